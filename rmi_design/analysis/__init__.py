@@ -1,0 +1,1 @@
+"""What is true of given gains, or of all gains, computed with no solver."""

@@ -1,0 +1,125 @@
+"""Everything that can be said of given gains."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError
+from ..gains.constraint import MET
+from ..linalg import Array
+from ..methods.choose import method_for
+from ..methods.error_loop import ErrorLoop, obstacle
+from ..methods.published.liu2021 import Liu2021
+from ..methods.recursion import Path, follow
+from ..model.blocks import BlockDiagonal, Matrices, variances
+from ..model.problem import Problem
+from .gamma import Certificate
+
+
+def traces(bounds: Matrices) -> Array:
+    if isinstance(bounds, BlockDiagonal):
+        return np.einsum("knii->k", bounds.blocks)
+    return variances(bounds).sum(axis=-1)
+
+
+def divergence(trace: Array) -> int | None:
+    """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
+    if len(trace) < 9:
+        return None
+    early, second, third, last = (float(part.max()) for part in np.array_split(trace, 4))
+    if last > 5 * third > 25 * second and last > 1000 * max(early, second) > 0:
+        return int(np.argmax(trace > 1000 * (early or second)))
+    return None
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    """The bounds and the H-infinity level of some gains, and whether they meet the requirements."""
+
+    problem: Problem
+    bounds: Matrices
+    guarantee: str
+    assumptions: list[str]
+    scope: str
+    _path: Path = field(compare=False)
+    _loop: ErrorLoop | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, path: Path, loop: ErrorLoop | None = None) -> "Analysis":
+        method = path.method
+        if loop is None and method.problem.hinf is not None:
+            loop = ErrorLoop(method.problem)
+        guarantee, assumptions = method.promise()
+        assumptions = assumptions + (loop.assumptions() if loop else [])
+        return cls(method.problem, path.bounds, guarantee, assumptions, method.scope, path, loop)
+
+    @cached_property
+    def _certificate(self) -> Certificate | None:
+        method = self._path.method
+        if method.name == "local" or isinstance(method, Liu2021) or obstacle(self.problem):
+            return None
+        return Certificate(self._loop or ErrorLoop(self.problem), self._path.own_gains)
+
+    @cached_property
+    def gamma(self) -> float | None:
+        """The achieved level, in the problem's sense; None where none can be proved."""
+        if self._certificate is None:
+            return None
+        return self._certificate.level(self.problem.hinf.gamma if self.problem.hinf and self.hinf_met else None)
+
+    @cached_property
+    def white_gamma(self) -> float | None:
+        """The level for white disturbances, which is never above the worst-case one."""
+        return None if self._certificate is None else self._certificate.white_level()
+
+    @cached_property
+    def hinf_met(self) -> bool:
+        hinf = self.problem.hinf
+        return hinf is None or (self._certificate is not None and self._certificate.holds(hinf.gamma))
+
+    @cached_property
+    def usage(self) -> Array:
+        """For k = 0..T, the share of its limit that the bound takes up. The limit holds up to 1."""
+        return self.problem.limits.usage(self.bounds)
+
+    @property
+    def limit_met(self) -> bool:
+        return self.step is None
+
+    @property
+    def step(self) -> int | None:
+        """The first step at which a limit is broken."""
+        broken = self.usage > MET
+        return int(np.argmax(broken)) if broken.any() else None
+
+    @property
+    def met(self) -> bool:
+        return self.limit_met and self.hinf_met
+
+    @property
+    def margin(self) -> float | None:
+        """The share of the limit that is left at the tightest step."""
+        return 1 - float(self.usage.max()) if self.problem.limits else None
+
+    @cached_property
+    def bound_trace(self) -> Array:
+        return traces(self.bounds)
+
+    @property
+    def mean_trace(self) -> float:
+        return float(self.bound_trace[1:].mean())
+
+    def __repr__(self) -> str:
+        gamma = f", gamma={self.gamma:.6g}" if self.problem.hinf else ""
+        return f"Analysis(met={self.met}, guarantee={self.guarantee!r}, mean_trace={self.mean_trace:.6g}{gamma})"
+
+
+def analyze(problem: Problem, gains: Any, method: str = "tight") -> Analysis:
+    """Certify anyone's gains: T matrices, or one for all steps. No solver is involved."""
+    chosen = method_for(problem, method)
+    path = follow(chosen, chosen.own_gains(getattr(gains, "gains", gains)))
+    if path.stopped is not None:
+        raise ProblemError(f"under these gains the bound overflows at step {path.steps + 1}")
+    return Analysis.of(path)

@@ -1,0 +1,91 @@
+"""The `rmi-design` program. Exit status: 0 done, 1 requirements not met, 2 bad input."""
+
+import json
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import DesignError, DesignWarning, ProblemError
+from ..version import __version__
+from . import designing, running
+from .output import deliver, say
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"rmi-design {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Certified state estimators for networks whose measurements cross imperfect links."""
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn the toolbox's errors into one message and an exit status."""
+
+    def attempt(options: dict[str, Any]) -> None:
+        try:
+            command(**options)
+        except DesignError as error:
+            if error.verdict is None:
+                say(f"error: {error}")
+            else:
+                deliver(error.verdict, options["as_json"], options.get("report"))
+                if error.verdict.status == "undecided" and error.verdict.requirement and not options["as_json"]:
+                    print("* `rmi-design check` tries harder, and finds the nearest value that works.")
+            raise typer.Exit(1) from None
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DesignWarning)  # the results carry the same words
+            try:
+                attempt(options)
+            except BrokenPipeError:
+                raise
+            except (ProblemError, OSError, MemoryError) as error:
+                message = (
+                    f"{error.filename}: {error.strerror}"
+                    if isinstance(error, OSError) and error.filename
+                    else str(error) or "out of memory"
+                )
+                say(f"error: {message}")
+                if options["as_json"]:
+                    print(json.dumps({"error": message}))
+                raise typer.Exit(2) from None
+
+    return run
+
+
+for _command in (
+    designing.design,
+    designing.check,
+    designing.search,
+    designing.compare,
+    designing.sweep,
+    running.simulate,
+    running.estimate,
+    running.export,
+    running.example,
+):
+    app.command()(_guarded(_command))
+
+
+def main() -> None:
+    app(prog_name="rmi-design")

@@ -1,0 +1,120 @@
+"""The arguments that several commands share, and how they become objects."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from .. import ceilings
+from ..errors import ProblemError
+from ..files.designs import load_design
+from ..files.problems import PREFIX, ProblemFile
+from ..model import series
+from ..workflows.design import Design
+
+ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A TOML or JSON problem file, or example:NAME.")]
+SourceName = Annotated[
+    str, Argument(metavar="PROBLEM_OR_DESIGN", help="A problem file, example:NAME, or a saved design.")
+]
+Method = Annotated[str, Option(help="tight, local or published.")]
+Solver = Annotated[str, Option(help="auto, closed-form, clarabel, scs or cvxpy:NAME.")]
+Refine = Annotated[bool, Option("--refine", help="Optimise over the whole horizon.")]
+Changes = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a value of the problem file, such as hinf.gamma=0.85."),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
+Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
+Plot = Annotated[Path | None, Option(help="Write the plots as .png, .svg or .pdf.")]
+DesignOut = Annotated[Path | None, Option("--out", help="Save the design (.npz).")]
+Seed = Annotated[int, Option(help="Seed of the simulation.")]
+SomeRuns = Annotated[int, Option("--runs", help="Also simulate each design with this many runs.")]
+Workers = Annotated[int | None, Option(help="How many cores to use; all by default.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")]
+
+
+def value_of(text: str) -> Any:
+    """A number, true or false, or a JSON list; anything else is text."""
+    for read in (json.loads, float):
+        try:
+            return read(text)
+        except (ValueError, RecursionError):
+            continue
+    return text.strip()
+
+
+def _pair(text: str, option: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise ProblemError(f"{option}: expected KEY=VALUE, found {text!r}")
+    return name.strip(), value
+
+
+def problem_file(name: str, changes: list[str] | None) -> ProblemFile:
+    pairs = (_pair(change, "--set") for change in changes or ())
+    return ProblemFile.read(name).changed({key: value_of(value) for key, value in pairs})
+
+
+def source(name: str, changes: list[str] | None, **designing: Any) -> ProblemFile | Design:
+    """`designing` holds the options that only a problem can take."""
+    saved = not name.startswith(PREFIX) and (
+        name.lower().endswith(".npz") or (Path(name).is_file() and zipfile.is_zipfile(name))
+    )
+    if not saved:
+        return problem_file(name, changes)
+    if given := [option for option, value in {"set": changes, **designing}.items() if value]:
+        raise ProblemError(f"--{given[0]} needs a problem file: the gains of a saved design are fixed")
+    return load_design(name)
+
+
+def values_of(text: str, where: str) -> list[Any]:
+    """A comma-separated list, or FIRST:LAST:COUNT."""
+    if ":" not in text:
+        return [value_of(part) for part in text.split(",")]
+    parts = text.split(":")
+    if len(parts) != 3:
+        raise ProblemError(f"{where}: expected a,b,c or FIRST:LAST:COUNT, found {text!r}")
+    first, last = (series.number(part, where, "a number", lambda _: True) for part in parts[:2])
+    grid = np.linspace(first, last, series.whole(parts[2], f"{where}, count", 1, ceilings.SWEEP_POINTS))
+    return [int(value) if value.is_integer() else float(f"{value:.12g}") for value in grid]
+
+
+def grid_of(texts: list[str]) -> dict[str, list[Any]]:
+    pairs = [_pair(text, "--vary") for text in texts]
+    if len(dict(pairs)) < len(pairs):
+        raise ProblemError("--vary: the same parameter is given twice")
+    return {name: values_of(values, f"--vary {name}") for name, values in pairs}
+
+
+def require_apart(inputs: list[Any], *outputs: Path | None) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    taken = {Path(name).resolve() for name in inputs}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise ProblemError(f"{path} is also an input or another output of this command; choose another name")
+        if not path.resolve().parent.is_dir():
+            raise ProblemError(f"cannot write {path}: the folder {path.parent} does not exist")
+        taken.add(path.resolve())
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ProblemError('--scheduler needs Dask: install this package with its "dask" extra') from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ProblemError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)

@@ -1,0 +1,159 @@
+"""The commands that run or hand over an estimator."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import ProblemError
+from ..files.cells import csv_text, write_csv
+from ..files.disk import write_text
+from ..files.problems import EXAMPLES, PREFIX, example_text
+from ..workflows import simulate as simulating
+from ..workflows.design import FORMS, Design
+from ..workflows.estimator import Estimator
+from ..workflows.synthesize import synthesize
+from . import arguments as given
+from .output import deliver, progress_bar
+
+MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or published.")]
+
+
+def simulate(
+    source: given.SourceName,
+    online: Annotated[bool, Option("--online", help="Compute the gains from each run's data.")] = False,
+    method: MaybeMethod = None,
+    runs: Annotated[int, Option(help="Number of runs.")] = 2000,
+    seed: given.Seed = 0,
+    noise: Annotated[str, Option(help="gaussian or bounded.")] = "gaussian",
+    uncertainty: Annotated[str, Option(help="actual, low, high, ends or uniform.")] = "actual",
+    inner: Annotated[str | None, Option(help="The true inner coupling, where it is an interval.")] = None,
+    changes: given.Changes = None,
+    workers: given.Workers = None,
+    scheduler: given.Scheduler = None,
+    report: given.Report = None,
+    plot: given.Plot = None,
+    as_json: given.Json = False,
+) -> None:
+    """Run the true plant through the real channel, and hold the error against the bound."""
+    given.require_apart([source], report, plot)
+    loaded = given.source(source, changes, online=online, method=method)
+    subject: Design | Estimator
+    with given.cluster(scheduler) as executor, progress_bar() as progress:
+        if isinstance(loaded, Design):
+            subject = loaded
+        elif online:
+            subject = Estimator(loaded(), method or "tight")
+        else:
+            subject = synthesize(loaded(), method or "tight", progress=progress)
+        true_inner = None if inner is None else given.value_of(inner)
+        result = simulating.simulate(
+            subject,
+            runs,
+            seed,
+            noise=noise,
+            uncertainty=uncertainty,
+            inner=true_inner,
+            workers=workers,
+            executor=executor,
+            progress=progress,
+        )
+    deliver(result, as_json, report, plot)
+
+
+def estimate(
+    source: given.SourceName,
+    measurements: Annotated[Path, Argument(help="A CSV or xlsx table with a row per step.")],
+    out: Annotated[Path | None, Option(help="Write the estimates as CSV; without it they are printed.")] = None,
+    method: MaybeMethod = None,
+    fill_gaps: Annotated[bool, Option("--fill-gaps", help="Take skipped time stamps as missing samples.")] = False,
+    sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
+    encoding: Annotated[str | None, Option(help="The CSV file's code page, such as cp1251.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")] = None,
+    changes: given.Changes = None,
+    report: given.Report = None,
+    plot: given.Plot = None,
+    as_json: given.Json = False,
+) -> None:
+    """Estimate the states from a table of measurements. A problem's horizon follows the table."""
+    from ..files.measurements import estimate_table, read_measurements
+
+    given.require_apart([source, measurements], out, report, plot)
+    loaded = given.source(source, changes, method=method)
+    problem = loaded.problem if isinstance(loaded, Design) else loaded()
+    record = read_measurements(
+        measurements,
+        problem.output_names,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        fill_gaps=fill_gaps,
+    )
+    if len(record.values) > problem.horizon:
+        if isinstance(loaded, Design):
+            raise ProblemError(
+                f"{measurements} has {len(record.values):,} steps, but the design has gains for {problem.horizon:,}; "
+                f"design again with --set horizon={len(record.values)}, or give the problem file instead"
+            )
+        problem = loaded({"horizon": len(record.values)})
+    with progress_bar() as progress:
+        estimator = loaded.estimator() if isinstance(loaded, Design) else Estimator(problem, method or "tight")
+        result = estimator.run(record.values, progress=progress)
+    result.notes += record.notes
+    if out:
+        write_csv(out, *estimate_table(result, record))
+    elif not as_json:
+        sys.stdout.write(csv_text(*estimate_table(result, record)).replace("\r\n", "\n"))
+    deliver(result, as_json, report, plot, to_stderr=not (out or as_json))
+
+
+def export(
+    source: given.SourceName,
+    out: Annotated[list[Path], Option(help="A file to write: .mat, .csv, .c or .h. It may be repeated.")],
+    method: MaybeMethod = None,
+    refine: given.Refine = False,
+    changes: given.Changes = None,
+    as_json: given.Json = False,
+) -> None:
+    """Write gains and bounds for MATLAB or a spreadsheet, or the estimator as C99."""
+    given.require_apart([source], *out)
+    loaded = given.source(source, changes, method=method, refine=refine)
+    with progress_bar() as progress:
+        design = (
+            loaded
+            if isinstance(loaded, Design)
+            else synthesize(loaded(), method or "tight", refine=refine, progress=progress)
+        )
+    for path in out:
+        design.export(path)
+    facts = {
+        "files": list(map(str, out)),
+        "form": design.form,
+        "recursion": FORMS[design.form],
+        "guarantee": design.guarantee,
+    }
+    print(
+        json.dumps(facts) if as_json else f"wrote {', '.join(map(str, out))}\n{design.form} form: {FORMS[design.form]}"
+    )
+
+
+def example(
+    name: Annotated[str | None, Argument(help="Leave it out to list the examples.")] = None,
+    out: Annotated[Path | None, Option(help="Write the file here instead of printing it.")] = None,
+    as_json: given.Json = False,
+) -> None:
+    """Print an example's problem file, to start your own from."""
+    if name is None:
+        print(json.dumps({"examples": EXAMPLES}) if as_json else "\n".join(EXAMPLES))
+        return
+    text = example_text(name.removeprefix(PREFIX))
+    if out:
+        if out.exists():
+            raise ProblemError(f"{out} exists already; remove it or choose another name")
+        write_text(out, text)
+    if as_json:
+        print(json.dumps({"name": name.removeprefix(PREFIX), "text": text}))
+    elif not out:
+        print(text, end="")

@@ -1,0 +1,46 @@
+"""The exceptions and the warning that users see."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+
+class ProblemError(ValueError):
+    """The input is wrong, or asks for something that the chosen method cannot bound."""
+
+
+class DesignError(RuntimeError):
+    """No design met the requirements.
+
+    `verdict` says why. `gains` and `bounds` hold the steps that were solved before the failure.
+    """
+
+    def __init__(
+        self, message: str, verdict: Any = None, gains: Sequence[Any] = (), bounds: Sequence[Any] = ()
+    ) -> None:
+        super().__init__(message)
+        self.verdict = verdict
+        self.gains = gains
+        self.bounds = bounds
+
+    @property
+    def step(self) -> int | None:
+        """The k of the first bound that failed, where one step is to blame."""
+        return None if self.verdict is None else self.verdict.step
+
+
+class DesignWarning(UserWarning):
+    """A result was produced, but promises less than its problem asks for."""
+
+
+def unknown(what: str, name: object, known: Iterable[str], where: str = "") -> ProblemError:
+    """The error for a misspelt name, with the nearest known one."""
+    names = {option.lower(): option for option in known}
+    close = get_close_matches(str(name).lower(), names, n=1)
+    hint = f"did you mean {names[close[0]]!r}?" if close else f"expected one of {', '.join(names.values())}"
+    return ProblemError(f"{where + ': ' if where else ''}unknown {what} {name!r}; {hint}")
+
+
+def require_choice(what: str, value: object, known: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise unknown(what, value, known)

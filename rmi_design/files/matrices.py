@@ -1,0 +1,140 @@
+"""Matrices and edge lists in files beside a problem file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import ceilings
+from ..errors import ProblemError, unknown
+from ..linalg import Array
+from .cells import Row, Sheet, is_number, numbers, read_sheet
+from .disk import readable, require_unpackable
+
+SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".txt", ".xlsx")
+
+
+def _chosen(path: Path, names: Sequence[str], name: str | None, field: str) -> str:
+    """The variable asked for; else the only one, or the one named like the field."""
+    if name is None and len(names) != 1 and field not in names:
+        raise ProblemError(f'{path} holds {", ".join(names) or "nothing"}; say which, as in "{path.name}:NAME"')
+    name = name or (field if field in names else names[0])
+    if name not in names:
+        raise unknown("variable", name, names, str(path))
+    return name
+
+
+def _from_matlab(path: Path, name: str | None, field: str) -> Any:
+    from scipy.io import loadmat, whosmat
+
+    try:
+        listed = {entry[0]: entry for entry in whosmat(path)}
+    except NotImplementedError:
+        raise ProblemError(f"{path} is a version 7.3 file; in MATLAB, save it again with the -v7 option") from None
+    name, shape, kind = listed[_chosen(path, list(listed), name, field)]
+    if kind != "sparse":
+        ceilings.require_memory(f"{path}:{name}", prod(shape), "store a smaller matrix")
+    value = loadmat(path, variable_names=[name])[name]
+    if sparse.issparse(value):
+        return value
+    # MATLAB keeps time on the last axis, and has no scalar other than the 1-by-1 matrix.
+    return np.moveaxis(value, -1, 0) if value.ndim == 3 else value.reshape(()) if value.size == 1 else value
+
+
+def _from_numpy(path: Path, name: str | None, field: str) -> Any:
+    if path.suffix.lower() == ".npy":
+        return np.array(np.load(path, allow_pickle=False, mmap_mode="r"))
+    require_unpackable(path, ceilings.UNPACKED_BYTES)
+    with np.load(path, allow_pickle=False) as archive:
+        if name is None and {"format", "shape", "data"} <= set(archive.files):
+            return sparse.load_npz(path)
+        return archive[_chosen(path, archive.files, name, field)]
+
+
+def _body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
+    """The rows from the first that `starts`, cut to its width. What stands above is a title or a header."""
+    rows = [row for row in sheet.rows if any(row.cells) and not row.cells[0].startswith(("#", "%"))]
+    rows = rows[next((i for i, row in enumerate(rows) if starts(row)), len(rows)) :]
+    if not rows:
+        raise ProblemError(f"{sheet.name}: found no rows of data")
+    used = [
+        j
+        for j in range(max(len(row.cells) for row in rows))
+        if any(row.cells[j : j + 1] != [""] and row.cells[j:] for row in rows)
+    ]
+    for row in rows:
+        if len(row.cells) <= used[-1] or not all(row.cells[j] for j in used):
+            raise sheet.fail(row, f"expected {len(used)} filled cells, found {sum(map(bool, row.cells))}")
+    return [Row(row.line, [row.cells[j] for j in used]) for row in rows]
+
+
+def _from_table(path: Path, name: str | None) -> Array:
+    sheet = read_sheet(path, sheet=name)
+    rows = _body(sheet, lambda row: any(map(is_number, row.cells)))
+    matrix = numbers(sheet, rows, range(len(rows[0].cells)))
+    return matrix.reshape(()) if matrix.size == 1 else matrix
+
+
+def read_matrix(path: Path, name: str | None, field: str) -> Any:
+    suffix = readable(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ProblemError(f"{path}: expected a file ending in one of {', '.join(SUFFIXES)}")
+    try:
+        if suffix == ".mat":
+            value = _from_matlab(path, name, field)
+        else:
+            value = _from_numpy(path, name, field) if suffix in (".npy", ".npz") else _from_table(path, name)
+    except ProblemError:
+        raise
+    except Exception as error:
+        raise ProblemError(f"{path}: this is not a readable {suffix} file ({error})") from None
+    if value.dtype.kind not in "fiub":
+        raise ProblemError(
+            f"{path}: expected real numbers, found {'complex ones' if value.dtype.kind == 'c' else 'text, cells or structs'}"
+        )
+    return value
+
+
+def read_edges(source: Path | list[Any], count: int, names: Mapping[str, int], first: int, directed: bool) -> Any:
+    """Rows of (i, j) or (i, j, weight) as a sparse W. A directed edge i, j lets node i drive node j."""
+    if isinstance(source, Path):
+        sheet = read_sheet(source)
+    elif all(isinstance(edge, list) for edge in source):
+        sheet = Sheet("edges", [Row(i + 1, list(map(str, edge))) for i, edge in enumerate(source)], None)
+    else:
+        raise ProblemError("edges: expected a file name, or a list of [i, j] or [i, j, weight]")
+
+    def known(cell: str) -> bool:
+        return cell.casefold() in names or is_number(cell)
+
+    rows = _body(sheet, lambda row: sum(map(bool, row.cells)) > 1 and any(map(known, row.cells)))
+    if len(rows[0].cells) not in (2, 3):
+        raise sheet.fail(rows[0], f"expected the columns i, j and perhaps a weight, found {len(rows[0].cells)} columns")
+    weights = numbers(sheet, rows, [2])[:, 0] if len(rows[0].cells) == 3 else np.ones(len(rows))
+    by_name = all(cell.casefold() in names for row in rows for cell in row.cells[:2])
+
+    def node(row: Row, cell: str) -> int:
+        if by_name:
+            return names[cell.casefold()]
+        whole = cell.removesuffix(".0")
+        if whole.isdecimal() and 0 <= int(whole) - first < count:
+            return int(whole) - first
+        if not is_number(cell):
+            cell = next((c for r in rows for c in r.cells[:2] if c.casefold() not in names), cell)
+            raise sheet.fail(next(r for r in rows if cell in r.cells[:2]), f"no node is named {cell!r}")
+        hint = "; if the file counts from 1, set first = 1" * (first == 0 and whole == str(count))
+        raise sheet.fail(row, f"expected a node number from {first} to {first + count - 1}, found {cell}{hint}")
+
+    edges: dict[tuple[int, int], float] = {}
+    for row, weight in zip(rows, weights, strict=True):
+        i, j = node(row, row.cells[0]), node(row, row.cells[1])
+        for key in [(j, i)] if directed else [(j, i), (i, j)]:
+            if edges.setdefault(key, weight) != weight:
+                raise sheet.fail(
+                    row,
+                    f"the edge {row.cells[0]}, {row.cells[1]} is listed again with another weight, or has none",
+                )
+    return sparse.csr_array((list(edges.values()), tuple(np.array(list(edges)).T)), shape=(count, count))

@@ -1,0 +1,141 @@
+"""A problem as a JSON document plus named arrays, for a saved design, and back."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..channels.round_robin import RoundRobin
+from ..errors import ProblemError
+from ..linalg import Array
+from ..model import adapters
+from ..model.network import Interval
+from ..model.node import Bias, Node
+from ..model.problem import Problem
+from ..model.requirements import HInfinity, VarianceLimit
+from ..model.series import Series
+from .schema import EFFECTS, FORMAT, Builder
+
+INLINE = 64
+
+
+class HoldsCode(Exception):
+    """The problem holds something that only Python code can stand for."""
+
+
+class PerStep:
+    """What a callable of k gave over the horizon."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def __call__(self, k: int) -> Array:
+        if k >= len(self.values):
+            raise IndexError("a saved design holds a callable's values over its own horizon only")
+        return self.values[k]
+
+
+class Packer:
+    def __init__(self, horizon: int) -> None:
+        self.horizon = horizon
+        self.arrays: dict[str, Array] = {}
+        self._packed: dict[int, tuple[Any, Any]] = {}
+
+    def _stored(self, array: Array) -> str:
+        name = f"problem_{len(self.arrays)}"
+        self.arrays[name] = array
+        return name
+
+    def _tabulated(self, function: Any) -> Array:
+        """A callable need only be defined at the steps that its field uses."""
+        for count, first in ((self.horizon + 1, 0), (self.horizon, 0)):
+            try:
+                return Series(function, "", count, first).data
+            except ProblemError:
+                continue
+        return Series(function, "", self.horizon + 1, 1).data
+
+    def table(self, owner: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
+        out = {}
+        for field in fields(owner):
+            value = getattr(owner, field.name)
+            if field.name in ("f", "jacobian") and callable(value):
+                raise HoldsCode(f"a Python function as {field.name}")
+            if (
+                field.name not in skip
+                and value is not None
+                and (field.default is MISSING or value is not field.default)
+            ):
+                out[field.name] = self.pack(value)
+        return out
+
+    def pack(self, value: Any) -> Any:
+        if id(value) not in self._packed:
+            self._packed[id(value)] = self._pack(value), value
+        return self._packed[id(value)][0]
+
+    def _pack(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, str | int | float):
+            return value
+        if isinstance(value, Real):
+            return float(value)
+        if isinstance(value, list | tuple | range):
+            return [self.pack(entry) for entry in value]
+        if isinstance(value, RoundRobin):
+            return value.kind
+        if type(value) in EFFECTS.values():
+            return {"kind": value.kind} | self.table(value)
+        if isinstance(value, Node | Bias | Interval | VarianceLimit | HInfinity):
+            return self.table(value)
+        if adapters.is_graph(value) or sparse.issparse(value):
+            matrix = sparse.coo_array(adapters.graph_matrix(value) if adapters.is_graph(value) else value)
+            return {
+                "$sparse": [self._stored(part) for part in (matrix.data, matrix.row, matrix.col)],
+                "shape": list(map(int, matrix.shape)),
+            }
+        if hasattr(value, "__array__"):
+            array = np.asarray(value)
+            return (
+                {"$array": self._stored(array)}
+                if array.size > INLINE and array.dtype.kind in "fiub"
+                else array.tolist()
+            )
+        if callable(value) and not hasattr(value, "rvs"):
+            return {"$steps": self._stored(self._tabulated(value))}
+        raise HoldsCode(f"a Python object of the class {type(value).__name__}")
+
+
+def pack_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Raises HoldsCode. A node that appears many times is stored once, and "order" says where."""
+    packer, system = Packer(problem.horizon), problem.system
+    firsts = np.unique(system.which, return_index=True)[1]
+    document = packer.table(problem, skip=("network", "published")) | {
+        "format": FORMAT,
+        "published": {name: packer.pack(value) for name, value in problem.published.items()},
+        "network": packer.table(problem.network, skip=("nodes",)),
+        "node": [packer.pack(system.nodes[index]) for index in firsts],
+    }
+    return document, packer.arrays | {"order": system.which}
+
+
+def unpack_problem(document: Any, arrays: Mapping[str, Array]) -> Problem:
+    def unpack(value: Any) -> Any:
+        if isinstance(value, list):
+            return [unpack(entry) for entry in value]
+        if not isinstance(value, dict):
+            return value
+        if "$array" in value:
+            return arrays[value["$array"]]
+        if "$steps" in value:
+            return PerStep(arrays[value["$steps"]])
+        if "$sparse" in value:
+            data, rows, columns = (arrays[name] for name in value["$sparse"])
+            return sparse.coo_array((data, (rows, columns)), shape=tuple(value["shape"]))
+        return {key: unpack(entry) for key, entry in value.items()}
+
+    return Builder(None).problem(unpack(document), arrays["order"].tolist())

@@ -1,0 +1,131 @@
+"""Problem files in TOML and JSON, and the examples that ship with the package."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from ..errors import ProblemError, require_choice
+from ..model.problem import Problem
+from .disk import FilePath, read_text
+from .schema import TOP_KEYS, Builder, spelling
+
+EXAMPLES = (
+    "binary-encoding",
+    "missing-measurements",
+    "quantized",
+    "quantized-coarse",
+    "event-triggered",
+    "round-robin",
+)
+PREFIX = "example:"
+
+
+def example_text(name: str) -> str:
+    require_choice("example", name, EXAMPLES)
+    return (resources.files("rmi_design") / "examples" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table = dict(pairs)
+    if len(table) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {next(key for key in table if keys.count(key) > 1)!r} is given twice")
+    return table
+
+
+def _parse(text: str, name: str) -> Any:
+    as_json = name.lower().endswith(".json") or text.lstrip().startswith("{")
+    # Pasted from a paper or a web page, these stand for their plain forms even outside a string.
+    text = text.replace("\u2212", "-").replace("\u00a0", " ")
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats) if as_json else tomllib.loads(text)
+    except RecursionError:
+        raise ProblemError(f"{name}: its brackets nest too deeply") from None
+    except ValueError as error:
+        curly = any(mark in text for mark in "\u201c\u201d\u2018")
+        hint = (
+            "use straight quotation marks"
+            if curly
+            else 'expressions and MATLAB-style matrices go in "quotes", and decimals take a point'
+        )
+        raise ProblemError(f"{name}: this is not valid {'JSON' if as_json else 'TOML'}: {error}; {hint}") from None
+
+
+def _assign(place: Any, path: list[str], value: Any, create: bool) -> int:
+    """Set the value at `path` and return how many places that was. A name picks from every entry of a list."""
+    head, rest = path[0], path[1:]
+    if isinstance(place, list) and not head.isdecimal():
+        return sum(_assign(entry, path, value, False) for entry in place) or sum(
+            _assign(entry, path, value, True) for entry in place if create
+        )
+    key: Any
+    if isinstance(place, list) and int(head) < len(place):
+        key = int(head)
+    elif isinstance(place, dict):
+        key = next((key for key in place if spelling(key) == spelling(head)), head)
+        if key not in place and not create:
+            return 0
+        place.setdefault(key, {})
+    else:
+        return 0
+    if rest:
+        return _assign(place[key], rest, value, create)
+    place[key] = value
+    return 1
+
+
+def _assign_everywhere(place: Any, name: str, value: Any) -> int:
+    children = place.values() if isinstance(place, dict) else place if isinstance(place, list) else ()
+    inside = sum(_assign_everywhere(child, name, value) for child in children)
+    return inside + (_assign(place, [name], value, False) if isinstance(place, dict) else 0)
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A parsed file. Calling it builds the problem, with some values changed."""
+
+    name: str
+    document: Any
+    folder: Path | None
+
+    @classmethod
+    def read(cls, path: FilePath) -> "ProblemFile":
+        name = str(path)
+        if name.startswith(PREFIX):
+            return cls(name, _parse(example_text(name.removeprefix(PREFIX)), name), None)
+        if name.lower().endswith(".npz"):
+            raise ProblemError(f"{name}: expected a problem file (TOML or JSON), found what looks like a saved design")
+        return cls(name, _parse(read_text(path)[0], name), Path(path).absolute().parent)
+
+    def changed(self, changes: Mapping[str, Any]) -> "ProblemFile":
+        document = deepcopy(self.document) if changes else self.document
+        for name, value in changes.items():
+            path = name.split(".")
+            bare = len(path) == 1 and spelling(name) not in TOP_KEYS
+            if not (_assign_everywhere(document, name, value) if bare else _assign(document, path, value, True)):
+                raise ProblemError(
+                    f"{self.name}: there is no {name!r} in it to change; give a path such as hinf.gamma or node.0.R"
+                )
+        return ProblemFile(self.name, document, self.folder)
+
+    def __call__(self, changes: Mapping[str, Any] | None = None) -> Problem:
+        document = self.changed(changes or {}).document
+        try:
+            return Builder(self.folder).problem(document)
+        except ProblemError as error:
+            raise ProblemError(f"{self.name}: {error}") from None
+
+
+def load_problem(path: FilePath, changes: Mapping[str, Any] | None = None) -> Problem:
+    """Read a TOML or JSON problem file. `changes` maps paths such as "hinf.gamma" to new values."""
+    return ProblemFile.read(path)(changes)
+
+
+def example(name: str, changes: Mapping[str, Any] | None = None) -> Problem:
+    """One of the papers' examples; `rmi-design example` lists them."""
+    return load_problem(f"{PREFIX}{name}", changes)

@@ -1,0 +1,231 @@
+"""From the tables of a problem file to the model's objects. The keys are the Python argument names."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from .. import ceilings
+from ..channels.binary import BinaryEncoding
+from ..channels.delay import RandomDelay
+from ..channels.fading import Fading
+from ..channels.quantizer import LogQuantizer
+from ..channels.round_robin import RoundRobin
+from ..channels.trigger import EventTrigger
+from ..errors import ProblemError, unknown
+from ..model import series
+from ..model.network import Interval, Network
+from ..model.node import Bias, Node
+from ..model.problem import Problem
+from ..model.requirements import HInfinity, VarianceLimit
+from .matrices import SUFFIXES, read_edges, read_matrix
+
+FORMAT = 1
+EFFECTS: dict[str, Any] = {
+    effect.kind: effect for effect in (Fading, RandomDelay, LogQuantizer, EventTrigger, BinaryEncoding)
+}
+TOP_KEYS = (
+    "format",
+    "name",
+    "horizon",
+    "form",
+    "structure",
+    "network",
+    "defaults",
+    "node",
+    "limit",
+    "hinf",
+    "published",
+)
+_TEXT = {"name", "output_names"}
+_WORDS = {"form", "disturbance", "paper", "shared"}
+_REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:]+))?", re.IGNORECASE)
+
+
+def spelling(key: Any) -> str:
+    """Keys match whatever their case, and with -, _ or a space between words."""
+    return re.sub(r"[-_\s]", "", str(key)).casefold()
+
+
+def keyed(table: Any, known: Iterable[str], where: str) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise ProblemError(f"{where}: expected a table of keys, found {type(table).__name__}")
+    proper, out = {spelling(name): name for name in known}, {}
+    for key, value in table.items():
+        if key == "F" and "f" in proper and "x" not in str(value).lower():
+            raise ProblemError(
+                f"{where}: unknown key 'F'; did you mean 'A' (the transition) or 'B' (the noise's input)?"
+            )
+        if spelling(key) not in proper:
+            raise unknown("key", key, proper.values(), where)
+        if proper[spelling(key)] in out:
+            raise ProblemError(f"{where}: the key {key!r} is given twice")
+        out[proper[spelling(key)]] = value
+    return out
+
+
+def names_of(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+def _word(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_word(entry) for entry in value]
+    return re.sub(r"[_\s]+", "-", value.strip().lower()) if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def require_format(found: Any, newest: int, what: str) -> None:
+    version = series.whole(found, "format", 1, 10**9)
+    if version > newest:
+        raise ProblemError(
+            f"this {what} has format {version}, and this release reads formats up to {newest}; upgrade rmi_design"
+        )
+
+
+class Builder:
+    """`folder` is where referenced files are. None refuses references, as a saved design must."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self._files: dict[tuple[Any, ...], Any] = {}
+
+    def _path(self, name: Any, where: str) -> Path:
+        if self.folder is None or not isinstance(name, str):
+            raise ProblemError(f"{where}: expected the name of a file beside a problem file, found {name!r}")
+        return self.folder / name.strip().replace("\\", "/")
+
+    def _value(self, field: str, value: Any, where: str) -> Any:
+        if field in _TEXT:
+            return str(value) if type(value) is int else value
+        if field in _WORDS:
+            return _word(value)
+        if field == "multiplicative" and isinstance(value, list):
+            return [self._value("M", term, where) for term in value]
+        if isinstance(value, Mapping):
+            reference = keyed(value, ("file", "name"), f"{where}, {field}")
+            file, name = reference.get("file"), reference.get("name")
+        elif isinstance(value, str) and len(value) < 1000 and (match := _REFERENCE.fullmatch(value.strip())):
+            file, name = match[1], match[2]
+        else:
+            return None if field == "C" and isinstance(value, str) and _word(value) == "none" else value
+        key = (self._path(file, f"{where}, {field}"), str(name) if name else None, field)
+        try:
+            if key not in self._files:
+                self._files[key] = read_matrix(*key)
+        except ProblemError as error:
+            raise ProblemError(f"{where}, {field}: {error}") from None
+        return self._files[key]
+
+    def _object(self, kind: Any, table: Any, where: str) -> Any:
+        given = keyed(table, names_of(kind), where)
+        for field in fields(kind):
+            if field.default is MISSING and field.name not in given:
+                raise ProblemError(f"{where}: the key {field.name!r} is missing")
+        values = {name: self._value(name, value, where) for name, value in given.items()}
+        try:
+            return kind(**values)
+        except ProblemError as error:
+            raise ProblemError(f"{where}: {error}" if kind in EFFECTS.values() else str(error)) from None
+
+    def _effect(self, table: Any, where: str) -> Any:
+        if not isinstance(table, Mapping) or "kind" not in map(spelling, table):
+            raise ProblemError(f'{where}: expected tables such as {{ kind = "fading", ... }}, found {table!r}')
+        kind = next(value for key, value in table.items() if spelling(key) == "kind")
+        effect = next((effect for name, effect in EFFECTS.items() if spelling(name) == spelling(kind)), None)
+        if effect is None:
+            raise unknown("kind", kind, EFFECTS, where)
+        return self._object(effect, {key: value for key, value in table.items() if spelling(key) != "kind"}, where)
+
+    def _node_fields(self, given: dict[str, Any], where: str) -> dict[str, Any]:
+        out = {
+            name: self._value(name, value, where) for name, value in given.items() if name not in ("channel", "bias")
+        }
+        if "channel" in given:
+            out["channel"] = [self._effect(table, f"{where}, channel") for table in _listed(given["channel"])]
+        if "bias" in given:
+            out["bias"] = keyed(given["bias"], names_of(Bias), f"{where}, bias")
+        return out
+
+    def _nodes(self, top: dict[str, Any]) -> list[Node]:
+        defaults = self._node_fields(keyed(top.get("defaults", {}), names_of(Node), "defaults"), "defaults")
+        if not top.get("node"):
+            raise ProblemError("there are no nodes: add a [[node]] table for each")
+        nodes: list[Node] = []
+        for table in _listed(top["node"]):
+            where = f"node {len(nodes)}"
+            given = keyed(table, [*names_of(Node), "count"], where)
+            count = series.whole(given.pop("count", 1), f"{where}, count", 1, ceilings.NODES - len(nodes))
+            own = self._node_fields(given, where)
+            merged = defaults | own
+            if "bias" in merged:
+                merged["bias"] = self._object(Bias, defaults.get("bias", {}) | own.get("bias", {}), f"{where}, bias")
+            nodes += [Node(**merged)] * count
+        return nodes
+
+    def _edges(self, table: Any, nodes: Sequence[Node]) -> tuple[Any, Any]:
+        where = "network, outer"
+        given = keyed(table, ("edges", "weight", "directed", "first", "laplacian"), where)
+        source = given["edges"] if isinstance(given["edges"], list) else self._path(given["edges"], where)
+        names = {str(node.name).casefold(): index for index, node in enumerate(nodes) if node.name}
+        first = series.whole(given.get("first", 0), f"{where}, first", 0, 1)
+        outer = read_edges(
+            source, len(nodes), names, first, series.flag(given.get("directed", False), f"{where}, directed")
+        )
+        return outer * series.number(
+            given.get("weight", 1.0), f"{where}, weight", "a number", lambda _: True
+        ), given.get("laplacian")
+
+    def _network(self, table: Any, nodes: Sequence[Node]) -> Network:
+        given, out = keyed(table, names_of(Network)[1:], "network"), {}
+        for name, value in given.items():
+            inside = set(map(spelling, value)) if isinstance(value, Mapping) else set()
+            if name == "outer" and inside and "file" not in inside:
+                out[name], laplacian = self._edges(
+                    {"edges": None} | dict(value) if "edges" not in inside else value, nodes
+                )
+                if laplacian is not None:
+                    out["laplacian"] = laplacian
+            elif name == "inner" and inside and "file" not in inside:
+                out[name] = self._object(Interval, value, "network, inner")
+            elif name == "protocol":
+                kind = keyed(value, ("kind",), "network, protocol").get("kind") if inside else value
+                if spelling(kind) != spelling(RoundRobin.kind):
+                    raise unknown("protocol", kind, [RoundRobin.kind], "network")
+                out[name] = RoundRobin()
+            else:
+                out.setdefault(name, self._value(name, value, "network"))
+        return Network(nodes, **out)
+
+    def problem(self, document: Any, order: Sequence[int] | None = None) -> Problem:
+        """`order` lists, for each node, which of the document's nodes it is."""
+        if isinstance(document, Mapping):
+            require_format(
+                next((v for key, v in document.items() if spelling(key) == "format"), 1),
+                FORMAT,
+                "problem file",
+            )
+        top = {key: value for key, value in keyed(document, TOP_KEYS, "the top level").items() if value is not None}
+        if "horizon" not in top:
+            raise ProblemError("the key 'horizon' is missing; it belongs above the first [table]")
+        nodes = self._nodes(top)
+        out = {
+            name: self._value(name, top[name], "the top level") for name in ("form", "structure", "name") if name in top
+        }
+        if isinstance(out.get("structure"), str) and "[" not in out["structure"]:
+            out["structure"] = _word(out["structure"])
+        if "limit" in top:
+            limits = [self._object(VarianceLimit, table, "limit") for table in _listed(top["limit"])]
+            out["limit"] = limits if isinstance(top["limit"], list) else limits[0]
+        if "hinf" in top:
+            out["hinf"] = self._object(HInfinity, top["hinf"], "hinf")
+        if isinstance(published := top.get("published", {}), Mapping):
+            published = {
+                spelling(key): _word(value) if spelling(key) == "paper" else value for key, value in published.items()
+            }
+        network = self._network(top.get("network", {}), nodes if order is None else [nodes[j] for j in order])
+        return Problem(network, top["horizon"], published=published, **out)

@@ -1,0 +1,1 @@
+"""From a quadratic step to a gain. Knows nothing of networks."""

@@ -1,0 +1,61 @@
+"""Choosing a back end, and keeping its failures from escaping."""
+
+from collections.abc import Callable
+from functools import partial
+
+from .. import ceilings
+from ..errors import unknown
+from .conic import Program, Solution, SolverSettings
+
+SOLVERS = ("auto", "closed-form", "clarabel", "scs")
+CVXPY_PREFIX = "cvxpy:"
+# Clarabel factors a dense block of side d (d + 1) / 2 for a cone of side d; SCS overtakes it about here.
+CLARABEL_SIDE = 28
+SMALLER = 'use solver="closed-form", or put the limit on fewer outputs with `on`'
+
+
+def require_solver(name: object) -> None:
+    if not (isinstance(name, str) and (name in SOLVERS or name.startswith(CVXPY_PREFIX))):
+        raise unknown("solver", name, [*SOLVERS, CVXPY_PREFIX + "NAME"])
+
+
+class Backend:
+    """Runs programs on one solver. "auto" takes Clarabel for small cones and SCS for large ones."""
+
+    def __init__(self, solver: str, settings: SolverSettings | None = None) -> None:
+        self.solver = self.last_used = solver
+        self.settings = settings or SolverSettings()
+        self._runners: dict[str, Callable[[Program], Solution]] = {}
+
+    def resolve(self, sides: list[int], entries: int) -> str:
+        """The solver for PSD cones of these sides with this many coefficients, if they fit in memory."""
+        name = self.solver
+        if name == "auto":
+            name = "clarabel" if max(sides, default=0) <= CLARABEL_SIDE else "scs"
+        ceilings.require_memory("the SDP of one step", 40 * entries, SMALLER, ceilings.SDP_BYTES)
+        if "clarabel" in name.lower():
+            dense = 5 * sum((side * (side + 1) / 2) ** 2 for side in sides)
+            advice = f'use solver="scs", or {SMALLER}'
+            ceilings.require_memory("the SDP of one step on Clarabel", dense, advice, ceilings.SDP_BYTES)
+        return name
+
+    def solve(self, program: Program) -> Solution:
+        sides = [cone.side for cone in program.cones if cone.kind == "psd"]
+        name = self.last_used = self.resolve(sides, sum(len(cone.values) for cone in program.cones))
+        if name not in self._runners:
+            self._runners[name] = self._runner(name)
+        try:
+            return self._runners[name](program)
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a Rust panic is not an Exception
+            return Solution("crashed", f"{type(error).__name__}: {error}")
+
+    def _runner(self, name: str) -> Callable[[Program], Solution]:
+        if name == "clarabel":
+            from . import clarabel_backend
+
+            return partial(clarabel_backend.solve, settings=self.settings)
+        from .cvxpy_backend import CvxpyBackend
+
+        return CvxpyBackend(name.removeprefix(CVXPY_PREFIX).upper(), self.settings).solve

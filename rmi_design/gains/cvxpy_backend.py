@@ -1,0 +1,93 @@
+"""SCS and every other solver, through CVXPY. Each shape of program is compiled once."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ..errors import unknown
+from .conic import Cone, Program, Solution, SolverSettings, position
+
+# Past this many coefficients, CVXPY's parameter tensor costs more than compiling each step afresh.
+MOST_PARAMETERS = 20_000
+
+
+def _membership(cone: Cone, vector: Any) -> Any:
+    if cone.kind == "soc":
+        return cp.SOC(vector[0], vector[1:])
+    i, j = np.indices((cone.side, cone.side)).reshape(2, -1)
+    mirrored = vector[position(np.maximum(i, j), np.minimum(i, j))]
+    return cp.reshape(mirrored, (cone.side, cone.side), order="C") >> 0
+
+
+class _Compiled:
+    """A CVXPY problem whose numbers are parameters, unless there are too many of them."""
+
+    def __init__(self, program: Program, reusable: bool) -> None:
+        self.x = cp.Variable(len(program.linear))
+        self.parameters = []
+        constraints = []
+        for cone in program.cones:
+            length, count = len(cone.constant), len(cone.values)
+            if reusable and count:
+                constant, values = cp.Parameter(length), cp.Parameter(count)
+                self.parameters.append((constant, values))
+                spread = sparse.csr_array((np.ones(count), (cone.rows, np.arange(count))), (length, count))
+                vector = constant + spread @ cp.multiply(values, self.x[cone.columns])
+            else:
+                A = sparse.csr_array((cone.values, (cone.rows, cone.columns)), (length, self.x.size))
+                vector = cone.constant + A @ self.x
+            constraints.append(_membership(cone, vector))
+        self.linear, self.curvature = cp.Parameter(self.x.size), cp.Parameter(self.x.size, nonneg=True)
+        cost = self.linear @ self.x + 0.5 * (self.curvature @ cp.square(self.x))
+        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+
+    def load(self, program: Program) -> None:
+        self.linear.value, self.curvature.value = program.linear, program.curvature
+        for (constant, values), cone in zip(self.parameters, program.cones, strict=False):
+            constant.value, values.value = cone.constant, cone.values
+
+
+class CvxpyBackend:
+    def __init__(self, solver: str, settings: SolverSettings) -> None:
+        if solver not in cp.installed_solvers():
+            raise unknown("CVXPY solver", solver, cp.installed_solvers())
+        self.solver, self.settings = solver, settings
+        self._compiled: dict[tuple[Any, ...], _Compiled] = {}
+
+    def _compile(self, program: Program) -> _Compiled:
+        counts = [len(cone.values) for cone in program.cones]
+        if sum(counts) > MOST_PARAMETERS or not all(counts):
+            return _Compiled(program, reusable=False)
+        shapes = [(c.kind, c.side, c.rows.tobytes(), c.columns.tobytes()) for c in program.cones]
+        key = (len(program.linear), *shapes)
+        if key not in self._compiled:
+            self._compiled[key] = _Compiled(program, reusable=True)
+        return self._compiled[key]
+
+    def _options(self, program: Program) -> dict[str, Any]:
+        tolerance, count = self.settings.tolerance or program.tolerance, self.settings.max_iterations
+        if self.solver == "SCS":
+            return {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": count or 100_000}
+        if self.solver == "CLARABEL":
+            names = ("tol_feas", "tol_gap_abs", "tol_gap_rel")
+            return dict.fromkeys(names, tolerance) | {"max_iter": count or 200}
+        return {}
+
+    def solve(self, program: Program) -> Solution:
+        compiled = self._compile(program)
+        compiled.load(program)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # an inaccurate status is reported below
+                # A warm start would reuse the scaling that Clarabel chose for the first problem.
+                compiled.problem.solve(solver=self.solver, warm_start=False, **self._options(program))
+        except cp.SolverError as error:
+            return Solution("stopped", f"SolverError: {error}")
+        name = compiled.problem.status
+        status = f"{name} after {compiled.problem.solver_stats.num_iters} iterations"
+        if name == cp.OPTIMAL:
+            return Solution("solved", status, np.array(compiled.x.value))
+        return Solution("infeasible" if name == cp.INFEASIBLE else "stopped", status)

@@ -1,0 +1,131 @@
+"""Choosing one step's gain. A solver only proposes: every bound here is recomputed from the gain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg import TINY, Array
+from .backends import Backend, require_solver
+from .conic import Solution, SolverSettings
+from .constraint import MET, Constraint
+from .quadratic import Quadratic, Step
+from .schur import GainVariables, Square, Unreachable, nearest_program, program_size
+from .structure import Structure
+
+# Room left under each limit for the solver's own error; the next is tried when the check fails.
+MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A step, the weight of its normalised trace in the cost, and the limits on its bound."""
+
+    step: Step
+    constraints: Sequence[Constraint] = ()
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A gain and each goal's bound under it. `active` means that the closed form broke a limit."""
+
+    gain: Array
+    bounds: list[Array]
+    used_sdp: bool = False
+    active: bool = False
+
+
+class NoGain(Exception):
+    """No gain was found that meets `constraint`; `bound` is what the closed form gives."""
+
+    def __init__(self, constraint: Constraint, bound: Array) -> None:
+        super().__init__(constraint.label)
+        self.constraint, self.bound = constraint, bound
+
+
+class SolverFailure(Exception):
+    def __init__(self, solver: str, solution: Solution) -> None:
+        super().__init__(f"the solver {solver} gave no usable answer (status: {solution.status})")
+        self.crashed = solution.outcome == "crashed"
+
+
+def _broken(goals: Sequence[Goal], bounds: Sequence[Array]) -> NoGain | None:
+    for goal, bound in zip(goals, bounds, strict=True):
+        for constraint in goal.constraints:
+            if not constraint.usage(bound) <= MET:
+                return NoGain(constraint, bound)
+    return None
+
+
+def _blend(quadratics: Sequence[Quadratic], weights: Sequence[float]) -> tuple[Array, Array]:
+    pairs = list(zip(quadratics, weights, strict=True))
+    return np.sum([w * q.cross for q, w in pairs], axis=0), np.sum([w * q.S for q, w in pairs], axis=0)
+
+
+class Picker:
+    def __init__(self, structure: Structure, solver: str, settings: SolverSettings | None = None) -> None:
+        require_solver(solver)
+        self.structure, self.solver = structure, solver
+        self.backend = Backend(solver, settings)
+
+    def pick(self, goals: Sequence[Goal]) -> Choice:
+        """The gain of least cost that meets every constraint. Raises NoGain or SolverFailure."""
+        gain = goals[0].step.best_gain(self.structure)
+        if any(goal.weight for goal in goals[1:]):
+            gain = self.structure.solve(*_blend(*self._cost(goals, gain)))
+        bounds = [goal.step.bound(gain) for goal in goals]
+        if not all(np.isfinite(bound).all() for bound in bounds):
+            raise OverflowError
+        broken = _broken(goals, bounds)
+        no_solver = self.solver == "closed-form" or not self.structure.groups
+        if broken is None and (no_solver or self.solver == "auto"):
+            return Choice(gain, bounds)
+        if broken is not None and no_solver:
+            raise broken
+        return self._by_sdp(goals, gain, bounds, broken)
+
+    def _cost(self, goals: Sequence[Goal], gain: Array) -> tuple[list[Quadratic], list[float]]:
+        """Each goal's quadratic, and its weight over its own least trace."""
+        quadratics = [goal.step.quadratic(gain) for goal in goals]
+        least = [float(q.trace(q.best_gain(self.structure))) for q in quadratics]
+        # A goal of weight 0 still decides the directions that the others leave open.
+        weights = [max(g.weight, 1e-9) / (s if s > TINY else 1.0) for g, s in zip(goals, least, strict=True)]
+        return quadratics, weights
+
+    def _by_sdp(self, goals: Sequence[Goal], start: Array, bounds: list[Array], broken: NoGain | None) -> Choice:
+        self.backend.resolve(*program_size([c for g in goals for c in g.constraints], self.structure))
+        gain = start
+        for margin in MARGINS if broken else (0.0,):
+            proposal = self._propose(goals, gain, 1 - margin)
+            if proposal is None:
+                break
+            gain = proposal
+            checked = [goal.step.bound(gain) for goal in goals]
+            if _broken(goals, checked) is None:
+                return Choice(gain, checked, used_sdp=True, active=broken is not None)
+        if broken is not None:
+            raise broken
+        # The closed form sits exactly on a limit, where a solver has no room to work.
+        return Choice(start, bounds)
+
+    def _propose(self, goals: Sequence[Goal], gain: Array, level: float) -> Array | None:
+        quadratics, weights = self._cost(goals, gain)
+        cross, S = _blend(quadratics, weights)
+        centre = self.structure.solve(cross, S) if level < 1 else gain
+        variables = GainVariables(self.structure, centre, S)
+        cones = []
+        try:
+            for goal, quadratic in zip(goals, quadratics, strict=True):
+                if goal.constraints:
+                    square = Square(quadratic, variables)
+                    cones += [cone for c in goal.constraints for cone in square.cones(c, level)]
+        except Unreachable:
+            return None
+        program, unit = nearest_program(len(variables.rows), cones)
+        solution = self.backend.solve(program)
+        if solution.outcome == "infeasible":
+            return None
+        if solution.x is None or not np.isfinite(solution.x).all():
+            raise SolverFailure(self.backend.last_used, solution)
+        return variables.gain(unit * solution.x)

@@ -1,0 +1,102 @@
+"""The SDP of one step: limits as Schur blocks on the gain's free entries.
+
+Completing the square gives bound(K) = B + (K - K*) S (K - K*)', so a limit M bound(K) M' <= I is
+
+    [[I - M B M', M (K - K*) S^(1/2)], [*, I]] >= 0.
+
+The variables are the gain's distance from the closed form, whitened so that the cost is their
+squared norm. Nothing in the program then has units.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..linalg import Array, diagonal, divide, root, sandwich, trace, whitener
+from .conic import Cone, Program, position, triangle
+from .constraint import MET, Constraint
+from .quadratic import Quadratic
+from .structure import Structure
+
+
+class Unreachable(Exception):
+    """Even a gain with every entry free would break this constraint."""
+
+
+class GainVariables:
+    """K = centre + sum_a x_a e_(rows[a]) directions[a]', with tr((K - centre) S (K - centre)') = |x|^2."""
+
+    def __init__(self, structure: Structure, centre: Array, S: Array) -> None:
+        self.centre = centre
+        self.rows = structure.free[0]
+        self.directions = np.zeros((len(self.rows), S.shape[0]))
+        for rows, columns in structure.groups:
+            slots = np.searchsorted(self.rows, rows)[:, None] + np.arange(len(columns))
+            self.directions[slots[:, :, None], columns] = whitener(S[columns[:, None], columns])
+
+    def gain(self, x: Array) -> Array:
+        gain = self.centre.copy()
+        np.add.at(gain, self.rows, x[:, None] * self.directions)
+        return gain
+
+
+class Square:
+    """A quadratic with its square completed: bound(K) = least + E E', with E affine in the variables."""
+
+    def __init__(self, quadratic: Quadratic, variables: GainVariables) -> None:
+        free, half = divide(quadratic.cross, quadratic.S), root(quadratic.S)
+        self.least = quadratic.bound(free)
+        self.offset = (variables.centre - free) @ half
+        self.slopes = variables.directions @ half
+        self.rows = variables.rows
+
+    def side(self, M: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """M E as a constant, and the row, column, variable and value of each coefficient."""
+        picks = M[:, self.rows]
+        row, variable = np.nonzero(picks)
+        values = picks[row, variable, None] * self.slopes[variable]
+        width = self.slopes.shape[1]
+        column = np.tile(np.arange(width), len(row))
+        return M @ self.offset, np.repeat(row, width), column, np.repeat(variable, width), values.ravel()
+
+    def schur_block(self, M: Array, corner: Array) -> Cone:
+        """The cone of corner >= M E E' M'."""
+        offset, row, column, variable, values = self.side(M)
+        height, side = len(M), sum(offset.shape)
+        block = np.eye(side)
+        block[:height, :height] = corner
+        block[height:, :height] = offset.T
+        return Cone("psd", side, block[triangle(side)], position(height + column, row), variable, values)
+
+    def _ball(self, M: Array, room: float) -> Cone:
+        """The Schur block of a scalar limit is a second-order cone, which solvers handle far faster."""
+        offset, row, column, variable, values = self.side(M)
+        constant = np.concatenate([[np.sqrt(max(room, 0.0))], offset.ravel()])
+        return Cone("soc", len(constant), constant, 1 + row * offset.shape[1] + column, variable, values)
+
+    def cones(self, constraint: Constraint, level: float) -> list[Cone]:
+        """The cones that hold the constraint's usage at or below `level`."""
+        if constraint.usage(self.least) > level * MET:
+            raise Unreachable
+        M, least = constraint.M, sandwich(constraint.M, self.least)
+        if constraint.kind == "trace":
+            return [self._ball(M, level - float(trace(least)))]
+        if constraint.kind == "variances" or len(M) == 1:
+            rooms = level - diagonal(least)
+            return [self._ball(row[None], room) for row, room in zip(M, rooms, strict=True) if row.any()]
+        return [self.schur_block(M, level * np.eye(len(M)) - least)]
+
+
+def nearest_program(size: int, cones: Sequence[Cone]) -> tuple[Program, float]:
+    """The least |x| in the cones, and the factor that turns the program's variables into x."""
+    largest = max((np.abs(cone.values).max(initial=0.0) for cone in cones), default=0.0) or 1.0
+    scaled = [Cone(c.kind, c.side, c.constant, c.rows, c.columns, c.values / largest) for c in cones]
+    return Program(np.ones(size), np.zeros(size), scaled), 1 / largest
+
+
+def program_size(constraints: Sequence[Constraint], structure: Structure) -> tuple[list[int], int]:
+    """The sides of the PSD cones and the number of coefficients, without building any."""
+    outputs, per_row = structure.mask.shape[1], structure.mask.sum(axis=1)
+    sides = [len(c.M) + outputs for c in constraints if c.kind == "matrix" and len(c.M) > 1]
+    entries = outputs * (per_row.sum() + sum((c.M != 0).sum(axis=0) @ per_row for c in constraints))
+    return sides, int(entries)

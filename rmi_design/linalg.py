@@ -1,0 +1,144 @@
+"""Small-matrix arithmetic. Every function takes leading batch axes, and none adds jitter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Eigenvalues of a unit-diagonal matrix below this are rounding, not information.
+RANK_TOLERANCE = 1e-14
+TINY = float(np.finfo(float).tiny)
+
+
+def symmetric(a: Array) -> Array:
+    return 0.5 * (a + a.mT)
+
+
+def trace(a: Array) -> Array:
+    return np.einsum("...ii->...", a)
+
+
+def diagonal(a: Array) -> Array:
+    return np.einsum("...ii->...i", a)
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    return entries[..., None] * np.eye(entries.shape[-1])
+
+
+def outer(x: Array) -> Array:
+    return np.einsum("...i,...j->...ij", x, x)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """tr(a b')."""
+    return np.einsum("...ij,...ij->...", a, b)
+
+
+def apply(a: Array, x: Array) -> Array:
+    """a x for vectors x."""
+    if a.ndim == 2:
+        return x @ a.T
+    return np.einsum("...ij,...j->...i", a, x)
+
+
+def times(a: Array, b: Array) -> Array:
+    """a b. A batch against one matrix goes to BLAS as one tall product instead of many tiny ones."""
+    if a.ndim > 2 and b.ndim == 2 and a.size:
+        return (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
+    if b.ndim > 2:
+        b = np.ascontiguousarray(b)
+    return a @ b
+
+
+def sandwich(a: Array, p: Array) -> Array:
+    """a p a' for symmetric p."""
+    if p.ndim == 2:
+        return times(times(a, p), a.mT)
+    if a.ndim == 2:
+        return times(times(p, a.T).mT, a.T)
+    return times(a @ p, a.mT)
+
+
+def _spectrum(s: Array) -> tuple[Array, Array, Array]:
+    """Scale, eigenvalues and eigenvectors of s brought to a unit diagonal, so that units do not matter."""
+    size = np.sqrt(np.maximum(diagonal(s), 0.0))
+    scale = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(s / outer(scale))
+    return scale, np.where(values > RANK_TOLERANCE * s.shape[-1], values, 0.0), vectors
+
+
+def root(s: Array) -> Array:
+    """A square F with F F' = s, for positive semidefinite s."""
+    scale, values, vectors = _spectrum(s)
+    return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
+
+
+def whitener(s: Array) -> Array:
+    """A square W with W s W' = I on the range of s, and zero rows for its null space."""
+    scale, values, vectors = _spectrum(s)
+    inverse = np.divide(1.0, np.sqrt(values), out=np.zeros_like(values), where=values > 0)
+    return inverse[..., :, None] * vectors.mT / scale[..., None, :]
+
+
+def divide(g: Array, s: Array) -> Array:
+    """A solution K of K s = g, for positive semidefinite s whose range holds the rows of g."""
+    size = diagonal(s)
+    if s.shape[-1] <= 1:
+        return divide_diagonal(g, size)
+    if not size.all():
+        # An output with no variance has a zero column in g, and a 1 here returns that zero.
+        s = s + diagonal_matrix(size == 0)
+    try:
+        if (diagonal(np.linalg.cholesky(s)) ** 2 > 1e-11 * size).all():
+            return np.linalg.solve(s, g.mT).mT
+    except np.linalg.LinAlgError:
+        pass
+    w = whitener(np.where(np.isfinite(s), s, 0.0))
+    return g @ w.mT @ w
+
+
+def divide_diagonal(g: Array, size: Array) -> Array:
+    return g / np.where(size > 0, size, np.inf)[..., None, :]
+
+
+def join_weights(squares: Array) -> Array:
+    """The factors 1 / tau_j that give sum(M_j / tau_j) its least trace, from the traces of the M_j.
+
+    Any positive tau with sum 1 is valid, so the floor that keeps a vanishing term's factor finite
+    costs tightness only.
+    """
+    sizes = np.sqrt(np.maximum(squares, 0.0))
+    ones = np.ones(sizes.shape[-1])
+    sizes = sizes + (1e-12 * (sizes @ ones) + TINY)[..., None]
+    return (sizes @ ones)[..., None] / sizes
+
+
+def join(moments: Sequence[Array]) -> Array:
+    """A bound on the second moment of a sum of terms of unknown correlation, from a bound on each."""
+    if len(moments) == 1:
+        return moments[0]
+    weights = join_weights(np.stack(np.broadcast_arrays(*map(trace, moments)), axis=-1))
+    total = weights[..., 0, None, None] * moments[0]
+    for j in range(1, len(moments)):
+        total += weights[..., j, None, None] * moments[j]
+    return total
+
+
+def entrywise(sizes: Array) -> Array:
+    """A bound on E[d d'] when only the root mean square of each entry of d is known."""
+    return diagonal_matrix(sizes * sizes.sum(axis=-1, keepdims=True))
+
+
+def positive_part(a: Array) -> Array:
+    values, vectors = np.linalg.eigh(a)
+    return (vectors * np.maximum(values, 0.0)[..., None, :]) @ vectors.mT
+
+
+def largest_eigenvalue(a: Array) -> Array:
+    if a.shape[-1] <= 1:
+        return trace(a)
+    return np.linalg.eigvalsh(a)[..., -1]

@@ -1,0 +1,67 @@
+"""H-infinity as a second quadratic step, in Y, the inverse of the storage matrix.
+
+Where the state does not drive the error, L Y(k) L' < I at every step is equivalent to the worst-case
+requirement. Elsewhere it only guides the search, and `analysis.gamma` has the last word.
+"""
+
+import numpy as np
+
+from ..gains.constraint import Constraint
+from ..gains.quadratic import Quadratic
+from ..linalg import Array, sandwich
+from .error_loop import ErrorLoop
+
+LABEL = "the H-infinity level"
+# The inequality is strict: at equality the next step's matrix is infinite.
+STRICT = 1 / np.sqrt(1 - 1e-8)
+
+
+def inflate(Y: Array, L: Array) -> Array:
+    """(Y^-1 - L'L)^-1, without inverting Y."""
+    YL = Y @ L.T
+    return Y + YL @ np.linalg.solve(np.eye(len(L)) - L @ YL, YL.T)
+
+
+def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
+    """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
+    if not len(loop.same):
+        return Quadratic(moment, loop.seen[k], T=loop.open[k])
+    width = loop.width
+    joint = np.zeros((width + len(loop.same),) * 2)
+    joint[:width, :width], joint[width:, width:] = moment, loop.same * sandwich(loop.reads[k], moment)
+    return Quadratic(joint, np.hstack([loop.seen[k], loop.scatter[k]]), T=np.hstack([loop.open[k], loop.into[k]]))
+
+
+def padded_gain(loop: ErrorLoop, gain: Array) -> Array:
+    """E K."""
+    return np.vstack([np.zeros_like(gain), gain]) if loop.driven else gain
+
+
+class Energy:
+    """The recursion of Y at one level of gamma."""
+
+    def __init__(self, loop: ErrorLoop, gamma: float) -> None:
+        self.loop, self.k = loop, 0
+        self._moment = np.eye(loop.width) / gamma**2
+        self.Y = loop.initial @ loop.initial.T / gamma**2
+
+    def constraint(self, k: int) -> Constraint:
+        return Constraint("matrix", STRICT * self.loop.L[k][:, self.loop.errors], LABEL)
+
+    def holds(self) -> bool:
+        errors = self.loop.errors
+        return bool(self.constraint(self.k).usage(self.Y[errors, errors]) <= 1)
+
+    def step(self) -> Quadratic:
+        """The error's block of the next Y. The present Y must hold."""
+        loop, moment = self.loop, self._moment.copy()
+        moment[: loop.size, : loop.size] = inflate(self.Y, loop.L[self.k])
+        whole = self._whole = loop_quadratic(loop, self.k, moment)
+        assert whole.T is not None
+        return Quadratic(whole.P, whole.H, T=whole.T[loop.errors])
+
+    def accept(self, gain: Array, block: Array | None = None) -> None:
+        """Move on with this gain. `block` is the step's bound under it, if that is at hand."""
+        whole = block is not None and not self.loop.driven
+        self.Y = np.asarray(block) if whole else self._whole.bound(padded_gain(self.loop, gain))
+        self.k += 1

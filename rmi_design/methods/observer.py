@@ -1,0 +1,63 @@
+"""The estimator's own recursion, which any gain drives."""
+
+import numpy as np
+
+from ..linalg import Array, apply
+from ..model.blocks import BlockDiagonal, Matrices
+from ..model.system import System
+
+
+def shifted(A: Array, lags: int) -> Array:
+    """The transition of [x(k); x(k-1); ...; x(k-lags)], given that of x(k)."""
+    if not lags:
+        return A
+    size = A.shape[-1]
+    whole = np.zeros((*A.shape[:-2], 1, 1)) + np.eye((lags + 1) * size, k=-size)
+    whole[..., :size, :size] = A
+    return whole
+
+
+class Observer:
+    """x^(k+1) = prediction + K (y - expected output). With delays, the estimate holds past states too."""
+
+    def __init__(self, system: System, start: Array) -> None:
+        self.system, self.k = system, 0
+        self.estimate = np.tile(start, system.links.lags + 1)
+
+    @property
+    def state(self) -> Array:
+        return self.estimate[..., : self.system.states.total]
+
+    def predict(self) -> Array:
+        following = self.system.advance(self.k, self.state)
+        if following.shape == self.estimate.shape:
+            return following
+        return np.concatenate([following, self.estimate[..., : -following.shape[-1]]], axis=-1)
+
+    def expected(self, prediction: Array) -> Array:
+        """The mean of the sample that this step reads."""
+        if self.system.filter:
+            return self.system.links.H.apply(self.k + 1, prediction)
+        return self.system.links.H.apply(self.k, self.estimate)
+
+    def usable(self, received: Array | None = None) -> Array | None:
+        """Which entries of this step's sample count: those that are fresh and not NaN. None if all do."""
+        fresh = self.fresh()
+        if received is None or not (missing := np.isnan(received)).any():
+            return fresh
+        return ~missing if fresh is None else fresh & ~missing
+
+    def fresh(self) -> Array | None:
+        return self.system.links.scheduled(self.k + self.system.filter)
+
+    def correct(self, prediction: Array, gain: Matrices, received: Array, usable: Array | None) -> Array:
+        """Move to the next step, and return the innovation, which is zero where it was not usable."""
+        innovation = received - self.expected(prediction)
+        if usable is not None:
+            innovation = np.where(usable, innovation, 0.0)
+        change = gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation)
+        self.move_to(prediction + change)
+        return innovation
+
+    def move_to(self, estimate: Array) -> None:
+        self.estimate, self.k = estimate, self.k + 1

@@ -1,0 +1,35 @@
+"""Li, Hou, Yang, Bu and Sun: "Finite-horizon variance-constrained H-infinity estimation for complex
+networks subject to dynamical bias using binary encoding schemes". The variance half, (36) and (37).
+
+R(k+1) is eliminated: at the optimum it equals the right side of (29). Its state block does not depend
+on the gain, and its error block is the tight step with the paper's factor 3 on the output noises.
+"""
+
+from dataclasses import replace
+
+from ...gains.quadratic import Quadratic
+from ...linalg import Array
+from ...model.problem import Problem
+from ..base import Move, Sample
+from ..tight import Tight
+from .paper import Paper
+
+
+class Li2023(Paper):
+    key = "li2023"
+    cite = "Li et al. 2023"
+    form = "predictor"
+    covers = frozenset({"bias", "multiplicative", "binary-encoding"})
+    reads_data = False
+
+    def __init__(self, problem: Problem, online: bool = False) -> None:
+        super().__init__(problem, online)
+        self._tight = Tight(problem)
+
+    def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
+        step = self._tight.move(k, bound, usable, None).step
+        assert isinstance(step, Quadratic) and step.V is not None
+        return Move(replace(step, V=3 * step.V))
+
+    def promise(self) -> tuple[str, list[str]]:
+        return "guaranteed", self.system.links.assumptions()

@@ -1,0 +1,78 @@
+"""What the published methods share."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ...errors import ProblemError, unknown
+from ...linalg import Array, largest_eigenvalue, outer, sandwich
+from ...model import series
+from ...model.blocks import enlarge
+from ...model.problem import Problem
+from ..base import READS_DATA, Method
+
+
+class Paper(Method):
+    """`defaults` are the paper's scalars, as in its example. None is a scalar that a rule sets at each step."""
+
+    name = "published"
+    key: ClassVar[str]
+    cite: ClassVar[str]
+    form: ClassVar[str] = "filter"
+    covers: ClassVar[frozenset[str]]
+    defaults: ClassVar[dict[str, float | None]] = {}
+    caveats: ClassVar[tuple[str, ...]] = ()
+    reads_data = True
+
+    def __init__(self, problem: Problem, online: bool = False) -> None:
+        super().__init__(problem, online)
+        self.scalars = {name: value for name, value in self.defaults.items() if value is not None}
+        for name, value in problem.published.items():
+            if name in self.defaults:
+                self.scalars[name] = series.positive(value, f"published, {name}")
+            elif name != "paper":
+                raise unknown(f"scalar of {self.cite}", name, [*self.defaults, "paper"], "published")
+
+    def start(self) -> Array:
+        return self.system.starting_bound()
+
+    def promise(self) -> tuple[str, list[str]]:
+        texts = [READS_DATA, *self.caveats]
+        if self.system.f:
+            texts.append("The linearisation error of f stays within remainder_left and remainder_right.")
+        if not self.online:
+            texts.append("Offline, the estimate is taken along the noise-free trajectory.")
+        return "conditional", texts
+
+    def state_moment(self, scalar: str, bound: Array, estimate: Array) -> Array:
+        """E[x x'] <= (1 + eps) P + (1 + 1/eps) x^ x^'."""
+        eps = self.scalars[scalar]
+        return (1 + eps) * bound + (1 + 1 / eps) * outer(estimate)
+
+    def linearization(self, k: int, estimate: Array) -> tuple[Array, ...]:
+        """Each node's Jacobian, and its remainder's left left' and right factor."""
+        parts = self.system.f.about_jacobian(k, self.system.plant_states(estimate))
+        return tuple(enlarge(part, self.system.states.width) for part in parts)
+
+    def admissible(self, scalar: str, k: int, seen: Array) -> Array:
+        """A fixed scalar of Petersen's lemma, if its inverse is above the eigenvalues of `seen`."""
+        value, largest = self.scalars[scalar], float(np.nanmax(largest_eigenvalue(finite(seen))))
+        if value * largest >= 1:
+            raise ProblemError(
+                f"published, {scalar} at step {k}: {value:g} is not admissible. The lemma behind the bound needs "
+                f"a largest eigenvalue below 1/{scalar} = {1 / value:.4g}, and it is {largest:.4g}. Use a value "
+                f"below {1 / largest:.4g}" + ", or leave it out to have it chosen" * (self.defaults[scalar] is None)
+            )
+        return np.asarray(value)
+
+
+def finite(a: Array) -> Array:
+    """Zeros for a run that overflowed, so that it cannot stop LAPACK for the whole batch."""
+    return np.where(np.isfinite(a), a, 0.0)
+
+
+def petersen(P: Array, F: Array, scalar: Array) -> Array:
+    """(P^-1 - scalar F'F)^-1, without inverting P."""
+    PF = P @ F.mT
+    room = np.eye(F.shape[-2]) / scalar[..., None, None] - finite(sandwich(F, P))
+    return P + PF @ np.linalg.solve(room, PF.mT)

@@ -1,0 +1,114 @@
+"""The one loop over time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..gains.riccati import riccati
+from ..linalg import Array
+from ..model.blocks import Matrices
+from .base import Method, Move, Sample
+
+# A bound past this is reported as an overflow, while its square still fits in a double.
+HUGE = 1e150
+
+Pick = Callable[[int, Move], tuple[Array, Array]]
+Progress = Callable[[str, int, int], None]
+
+
+class Recursion:
+    """A method's bound, step by step, with no data.
+
+    A method that reads the estimate is fed the samples of the noise-free plant.
+    """
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.k, self.bound = method, 0, method.start()
+        self._observer = method.observer(method.system.xhat0)
+        self._plant = method.observer(method.system.x0)
+
+    def advance(self, pick: Pick, usable: Array | None = None) -> tuple[Move, Array]:
+        """Take one step with the (gain, bound) that `pick` returns. Raises OverflowError."""
+        method, observer, sample = self.method, self._observer, None
+        observer.k = self.k
+        usable = observer.fresh() if usable is None else usable
+        with np.errstate(all="ignore"):
+            if method.reads_data:
+                following = self._plant.predict()
+                received = self._plant.expected(following)
+                sample = Sample(observer.estimate, observer.predict(), received, np.nan * received)
+            try:
+                move = method.move(self.k, self.bound, usable, sample)
+                gain, bound = pick(self.k, move)
+            except np.linalg.LinAlgError:
+                raise OverflowError from None
+            if not bound.max(initial=0.0) < HUGE:
+                raise OverflowError
+            if sample is not None:
+                observer.correct(sample.prediction, method.gains(gain), sample.received, usable)
+                self._plant.move_to(following)
+        self.k, self.bound = self.k + 1, bound
+        return move, gain
+
+
+@dataclass
+class Path:
+    """Gains and bounds in a method's form, filled for the first `steps` steps. `stopped` ended it early."""
+
+    method: Method
+    own_gains: Array
+    own_bounds: Array
+    steps: int
+    stopped: Exception | None = None
+
+    @property
+    def gains(self) -> Matrices:
+        return self.method.gains(self.own_gains[: self.steps])
+
+    @property
+    def bounds(self) -> Matrices:
+        return self.method.bounds(self.own_bounds[: self.steps + 1])
+
+
+def march(
+    method: Method, pick: Pick, stops: tuple[type[Exception], ...] = (), progress: Progress | None = None
+) -> Path:
+    """Run the horizon. An overflow, or one of `stops` raised by `pick`, ends it and is kept in the result."""
+    recursion, horizon = Recursion(method), method.system.horizon
+    first = method.current(recursion.bound)
+    gains = np.empty((horizon, *first.shape[:-2], *method.structure.mask.shape))
+    path = Path(method, gains, np.empty((horizon + 1, *first.shape)), 0)
+    path.own_bounds[0] = first
+    caught: tuple[type[Exception], ...] = (OverflowError, *stops)
+    for k in range(horizon):
+        try:
+            gains[k] = recursion.advance(pick)[1]
+        except caught as error:
+            path.stopped = error
+            break
+        path.own_bounds[k + 1], path.steps = method.current(recursion.bound), k + 1
+        if progress:
+            progress("designing", k + 1, horizon)
+    return path
+
+
+def closed_form(method: Method, progress: Progress | None = None) -> Path:
+    """The closed-form gain at every step, whatever the limits."""
+    with np.errstate(all="ignore"):
+        schedule = method.schedule()
+        if schedule is not None:
+            gains, bounds = riccati(schedule, method.start(), method.structure)
+            if bounds.max() < HUGE:
+                return Path(method, gains, np.ascontiguousarray(method.current(bounds)), len(gains))
+
+    def pick(k: int, move: Move) -> tuple[Array, Array]:
+        gain = move.step.best_gain(method.structure)
+        return gain, move.step.bound(gain)
+
+    return march(method, pick, progress=progress)
+
+
+def follow(method: Method, gains: Array) -> Path:
+    """The bounds under given gains."""
+    return march(method, lambda k, move: (gains[k], move.step.bound(gains[k])))

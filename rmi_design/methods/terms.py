@@ -1,0 +1,210 @@
+"""The bound of docs/bound.md: add the white terms exactly, and join the rest with the best weights.
+
+`TermMethod` is the recipe. `Tight` keeps one matrix for the network and `Local` one per node; they
+differ only in how they store a moment and in how the coupling moves it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..channels.chain import ChainTerms
+from ..gains.joined import Joined
+from ..gains.quadratic import Quadratic, Step
+from ..linalg import Array, join, join_weights, sandwich, trace
+from ..model.blocks import enlarge
+from ..model.problem import Problem
+from .base import READS_DATA, Method, Move, Sample, masked
+from .observer import Observer, shifted
+
+
+@dataclass
+class Forcing:
+    """What is added to the state in one step: white noise, and terms of unknown correlation."""
+
+    noise: Array
+    errors: list[Array]
+
+
+@dataclass
+class Spread:
+    """The state's moments: its noise-free trajectory, a bound on the deviation from it, and E[s s']."""
+
+    nominal: Array
+    deviation: Array
+    second: Array
+    forcing: Forcing | None = None
+
+
+class TermMethod(Method):
+    """With `floor`, uncertain parameters take one admissible value and noises their lower bounds."""
+
+    keeps_history = True
+
+    def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
+        super().__init__(problem, online)
+        system = self.system
+        self.links, self.lags, self.floor = system.links, system.links.lags, floor
+        self.effects = [effect for effect in system.effects if not (floor and effect.uncertain)]
+        self.white_plant = not system.f and all(effect.white for effect in self.effects)
+        uses_point = any(f.spread is None or f.linearized for f, _ in system.f.groups)
+        unknown = not self.links.white or not all(effect.white for effect in self.effects)
+        self.reads_data = online and (uses_point or unknown)
+        self.needs_power = self.links.needs_power(decoding=self.reads_data)
+        self._spreads: dict[int, Spread] = {}
+
+    # How a moment is stored. "Plant blocks" are [..., node, n, n], on the current plant states.
+
+    def _first(self, true_state: bool) -> Array:
+        """P0 if `true_state`, else the starting bound; on the current state."""
+        raise NotImplementedError
+
+    def _outer(self, vector: Array) -> Array:
+        raise NotImplementedError
+
+    def _node_blocks(self, moment: Array) -> Array:
+        raise NotImplementedError
+
+    def _plant_blocks(self, moment: Array) -> Array:
+        raise NotImplementedError
+
+    def _white(self, k: int, blocks: Array | None) -> Array:
+        """The process noise, plus white plant blocks."""
+        raise NotImplementedError
+
+    def _error(self, blocks: Array) -> Array:
+        """Plant blocks of unknown correlation, as one term."""
+        raise NotImplementedError
+
+    def _effect_errors(self, k: int, second: Array) -> list[Array]:
+        raise NotImplementedError
+
+    def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
+        """The transition of the current state, and any terms that it leaves out."""
+        raise NotImplementedError
+
+    def _outputs(self, k: int, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
+        """H, the noise inside, the errors, the noise apart, and which outputs each error owns."""
+        raise NotImplementedError
+
+    # The recipe.
+
+    def _stacked(self, moment: Array) -> Array:
+        return np.tile(moment, (self.lags + 1, self.lags + 1))
+
+    def _pad(self, moment: Array) -> Array:
+        return enlarge(moment, len(self.structure.mask))
+
+    def start(self) -> Array:
+        return self._stacked(self._first(true_state=False))
+
+    def _forcing(self, k: int, second: Array | None) -> Forcing:
+        if second is None or not self.effects:
+            return Forcing(self._pad(self._white(k, None)), [])
+        blocks = self._plant_blocks(second)
+        white = [effect.moment(k, blocks) for effect in self.effects if effect.white]
+        noise = self._white(k, sum(white[1:], white[0]) if white else None)
+        return Forcing(self._pad(noise), [self._pad(term) for term in self._effect_errors(k, second)])
+
+    def _transition(self, k: int, moment: Array, point: Array | None) -> tuple[Array, list[Array]]:
+        """How a deviation from `point` with this moment moves: a matrix, and terms of unknown correlation."""
+        system, slopes, errors = self.system, None, []
+        if system.f:
+            assert point is not None
+            at_point = system.plant_states(point[..., : system.states.total])
+            slopes, remainders = system.f.linearize(k, at_point, self._plant_blocks(moment), self.reads_data)
+            errors = [self._error(remainders)] if remainders.any() else []
+        A, left_out = self._linear(k, moment, slopes)
+        return shifted(A, self.lags), [self._pad(term) for term in errors + left_out]
+
+    def _spread_of(self, nominal: Array, deviation: Array) -> Spread:
+        parts = [self._outer(nominal), deviation]
+        return Spread(nominal, deviation, parts[0] + parts[1] if self.white_plant else join(parts))
+
+    def _forced(self, k: int) -> Forcing:
+        spread = self.spread(k)
+        if spread.forcing is None:
+            spread.forcing = self._forcing(k, spread.second)
+        return spread.forcing
+
+    def spread(self, k: int) -> Spread:
+        """The true state's moments at step k. They owe nothing to the gains, so they are kept."""
+        known = self._spreads
+        if k in known:
+            return known[k]
+        walker = Observer(self.system, self.system.x0)
+        if not known or k < next(iter(known)):
+            known.clear()
+            known[0] = self._spread_of(walker.estimate, self._stacked(self._first(true_state=True)))
+        for j in range(next(reversed(known)), k):
+            last, forcing = known[j], self._forced(j)
+            A, errors = self._transition(j, last.deviation, last.nominal)
+            deviation = join([sandwich(A, last.deviation), *errors, *forcing.errors]) + forcing.noise
+            walker.k, walker.estimate = j, last.nominal
+            known[j + 1] = self._spread_of(walker.predict(), deviation)
+            if not self.keeps_history:
+                known.pop(j - 1, None)
+        return known[k]
+
+    def _second(self, k: int, estimate: Array | None, bound: Array) -> Array:
+        """A bound on E[s s']: offline from the state's own recursion, online from the estimate."""
+        return self.spread(k).second if estimate is None else join([self._outer(estimate), bound])
+
+    def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
+        if sample is not None:
+            point = sample.estimate
+            forcing = self._forcing(k, self._second(k, point, bound) if self.effects else None)
+        else:
+            point = self.spread(k).nominal if self.system.f else None
+            forcing = self._forced(k) if self.effects else self._forcing(k, None)
+        A, errors = self._transition(k, bound, point)
+        errors += forcing.errors
+        if not self.system.filter:
+            terms = self._link_terms(k, bound, sample and sample.estimate, sample)
+            step = self._step(k, bound, terms, usable, A, join(errors) if errors else None, forcing.noise)
+            return Move(step, terms.centre)
+        parts, carry = [sandwich(A, bound), *errors], A
+        if errors and sample is None:
+            carry = np.sqrt(join_weights(np.stack([trace(part) for part in parts], axis=-1))[..., :1, None]) * A
+        predicted = join(parts) + forcing.noise
+        terms = self._link_terms(k + 1, predicted, sample and sample.prediction, sample)
+        return Move(self._step(k + 1, predicted, terms, usable), terms.centre, carry)
+
+    def _link_terms(self, k: int, bound: Array, estimate: Array | None, sample: Sample | None) -> ChainTerms:
+        second = self._node_blocks(self._second(k, estimate, bound)) if self.needs_power else None
+        return self.links.terms(k, second, sample and (sample.received, sample.previous), self.floor)
+
+    def _step(
+        self,
+        k: int,
+        P: Array,
+        terms: ChainTerms,
+        usable: Array | None,
+        T: Array | None = None,
+        drift: Array | None = None,
+        Q: Array | None = None,
+    ) -> Step:
+        H, inside, errors, apart, owners = self._outputs(k, terms, usable)
+        if terms.error is not None:
+            return Joined(Quadratic(P, H, inside, T), errors, owners, apart, drift, Q)
+        if drift is not None:
+            return Joined(Quadratic(P, H, None, T), errors, owners[:, :0], inside + apart, drift, Q)
+        return Quadratic(P, H, inside if terms.apart is None else inside + apart, T, Q)
+
+    @staticmethod
+    def _masked(H: Array, usable: Array | None, *moments: Array | None) -> tuple[Array, ...]:
+        none = np.zeros((H.shape[-2], H.shape[-2]))
+        return masked(H, usable, *(none if moment is None else moment for moment in moments))
+
+    def _is_exact(self) -> bool:
+        certain = self.white_plant and not any(effect.uncertain for effect in self.effects)
+        return certain and all(chain.exact for chain in self.links.chains) and not self.system.has_bound0
+
+    def promise(self) -> tuple[str, list[str]]:
+        about_f, covered = self.system.f.assumptions(self.reads_data)
+        assumptions = [*self.links.assumptions(), *about_f]
+        if self.reads_data:
+            return "conditional", [READS_DATA, *assumptions]
+        if not covered:
+            return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]
+        return "exact" if self._is_exact() else "guaranteed", assumptions

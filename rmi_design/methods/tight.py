@@ -1,0 +1,95 @@
+"""method="tight": one bound on the whole network's error."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..channels.chain import ChainTerms
+from ..gains.riccati import Schedule
+from ..linalg import Array, outer
+from ..model.blocks import Grid, enlarge
+from ..model.coupling import join_nodes
+from ..model.series import at, over
+from .observer import shifted
+from .terms import TermMethod
+
+
+class Tight(TermMethod):
+    name = "tight"
+
+    @cached_property
+    def _stack_grid(self) -> Grid:
+        return Grid(self.links.stack, self.links.stack)
+
+    @cached_property
+    def _owners(self) -> Array:
+        return (self.system.outputs.owner[:, None] == self.links.senders).astype(float)
+
+    def _first(self, true_state: bool) -> Array:
+        if true_state:
+            return self.system.P0.dense[0]
+        return self.system.initial_error() if self.floor else self.system.starting_bound()
+
+    def _outer(self, vector: Array) -> Array:
+        return outer(vector)
+
+    def _node_blocks(self, moment: Array) -> Array:
+        return self._stack_grid.blocks(moment)
+
+    def _plant_part(self, moment: Array) -> Array:
+        plant = self.system.plant
+        if self.system.states.width == self.system.n:
+            return moment[..., : len(plant), : len(plant)]
+        return moment[..., plant[:, None], plant]
+
+    def _plant_blocks(self, moment: Array) -> Array:
+        return self.system.plant_square.blocks(self._plant_part(moment))
+
+    def _embed(self, blocks: Array) -> Array:
+        return self.system.square.dense(enlarge(blocks, self.system.states.width))
+
+    def _white(self, k: int, blocks: Array | None) -> Array:
+        noise = at(self.system.process.dense, k)
+        return noise if blocks is None else noise + self._embed(blocks)
+
+    def _error(self, blocks: Array) -> Array:
+        return self._embed(join_nodes(blocks))
+
+    def _effect_errors(self, k: int, second: Array) -> list[Array]:
+        unknown = [effect for effect in self.effects if not effect.white]
+        terms = (term for effect in unknown for term in effect.network_moments(k, self._plant_part(second)))
+        return [self.system.on_plant(term) for term in terms]
+
+    def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
+        A = at(self.system.transition, k)
+        return A if slopes is None or not slopes.any() else A + self._embed(slopes), []
+
+    def _dense_terms(self, k: int | Array, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
+        square, sensor = self.links.square, self.system.sensor
+        inside = square.dense(terms.inside)
+        if sensor.source is not None:
+            inside = inside + at(sensor.dense, k) - at(sensor.moment.dense, k)
+        errors, apart = (None if blocks is None else square.dense(blocks) for blocks in (terms.error, terms.apart))
+        return self._masked(at(self.links.H.dense, k), usable, inside, errors, apart)
+
+    def _outputs(self, k: int, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
+        return *self._dense_terms(k, terms, usable), self._owners
+
+    def schedule(self) -> Schedule | None:
+        system, horizon = self.system, self.system.horizon
+        if not (self.white_plant and self.links.white) or (self.floor and not self.links.plain):
+            return None
+        times = np.arange(horizon) + system.filter
+        second = None
+        if self.needs_power:
+            second = self._node_blocks(np.array([self.spread(k).second for k in times]))
+        H, inside, _, apart = self._dense_terms(times, self.links.terms(times, second), self.links.scheduled(times))
+        Q = (
+            np.array([self._forced(k).noise for k in range(horizon)])
+            if self.effects
+            else self._pad(system.process.dense)
+        )
+        H, V = (np.broadcast_to(stack, (horizon, *stack.shape[-2:])) for stack in (H, inside + apart))
+        return Schedule(
+            over(shifted(system.transition, self.lags), 0, horizon), over(Q, 0, horizon), H, V, system.filter
+        )

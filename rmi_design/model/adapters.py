@@ -1,0 +1,43 @@
+"""Objects from other libraries, recognised by what they offer so that none of them is a dependency."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import ProblemError
+
+
+def state_space_fields(system: Any) -> dict[str, Any]:
+    scipy_style = type(system).__module__.startswith("scipy")
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+        fix = "system.to_ss()" if scipy_style else "control.ss(system)"
+        raise ProblemError(f"expected a state-space system, found {type(system).__name__}; convert it with {fix}")
+    if not system.dt:
+        fix = "system.to_discrete(dt)" if scipy_style else "control.c2d(system, dt)"
+        raise ProblemError(f"expected a discrete-time system, found a continuous one; sample it with {fix}")
+    if np.any(system.D):
+        raise ProblemError(
+            "the system's D feeds its input straight to its output, but process and sensor noise must be "
+            "independent here; set that D to zero and give the sensor noise as R"
+        )
+    return {name: np.array(matrix) for name in "ABC" if (matrix := getattr(system, name)).size}
+
+
+def is_graph(value: Any) -> bool:
+    return hasattr(value, "is_directed") and hasattr(value, "edges")
+
+
+def graph_matrix(graph: Any) -> Any:
+    """W[i, j] is the weight of the edge from j to i. Labels 0..N-1 are node numbers; others go in order."""
+    import networkx
+
+    labels = list(graph)
+    if set(labels) == set(range(len(labels))):
+        labels.sort()
+    return networkx.to_scipy_sparse_array(graph, nodelist=labels, dtype=float).T
+
+
+def diffusive(weights: Any) -> Any:
+    """Minus the Laplacian: the coupling sum_j w_ij (x_j - x_i)."""
+    return sparse.csr_array(weights - sparse.diags_array(np.asarray(weights.sum(axis=1)).ravel()))

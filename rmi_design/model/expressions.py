@@ -1,0 +1,176 @@
+"""Arithmetic expressions from problem files. They are parsed and interpreted here, never run as code."""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .. import ceilings
+from ..errors import ProblemError, unknown
+
+Unary = Callable[[Any], Any]
+
+# Each function with its derivative.
+FUNCTIONS: dict[str, tuple[Unary, Unary]] = {
+    "sin": (np.sin, np.cos),
+    "cos": (np.cos, lambda x: -np.sin(x)),
+    "tan": (np.tan, lambda x: 1 / np.cos(x) ** 2),
+    "asin": (np.arcsin, lambda x: 1 / np.sqrt(1 - x * x)),
+    "acos": (np.arccos, lambda x: -1 / np.sqrt(1 - x * x)),
+    "atan": (np.arctan, lambda x: 1 / (1 + x * x)),
+    "sinh": (np.sinh, np.cosh),
+    "cosh": (np.cosh, np.sinh),
+    "tanh": (np.tanh, lambda x: 1 - np.tanh(x) ** 2),
+    "exp": (np.exp, np.exp),
+    "log": (np.log, lambda x: 1 / x),
+    "log10": (np.log10, lambda x: 1 / (x * np.log(10))),
+    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
+    "abs": (np.abs, np.sign),
+    "sign": (np.sign, np.zeros_like),
+    "floor": (np.floor, np.zeros_like),
+    "ceil": (np.ceil, np.zeros_like),
+}
+# Each operation with its derivatives by the first and by the second argument.
+OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], ...]] = {
+    "+": (np.add, lambda a, b: 1.0, lambda a, b: 1.0),
+    "-": (np.subtract, lambda a, b: 1.0, lambda a, b: -1.0),
+    "*": (np.multiply, lambda a, b: b, lambda a, b: a),
+    "/": (np.divide, lambda a, b: 1 / b, lambda a, b: -a / (b * b)),
+    "**": (np.power, lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a)),
+    "mod": (np.mod, lambda a, b: 1.0, lambda a, b: -np.floor(a / b)),
+    "min": (np.minimum, lambda a, b: 1.0 * (a <= b), lambda a, b: 1.0 * (a > b)),
+    "max": (np.maximum, lambda a, b: 1.0 * (a >= b), lambda a, b: 1.0 * (a < b)),
+}
+_SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "mod"}
+_CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
+_PASTED = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5", "*")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | {"\u03c0": "pi", "\u00b2": "^2", "\u00b3": "^3"}
+)
+
+# A parsed expression is a number, a variable's name, or (operation, argument, ...).
+Tree = Any
+
+
+def _quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _convert(node: ast.AST, variables: tuple[str, ...], depth: int) -> Tree:
+    if depth > ceilings.EXPRESSION_DEPTH:
+        raise ProblemError(f"it nests more than {ceilings.EXPRESSION_DEPTH} operations")
+    arguments: list[Any]
+    match node:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            if not abs(value) <= float(np.finfo(float).max):
+                raise ProblemError("a number in it is too large")
+            return np.float64(value)
+        case ast.Name(id=name):
+            if name in variables:
+                return name
+            if name in _CONSTANTS:
+                return np.float64(_CONSTANTS[name])
+            raise unknown("name", name, [*variables, "pi", "e"])
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            inside = _convert(operand, variables, depth + 1)
+            if isinstance(sign, ast.UAdd):
+                return inside
+            return -inside if isinstance(inside, float) else ("*", np.float64(-1), inside)
+        case ast.BinOp(op=op, left=left, right=right) if type(op) in _SYMBOLS:
+            name, arguments = _SYMBOLS[type(op)], [left, right]
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+            if name not in FUNCTIONS and name not in OPERATIONS:
+                raise unknown("function", name, [*FUNCTIONS, "min", "max", "mod"])
+            if len(arguments) != (count := 1 if name in FUNCTIONS else 2):
+                raise ProblemError(f"{name} takes {count} argument(s), found {len(arguments)}")
+        case ast.Tuple():
+            raise ProblemError("a comma stands in it; write decimals with a point")
+        case _:
+            raise ProblemError("only numbers, + - * / ^ and the documented functions are allowed")
+    tree = (name, *(_convert(argument, variables, depth + 1) for argument in arguments))
+    if not all(isinstance(part, float) for part in tree[1:]):
+        return tree
+    folded = _evaluate(tree, {}, None)[0]
+    if not np.isfinite(folded):
+        raise ProblemError("its value overflows or is not a real number")
+    return folded
+
+
+def _evaluate(tree: Tree, values: Mapping[str, Any], by: str | None) -> tuple[Any, Any]:
+    """The value, and the derivative by the variable `by` (None where it is zero)."""
+    if isinstance(tree, str):
+        return values[tree], 1.0 if tree == by else None
+    if not isinstance(tree, tuple):
+        return tree, None
+    inputs, slopes = zip(*(_evaluate(part, values, by) for part in tree[1:]), strict=True)
+    function, *partials = FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]]
+    terms = [rule(*inputs) * slope for rule, slope in zip(partials, slopes, strict=True) if slope is not None]
+    return function(*inputs), sum(terms[1:], terms[0]) if terms else None
+
+
+class Expression:
+    """A parsed expression, evaluated on floats or arrays of floats."""
+
+    def __init__(self, text: str, variables: tuple[str, ...]) -> None:
+        try:
+            if len(text) > ceilings.EXPRESSION_CHARACTERS:
+                raise ProblemError(f"it is longer than {ceilings.EXPRESSION_CHARACTERS:,} characters")
+            source = re.sub(r"\.([*/^])", r"\1", text.translate(_PASTED)).replace("^", "**")
+            source = " ".join(source.lower().split())
+            if "#" in source:
+                raise SyntaxError
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", SyntaxWarning)
+                self.tree = _convert(ast.parse(source, mode="eval").body, variables, 0)
+        except ProblemError as error:
+            raise ProblemError(f"cannot read {_quoted(text)}: {error}") from None
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise ProblemError(
+                f"cannot read {_quoted(text)} as arithmetic; check the brackets, and write products with *"
+            ) from None
+        self.constant = isinstance(self.tree, float)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return _evaluate(self.tree, values, None)[0]
+
+    def derivative(self, values: Mapping[str, Any], by: str) -> Any:
+        with np.errstate(all="ignore"):
+            slope = _evaluate(self.tree, values, by)[1]
+        return 0.0 if slope is None else slope
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str, variables: tuple[str, ...] = ("k",)) -> Expression:
+    return Expression(text, variables)
+
+
+def _split_row(row: str) -> list[str]:
+    """Entries end at a comma or, as in MATLAB, at a space between two operands ("1 -2" but not "1 - 2")."""
+    entries, depth, start, by_space = [], 0, 0, False
+    for match in re.finditer(r"[()]|\s*,\s*|(?<=[\w.)])\s+(?=[\w(]|\.\d|[-+]\S)", row):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        if depth == 0 and match[0] not in "()":
+            by_space |= "," not in match[0]
+            entries.append(row[start : match.start()])
+            start = match.end()
+    if by_space and re.search(r"\d,\d", re.sub(r"\([^()]*\)", "", row)):
+        raise ProblemError(f"{_quoted(row)} looks like decimal commas; write decimals with a point")
+    return [*entries, row[start:]]
+
+
+def matlab_rows(text: str) -> list[list[str]]:
+    """The entries of a matrix written as "[a, b; c, d]"."""
+    if len(text) > ceilings.MATRIX_TEXT_CHARACTERS:
+        raise ProblemError("the matrix is too long to write inline; keep it in a .npy, .mat or CSV file")
+    body = text.translate(_PASTED).strip().rstrip(";").rstrip()
+    if not body.endswith("]") or "[" in body[1:]:
+        raise ProblemError(f'cannot read {_quoted(text)}: write a matrix as "[a, b; c, d]"')
+    rows = (row.strip().rstrip(",") for row in re.split(r"[;\r\n]", body[1:-1]))
+    return [_split_row(row) for row in rows if row]

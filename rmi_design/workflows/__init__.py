@@ -1,0 +1,1 @@
+"""The jobs a user asks for, and their results."""

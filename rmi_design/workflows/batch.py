@@ -1,0 +1,128 @@
+"""One batch of Monte Carlo runs, reduced to sums that do not grow with the runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..linalg import Array, trace
+from ..methods.choose import method_for
+from ..methods.recursion import HUGE
+from ..model.plant import Plant
+from ..model.plant_effects import Draws
+from ..model.problem import Problem
+from .tracker import Tracker
+
+# A run is lost if its squared error ever passes this many times the median of its batch.
+LOST = 1000.0
+MEDIAN_RUNS = 5000
+
+
+@dataclass
+class Sums:
+    """Sums over runs, each with an entry per step. An overflowed run makes `squares` infinite from there on."""
+
+    runs: int
+    squares: Array
+    fourth: Array
+    tracking: Array
+    moment: Array
+    entry_fourth: Array
+    bound: Array | None
+    counts: Array  # lost, overflowed, saturated, sent, samples
+    kept: Array
+    first: dict[str, Array]
+
+    def add(self, other: "Sums") -> None:
+        self.runs += other.runs
+        for name in ("squares", "fourth", "tracking", "moment", "entry_fourth", "counts"):
+            getattr(self, name)[...] += getattr(other, name)
+        if self.bound is not None:
+            self.bound += other.bound
+        self.kept = np.hstack([self.kept, other.kept])
+
+
+@dataclass(frozen=True)
+class Job:
+    """`gains` None computes them online. Batches and their seeds depend on the job alone, not on workers."""
+
+    problem: Problem
+    method: str
+    gains: Array | None
+    runs: int
+    seed: int
+    noise: str
+    uncertainty: str
+    inner: Any
+
+    @property
+    def batch_size(self) -> int:
+        system, stack = self.problem.system, self.problem.system.links.stack
+        per_run = 4 * stack.total + system.horizon
+        if self.gains is None:
+            per_run += 4 * (stack.total * stack.width if self.method == "local" else stack.total**2)
+        return int(np.clip(2_000_000 // per_run, 1, 1250))
+
+    @property
+    def batches(self) -> int:
+        return -(-self.runs // self.batch_size)
+
+    def _draws(self, index: int) -> Draws:
+        rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(index,))))
+        runs, edge = min(self.batch_size, self.runs - index * self.batch_size), np.sqrt(3.0)
+        noise = rng.standard_normal if self.noise == "gaussian" else lambda shape: rng.uniform(-edge, edge, shape)
+        return Draws(rng, noise, runs, self.uncertainty, self.inner)
+
+    def __call__(self, index: int) -> Sums:
+        with np.errstate(all="ignore"):
+            return self._run(index)
+
+    def _run(self, index: int) -> Sums:
+        system, draws, online = self.problem.system, self._draws(index), self.gains is None
+        method = method_for(self.problem, self.method, online)
+        plant, tracker = Plant(system, draws), Tracker(method, self.gains, draws.runs, bounded=online)
+        steps, size, local = system.horizon + 1, system.states.total, self.method == "local"
+        squares, entry_fourth = np.empty((steps, draws.runs)), np.empty((steps, size))
+        moment = np.empty((steps, *(system.square.block_shape if local else (size, size))))
+        bound = np.empty(moment.shape) if online else None
+        overflowed, first = np.zeros(draws.runs, dtype=bool), []
+        ones, sample = np.ones(size), (np.full((1, system.outputs.total), np.nan),) * 2
+        for k in range(steps):
+            if k:
+                sample = plant.next_sample()
+                tracker.step(sample[1])
+            error = plant.state - tracker.observer.state
+            entries = error * error
+            squares[k] = entries @ ones
+            per_run = tracker.bound.ndim == moment.ndim
+            sizes = squares[k] + trace(tracker.bound).reshape(draws.runs, -1).sum(axis=1) if per_run else squares[k]
+            if overflowed.any() or not sizes.max() < HUGE:
+                overflowed |= ~(sizes < HUGE)
+                squares[k, overflowed], error[overflowed], entries[overflowed] = np.inf, 0.0, 0.0
+                # Parked at zero, they cannot spread NaN through a batched solve.
+                plant.state[overflowed] = tracker.observer.estimate[overflowed] = 0.0
+                if per_run:
+                    tracker.bound[overflowed] = 0.0
+            blocks = system.states.split(error) if local else None
+            moment[k] = error.T @ error if blocks is None else np.einsum("rni,rnj->nij", blocks, blocks)
+            entry_fourth[k] = np.einsum("ri,ri->i", entries, entries)
+            if bound is not None:
+                current = method.current(tracker.bound)
+                bound[k] = current.sum(axis=0) if per_run else draws.runs * current
+            if index == 0:
+                first.append([part[0].copy() for part in (plant.state, tracker.observer.state, *sample)])
+        typical = np.partition(squares, draws.runs // 2, axis=1)[:, draws.runs // 2, None]
+        lost = overflowed | ((squares > LOST * typical) & (typical > 0)).any(axis=0)
+        names = ("states", "estimates", "sent", "received")
+        return Sums(
+            runs=draws.runs,
+            squares=squares.sum(axis=1),
+            fourth=np.einsum("kr,kr->k", squares, squares),
+            tracking=(squares[:, ~lost] if lost.any() else squares).sum(axis=1),
+            moment=moment,
+            entry_fourth=entry_fourth,
+            bound=bound,
+            counts=np.array([lost.sum(), overflowed.sum(), plant.saturated, plant.sent, plant.samples]),
+            kept=squares[:, : max(MEDIAN_RUNS - index * self.batch_size, 0)].copy(),
+            first={name: np.array([row[j] for row in first]) for j, name in enumerate(names)} if first else {},
+        )

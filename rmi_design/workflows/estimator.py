@@ -1,0 +1,181 @@
+"""Running an estimator on measurements."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import DesignError, ProblemError
+from ..linalg import Array
+from ..methods.base import Method
+from ..methods.choose import method_for
+from ..methods.recursion import HUGE, Progress
+from ..model.blocks import Matrices
+from ..model.problem import Problem
+from .design import Design
+from .estimate import Estimate
+from .synthesize import synthesize, with_options
+from .tracker import Tracker
+from .verdict import Verdict
+
+
+def folded(name: Any) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+def match_columns(columns: Sequence[Any], names: Sequence[str]) -> tuple[list[int], str | None]:
+    """The column of each output: by name, or by order if no name matches. Also a note on what was done."""
+    have = [folded(column) for column in columns]
+    position = {name: index for index, name in enumerate(have)}
+    absent = [name for name in names if folded(name) not in position]
+    if len(absent) < len(names):
+        if absent:
+            raise ProblemError(
+                f"no column for the output(s) {', '.join(absent[:10])}, though others match by name; the columns "
+                f"are {', '.join(map(str, columns[:20]))}. Add an empty column for an output that was not measured"
+            )
+        if len(position) < len(have) and (twice := [name for name in names if have.count(folded(name)) > 1]):
+            raise ProblemError(f"the column {twice[0]!r} appears more than once")
+        if len(set(map(folded, names))) < len(names):
+            raise ProblemError("two outputs have the same name; give each its own in output_names")
+        unused = len(columns) - len(names)
+        return [
+            position[folded(name)] for name in names
+        ], f"{unused} other column(s) were not used." if unused else None
+    if len(columns) != len(names):
+        raise ProblemError(
+            f"expected {len(names)} measurement column(s), or columns named {', '.join(names[:10])}; "
+            f"found {len(columns)}: {', '.join(map(str, columns[:20]))}"
+        )
+    return list(range(len(names))), "No column is named after an output, so they were taken in order."
+
+
+class Estimator:
+    """Estimator(design) runs fixed gains; Estimator(problem) computes them from each sample.
+
+    A NaN in a sample means that this entry is missing. Online gains minimise each step's bound. Where a
+    requirement needs other gains and the method does not read the data, those are designed beforehand.
+    """
+
+    def __init__(
+        self, problem: Problem | Design, method: str = "tight", *, options: Mapping[str, Any] | None = None
+    ) -> None:
+        self.design = problem if isinstance(problem, Design) else None
+        if isinstance(problem, Design):
+            self.problem, self.method = problem.problem, problem.method
+        else:
+            self.problem, self.method = with_options(problem, method, options), method
+            online = self._method()
+            if problem.hinf is not None or (problem.limits and not online.reads_data):
+                self.design = self._needed_design()
+        self.reset()
+        promise = self._tracker.method.promise()
+        self.guarantee, self.assumptions = (self.design.guarantee, self.design.assumptions) if self.design else promise
+
+    def _needed_design(self) -> Design | None:
+        design = synthesize(self.problem, self.method)
+        return design if design.sdp_steps or design.weight is not None else None
+
+    def _method(self) -> Method:
+        return method_for(self.problem, self.method, online=self.design is None)
+
+    def reset(self) -> None:
+        """Go back to k = 0."""
+        method = self._method()
+        self._tracker = Tracker(method, None if self.design is None else method.own_gains(self.design.gains))
+
+    @property
+    def k(self) -> int:
+        return self._tracker.observer.k
+
+    @property
+    def state(self) -> Array:
+        """The estimate of x(k)."""
+        return self._tracker.observer.state.copy()
+
+    @property
+    def bound(self) -> Matrices:
+        """The bound on the error of `state`."""
+        method = self._tracker.method
+        return method.bounds(method.current(self._tracker.bound).copy())
+
+    def _samples(self, values: Any, rows: int) -> Array:
+        """`rows` is 0 for one sample, and 1 for a record."""
+        outputs = self.problem.system.outputs.total
+        try:
+            samples = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"measurements: expected numbers, with NaN for a missing one ({error})") from None
+        found = samples.shape
+        if samples.ndim == rows and (outputs == 1 or not samples.size):
+            samples = samples.reshape(*[-1] * rows, outputs)
+        elif samples.shape[rows:] == (outputs, 1):
+            samples = samples[..., 0]
+        if samples.shape[rows:] != (outputs,):
+            expected = f"(steps, {outputs})" if rows else f"({outputs},)"
+            raise ProblemError(f"measurements: expected shape {expected}, found {found}")
+        if np.isinf(samples).any():
+            step = self.k + (int(np.argmax(np.isinf(samples).any(axis=-1))) if rows else 0)
+            raise ProblemError(f"measurements at step {step}: expected finite numbers or NaN, found infinity")
+        if self.k + (len(samples) if rows else 1) > self.problem.horizon:
+            raise ProblemError(
+                f"measurements: the horizon is {self.problem.horizon} steps, and this needs "
+                f"{self.k + (len(samples) if rows else 1)}; use problem.replace(horizon=...)"
+            )
+        return samples
+
+    def _advance(self, sample: Array) -> tuple[Array, Array]:
+        step = self.k + 1
+        try:
+            with np.errstate(all="ignore"):
+                gain, innovation = self._tracker.step(sample)
+            if self._tracker.bound.max() < HUGE and np.isfinite(self._tracker.observer.estimate).all():
+                return gain, innovation
+        except (OverflowError, np.linalg.LinAlgError):
+            pass
+        reason = f"the bound or the estimate overflows at step {step}"
+        raise DesignError(reason, Verdict("undecided", reason, step))
+
+    def step(self, y: Any) -> Array:
+        """Take y(k+1) in the filter form or y(k) in the predictor form, and return the estimate of x(k+1)."""
+        self._advance(self._samples(y, 0))
+        return self.state
+
+    def run(self, Y: Any, *, progress: Progress | None = None) -> Estimate:
+        """Start again from k = 0 and take a whole record; Y[k] feeds gains[k].
+
+        The columns of a pandas DataFrame are matched to `problem.output_names`, or else taken in order.
+        """
+        self.reset()
+        note = None
+        if hasattr(Y, "columns") and hasattr(Y, "iloc"):
+            order, note = match_columns(list(Y.columns), self.problem.output_names)
+            try:
+                Y = Y.iloc[:, order].to_numpy(dtype=float, na_value=np.nan)
+            except (TypeError, ValueError) as error:
+                raise ProblemError(f"measurements: expected numeric columns ({error})") from None
+        samples, tracker = self._samples(Y, 1), self._tracker
+        method, system = tracker.method, self.problem.system
+        first = method.current(tracker.bound)
+        states, bounds = (
+            np.empty((len(samples) + 1, system.states.total)),
+            np.empty((len(samples) + 1, *first.shape)),
+        )
+        gains = np.empty((len(samples), *first.shape[:-2], *method.structure.mask.shape))
+        innovations, spreads = np.empty((2, *samples.shape))
+        states[0], bounds[0] = self.state, first
+        for k, sample in enumerate(samples):
+            gains[k], innovations[k] = self._advance(sample)
+            assert tracker.move is not None
+            spread = tracker.move.step.innovation()
+            spreads[k] = system.outputs.flatten(spread) if spread.ndim == 2 else spread
+            states[k + 1], bounds[k + 1] = tracker.observer.state, method.current(tracker.bound)
+            if progress:
+                progress("estimating", k + 1, len(samples))
+        spreads[np.isnan(innovations)] = np.nan
+        record = (states, method.bounds(bounds), method.gains(gains), samples, innovations, spreads)
+        return Estimate(self.problem, *record, self.guarantee, self.assumptions, [note] if note else [])
+
+    def __repr__(self) -> str:
+        gains = "online" if self.design is None else "fixed"
+        return f"Estimator({gains} gains, method={self.method!r}, {self.problem.form} form, k={self.k})"

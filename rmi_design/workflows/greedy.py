@@ -1,0 +1,236 @@
+"""The step-by-step design, with its search over the weight of the H-infinity objective."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..analysis.certify import Analysis
+from ..analysis.floors import GammaFloor, Proof, VarianceFloor
+from ..errors import ProblemError
+from ..gains.backends import Backend
+from ..gains.conic import SolverSettings
+from ..gains.constraint import MET
+from ..gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
+from ..gains.quadratic import Quadratic
+from ..linalg import Array
+from ..methods.base import Method, Move
+from ..methods.error_loop import ErrorLoop
+from ..methods.hinf import LABEL, Energy
+from ..methods.published.li2023 import Li2023
+from ..methods.published.li2023_storage import StoragePicker
+from ..methods.recursion import Path, Progress, closed_form, march
+from ..model.limits import culprits
+from .design import WHITE_ONLY, Design
+
+WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
+# Where the recursion in Y is only a guide, these multiples of gamma are tried in it.
+GUIDE_LEVELS = {"state-driven": (1.0, 0.9, 1.2, 0.75, 2.0), "white": (1.0, 1.3, 2.0, 10.0)}
+
+
+@dataclass
+class Attempt:
+    """One pass over the horizon. It has an `analysis` if it reached the end."""
+
+    path: Path
+    analysis: Analysis | None
+    weight: float | None = None
+    sdp_steps: int = 0
+    active_steps: list[int] = field(default_factory=list)
+    refined: bool = False
+    white_only: bool = False
+
+    @property
+    def met(self) -> bool:
+        analysis = self.analysis
+        return analysis is not None and analysis.limit_met and (self.white_only or analysis.hinf_met)
+
+    @cached_property
+    def step(self) -> int | None:
+        """The k of the first bound that fails; None if only the horizon as a whole does."""
+        broken = self.path.method.problem.limits.usage(self.path.bounds) > MET
+        if broken.any():
+            return int(np.argmax(broken))
+        return None if self.path.stopped is None else self.path.steps + 1
+
+    def failure(self) -> tuple[str | None, list[int], str]:
+        """The requirement that failed, the nodes behind it, and the reason in words."""
+        path, step, problem = self.path, self.step, self.path.method.problem
+        if step is not None and step <= path.steps:
+            label, used, nodes = problem.limits.blame(step, path.bounds[step])
+            return label, nodes, f"the closed-form bound is {used:.7g} times {label} at step {step}"
+        if isinstance(path.stopped, NoGain):
+            constraint, bound = path.stopped.constraint, path.stopped.bound
+            owner = np.resize(problem.system.states.owner, len(bound))
+            reason = f"no gain was found that meets {constraint.label} at step {step}"
+            return constraint.label, culprits([constraint], bound, owner), reason
+        if isinstance(path.stopped, SolverFailure):
+            return None, [], f"at step {step} (gains[{path.steps}]), {path.stopped}"
+        if path.stopped is not None:
+            return None, [], f"the bound overflows at step {step}"
+        assert self.analysis is not None
+        return (
+            LABEL,
+            list(range(problem.system.count)),
+            f"the gains that were found reach gamma {self.analysis.gamma:.6g}",
+        )
+
+    def design(self, solver: str) -> Design:
+        assert self.analysis is not None
+        analysis, notes = self.analysis, []
+        if self.white_only:
+            notes.append(
+                f"The published inequalities bound gamma for white noise only (achieved: {analysis.white_gamma:.4g}). "
+                f'These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. Use method="tight".'
+            )
+        return Design._certified(
+            analysis,
+            self.path.gains,
+            method=self.path.method.name,
+            solver=solver,
+            status=WHITE_ONLY if self.white_only else "feasible",
+            sdp_steps=self.sdp_steps,
+            active_steps=self.active_steps,
+            weight=self.weight,
+            refined=self.refined,
+            notes=notes,
+        )
+
+
+class Greedy:
+    def __init__(
+        self,
+        method: Method,
+        solver: str,
+        settings: SolverSettings | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self.method, self.problem, self.progress = method, method.problem, progress
+        self.picker = Picker(method.structure, solver, settings)
+        self.forced = solver not in ("auto", "closed-form")
+        if self.forced and method.name == "local":
+            raise ProblemError(
+                'method="local" has no use for an SDP: the closed form is the best for every limit on one node. '
+                'Use solver="auto"'
+            )
+        self.loop = None if self.problem.hinf is None else ErrorLoop(self.problem)
+        self.attempts: list[Attempt] = []
+
+    def certified(self, path: Path) -> Attempt:
+        return Attempt(path, None if path.stopped else Analysis.of(path, self.loop))
+
+    @cached_property
+    def variance_floor(self) -> VarianceFloor | None:
+        try:
+            return (
+                VarianceFloor(self.problem) if self.method.name != "local" or self.problem.system.count <= 200 else None
+            )
+        except ProblemError:  # too large for a dense matrix
+            return None
+
+    @cached_property
+    def gamma_floor(self) -> GammaFloor:
+        return GammaFloor(self.problem)
+
+    @cached_property
+    def _gamma_proof(self) -> Proof | None:
+        return self.gamma_floor.proof(self.problem.hinf.gamma) if self.problem.hinf else None
+
+    def proof(self, suspect: int | None = None) -> Proof | None:
+        """The earliest proof that the requirements cannot be met, if there is one."""
+        proofs = [self._gamma_proof]
+        if self.problem.limits and self.variance_floor is not None:
+            proofs.append(self.variance_floor.proof(suspect))
+        return min(filter(None, proofs), key=lambda proof: np.inf if proof.step is None else proof.step, default=None)
+
+    def _march(self, choose: Callable[[int, Move], Choice], weight: float | None) -> Attempt:
+        choices: list[Choice] = []
+
+        def pick(k: int, move: Move) -> tuple[Array, Array]:
+            choices.append(choose(k, move))
+            return choices[-1].gain, choices[-1].bounds[0]
+
+        attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.progress))
+        attempt.weight, attempt.sdp_steps = weight, sum(choice.used_sdp for choice in choices)
+        attempt.active_steps = [k + 1 for k, choice in enumerate(choices) if choice.active]
+        return attempt
+
+    def _variance_goal(self, k: int, move: Move) -> Goal:
+        return Goal(move.step, self.method.constraints(k + 1))
+
+    def limits_only(self) -> Attempt:
+        return self._march(lambda k, move: self.picker.pick([self._variance_goal(k, move)]), None)
+
+    def _weighted(self, gamma: float, weight: float) -> Attempt:
+        assert self.loop is not None
+        energy = Energy(self.loop, gamma)
+
+        def choose(k: int, move: Move) -> Choice:
+            if k == 0 and not energy.holds():
+                raise NoGain(energy.constraint(0), energy.Y[energy.loop.errors, energy.loop.errors])
+            choice = self.picker.pick(
+                [self._variance_goal(k, move), Goal(energy.step(), [energy.constraint(k + 1)], weight)]
+            )
+            energy.accept(choice.gain, choice.bounds[1])
+            return choice
+
+        return self._march(choose, weight)
+
+    def _as_published(self) -> Attempt:
+        assert self.problem.hinf is not None
+        if self.picker.solver == "closed-form":
+            raise ProblemError(
+                'the inequalities of Li et al. 2023 have no closed form; use solver="auto" or method="tight"'
+            )
+        backend = Backend(self.picker.solver, self.picker.backend.settings)
+        storage = StoragePicker(self.problem, self.method.structure, backend)
+
+        def choose(k: int, move: Move) -> Choice:
+            assert isinstance(move.step, Quadratic)
+            return storage.pick(k, move.step, self.method.constraints(k + 1))
+
+        attempt = self._march(choose, None)
+        if attempt.analysis is not None and not attempt.analysis.hinf_met:
+            attempt.white_only = (attempt.analysis.white_gamma or 0.0) <= self.problem.hinf.gamma
+        return attempt
+
+    def _passes(self) -> Iterator[Attempt]:
+        hinf = self.problem.hinf
+        if hinf is not None and isinstance(self.method, Li2023):
+            yield self._as_published()
+            return
+        if not self.forced:
+            yield self.certified(closed_form(self.method, self.progress))
+        if hinf is None:
+            if self.forced or (self.problem.limits and self.picker.solver == "auto" and self.method.name != "local"):
+                yield self.limits_only()
+            return
+        assert self.loop is not None
+        guide = "white" if self.loop.white else "state-driven" if self.loop.driven else ""
+        for level in GUIDE_LEVELS.get(guide, (1.0,)):
+            for weight in WEIGHTS:
+                yield self._weighted(level * hinf.gamma, weight)
+                if weight == 0 and level == 1 and self._hopeless():
+                    return
+        if guide and (self.forced or self.problem.limits):
+            yield self.limits_only()
+
+    def _hopeless(self) -> bool:
+        """Whether a floor rules the requirements out. The variance floor is asked only if a limit has failed."""
+        blamed = any(attempt.step and attempt.failure()[0] not in (None, LABEL) for attempt in self.attempts)
+        return bool(self.proof() if blamed else self._gamma_proof)
+
+    def run(self) -> Attempt:
+        """The first pass that meets the requirements, or else the one that says most about the failure."""
+        for attempt in self._passes():
+            self.attempts.append(attempt)
+            stopped = attempt.path.stopped
+            if attempt.met or (isinstance(stopped, SolverFailure) and stopped.crashed):
+                return attempt
+        # The opening closed-form pass heeds no requirement, so it says the least.
+        tried = self.attempts if self.forced else self.attempts[1:] or self.attempts
+        return max(
+            tried,
+            key=lambda attempt: (attempt.step or np.inf, isinstance(attempt.path.stopped, SolverFailure)),
+        )

@@ -1,0 +1,95 @@
+"""The cheapest link that still meets the requirements."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..channels.binary import BinaryEncoding
+from ..channels.fading import Fading
+from ..channels.quantizer import LogQuantizer
+from ..channels.trigger import EventTrigger
+from ..errors import DesignError, ProblemError, require_choice
+from ..methods.recursion import Progress
+from ..model.problem import Problem, require_problem
+from .searches import Search
+from .synthesize import synthesize
+
+
+def _thresholds(effects: list[Any]) -> Sequence[float]:
+    size = max(effect.level(0) for effect in effects) or 1.0
+    return [*(size * np.geomspace(100, 0.01, 33)).tolist(), 0.0]
+
+
+# For each link parameter: its effect, how to set it, and the values to try, cheapest first.
+LINKS: dict[str, tuple[type, Callable[[Any, Any], Any], Callable[[list[Any]], Sequence[float]]]] = {
+    "bits": (BinaryEncoding, lambda effect, v: replace(effect, bits=v), lambda _: range(1, 25)),
+    "density": (
+        LogQuantizer,
+        lambda effect, v: replace(effect, density=v),
+        lambda _: [*np.arange(1, 20) / 20, 0.99],
+    ),
+    "threshold": (EventTrigger, lambda _, v: EventTrigger(v), _thresholds),
+    "loss_rate": (
+        Fading,
+        lambda effect, v: Fading(arrival_probability=1 - v, per_output=effect.per_output),
+        lambda _: np.arange(49, -1, -1) / 50,
+    ),
+}
+
+
+def _effects(node: Any) -> list[Any]:
+    return list(node.channel) if isinstance(node.channel, list | tuple) else [node.channel]
+
+
+def with_link(problem: Problem, parameter: str, value: float) -> Problem:
+    kind, change, _ = LINKS[parameter]
+    changed = {
+        id(node): replace(node, channel=[change(e, value) if isinstance(e, kind) else e for e in _effects(node)])
+        for node in {id(node): node for node in problem.system.nodes}.values()
+    }
+    return problem.replace(network=replace(problem.network, nodes=[changed[id(node)] for node in problem.system.nodes]))
+
+
+def cheapest_link(
+    problem: Problem,
+    parameter: str,
+    values: Sequence[float] | None = None,
+    method: str = "tight",
+    solver: str = "auto",
+    refine: bool = False,
+    *,
+    progress: Progress | None = None,
+) -> Search:
+    """The first of `values`, cheapest first, at which the requirements are met on every node's link.
+
+    `parameter` is "bits", "density", "threshold" or "loss_rate". Every cheaper value is tried, so nothing
+    rests on monotony. The floor is the cheapest value that was not proved infeasible.
+    """
+    require_problem(problem)
+    require_choice("link parameter", parameter, list(LINKS))
+    kind, _, usual = LINKS[parameter]
+    effects = [
+        e for chain in problem.system.links.chains for e in (*chain.gains, *chain.effects) if isinstance(e, kind)
+    ]
+    if not effects:
+        raise ProblemError(f"no node's channel has a {kind.__name__}, so there is no {parameter} to search")
+    if not problem.limits and problem.hinf is None:
+        raise ProblemError("every link is good enough: the problem has no limit and no gamma")
+    candidates = np.asarray(usual(effects) if values is None else values).tolist()
+    tried: list[tuple[float, str]] = []
+    verdict = None
+    for value in candidates:
+        try:
+            design = synthesize(with_link(problem, parameter, value), method, solver, refine)
+        except DesignError as error:
+            verdict = error.verdict
+            tried.append((value, verdict.status))
+        else:
+            tried.append((value, "feasible"))
+            return Search(parameter, value, design, next(v for v, status in tried if status != "infeasible"), tried)
+        if progress:
+            progress("searching", len(tried), len(candidates))
+    last = f"; at {candidates[-1]:g}, {verdict.reason}" if verdict else ""
+    raise DesignError(f"no {parameter} among the {len(candidates)} tried meets the requirements{last}", verdict)

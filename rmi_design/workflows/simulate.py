@@ -1,0 +1,96 @@
+"""The true plant through the real channel, against the bound."""
+
+import warnings
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..errors import DesignWarning, ProblemError, require_choice
+from ..methods.choose import method_for
+from ..methods.recursion import Progress
+from ..model import series
+from ..model.plant_effects import UNCERTAINTIES
+from .batch import Job
+from .design import Design
+from .estimator import Estimator
+from .parallel import in_order, worker_count
+from .simulation import Simulation
+from .synthesize import synthesize
+
+
+def simulate(
+    subject: Design | Estimator,
+    runs: int = 2000,
+    seed: int = 0,
+    *,
+    noise: str = "gaussian",
+    uncertainty: str = "actual",
+    inner: Any = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Monte Carlo runs of a design or an estimator. A seed gives one result, whatever runs the batches.
+
+    noise: "gaussian", or "bounded" (uniform, with the same covariance).
+    uncertainty: where each run puts the uncertain parameters: "actual" (`Interval.actual`, or else as
+        "uniform"), "low", "high", "ends" (either end at random) or "uniform". `inner` sets the inner coupling.
+    workers: threads to use, all cores by default. `executor` runs the batches instead.
+    """
+    if not isinstance(subject, Design | Estimator):
+        raise ProblemError(
+            f"simulate expects a Design or an Estimator, found {type(subject).__name__}; "
+            "use synthesize(problem) or Estimator(problem)"
+        )
+    runs, seed = series.whole(runs, "runs", 1, 10**10), series.whole(seed, "seed", 0, 2**128)
+    require_choice("noise", noise, ("gaussian", "bounded"))
+    require_choice("uncertainty", uncertainty, UNCERTAINTIES)
+    problem, design = subject.problem, subject if isinstance(subject, Design) else subject.design
+    if inner is not None and "interval" not in problem.system.features:
+        raise ProblemError("inner: the network's inner coupling is not an Interval, so there is nothing to set")
+    method = method_for(problem, subject.method, online=design is None)
+    online = design is None
+    if online and not method.reads_data:
+        # No simulated sample is missing, so every run would compute the same gains.
+        design = synthesize(problem.replace(limit=None, hinf=None), subject.method)
+    job = Job(
+        problem,
+        subject.method,
+        design and method.own_gains(design.gains),
+        runs,
+        seed,
+        noise,
+        uncertainty,
+        inner,
+    )
+
+    count = min(worker_count(workers), job.batches)
+    with ExitStack() as stack:
+        ahead = count + 1 if executor is None else 64
+        if executor is None and count > 1:
+            executor = stack.enter_context(ThreadPoolExecutor(count))
+        batches = in_order(job, range(job.batches), executor, ahead)
+        total = next(batches)
+        for batch in batches:
+            total.add(batch)
+            if progress:
+                progress("simulating", total.runs, runs)
+
+    bounds = design.bounds if design else method.bounds(np.asarray(total.bound) / runs)
+    result = Simulation(
+        problem,
+        subject.method,
+        online,
+        seed,
+        subject.guarantee,
+        subject.assumptions,
+        method.scope,
+        bounds,
+        total,
+    )
+    if result.saturated:
+        message = f"{100 * result.saturated_share:.2g}% of the samples were outside a link's range and were clipped"
+        warnings.warn(message, DesignWarning, stacklevel=2)
+    return result

@@ -1,0 +1,80 @@
+"""From a problem to a certified design."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import DesignError, DesignWarning, ProblemError
+from ..gains.conic import SolverSettings
+from ..gains.picker import SolverFailure
+from ..methods.choose import method_for
+from ..methods.recursion import Progress
+from ..model.problem import Problem, require_problem
+from .design import WHITE_ONLY, Design
+from .greedy import Attempt, Greedy
+from .refine import refined
+from .verdict import Verdict
+
+
+def with_options(problem: Problem, method: str, options: Mapping[str, Any] | None) -> Problem:
+    require_problem(problem)
+    if options and method != "published":
+        raise ProblemError(f'options are the scalars of method="published"; method="{method}" has none')
+    return problem.replace(published={**problem.published, **options}) if options else problem
+
+
+def solve(search: Greedy, refine: bool, improve: bool = True) -> Attempt:
+    """The greedy design, then refinement if asked. Without `improve`, refinement stops once it is feasible."""
+    attempt = search.run()
+    stopped = attempt.path.stopped
+    if not refine or search.method.name != "tight" or (isinstance(stopped, SolverFailure) and stopped.crashed):
+        return attempt
+    if improve if attempt.met else search.proof(attempt.step) is None:
+        return refined(search, attempt, improve)
+    return attempt
+
+
+def failed(search: Greedy, attempt: Attempt) -> Verdict:
+    requirement, nodes, reason = attempt.failure()
+    if proof := search.proof(attempt.step):
+        if isinstance(attempt.path.stopped, SolverFailure):
+            reason = f"{proof.reason}; {reason}"
+        else:
+            reason = proof.reason
+        return Verdict("infeasible", reason, proof.step, proof.nodes, proof.requirement, proof.covers)
+    return Verdict("undecided", reason, attempt.step, nodes, requirement)
+
+
+def synthesize(
+    problem: Problem,
+    method: str = "tight",
+    solver: str = "auto",
+    refine: bool = False,
+    *,
+    options: Mapping[str, Any] | None = None,
+    settings: SolverSettings | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """Design gains that meet the problem's requirements, or raise DesignError.
+
+    method: "tight", "local" or "published" (whose scalars are `options`).
+    solver: "auto" (the closed form, and the SDP where that breaks a constraint), "closed-form",
+        "clarabel", "scs", or "cvxpy:NAME" for any solver that CVXPY has.
+    refine: optimise over the whole horizon. The result is never worse than without.
+    progress: called with (task, done, total).
+    """
+    chosen = method_for(with_options(problem, method, options), method)
+    if refine and method == "published":
+        raise ProblemError('refine=True would change the published gains; use it with method="tight"')
+    search = Greedy(chosen, solver, settings, progress)
+    attempt = solve(search, refine)
+    if not attempt.met:
+        verdict = failed(search, attempt)
+        solved = min(attempt.path.steps, (attempt.step or problem.horizon + 1) - 1)
+        hint = "; rmi.check looks further" * (verdict.status == "undecided" and verdict.requirement is not None)
+        gains, bounds = attempt.path.gains[:solved], attempt.path.bounds[: solved + 1]
+        raise DesignError(f"{verdict.status}: {verdict.reason}{hint}", verdict, gains, bounds)
+    design = attempt.design(solver)
+    if design.status == WHITE_ONLY:
+        warnings.warn(design.notes[0], DesignWarning, stacklevel=2)
+    return design
