@@ -15,9 +15,7 @@ class DesignError(RuntimeError):
     `verdict` says why. `gains` and `bounds` hold the steps that were solved before the failure.
     """
 
-    def __init__(
-        self, message: str, verdict: Any = None, gains: Sequence[Any] = (), bounds: Sequence[Any] = ()
-    ) -> None:
+    def __init__(self, message: str, verdict: Any = None, gains: Any = (), bounds: Any = ()) -> None:
         super().__init__(message)
         self.verdict = verdict
         self.gains = gains

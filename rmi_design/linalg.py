@@ -121,7 +121,10 @@ def join(moments: Sequence[Array]) -> Array:
     """A bound on the second moment of a sum of terms of unknown correlation, from a bound on each."""
     if len(moments) == 1:
         return moments[0]
-    weights = join_weights(np.stack(np.broadcast_arrays(*map(trace, moments)), axis=-1))
+    return weighted_sum(join_weights(np.stack(np.broadcast_arrays(*map(trace, moments)), axis=-1)), moments)
+
+
+def weighted_sum(weights: Array, moments: Sequence[Array]) -> Array:
     total = weights[..., 0, None, None] * moments[0]
     for j in range(1, len(moments)):
         total += weights[..., j, None, None] * moments[j]

@@ -92,7 +92,7 @@ def boundedness(problem: Problem) -> Boundedness:
         theorem, (constants, conditions) = f"Theorem 3 of {method.cite}", _liu2021(problem.system)
     else:
         raise ProblemError(
-            "only Hu et al. 2020 and Liu et al. 2021 give a boundedness condition; neither is the paper for this problem"
+            "only Hu et al. 2020 and Liu et al. 2021 give a boundedness condition, and neither fits here"
         )
     path = closed_form(method)
     trace = traces(path.bounds)

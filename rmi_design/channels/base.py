@@ -80,7 +80,8 @@ class Effect(ChannelEffect):
     def decode(self, received: Array, previous: Array, k: int) -> tuple[Array, ErrorTerm] | None:
         """Online: the best value for the signal and the error about it, given what arrived.
 
-        `previous` is what arrived one step earlier; NaN marks a missing entry in either. Only the last effect of a channel is asked.
+        `previous` is what arrived one step earlier; NaN marks a missing entry in either.
+        Only the last effect of a channel is asked.
         """
         return None
 

@@ -34,7 +34,9 @@ def show(result: Result, as_json: bool, to_stderr: bool = False) -> None:
     for label, value in result._facts():
         console.print(_text(f"{label:<{width}}", "bold"), _text(value), sep="  ", soft_wrap=True)
     if rows := result._table():
-        table = Table(*map(_text, rows[0]), box=None, pad_edge=False)
+        table = Table(box=None, pad_edge=False)
+        for heading in rows[0]:
+            table.add_column(_text(heading))
         for row in rows:
             table.add_row(*map(_text, row.values()))
         console.print(*[""] * bool(width), table, sep="\n")

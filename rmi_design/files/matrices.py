@@ -92,9 +92,7 @@ def read_matrix(path: Path, name: str | None, field: str) -> Any:
     except Exception as error:
         raise ProblemError(f"{path}: this is not a readable {suffix} file ({error})") from None
     if value.dtype.kind not in "fiub":
-        raise ProblemError(
-            f"{path}: expected real numbers, found {'complex ones' if value.dtype.kind == 'c' else 'text, cells or structs'}"
-        )
+        raise ProblemError(f"{path}: expected real numbers, found complex ones, text or structs")
     return value
 
 

@@ -213,7 +213,7 @@ class Builder:
         if "horizon" not in top:
             raise ProblemError("the key 'horizon' is missing; it belongs above the first [table]")
         nodes = self._nodes(top)
-        out = {
+        out: dict[str, Any] = {
             name: self._value(name, top[name], "the top level") for name in ("form", "structure", "name") if name in top
         }
         if isinstance(out.get("structure"), str) and "[" not in out["structure"]:

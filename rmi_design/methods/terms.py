@@ -11,7 +11,7 @@ import numpy as np
 from ..channels.chain import ChainTerms
 from ..gains.joined import Joined
 from ..gains.quadratic import Quadratic, Step
-from ..linalg import Array, join, join_weights, sandwich, trace
+from ..linalg import Array, inner, join, join_weights, sandwich, times, weighted_sum
 from ..model.blocks import enlarge
 from ..model.problem import Problem
 from .base import READS_DATA, Method, Move, Sample, masked
@@ -79,6 +79,10 @@ class TermMethod(Method):
     def _effect_errors(self, k: int, second: Array) -> list[Array]:
         raise NotImplementedError
 
+    def _carried(self, k: int, A: Array, spread: Spread) -> list[Array]:
+        """Terms that sum to the state's next deviation, but for the white noise and the remainder of f."""
+        return [sandwich(A, spread.deviation), *self._forced(k).errors]
+
     def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
         """The transition of the current state, and any terms that it leaves out."""
         raise NotImplementedError
@@ -135,11 +139,15 @@ class TermMethod(Method):
         walker = Observer(self.system, self.system.x0)
         if not known or k < next(iter(known)):
             known.clear()
-            known[0] = self._spread_of(walker.estimate, self._stacked(self._first(true_state=True)))
+            nominal, deviation = walker.estimate, self._stacked(self._first(true_state=True))
+            if not (self.white_plant or self.system.f or self.system.driven):
+                # Measured from zero, which is then a trajectory too, the state needs no join with its mean.
+                nominal, deviation = 0 * nominal, deviation + self._outer(nominal)
+            known[0] = self._spread_of(nominal, deviation)
         for j in range(next(reversed(known)), k):
             last, forcing = known[j], self._forced(j)
             A, errors = self._transition(j, last.deviation, last.nominal)
-            deviation = join([sandwich(A, last.deviation), *errors, *forcing.errors]) + forcing.noise
+            deviation = join([*self._carried(j, A, last), *errors]) + forcing.noise
             walker.k, walker.estimate = j, last.nominal
             known[j + 1] = self._spread_of(walker.predict(), deviation)
             if not self.keeps_history:
@@ -151,28 +159,33 @@ class TermMethod(Method):
         return self.spread(k).second if estimate is None else join([self._outer(estimate), bound])
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
-        if sample is not None:
-            point = sample.estimate
-            forcing = self._forcing(k, self._second(k, point, bound) if self.effects else None)
+        estimate = point = None if sample is None else sample.estimate
+        if estimate is not None:
+            forcing = self._forcing(k, self._second(k, estimate, bound) if self.effects else None)
         else:
             point = self.spread(k).nominal if self.system.f else None
             forcing = self._forced(k) if self.effects else self._forcing(k, None)
         A, errors = self._transition(k, bound, point)
         errors += forcing.errors
         if not self.system.filter:
-            terms = self._link_terms(k, bound, sample and sample.estimate, sample)
+            terms = self._link_terms(k, bound, estimate, sample)
             step = self._step(k, bound, terms, usable, A, join(errors) if errors else None, forcing.noise)
             return Move(step, terms.centre)
-        parts, carry = [sandwich(A, bound), *errors], A
-        if errors and sample is None:
-            carry = np.sqrt(join_weights(np.stack([trace(part) for part in parts], axis=-1))[..., :1, None]) * A
-        predicted = join(parts) + forcing.noise
-        terms = self._link_terms(k + 1, predicted, sample and sample.prediction, sample)
-        return Move(self._step(k + 1, predicted, terms, usable), terms.centre, carry)
+        parts = [sandwich(A, bound), *errors]
+        if errors:
+            # Each term is sized by its trace now and one step on: the plain trace undervalues what grows.
+            ahead = np.eye(A.shape[-1]) + times(A.mT, A)
+            weights = join_weights(np.stack(np.broadcast_arrays(*(inner(ahead, part) for part in parts)), axis=-1))
+            predicted = weighted_sum(weights, parts) + forcing.noise
+            A = A if weights.ndim > 1 else np.sqrt(weights[0]) * A
+        else:
+            predicted = parts[0] + forcing.noise
+        terms = self._link_terms(k + 1, predicted, None if sample is None else sample.prediction, sample)
+        return Move(self._step(k + 1, predicted, terms, usable), terms.centre, A)
 
     def _link_terms(self, k: int, bound: Array, estimate: Array | None, sample: Sample | None) -> ChainTerms:
         second = self._node_blocks(self._second(k, estimate, bound)) if self.needs_power else None
-        return self.links.terms(k, second, sample and (sample.received, sample.previous), self.floor)
+        return self.links.terms(k, second, None if sample is None else (sample.received, sample.previous), self.floor)
 
     def _step(
         self,

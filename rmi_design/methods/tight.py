@@ -6,12 +6,12 @@ import numpy as np
 
 from ..channels.chain import ChainTerms
 from ..gains.riccati import Schedule
-from ..linalg import Array, outer
+from ..linalg import Array, join, outer, positive_part, sandwich, symmetric
 from ..model.blocks import Grid, enlarge
 from ..model.coupling import join_nodes
 from ..model.series import at, over
 from .observer import shifted
-from .terms import TermMethod
+from .terms import Spread, TermMethod
 
 
 class Tight(TermMethod):
@@ -55,10 +55,23 @@ class Tight(TermMethod):
     def _error(self, blocks: Array) -> Array:
         return self._embed(join_nodes(blocks))
 
+    def _directions(self, k: int) -> list[Array]:
+        return [self.system.on_plant(E) for effect in self.effects if not effect.white for E in effect.directions(k)]
+
     def _effect_errors(self, k: int, second: Array) -> list[Array]:
-        unknown = [effect for effect in self.effects if not effect.white]
-        terms = (term for effect in unknown for term in effect.network_moments(k, self._plant_part(second)))
-        return [self.system.on_plant(term) for term in terms]
+        return [sandwich(E, self.current(second)) for E in self._directions(k)]
+
+    def _carried(self, k: int, A: Array, spread: Spread) -> list[Array]:
+        """Here the cross term of A d and delta E d is known up to its sign, so its matrix absolute value
+        covers it. Joining would charge for full correlation, and make a stable plant look unstable."""
+        directions, moment = [self._pad(E) for E in self._directions(k)], spread.deviation
+        if not directions:
+            return [sandwich(A, moment)]
+        total = sandwich(A, moment) + join([sandwich(E, moment) for E in directions])
+        for E in directions:
+            cross = 2 * symmetric(A @ moment @ E.T)
+            total += 2 * positive_part(cross) - cross
+        return [total, *(outer(E @ spread.nominal) for E in directions if spread.nominal.any())]
 
     def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
         A = at(self.system.transition, k)
@@ -82,7 +95,7 @@ class Tight(TermMethod):
         times = np.arange(horizon) + system.filter
         second = None
         if self.needs_power:
-            second = self._node_blocks(np.array([self.spread(k).second for k in times]))
+            second = self._node_blocks(np.array([self.spread(k).second for k in times.tolist()]))
         H, inside, _, apart = self._dense_terms(times, self.links.terms(times, second), self.links.scheduled(times))
         Q = (
             np.array([self._forced(k).noise for k in range(horizon)])

@@ -46,7 +46,7 @@ def join_neighbors(magnitudes: Any, moments: Array) -> Array:
     """
     sizes = np.sqrt(np.maximum(trace(moments), 0.0))
     shapes = moments / np.where(sizes > 0, sizes, np.inf)[..., None, None]
-    return mix(magnitudes, sizes, 1)[..., None, None] * mix(magnitudes, shapes, 2)
+    return mix(magnitudes, sizes[..., None, None], 2) * mix(magnitudes, shapes, 2)
 
 
 def join_nodes(moments: Array) -> Array:

@@ -109,7 +109,8 @@ def _evaluate(tree: Tree, values: Mapping[str, Any], by: str | None) -> tuple[An
     if not isinstance(tree, tuple):
         return tree, None
     inputs, slopes = zip(*(_evaluate(part, values, by) for part in tree[1:]), strict=True)
-    function, *partials = FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]]
+    rules: tuple[Any, ...] = FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]]
+    function, *partials = rules
     terms = [rule(*inputs) * slope for rule, slope in zip(partials, slopes, strict=True) if slope is not None]
     return function(*inputs), sum(terms[1:], terms[0]) if terms else None
 

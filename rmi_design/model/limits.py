@@ -116,7 +116,7 @@ class Limits:
         for part in self.parts:
             across = part.layout == "stacked" and part.kind == "matrix" and self.system.count > 1
             if part.layout == "network":
-                touched = self.system.states.split(part.M != 0).any(axis=-1)
+                touched = np.asarray(self.system.states.split(part.M != 0).any(axis=-1))
                 across = bool(((touched.any(axis=1) if part.kind == "matrix" else touched).sum(axis=-1) > 1).any())
             if across:
                 raise ProblemError(
@@ -137,7 +137,7 @@ class Limits:
         """The largest usage of any limit, for the bounds at k = first, first + 1, ...; 0 at k = 0."""
         steps, worst = first + np.arange(len(bounds)), np.zeros(len(bounds))
         if isinstance(bounds, BlockDiagonal):
-            for j, k in enumerate(steps):
+            for j, k in enumerate(steps.tolist()):
                 worst[j] = max((self._node_usage(p, k, bounds.blocks[j])[0] for p in self.parts), default=0.0)
         else:
             for constraint in self.constraints(steps):

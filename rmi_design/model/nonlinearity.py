@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..linalg import Array, entrywise, inner, trace
+from ..linalg import TINY, Array, entrywise, inner, join, trace
 from . import series
 from .functions import function_of
 from .node import Node
@@ -96,20 +96,31 @@ class Nonlinearity:
     def jacobian(self, x: Array, k: int) -> Array:
         return self.f.jacobian(x, k) if self.given is None else self.given(x, k)
 
-    def linearize(self, k: int, point: Array, gap: Array, online: bool) -> tuple[Array, Array]:
-        """The slope, and a bound on the remainder's second moment, given that of x - point."""
-        if not self.bounded or (online and self.linearized):
-            left, right = at(self.left, k), at(self.right, k)
-            return self.jacobian(point, k), inner(gap, right.T @ right)[..., None, None] * (left @ left.T)
+    def _globally(self, k: int, point: Array, gap: Array, online: bool) -> Array:
+        """A bound on the remainder about `centre`: the smaller of those that the global bounds give."""
         if self.spread is not None:
             remainder = inner(gap, self.spread.T @ self.spread)[..., None, None] * np.eye(len(self.centre))
             if self.amplitude is None or self.centre.any():
-                return self.centre, remainder
+                return remainder
         assert self.amplitude is not None
         swing = entrywise(self.amplitude + (np.abs(self.f(point, k)) if online else self.amplitude))
         if self.spread is None:
-            return self.centre, swing
-        return self.centre, np.where((trace(swing) < trace(remainder))[..., None, None], swing, remainder)
+            return swing
+        return np.where((trace(swing) < trace(remainder))[..., None, None], swing, remainder)
+
+    def linearize(self, k: int, point: Array, gap: Array, online: bool) -> tuple[Array, Array]:
+        """The slope, and a bound on the remainder's second moment, given that of x - point."""
+        if self.bounded and not (online and self.linearized):
+            return self.centre, self._globally(k, point, gap, online)
+        left, right, slope = at(self.left, k), at(self.right, k), self.jacobian(point, k)
+        remainder = inner(gap, right.T @ right)[..., None, None] * (left @ left.T)
+        if not self.bounded:
+            return slope, remainder
+        # Any mix of the two descriptions is one too. A Jacobian that predicts more change than f can
+        # make is what loses runs, so it gets only the share that the global bound allows.
+        overall, slope = self._globally(k, point, gap, online), slope - self.centre
+        share = np.sqrt(np.minimum(1.0, trace(overall) / (inner(slope @ gap, slope) + TINY)))[..., None, None]
+        return self.centre + share * slope, join([share**2 * remainder, (1 - share) ** 2 * overall])
 
 
 class Nonlinearities:
@@ -155,9 +166,10 @@ class Nonlinearities:
         """What is taken for granted about f, and whether a global bound covers every node."""
         texts, covered = set(), True
         for nonlinearity, _ in self.groups:
-            if nonlinearity.bounded and not (online and nonlinearity.linearized):
+            if nonlinearity.bounded:
                 texts.add("f obeys its stated Lipschitz, sector or amplitude bound everywhere.")
-                continue
+                if not (online and nonlinearity.linearized):
+                    continue
             covered = False
             texts.add(
                 "The linearisation error of f stays within remainder_left and remainder_right."

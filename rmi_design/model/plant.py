@@ -55,8 +55,8 @@ class Plant:
                     self.saturated += counted * link.saturated
                 self.sent += counted * int(np.count_nonzero(sent))
         self.samples += counted * runs * len(links.senders)
-        if links.protocol is not None:
-            received = received if self._held is None else np.where(links.scheduled(k), received, self._held)
+        if (fresh := links.scheduled(k)) is not None:
+            received = received if self._held is None else np.where(fresh, received, self._held)
             self._held = received
         return output, received
 

@@ -58,8 +58,8 @@ class PlantEffect:
         """A bound on each node's second moment of the addition."""
         raise NotImplementedError
 
-    def network_moments(self, k: int, X: Array) -> list[Array]:
-        """For an effect that is not white: bounds on terms that sum to it, from the network's X."""
+    def directions(self, k: int) -> list[Array]:
+        """For an effect that is not white: network matrices E such that it is sum delta E x, |delta| <= 1."""
         raise NotImplementedError
 
     def random_gains(self, k: int) -> list[tuple[int, int, Array]]:
@@ -123,15 +123,14 @@ class UncertainInner(PlantEffect):
         sizes = np.sqrt(np.maximum(diagonal(X), 0.0)) @ at(self.half_width, k).T
         return entrywise(mix(abs(self.coupling.outer(k)), sizes, 1))
 
-    def network_moments(self, k: int, X: Array) -> list[Array]:
-        """One term per uncertain entry (a, b) of Gamma: it moves entry a of every node by W x[:, b]."""
-        half_width, W, terms = at(self.half_width, k), self.coupling.outer(k).toarray(), []
+    def directions(self, k: int) -> list[Array]:
+        """One per uncertain entry (a, b) of Gamma: it moves entry a of every node by W x[:, b]."""
+        half_width, W, found = at(self.half_width, k), self.coupling.outer(k).toarray(), []
         n = len(half_width)
         for a, b in zip(*np.nonzero(half_width), strict=True):
-            term = np.zeros(X.shape)
-            term[..., a::n, a::n] = sandwich(half_width[a, b] * W, X[..., b::n, b::n])
-            terms.append(term)
-        return terms
+            found.append(np.zeros((n * len(W), n * len(W))))
+            found[-1][a::n, b::n] = half_width[a, b] * W
+        return found
 
 
 class PerturbedOuter(PlantEffect):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ def number(value: Any, where: str, expected: str, accept: Callable[[float], bool
         value = Series(value, where).constant_scalar()
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1e308 < cast(float, value) < 1e308:
         raise ProblemError(f"{where}: expected {expected}, found {value!r}")
     if not accept(float(value)):
         raise ProblemError(f"{where}: expected {expected}, found {float(value):g}")

@@ -65,13 +65,12 @@ def write_report(result: Result, path: FilePath) -> None:
         nearest = subject is getattr(result, "nearest_design", None)
         body.append(f"<h2>{'The nearest design that works' if nearest else 'Plots'}</h2>")
         body += [_tables(subject) + _remarks(subject)] * nearest
-        body.append(
-            f'<img alt="Plots of the result" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
-        )
+        encoded = base64.b64encode(image.getvalue()).decode()
+        body.append(f'<img alt="Plots of the result" src="data:image/png;base64,{encoded}">')
     body.append(f'<p class="aside">{escape(_versions())}</p>')
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     content = "\n".join(body)
     write_text(
         path,
-        f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head>\n<body>\n{content}\n</body></html>\n',
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>{content}</body></html>\n',
     )

@@ -81,7 +81,7 @@ def gains(axes: Any, result: Any) -> None:
     largest = [entry for entry in np.argsort(-sizes, axis=None, kind="stable")[:MOST_LINES] if sizes.flat[entry]]
     for i, j in zip(*np.unravel_index(sorted(largest), sizes.shape), strict=True) if largest else ():
         axes.plot(values[:, i, j], label=f"{_label(rows[i])} from {_label(outputs[j])}")
-    finish(axes, "Largest gains", shown=len(largest), of=np.count_nonzero(sizes))
+    finish(axes, "Largest gains", shown=len(largest), of=int(np.count_nonzero(sizes)))
 
 
 def error(axes: Any, run: Any) -> None:

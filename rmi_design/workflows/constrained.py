@@ -5,6 +5,7 @@ proposes; what it returns has passed the same checks as any other design.
 """
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,7 @@ class ConstrainedDescent:
         structure, parts = self.method.structure, self._merit(start)
         if parts is None:
             return start
-        free = (slice(None), *structure.free)
+        free: Any = (slice(None), *structure.free)
         terms = [
             [(w * slope.curvature[k][0], slope.curvature[k][1]) for w, slope in parts] for k in range(self.horizon)
         ]

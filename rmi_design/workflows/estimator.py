@@ -103,7 +103,7 @@ class Estimator:
         """`rows` is 0 for one sample, and 1 for a record."""
         outputs = self.problem.system.outputs.total
         try:
-            samples = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+            samples: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
         except (TypeError, ValueError) as error:
             raise ProblemError(f"measurements: expected numbers, with NaN for a missing one ({error})") from None
         found = samples.shape

@@ -82,7 +82,8 @@ class Attempt:
         if self.white_only:
             notes.append(
                 f"The published inequalities bound gamma for white noise only (achieved: {analysis.white_gamma:.4g}). "
-                f'These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. Use method="tight".'
+                f"These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. "
+                'Use method="tight" for that.'
             )
         return Design._certified(
             analysis,

@@ -34,7 +34,7 @@ LINKS: dict[str, tuple[type, Callable[[Any, Any], Any], Callable[[list[Any]], Se
     "loss_rate": (
         Fading,
         lambda effect, v: Fading(arrival_probability=1 - v, per_output=effect.per_output),
-        lambda _: np.arange(49, -1, -1) / 50,
+        lambda _: [j / 50 for j in range(49, -1, -1)],
     ),
 }
 

@@ -55,10 +55,11 @@ def simulate(
     if online and not method.reads_data:
         # No simulated sample is missing, so every run would compute the same gains.
         design = synthesize(problem.replace(limit=None, hinf=None), subject.method)
+    gains = None if design is None else method.own_gains(design.gains)
     job = Job(
         problem,
         subject.method,
-        design and method.own_gains(design.gains),
+        gains,
         runs,
         seed,
         noise,

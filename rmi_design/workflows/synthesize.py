@@ -37,10 +37,7 @@ def solve(search: Greedy, refine: bool, improve: bool = True) -> Attempt:
 def failed(search: Greedy, attempt: Attempt) -> Verdict:
     requirement, nodes, reason = attempt.failure()
     if proof := search.proof(attempt.step):
-        if isinstance(attempt.path.stopped, SolverFailure):
-            reason = f"{proof.reason}; {reason}"
-        else:
-            reason = proof.reason
+        reason = proof.reason + f"; {reason}" * isinstance(attempt.path.stopped, SolverFailure)
         return Verdict("infeasible", reason, proof.step, proof.nodes, proof.requirement, proof.covers)
     return Verdict("undecided", reason, attempt.step, nodes, requirement)
 

@@ -55,7 +55,7 @@ class Jia2020(Paper):
             epsilon = self.admissible("epsilon", k, seen)
         else:
             epsilon = 1 / (1.1 * largest_eigenvalue(finite(seen)) + 0.1)
-        right = right * left.any(axis=(1, 2))[:, None, None]
+        right = right * left.any(axis=(1, 2), keepdims=True)
         own = sandwich(system.A.blocks(k) + slopes, petersen(X, right, epsilon)) + left / epsilon[..., None, None]
         predicted = (1 + mu1) * own + system.process.moment.blocks(k)
         predicted = predicted + (1 + 1 / mu1) * _from_neighbors(abs(system.coupling.outer(k)), sandwich(inner, X))

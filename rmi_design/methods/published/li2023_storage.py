@@ -25,8 +25,9 @@ from ...model.problem import Problem
 from ...model.series import at
 from ..hinf import LABEL, inflate
 
-TOLERANCE = 1e-5
-MARGINS = (1e-4, 1e-3, 1e-2)
+# Pbar is repaired and the gain is certified afterwards, so more digits would buy only time.
+TOLERANCE = 1e-4
+MARGINS = (1e-3, 1e-2, 1e-1)
 
 # From the gain and the multipliers to (rest, side, corner).
 Block = Callable[[Array, Array], tuple[Array, Array, Array]]
@@ -58,7 +59,8 @@ class StoragePicker:
 
     def _nonlinearity(self, k: int) -> tuple[Array, Array, Array]:
         """Each multiplicative term as pi c'. Returns the unit pi, the rows c', and which pi each c' uses."""
-        system, directions, rows, uses = self.system, [], [], []
+        system, rows, uses = self.system, [], []
+        directions: list[Array] = []
         known: dict[tuple[int, bytes], int] = {}
         for node, _, M in (term for effect in system.effects for term in effect.random_gains(k)):
             place = np.eye(system.states.total)[:, system.states.index[node, : system.n]]

@@ -49,7 +49,7 @@ class HeldOutputs:
 
     def turns(self, k: int) -> list[tuple[int, int]]:
         ages = self.system.links.age(k)
-        return [(i, max(k - ages[i], 0)) for i in self.system.links.senders]
+        return [(i, max(k - ages[i], 0)) for i in self.system.links.senders.tolist()]
 
     def expected(self, k: int, prediction: Array) -> Array:
         system = self.system
@@ -131,7 +131,8 @@ class Liu2021(Paper):
         V = w5 * M**2 * outer(held.expected(k + 1, sample.prediction))
         V = V + w2 * M * sandwich(system.C.blocks(k + 1), system.square.blocks(predicted))
         for i, turn in held.turns(k + 1):
-            second = sum(p * self._seconds[turn - s][..., i, :, :] for s, p in enumerate(held.laws[i]))
+            by_delay = (p * self._seconds[turn - s][..., i, :, :] for s, p in enumerate(held.laws[i]))
+            second = sum(by_delay, np.zeros(()))
             V[..., i, :, :] += w3 * M**2 * sandwich(system.C.each(turn)[i], second)
             V[..., i, :, :] += w4 * M * system.sensor.moment.each(turn)[i]
         H, V = masked(at(system.C.dense, k + 1), usable, system.links.square.dense(V))
