@@ -60,9 +60,10 @@ def _assign(place: Any, path: list[str], value: Any, create: bool) -> int:
     """Set the value at `path` and return how many places that was. A name picks from every entry of a list."""
     head, rest = path[0], path[1:]
     if isinstance(place, list) and not head.isdecimal():
-        return sum(_assign(entry, path, value, False) for entry in place) or sum(
-            _assign(entry, path, value, True) for entry in place if create
-        )
+        # In a channel, a name belongs to the effect that has it.
+        effects = any(isinstance(entry, dict) and "kind" in map(spelling, entry) for entry in place)
+        changed = sum(_assign(entry, path, value, False) for entry in place) if effects else 0
+        return changed or sum(_assign(entry, path, value, create) for entry in place)
     key: Any
     if isinstance(place, list) and int(head) < len(place):
         key = int(head)

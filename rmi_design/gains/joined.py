@@ -33,9 +33,11 @@ class Joined:
 
     def weights(self, gain: Array) -> Array:
         each = np.einsum("...ij,...ij->...j", times(gain, self.errors), gain) @ self.owners
-        main = self.main.trace(gain)[..., None]
-        drift = [np.broadcast_to(size, main.shape) for size in self._drift_trace]
-        return join_weights(np.concatenate([main, each, *drift], axis=-1))
+        squares = [self.main.trace(gain)[..., None], each, *self._drift_trace]
+        if len({part.shape[:-1] for part in squares}) > 1:
+            batch = np.broadcast_shapes(*(part.shape[:-1] for part in squares))
+            squares = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in squares]
+        return join_weights(np.concatenate(squares, axis=-1))
 
     def _apart(self, weights: Array) -> Array:
         per_output = weights[..., 1 : 1 + self.owners.shape[1]] @ self.owners.T

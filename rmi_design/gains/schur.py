@@ -91,6 +91,9 @@ def nearest_program(size: int, cones: Sequence[Cone]) -> tuple[Program, float]:
     """The least |x| in the cones, and the factor that turns the program's variables into x."""
     largest = max((np.abs(cone.values).max(initial=0.0) for cone in cones), default=0.0) or 1.0
     scaled = [Cone(c.kind, c.side, c.constant, c.rows, c.columns, c.values / largest) for c in cones]
+    if not scaled:
+        # SCS takes no program without a constraint. |x_0| <= 1 is not active at the optimum, x = 0.
+        scaled = [Cone("soc", 2, np.array([1.0, 0.0]), np.array([1]), np.array([0]), np.array([1.0]))]
     return Program(np.ones(size), np.zeros(size), scaled), 1 / largest
 
 

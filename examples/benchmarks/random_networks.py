@@ -1,0 +1,98 @@
+"""Random networks with random mixes of effects, for the sweeps here and for the property tests."""
+
+import numpy as np
+
+import rmi_design as rmi
+
+FORMS = ("filter", "predictor")
+EXACT = ("fading", "delay", "round-robin", "bias", "multiplicative", "shared", "input")
+BOUNDED = ("binary", "quantizer", "trigger", "interval", "perturbation", "lipschitz")
+
+
+def covariance(rng, n, scale=1.0):
+    root = rng.normal(size=(n, n))
+    return scale * (root @ root.T / n + 0.1 * np.eye(n))
+
+
+def _channel(rng, effects):
+    law = rng.dirichlet(np.ones(3))
+    choices = {
+        "delay": rmi.RandomDelay(rng.dirichlet(np.ones(rng.integers(2, 4)))),
+        "fading": rmi.Fading([0, 0.5, 1], law / 2 + [0, 0, 0.5], per_output=bool(rng.integers(2))),
+        "quantizer": rmi.LogQuantizer(rng.uniform(0.3, 0.9)),
+        "trigger": rmi.EventTrigger(rng.uniform(0.05, 1)),
+        "binary": rmi.BinaryEncoding(int(rng.integers(6, 10)), 60.0, rng.uniform(0, 5e-4)),
+    }
+    return [effect for name, effect in choices.items() if name in effects and rng.random() < 0.8]
+
+
+def _node(rng, n, horizon, effects, blind):
+    outputs = int(rng.integers(1, 3))
+    A = rng.normal(size=(n, n))
+    A = 0.75 * A / np.linalg.norm(A, 2) + 0.05 * rng.normal(size=(horizon, n, n))
+    shared = "shared" in effects
+    noises = 2 if shared else int(rng.integers(1, 3))
+    fields = {
+        "A": A,
+        "B": rng.normal(size=(n, noises)),
+        "Q": [[0.2, 0.05], [0.05, 0.1]] if shared else covariance(rng, noises, 0.2),
+        "L": rng.normal(size=(1, n)),
+        "x0": rng.normal(size=n),
+        "xhat0": rng.normal(size=n),
+        "P0": covariance(rng, n),
+    }
+    if not blind:
+        fields["C"] = rng.normal(size=(horizon + 1, outputs, n))
+        fields["D"] = rng.normal(size=(outputs, 2))
+        fields["R"] = 0.2 if shared else covariance(rng, 2, 0.2)
+        fields["channel"] = _channel(rng, effects)
+    if "input" in effects:
+        fields["u"] = 0.5 * rng.normal(size=(horizon, n, 1))
+    if "bias" in effects and rng.random() < 0.7:
+        fields["bias"] = rmi.Bias(A=0.7, into=rng.normal(size=(n, 1)), Q=0.05, P0=0.3, x0=0.5)
+    if "multiplicative" in effects:
+        fields["multiplicative"] = [0.25 * rng.normal(size=(n, n)) for _ in range(rng.integers(1, 3))]
+    if "lipschitz" in effects and rng.random() < 0.8:
+        fields["f"] = [f"0.2*sin(x{n - j})" for j in range(n)]
+        fields[("lipschitz", "amplitude")[rng.integers(2)]] = 0.2
+    return rmi.Node(**fields)
+
+
+def random_problem(seed, effects=(), form=None, structure=None, horizon=6, **more):
+    """Two to three nodes that differ in their outputs, noises and channels; the last may have no sensor."""
+    rng = np.random.default_rng(seed)
+    count, n = int(rng.integers(2, 4)), int(rng.integers(1, 3))
+    nodes = [_node(rng, n, horizon, effects, blind=i == 2 and rng.random() < 0.5) for i in range(count)]
+    inner = rng.uniform(0.3, 0.7, size=(n, n))
+    network = rmi.Network(
+        nodes,
+        outer=0.25 * rng.normal(size=(count, count)) * (rng.random((count, count)) < 0.8),
+        inner=rmi.Interval(inner - 0.2 * np.eye(n), inner + 0.2) if "interval" in effects else inner,
+        perturbation=0.15 if "perturbation" in effects else None,
+        shared=["process", "sensor"] * ("shared" in effects),
+        protocol=rmi.RoundRobin() if "round-robin" in effects else None,
+    )
+    drawn = FORMS[rng.integers(2)], ("per-node", "neighbors", "full")[rng.integers(3)]
+    return rmi.Problem(network, horizon, form=form or drawn[0], structure=structure or drawn[1], **more)
+
+
+def random_mix(seed, among=EXACT + BOUNDED):
+    rng = np.random.default_rng([seed, 1])
+    return [effect for effect in among if rng.random() < 0.35]
+
+
+def random_gains(problem, seed, spread=0.15):
+    """The closed-form gains, disturbed on their free entries."""
+    gains = rmi.synthesize(problem).gains
+    return gains + spread * np.random.default_rng(seed).normal(size=gains.shape) * (gains != 0)
+
+
+def requirements_from(seed):
+    """A limit across nodes and a gamma that some random gains meet with a tenth of a percent to spare."""
+    problem = random_problem(seed, random_mix(seed, (*EXACT, "binary")))
+    rng = np.random.default_rng(seed)
+    analysis = rmi.analyze(problem, random_gains(problem, seed, 10 ** rng.uniform(-2, -0.5)))
+    on = rng.normal(size=(2, analysis.bounds.shape[-1]))
+    level = np.linalg.eigvalsh(on @ analysis.bounds[1:] @ on.T).max()
+    limit = rmi.VarianceLimit(matrix=1.001 * level, on=on)
+    return problem.replace(limit=limit, hinf=rmi.HInfinity(1.001 * analysis.gamma))
