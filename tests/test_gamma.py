@@ -35,7 +35,7 @@ def stacked_map(problem, gains, weights):
 
 @given(seeds)
 def test_gamma_is_the_largest_singular_value(seed):
-    problem, rng = random_problem(seed), np.random.default_rng(seed)
+    problem, rng = random_problem(seed, horizon=(6, 70)[seed % 2]), np.random.default_rng(seed)
     nodes, gains = problem.network.nodes, random_gains(problem, seed)
     sizes = gains.shape[1], sum(n.B.shape[1] for n in nodes), sum(2 for n in nodes if n.C is not None)
     weights = [covariance(rng, size) for size in sizes]

@@ -59,9 +59,9 @@ def test_time_varying_scalar_by_hand(solver):
 
 @given(seeds)
 def test_fast_path_equals_the_plain_loop(seed):
-    problem = random_problem(seed, random_mix(seed, (*EXACT, "binary", "perturbation")), horizon=20)
+    problem = random_problem(seed, random_mix(seed, (*EXACT, "binary", "perturbation")), horizon=(20, 140)[seed % 2])
     method = Tight(problem)
-    assert method.schedule() is not None
+    assert method.schedule(0, 1) is not None
     plain = march(method, lambda k, move: (K := move.step.best_gain(method.structure), move.step.bound(K)))
     design = rmi.synthesize(problem)
     np.testing.assert_allclose(design.bounds, plain.bounds, rtol=1e-7, atol=1e-9)

@@ -168,18 +168,18 @@ class GammaFloor:
         noise that a predictor cannot have seen, and unit noise everywhere against the Kalman filter."""
         loop, size = self.loop, self.loop.size
         moment, P = np.eye(loop.width), loop.initial @ loop.initial.T
-        ratios = [largest_eigenvalue(sandwich(loop.L[0], P))]
-        if not self.problem.system.filter:
-            pulses = loop.L[1:] @ loop.open[:, :, size:]
-            ratios.append(largest_eigenvalue(pulses @ pulses.mT).max())
-        output = trace(sandwich(loop.L[0], P))
+        ratios = [largest_eigenvalue(sandwich(loop.output(0), P))]
+        output = trace(sandwich(loop.output(0), P))
         for k in range(self.problem.horizon):
             moment[:size, :size] = P
             step = loop_quadratic(loop, k, moment)
+            if not self.problem.system.filter:
+                pulse = loop.output(k + 1) @ np.asarray(step.T)[:, size:]
+                ratios.append(largest_eigenvalue(pulse @ pulse.T))
             P = step.bound(divide(step.cross, step.S))
             if not P.max() < HUGE:
                 break
-            output = output + trace(sandwich(loop.L[k + 1], P))
+            output = output + trace(sandwich(loop.output(k + 1), P))
         ratios.append(output / (loop.initial.shape[1] + self.problem.horizon * len(loop.groups)))
         return float(np.sqrt(max(ratios)))
 

@@ -1,85 +1,93 @@
 """The H-infinity level of given gains, by the backward Riccati recursion of the bounded real lemma."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ..linalg import Array, largest_eigenvalue
-from ..methods.error_loop import ErrorLoop
+from ..methods.error_loop import WINDOW, ErrorLoop
 
 PRECISION = 1e-9
 
 
 @dataclass
-class Storage:
-    """One backward pass: the storage matrices for k = 0..T, and for each step the room
-    gamma^2 I - G' Pi G that the disturbances leave and the term that couples them to eta."""
+class Stage:
+    """One step of the backward pass: the storage matrix after it, the room gamma^2 I - G' Pi G that the
+    disturbances leave, and the term that couples them to eta."""
 
-    matrices: list[Array]
-    rooms: list[Array]
-    couplings: list[Array]
-    initial_room: Array
+    storage: Array
+    room: Array
+    coupling: Array
 
 
 class Certificate:
     """The closed loop under given gains."""
 
-    def __init__(self, loop: ErrorLoop, gains: Array, white: bool | None = None) -> None:
-        self.loop, self.white = loop, loop.white if white is None else white
-        self._mean, self._random = loop.closed(gains)
-        self._output = loop.L.mT @ loop.L
+    def __init__(self, loop: ErrorLoop, gains: Array) -> None:
+        self.loop, self.gains, self.white = loop, gains, loop.white
         self._within = (loop.groups[:, None] == loop.groups).astype(float)
+        last = loop.output(len(gains))
+        self._last = last.T @ last
+        self._kept: tuple[int, list[tuple[Array, ...]]] = (-1, [])
 
-    def _pulled_back(self, k: int, storage: Array) -> Array:
+    def _backwards(self) -> Iterator[tuple[Array, ...]]:
+        """From the last step to the first: L'L, then the arguments of `_pulled_back`."""
+        for first in reversed(range(0, len(self.gains), WINDOW)):
+            if self._kept[0] != first:
+                window = self.loop.window(first)
+                L = np.broadcast_to(self.loop.output(window.steps), (len(window.steps), *self.loop.output(0).shape))
+                steps = zip(L.mT @ L, *window.closed(self.gains), window.reads, repeat(window.same))
+                self._kept = first, list(steps)[::-1]
+            yield from self._kept[1]
+
+    @staticmethod
+    def _pulled_back(storage: Array, mean: Array, random: Array, reads: Array, same: Array) -> Array:
         """The matrix of E[eta(k+1)' storage eta(k+1)] as a quadratic form in nu."""
-        mean, loop = self._mean[k], self.loop
         form = mean.T.dot(storage.dot(mean))
-        if len(loop.same):
-            random, reads = self._random[k], loop.reads[k]
-            form += reads.T.dot((loop.same * random.T.dot(storage.dot(random))).dot(reads))
+        if len(same):
+            form += reads.T.dot((same * random.T.dot(storage.dot(random))).dot(reads))
         return form
 
     def white_level(self) -> float:
         """The gain for mutually uncorrelated white disturbances, which is a Lyapunov recursion."""
-        size, storage, forms = self.loop.size, self._output[-1], []
+        size, storage, largest = self.loop.size, self._last, 0.0
         with np.errstate(all="ignore"):
-            for k in reversed(range(len(self._mean))):
-                form = self._pulled_back(k, storage)
-                forms.append(form[size:, size:] * self._within)
-                storage = form[:size, :size] + self._output[k]
-        if not np.isfinite(storage).all():
-            return np.inf
+            for output, *step in self._backwards():
+                form = self._pulled_back(storage, *step)
+                if not np.isfinite(form).all():
+                    return np.inf
+                largest = max(largest, float(largest_eigenvalue(form[size:, size:] * self._within)))
+                storage = form[:size, :size] + output
         initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
-        return float(np.sqrt(max(largest_eigenvalue(np.array(forms)).max(), initial, 0.0)))
+        return float(np.sqrt(max(largest, initial)))
 
-    def storage(self, gamma: float) -> Storage | None:
-        """The proof that the gain is below gamma, or None if it is not."""
-        size, storage = self.loop.size, self._output[-1]
+    def initial_room(self, gamma: float, stages: list[Stage] | None = None) -> Array | None:
+        """The last matrix of the proof that the gain is below gamma, or None if it is not. The steps on the
+        way are added to `stages`, the last step first."""
+        size, storage = self.loop.size, self._last
         level = gamma**2 * np.eye(len(self.loop.groups))
-        matrices, rooms, couplings = [storage], [], []
-        for k in reversed(range(len(self._mean))):
-            form = self._pulled_back(k, storage)
+        for output, *step in self._backwards():
+            form = self._pulled_back(storage, *step)
             room = level - (form[size:, size:] * self._within if self.white else form[size:, size:])
             factor, failed = dpotrf(room, lower=1)
             if failed:
                 return None
-            storage, coupling = form[:size, :size] + self._output[k], form[size:, :size]
+            if stages is not None:
+                stages.append(Stage(storage, room, form[size:, :size]))
+            storage = form[:size, :size] + output
             if not self.white:
-                half = dtrtrs(factor, coupling, lower=1)[0]
+                half = dtrtrs(factor, form[size:, :size], lower=1)[0]
                 storage += half.T.dot(half)
-            matrices.append(storage)
-            rooms.append(room)
-            couplings.append(coupling)
         initial = self.loop.initial
         room = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
-        if not np.isfinite(room).all() or dpotrf(room, lower=1)[1]:
-            return None
-        return Storage(matrices[::-1], rooms[::-1], couplings[::-1], room)
+        return None if not np.isfinite(room).all() or dpotrf(room, lower=1)[1] else room
 
     def holds(self, gamma: float) -> bool:
         with np.errstate(all="ignore"):
-            return self.storage(gamma * (1 + PRECISION / 2)) is not None
+            return self.initial_room(gamma * (1 + PRECISION / 2)) is not None
 
     def level(self, below: float | None = None) -> float:
         """The least gamma that holds, from above. `below` is a level known to hold."""

@@ -77,8 +77,8 @@ class Method:
         """The guarantee, and the assumptions in words."""
         raise NotImplementedError
 
-    def schedule(self) -> Schedule | None:
-        """All steps at once, where they do not depend on the bound."""
+    def schedule(self, first: int, count: int) -> Schedule | None:
+        """Many steps at once, where they do not depend on the bound."""
         return None
 
     def observer(self, start: Array) -> Observer:

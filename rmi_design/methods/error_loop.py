@@ -9,9 +9,11 @@ from .. import ceilings
 from ..errors import ProblemError
 from ..linalg import Array
 from ..model.problem import Problem
-from ..model.series import over
+from ..model.series import at, over
 from ..model.system import System
 from .observer import shifted
+
+WINDOW = 64
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -53,9 +55,9 @@ class ErrorLoop:
 
         eta(k+1) = (open - E K seen) nu + sum_r xi_r (into - E K scatter)_r reads_r nu,     z = L eta.
 
-    The d are scaled to unit weight, and eta(0) = initial d0. `same` is 1 between the columns of `into`
-    that share a xi. Every array but `initial` and `same` is a stack over k. `nominal` leaves the random
-    gains out, which can only lower the gain from d to z.
+    The d are scaled to unit weight, and eta(0) = initial d0. The matrices come a `Window` of steps at a
+    time, so that memory does not grow with the horizon. `nominal` leaves the random gains out, which can
+    only lower the gain from d to z.
     """
 
     def __init__(self, problem: Problem, nominal: bool = False) -> None:
@@ -64,107 +66,57 @@ class ErrorLoop:
         self.system = system = problem.system
         self.white = problem.hinf is not None and problem.hinf.disturbance == "white"
         self.driven = state_drives_error(system) and not nominal
-        horizon, stack = system.horizon, system.links.stack.total
+        stack = system.links.stack.total
         self.size = stack * (1 + self.driven)
         self.errors = slice(self.size - stack, self.size)
         self._require_memory()
 
-        process, known, measured = self._disturbances(problem)
-        self.groups = np.concatenate([np.full(G.shape[2], j) for j, G in enumerate([process, known, *measured])])
+        self._weights = weights = problem.weights
+        self._scales = {name: weights.scale(name) for name in ("process", "bias", "sensor")}
+        counts = np.zeros(system.count, dtype=int)
+        for chain in system.links.chains:
+            counts[chain.nodes] = sum(effect.disturbances() for effect in chain.effects)
+        erring = [counts[system.outputs.owner] > j for j in range(counts.max())]
+        self._link_errors = [np.eye(len(has))[:, has] @ weights.scale("link", has) for has in erring]
+        self._known = np.eye(system.states.total)[:, system.has_input & self.driven]
+        self.groups = np.concatenate([np.full(G.shape[2], j) for j, G in enumerate(self.entrances(0, 1))])
         self.width = self.size + len(self.groups)
-        A = over(shifted(system.transition, system.links.lags), 0, horizon)
-        w = slice(self.size, self.size + process.shape[2])
-        u = slice(w.stop, w.stop + known.shape[2])
-        self.open = np.zeros((horizon, self.size, self.width))
-        for rows in [self.errors, slice(0, stack)][: 1 + self.driven]:
-            self.open[:, rows, rows] = A
-            self.open[:, rows.start : rows.start + system.states.total, w] = process
-        self.open[:, : system.states.total, u] = known
-
-        fresh = system.links.scheduled(np.arange(horizon) + system.filter)
-        self._fresh = np.ones((horizon, system.outputs.total, 1)) if fresh is None else fresh[..., None]
-        self._H = self._fresh * over(system.links.H.dense, system.filter, horizon)
-        # The sample reads the next state in the filter form, and this one in the predictor form.
-        self._read = self.open if system.filter else np.eye(self.size, self.width)[None]
-        self.seen = self._H @ self._read[:, self.errors]
-        self.seen[:, :, u.stop :] = self._fresh * np.concatenate(measured, axis=2)
-        self._add_random(self._random_terms() if self.driven else [])
-
-        self.L = np.zeros((horizon + 1, system.L.grid.shape[0], self.size))
-        self.L[:, :, self.errors.start : self.errors.start + system.states.total] = system.L.dense
-        starts = [np.tile(problem.weights.scale(name)[0], (system.links.lags + 1, 1)) for name in ("state", "initial")]
+        starts = [np.tile(weights.scale(name)[0], (system.links.lags + 1, 1)) for name in ("state", "initial")]
         self.initial = block_diag(*starts[1 - self.driven :])
+        self._window: Window | None = None
 
     def _require_memory(self) -> None:
         system = self.system
         width = self.size + system.process.sources + system.sensor.sources + 2 * system.outputs.total
         terms = sum(len(effect.random_gains(0)) for effect in system.effects) * system.n if self.driven else 0
-        numbers = 2 * system.horizon * width * (self.size + 2 * terms + 2 * system.outputs.total)
-        ceilings.require_memory("the H-infinity certificate", numbers, "use a shorter horizon or a smaller network")
+        numbers = 3 * min(system.horizon, WINDOW) * width * (self.size + 2 * terms + 2 * system.outputs.total)
+        ceilings.require_memory("the H-infinity certificate", numbers, "use a smaller network")
 
-    def _disturbances(self, problem: Problem) -> tuple[Array, Array, list[Array]]:
-        """How w and u enter the state, and how v and each link error enter the sample."""
-        system, weights, horizon = self.system, problem.weights, self.system.horizon
-        B, of_bias = system.process.by_source(system.process.gain.dense), weights.bias_sources
-        parts = [B[:, :, ~of_bias] @ weights.scale("process"), B[:, :, of_bias] @ weights.scale("bias")]
-        process = np.concatenate([over(part, 0, horizon) for part in parts], axis=2)
-        inputs = np.zeros(system.states.total, dtype=bool)
-        if self.driven and system.driven:
-            inputs = np.any([system.input(k) for k in range(horizon)], axis=0)
-        measured = [system.sensor.by_source(system.sensor.gain.dense) @ weights.scale("sensor")]
-        counts = np.zeros(system.count, dtype=int)
-        for chain in system.links.chains:
-            counts[chain.nodes] = sum(effect.disturbances() for effect in chain.effects)
-        for j in range(counts.max()):
-            has = counts[system.outputs.owner] > j
-            measured.append(np.eye(len(has))[:, has] @ weights.scale("link", has))
-        return (
-            process,
-            np.eye(len(inputs))[None, :, inputs],
-            [over(G, system.filter, horizon) for G in measured],
-        )
+    def entrances(self, first: int, count: int) -> list[Array]:
+        """How w and u enter the state, then how v and each link error enter the sample."""
+        system, of_bias, sampled = self.system, self._weights.bias_sources, first + self.system.filter
+        B = system.process.by_source(over(system.process.gain.dense, first, count))
+        D = system.sensor.by_source(over(system.sensor.gain.dense, sampled, count))
+        process, bias = (over(self._scales[name], first, count) for name in ("process", "bias"))
+        return [
+            np.concatenate([B[:, :, ~of_bias] @ process, B[:, :, of_bias] @ bias], axis=2),
+            over(self._known[None], first, count),
+            D @ over(self._scales["sensor"], sampled, count),
+            *(over(G, sampled, count) for G in self._link_errors),
+        ]
 
-    def _random_terms(self) -> list[_Random]:
-        system, links, horizon = self.system, self.system.links, self.system.horizon
-        plant, terms = [], []
-        for effect in system.effects:
-            for over_time in zip(*(effect.random_gains(k) for k in range(horizon)), strict=True):
-                (i, j, _), M = over_time[0], np.array([term[2] for term in over_time])
-                if M.any():
-                    into = np.tile(np.eye(links.stack.total)[:, system.states.index[i, : system.n]], (2, 1))
-                    seen = system.filter * self._H @ into[self.errors]
-                    plant.append(_Random(into, seen, M @ np.eye(self.width)[system.states.index[j, : system.n]]))
-        for chain in links.chains:
-            C = system.C.each(np.arange(horizon) + system.filter)
-            for i in chain.nodes if len(chain.scatter) else ():
-                reader = links.reader(chain, C[..., i, :, :]) @ np.eye(self.size)[links.stack.index[i]]
-                seen = self._fresh * np.eye(system.outputs.total)[:, system.outputs.index[i, : chain.outputs]]
-                sources = [reader @ self._read]
-                if system.filter:
-                    sources += [hit @ term.reads for term in plant if (hit := reader @ term.into).any()]
-                nowhere = np.zeros((self.size, chain.outputs))
-                terms += [_Random(nowhere, seen, N @ source) for N in chain.scatter for source in sources]
-        return plant + terms
+    def output(self, k: int | Array) -> Array:
+        """L."""
+        L = at(self.system.L.dense, k)
+        whole = np.zeros((*L.shape[:-1], self.size))
+        whole[..., self.errors.start : self.errors.start + L.shape[-1]] = L
+        return whole
 
-    def _add_random(self, terms: list[_Random]) -> None:
-        horizon = self.system.horizon
-
-        def side_by_side(parts: list[Array], rows: int) -> Array:
-            stacks = [np.broadcast_to(part, (horizon, *part.shape[-2:])) for part in parts]
-            return np.concatenate([np.zeros((horizon, rows, 0)), *stacks], axis=2)
-
-        self.into = side_by_side([term.into for term in terms], self.size)
-        self.scatter = side_by_side([term.seen for term in terms], self.system.outputs.total)
-        self.reads = np.ascontiguousarray(side_by_side([term.reads.mT for term in terms], self.width).mT)
-        label = np.repeat(np.arange(len(terms)), [term.into.shape[1] for term in terms])
-        self.same = (label[:, None] == label).astype(float)
-
-    def closed(self, gains: Array) -> tuple[Array, Array]:
-        """(open - E K seen, into - E K scatter) for all steps."""
-        mean, random = self.open.copy(), self.into.copy()
-        mean[:, self.errors] -= gains @ self.seen
-        random[:, self.errors] -= gains @ self.scatter
-        return mean, random
+    def window(self, k: int) -> "Window":
+        first = k - k % WINDOW
+        if self._window is None or self._window.first != first:
+            self._window = Window(self, first, min(WINDOW, self.system.horizon - first))
+        return self._window
 
     def assumptions(self) -> list[str]:
         texts = []
@@ -173,3 +125,72 @@ class ErrorLoop:
         if any(effect.uncertain for effect in self.system.effects):
             texts.append("Gamma is an upper bound over all admissible perturbations of the coupling.")
         return texts
+
+
+class Window:
+    """The loop's matrices as stacks for k = first, first + 1, ... `same` is 1 between the columns of `into`
+    that share a xi."""
+
+    def __init__(self, loop: ErrorLoop, first: int, count: int) -> None:
+        system, stack = loop.system, loop.system.links.stack.total
+        self.first, self.steps, self._errors = first, first + np.arange(count), loop.errors
+        process, known, *measured = loop.entrances(first, count)
+        A = shifted(over(system.transition, first, count), system.links.lags)
+        w = slice(loop.size, loop.size + process.shape[2])
+        u = slice(w.stop, w.stop + known.shape[2])
+        self.open = np.zeros((count, loop.size, loop.width))
+        for rows in [loop.errors, slice(0, stack)][: 1 + loop.driven]:
+            self.open[:, rows, rows] = A
+            self.open[:, rows.start : rows.start + system.states.total, w] = process
+        self.open[:, : system.states.total, u] = known
+
+        fresh = system.links.scheduled(self.steps + system.filter)
+        self._fresh = np.ones((count, system.outputs.total, 1)) if fresh is None else fresh[..., None]
+        self._H = self._fresh * over(system.links.H.dense, first + system.filter, count)
+        # The sample reads the next state in the filter form, and this one in the predictor form.
+        self._read = self.open if system.filter else np.eye(loop.size, loop.width)[None]
+        self.seen = self._H @ self._read[:, loop.errors]
+        self.seen[:, :, u.stop :] = self._fresh * np.concatenate(measured, axis=2)
+
+        plant = self._plant_terms(loop) if loop.driven else []
+        terms = plant + self._link_terms(loop, plant) if loop.driven else []
+        label = np.repeat(np.arange(len(terms)), [term.into.shape[1] for term in terms])
+        self.same = (label[:, None] == label).astype(float)
+        self.into = np.empty((count, loop.size, len(label)))
+        self.scatter = np.empty((count, system.outputs.total, len(label)))
+        self.reads = np.empty((count, len(label), loop.width))
+        start = 0
+        for term in terms:
+            own = slice(start, start := start + term.into.shape[1])
+            self.into[:, :, own], self.scatter[:, :, own], self.reads[:, own] = term.into, term.seen, term.reads
+
+    def _plant_terms(self, loop: ErrorLoop) -> list[_Random]:
+        system, terms = loop.system, []
+        places, columns = np.tile(np.eye(system.links.stack.total), (2, 1)), np.eye(loop.width)
+        for i, j, M in (term for effect in system.effects for term in effect.random_gains(self.steps)):
+            if M.any():
+                into = places[:, system.states.index[i, : system.n]]
+                seen = system.filter * self._H @ into[loop.errors]
+                terms.append(_Random(into, seen, M @ columns[system.states.index[j, : system.n]]))
+        return terms
+
+    def _link_terms(self, loop: ErrorLoop, plant: list[_Random]) -> list[_Random]:
+        system, links, terms = loop.system, loop.system.links, []
+        C = system.C.each(self.steps + system.filter)
+        for chain in links.chains:
+            for i in chain.nodes if len(chain.scatter) else ():
+                reader = links.reader(chain, C[..., i, :, :]) @ np.eye(loop.size)[links.stack.index[i]]
+                seen = self._fresh * np.eye(system.outputs.total)[:, system.outputs.index[i, : chain.outputs]]
+                sources = [reader @ self._read]
+                if system.filter:
+                    sources += [hit @ term.reads for term in plant if (hit := reader @ term.into).any()]
+                nowhere = np.zeros((loop.size, chain.outputs))
+                terms += [_Random(nowhere, seen, N @ source) for N in chain.scatter for source in sources]
+        return terms
+
+    def closed(self, gains: Array) -> tuple[Array, Array]:
+        """(open - E K seen, into - E K scatter), from the whole horizon's gains."""
+        mean, random, gains = self.open.copy(), self.into.copy(), gains[self.steps]
+        mean[:, self._errors] -= gains @ self.seen
+        random[:, self._errors] -= gains @ self.scatter
+        return mean, random

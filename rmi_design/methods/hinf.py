@@ -24,12 +24,14 @@ def inflate(Y: Array, L: Array) -> Array:
 
 def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
-    if not len(loop.same):
-        return Quadratic(moment, loop.seen[k], T=loop.open[k])
-    width = loop.width
-    joint = np.zeros((width + len(loop.same),) * 2)
-    joint[:width, :width], joint[width:, width:] = moment, loop.same * sandwich(loop.reads[k], moment)
-    return Quadratic(joint, np.hstack([loop.seen[k], loop.scatter[k]]), T=np.hstack([loop.open[k], loop.into[k]]))
+    window = loop.window(k)
+    j, width = k - window.first, loop.width
+    if not len(window.same):
+        return Quadratic(moment, window.seen[j], T=window.open[j])
+    joint = np.zeros((width + len(window.same),) * 2)
+    joint[:width, :width], joint[width:, width:] = moment, window.same * sandwich(window.reads[j], moment)
+    H, T = np.hstack([window.seen[j], window.scatter[j]]), np.hstack([window.open[j], window.into[j]])
+    return Quadratic(joint, H, T=T)
 
 
 def padded_gain(loop: ErrorLoop, gain: Array) -> Array:
@@ -46,7 +48,7 @@ class Energy:
         self.Y = loop.initial @ loop.initial.T / gamma**2
 
     def constraint(self, k: int) -> Constraint:
-        return Constraint("matrix", STRICT * self.loop.L[k][:, self.loop.errors], LABEL)
+        return Constraint("matrix", STRICT * self.loop.output(k)[:, self.loop.errors], LABEL)
 
     def holds(self) -> bool:
         errors = self.loop.errors
@@ -55,7 +57,7 @@ class Energy:
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""
         loop, moment = self.loop, self._moment.copy()
-        moment[: loop.size, : loop.size] = inflate(self.Y, loop.L[self.k])
+        moment[: loop.size, : loop.size] = inflate(self.Y, loop.output(self.k))
         whole = self._whole = loop_quadratic(loop, self.k, moment)
         assert whole.T is not None
         return Quadratic(whole.P, whole.H, T=whole.T[loop.errors])

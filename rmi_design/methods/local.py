@@ -22,7 +22,6 @@ class Local(TermMethod):
 
     name = "local"
     scope = "per-node"
-    keeps_history = False
 
     def _structure(self) -> Structure:
         system = self.system

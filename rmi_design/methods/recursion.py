@@ -12,6 +12,7 @@ from .base import Method, Move, Sample
 
 # A bound past this is reported as an overflow, while its square still fits in a double.
 HUGE = 1e150
+STRETCH = 128
 
 Pick = Callable[[int, Move], tuple[Array, Array]]
 Progress = Callable[[str, int, int], None]
@@ -62,6 +63,13 @@ class Path:
     steps: int
     stopped: Exception | None = None
 
+    @classmethod
+    def empty(cls, method: Method, start: Array) -> "Path":
+        first, horizon = method.current(start), method.system.horizon
+        bounds = np.empty((horizon + 1, *first.shape))
+        bounds[0] = first
+        return cls(method, np.empty((horizon, *first.shape[:-2], *method.structure.mask.shape)), bounds, 0)
+
     @property
     def gains(self) -> Matrices:
         return self.method.gains(self.own_gains[: self.steps])
@@ -76,14 +84,11 @@ def march(
 ) -> Path:
     """Run the horizon. An overflow, or one of `stops` raised by `pick`, ends it and is kept in the result."""
     recursion, horizon = Recursion(method), method.system.horizon
-    first = method.current(recursion.bound)
-    gains = np.empty((horizon, *first.shape[:-2], *method.structure.mask.shape))
-    path = Path(method, gains, np.empty((horizon + 1, *first.shape)), 0)
-    path.own_bounds[0] = first
+    path = Path.empty(method, recursion.bound)
     caught: tuple[type[Exception], ...] = (OverflowError, *stops)
     for k in range(horizon):
         try:
-            gains[k] = recursion.advance(pick)[1]
+            path.own_gains[k] = recursion.advance(pick)[1]
         except caught as error:
             path.stopped = error
             break
@@ -93,14 +98,27 @@ def march(
     return path
 
 
+def _scheduled(method: Method) -> Path | None:
+    """The closed form by the fast path, a stretch at a time; None if it does not apply, or overflows."""
+    horizon, bound, path = method.system.horizon, method.start(), None
+    for first in range(0, horizon, STRETCH):
+        schedule = method.schedule(first, min(STRETCH, horizon - first))
+        if schedule is None:
+            return None
+        gains, bounds = riccati(schedule, bound, method.structure)
+        if not bounds.max() < HUGE:
+            return None
+        path, bound = path or Path.empty(method, bound), bounds[-1]
+        path.steps = first + len(gains)
+        path.own_gains[first : path.steps], path.own_bounds[first : path.steps + 1] = gains, method.current(bounds)
+    return path
+
+
 def closed_form(method: Method, progress: Progress | None = None) -> Path:
     """The closed-form gain at every step, whatever the limits."""
     with np.errstate(all="ignore"):
-        schedule = method.schedule()
-        if schedule is not None:
-            gains, bounds = riccati(schedule, method.start(), method.structure)
-            if bounds.max() < HUGE:
-                return Path(method, gains, np.ascontiguousarray(method.current(bounds)), len(gains))
+        if (path := _scheduled(method)) is not None:
+            return path
 
     def pick(k: int, move: Move) -> tuple[Array, Array]:
         gain = move.step.best_gain(method.structure)

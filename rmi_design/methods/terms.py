@@ -39,8 +39,6 @@ class Spread:
 class TermMethod(Method):
     """With `floor`, uncertain parameters take one admissible value and noises their lower bounds."""
 
-    keeps_history = True
-
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
         super().__init__(problem, online)
         system = self.system
@@ -52,6 +50,10 @@ class TermMethod(Method):
         self.reads_data = online and (uses_point or unknown)
         self.needs_power = self.links.needs_power(decoding=self.reads_data)
         self._spreads: dict[int, Spread] = {}
+
+    @property
+    def keeps_history(self) -> bool:
+        return False
 
     # How a moment is stored. "Plant blocks" are [..., node, n, n], on the current plant states.
 

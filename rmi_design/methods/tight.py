@@ -17,6 +17,11 @@ from .terms import Spread, TermMethod
 class Tight(TermMethod):
     name = "tight"
 
+    @property
+    def keeps_history(self) -> bool:
+        """Searches pass over the horizon many times; past this length, memory matters more."""
+        return self.system.horizon <= 128
+
     @cached_property
     def _stack_grid(self) -> Grid:
         return Grid(self.links.stack, self.links.stack)
@@ -88,21 +93,17 @@ class Tight(TermMethod):
     def _outputs(self, k: int, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
         return *self._dense_terms(k, terms, usable), self._owners
 
-    def schedule(self) -> Schedule | None:
-        system, horizon = self.system, self.system.horizon
+    def schedule(self, first: int, count: int) -> Schedule | None:
+        system = self.system
         if not (self.white_plant and self.links.white) or (self.floor and not self.links.plain):
             return None
-        times = np.arange(horizon) + system.filter
-        second = None
-        if self.needs_power:
-            second = self._node_blocks(np.array([self.spread(k).second for k in times.tolist()]))
-        H, inside, _, apart = self._dense_terms(times, self.links.terms(times, second), self.links.scheduled(times))
-        Q = (
-            np.array([self._forced(k).noise for k in range(horizon)])
-            if self.effects
-            else self._pad(system.process.dense)
-        )
-        H, V = (np.broadcast_to(stack, (horizon, *stack.shape[-2:])) for stack in (H, inside + apart))
-        return Schedule(
-            over(shifted(system.transition, self.lags), 0, horizon), over(Q, 0, horizon), H, V, system.filter
-        )
+        steps, seconds, noises = range(first, first + count), [], []
+        for k in steps if self.effects or self.needs_power else ():
+            noises.append(self._forced(k).noise)
+            seconds.append(self.spread(k + system.filter).second)
+        times = np.array(steps) + system.filter
+        terms = self.links.terms(times, self._node_blocks(np.array(seconds)) if self.needs_power else None)
+        H, inside, _, apart = self._dense_terms(times, terms, self.links.scheduled(times))
+        H, V = (np.broadcast_to(stack, (count, *stack.shape[-2:])) for stack in (H, inside + apart))
+        Q = np.array(noises) if noises else self._pad(over(system.process.dense, first, count))
+        return Schedule(shifted(over(system.transition, first, count), self.lags), Q, H, V, system.filter)

@@ -140,8 +140,9 @@ class Limits:
             for j, k in enumerate(steps.tolist()):
                 worst[j] = max((self._node_usage(p, k, bounds.blocks[j])[0] for p in self.parts), default=0.0)
         else:
-            for constraint in self.constraints(steps):
-                worst = np.maximum(worst, constraint.usage(bounds))
+            for part in (slice(j, j + 128) for j in range(0, len(bounds) if self else 0, 128)):
+                for constraint in self.constraints(steps[part]):
+                    worst[part] = np.maximum(worst[part], constraint.usage(bounds[part]))
         return np.where(steps > 0, worst, 0.0)
 
     def blame(self, k: int, bound: Matrices) -> tuple[str, float, list[int]]:

@@ -62,7 +62,7 @@ class PlantEffect:
         """For an effect that is not white: network matrices E such that it is sum delta E x, |delta| <= 1."""
         raise NotImplementedError
 
-    def random_gains(self, k: int) -> list[tuple[int, int, Array]]:
+    def random_gains(self, k: int | Array) -> list[tuple[int, int, Array]]:
         """For a white effect: (i, j, M) such that the additions xi M x_j to node i have at least its energy."""
         raise NotImplementedError
 
@@ -86,8 +86,8 @@ class MultiplicativeNoise(PlantEffect):
     def moment(self, k: int, X: Array) -> Array:
         return sum((sandwich(M.blocks(k), X) for M in self.tables), np.zeros(()))
 
-    def random_gains(self, k: int) -> list[tuple[int, int, Array]]:
-        return [(i, i, block) for M in self.tables for i, block in enumerate(M.each(k))]
+    def random_gains(self, k: int | Array) -> list[tuple[int, int, Array]]:
+        return [(i, i, block) for M in self.tables for i, block in enumerate(np.moveaxis(M.each(k), -3, 0))]
 
 
 class UncertainInner(PlantEffect):
@@ -170,7 +170,7 @@ class PerturbedOuter(PlantEffect):
             moments = join([moments, entrywise(sizes)])
         return join_neighbors(self.size, moments)
 
-    def random_gains(self, k: int) -> list[tuple[int, int, Array]]:
+    def random_gains(self, k: int | Array) -> list[tuple[int, int, Array]]:
         edges, totals, inner = self.size.tocoo(), self.size.sum(axis=1), at(self.coupling.inner, k)
         triples = zip(edges.row, edges.col, edges.data, strict=True)
         return [(i, j, np.sqrt(totals[i] * size) * inner) for i, j, size in triples]

@@ -51,7 +51,8 @@ class System:
         self.L = self._table([kind.L for kind in kinds], self._layout([k.L.shape[1] for k in kinds]), self.states)
         self.P0 = self._table([kind.P0[None] for kind in kinds], self.states, self.states)
         self._u = padded([kind.u for kind in kinds], self.states.width, 1)[..., 0]
-        self.driven = bool(self._u.any())
+        self.has_input = self.states.flatten((self._u != 0).any(axis=0)[self.which])
+        self.driven = bool(self.has_input.any())
         self.x0, self.xhat0 = (self._vector([getattr(kind, name) for kind in kinds]) for name in ("x0", "xhat0"))
         self.has_bound0 = any(kind.bound0 is not None for kind in kinds)
 

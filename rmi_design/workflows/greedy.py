@@ -146,15 +146,16 @@ class Greedy:
         return min(filter(None, proofs), key=lambda proof: np.inf if proof.step is None else proof.step, default=None)
 
     def _march(self, choose: Callable[[int, Move], Choice], weight: float | None) -> Attempt:
-        choices: list[Choice] = []
+        flags: list[tuple[bool, bool]] = []
 
         def pick(k: int, move: Move) -> tuple[Array, Array]:
-            choices.append(choose(k, move))
-            return choices[-1].gain, choices[-1].bounds[0]
+            choice = choose(k, move)
+            flags.append((choice.used_sdp, choice.active))
+            return choice.gain, choice.bounds[0]
 
         attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.progress))
-        attempt.weight, attempt.sdp_steps = weight, sum(choice.used_sdp for choice in choices)
-        attempt.active_steps = [k + 1 for k, choice in enumerate(choices) if choice.active]
+        attempt.weight, attempt.sdp_steps = weight, sum(used for used, _ in flags)
+        attempt.active_steps = [k + 1 for k, (_, active) in enumerate(flags) if active]
         return attempt
 
     def _variance_goal(self, k: int, move: Move) -> Goal:

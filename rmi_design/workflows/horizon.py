@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.gamma import Certificate
+from ..analysis.gamma import Certificate, Stage
 from ..gains.joined import Joined
 from ..gains.quadratic import Quadratic
 from ..linalg import Array, sandwich, trace
@@ -71,23 +71,20 @@ def variance_slope(run: Pass, stage: Array, value: float) -> Slope:
 
 def entropy_slope(loop: ErrorLoop, gains: Array, gamma: float) -> Slope | None:
     """-sum log det(room / gamma^2): a barrier that is finite exactly where the gains achieve gamma."""
-    storage = Certificate(loop, gains).storage(gamma)
-    if storage is None:
+    stages: list[Stage] = []
+    initial = Certificate(loop, gains).initial_room(gamma, stages)
+    if initial is None:
         return None
-    rooms, size = np.array(storage.rooms), loop.size
-    value = -np.linalg.slogdet(rooms / gamma**2)[1].sum() - np.linalg.slogdet(storage.initial_room / gamma**2)[1]
-    moment = sandwich(loop.initial, np.linalg.inv(storage.initial_room))
+    rooms, size = np.array([stage.room for stage in reversed(stages)]), loop.size
+    value = -np.linalg.slogdet(rooms / gamma**2)[1].sum() - np.linalg.slogdet(initial / gamma**2)[1]
+    moment = sandwich(loop.initial, np.linalg.inv(initial))
     gradient, curvature = np.empty(gains.shape), []
-    for k, spread in enumerate(np.linalg.inv(rooms)):
-        worst = np.vstack([np.eye(size), (not loop.white) * spread @ storage.couplings[k]])
+    for k, (stage, spread) in enumerate(zip(reversed(stages), np.linalg.inv(rooms), strict=True)):
+        worst = np.vstack([np.eye(size), (not loop.white) * spread @ stage.coupling])
         joint = sandwich(worst, moment)
         joint[size:, size:] += spread
-        step, gain, weight = (
-            loop_quadratic(loop, k, joint),
-            padded_gain(loop, gains[k]),
-            storage.matrices[k + 1],
-        )
-        gradient[k] = 2 * weight[loop.errors] @ (gain @ step.S - step.cross)
-        curvature.append((weight[loop.errors, loop.errors], step.S))
+        step, gain = loop_quadratic(loop, k, joint), padded_gain(loop, gains[k])
+        gradient[k] = 2 * stage.storage[loop.errors] @ (gain @ step.S - step.cross)
+        curvature.append((stage.storage[loop.errors, loop.errors], step.S))
         moment = step.bound(gain)
     return Slope(float(value), gradient, curvature)
