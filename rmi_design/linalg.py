@@ -41,16 +41,17 @@ def inner(a: Array, b: Array) -> Array:
 def apply(a: Array, x: Array) -> Array:
     """a x for vectors x."""
     if a.ndim == 2:
-        return x @ a.T
+        return times(x, a.T)
     return np.einsum("...ij,...j->...i", a, x)
 
 
 def times(a: Array, b: Array) -> Array:
     """a b. A batch against one matrix goes to BLAS as one tall product instead of many tiny ones."""
-    if a.ndim > 2 and b.ndim == 2 and a.size:
+    if a.size <= b.size and b.ndim == 2:
+        return a @ b
+    b = np.ascontiguousarray(b)  # BLAS is twice as quick on these shapes when b is not transposed
+    if a.ndim > 2 and b.ndim == 2:
         return (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
-    if b.ndim > 2:
-        b = np.ascontiguousarray(b)
     return a @ b
 
 
@@ -102,7 +103,7 @@ def divide(g: Array, s: Array) -> Array:
 
 
 def divide_diagonal(g: Array, size: Array) -> Array:
-    return g / np.where(size > 0, size, np.inf)[..., None, :]
+    return np.einsum("...ij,...j->...ij", g, 1 / np.where(size > TINY, size, np.inf))
 
 
 def join_weights(squares: Array) -> Array:

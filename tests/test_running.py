@@ -98,12 +98,14 @@ def test_innovations_show_a_wrong_model():
 
 
 @pytest.mark.parametrize("online", [False, True])
-def test_a_seed_gives_one_result_whatever_the_workers(online):
+def test_a_seed_gives_one_result_whatever_the_workers(online, monkeypatch):
     problem = rmi.example("quantized", {"horizon": 5})
     subject = rmi.Estimator(problem) if online else rmi.synthesize(problem)
     alone = rmi.simulate(subject, 6000, 7, workers=1).to_dict()
     with ThreadPoolExecutor(3) as executor:
         assert rmi.simulate(subject, 6000, 7, executor=executor).to_dict() == alone
+    assert rmi.simulate(subject, 6000, 7, workers=2).to_dict() == alone
+    monkeypatch.setattr("rmi_design.workflows.simulate.WORTH_PROCESSES", 0.0)
     assert rmi.simulate(subject, 6000, 7, workers=2).to_dict() == alone
     assert rmi.simulate(subject, 6000, 8).to_dict()["mse"] != alone["mse"]
 

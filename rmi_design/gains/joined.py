@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg import Array, diagonal, join_weights, times, trace
+from ..linalg import TINY, Array, diagonal, divide_diagonal, join_weights, times, trace
 from .quadratic import Quadratic
 from .structure import Structure
 
@@ -31,17 +31,36 @@ class Joined:
     def _drift_trace(self) -> list[Array]:
         return [] if self.drift is None else [trace(self.drift)[..., None]]
 
-    def weights(self, gain: Array) -> Array:
-        each = np.einsum("...ij,...ij->...j", times(gain, self.errors), gain) @ self.owners
-        squares = [self.main.trace(gain)[..., None], each, *self._drift_trace]
+    def _joining(self, main: Array, by_output: Array) -> Array:
+        squares = [main[..., None], times(by_output, self.owners), *self._drift_trace]
         if len({part.shape[:-1] for part in squares}) > 1:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in squares))
             squares = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in squares]
         return join_weights(np.concatenate(squares, axis=-1))
 
+    def weights(self, gain: Array) -> Array:
+        """1 / tau for the main term, each error and the drift."""
+        return self._joining(self.main.trace(gain), np.einsum("...ij,...ij->...j", times(gain, self.errors), gain))
+
+    def _per_output(self, weights: Array) -> Array:
+        return times(weights[..., 1 : 1 + self.owners.shape[1]], self.owners.T)
+
     def _apart(self, weights: Array) -> Array:
-        per_output = weights[..., 1 : 1 + self.owners.shape[1]] @ self.owners.T
-        return per_output[..., None] * self.errors + self.V
+        return self._per_output(weights)[..., None] * self.errors + self.V
+
+    def _scalar_gain(self, structure: Structure) -> Array:
+        """`best_gain` where each row of the gain has one free entry: then only diagonals take part."""
+        cross, start = self.main.cross * structure.keep, self.main.open_trace
+        reach = np.einsum("...ij,...ij->...j", cross, cross)
+        S, errors, V = (np.ascontiguousarray(diagonal(part)) for part in (self.main.S, self.errors, self.V))
+        size = S + errors + V
+        for _ in range(ROUNDS):
+            inverse = 1 / np.where(size > TINY, size, np.inf)
+            along = reach * inverse
+            main = start + np.einsum("...j,...j->...", along, S * inverse - 2)
+            weights = self._joining(np.maximum(main, 1e-14 * start), along * inverse * errors)
+            size = S + (self._per_output(weights) * errors + V) / weights[..., :1]
+        return divide_diagonal(cross, size)
 
     def quadratic(self, gain: Array) -> Quadratic:
         weights, main = self.weights(gain), self.main
@@ -56,6 +75,9 @@ class Joined:
         return self.quadratic(gain).bound(gain)
 
     def best_gain(self, structure: Structure) -> Array:
+        """Alternate between the gain and the tau."""
+        if structure.scalar:
+            return self._scalar_gain(structure)
         cross, S = self.main.cross, self.main.S
         gain = structure.solve(cross, S + self.errors + self.V)
         for _ in range(ROUNDS):

@@ -52,14 +52,15 @@ class Quadratic:
         return S if self.V is None else S + self.V
 
     @cached_property
-    def _open_trace(self) -> Array:
+    def open_trace(self) -> Array:
+        """tr bound(0)."""
         total = trace(self.P) if self.T is None else inner(self.T @ self.P, self.T)
         return total if self.Q is None else total + trace(self.Q)
 
     def trace(self, gain: Array) -> Array:
         """tr bound(K), cheaply. It cancels digits, so it only ever chooses weights."""
-        value = self._open_trace + inner(times(gain, self.S) - 2 * self.cross, gain)
-        return np.maximum(value, 1e-14 * self._open_trace)
+        value = self.open_trace + inner(times(gain, self.S) - 2 * self.cross, gain)
+        return np.maximum(value, 1e-14 * self.open_trace)
 
     def loop(self, gain: Array) -> Array:
         """T - K H."""

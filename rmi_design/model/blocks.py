@@ -137,7 +137,7 @@ class Table:
 
     def apply(self, k: int, x: Array) -> Array:
         if self.grid.shape[0] * self.grid.shape[1] * max(1, len(self.data) // 1000) <= SMALL:
-            return x @ at(self.dense, k).T
+            return apply(at(self.dense, k), x)
         return self.grid.rows.flatten(apply(self.blocks(k), self.grid.columns.split(x)))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import ceilings
 from ..errors import ProblemError, require_choice
-from ..linalg import Array, diagonal, outer, positive_part
+from ..linalg import Array, apply, diagonal, outer, positive_part
 from .blocks import SMALL, Grid, Layout, Table, padded
 from .checked_node import CheckedNode, NodeReader
 from .coupling import Coupling
@@ -171,7 +171,7 @@ class System:
     def advance(self, k: int, x: Array) -> Array:
         """The next state with no noise and no uncertainty."""
         if self.states.total**2 * max(1, self.horizon // 1000) <= SMALL:
-            following = x @ at(self.transition, k).T
+            following = apply(at(self.transition, k), x)
         else:
             following = self.A.apply(k, x)
             if self.coupling.present:

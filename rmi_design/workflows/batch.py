@@ -1,5 +1,6 @@
 """One batch of Monte Carlo runs, reduced to sums that do not grow with the runs."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,17 @@ from ..model.plant import Plant
 from ..model.plant_effects import Draws
 from ..model.problem import Problem
 from .tracker import Tracker
+from .white_noise import WhiteNoise
 
-# A run is lost if its squared error ever passes this many times the median of its batch.
+# A run is lost if its squared error ever passes this many times the median at that step.
 LOST = 1000.0
 MEDIAN_RUNS = 5000
+
+
+def median(values: Array) -> Array:
+    """Of each row. NumPy sorts with SIMD, several times faster than np.median selects."""
+    ordered, count = np.sort(values, axis=1), values.shape[1]
+    return ordered[:, (count - 1) // 2] / 2 + ordered[:, count // 2] / 2
 
 
 @dataclass
@@ -61,24 +69,22 @@ class Job:
         per_run = 4 * stack.total + system.horizon
         if self.gains is None:
             per_run += 4 * (stack.total * stack.width if self.method == "local" else stack.total**2)
-        return int(np.clip(2_000_000 // per_run, 1, 1250))
+        return int(np.clip(4_000_000 // per_run, 1, 1000 if self.gains is None else 2500))
 
     @property
     def batches(self) -> int:
         return -(-self.runs // self.batch_size)
 
-    def _draws(self, index: int) -> Draws:
-        rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(index,))))
-        runs, edge = min(self.batch_size, self.runs - index * self.batch_size), np.sqrt(3.0)
-        noise = rng.standard_normal if self.noise == "gaussian" else lambda shape: rng.uniform(-edge, edge, shape)
-        return Draws(rng, noise, runs, self.uncertainty, self.inner)
-
-    def __call__(self, index: int) -> Sums:
+    def __call__(self, index: int, helper: Executor | None = None) -> Sums:
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(index,)).spawn(2)
+        for_noise, for_the_rest = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
+        runs = min(self.batch_size, self.runs - index * self.batch_size)
+        noise = WhiteNoise(for_noise, self.noise, 40 * runs, helper)
         with np.errstate(all="ignore"):
-            return self._run(index)
+            return self._run(index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner))
 
-    def _run(self, index: int) -> Sums:
-        system, draws, online = self.problem.system, self._draws(index), self.gains is None
+    def _run(self, index: int, draws: Draws) -> Sums:
+        system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant, tracker = Plant(system, draws), Tracker(method, self.gains, draws.runs, bounded=online)
         steps, size, local = system.horizon + 1, system.states.total, self.method == "local"
@@ -111,7 +117,7 @@ class Job:
                 bound[k] = current.sum(axis=0) if per_run else draws.runs * current
             if index == 0:
                 first.append([part[0].copy() for part in (plant.state, tracker.observer.state, *sample)])
-        typical = np.partition(squares, draws.runs // 2, axis=1)[:, draws.runs // 2, None]
+        typical = median(squares[:, :500])[:, None]
         lost = overflowed | ((squares > LOST * typical) & (typical > 0)).any(axis=0)
         names = ("states", "estimates", "sent", "received")
         return Sums(

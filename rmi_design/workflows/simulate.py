@@ -1,8 +1,10 @@
 """The true plant through the real channel, against the bound."""
 
+import time
 import warnings
+from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,30 @@ from ..methods.choose import method_for
 from ..methods.recursion import Progress
 from ..model import series
 from ..model.plant_effects import UNCERTAINTIES
-from .batch import Job
+from .batch import Job, Sums
 from .design import Design
 from .estimator import Estimator
-from .parallel import in_order, worker_count
+from .parallel import can_be_sent, in_order, processes, worker_count
 from .simulation import Simulation
 from .synthesize import synthesize
+
+# Seconds of work left at which starting worker processes pays.
+WORTH_PROCESSES = 2.0
+
+
+def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sums, None, None]:
+    if executor is not None or workers == 1:
+        yield from in_order(job, range(job.batches), executor, ahead=64)
+        return
+    with ThreadPoolExecutor(1) as helper:
+        for index in range(job.batches):
+            start = time.perf_counter()
+            batch, rest = job(index, helper), range(index + 1, job.batches)
+            long = len(rest) > 1 and len(rest) * (time.perf_counter() - start) > WORTH_PROCESSES
+            yield batch
+            if long and can_be_sent(job):
+                yield from in_order(job, rest, processes(workers), ahead=workers + 1)
+                return
 
 
 def simulate(
@@ -37,7 +57,7 @@ def simulate(
     noise: "gaussian", or "bounded" (uniform, with the same covariance).
     uncertainty: where each run puts the uncertain parameters: "actual" (`Interval.actual`, or else as
         "uniform"), "low", "high", "ends" (either end at random) or "uniform". `inner` sets the inner coupling.
-    workers: threads to use, all cores by default. `executor` runs the batches instead.
+    workers: cores to use, all by default. `executor` runs the batches instead.
     """
     if not isinstance(subject, Design | Estimator):
         raise ProblemError(
@@ -67,12 +87,7 @@ def simulate(
         inner,
     )
 
-    count = min(worker_count(workers), job.batches)
-    with ExitStack() as stack:
-        ahead = count + 1 if executor is None else 64
-        if executor is None and count > 1:
-            executor = stack.enter_context(ThreadPoolExecutor(count))
-        batches = in_order(job, range(job.batches), executor, ahead)
+    with closing(_batches(job, worker_count(workers), executor)) as batches:
         total = next(batches)
         for batch in batches:
             total.add(batch)

@@ -10,7 +10,7 @@ from ..analysis.certify import divergence, traces
 from ..linalg import Array, diagonal, largest_eigenvalue, outer, sandwich, whitener
 from ..model.blocks import BlockDiagonal, Matrices, variances
 from ..model.problem import Problem
-from .batch import LOST, Sums
+from .batch import LOST, Sums, median
 from .result import Result
 
 # Standard errors of room before a bound is called broken: enough for thousands of steps and nodes.
@@ -64,7 +64,7 @@ class Simulation(Result):
     @cached_property
     def median(self) -> Array:
         """The median squared error, over at most the first 5,000 runs."""
-        return np.median(self._sums.kept, axis=1)
+        return median(self._sums.kept)
 
     @cached_property
     def covariance(self) -> Matrices:
@@ -92,15 +92,15 @@ class Simulation(Result):
     @cached_property
     def bound_ratio(self) -> Array:
         """The largest ratio of error to bound in any direction. Sampling error alone lifts it above 1."""
-        ratios = np.full(len(self.mse), np.inf)
-        for k, (bound, seen) in enumerate(zip(*map(self._comparable, (self.bounds, self.covariance)), strict=True)):
-            if np.isfinite(self.mse[k]):
-                # Where the bound is singular, only an error beyond rounding counts against it.
-                size = np.sqrt(np.maximum(diagonal(bound), 1e-12 * diagonal(seen)) + 1e-300)
-                floor = 1e-9 * np.eye(size.shape[-1])
-                scaled = sandwich(whitener(bound / outer(size) + floor), seen / outer(size))
-                ratios[k] = largest_eigenvalue(scaled).max()
-        return ratios
+        bounds, covariance, ratios = self._comparable(self.bounds), self._comparable(self.covariance), []
+        stride = max(1, 100_000 // bounds[0].size)
+        for k in range(0, len(bounds), stride):
+            bound, seen = bounds[k : k + stride], covariance[k : k + stride]
+            # Where the bound is singular, only an error beyond rounding counts against it.
+            scale = outer(np.sqrt(np.maximum(diagonal(bound), 1e-12 * diagonal(seen)) + 1e-300))
+            whiten = whitener(bound / scale + 1e-9 * np.eye(bound.shape[-1]))
+            ratios.append(largest_eigenvalue(sandwich(whiten, seen / scale)).max(axis=1))
+        return np.where(np.isfinite(self.mse), np.concatenate(ratios), np.inf)
 
     @cached_property
     def broken_at(self) -> int | None:

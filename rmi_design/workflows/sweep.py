@@ -13,7 +13,7 @@ from .. import ceilings
 from ..errors import DesignError, DesignWarning, ProblemError
 from ..methods.recursion import Progress
 from ..model.problem import Problem
-from .parallel import in_order, worker_count
+from .parallel import in_order, processes, worker_count
 from .result import Result
 from .simulate import simulate
 from .synthesize import synthesize
@@ -77,10 +77,7 @@ def sweep(
         )
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     if executor is None and (count := min(worker_count(workers), size)) > 1:
-        from loky import get_reusable_executor
-
-        # Processes, because a design is mostly Python; one BLAS thread each, because they fill the cores.
-        executor = get_reusable_executor(count, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
+        executor = processes(count)
     task = partial(_point, build, {"method": method, "solver": solver, "refine": refine}, runs, seed)
     rows = []
     for row in in_order(task, points, executor, ahead=256):
