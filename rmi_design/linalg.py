@@ -26,10 +26,13 @@ def diagonal(a: Array) -> Array:
 
 
 def diagonal_matrix(entries: Array) -> Array:
-    return entries[..., None] * np.eye(entries.shape[-1])
+    matrix = np.zeros((*entries.shape, entries.shape[-1]), order="F" if entries.shape[-1] <= 8 else "C")
+    diagonal(matrix)[...] = entries
+    return matrix
 
 
 def outer(x: Array) -> Array:
+    x = batch_inside(x) if is_swarm((*x.shape, x.shape[-1])) else x
     return np.einsum("...i,...j->...ij", x, x)
 
 
@@ -45,23 +48,40 @@ def apply(a: Array, x: Array) -> Array:
     return np.einsum("...ij,...j->...i", a, x)
 
 
+def is_swarm(shape: tuple[int, ...]) -> bool:
+    """Whether this is the shape of many tiny matrices.
+
+    Those are stored with the batch axis innermost, so that NumPy's loops run along it and not along
+    rows of two or three numbers. Only the strides change, and elementwise operations keep them.
+    """
+    return len(shape) == 3 and shape[0] >= 64 and shape[1] * shape[2] <= 64
+
+
+def batch_inside(a: Array) -> Array:
+    """The same array, stored with its first axis innermost."""
+    return a if a.strides[0] in (0, a.itemsize) else np.asfortranarray(a)
+
+
 def times(a: Array, b: Array) -> Array:
-    """a b. A batch against one matrix goes to BLAS as one tall product instead of many tiny ones."""
-    if a.size <= b.size and b.ndim == 2:
-        return a @ b
-    b = np.ascontiguousarray(b)  # BLAS is twice as quick on these shapes when b is not transposed
-    if a.ndim > 2 and b.ndim == 2:
+    """a b. A batch against one matrix goes to BLAS as a few long products instead of many tiny ones."""
+    if a.ndim == 2 == b.ndim:
+        # BLAS is twice as quick on a tall a when b is not transposed.
+        return a @ (np.ascontiguousarray(b) if len(a) > 64 else b)
+    if is_swarm(a.shape) and b.ndim == 2:
+        return np.matmul(b.T, batch_inside(a).transpose(1, 2, 0)).transpose(2, 0, 1)
+    if is_swarm(a.shape) and is_swarm(b.shape):
+        return np.einsum("bij,bjk->bik", batch_inside(a), batch_inside(b))
+    b = np.ascontiguousarray(b)
+    if b.ndim == 2 and a.size:
         return (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
     return a @ b
 
 
 def sandwich(a: Array, p: Array) -> Array:
     """a p a' for symmetric p."""
-    if p.ndim == 2:
-        return times(times(a, p), a.mT)
-    if a.ndim == 2:
+    if a.ndim == 2 < p.ndim:
         return times(times(p, a.T).mT, a.T)
-    return times(a @ p, a.mT)
+    return times(times(a, p), a.mT)
 
 
 def _spectrum(s: Array) -> tuple[Array, Array, Array]:
@@ -112,10 +132,9 @@ def join_weights(squares: Array) -> Array:
     Any positive tau with sum 1 is valid, so the floor that keeps a vanishing term's factor finite
     costs tightness only.
     """
-    sizes = np.sqrt(np.maximum(squares, 0.0))
-    ones = np.ones(sizes.shape[-1])
-    sizes = sizes + (1e-12 * (sizes @ ones) + TINY)[..., None]
-    return (sizes @ ones)[..., None] / sizes
+    sizes = np.sqrt(np.maximum(squares, 0.0, order="F"))
+    sizes += 1e-12 * sizes.sum(axis=-1, keepdims=True) + TINY
+    return sizes.sum(axis=-1, keepdims=True) / sizes
 
 
 def join(moments: Sequence[Array]) -> Array:

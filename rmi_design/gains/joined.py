@@ -31,8 +31,12 @@ class Joined:
     def _drift_trace(self) -> list[Array]:
         return [] if self.drift is None else [trace(self.drift)[..., None]]
 
+    @property
+    def _one_each(self) -> bool:
+        return self.owners.shape[0] == self.owners.shape[1]
+
     def _joining(self, main: Array, by_output: Array) -> Array:
-        squares = [main[..., None], times(by_output, self.owners), *self._drift_trace]
+        squares = [main[..., None], by_output if self._one_each else by_output @ self.owners, *self._drift_trace]
         if len({part.shape[:-1] for part in squares}) > 1:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in squares))
             squares = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in squares]
@@ -43,7 +47,8 @@ class Joined:
         return self._joining(self.main.trace(gain), np.einsum("...ij,...ij->...j", times(gain, self.errors), gain))
 
     def _per_output(self, weights: Array) -> Array:
-        return times(weights[..., 1 : 1 + self.owners.shape[1]], self.owners.T)
+        own = weights[..., 1 : 1 + self.owners.shape[1]]
+        return own if self._one_each else own @ self.owners.T
 
     def _apart(self, weights: Array) -> Array:
         return self._per_output(weights)[..., None] * self.errors + self.V
@@ -52,7 +57,7 @@ class Joined:
         """`best_gain` where each row of the gain has one free entry: then only diagonals take part."""
         cross, start = self.main.cross * structure.keep, self.main.open_trace
         reach = np.einsum("...ij,...ij->...j", cross, cross)
-        S, errors, V = (np.ascontiguousarray(diagonal(part)) for part in (self.main.S, self.errors, self.V))
+        S, errors, V = (diagonal(part) for part in (self.main.S, self.errors, self.V))
         size = S + errors + V
         for _ in range(ROUNDS):
             inverse = 1 / np.where(size > TINY, size, np.inf)

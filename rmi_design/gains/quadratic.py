@@ -54,7 +54,7 @@ class Quadratic:
     @cached_property
     def open_trace(self) -> Array:
         """tr bound(0)."""
-        total = trace(self.P) if self.T is None else inner(self.T @ self.P, self.T)
+        total = trace(self.P) if self.T is None else inner(times(self.T, self.P), self.T)
         return total if self.Q is None else total + trace(self.Q)
 
     def trace(self, gain: Array) -> Array:

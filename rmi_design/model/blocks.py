@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import ceilings
-from ..linalg import Array, apply
+from ..linalg import Array, apply, is_swarm
 from .series import at
 
 # Up to this many entries, one dense product beats a product per node.
@@ -72,7 +72,8 @@ class Grid:
         batch, (inside, flat) = blocks.shape[:-3], self._positions
         if blocks.shape[-3:] != self.block_shape:
             blocks = np.broadcast_to(blocks, batch + self.block_shape)
-        matrix = np.zeros((*batch, self.shape[0] * self.shape[1]))
+        size = self.shape[0] * self.shape[1]
+        matrix = np.zeros((*batch, size), order="F" if is_swarm(batch + self.shape) else "C")
         matrix[..., flat] = blocks.reshape(*batch, blocks.shape[-3] * blocks.shape[-2] * blocks.shape[-1])[..., inside]
         return matrix.reshape(batch + self.shape)
 

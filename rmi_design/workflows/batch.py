@@ -66,10 +66,10 @@ class Job:
     @property
     def batch_size(self) -> int:
         system, stack = self.problem.system, self.problem.system.links.stack
-        per_run = 4 * stack.total + system.horizon
-        if self.gains is None:
-            per_run += 4 * (stack.total * stack.width if self.method == "local" else stack.total**2)
-        return int(np.clip(4_000_000 // per_run, 1, 1000 if self.gains is None else 2500))
+        most = 4_000_000 // (4 * stack.total + system.horizon)
+        if self.gains is None:  # the batch's bounds should fit in the processor's cache
+            most = min(most, 150_000 // (stack.total * (stack.width if self.method == "local" else stack.total)))
+        return int(np.clip(most, 1, 2500))
 
     @property
     def batches(self) -> int:
