@@ -126,7 +126,8 @@ def test_memory_does_not_grow_with_the_runs():
 def test_the_statistics_of_a_gaussian_error():
     design = rmi.synthesize(scalar(40))
     run = rmi.simulate(design, 5000)
-    np.testing.assert_allclose(run.median / design.bound_trace, 0.455, rtol=0.12)
+    # The median of chi-square with one degree of freedom. Each step has a standard error of 3%.
+    assert np.mean(run.median / design.bound_trace) == pytest.approx(0.455, rel=0.03)
     np.testing.assert_allclose((run.mse_high - run.mse) / design.bound_trace, 1.96 * np.sqrt(2 / 5000), rtol=0.15)
     np.testing.assert_allclose(run.node_mse.sum(axis=1), run.mse)
     assert (run.lost_runs, run.saturated, run.transmission_rate) == (0, 0, 1.0)
