@@ -18,17 +18,19 @@ from filterpy.kalman import KalmanFilter
 from literal import literal_steps
 from scipy import sparse
 from scipy.linalg import block_diag
+from sizes import size
 
 import rmi_design as rmi
 
 warnings.simplefilter("ignore", rmi.DesignWarning)
 GIB = 2**30
+RUNS = size(5000, 50)
 
 
 def seconds(job, repeats=5):
     """The median time. Both sides of every ratio are taken this way."""
     times = []
-    for _ in range(repeats):
+    for _ in range(size(repeats, 1)):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
@@ -46,7 +48,7 @@ def faster(job, ours, baseline, target):
 
 def design():
     """The first two rows solve a smaller, stronger inequality than the paper's. The third is like for like."""
-    problem = rmi.example("binary-encoding")
+    problem = rmi.example("binary-encoding", {"horizon": size(60, 4)})
     steps = literal_steps(problem)
     next(steps)
     literal = problem.horizon * seconds(lambda: next(steps), 3)
@@ -98,16 +100,16 @@ def filterpy():
     long = rmi.Problem(network(ring(3)), 1000)
     pairs = [(seconds(lambda: rmi.synthesize(long), 1), seconds(lambda: filterpy_steps(1000), 1)) for _ in range(9)]
     faster("closed form, 3 nodes, horizon 1,000", *np.median(pairs, axis=0), 1)
-    baseline = seconds(lambda: filterpy_runs(5000, 60), 1)
+    baseline = seconds(lambda: filterpy_runs(RUNS, 60), 1)
     fixed = rmi.synthesize(long.replace(horizon=60))
-    faster("simulate, fixed gains, 5,000 runs", seconds(lambda: rmi.simulate(fixed, 5000).to_dict()), baseline, 150)
+    faster("simulate, fixed gains, 5,000 runs", seconds(lambda: rmi.simulate(fixed, RUNS).to_dict()), baseline, 150)
     # Behind a quantizer every run has gains of its own, as in the baseline. On a plain link they would share them.
     online = rmi.Estimator(rmi.Problem(network(ring(3), channel=[rmi.LogQuantizer(0.8)]), 60))
     faster(
-        "simulate, online gains, quantized link", seconds(lambda: rmi.simulate(online, 5000).to_dict()), baseline, 15
+        "simulate, online gains, quantized link", seconds(lambda: rmi.simulate(online, RUNS).to_dict()), baseline, 15
     )
     harder = rmi.Estimator(rmi.example("quantized"))
-    ours = seconds(lambda: rmi.simulate(harder, 5000).to_dict(), 3)
+    ours = seconds(lambda: rmi.simulate(harder, RUNS).to_dict(), 3)
     say("the same on the example quantized", f"{ours:.3g} s against {baseline:.3g} s", baseline / ours)
 
 
@@ -130,10 +132,10 @@ def growth():
         ("10x the horizon, joined terms", rmi.Problem(network(ring(3), channel=[rmi.LogQuantizer(0.8)]), 200)),
         ("10x the horizon, with gamma", rmi.example("binary-encoding")),
     ]:
-        longer = problem.replace(horizon=10 * problem.horizon)
+        longer = problem.replace(horizon=size(10, 1) * problem.horizon)
         compare(job, lambda p=problem: rmi.synthesize(p), lambda p=longer: rmi.synthesize(p))
     fixed = rmi.synthesize(rmi.Problem(network(ring(3)), 60))
-    compare("10x the runs", lambda: rmi.simulate(fixed, 10_000), lambda: rmi.simulate(fixed, 100_000))
+    compare("10x the runs", lambda: rmi.simulate(fixed, 2 * RUNS), lambda: rmi.simulate(fixed, 20 * RUNS))
 
 
 def _measured(job, *arguments):
@@ -154,7 +156,7 @@ def local_design(count):
 
 
 def local():
-    (small, _), (large, peak) = apart(local_design, 10_000), apart(local_design, 100_000)
+    (small, _), (large, peak) = (apart(local_design, count) for count in size((10_000, 100_000), (10, 100)))
     detail = f"{large:.3g} s against {small:.3g} s, {peak / GIB:.2f} GiB"
     say(
         "local, 100,000 against 10,000 nodes",
@@ -176,7 +178,7 @@ def limited_design(count):
 
 
 def sdp():
-    for count in (5, 10, 20, 50):
+    for count in size((5, 10, 20, 50), (5,)):
         (ours, closed, active), peak = apart(limited_design, count)
         detail = f"{ours:.3g} s, {active} of 5 steps active, {peak / GIB:.2f} GiB"
         say(f"SDP over closed form, {count} nodes", detail, ours / closed, "2 GiB", active > 0 and peak < 2 * GIB)

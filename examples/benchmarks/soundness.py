@@ -9,6 +9,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 from random_networks import random_mix, random_problem, requirements_from
+from sizes import size
 
 import rmi_design as rmi
 
@@ -35,10 +36,10 @@ def verdict(seed):
 
 
 if __name__ == "__main__":
-    count, totals = int(sys.argv[1]) if sys.argv[1:] else 4000, Counter()
+    count, totals = int(sys.argv[1]) if sys.argv[1:] else size(4000, 4), Counter()
     with ProcessPoolExecutor() as pool:
-        for task, size in ((bounds, count), (verdict, count // 4)):
-            for outcomes in pool.map(task, range(1000, 1000 + size), chunksize=10):
+        for task, many in ((bounds, count), (verdict, count // 4)):
+            for outcomes in pool.map(task, range(1000, 1000 + many), chunksize=10):
                 totals.update(outcomes)
     for outcome, number in sorted(totals.items()):
         print(f"{number:>7,}  {outcome}")

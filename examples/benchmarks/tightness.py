@@ -10,8 +10,11 @@ import time
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
+from sizes import size
 
 import rmi_design as rmi
+
+RUNS = size(2000, 20)
 
 
 def late(run):
@@ -22,11 +25,13 @@ def examples():
     print("| example | published | tight | tight, worst uncertainty | tight, offline | lost runs |")
     for name in ("quantized", "quantized-coarse", "event-triggered", "round-robin", "missing-measurements"):
         problem = rmi.example(name)
-        published, tight = (rmi.simulate(rmi.Estimator(problem, method)) for method in ("published", "tight"))
+        published, tight = (rmi.simulate(rmi.Estimator(problem, method), RUNS) for method in ("published", "tight"))
         uncertain = problem.network.perturbation is not None or isinstance(problem.network.inner, rmi.Interval)
-        ends = [rmi.simulate(rmi.Estimator(problem), uncertainty=end) for end in ("low", "high", "ends") * uncertain]
+        ends = [
+            rmi.simulate(rmi.Estimator(problem), RUNS, uncertainty=end) for end in ("low", "high", "ends") * uncertain
+        ]
         worst = max([tight, *ends], key=lambda run: run.mse[11:].mean())
-        offline = rmi.simulate(rmi.synthesize(problem))
+        offline = rmi.simulate(rmi.synthesize(problem), RUNS)
         ratio = worst.bound_trace[11:].mean() / worst.mse[11:].mean()
         cells = [
             late(published),

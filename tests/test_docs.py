@@ -1,0 +1,82 @@
+"""Every code block of the README and the docs runs, and the API page names all that is public."""
+
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rmi_design as rmi
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def run_command(line, folder):
+    if line.startswith("python3 -m venv"):
+        # These install the project, so the CI scripts run them, word for word.
+        assert any(f"\n{line} || exit" in (ROOT / ".ci" / name).read_text() for name in ("run", "packages"))
+        return
+    if line.startswith("cc ") and not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "BENCHMARK_SMALL": "1"}
+    done = subprocess.run(line, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == line.endswith("# exits 1"), f"{line}\n{done.stdout}\n{done.stderr}"
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::rmi_design.DesignWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if {kind for kind, _ in blocks(page)} - {"text"}], ids=lambda p: p.stem
+)
+def test_the_blocks_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for kind, text in blocks(page):
+        if kind == "python":
+            exec(compile(text, str(page), "exec"), names)
+        elif kind == "sh":
+            for line in text.splitlines():
+                run_command(line, tmp_path)
+        elif kind != "text":
+            # A file, named on its first line, for the commands that follow.
+            Path(re.match(r"(?:#|/\*) (\S+)", text)[1]).write_text(text)
+
+
+def test_the_readme_shows_what_the_main_job_prints(cli):
+    assert ("text", cli("design", "example:binary-encoding").stdout) in blocks(PAGES[0])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text(encoding="utf-8"))
+    ):
+        text = (page.parent / target if target else page).read_text(encoding="utf-8")
+        headings = [
+            re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", text)
+        ]
+        assert not anchor or anchor in headings
+
+
+@pytest.mark.parametrize("name", rmi.__all__)
+def test_the_api_page_has_each_name_with_its_arguments(name):
+    lines = [
+        line
+        for line in (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
+        if re.search(rf"`{name}[`(]", line)
+    ]
+    assert lines
+    value = getattr(rmi, name)
+    if inspect.isfunction(value) or getattr(value, "__module__", "").startswith("rmi_design.model"):
+        assert any(set(inspect.signature(value).parameters) <= set(re.findall(r"\w+", line)) for line in lines)
