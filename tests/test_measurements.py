@@ -81,6 +81,7 @@ def test_the_same_values_however_saved(read, content):
         (CLEAN.replace(",,4", ",4"), "line 3: expected 3 cells"),
         (CLEAN.replace("1.5", '"1,5"'), "decimal comma"),
         ('a,b\n"1,234",2\n3,4\n', "decimals or thousands"),
+        ("a,b\n1,2\n#REF!,4\n5,6\n", "line 3: column 1"),
         ("x1.5,2\n3,4\n", "neither a header nor"),
         (CLEAN.replace("Bern", "Berne"), r"no column for the output\(s\) Bern"),
         ("Bern,Bern,Z\u00fcrich\n1,2,3\n", "more than once"),
@@ -89,7 +90,7 @@ def test_the_same_values_however_saved(read, content):
         ("", "no data"),
         (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "binary"),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_what_is_ambiguous_or_wrong_is_named(read, content, message):
     with pytest.raises(rmi.ProblemError, match=message):

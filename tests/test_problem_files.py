@@ -133,7 +133,9 @@ def test_matrices_from_files(bounds, tmp_path):
     np.save(tmp_path / "code.npy", np.array([{}], dtype=object))
     (tmp_path / "cut.mat").write_bytes((tmp_path / "m.mat").read_bytes()[:100])
     (tmp_path / "hole.csv").write_text("1,2\n3,\n")
+    (tmp_path / "error.csv").write_text("#DIV/0!,2\n3,4\n")
     for reference, message in [
+        ("error.csv", "line 1: column 1"),
         ("m.mat", "say which"),
         ("m.mat:w", "did you mean 'W'"),
         ("m.mat:text", "expected real numbers"),
@@ -161,6 +163,7 @@ def test_edge_lists(tmp_path):
         coupling("i,j\n0,1\n1,2\n2,1\n") == coupling("1 2\n2 3\n", first=1) == coupling("From;To\nA;b\nb;c\n") == path
     )
     assert coupling("0,1,2\n", directed=True) == [[0, 0, 0], [2, 0, 0], [0, 0, 0]]
+    assert coupling("Weight,To,note,From\n2,1,old,0\n", directed=True) == coupling("0,1,2\n", directed=True)
     assert coupling("0,1\n1,2\n", laplacian=True, weight=0.5) == [[-0.5, 0.5, 0], [0.5, -1, 0.5], [0, 0.5, -0.5]]
     for edges, message in [
         ("1,2\n2,3\n", "first = 1"),

@@ -158,3 +158,10 @@ def test_uncertain_parameters_can_be_set():
     np.testing.assert_allclose(ends, [rmi.simulate(design, 4000, inner=g).mse[-1] for g in (0.3, 0.5)], rtol=0.1)
     with pytest.raises(rmi.ProblemError, match="between low and high"):
         states(inner=0.6)
+
+
+def test_a_perfectly_known_state_does_not_break_its_bound_by_rounding():
+    run = rmi.simulate(rmi.synthesize(random_problem(4201, ["shared", "input", "perturbation"])), 500)
+    assert run.mse[1:].max() < 1e-20
+    assert run.bound_held
+    assert (run.bound_trace >= 0).all()

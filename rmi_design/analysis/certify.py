@@ -8,29 +8,29 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..gains.constraint import MET
-from ..linalg import Array
+from ..linalg import Array, trace
 from ..methods.choose import method_for
 from ..methods.error_loop import ErrorLoop, obstacle
 from ..methods.published.liu2021 import Liu2021
 from ..methods.recursion import Path, follow
-from ..model.blocks import BlockDiagonal, Matrices, variances
+from ..model.blocks import BlockDiagonal, Matrices
 from ..model.problem import Problem
 from .gamma import Certificate
 
 
 def traces(bounds: Matrices) -> Array:
     if isinstance(bounds, BlockDiagonal):
-        return np.einsum("knii->k", bounds.blocks)
-    return variances(bounds).sum(axis=-1)
+        return np.maximum(np.einsum("knii->k", bounds.blocks), 0.0)
+    return np.maximum(trace(bounds), 0.0)
 
 
-def divergence(trace: Array) -> int | None:
+def divergence(sizes: Array) -> int | None:
     """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
-    if len(trace) < 9:
+    if len(sizes) < 9:
         return None
-    early, second, third, last = (float(part.max()) for part in np.array_split(trace, 4))
+    early, second, third, last = (float(part.max()) for part in np.array_split(sizes, 4))
     if last > 5 * third > 25 * second and last > 1000 * max(early, second) > 0:
-        return int(np.argmax(trace > 1000 * (early or second)))
+        return int(np.argmax(sizes > 1000 * (early or second)))
     return None
 
 

@@ -19,6 +19,7 @@ from .disk import FilePath, read_text, readable, require_unpackable, write_text
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "<na>", "null", "none", "-", "--"}
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_SHEET_ERROR = re.compile(r"#[\w/]+[!?]|#n/?[av]|#{3,}", re.IGNORECASE)
 _POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?)([eE][-+]?\d+)?", re.ASCII)
 _COMMA = re.compile(r"[-+]?(\d+,?\d*|,\d+|[1-9]\d{0,2}([. ']\d{3})+(,\d*)?)([eE][-+]?\d+)?", re.ASCII)
 
@@ -48,6 +49,11 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
+
+
+def is_comment(row: Row) -> bool:
+    """A spreadsheet's #DIV/0! or #N/A is a cell, and must not make its row disappear."""
+    return bool(row.cells) and row.cells[0].startswith(("#", "%")) and not _SHEET_ERROR.fullmatch(row.cells[0])
 
 
 def _delimiter(lines: Sequence[str], one_column: bool) -> str:

@@ -1,6 +1,6 @@
-"""Matrices and edge lists in files beside a problem file."""
+"""Matrices in files beside a problem file."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from scipy import sparse
 from .. import ceilings
 from ..errors import ProblemError, unknown
 from ..linalg import Array
-from .cells import Row, Sheet, is_number, numbers, read_sheet
+from .cells import Row, Sheet, is_comment, is_number, numbers, read_sheet
 from .disk import readable, require_unpackable
 
 SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".txt", ".xlsx")
@@ -54,9 +54,9 @@ def _from_numpy(path: Path, name: str | None, field: str) -> Any:
         return archive[_chosen(path, archive.files, name, field)]
 
 
-def _body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
+def body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
     """The rows from the first that `starts`, cut to its width. What stands above is a title or a header."""
-    rows = [row for row in sheet.rows if any(row.cells) and not row.cells[0].startswith(("#", "%"))]
+    rows = [row for row in sheet.rows if any(row.cells) and not is_comment(row)]
     rows = rows[next((i for i, row in enumerate(rows) if starts(row)), len(rows)) :]
     if not rows:
         raise ProblemError(f"{sheet.name}: found no rows of data")
@@ -73,7 +73,7 @@ def _body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
 
 def _from_table(path: Path, name: str | None) -> Array:
     sheet = read_sheet(path, sheet=name)
-    rows = _body(sheet, lambda row: any(map(is_number, row.cells)))
+    rows = body(sheet, lambda row: any(map(is_number, row.cells)))
     matrix = numbers(sheet, rows, range(len(rows[0].cells)))
     return matrix.reshape(()) if matrix.size == 1 else matrix
 
@@ -94,45 +94,3 @@ def read_matrix(path: Path, name: str | None, field: str) -> Any:
     if value.dtype.kind not in "fiub":
         raise ProblemError(f"{path}: expected real numbers, found complex ones, text or structs")
     return value
-
-
-def read_edges(source: Path | list[Any], count: int, names: Mapping[str, int], first: int, directed: bool) -> Any:
-    """Rows of (i, j) or (i, j, weight) as a sparse W. A directed edge i, j lets node i drive node j."""
-    if isinstance(source, Path):
-        sheet = read_sheet(source)
-    elif all(isinstance(edge, list) for edge in source):
-        sheet = Sheet("edges", [Row(i + 1, list(map(str, edge))) for i, edge in enumerate(source)], None)
-    else:
-        raise ProblemError("edges: expected a file name, or a list of [i, j] or [i, j, weight]")
-
-    def known(cell: str) -> bool:
-        return cell.casefold() in names or is_number(cell)
-
-    rows = _body(sheet, lambda row: sum(map(bool, row.cells)) > 1 and any(map(known, row.cells)))
-    if len(rows[0].cells) not in (2, 3):
-        raise sheet.fail(rows[0], f"expected the columns i, j and perhaps a weight, found {len(rows[0].cells)} columns")
-    weights = numbers(sheet, rows, [2])[:, 0] if len(rows[0].cells) == 3 else np.ones(len(rows))
-    by_name = all(cell.casefold() in names for row in rows for cell in row.cells[:2])
-
-    def node(row: Row, cell: str) -> int:
-        if by_name:
-            return names[cell.casefold()]
-        whole = cell.removesuffix(".0")
-        if whole.isdecimal() and 0 <= int(whole) - first < count:
-            return int(whole) - first
-        if not is_number(cell):
-            cell = next((c for r in rows for c in r.cells[:2] if c.casefold() not in names), cell)
-            raise sheet.fail(next(r for r in rows if cell in r.cells[:2]), f"no node is named {cell!r}")
-        hint = "; if the file counts from 1, set first = 1" * (first == 0 and whole == str(count))
-        raise sheet.fail(row, f"expected a node number from {first} to {first + count - 1}, found {cell}{hint}")
-
-    edges: dict[tuple[int, int], float] = {}
-    for row, weight in zip(rows, weights, strict=True):
-        i, j = node(row, row.cells[0]), node(row, row.cells[1])
-        for key in [(j, i)] if directed else [(j, i), (i, j)]:
-            if edges.setdefault(key, weight) != weight:
-                raise sheet.fail(
-                    row,
-                    f"the edge {row.cells[0]}, {row.cells[1]} is listed again with another weight, or has none",
-                )
-    return sparse.csr_array((list(edges.values()), tuple(np.array(list(edges)).T)), shape=(count, count))

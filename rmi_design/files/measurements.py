@@ -11,7 +11,7 @@ from ..errors import ProblemError
 from ..linalg import Array
 from ..workflows.estimate import Estimate
 from ..workflows.estimator import folded, match_columns
-from .cells import Row, Sheet, is_missing, is_number, numbers, read_sheet
+from .cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
 from .disk import FilePath
 from .timestamps import is_clock, is_date, positions
 
@@ -45,8 +45,8 @@ def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
     width = max(len(row.cells) for row in filled[-3:])
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), len(rows))
     wanted = {folded(name) for name in names}
-    for row in rows[:first]:
-        row.cells[:1] = [cell.lstrip("#% ") for cell in row.cells[:1]]
+    for row in filter(is_comment, rows[:first]):
+        row.cells[0] = row.cells[0].lstrip("#% ")
         if sheet.delimiter == " " and row.cells[:1] == [""]:
             del row.cells[0]
     matches = [len(wanted & set(map(folded, row.cells))) for row in rows[: first + 1]]
@@ -80,7 +80,7 @@ def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
 
 def _rectangle(sheet: Sheet, header: Row | None, rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The headings and the rows, all of one width, without comments, outer blank rows and unused columns."""
-    rows = [row for row in rows if not (row.cells and row.cells[0].startswith("#") and not is_missing(row.cells[0]))]
+    rows = [row for row in rows if not is_comment(row)]
     filled = [i for i, row in enumerate(rows) if any(row.cells)]
     if not filled:
         raise ProblemError(f"{sheet.name}: there are no rows under the header")

@@ -38,7 +38,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _parse(text: str, name: str) -> Any:
+def _parse(text: str, name: str, guessed: bool = False) -> Any:
     as_json = name.lower().endswith(".json") or text.lstrip().startswith("{")
     # Pasted from a paper or a web page, these stand for their plain forms even outside a string.
     text = text.replace("\u2212", "-").replace("\u00a0", " ")
@@ -53,6 +53,7 @@ def _parse(text: str, name: str) -> Any:
             if curly
             else 'expressions and MATLAB-style matrices go in "quotes", and decimals take a point'
         )
+        hint = "the file is not UTF-8; save it as that" if guessed else hint
         raise ProblemError(f"{name}: this is not valid {'JSON' if as_json else 'TOML'}: {error}; {hint}") from None
 
 
@@ -101,7 +102,8 @@ class ProblemFile:
             return cls(name, _parse(example_text(name.removeprefix(PREFIX)), name), None)
         if name.lower().endswith(".npz"):
             raise ProblemError(f"{name}: expected a problem file (TOML or JSON), found what looks like a saved design")
-        return cls(name, _parse(read_text(path)[0], name), Path(path).absolute().parent)
+        text, guessed = read_text(path)
+        return cls(name, _parse(text, name, guessed), Path(path).absolute().parent)
 
     def changed(self, changes: Mapping[str, Any]) -> "ProblemFile":
         document = deepcopy(self.document) if changes else self.document

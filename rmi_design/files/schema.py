@@ -19,7 +19,8 @@ from ..model.network import Interval, Network
 from ..model.node import Bias, Node
 from ..model.problem import Problem
 from ..model.requirements import HInfinity, VarianceLimit
-from .matrices import SUFFIXES, read_edges, read_matrix
+from .edges import read_edges
+from .matrices import SUFFIXES, read_matrix
 
 FORMAT = 1
 EFFECTS: dict[str, Any] = {

@@ -90,12 +90,19 @@ class Simulation(Result):
         return self.problem.system.square.blocks(matrices) if self.scope == "per-node" else matrices[:, None]
 
     @cached_property
+    def _rounding(self) -> Array:
+        """For each entry of `_comparable`, the squared error that the rounding of the state alone explains."""
+        sizes = 1e-22 * np.abs(np.nan_to_num(self.first_run["states"])).max(axis=0).clip(max=1e150) ** 2
+        return self.problem.system.states.split(sizes) if self.scope == "per-node" else sizes[None]
+
+    @cached_property
     def bound_ratio(self) -> Array:
         """The largest ratio of error to bound in any direction. Sampling error alone lifts it above 1."""
         bounds, covariance, ratios = self._comparable(self.bounds), self._comparable(self.covariance), []
         stride = max(1, 100_000 // bounds[0].size)
         for k in range(0, len(bounds), stride):
             bound, seen = bounds[k : k + stride], covariance[k : k + stride]
+            seen = seen * outer(diagonal(seen) > self._rounding)
             # Where the bound is singular, only an error beyond rounding counts against it.
             scale = outer(np.sqrt(np.maximum(diagonal(bound), 1e-12 * diagonal(seen)) + 1e-300))
             whiten = whitener(bound / scale + 1e-9 * np.eye(bound.shape[-1]))
@@ -114,7 +121,7 @@ class Simulation(Result):
             kurtosis = np.nan_to_num(self._sums.entry_fourth / self.runs / variances(self.covariance) ** 2, posinf=0.0)
             spread = np.sqrt((np.maximum(kurtosis.max(axis=1), 3.0) - 1) / self.runs)
             broken = self.bound_ratio > (1 + spread * (np.sqrt(2 * size) + ROOM) / 2) ** 2
-            broken |= self.mse - ROOM * self._error > self.bound_trace * (1 + 1e-9)
+            broken |= self.mse - ROOM * self._error > self.bound_trace * (1 + 1e-9) + self._rounding.sum()
         return int(np.argmax(broken)) if broken.any() else None
 
     @property
