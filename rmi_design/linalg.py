@@ -10,6 +10,7 @@ Array = NDArray[Any]
 
 # Eigenvalues of a unit-diagonal matrix below this are rounding, not information.
 RANK_TOLERANCE = 1e-14
+EPSILON = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 
 
@@ -98,6 +99,12 @@ def root(s: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+def conditioning(s: Array) -> float:
+    """The least eigenvalue of one matrix s on a unit diagonal, leaving out its zero rows; 0 if it is singular."""
+    used = diagonal(s) > 0
+    return float(_spectrum(s[np.ix_(used, used)])[1].min(initial=1.0))
+
+
 def whitener(s: Array) -> Array:
     """A square W with W s W' = I on the range of s, and zero rows for its null space."""
     scale, values, vectors = _spectrum(s)
@@ -156,7 +163,12 @@ def entrywise(sizes: Array) -> Array:
     return diagonal_matrix(sizes * sizes.sum(axis=-1, keepdims=True))
 
 
-def positive_part(a: Array) -> Array:
+def positive_part(a: Array, like: Array | None = None) -> Array:
+    """A semidefinite matrix above a. With `like`, it is taken in units that give `like` a unit diagonal."""
+    if like is not None:
+        size = np.sqrt(np.maximum(diagonal(like), 0.0))
+        scale = outer(np.where(size > 0, size, 1.0))
+        return scale * positive_part(a / scale)
     values, vectors = np.linalg.eigh(a)
     return (vectors * np.maximum(values, 0.0)[..., None, :]) @ vectors.mT
 

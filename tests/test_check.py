@@ -1,8 +1,10 @@
 """Verdicts, floors, searches and refinement."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from networks import pair, ring, scalar, seeds
 from random_networks import BOUNDED, EXACT, random_gains, random_mix, random_problem, requirements_from
 from scipy.optimize import minimize
@@ -242,3 +244,43 @@ def test_compare_has_a_row_for_a_method_that_fails():
     assert result.floor["mean_trace"] < rows["clarabel"].mean_trace == pytest.approx(rows["clarabel"].mse, rel=0.1)
     refused = rmi.compare(random_problem(0, ["bias", "fading"], horizon=2)).rows[-1]
     assert refused.status == "refused"
+
+
+def test_a_diffuse_prior_gives_no_false_proof():
+    R = np.array([1e-6, 1e-4])
+    problem = scalar(
+        1, "filter", A=1, C=[[1], [1]], Q=0, R=np.diag(R), P0=1e10, limit=rmi.VarianceLimit(matrix=1.01e-6)
+    )
+    assert rmi.analyze(problem, (1 / R / (1 / R).sum())[None]).met
+    assert rmi.check(problem, nearest=False).status != "infeasible"
+
+
+@settings(max_examples=60)
+@given(seeds)
+def test_a_floor_stays_under_a_design_however_ill_conditioned(seed):
+    problem = random_problem(seed, structure="full")
+    nodes = [replace(node, P0=10.0 ** (9 + seed % 7) * node.P0) for node in problem.network.nodes]
+    problem = problem.replace(network=replace(problem.network, nodes=nodes))
+    variances = np.einsum("kii->ki", rmi.synthesize(problem).bounds)
+    assume((variances > 0).all())
+    limited = problem.replace(limit=rmi.VarianceLimit(variances=variances))
+    assert VarianceFloor(limited).proof() is None
+
+
+def test_a_difference_lost_in_rounding_is_neither_met_nor_refuted():
+    """Both true variances of e1 - e2 are known: 2e-5 at the end, and below 8/3."""
+    hidden = rmi.Network([rmi.Node(A=1, Q=1e-7, x0=1e5, xhat0=0)] * 2)
+    swamped = rmi.Network([rmi.Node(A=0.9, Q=1)] * 2, [[0, 0.4], [0.4, 0]])
+    for network, level in ((hidden, 1e-9), (swamped, 3)):
+        verdict = rmi.check(
+            rmi.Problem(network, 100, limit=rmi.VarianceLimit(variances=level, on=[[1, -1]])), nearest=False
+        )
+        assert verdict.status == "undecided"
+        assert "double precision" in verdict.reason
+
+
+def test_the_floor_under_fading_and_a_trigger_is_that_of_known_fading():
+    channel = [rmi.Fading(arrival_probability=0.5), rmi.EventTrigger(0.1)]
+    floor = VarianceFloor(scalar(1, "filter", P0=0, channel=channel)).bounds[1, 0, 0]
+    assert floor == pytest.approx(1 / (1 / 0.1 + 0.5 / 0.5))
+    assert floor <= 0.5 * 0.1 + 0.5 / (1 / 0.1 + 1 / 0.5)

@@ -151,3 +151,11 @@ def test_what_cannot_be_proved_is_refused(effects, reason):
     assert rmi.synthesize(problem).gamma is None
     with pytest.raises(rmi.ProblemError, match=reason):
         rmi.synthesize(problem.replace(hinf=rmi.HInfinity(5.0)))
+
+
+def test_white_process_and_bias_noises_are_uncorrelated():
+    """Each alone has gain 1 at k = 2; together they would have sqrt(2)."""
+    B = np.array([0.0, 1.0]).reshape(2, 1, 1)
+    problem = scalar(2, A=np.ones((2, 1, 1)) * B, B=B[::-1], L=lambda k: k == 2, bias=rmi.Bias(A=0, into=B))
+    analysis = rmi.analyze(problem, np.zeros((2, 1)))
+    assert (analysis.white_gamma, analysis.gamma) == (pytest.approx(1), pytest.approx(np.sqrt(2)))

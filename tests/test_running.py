@@ -165,3 +165,9 @@ def test_a_perfectly_known_state_does_not_break_its_bound_by_rounding():
     assert run.mse[1:].max() < 1e-20
     assert run.bound_held
     assert (run.bound_trace >= 0).all()
+
+
+def test_an_estimator_for_a_gamma_runs_the_certified_gains():
+    problem = scalar(20, "filter", R=0.01, channel=[rmi.LogQuantizer(0.3)], hinf=rmi.HInfinity(1.48))
+    estimator = rmi.Estimator(problem)
+    assert rmi.analyze(problem, estimator.run(np.sin(np.arange(20))).gains).hinf_met

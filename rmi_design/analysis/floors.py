@@ -7,9 +7,18 @@ import numpy as np
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
-from ..gains.riccati import Schedule, riccati
-from ..gains.structure import Structure
-from ..linalg import Array, divide, largest_eigenvalue, sandwich, trace
+from ..linalg import (
+    EPSILON,
+    Array,
+    conditioning,
+    diagonal,
+    divide,
+    largest_eigenvalue,
+    outer,
+    positive_part,
+    sandwich,
+    trace,
+)
 from ..methods.base import Move
 from ..methods.error_loop import ErrorLoop
 from ..methods.hinf import LABEL, Energy, loop_quadratic
@@ -17,14 +26,14 @@ from ..methods.recursion import HUGE, march
 from ..methods.tight import Tight
 from ..model.limits import culprits
 from ..model.problem import Problem
-from ..model.series import over
+from ..model.series import at
 
 # A proof needs more room than the rounding of a long recursion can account for.
 PROVED = 1 + 1e-8
 
 ANY_GAIN = "every estimator of this form with gains fixed in advance, of any structure"
 THIS_STRUCTURE = "every estimator of this form with gains fixed in advance, of the given structure"
-ANY_ESTIMATOR = "every estimator, linear or not, when the noises are Gaussian"
+ANY_ESTIMATOR = "every estimator, linear or not, when the noises and the initial state are Gaussian"
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,25 @@ class Proof:
     nodes: list[int]
     reason: str
     covers: str
+
+
+def least_bound(step: Quadratic) -> tuple[Array, Array]:
+    """The best full gain, and a matrix below its bound despite the rounding in both.
+
+    Any error in a gain raises its bound, so the bound as computed could prove too much. The recursion is
+    monotone, so it may go on from anything lower, and from no information where S is singular.
+    """
+    gain, room = divide(step.cross, step.S), conditioning(step.S)
+    bound = step.bound(gain)
+    if not np.isfinite(bound).all():
+        return gain, bound
+    if room == 0:
+        return gain, 0 * bound if step.Q is None else step.Q
+    sizes = np.sqrt(np.abs(diagonal(step.P)))
+    spread = np.abs(gain) @ np.sqrt(np.abs(diagonal(step.S)))
+    arithmetic = (np.abs(step.loop(gain)) @ sizes) ** 2 + np.abs(diagonal(bound))
+    doubt = 4 * len(bound) * EPSILON * (arithmetic + 4 * len(step.S) * EPSILON * spread**2 / room)
+    return gain, (1 - EPSILON / room) * positive_part(bound - np.diag(doubt), like=bound + np.diag(doubt))
 
 
 class VarianceFloor:
@@ -57,40 +85,48 @@ class VarianceFloor:
         def pick(k: int, move: Move) -> tuple[Array, Array]:
             assert isinstance(move.step, Quadratic)
             self._steps.append(move.step)
-            gain = divide(move.step.cross, move.step.S)
-            return gain, move.step.bound(gain)
+            return least_bound(move.step)
 
         return np.asarray(march(method, pick).bounds)
 
     def _better_informed(self) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.
 
-        They see every output before it is quantized, held or encoded; without sensor noise if it fades
-        or is delayed; and all past states if there are delays, a nonlinear f or multiplicative noise.
+        They see every output before it is quantized, held or encoded, and all past states if there are
+        delays, a nonlinear f or multiplicative noise. They know each fading factor, which by the posterior
+        Cramer-Rao bound is worth no more than a constant one with the same mean square. Where a random
+        gain is not one factor, they see the output without noise.
         """
-        system, horizon = self.problem.system, self.problem.horizon
+        system = self.problem.system
         told_state = bool(system.f or system.links.lags) or "multiplicative" in system.features
-        V = system.sensor.dense.copy()
+        strength, noisy = np.ones((2, system.outputs.total))
         for chain in system.links.chains:
-            if chain.gains:
-                clean = np.isin(system.outputs.owner, chain.nodes) | (system.sensor.source is not None)
-                V[:, clean], V[:, :, clean] = 0.0, 0.0
-        A = over(0 * system.transition if told_state else system.transition, 0, horizon)
-        H, V = (over(stack, system.filter, horizon) for stack in (system.C.dense, V))
-        schedule = Schedule(A, over(system.process.dense, 0, horizon), H, V, system.filter)
-        start = system.P0.dense[0]
-        if system.filter:
-            # A trigger can still deliver y(0), which the filter form otherwise never reads.
-            first = Quadratic(start, system.C.dense[0])
-            start = first.bound(divide(first.cross, first.S))
+            own, gains = np.isin(system.outputs.owner, chain.nodes), np.concatenate([chain.mean[None], chain.scatter])
+            if chain.gains and system.sensor.source is not None:
+                noisy[:] = 0.0
+            elif not chain.lags and (gains == gains[:, :1, :1] * np.eye(chain.outputs)).all():
+                strength[own] = np.linalg.norm(gains[:, 0, 0])
+            else:
+                noisy[own] = 0.0
+
+        def measured(k: int, P: Array, A: Array | None = None, Q: Array | None = None) -> Array:
+            H, V = strength[:, None] * at(system.C.dense, k), outer(noisy) * at(system.sensor.dense, k)
+            return least_bound(Quadratic(P, H, V, A, Q))[1]
+
+        # A trigger can still deliver y(0), which the filter form otherwise never reads.
+        bounds = [measured(0, system.P0.dense[0]) if system.filter else system.P0.dense[0]]
         with np.errstate(all="ignore"):
-            bounds = riccati(schedule, start, Structure(np.ones(H.shape[:0:-1])))[1]
-            fits = bounds.max(axis=(1, 2)) < HUGE
-        return bounds if fits.all() else bounds[: np.argmin(fits)]
+            for k in range(system.horizon):
+                A, Q = (not told_state) * at(system.transition, k), at(system.process.dense, k)
+                P = measured(k + 1, sandwich(A, bounds[-1]) + Q) if system.filter else measured(k, bounds[-1], A, Q)
+                if not P.max() < HUGE:
+                    break
+                bounds.append(P)
+        return np.array(bounds)
 
     @cached_property
     def usage(self) -> Array:
-        return self.problem.limits.usage(self.bounds)
+        return self.problem.limits.usage(self.bounds, side=-1).clip(min=0.0)
 
     @property
     def mean_trace(self) -> float:
@@ -117,7 +153,7 @@ class VarianceFloor:
         if k > len(self._steps) or self._method.structure.mask.all():
             return None
         step, structure = self._steps[k - 1], self._method.structure
-        if len(structure.free[0]) > 600:
+        if len(structure.free[0]) > 600 or conditioning(step.S) < 1e-6:
             return None
         constraints = [c for c in self._method.constraints(k) if c.M.any()]
         history = np.zeros(step.cross.shape[:1] * 2)
@@ -126,7 +162,7 @@ class VarianceFloor:
             history = history + rate * bound / max(float(c.usage(bound)) for c in constraints)
             weight = _softmax_weight(constraints, history)
             bound = step.bound(structure.solve_weighted(weight, step.cross, step.S))
-            if (best := float(np.sum(weight * bound))) > 1 + 1e-6:
+            if (best := float(np.sum(weight * bound) - max(c.blur(bound) for c in constraints))) > 1 + 1e-6:
                 worst = max(constraints, key=lambda c: float(c.usage(bound)))
                 reason = f"no gain of this structure needs less than {best:.7g} times {worst.label} at step {k}"
                 nodes = culprits(constraints, bound, self.problem.system.states.owner)
@@ -156,8 +192,7 @@ class GammaFloor:
             while energy.holds():
                 if energy.k == self.problem.horizon:
                     return None
-                step = energy.step()
-                energy.accept(divide(step.cross, step.S))
+                energy.accept(*least_bound(energy.step()))
                 if not energy.Y.max() < HUGE:
                     return None
         return energy
@@ -176,7 +211,7 @@ class GammaFloor:
             if not self.problem.system.filter:
                 pulse = loop.output(k + 1) @ np.asarray(step.T)[:, size:]
                 ratios.append(largest_eigenvalue(pulse @ pulse.T))
-            P = step.bound(divide(step.cross, step.S))
+            P = least_bound(step)[1]
             if not P.max() < HUGE:
                 break
             output = output + trace(sandwich(loop.output(k + 1), P))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
@@ -31,7 +32,7 @@ class Certificate:
         self._within = (loop.groups[:, None] == loop.groups).astype(float)
         last = loop.output(len(gains))
         self._last = last.T @ last
-        self._kept: tuple[int, list[tuple[Array, ...]]] = (-1, [])
+        self._kept: tuple[int, list[Any]] = (-1, [])
 
     def _backwards(self) -> Iterator[tuple[Array, ...]]:
         """From the last step to the first: L'L, then the arguments of `_pulled_back`."""
@@ -62,7 +63,7 @@ class Certificate:
                 largest = max(largest, float(largest_eigenvalue(form[size:, size:] * self._within)))
                 storage = form[:size, :size] + output
         initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
-        return float(np.sqrt(max(largest, initial)))
+        return float(np.sqrt(max(largest, float(initial))))
 
     def initial_room(self, gamma: float, stages: list[Stage] | None = None) -> Array | None:
         """The last matrix of the proof that the gain is below gamma, or None if it is not. The steps on the

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..linalg import Array, diagonal, largest_eigenvalue, sandwich, trace
+from ..linalg import EPSILON, Array, apply, diagonal, largest_eigenvalue, sandwich, trace
 
 Kind = Literal["matrix", "variances", "trace"]
 
@@ -20,16 +20,28 @@ def usage(kind: Kind, scaled: Array) -> Array:
     return trace(scaled) if kind == "trace" else diagonal(scaled).max(axis=-1, initial=0.0)
 
 
+def blur(kind: Kind, M: Array, bound: Array, steps: int | Array) -> Array:
+    """How much usage the rounding of `steps` steps could hide. It matters only where M P M' cancels, as
+    for the difference of two errors that are both huge."""
+    sizes = apply(np.abs(M), np.sqrt(np.abs(diagonal(bound)))) ** 2
+    return 2 * EPSILON * (steps + 1) * (sizes.max(axis=-1) if kind == "variances" else sizes.sum(axis=-1))
+
+
 @dataclass(frozen=True)
 class Constraint:
-    """The largest eigenvalue, each diagonal entry, or the trace of M P M' is at most 1."""
+    """The largest eigenvalue, each diagonal entry, or the trace of M P M' is at most 1, at step `k`."""
 
     kind: Kind
     M: Array
     label: str
+    k: int | Array = 0
 
-    def usage(self, bound: Array) -> Array:
-        return usage(self.kind, sandwich(self.M, bound))
+    def blur(self, bound: Array) -> Array:
+        return blur(self.kind, self.M, bound, self.k)
+
+    def usage(self, bound: Array, side: int = 1) -> Array:
+        """Rounded up, or with `side` -1 down."""
+        return usage(self.kind, sandwich(self.M, bound)) + side * self.blur(bound)
 
     def parts(self, bound: Array) -> tuple[Array, Array]:
         """The constraint as scalars: usage j is the trace of rows[j] P rows[j]'. Returns (usages, rows)."""

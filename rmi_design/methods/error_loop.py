@@ -79,7 +79,9 @@ class ErrorLoop:
         erring = [counts[system.outputs.owner] > j for j in range(counts.max())]
         self._link_errors = [np.eye(len(has))[:, has] @ weights.scale("link", has) for has in erring]
         self._known = np.eye(system.states.total)[:, system.has_input & self.driven]
+        # Which kind each disturbance is of. The bias's noises come after w, as a kind of their own.
         self.groups = np.concatenate([np.full(G.shape[2], j) for j, G in enumerate(self.entrances(0, 1))])
+        self.groups[np.count_nonzero(~weights.bias_sources) : len(weights.bias_sources)] = -1
         self.width = self.size + len(self.groups)
         starts = [np.tile(weights.scale(name)[0], (system.links.lags + 1, 1)) for name in ("state", "initial")]
         self.initial = block_diag(*starts[1 - self.driven :])

@@ -75,7 +75,7 @@ class Tight(TermMethod):
         total = sandwich(A, moment) + join([sandwich(E, moment) for E in directions])
         for E in directions:
             cross = 2 * symmetric(A @ moment @ E.T)
-            total += 2 * positive_part(cross) - cross
+            total += 2 * positive_part(cross, like=total) - cross
         return [total, *(outer(E @ spread.nominal) for E in directions if spread.nominal.any())]
 
     def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:

@@ -138,7 +138,7 @@ class NodeReader:
                 f"{self._node}, bound0: expected a bound above the initial error P0 + (x0 - xhat0)(x0 - xhat0)', "
                 f"whose largest eigenvalue is {np.linalg.eigvalsh(error[:size, :size])[-1]:.6g}; found a smaller one"
             )
-        return error + enlarge(positive_part(bound - error[:size, :size]), len(error))
+        return error + enlarge(positive_part(bound - error[:size, :size], like=bound), len(error))
 
     def _multiplicative(self, node: Node, n: int) -> list[Array]:
         terms = node.multiplicative

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..gains.constraint import Constraint, Kind, usage
+from ..gains.constraint import Constraint, Kind, blur, usage
 from ..linalg import Array, diagonal, sandwich
 from .blocks import BlockDiagonal, Grid, Layout, Matrices
 from .requirements import VarianceLimit
@@ -108,7 +108,7 @@ class Limits:
             M = at(stack, k)
             if size is not None and size > M.shape[-1]:
                 M = np.concatenate([M, np.zeros((*M.shape[:-1], size - M.shape[-1]))], axis=-1)
-            constraints.append(Constraint(kind, M, label))
+            constraints.append(Constraint(kind, M, label, k))
         return constraints
 
     def require_per_node(self, method: str) -> None:
@@ -129,21 +129,25 @@ class Limits:
         M = at(part.M, k)
         if part.layout == "network":
             M = np.moveaxis(self.system.states.split(M), -2, 0)
-        scaled = sandwich(M[0] if len(M) == 1 else M, blocks)
-        shares = usage(part.kind, scaled)
+        M = M[0] if len(M) == 1 else M
+        shares = usage(part.kind, sandwich(M, blocks)) + blur(part.kind, M, blocks, k)
         return float(shares.sum() if part.kind == "trace" and part.layout != "each" else shares.max()), shares
 
-    def usage(self, bounds: Matrices, first: int = 0) -> Array:
-        """The largest usage of any limit, for the bounds at k = first, first + 1, ...; 0 at k = 0."""
-        steps, worst = first + np.arange(len(bounds)), np.zeros(len(bounds))
+    def usage(self, bounds: Matrices, side: int = 1) -> Array:
+        """The largest usage of any limit at each k, and 0 at k = 0. `side` -1 rounds a dense one down."""
+        steps, worst = np.arange(len(bounds)), np.zeros(len(bounds))
         if isinstance(bounds, BlockDiagonal):
-            for j, k in enumerate(steps.tolist()):
-                worst[j] = max((self._node_usage(p, k, bounds.blocks[j])[0] for p in self.parts), default=0.0)
+            for k in range(len(bounds)):
+                worst[k] = max((self._node_usage(p, k, bounds.blocks[k])[0] for p in self.parts), default=0.0)
         else:
             for part in (slice(j, j + 128) for j in range(0, len(bounds) if self else 0, 128)):
                 for constraint in self.constraints(steps[part]):
-                    worst[part] = np.maximum(worst[part], constraint.usage(bounds[part]))
+                    worst[part] = np.maximum(worst[part], constraint.usage(bounds[part], side))
         return np.where(steps > 0, worst, 0.0)
+
+    def blurred(self, k: int, bound: Matrices) -> bool:
+        """Whether rounding leaves some usage at step k uncertain by more than a thousandth."""
+        return isinstance(bound, np.ndarray) and any(c.blur(bound) > 1e-3 for c in self.constraints(k, len(bound)))
 
     def blame(self, k: int, bound: Matrices) -> tuple[str, float, list[int]]:
         """The limit that the bound at step k strains most, its usage, and the nodes behind it."""

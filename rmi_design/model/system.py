@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import ceilings
 from ..errors import ProblemError, require_choice
-from ..linalg import Array, apply, diagonal, outer, positive_part
+from ..linalg import Array, apply, outer, positive_part
 from .blocks import SMALL, Grid, Layout, Table, padded
 from .checked_node import CheckedNode, NodeReader
 from .coupling import Coupling
@@ -195,9 +195,7 @@ class System:
         if not self.has_bound0:
             return error
         bound = self.square.dense(self.starting_blocks())
-        size = np.sqrt(diagonal(bound))
-        scale = outer(np.where(size > 0, size, 1.0))
-        return bound + scale * positive_part((error - bound) / scale)
+        return bound + positive_part(error - bound, like=bound)
 
     @cached_property
     def names(self) -> list[str]:

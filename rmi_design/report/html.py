@@ -52,13 +52,15 @@ def _versions() -> str:
 
 def write_report(result: Result, path: FilePath) -> None:
     subject = subject_of(result)
-    problem = getattr(subject, "_problem", None) or vars(subject or result).get("problem")
+    owners = [vars(result), vars(subject or result)]
+    problem = next(filter(None, (owner.get(name) for owner in owners for name in ("_problem", "problem"))), None)
     title = result._title + (f": {problem.name}" if problem and problem.name else "")
     body = [f"<h1>{escape(title)}</h1>"]
     if problem:
         body.append(f'<p class="aside">{escape(repr(problem).removeprefix("Problem(")[:-1])}</p>')
-    body += [_tables(result), "<h2>Assumptions and notes</h2>"]
-    body.append(_remarks(result) if result._remarks() else "<p>None beyond the model itself.</p>")
+    body.append(_tables(result))
+    if result._remarks():
+        body += ["<h2>Assumptions and notes</h2>", _remarks(result)]
     if subject is not None:
         image = io.BytesIO()
         draw(result, image, "png")

@@ -197,4 +197,5 @@ def swept(axes: Any, sweep: Any, figure: str) -> None:
             transform=axes.get_xaxis_transform(),
             label="no design",
         )
+    axes.margins(y=0.15)
     finish(axes, "Sweep", figure.replace("_", " "), first)

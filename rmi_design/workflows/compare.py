@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.certify import traces
 from ..analysis.floors import GammaFloor, VarianceFloor
 from ..errors import DesignError, DesignWarning, ProblemError
 from ..methods.error_loop import obstacle
@@ -67,6 +68,7 @@ class Comparison(Result):
             {
                 "method": row.name,
                 "verdict": row.status,
+                "guarantee": row.guarantee,
                 "trace": row.mean_trace,
                 "gamma": row.gamma,
                 "margin": None if row.margin is None else f"{100 * row.margin:.3g}%",
@@ -86,7 +88,12 @@ class Comparison(Result):
             for row in self.rows
             if row.active_steps
         ]
-        return [f"{row.name}: {row.reason}" for row in self.rows if row.reason] + active
+        assumers: dict[str, list[str]] = {}
+        for name, design in self.designs.items():
+            for text in design.assumptions:
+                assumers.setdefault(text, []).append(name)
+        assumptions = [f"Assumed by {shown(names)}: {text}" for text, names in assumers.items()]
+        return [f"{row.name}: {row.reason}" for row in self.rows if row.reason] + active + assumptions
 
 
 def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> Row:
@@ -131,4 +138,4 @@ def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progres
             else:
                 seconds = time.perf_counter() - start
                 rows.append(_row(name, designs[name], seconds, next(iter(designs.values())), runs, seed))
-    return Comparison(problem, rows, designs, floor, np.einsum("kii->k", variance_floor.bounds))
+    return Comparison(problem, rows, designs, floor, traces(variance_floor.bounds))

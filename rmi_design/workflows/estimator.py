@@ -74,7 +74,7 @@ class Estimator:
 
     def _needed_design(self) -> Design | None:
         design = synthesize(self.problem, self.method)
-        return design if design.active_steps or design.weight is not None else None
+        return design if design.active_steps or self.problem.hinf is not None else None
 
     def _method(self) -> Method:
         return method_for(self.problem, self.method, online=self.design is None)

@@ -38,8 +38,15 @@ def failed(search: Greedy, attempt: Attempt) -> Verdict:
     requirement, nodes, reason = attempt.failure()
     if proof := search.proof(attempt.step):
         reason = proof.reason + f"; {reason}" * isinstance(attempt.path.stopped, SolverFailure)
-        return Verdict("infeasible", reason, proof.step, proof.nodes, proof.requirement, proof.covers)
-    return Verdict("undecided", reason, attempt.step, nodes, requirement)
+        in_range = ", while no encoder clips" * ("binary-encoding" in search.problem.system.features)
+        covers = proof.covers + in_range
+        return Verdict(
+            "infeasible", reason, proof.step, proof.nodes, proof.requirement, covers, _problem=search.problem
+        )
+    last = attempt.path.steps if attempt.step is None else min(attempt.step, attempt.path.steps)
+    if requirement is not None and search.problem.limits.blurred(last + (last == 0), attempt.path.bounds[last]):
+        reason += ", where the limit is on a difference too small for double precision beside the errors themselves"
+    return Verdict("undecided", reason, attempt.step, nodes, requirement, _problem=search.problem)
 
 
 def synthesize(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..model.problem import Problem
 from .design import Design
 from .result import Result
 
@@ -28,6 +29,7 @@ class Verdict(Result):
     nearest: dict[str, float] = field(default_factory=dict)
     design: Design | None = None
     nearest_design: Design | None = None
+    _problem: Problem | None = None
 
     _title = "Verdict"
     _keys = (
