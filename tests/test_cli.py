@@ -71,6 +71,10 @@ def test_requirements_not_met_exit_1(cli):
             ["design", "example:missing-measurements", "--method", "published", "--set", "published.gamma=0.03"],
             "admissible",
         ),
+        (["design", "plant.toml", "--out", "d.mat"], "rmi-design export"),
+        (["design", LI, "--set", "defaults.A=0.1"], "every node has its own A"),
+        (["design", "plant.toml", "--solver", "cvxpy:OSQP"], "solver for SDPs"),
+        (["sweep", "plant.toml", "--vary", "R=1:1:5"], "MATLAB"),
         (["simulate", "plant.toml", "--runs", "0"], "runs: expected"),
         (["sweep", "plant.toml", "--vary", "nothing=1,2", "--workers", "1"], "no 'nothing'"),
         (["search", "plant.toml", "gama"], "did you mean 'gamma'"),
@@ -138,9 +142,9 @@ def test_a_dask_cluster_gives_the_same_results(cli, plant):
             assert there == cli(*arguments, "--json", "--workers", 1).stdout
         design = rmi.synthesize(ring(2, A=lambda k: 0.5 * np.eye(2)))
         with Client(cluster) as client:
-            there = rmi.simulate(design, 4000, executor=client.get_executor())
+            there = rmi.simulate(design, 9000, executor=client.get_executor())
         assert len(cluster.scheduler.task_prefixes) >= 2
-    assert there.to_dict() == rmi.simulate(design, 4000).to_dict()
+    assert there.to_dict() == rmi.simulate(design, 9000).to_dict()
 
 
 class Page(HTMLParser):
@@ -204,11 +208,23 @@ def test_help_and_the_main_job_load_no_heavy_library():
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_the_progress_bar_shows_on_a_terminal():
     reader, terminal = os.openpty()
-    command = [sys.executable, "-m", "rmi_design", "simulate", "example:quantized", "--runs", "3000", "--json"]
+    command = [sys.executable, "-m", "rmi_design", "simulate", "example:quantized", "--runs", "9000", "--json"]
     done = subprocess.run(
         command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}, check=True
     )
     assert b"simulating" in os.read(reader, 65536)
-    assert json.loads(done.stdout)["runs"] == 3000
+    assert json.loads(done.stdout)["runs"] == 9000
     os.close(reader)
     os.close(terminal)
+
+
+def test_no_command_writes_over_a_file_that_the_problem_names(cli, plant):
+    Path("A.csv").write_text("0.9\n")
+    for command in (["export", plant], ["sweep", plant, "--vary", "R=1,2"], ["estimate", plant, "y.csv"]):
+        assert "also an input" in cli(*command, "--set", "A=A.csv", "--out", "A.csv", status=2).stderr
+    assert Path("A.csv").read_text() == "0.9\n"
+
+
+def test_a_swept_gamma_stands_beside_the_achieved_one(cli):
+    rows = json.loads(cli("sweep", LI, "--vary", "gamma=0.7,0.9", "--workers", 1, "--json").stdout)["rows"]
+    assert [(row["set_gamma"], row["gamma"] is None) for row in rows] == [(0.7, True), (0.9, False)]

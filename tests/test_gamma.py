@@ -1,15 +1,17 @@
 """The achieved gamma, against singular values of maps that are built by running the recursion."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from networks import scalar, seeds
 from random_networks import FORMS, covariance, random_gains, random_problem
 from scipy.linalg import block_diag, sqrtm
 
 import rmi_design as rmi
+from rmi_design.analysis.floors import GammaFloor
 
 
 def stacked_map(problem, gains, weights):
@@ -36,9 +38,7 @@ def stacked_map(problem, gains, weights):
 @given(seeds)
 def test_gamma_is_the_largest_singular_value(seed):
     problem, rng = random_problem(seed, horizon=(6, 70)[seed % 2]), np.random.default_rng(seed)
-    nodes, gains = problem.network.nodes, random_gains(problem, seed)
-    sizes = gains.shape[1], sum(n.B.shape[1] for n in nodes), sum(2 for n in nodes if n.C is not None)
-    weights = [covariance(rng, size) for size in sizes]
+    gains, weights = random_gains(problem, seed), [covariance(rng, size) for size in weight_sizes(problem)]
     hinf = rmi.HInfinity(1.0, initial_weight=weights[0], process_weight=weights[1], sensor_weight=weights[2])
     analysis, columns = rmi.analyze(problem.replace(hinf=hinf), gains), stacked_map(problem, gains, weights)
     assert analysis.gamma == pytest.approx(np.linalg.norm(np.hstack(columns), 2), rel=1e-8)
@@ -144,7 +144,11 @@ def test_the_white_sense_asks_for_less():
 
 @pytest.mark.parametrize(
     ("effects", "reason"),
-    [(["lipschitz"], "nonlinear"), (["interval"], "interval"), (["quantizer", "fading"], "same step")],
+    [
+        (["lipschitz", "multiplicative"], "nonlinear"),
+        (["interval", "perturbation"], "interval"),
+        (["quantizer", "fading"], "same step"),
+    ],
 )
 def test_what_cannot_be_proved_is_refused(effects, reason):
     problem = random_problem(0, effects)
@@ -159,3 +163,68 @@ def test_white_process_and_bias_noises_are_uncorrelated():
     problem = scalar(2, A=np.ones((2, 1, 1)) * B, B=B[::-1], L=lambda k: k == 2, bias=rmi.Bias(A=0, into=B))
     analysis = rmi.analyze(problem, np.zeros((2, 1)))
     assert (analysis.white_gamma, analysis.gamma) == (pytest.approx(1), pytest.approx(np.sqrt(2)))
+    assert GammaFloor(problem.replace(hinf=rmi.HInfinity(1.0, "white"))).level <= analysis.white_gamma
+
+
+def with_nodes(problem, change, **network):
+    return problem.replace(network=replace(problem.network, nodes=list(map(change, problem.network.nodes)), **network))
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_gamma_covers_every_slope_in_a_sector(seed):
+    plain, rng = random_problem(seed), np.random.default_rng(seed)
+    n = plain.system.n
+    sector = with_nodes(plain, lambda node: replace(node, f=["0.1*x1", "0.1*x2"][:n], sector_low=0.0, sector_high=0.3))
+    gains = random_gains(plain, seed)
+    proved, found = rmi.analyze(sector, gains).gamma, []
+    for turn in [np.eye(n), -np.eye(n), *np.linalg.qr(rng.normal(size=(6, 6, n, n)))[0]]:
+        linear = with_nodes(plain, lambda node, turn=turn: replace(node, A=node.A + 0.15 * (np.eye(n) + turn)))
+        columns = stacked_map(linear, gains, [np.eye(size) for size in weight_sizes(plain)])
+        found.append(np.linalg.norm(np.hstack(columns), 2))
+    assert GammaFloor(sector).level <= min(found) <= max(found) <= proved
+
+
+def weight_sizes(problem):
+    nodes = problem.network.nodes
+    return problem.system.states.total, sum(n.B.shape[1] for n in nodes), sum(2 for n in nodes if n.C is not None)
+
+
+def test_the_sector_bound_is_reached_by_a_scalar_step():
+    """e(1) = (0.5 + slope) e(0) + w, and only e(1) is weighed."""
+    problem = scalar(A=0.5, C=0, L=lambda k: k, f=["0.3*sin(x1)"], lipschitz=0.3)
+    assert rmi.analyze(problem, [[0.0]]).gamma == pytest.approx(np.hypot(0.8, 1), rel=1e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("seed", range(3))
+def test_gamma_covers_every_coupling_in_an_interval(form, seed):
+    problem = random_problem(seed, ["interval"], form, horizon=3)
+    gains, system, interval = rmi.synthesize(problem).gains, problem.system, problem.network.inner
+    B, D, L = system.process.gain.dense[0], system.sensor.gain.dense[0], system.L.dense[0]
+    sizes = [len(B), len(B), *[B.shape[1], D.shape[1]] * 3]
+    inputs, found = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1]), []
+    for ends in np.random.default_rng(seed).random((30, 3, *interval.low.shape)) < 0.5:
+        x, guess, rows = inputs[0], inputs[0] - inputs[1], [L @ inputs[1]]
+        for k, K in enumerate(gains):
+            A = system.A.dense[k] + np.kron(problem.network.outer, np.where(ends[k], interval.low, interval.high))
+            following, predicted = A @ x + B @ inputs[2 + 2 * k], system.transition[k] @ guess
+            error = following - predicted if form == "filter" else x - guess
+            x, guess = following, predicted + K @ (system.C.dense[k + system.filter] @ error + D @ inputs[3 + 2 * k])
+            rows.append(L @ (x - guess))
+        found.append(np.linalg.norm(np.vstack(rows), 2))
+    assert max(found) <= rmi.analyze(problem, gains).gamma <= 1.5 * max(found)
+
+
+@pytest.mark.parametrize("effect", ["lipschitz", "interval"])
+def test_a_design_under_uncertainty_lowers_gamma(effect):
+    node = rmi.Node(
+        A=0.7, C=1, Q=0.01, R=1, **({"f": ["0.1*sin(x1)"], "lipschitz": 0.1} if effect == "lipschitz" else {})
+    )
+    inner = rmi.Interval(0.8, 1.2) if effect == "interval" else 1.0
+    problem = rmi.Problem(rmi.Network([node] * 2, [[0, 0.1], [0.1, 0]], inner), 10)
+    free = rmi.synthesize(problem).gamma
+    for refine in (False, True):
+        design = rmi.synthesize(problem.replace(hinf=rmi.HInfinity(0.4 * free)), refine=refine)
+        assert design.analyze().gamma == pytest.approx(design.gamma)
+        assert design.gamma <= 0.4 * free

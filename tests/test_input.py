@@ -99,6 +99,9 @@ def test_a_bad_problem(fields, message):
         lambda: rmi.SolverSettings(tolerance=2),
         lambda: rmi.analyze(scalar(3), np.zeros((2, 1, 1))),
         lambda: rmi.analyze(scalar(), [[np.nan]]),
+        lambda: rmi.synthesize(scalar(), settings={"tolerance": 1}),
+        lambda: rmi.load_problem(None),
+        lambda: build(network={"shared": True}),
     ],
 )
 def test_a_bad_part(make):
@@ -230,3 +233,19 @@ def test_a_callable_that_cannot_take_a_batch_is_called_state_by_state():
     x = np.random.default_rng(0).normal(size=(30, 3, 2))
     values = build(f=lambda x: x / (1 + np.linalg.norm(x))).system.f.value(0, x)[:, 1]
     np.testing.assert_allclose(values, x[:, 1] / (1 + np.linalg.norm(x[:, 1], axis=1, keepdims=True)))
+
+
+def test_a_graph_is_matched_to_the_nodes_by_name():
+    nodes = [rmi.Node(name=name) for name in "ab"]
+    assert rmi.Network(nodes, networkx.DiGraph([("b", "a")])).outer.toarray().tolist() == [[0, 1], [0, 0]]
+    with pytest.raises(rmi.ProblemError, match="one to one"):
+        rmi.Network(nodes, networkx.DiGraph([("c", "a")]))
+
+
+@pytest.mark.parametrize(
+    ("network", "problem"),
+    [({"outer": 0.1}, {}), ({}, {"limit": rmi.VarianceLimit(matrix=np.eye(2))}), ({}, {"structure": "full"})],
+)
+def test_a_network_sized_matrix_is_refused_before_it_is_made(network, problem):
+    with pytest.raises(rmi.ProblemError, match="GiB"):
+        rmi.synthesize(rmi.Problem(rmi.Network([rmi.Node(**GOOD)] * 100_000, **network), 5, **problem))

@@ -142,3 +142,7 @@ def test_workbooks(tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(rmi.ProblemError, match="not a readable xlsx"):
         read_measurements(path, NAMES)
+
+
+def test_a_first_step_with_no_samples_is_kept_without_a_header(read):
+    np.testing.assert_array_equal(read(",\n2,3\n").values, [[np.nan, np.nan], [2, 3]])

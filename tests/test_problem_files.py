@@ -133,8 +133,10 @@ def test_matrices_from_files(bounds, tmp_path):
     np.save(tmp_path / "code.npy", np.array([{}], dtype=object))
     (tmp_path / "cut.mat").write_bytes((tmp_path / "m.mat").read_bytes()[:100])
     (tmp_path / "hole.csv").write_text("1,2\n3,\n")
+    (tmp_path / "halves.csv").write_text("1/2,1/2\n0,1\n")
     (tmp_path / "error.csv").write_text("#DIV/0!,2\n3,4\n")
     for reference, message in [
+        ("halves.csv", "line 1: column 1"),
         ("error.csv", "line 1: column 1"),
         ("m.mat", "say which"),
         ("m.mat:w", "did you mean 'W'"),
@@ -152,7 +154,7 @@ def test_edge_lists(tmp_path):
         (tmp_path / "edges.csv").write_text(edges)
         document = {
             "horizon": 1,
-            "node": [{"name": name} for name in "abc"],
+            "node": [{"names": ["a", "b", "c"]}],
             "network": {"outer": {"edges": "edges.csv"} | options},
         }
         (tmp_path / "plant.json").write_text(json.dumps(document))

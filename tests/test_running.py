@@ -101,13 +101,13 @@ def test_innovations_show_a_wrong_model():
 def test_a_seed_gives_one_result_whatever_the_workers(online, monkeypatch):
     problem = rmi.example("quantized", {"horizon": 5})
     subject = rmi.Estimator(problem) if online else rmi.synthesize(problem)
-    alone = rmi.simulate(subject, 6000, 7, workers=1).to_dict()
+    alone = rmi.simulate(subject, 16_000, 7, workers=1).to_dict()
     with ThreadPoolExecutor(3) as executor:
-        assert rmi.simulate(subject, 6000, 7, executor=executor).to_dict() == alone
-    assert rmi.simulate(subject, 6000, 7, workers=2).to_dict() == alone
+        assert rmi.simulate(subject, 16_000, 7, executor=executor).to_dict() == alone
+    assert rmi.simulate(subject, 16_000, 7, workers=2).to_dict() == alone
     monkeypatch.setattr("rmi_design.workflows.simulate.WORTH_PROCESSES", 0.0)
-    assert rmi.simulate(subject, 6000, 7, workers=2).to_dict() == alone
-    assert rmi.simulate(subject, 6000, 8).to_dict()["mse"] != alone["mse"]
+    assert rmi.simulate(subject, 16_000, 7, workers=2).to_dict() == alone
+    assert rmi.simulate(subject, 16_000, 8).to_dict()["mse"] != alone["mse"]
 
 
 def test_memory_does_not_grow_with_the_runs():
@@ -171,3 +171,20 @@ def test_an_estimator_for_a_gamma_runs_the_certified_gains():
     problem = scalar(20, "filter", R=0.01, channel=[rmi.LogQuantizer(0.3)], hinf=rmi.HInfinity(1.48))
     estimator = rmi.Estimator(problem)
     assert rmi.analyze(problem, estimator.run(np.sin(np.arange(20))).gains).hinf_met
+
+
+def test_labels_and_time_stamps_of_pandas_objects_are_heeded():
+    problem = ring(2, 3)
+    labelled = rmi.Estimator(problem).step(pandas.Series({"node1": 5.0, "node0": 0.0}))
+    np.testing.assert_array_equal(labelled, rmi.Estimator(problem).step([0, 5]))
+    frame = pandas.DataFrame(
+        np.ones((3, 2)), index=pandas.date_range("2024-03-31", periods=3, freq="h", tz="Europe/Paris")
+    )
+    assert len(rmi.Estimator(problem).run(frame).states) == 4
+    with pytest.raises(rmi.ProblemError, match="unsorted"):
+        rmi.Estimator(problem).run(frame.iloc[[1, 0, 2]])
+
+
+def test_two_runs_do_not_refute_an_exact_bound():
+    design = rmi.synthesize(ring(2, 30))
+    assert all(rmi.simulate(design, runs, seed).bound_held for runs in (2, 3) for seed in range(20))

@@ -10,7 +10,7 @@ from ..methods.choose import method_for
 from ..methods.published.hu2020 import Hu2020
 from ..methods.published.liu2021 import Liu2021
 from ..methods.recursion import closed_form
-from ..model.problem import Problem
+from ..model.problem import Problem, require_problem
 from ..model.system import System
 from .certify import divergence, traces
 
@@ -83,6 +83,7 @@ def _liu2021(system: System) -> tuple[dict[str, float], dict[str, bool]]:
 
 def boundedness(problem: Problem) -> Boundedness:
     """Theorem 2 of Hu et al. 2020 or Theorem 3 of Liu et al. 2021, whichever covers the problem."""
+    require_problem(problem)
     if not problem.system.features and "paper" not in problem.published:
         problem = problem.replace(published={"paper": "hu2020"})
     method = method_for(problem, "published")

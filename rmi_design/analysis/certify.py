@@ -15,7 +15,7 @@ from ..methods.published.liu2021 import Liu2021
 from ..methods.recursion import Path, follow
 from ..model.blocks import BlockDiagonal, Matrices
 from ..model.problem import Problem
-from .gamma import Certificate
+from .gamma import Certificate, best_scaled
 
 
 def traces(bounds: Matrices) -> Array:
@@ -60,7 +60,8 @@ class Analysis:
         method = self._path.method
         if method.name == "local" or isinstance(method, Liu2021) or obstacle(self.problem):
             return None
-        return Certificate(self._loop or ErrorLoop(self.problem), self._path.own_gains)
+        gains = self._path.own_gains
+        return Certificate(best_scaled(self._loop or ErrorLoop(self.problem), gains), gains)
 
     @cached_property
     def gamma(self) -> float | None:
@@ -72,7 +73,8 @@ class Analysis:
     @cached_property
     def white_gamma(self) -> float | None:
         """The level for white disturbances, which is never above the worst-case one."""
-        return None if self._certificate is None else self._certificate.white_level()
+        certificate = self._certificate
+        return None if certificate is None or certificate.loop.uncertainty else certificate.white_level()
 
     @cached_property
     def hinf_met(self) -> bool:

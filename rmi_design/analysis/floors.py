@@ -184,6 +184,7 @@ class GammaFloor:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
+        self._exact = not (self.loop.white or problem.system.f)
 
     def _breaks(self, gamma: float) -> Energy | None:
         """The centralised recursion at the step where it fails at this level, if it does."""
@@ -197,32 +198,40 @@ class GammaFloor:
                     return None
         return energy
 
+    def _pulse_level(self, disturbances: Array) -> float:
+        """The gain from an initial error alone, or from these disturbances at one step with no error before it."""
+        loop = self.loop
+        moment = np.diag(np.concatenate([np.zeros(loop.size), disturbances]))
+        ratios = [largest_eigenvalue(sandwich(loop.output(0) @ loop.initial, np.eye(loop.initial.shape[1])))]
+        for k in range(self.problem.horizon):
+            ratios.append(
+                largest_eigenvalue(sandwich(loop.output(k + 1), least_bound(loop_quadratic(loop, k, moment))[1]))
+            )
+        return float(np.sqrt(max(ratios)))
+
     @cached_property
-    def _white_level(self) -> float:
-        """The best ratio for some particular white inputs: an initial error alone, a pulse of process
-        noise that a predictor cannot have seen, and unit noise everywhere against the Kalman filter."""
+    def _simple_level(self) -> float:
+        """The best ratio for some particular inputs. A pulse with no error before it is exact for any f."""
         loop, size = self.loop, self.loop.size
+        if self.problem.system.f:
+            return self._pulse_level(np.ones(len(loop.groups)))
+        # Unit white noise everywhere, against the Kalman filter.
         moment, P = np.eye(loop.width), loop.initial @ loop.initial.T
-        ratios = [largest_eigenvalue(sandwich(loop.output(0), P))]
         output = trace(sandwich(loop.output(0), P))
         for k in range(self.problem.horizon):
             moment[:size, :size] = P
-            step = loop_quadratic(loop, k, moment)
-            if not self.problem.system.filter:
-                pulse = loop.output(k + 1) @ np.asarray(step.T)[:, size:]
-                ratios.append(largest_eigenvalue(pulse @ pulse.T))
-            P = least_bound(step)[1]
+            P = least_bound(loop_quadratic(loop, k, moment))[1]
             if not P.max() < HUGE:
                 break
             output = output + trace(sandwich(loop.output(k + 1), P))
-        ratios.append(output / (loop.initial.shape[1] + self.problem.horizon * len(loop.groups)))
-        return float(np.sqrt(max(ratios)))
+        spread = np.sqrt(output / (loop.initial.shape[1] + self.problem.horizon * len(loop.groups)))
+        return max(float(spread), *(self._pulse_level(loop.groups == kind) for kind in {0, loop.groups.min()}))
 
     @cached_property
     def level(self) -> float:
         """The floor, from below."""
-        low = self._white_level
-        if self.loop.white or low == 0:
+        low = self._simple_level
+        if not self._exact or low == 0:
             return low
         high = 2 * low
         while high < 1e100 and self._breaks(high):
@@ -235,13 +244,13 @@ class GammaFloor:
     def refutes(self, gamma: float) -> bool:
         # The recursion's own test is strict by a hair, so it is asked about a level just above.
         gamma *= 1 + 1e-7
-        return gamma < self._white_level if self.loop.white else self._breaks(gamma) is not None
+        return self._breaks(gamma) is not None if self._exact else gamma < self._simple_level
 
     def proof(self, gamma: float) -> Proof | None:
         if not self.refutes(gamma):
             return None
-        reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, the level of the best centralised estimator"
-        energy = None if self.loop.white else self._breaks(gamma)
+        reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, which no centralised estimator beats"
+        energy = self._breaks(gamma) if self._exact else None
         if energy is None:
             return Proof(LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
         nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.states.owner)

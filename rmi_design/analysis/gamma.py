@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import repeat
 from typing import Any
 
@@ -35,12 +36,13 @@ class Certificate:
         self._kept: tuple[int, list[Any]] = (-1, [])
 
     def _backwards(self) -> Iterator[tuple[Array, ...]]:
-        """From the last step to the first: L'L, then the arguments of `_pulled_back`."""
+        """From the last step to the first: L'L, the strain, then the arguments of `_pulled_back`."""
         for first in reversed(range(0, len(self.gains), WINDOW)):
             if self._kept[0] != first:
                 window = self.loop.window(first)
                 L = np.broadcast_to(self.loop.output(window.steps), (len(window.steps), *self.loop.output(0).shape))
-                steps = zip(L.mT @ L, *window.closed(self.gains), window.reads, repeat(window.same))
+                strain: Any = repeat(None) if window.strain is None else window.strain
+                steps = zip(L.mT @ L, strain, *window.closed(self.gains), window.reads, repeat(window.same))
                 self._kept = first, list(steps)[::-1]
             yield from self._kept[1]
 
@@ -56,7 +58,7 @@ class Certificate:
         """The gain for mutually uncorrelated white disturbances, which is a Lyapunov recursion."""
         size, storage, largest = self.loop.size, self._last, 0.0
         with np.errstate(all="ignore"):
-            for output, *step in self._backwards():
+            for output, _, *step in self._backwards():
                 form = self._pulled_back(storage, *step)
                 if not np.isfinite(form).all():
                     return np.inf
@@ -70,7 +72,7 @@ class Certificate:
         way are added to `stages`, the last step first."""
         size, storage = self.loop.size, self._last
         level = gamma**2 * np.eye(len(self.loop.groups))
-        for output, *step in self._backwards():
+        for output, strain, *step in self._backwards():
             form = self._pulled_back(storage, *step)
             room = level - (form[size:, size:] * self._within if self.white else form[size:, size:])
             factor, failed = dpotrf(room, lower=1)
@@ -78,7 +80,7 @@ class Certificate:
                 return None
             if stages is not None:
                 stages.append(Stage(storage, room, form[size:, :size]))
-            storage = form[:size, :size] + output
+            storage = form[:size, :size] + (output if strain is None else output + gamma**2 * strain)
             if not self.white:
                 half = dtrtrs(factor, form[size:, :size], lower=1)[0]
                 storage += half.T.dot(half)
@@ -90,17 +92,42 @@ class Certificate:
         with np.errstate(all="ignore"):
             return self.initial_room(gamma * (1 + PRECISION / 2)) is not None
 
-    def level(self, below: float | None = None) -> float:
+    def level(self, below: float | None = None, precision: float = PRECISION) -> float:
         """The least gamma that holds, from above. `below` is a level known to hold."""
         low = self.white_level()
         if self.white or not 0 < low < 1e150:
             return min(low, below or np.inf)
+        if below is None and self.loop.uncertainty is not None and not self.holds(1e9 * low):
+            return np.inf
         high = below or 2 * low
         while below is None and not self.holds(high):
             low, high = high, 4 * high
             if high > 1e150:
                 return np.inf
-        while high - low > PRECISION * high:
+        while high - low > precision * high:
             middle = (low + high) / 2
             low, high = (low, middle) if self.holds(middle) else (middle, high)
         return high
+
+
+def best_scaled(loop: ErrorLoop, gains: Array) -> ErrorLoop:
+    """The loop with the multiplier that proves the least gamma for these gains.
+
+    The level is quasi-convex in the multiplier's logarithm, and infinite above some value.
+    """
+    if loop.uncertainty is None:
+        return loop
+    from scipy.optimize import minimize_scalar
+
+    @cache
+    def level(exponent: float) -> float:
+        return min(Certificate(loop.scaled(10.0**exponent), gains).level(precision=1e-4), 1e150)
+
+    best = 0
+    while level(best) == 1e150 and best > -60:
+        best -= 2
+    for direction in (-1, 1):
+        while abs(best) < 60 and level(best + direction) < level(best) * (1 - 1e-4):
+            best += direction
+    found = minimize_scalar(lambda x: -1 / (level(x) or 1e-150), bounds=(best - 1, best + 1), options={"xatol": 0.01})
+    return loop.scaled(10.0 ** min(best, found.x, key=level))

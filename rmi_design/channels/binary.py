@@ -27,7 +27,9 @@ class BinaryEncoding(Effect):
     def __post_init__(self) -> None:
         vars(self).update(
             bits=series.whole(self.bits, "BinaryEncoding, bits", 1, 52),
-            range=series.number(self.range, "BinaryEncoding, range", "a positive number", lambda r: 0 < r < 1e150),
+            range=series.number(
+                self.range, "BinaryEncoding, range", "a positive number below 1e150", lambda r: 0 < r < 1e150
+            ),
             flip_probability=series.number(
                 self.flip_probability,
                 "BinaryEncoding, flip_probability",

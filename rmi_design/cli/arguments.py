@@ -81,6 +81,8 @@ def values_of(text: str, where: str) -> list[Any]:
     if len(parts) != 3:
         raise ProblemError(f"{where}: expected a,b,c or FIRST:LAST:COUNT, found {text!r}")
     first, last = (series.number(part, where, "a number", lambda _: True) for part in parts[:2])
+    if first == last:
+        raise ProblemError(f"{where}: FIRST and LAST are equal in {text!r}; the form is FIRST:LAST:COUNT, not MATLAB's")
     grid = np.linspace(first, last, series.whole(parts[2], f"{where}, count", 1, ceilings.SWEEP_POINTS))
     return [int(value) if value.is_integer() else float(f"{value:.12g}") for value in grid]
 
@@ -92,15 +94,32 @@ def grid_of(texts: list[str]) -> dict[str, list[Any]]:
     return {name: values_of(values, f"--vary {name}") for name, values in pairs}
 
 
-def require_apart(inputs: list[Any], *outputs: Path | None) -> None:
+# What each kind of output may end in. Any other known ending would put one format under another's name.
+ENDINGS = {
+    "design": (".npz",),
+    "table": (".csv", ".txt"),
+    "report": (".html", ".htm"),
+    "plot": (".png", ".svg", ".pdf"),
+    "export": (".mat", ".csv", ".c", ".h"),
+}
+_KNOWN = {ending for endings in ENDINGS.values() for ending in endings} | {".xlsx", ".xls", ".toml", ".json", ".npy"}
+
+
+def require_writable(inputs: list[Any], **outputs: Path | list[Path] | None) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
-    taken = {Path(name).resolve() for name in inputs}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise ProblemError(f"{path} is also an input or another output of this command; choose another name")
-        if not path.resolve().parent.is_dir():
-            raise ProblemError(f"cannot write {path}: the folder {path.parent} does not exist")
-        taken.add(path.resolve())
+    files = (each for source in inputs for each in (source.inputs if isinstance(source, ProblemFile) else [source]))
+    taken = {Path(file).resolve() for file in files if not isinstance(file, Design)}
+    for kind, paths in outputs.items():
+        for path in paths if isinstance(paths, list) else filter(None, [paths]):
+            if path.resolve() in taken:
+                raise ProblemError(f"{path} is also an input or another output of this command; choose another name")
+            ending = path.suffix.lower()
+            if ending not in ENDINGS[kind] and (ending in _KNOWN or kind in ("plot", "export")):
+                hint = "; `rmi-design export` writes gains in other formats" * (kind == "design")
+                raise ProblemError(f"{path}: expected a name ending in {', '.join(ENDINGS[kind])}{hint}")
+            if not path.resolve().parent.is_dir():
+                raise ProblemError(f"cannot write {path}: the folder {path.parent} does not exist")
+            taken.add(path.resolve())
 
 
 @contextmanager

@@ -29,9 +29,10 @@ def design(
     as_json: given.Json = False,
 ) -> None:
     """Design certified gains."""
-    given.require_apart([problem], out, report, plot)
+    file = given.problem_file(problem, changes)
+    given.require_writable([file], design=out, report=report, plot=plot)
     with progress_bar() as progress:
-        result = synthesize(given.problem_file(problem, changes)(), method, solver, refine, progress=progress)
+        result = synthesize(file(), method, solver, refine, progress=progress)
     if out:
         result.save(out)
     deliver(result, as_json, report, plot)
@@ -48,11 +49,10 @@ def check(
     as_json: given.Json = False,
 ) -> None:
     """Say whether the requirements can be met, and if not, why and what would work."""
-    given.require_apart([problem], out, report)
+    file = given.problem_file(problem, changes)
+    given.require_writable([file], design=out, report=report)
     with progress_bar() as progress:
-        verdict = checking.check(
-            given.problem_file(problem, changes)(), method, solver, nearest=nearest, progress=progress
-        )
+        verdict = checking.check(file(), method, solver, nearest=nearest, progress=progress)
     if out and verdict.design:
         verdict.design.save(out)
     deliver(verdict, as_json, report)
@@ -83,8 +83,9 @@ def search(
         raise ProblemError(
             f"{'--out' if link == 'trade_off' and out else '--values'} does not apply to the {what} search"
         )
-    given.require_apart([problem], out, report, plot)
-    loaded = given.problem_file(problem, changes)()
+    file = given.problem_file(problem, changes)
+    given.require_writable([file], design=out, report=report, plot=plot)
+    loaded = file()
     result: Search | TradeOff
     with progress_bar() as progress:
         if link in LINKS:
@@ -111,9 +112,10 @@ def compare(
     as_json: given.Json = False,
 ) -> None:
     """Put the closed form, the SDP on each solver and the published method side by side."""
-    given.require_apart([problem], report, plot)
+    file = given.problem_file(problem, changes)
+    given.require_writable([file], report=report, plot=plot)
     with progress_bar() as progress:
-        result = comparing.compare(given.problem_file(problem, changes)(), runs, seed, progress=progress)
+        result = comparing.compare(file(), runs, seed, progress=progress)
     deliver(result, as_json, report, plot)
     raise Exit(0 if result.designs else 1)
 
@@ -135,8 +137,8 @@ def sweep(
     as_json: given.Json = False,
 ) -> None:
     """Design over a grid of one or two of the problem file's values."""
-    given.require_apart([problem], out, report, plot)
     file, grid = given.problem_file(problem, changes), given.grid_of(vary)
+    given.require_writable([file], table=out, report=report, plot=plot)
     with given.cluster(scheduler) as executor, progress_bar() as progress:
         result = sweeping.sweep(
             file,

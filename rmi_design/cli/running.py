@@ -38,8 +38,8 @@ def simulate(
     as_json: given.Json = False,
 ) -> None:
     """Run the true plant through the real channel, and hold the error against the bound."""
-    given.require_apart([source], report, plot)
     loaded = given.source(source, changes, online=online, method=method)
+    given.require_writable([source, loaded], report=report, plot=plot)
     subject: Design | Estimator
     with given.cluster(scheduler) as executor, progress_bar() as progress:
         if isinstance(loaded, Design):
@@ -80,8 +80,8 @@ def estimate(
     """Estimate the states from a table of measurements. A problem's horizon follows the table."""
     from ..files.measurements import estimate_table, read_measurements
 
-    given.require_apart([source, measurements], out, report, plot)
     loaded = given.source(source, changes, method=method)
+    given.require_writable([source, loaded, measurements], table=out, report=report, plot=plot)
     problem = loaded.problem if isinstance(loaded, Design) else loaded()
     record = read_measurements(
         measurements,
@@ -118,8 +118,8 @@ def export(
     as_json: given.Json = False,
 ) -> None:
     """Write gains and bounds for MATLAB or a spreadsheet, or the estimator as C99."""
-    given.require_apart([source], *out)
     loaded = given.source(source, changes, method=method, refine=refine)
+    given.require_writable([source, loaded], export=out)
     with progress_bar() as progress:
         design = (
             loaded

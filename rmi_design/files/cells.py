@@ -111,7 +111,10 @@ def _read_workbook(path: Path, sheet: str | None) -> Sheet:
         raise ProblemError(f"{path}: this is not a readable xlsx workbook ({error})") from None
     filled = [name for name, rows in typed.items() if any(cell is not None for row in rows for cell in row)]
     if sheet is None and len(filled) > 1:
-        raise ProblemError(f"{path}: several sheets hold data ({', '.join(filled)}); choose one with --sheet")
+        raise ProblemError(
+            f"{path}: several sheets hold data ({', '.join(filled)}); "
+            f"choose one with --sheet, or in a problem file as {path.name}:NAME"
+        )
     name = sheet or (filled or list(pages))[0]
     if name not in pages:
         raise unknown("sheet", name, pages, str(path))

@@ -24,9 +24,15 @@ _MARKS = [
 ]
 
 
+def as_path(path: FilePath) -> Path:
+    if not isinstance(path, str | PathLike):
+        raise ProblemError(f"expected the path of a file, found {path!r}")
+    return Path(path)
+
+
 def readable(path: FilePath, most: int | None = None) -> Path:
     """The path, if it is a file within the size limit."""
-    path, most = Path(path), most or ceilings.FILE_BYTES
+    path, most = as_path(path), most or ceilings.FILE_BYTES
     try:
         if not path.is_file():
             raise ProblemError(f"{path}: {'this is not a plain file' if path.exists() else 'no such file'}")
@@ -76,7 +82,7 @@ def read_text(path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
 @contextmanager
 def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     """A stream whose content takes the place of `path` only once it is whole."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(as_path(path)))
     if target.exists() and not target.is_file():
         raise ProblemError(f"cannot write {path}: it is not a plain file")
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")

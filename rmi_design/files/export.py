@@ -1,7 +1,6 @@
 """Gains and bounds for other tools. Every export states the form and which sample each gain multiplies."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..model.blocks import BlockDiagonal, Matrices
 from ..workflows.design import FORMS, Design
 from .c_source import c_source
 from .cells import write_csv
-from .disk import FilePath, replacing, write_text
+from .disk import FilePath, as_path, replacing, write_text
 
 
 def _names(design: Design) -> tuple[list[str], list[str], list[str]]:
@@ -65,7 +64,7 @@ def _table(design: Design) -> Iterator[list[Any]]:
 
 
 def export(design: Design, path: FilePath) -> None:
-    suffix = Path(path).suffix.lower()
+    suffix = as_path(path).suffix.lower()
     if suffix == ".mat":
         _write_matlab(design, path)
     elif suffix == ".csv":

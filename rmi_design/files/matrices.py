@@ -11,10 +11,11 @@ from scipy import sparse
 from .. import ceilings
 from ..errors import ProblemError, unknown
 from ..linalg import Array
-from .cells import Row, Sheet, is_comment, is_number, numbers, read_sheet
+from .cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
 from .disk import readable, require_unpackable
 
 SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".txt", ".xlsx")
+SQUARE = ("A", "Q", "R", "outer", "inner")
 
 
 def _chosen(path: Path, names: Sequence[str], name: str | None, field: str) -> str:
@@ -37,6 +38,8 @@ def _from_matlab(path: Path, name: str | None, field: str) -> Any:
     name, shape, kind = listed[_chosen(path, list(listed), name, field)]
     if kind != "sparse":
         ceilings.require_memory(f"{path}:{name}", prod(shape), "store a smaller matrix")
+    if len(shape) == 3 and field in SQUARE and shape[0] != shape[1]:
+        raise ProblemError(f"{path}:{name} has shape {shape}, but a .mat stack has time on its last axis; use permute")
     value = loadmat(path, variable_names=[name])[name]
     if sparse.issparse(value):
         return value
@@ -71,9 +74,15 @@ def body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
     return [Row(row.line, [row.cells[j] for j in used]) for row in rows]
 
 
+def _is_values(row: Row) -> bool:
+    """A title or a header has words. "1/2" and "NaN" are wrong values, which must be named and not skipped."""
+    worded = any(not is_missing(cell) and any(map(str.isalpha, cell)) for cell in row.cells)
+    return any(map(is_number, row.cells)) or not worded
+
+
 def _from_table(path: Path, name: str | None) -> Array:
     sheet = read_sheet(path, sheet=name)
-    rows = body(sheet, lambda row: any(map(is_number, row.cells)))
+    rows = body(sheet, _is_values)
     matrix = numbers(sheet, rows, range(len(rows[0].cells)))
     return matrix.reshape(()) if matrix.size == 1 else matrix
 
@@ -92,5 +101,5 @@ def read_matrix(path: Path, name: str | None, field: str) -> Any:
     except Exception as error:
         raise ProblemError(f"{path}: this is not a readable {suffix} file ({error})") from None
     if value.dtype.kind not in "fiub":
-        raise ProblemError(f"{path}: expected real numbers, found complex ones, text or structs")
+        raise ProblemError(f"{path}: expected real numbers, found complex ones, text or a struct")
     return value

@@ -75,6 +75,8 @@ def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
         and any("." in "".join(r.cells) for r in filled[1:2])
     ):
         raise sheet.fail(rows[first], "0, 1, ... may be column numbers or data; put the outputs' names in a header")
+    while first and len(rows[first - 1].cells) == width > 1 and not any(rows[first - 1].cells):
+        first -= 1  # with no header, empty cells above the first numbers are missing samples too
     return None, rows[first:]
 
 

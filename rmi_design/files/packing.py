@@ -11,7 +11,6 @@ from scipy import sparse
 from ..channels.round_robin import RoundRobin
 from ..errors import ProblemError
 from ..linalg import Array
-from ..model import adapters
 from ..model.network import Interval
 from ..model.node import Bias, Node
 from ..model.problem import Problem
@@ -92,8 +91,8 @@ class Packer:
             return {"kind": value.kind} | self.table(value)
         if isinstance(value, Node | Bias | Interval | VarianceLimit | HInfinity):
             return self.table(value)
-        if adapters.is_graph(value) or sparse.issparse(value):
-            matrix = sparse.coo_array(adapters.graph_matrix(value) if adapters.is_graph(value) else value)
+        if sparse.issparse(value):
+            matrix = sparse.coo_array(value)
             return {
                 "$sparse": [self._stored(part) for part in (matrix.data, matrix.row, matrix.col)],
                 "shape": list(map(int, matrix.shape)),

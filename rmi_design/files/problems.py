@@ -2,7 +2,7 @@
 
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from importlib import resources
@@ -11,8 +11,8 @@ from typing import Any
 
 from ..errors import ProblemError, require_choice
 from ..model.problem import Problem
-from .disk import FilePath, read_text
-from .schema import TOP_KEYS, Builder, spelling
+from .disk import FilePath, as_path, read_text
+from .schema import REFERENCE, TOP_KEYS, Builder, spelling
 
 EXAMPLES = (
     "binary-encoding",
@@ -87,6 +87,21 @@ def _assign_everywhere(place: Any, name: str, value: Any) -> int:
     return inside + (_assign(place, [name], value, False) if isinstance(place, dict) else 0)
 
 
+def _overridden(document: dict[str, Any], field: str) -> bool:
+    nodes = [
+        node for key, value in document.items() if spelling(key) == "node" and isinstance(value, list) for node in value
+    ]
+    own = [isinstance(node, dict) and spelling(field) in map(spelling, node) for node in nodes]
+    return bool(own) and all(own) and spelling(field) != "bias"
+
+
+def _texts(place: Any) -> Iterator[str]:
+    if isinstance(place, str):
+        yield place
+    for child in place.values() if isinstance(place, dict) else place if isinstance(place, list) else ():
+        yield from _texts(child)
+
+
 @dataclass(frozen=True)
 class ProblemFile:
     """A parsed file. Calling it builds the problem, with some values changed."""
@@ -97,24 +112,38 @@ class ProblemFile:
 
     @classmethod
     def read(cls, path: FilePath) -> "ProblemFile":
-        name = str(path)
+        name = str(as_path(path)) if not isinstance(path, str) else path
         if name.startswith(PREFIX):
             return cls(name, _parse(example_text(name.removeprefix(PREFIX)), name), None)
-        if name.lower().endswith(".npz"):
-            raise ProblemError(f"{name}: expected a problem file (TOML or JSON), found what looks like a saved design")
+        if name.lower().endswith((".npz", ".npy", ".mat", ".xlsx", ".csv")):
+            raise ProblemError(f"{name}: expected a problem file in TOML or JSON, which can name files of matrices")
         text, guessed = read_text(path)
         return cls(name, _parse(text, name, guessed), Path(path).absolute().parent)
 
     def changed(self, changes: Mapping[str, Any]) -> "ProblemFile":
+        if not isinstance(changes, Mapping):
+            raise ProblemError(f"changes: expected a mapping from keys to values, found {changes!r}")
         document = deepcopy(self.document) if changes else self.document
         for name, value in changes.items():
-            path = name.split(".")
+            path = str(name).split(".")
             bare = len(path) == 1 and spelling(name) not in TOP_KEYS
             if not (_assign_everywhere(document, name, value) if bare else _assign(document, path, value, True)):
                 raise ProblemError(
                     f"{self.name}: there is no {name!r} in it to change; give a path such as hinf.gamma or node.0.R"
                 )
+            if spelling(path[0]) == "defaults" and path[1:] and _overridden(document, path[1]):
+                raise ProblemError(
+                    f"{self.name}: every node has its own {path[1]}, so {name} has no effect; use node.{path[1]}"
+                )
         return ProblemFile(self.name, document, self.folder)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The file itself and those that it names."""
+        if self.folder is None:
+            return []
+        named = (REFERENCE.fullmatch(text.strip()) for text in _texts(self.document) if len(text) < 1000)
+        return [Path(self.name), *(self.folder / match[1].replace("\\", "/") for match in named if match)]
 
     def __call__(self, changes: Mapping[str, Any] | None = None) -> Problem:
         document = self.changed(changes or {}).document

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ TOP_KEYS = (
 )
 _TEXT = {"name", "output_names"}
 _WORDS = {"form", "disturbance", "paper", "shared"}
-_REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:]+))?", re.IGNORECASE)
+REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:]+))?", re.IGNORECASE)
 
 
 def spelling(key: Any) -> str:
@@ -110,7 +110,7 @@ class Builder:
         if isinstance(value, Mapping):
             reference = keyed(value, ("file", "name"), f"{where}, {field}")
             file, name = reference.get("file"), reference.get("name")
-        elif isinstance(value, str) and len(value) < 1000 and (match := _REFERENCE.fullmatch(value.strip())):
+        elif isinstance(value, str) and len(value) < 1000 and (match := REFERENCE.fullmatch(value.strip())):
             file, name = match[1], match[2]
         else:
             return None if field == "C" and isinstance(value, str) and _word(value) == "none" else value
@@ -159,13 +159,17 @@ class Builder:
         nodes: list[Node] = []
         for table in _listed(top["node"]):
             where = f"node {len(nodes)}"
-            given = keyed(table, [*names_of(Node), "count"], where)
+            given = keyed(table, [*names_of(Node), "count", "names"], where)
             count = series.whole(given.pop("count", 1), f"{where}, count", 1, ceilings.NODES - len(nodes))
+            names = given.pop("names", None)
+            if names is not None and (not isinstance(names, list) or count > 1 or "name" in given):
+                raise ProblemError(f"{where}, names: expected a list with one name per node, and no count or name")
             own = self._node_fields(given, where)
             merged = defaults | own
             if "bias" in merged:
                 merged["bias"] = self._object(Bias, defaults.get("bias", {}) | own.get("bias", {}), f"{where}, bias")
-            nodes += [Node(**merged)] * count
+            node = Node(**merged)
+            nodes += [node] * count if names is None else [replace(node, name=str(name)) for name in names]
         return nodes
 
     def _edges(self, table: Any, nodes: Sequence[Node]) -> tuple[Any, Any]:

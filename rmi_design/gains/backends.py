@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from .. import ceilings
-from ..errors import unknown
+from ..errors import ProblemError, unknown
 from .conic import Program, Solution, SolverSettings
 
 SOLVERS = ("auto", "closed-form", "clarabel", "scs")
@@ -23,6 +23,8 @@ class Backend:
     """Runs programs on one solver. "auto" takes Clarabel for small cones and SCS for large ones."""
 
     def __init__(self, solver: str, settings: SolverSettings | None = None) -> None:
+        if not isinstance(settings, SolverSettings | None):
+            raise ProblemError(f"settings: expected SolverSettings, found {settings!r}")
         self.solver = self.last_used = solver
         self.settings = settings or SolverSettings()
         self._runners: dict[str, Callable[[Program], Solution]] = {}

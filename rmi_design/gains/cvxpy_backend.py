@@ -22,6 +22,15 @@ def _membership(cone: Cone, vector: Any) -> Any:
     return cp.reshape(mirrored, (cone.side, cone.side), order="C") >> 0
 
 
+def _solves_sdps(solver: str) -> bool:
+    X = cp.Variable((3, 3), PSD=True)
+    try:
+        cp.Problem(cp.Minimize(cp.trace(X))).get_problem_data(solver)
+    except cp.SolverError:
+        return False
+    return True
+
+
 class _Compiled:
     """A CVXPY problem whose numbers are parameters, unless there are too many of them."""
 
@@ -52,8 +61,8 @@ class _Compiled:
 
 class CvxpyBackend:
     def __init__(self, solver: str, settings: SolverSettings) -> None:
-        if solver not in cp.installed_solvers():
-            raise unknown("CVXPY solver", solver, cp.installed_solvers())
+        if solver not in ("SCS", "CLARABEL") and not _solves_sdps(solver):
+            raise unknown("CVXPY solver for SDPs", solver, filter(_solves_sdps, cp.installed_solvers()))
         self.solver, self.settings = solver, settings
         self._compiled: dict[tuple[Any, ...], _Compiled] = {}
 

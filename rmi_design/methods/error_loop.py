@@ -1,5 +1,6 @@
 """The error as a linear system driven by the disturbances: what H-infinity design and analysis share."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..model.problem import Problem
 from ..model.series import at, over
 from ..model.system import System
 from .observer import shifted
+from .uncertainty import Uncertainty
 
 WINDOW = 64
 
@@ -19,22 +21,32 @@ WINDOW = 64
 def obstacle(problem: Problem) -> str | None:
     """Why no gamma can be proved for this problem, if that is so."""
     system, chains = problem.system, problem.system.links.chains
-    if system.f:
-        return "a nonlinear f makes the error a nonlinear system, whose gain no Riccati recursion gives"
-    if not all(effect.white for effect in system.effects):
-        return "an inner coupling known only to an interval has a different gain for each of its values"
+    white = problem.hinf is not None and problem.hinf.disturbance == "white"
+    for f, nodes in system.f.groups:
+        if f.spread is None:
+            return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
+    if system.f and state_drives_error(system):
+        return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
+    if {"interval", "perturbation"} <= system.features:
+        return "an interval coupling cannot be combined with a perturbed one"
+    if white and has_uncertainty(system):
+        return 'the remainder of f and the deviation of an interval are not white; use disturbance="worst-case"'
     for chain in chains:
-        if not chain.white and (len(chain.scatter) or (system.filter and system.effects)):
+        if not chain.white and (len(chain.scatter) or (system.filter and any(e.white for e in system.effects))):
             return (
                 "the error of a quantizer or trigger depends on the fading, delay or multiplicative noise of "
                 "the same step, which the bounded real lemma does not allow"
             )
-    if problem.hinf is not None and problem.hinf.disturbance == "white":
+    if white:
         if not system.links.white:
             return 'the error of a quantizer or trigger is not white; use disturbance="worst-case"'
         if system.driven and state_drives_error(system):
             return 'the known input drives the error and is not white; use disturbance="worst-case"'
     return None
+
+
+def has_uncertainty(system: System) -> bool:
+    return bool(system.f) or not all(effect.white for effect in system.effects)
 
 
 def state_drives_error(system: System) -> bool:
@@ -56,8 +68,12 @@ class ErrorLoop:
         eta(k+1) = (open - E K seen) nu + sum_r xi_r (into - E K scatter)_r reads_r nu,     z = L eta.
 
     The d are scaled to unit weight, and eta(0) = initial d0. The matrices come a `Window` of steps at a
-    time, so that memory does not grow with the horizon. `nominal` leaves the random gains out, which can
-    only lower the gain from d to z.
+    time, so that memory does not grow with the horizon. `nominal` leaves the random gains and the
+    uncertainty out.
+
+    A term with |r| <= |E eta| becomes one more disturbance, sqrt(multiplier) r, and one more output,
+    gamma sqrt(multiplier) E eta. The output's energy covers the disturbance's, so any multiplier gives
+    an upper bound on gamma.
     """
 
     def __init__(self, problem: Problem, nominal: bool = False) -> None:
@@ -82,6 +98,10 @@ class ErrorLoop:
         # Which kind each disturbance is of. The bias's noises come after w, as a kind of their own.
         self.groups = np.concatenate([np.full(G.shape[2], j) for j, G in enumerate(self.entrances(0, 1))])
         self.groups[np.count_nonzero(~weights.bias_sources) : len(weights.bias_sources)] = -1
+        self.uncertainty = Uncertainty(system, self.size) if has_uncertainty(system) and not nominal else None
+        self.multiplier = 1.0
+        if self.uncertainty is not None:
+            self.groups = np.concatenate([self.groups, np.full(self.uncertainty.into.shape[1], -2)])
         self.width = self.size + len(self.groups)
         starts = [np.tile(weights.scale(name)[0], (system.links.lags + 1, 1)) for name in ("state", "initial")]
         self.initial = block_diag(*starts[1 - self.driven :])
@@ -90,7 +110,7 @@ class ErrorLoop:
     def _require_memory(self) -> None:
         system = self.system
         width = self.size + system.process.sources + system.sensor.sources + 2 * system.outputs.total
-        terms = sum(len(effect.random_gains(0)) for effect in system.effects) * system.n if self.driven else 0
+        terms = sum(len(effect.random_gains(0)) for effect in system.effects if effect.white) * system.n * self.driven
         numbers = 3 * min(system.horizon, WINDOW) * width * (self.size + 2 * terms + 2 * system.outputs.total)
         ceilings.require_memory("the H-infinity certificate", numbers, "use a smaller network")
 
@@ -114,6 +134,17 @@ class ErrorLoop:
         whole[..., self.errors.start : self.errors.start + L.shape[-1]] = L
         return whole
 
+    def penalised(self, k: int, gamma: float) -> Array:
+        """L, and under it the uncertainty's output at this level."""
+        if self.uncertainty is None or k == self.system.horizon:
+            return self.output(k)
+        return np.vstack([self.output(k), gamma * np.sqrt(self.multiplier) * self.uncertainty.reads(k)])
+
+    def scaled(self, multiplier: float) -> "ErrorLoop":
+        loop = copy(self)
+        loop.multiplier, loop._window = multiplier, None
+        return loop
+
     def window(self, k: int) -> "Window":
         first = k - k % WINDOW
         if self._window is None or self._window.first != first:
@@ -124,20 +155,21 @@ class ErrorLoop:
         texts = []
         if self.driven and self.system.driven:
             texts.append("In gamma, the known input counts as a disturbance, because the state drives the error.")
-        if any(effect.uncertain for effect in self.system.effects):
-            texts.append("Gamma is an upper bound over all admissible perturbations of the coupling.")
+        if self.system.f or any(effect.uncertain for effect in self.system.effects):
+            texts.append("Gamma is an upper bound over everything that the stated uncertainty admits.")
         return texts
 
 
 class Window:
     """The loop's matrices as stacks for k = first, first + 1, ... `same` is 1 between the columns of `into`
-    that share a xi."""
+    that share a xi, and `strain` is multiplier E'E."""
 
     def __init__(self, loop: ErrorLoop, first: int, count: int) -> None:
         system, stack = loop.system, loop.system.links.stack.total
         self.first, self.steps, self._errors = first, first + np.arange(count), loop.errors
         process, known, *measured = loop.entrances(first, count)
-        A = shifted(over(system.transition, first, count), system.links.lags)
+        A, uncertainty = over(system.transition, first, count), loop.uncertainty
+        A = shifted(A if uncertainty is None else A + uncertainty.slope, system.links.lags)
         w = slice(loop.size, loop.size + process.shape[2])
         u = slice(w.stop, w.stop + known.shape[2])
         self.open = np.zeros((count, loop.size, loop.width))
@@ -145,6 +177,12 @@ class Window:
             self.open[:, rows, rows] = A
             self.open[:, rows.start : rows.start + system.states.total, w] = process
         self.open[:, : system.states.total, u] = known
+        v = slice(u.stop, u.stop + sum(G.shape[2] for G in measured))
+        self.strain: Array | None = None
+        if uncertainty is not None:
+            self.open[:, :, v.stop :] = uncertainty.into / np.sqrt(loop.multiplier)
+            reads = np.array([uncertainty.reads(k) for k in self.steps.tolist()])
+            self.strain = loop.multiplier * reads.mT @ reads
 
         fresh = system.links.scheduled(self.steps + system.filter)
         self._fresh = np.ones((count, system.outputs.total, 1)) if fresh is None else fresh[..., None]
@@ -152,7 +190,7 @@ class Window:
         # The sample reads the next state in the filter form, and this one in the predictor form.
         self._read = self.open if system.filter else np.eye(loop.size, loop.width)[None]
         self.seen = self._H @ self._read[:, loop.errors]
-        self.seen[:, :, u.stop :] = self._fresh * np.concatenate(measured, axis=2)
+        self.seen[:, :, v] = self._fresh * np.concatenate(measured, axis=2)
 
         plant = self._plant_terms(loop) if loop.driven else []
         terms = plant + self._link_terms(loop, plant) if loop.driven else []
@@ -169,7 +207,7 @@ class Window:
     def _plant_terms(self, loop: ErrorLoop) -> list[_Random]:
         system, terms = loop.system, []
         places, columns = np.tile(np.eye(system.links.stack.total), (2, 1)), np.eye(loop.width)
-        for i, j, M in (term for effect in system.effects for term in effect.random_gains(self.steps)):
+        for i, j, M in (term for e in system.effects if e.white for term in e.random_gains(self.steps)):
             if M.any():
                 into = places[:, system.states.index[i, : system.n]]
                 seen = system.filter * self._H @ into[loop.errors]

@@ -43,21 +43,22 @@ class Energy:
     """The recursion of Y at one level of gamma."""
 
     def __init__(self, loop: ErrorLoop, gamma: float) -> None:
-        self.loop, self.k = loop, 0
+        self.loop, self.gamma, self.k = loop, gamma, 0
         self._moment = np.eye(loop.width) / gamma**2
         self.Y = loop.initial @ loop.initial.T / gamma**2
 
     def constraint(self, k: int) -> Constraint:
-        return Constraint("matrix", STRICT * self.loop.output(k)[:, self.loop.errors], LABEL)
+        """The part of the test at step k that is on the error alone, which a gain can act on."""
+        rows = self.loop.output(k) if self.loop.driven else self.loop.penalised(k, self.gamma)
+        return Constraint("matrix", STRICT * rows[:, self.loop.errors], LABEL)
 
     def holds(self) -> bool:
-        errors = self.loop.errors
-        return bool(self.constraint(self.k).usage(self.Y[errors, errors]) <= 1)
+        return bool(Constraint("matrix", STRICT * self.loop.penalised(self.k, self.gamma), LABEL).usage(self.Y) <= 1)
 
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""
         loop, moment = self.loop, self._moment.copy()
-        moment[: loop.size, : loop.size] = inflate(self.Y, loop.output(self.k))
+        moment[: loop.size, : loop.size] = inflate(self.Y, loop.penalised(self.k, self.gamma))
         whole = self._whole = loop_quadratic(loop, self.k, moment)
         assert whole.T is not None
         return Quadratic(whole.P, whole.H, T=whole.T[loop.errors])

@@ -1,5 +1,6 @@
 """Objects from other libraries, recognised by what they offer so that none of them is a dependency."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,23 @@ def is_graph(value: Any) -> bool:
     return hasattr(value, "is_directed") and hasattr(value, "edges")
 
 
-def graph_matrix(graph: Any) -> Any:
-    """W[i, j] is the weight of the edge from j to i. Labels 0..N-1 are node numbers; others go in order."""
+def graph_matrix(graph: Any, names: Sequence[str | None] = ()) -> Any:
+    """W[i, j] is the weight of the edge from j to i. Labels are node numbers or `names`, or else go in order."""
     import networkx
 
     labels = list(graph)
     if set(labels) == set(range(len(labels))):
         labels.sort()
-    return networkx.to_scipy_sparse_array(graph, nodelist=labels, dtype=float).T
+    elif set(labels) & set(names):
+        if len(labels) != len(names) or set(labels) != set(names):
+            raise ProblemError(
+                "network: some of the graph's labels are names of nodes, but they do not match one to one"
+            )
+        labels = list(names)
+    try:
+        return networkx.to_scipy_sparse_array(graph, nodelist=labels, dtype=float).T
+    except (TypeError, ValueError, networkx.NetworkXError) as error:
+        raise ProblemError(f"network: expected a graph with nodes and numeric weights ({error})") from None
 
 
 def diffusive(weights: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import ceilings
 from ..errors import ProblemError
 from ..gains.constraint import Constraint, Kind, blur, usage
 from ..linalg import Array, diagonal, sandwich
@@ -77,6 +78,10 @@ class Limits:
             return Limit(kind, np.eye(n, width) / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label)
         if on is None and (kind == "trace" or given.is_scalar):
             return Limit(kind, _scaled(kind, given, np.eye(n, width)[None])[:, None], "stacked", label)
+        if on is None:
+            ceilings.require_memory(
+                given.where, 2 * system.states.total**2, "set per_node=True for a limit on each node"
+            )
         rows = self._on(on, len(system.plant), system.states.total, system.plant)
         return Limit(kind, _scaled(kind, given, rows), "network", label)
 

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ..channels.round_robin import RoundRobin
+from . import adapters
 from .node import Node
 from .series import Matrix
 
@@ -39,6 +40,13 @@ class Network:
     perturbation: Matrix = None
     shared: Sequence[str] = ()
     protocol: RoundRobin | None = None
+
+    def __post_init__(self) -> None:
+        # A graph becomes a matrix here, where the nodes' names are at hand.
+        names = [getattr(node, "name", None) for node in self.nodes] if isinstance(self.nodes, Sequence) else []
+        for field in ("outer", "perturbation"):
+            if adapters.is_graph(getattr(self, field)):
+                vars(self)[field] = adapters.graph_matrix(getattr(self, field), names)
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {'uncoupled' if self.outer is None else 'coupled'})"

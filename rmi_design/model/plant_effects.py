@@ -127,7 +127,7 @@ class UncertainInner(PlantEffect):
         """One per uncertain entry (a, b) of Gamma: it moves entry a of every node by W x[:, b]."""
         half_width, W, found = at(self.half_width, k), self.coupling.outer(k).toarray(), []
         n = len(half_width)
-        for a, b in zip(*np.nonzero(half_width), strict=True):
+        for a, b in zip(*np.nonzero(self.half_width.any(axis=0)), strict=True):
             found.append(np.zeros((n * len(W), n * len(W))))
             found[-1][a::n, b::n] = half_width[a, b] * W
         return found

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import ceilings
-from ..errors import ProblemError, require_choice
+from ..errors import ProblemError, require_choice, unknown
 from ..gains.structure import Structure
 from . import series
 from .limits import Limits
@@ -103,13 +103,13 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed."""
+        for name in changes.keys() - self.__dataclass_fields__.keys():
+            raise unknown("field", name, self.__dataclass_fields__, "Problem")
         if changes.keys() & {"network", "horizon", "form"}:
             return replace(self, **changes)
         # The plant's tables are the costly part, and a search changes only the requirements.
         copy = object.__new__(Problem)
         vars(copy).update({name: getattr(self, name) for name in self.__dataclass_fields__}, system=self.system)
-        if extra := changes.keys() - self.__dataclass_fields__.keys():
-            raise TypeError(f"Problem has no field {extra.pop()!r}")
         vars(copy).update(changes)
         copy.__post_init__()
         return copy

@@ -169,6 +169,9 @@ class Series:
         self._require_finite()
         data = self.data
         if self.is_scalar:
+            ceilings.require_memory(
+                self.where, len(data) * (rows or columns or 1) ** 2, "give a sparse matrix, or fewer states"
+            )
             data = data[:, None, None] * np.eye(rows or columns or 1)
         elif data.ndim == 2:
             data = data[:, :, None] if columns is None and rows != 1 else data[:, None, :]

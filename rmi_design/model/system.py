@@ -56,7 +56,7 @@ class System:
         self.x0, self.xhat0 = (self._vector([getattr(kind, name) for kind in kinds]) for name in ("x0", "xhat0"))
         self.has_bound0 = any(kind.bound0 is not None for kind in kinds)
 
-        self.shared = [network.shared] if isinstance(network.shared, str) else list(network.shared or ())
+        self.shared = list(network.shared) if isinstance(network.shared, list | tuple | set) else [network.shared]
         for name in self.shared:
             require_choice("shared noise", name, ("process", "sensor"))
         self.process = self._noise("process", "B", "Q", self.states, [kind.noises for kind in kinds])
@@ -86,7 +86,14 @@ class System:
         n = next((size for size, _ in Counter(filter(None, sizes)).most_common(1)), None)
         if n is None and network.inner is not None and not isinstance(network.inner, Interval):
             n = max(Series(network.inner, "network, inner", self.horizon).shape, default=1)
-        return [reader.read(node, n or 1, label) for node, label in labelled]
+        kinds = []
+        for (node, label), size in zip(labelled, sizes, strict=True):
+            try:
+                kinds.append(reader.read(node, n or 1, label))
+            except ProblemError as error:
+                rule = f"; all nodes have the same number of states, here {n}" * (size not in (None, n))
+                raise ProblemError(f"{error}{rule}") from None
+        return kinds
 
     def _layout(self, sizes: list[int]) -> Layout:
         return Layout.of_sizes(np.array(sizes)[self.which])

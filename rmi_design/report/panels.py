@@ -54,7 +54,7 @@ def node_bounds(axes: Any, result: Any) -> None:
     _scale(axes, per_node[:, worst])
     finish(
         axes,
-        "Bound by node, largest first" if system.count > len(worst) else "Bound by node",
+        "Largest bounds by node" if system.count > len(worst) else "Bound by node",
         "trace",
         shown=len(worst),
         of=system.count,
@@ -135,11 +135,14 @@ def signals(axes: Any, run: Any) -> None:
 
 def estimates(axes: Any, estimate: Any, most: int = 4) -> None:
     names, steps = estimate.state_names, np.arange(len(estimate.states))
-    for j, name in enumerate(names[:most]):
-        middle, reach = estimate.states[:, j], 2 * np.sqrt(np.maximum(estimate.variances[:, j], 0.0))
-        axes.plot(middle, color=f"C{j}", linewidth=1, label=_label(name))
-        axes.fill_between(steps, middle - reach, middle + reach, color=f"C{j}", alpha=0.15, linewidth=0)
-    finish(axes, "Estimates, with twice the root of the bound", shown=min(len(names), most), of=len(names))
+    least_known = np.sort(np.argsort(-estimate.variances.mean(axis=0), kind="stable")[:most])
+    for color, j in enumerate(least_known):
+        middle, reach = estimate.states[:, j], 2 * np.sqrt(estimate.variances[:, j])
+        axes.plot(middle, color=f"C{color}", linewidth=1, label=_label(names[j]))
+        axes.fill_between(steps, middle - reach, middle + reach, color=f"C{color}", alpha=0.15, linewidth=0)
+    finish(
+        axes, "Least certain estimates, with twice the root of the bound", shown=min(len(names), most), of=len(names)
+    )
 
 
 def innovations(axes: Any, estimate: Any, most: int = 4) -> None:

@@ -69,7 +69,7 @@ class Job:
         most = 4_000_000 // (4 * stack.total + system.horizon)
         if self.gains is None:  # the batch's bounds should fit in the processor's cache
             most = min(most, 150_000 // (stack.total * (stack.width if self.method == "local" else stack.total)))
-        return int(np.clip(most, 1, 2500))
+        return int(np.clip(most, 1, 2500 if self.gains is None else 5000))
 
     @property
     def batches(self) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.gamma import Certificate
+from ..analysis.gamma import Certificate, best_scaled
 from ..gains.constraint import MET, Constraint
 from ..linalg import Array, diagonal, diagonal_matrix, positive_part, sandwich, trace, whitener
 from ..methods.base import Method
@@ -62,7 +62,7 @@ class ConstrainedDescent:
     def _violation(self, gains: Array) -> tuple[float, float]:
         """The largest usage of a limit, and the achieved gamma."""
         usage = float(self.limits.usage(self._follow(gains).path.bounds).max())
-        return usage, 0.0 if self.loop is None else Certificate(self.loop, gains).level()
+        return usage, 0.0 if self.loop is None else Certificate(best_scaled(self.loop, gains), gains).level()
 
     def _merit(self, gains: Array) -> list[tuple[float, Slope]] | None:
         """The merit as weighted parts, or None outside its domain. It keeps the best feasible point seen."""
@@ -131,6 +131,7 @@ class ConstrainedDescent:
         """Lower the barrier's level towards the target while the multipliers press on the limits."""
         history: list[float] = []
         for count in range(ROUNDS):
+            self.loop = self.loop and best_scaled(self.loop, gains)
             usage, gamma = self._violation(gains)
             history.append(max(usage - 1, 0.0) + max(gamma / self.target - 1, 0.0))
             if not np.isfinite(history[-1]) or (count >= 4 and history[-1] > 0.9 * min(history[:-3])):

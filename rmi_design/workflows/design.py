@@ -21,6 +21,14 @@ FORMS = {
 WHITE_ONLY = "white-noise only"
 
 
+def structure_notes(problem: Problem) -> list[str]:
+    system = problem.system
+    blind = system.count - len(system.links.senders)
+    if problem.per_node and system.coupling.present and 0 < blind < system.count:
+        return [f'{blind:,} node(s) have no sensor and so no per-node gain; structure="neighbors" would give them one.']
+    return []
+
+
 @dataclass(repr=False, eq=False, kw_only=True)
 class Design(Result):
     """`bounds[k]` bounds E[e(k) e(k)'] for k = 0..T, as `guarantee` and `assumptions` say.
@@ -72,6 +80,9 @@ class Design(Result):
         )
         if analysis.problem.hinf is not None:
             design._gamma = analysis.gamma
+        design.notes += structure_notes(analysis.problem)
+        if not design.bound_trace.any():
+            design.notes.append("The bound is zero, because Q, R and P0 are: they default to 0.")
         if design.diverges_at is not None:
             design.notes.append(
                 f"The bound diverges: it passes 1,000 times its early size at step {design.diverges_at}, "

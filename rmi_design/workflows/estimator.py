@@ -12,7 +12,7 @@ from ..methods.choose import method_for
 from ..methods.recursion import HUGE, Progress
 from ..model.blocks import Matrices
 from ..model.problem import Problem
-from .design import Design
+from .design import Design, structure_notes
 from .estimate import Estimate
 from .synthesize import synthesize, with_options
 from .tracker import Tracker
@@ -124,6 +124,28 @@ class Estimator:
             )
         return samples
 
+    def _from_frame(self, frame: Any) -> tuple[Array, str | None]:
+        order, note = match_columns(list(frame.columns), self.problem.output_names)
+        if frame.index.dtype.kind in "mM" and len(frame) > 1:
+            gaps = np.asarray((frame.index[1:] - frame.index[:-1]).total_seconds())
+            usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+            if (odd := ~(gaps > 0) | (np.abs(gaps - usual) > 0.25 * abs(usual))).any():
+                raise ProblemError(
+                    "measurements: the time stamps are unsorted, repeated or skip a step at "
+                    f"{frame.index[odd.argmax() + 1]}; "
+                    "sort the index and use asfreq, which marks skipped steps as missing"
+                )
+        try:
+            return frame.iloc[:, order].to_numpy(dtype=float, na_value=np.nan), note
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"measurements: expected numeric columns ({error})") from None
+
+    def _notes(self, samples: Array) -> list[str]:
+        notes = structure_notes(self.problem) if self.design is None else list(self.design.notes)
+        if self.design is not None and len(samples) > 1 and np.isnan(samples).all(axis=0).any():
+            notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
+        return notes
+
     def _advance(self, sample: Array) -> tuple[Array, Array]:
         step = self.k + 1
         try:
@@ -138,6 +160,8 @@ class Estimator:
 
     def step(self, y: Any) -> Array:
         """Take y(k+1) in the filter form or y(k) in the predictor form, and return the estimate of x(k+1)."""
+        if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
+            y = self._from_frame(y.to_frame().T)[0][0]
         self._advance(self._samples(y, 0))
         return self.state
 
@@ -149,11 +173,7 @@ class Estimator:
         self.reset()
         note = None
         if hasattr(Y, "columns") and hasattr(Y, "iloc"):
-            order, note = match_columns(list(Y.columns), self.problem.output_names)
-            try:
-                Y = Y.iloc[:, order].to_numpy(dtype=float, na_value=np.nan)
-            except (TypeError, ValueError) as error:
-                raise ProblemError(f"measurements: expected numeric columns ({error})") from None
+            Y, note = self._from_frame(Y)
         samples, tracker = self._samples(Y, 1), self._tracker
         method, system = tracker.method, self.problem.system
         first = method.current(tracker.bound)
@@ -174,7 +194,9 @@ class Estimator:
                 progress("estimating", k + 1, len(samples))
         spreads[np.isnan(innovations)] = np.nan
         record = (states, method.bounds(bounds), method.gains(gains), samples, innovations, spreads)
-        return Estimate(self.problem, *record, self.guarantee, self.assumptions, [note] if note else [])
+        return Estimate(
+            self.problem, *record, self.guarantee, self.assumptions, self._notes(samples) + ([note] if note else [])
+        )
 
     def __repr__(self) -> str:
         gains = "online" if self.design is None else "fixed"

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from ..analysis.certify import Analysis
 from ..analysis.floors import GammaFloor, Proof, VarianceFloor
+from ..analysis.gamma import best_scaled
 from ..errors import ProblemError
 from ..gains.backends import Backend
 from ..gains.conic import SolverSettings
@@ -27,6 +29,8 @@ from .design import WHITE_ONLY, Design
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
 # Where the recursion in Y is only a guide, these multiples of gamma are tried in it.
 GUIDE_LEVELS = {"state-driven": (1.0, 0.9, 1.2, 0.75, 2.0), "white": (1.0, 1.3, 2.0, 10.0)}
+# With an uncertainty, these multiples of the multiplier that suits the closed-form gains.
+MULTIPLIERS = (1.0, 2.0, 0.5, 5.0)
 
 
 @dataclass
@@ -68,7 +72,11 @@ class Attempt:
         if isinstance(path.stopped, SolverFailure):
             return None, [], f"at step {step} (gains[{path.steps}]), {path.stopped}"
         if path.stopped is not None:
-            return None, [], f"the bound overflows at step {step}"
+            return (
+                None,
+                [],
+                f"the bound overflows at step {step}" + ", or f has no finite Jacobian there" * bool(problem.system.f),
+            )
         assert self.analysis is not None
         return (
             LABEL,
@@ -164,13 +172,12 @@ class Greedy:
     def limits_only(self) -> Attempt:
         return self._march(lambda k, move: self.picker.pick([self._variance_goal(k, move)]), None)
 
-    def _weighted(self, gamma: float, weight: float) -> Attempt:
-        assert self.loop is not None
-        energy = Energy(self.loop, gamma)
+    def _weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
+        energy = Energy(loop, gamma)
 
         def choose(k: int, move: Move) -> Choice:
-            if k == 0 and not energy.holds():
-                raise NoGain(energy.constraint(0), energy.Y[energy.loop.errors, energy.loop.errors])
+            if (k == 0 or loop.uncertainty is not None) and not energy.holds():
+                raise NoGain(energy.constraint(k), energy.Y[loop.errors, loop.errors])
             choice = self.picker.pick(
                 [self._variance_goal(k, move), Goal(energy.step(), [energy.constraint(k + 1)], weight)]
             )
@@ -210,12 +217,16 @@ class Greedy:
             return
         assert self.loop is not None
         guide = "white" if self.loop.white else "state-driven" if self.loop.driven else ""
-        for level in GUIDE_LEVELS.get(guide, (1.0,)):
-            for weight in WEIGHTS:
-                yield self._weighted(level * hinf.gamma, weight)
-                if weight == 0 and level == 1 and self._hopeless():
-                    return
-        if guide and (self.forced or self.problem.limits):
+        guides = [(self.loop, level) for level in GUIDE_LEVELS.get(guide, (1.0,))]
+        if self.loop.uncertainty is not None:
+            path = closed_form(self.method)
+            near = self.loop if path.stopped else best_scaled(self.loop, path.own_gains)
+            guides = [(near.scaled(factor * near.multiplier), 1.0) for factor in MULTIPLIERS]
+        for count, ((loop, level), weight) in enumerate(product(guides, WEIGHTS)):
+            yield self._weighted(loop, level * hinf.gamma, weight)
+            if count == 0 and self._hopeless():
+                return
+        if (guide or self.loop.uncertainty) and (self.forced or self.problem.limits):
             yield self.limits_only()
 
     def _hopeless(self) -> bool:
@@ -225,11 +236,12 @@ class Greedy:
 
     def run(self) -> Attempt:
         """The first pass that meets the requirements, or else the one that says most about the failure."""
-        for attempt in self._passes():
-            self.attempts.append(attempt)
-            stopped = attempt.path.stopped
-            if attempt.met or (isinstance(stopped, SolverFailure) and stopped.crashed):
-                return attempt
+        with np.errstate(all="ignore"):  # an overflow is reported by the pass that meets it
+            for attempt in self._passes():
+                self.attempts.append(attempt)
+                stopped = attempt.path.stopped
+                if attempt.met or (isinstance(stopped, SolverFailure) and stopped.crashed):
+                    return attempt
         # The opening closed-form pass heeds no requirement, so it says the least.
         tried = self.attempts if self.forced else self.attempts[1:] or self.attempts
         return max(

@@ -171,7 +171,7 @@ def least_limit(
     """The least factor found on the variance limit that can be met together with the problem's gamma."""
     require_problem(problem)
     if not problem.limits:
-        raise ProblemError("least_limit scales the problem's variance limit, and it has none")
+        raise ProblemError("this search scales the problem's variance limit, and it has none")
     descent = _Descent(
         lambda s: with_scale(problem, s), _usage, method, solver, refine, tolerance, max_solves, progress
     )

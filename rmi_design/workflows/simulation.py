@@ -116,12 +116,15 @@ class Simulation(Result):
         The largest eigenvalue of a sample covariance in n dimensions is too high by about
         sqrt(2 n (kurtosis - 1) / runs); the trace is tested too, since it has far less noise.
         """
+        from scipy.special import ndtr, stdtrit
+
         size = self._comparable(self.bounds).shape[-1]
+        room = stdtrit(max(self.runs - 1, 1), ndtr(ROOM))  # few runs know their own standard error badly
         with np.errstate(all="ignore"):
             kurtosis = np.nan_to_num(self._sums.entry_fourth / self.runs / variances(self.covariance) ** 2, posinf=0.0)
             spread = np.sqrt((np.maximum(kurtosis.max(axis=1), 3.0) - 1) / self.runs)
-            broken = self.bound_ratio > (1 + spread * (np.sqrt(2 * size) + ROOM) / 2) ** 2
-            broken |= self.mse - ROOM * self._error > self.bound_trace * (1 + 1e-9) + self._rounding.sum()
+            broken = self.bound_ratio > (1 + spread * (np.sqrt(2 * size) + room) / 2) ** 2
+            broken |= self.mse - room * self._error > self.bound_trace * (1 + 1e-9) + self._rounding.sum()
         return int(np.argmax(broken)) if broken.any() else None
 
     @property
@@ -133,6 +136,7 @@ class Simulation(Result):
             return float(values[1:].mean())
 
         held = "yes" if self.bound_held else f"no, first broken at step {self.broken_at}"
+        held += ", as far as so few runs can tell" * (self.bound_held and self.runs < 100)
         return [
             ("runs", f"{self.runs:,}, seed {self.seed}"),
             ("gains", f"{'online' if self.online else 'fixed'}, method {self.method}, {self.form} form"),

@@ -1,7 +1,7 @@
 """Designs over a grid of one or two parameters."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +20,12 @@ from .synthesize import synthesize
 
 Build = Callable[[dict[str, Any]], Problem]
 FIGURES = ("mean_trace", "gamma", "margin", "sdp_steps", "mse")
+RESULTS = ("status", *FIGURES, "reason")
+
+
+def _column(parameter: str) -> str:
+    """The gamma that was asked for must not be overwritten by the one achieved."""
+    return f"set_{parameter}" if parameter in RESULTS else parameter
 
 
 @dataclass(repr=False, eq=False)
@@ -41,7 +47,7 @@ class Sweep(Result):
 
 
 def _point(build: Build, options: dict[str, Any], runs: int, seed: int, values: dict[str, Any]) -> dict[str, Any]:
-    row = values | dict.fromkeys(("status", *FIGURES, "reason"))
+    row = {_column(name): value for name, value in values.items()} | dict.fromkeys(RESULTS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)
         try:
@@ -69,6 +75,10 @@ def sweep(
     progress: Progress | None = None,
 ) -> Sweep:
     """Design `build({name: value, ...})` at every point of the grid, in worker processes on all cores."""
+    if not (callable(build) and isinstance(grid, Mapping) and all(isinstance(v, Sized) for v in grid.values())):
+        raise ProblemError(
+            "sweep expects a function from {name: value} to a Problem, and a grid {name: list of values}"
+        )
     size = prod(len(values) for values in grid.values())
     if not 1 <= len(grid) <= 2 or not 1 <= size <= ceilings.SWEEP_POINTS:
         raise ProblemError(
@@ -86,4 +96,4 @@ def sweep(
             progress("sweeping", len(rows), size)
     if all(row["status"] == "refused" for row in rows):
         raise ProblemError(rows[0]["reason"])
-    return Sweep(list(grid), rows)
+    return Sweep(list(map(_column, grid)), rows)

@@ -18,6 +18,8 @@ from .verdict import Verdict
 
 def with_options(problem: Problem, method: str, options: Mapping[str, Any] | None) -> Problem:
     require_problem(problem)
+    if not isinstance(options, Mapping | None):
+        raise ProblemError(f"options: expected a mapping from names to scalars, found {options!r}")
     if options and method != "published":
         raise ProblemError(f'options are the scalars of method="published"; method="{method}" has none')
     return problem.replace(published={**problem.published, **options}) if options else problem
