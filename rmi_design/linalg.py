@@ -99,10 +99,10 @@ def root(s: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
-def conditioning(s: Array) -> float:
-    """The least eigenvalue of one matrix s on a unit diagonal, leaving out its zero rows; 0 if it is singular."""
-    used = diagonal(s) > 0
-    return float(_spectrum(s[np.ix_(used, used)])[1].min(initial=1.0))
+def conditioning(s: Array) -> tuple[float, Array]:
+    """For one matrix s on a unit diagonal: its least nonzero eigenvalue, and columns that span its null space."""
+    scale, values, vectors = _spectrum(s)
+    return float(values[values > 0].min(initial=1.0)), vectors[:, values == 0] / scale[:, None]
 
 
 def whitener(s: Array) -> Array:

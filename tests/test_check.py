@@ -284,3 +284,26 @@ def test_the_floor_under_fading_and_a_trigger_is_that_of_known_fading():
     floor = VarianceFloor(scalar(1, "filter", P0=0, channel=channel)).bounds[1, 0, 0]
     assert floor == pytest.approx(1 / (1 / 0.1 + 0.5 / 0.5))
     assert floor <= 0.5 * 0.1 + 0.5 / (1 / 0.1 + 1 / 0.5)
+
+
+def test_an_output_lost_in_rounding_gives_no_false_proof():
+    node = rmi.Node(B=[[1], [1 + 1e-8]], Q=1, C=[[1, -1]])
+    problem = rmi.Problem(rmi.Network([node]), 3, limit=rmi.VarianceLimit(trace=0.01))
+    assert rmi.check(problem, nearest=False).status != "infeasible"
+
+
+def test_redundant_outputs_and_shared_noises_keep_the_floor():
+    twice = rmi.Node(A=0.9, Q=1, C=[[1], [1]], D=[[1], [1]], R=0.1, P0=1)
+    alike = ring(2, 100).network
+    for network in (
+        rmi.Network([twice, rmi.Node(A=0.9, Q=1)]),
+        replace(alike, outer=None, shared=["process", "sensor"]),
+    ):
+        problem = rmi.Problem(network, 100, structure="full")
+        assert VarianceFloor(problem).mean_trace == pytest.approx(rmi.synthesize(problem).mean_trace, rel=0.02)
+
+
+def test_gamma_is_found_where_the_kalman_gains_have_none():
+    problem = scalar(30, "filter", Q=1e-3, R=1, P0=1e-3, f=["0.3*sin(x1)"], lipschitz=0.3)
+    assert rmi.synthesize(problem).gamma > 100
+    assert rmi.least_gamma(problem, max_solves=8).value < 1.1

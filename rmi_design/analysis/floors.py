@@ -47,16 +47,31 @@ class Proof:
     covers: str
 
 
+def _room(step: Quadratic) -> float:
+    """The conditioning of S, or 0 if S is singular only because rounding swallowed part of it.
+
+    A combination of outputs that is truly redundant is correlated with nothing: no state, and no noise.
+    """
+    room, null = conditioning(step.S)
+    reach = np.abs(null).max(axis=1, initial=0.0)
+    noise = np.zeros(step.S.shape) if step.V is None else step.V
+    for moment, size in ((step.P @ step.H.T, np.abs(step.P) @ np.abs(step.H.T)), (noise, np.abs(noise))):
+        if (np.abs(moment @ null) > 1e-11 * (size @ reach)[:, None]).any():
+            return 0.0
+    return room
+
+
 def least_bound(step: Quadratic) -> tuple[Array, Array]:
     """The best full gain, and a matrix below its bound despite the rounding in both.
 
     Any error in a gain raises its bound, so the bound as computed could prove too much. The recursion is
-    monotone, so it may go on from anything lower, and from no information where S is singular.
+    monotone, so it may go on from anything lower, and from no information where S has lost some.
     """
-    gain, room = divide(step.cross, step.S), conditioning(step.S)
+    gain = divide(step.cross, step.S)
     bound = step.bound(gain)
     if not np.isfinite(bound).all():
         return gain, bound
+    room = _room(step)
     if room == 0:
         return gain, 0 * bound if step.Q is None else step.Q
     sizes = np.sqrt(np.abs(diagonal(step.P)))
@@ -153,7 +168,7 @@ class VarianceFloor:
         if k > len(self._steps) or self._method.structure.mask.all():
             return None
         step, structure = self._steps[k - 1], self._method.structure
-        if len(structure.free[0]) > 600 or conditioning(step.S) < 1e-6:
+        if len(structure.free[0]) > 600 or _room(step) < 1e-6:
             return None
         constraints = [c for c in self._method.constraints(k) if c.M.any()]
         history = np.zeros(step.cross.shape[:1] * 2)

@@ -108,7 +108,8 @@ class Picker:
         if broken is None:
             # The closed form sits exactly on a limit, where a solver has no room to work.
             return Choice(start, bounds)
-        if not isinstance(goals[0].step, Quadratic) and len(self.structure.free[0]) <= MOST_SEARCHED:
+        movable = not isinstance(goals[0].step, Quadratic) and _broken(goals[:1], bounds[:1]) is not None
+        if movable and len(self.structure.free[0]) <= MOST_SEARCHED:
             gain = self._search(goals, start)
             checked = [goal.step.bound(gain) for goal in goals]
             if _broken(goals, checked) is None:

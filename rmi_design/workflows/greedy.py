@@ -29,7 +29,7 @@ from .design import WHITE_ONLY, Design
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
 # Where the recursion in Y is only a guide, these multiples of gamma are tried in it.
 GUIDE_LEVELS = {"state-driven": (1.0, 0.9, 1.2, 0.75, 2.0), "white": (1.0, 1.3, 2.0, 10.0)}
-# With an uncertainty, these multiples of the multiplier that suits the closed-form gains.
+# With an uncertainty, these multiples of the multiplier that suits the closed-form gains, if one does.
 MULTIPLIERS = (1.0, 2.0, 0.5, 5.0)
 
 
@@ -221,7 +221,8 @@ class Greedy:
         if self.loop.uncertainty is not None:
             path = closed_form(self.method)
             near = self.loop if path.stopped else best_scaled(self.loop, path.own_gains)
-            guides = [(near.scaled(factor * near.multiplier), 1.0) for factor in MULTIPLIERS]
+            suited = [factor * near.multiplier for factor in MULTIPLIERS if near.multiplier > 1e-50]
+            guides = [(near.scaled(each), 1.0) for each in [*suited, *(c / hinf.gamma**2 for c in (1, 8, 0.125))]]
         for count, ((loop, level), weight) in enumerate(product(guides, WEIGHTS)):
             yield self._weighted(loop, level * hinf.gamma, weight)
             if count == 0 and self._hopeless():

@@ -103,8 +103,14 @@ class _Descent:
             verdict = failed(search, best)
             raise DesignError(f"no {name} works, because another requirement fails: {verdict.reason}", verdict)
         high = max(self._achieved(best), 1e-90)
+        # Under an uncertainty, gains that ignore gamma may have none that can be proved.
+        for value in (floor or 1.0) * 10.0 ** np.arange(1, 7):
+            if high < 1e90:
+                break
+            best = solve(Greedy(method_for(self.pose(value), self.method), self.solver), self.refine, False)
+            high = self._achieved(best) if best.met else np.inf
         if not high < 1e90:
-            raise DesignError(f"no {name} works: the error grows without bound")
+            raise DesignError(f"no design was found for which any {name} can be certified")
         self.tried.append((high, "feasible"))
         bottom = low = max(floor or 0.0, 1e-3 * high)
         probes = [0.5, 0.15]
