@@ -63,6 +63,13 @@ def batch_inside(a: Array) -> Array:
     return a if a.strides[0] in (0, a.itemsize) else np.asfortranarray(a)
 
 
+def empty_stack(count: int, shape: tuple[int, ...]) -> Array:
+    """Room for `count` arrays of this shape, laid out as they are computed so that storing one is a plain copy."""
+    if is_swarm(shape):
+        return np.moveaxis(np.empty((count, *shape[1:], shape[0])), -1, 1)
+    return np.empty((count, *shape))
+
+
 def times(a: Array, b: Array) -> Array:
     """a b. A batch against one matrix goes to BLAS as a few long products instead of many tiny ones."""
     if a.ndim == 2 == b.ndim:

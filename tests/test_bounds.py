@@ -223,3 +223,18 @@ def test_local_limits_and_refusals():
 def test_a_network_too_large_for_dense_products_simulates_the_same_plant():
     design = rmi.synthesize(ring(70, 4, multiplicative=[0.3]))
     np.testing.assert_allclose(rmi.simulate(design, 2000).mse, design.bound_trace, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    "effects", [(), ("fading", "bias", "quantizer", "interval", "lipschitz"), ("delay", "perturbation")]
+)
+def test_many_nodes_give_what_few_do(effects, tmp_path):
+    """From 64 nodes on, the arrays are laid out differently. Separate copies of a network must not notice."""
+    few = random_problem(5, effects, structure="per-node")
+    network, copies = few.network, 40
+    many = replace(network, nodes=list(network.nodes) * copies, outer=sparse.block_diag([network.outer] * copies))
+    rmi.synthesize(few.replace(network=many), "local").save(tmp_path / "many.npz")
+    large, small = rmi.load_design(tmp_path / "many.npz"), rmi.synthesize(few, "local")
+    for name in ("gains", "bounds"):
+        expected = np.tile(getattr(small, name).blocks, (1, copies, 1, 1))
+        np.testing.assert_allclose(getattr(large, name).blocks, expected, rtol=1e-9, atol=1e-12)

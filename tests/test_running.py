@@ -45,7 +45,7 @@ def test_fixed_gains_report_the_bound_that_a_gap_leaves():
 @pytest.mark.parametrize("name", ["missing-measurements", "quantized", "event-triggered", "round-robin"])
 def test_step_run_and_the_batched_simulator_agree(name, method):
     estimator = rmi.Estimator(rmi.example(name, {"horizon": 8}), method)
-    first = rmi.simulate(estimator, 20).first_run
+    first = rmi.simulate(estimator, 100).first_run
     Y = first["received"][1:]
     stepped = [estimator.step(y) for y in Y]
     np.testing.assert_allclose(stepped, estimator.run(Y).states[1:], atol=1e-12)

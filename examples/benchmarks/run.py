@@ -152,11 +152,13 @@ def apart(job, *arguments):
 
 def local_design(count):
     channel = [rmi.Fading(arrival_probability=0.9)]
-    return seconds(lambda: rmi.synthesize(rmi.Problem(network(ring(count, 2), channel=channel), 100), "local"), 3)
+    return seconds(lambda: rmi.synthesize(rmi.Problem(network(ring(count, 2), channel=channel), 100), "local"), 1)
 
 
 def local():
-    (small, _), (large, peak) = (apart(local_design, count) for count in size((10_000, 100_000), (10, 100)))
+    """Each time is from a new process. In one process, only the small design would get its memory back warm."""
+    pairs = [[apart(local_design, count) for count in size((10_000, 100_000), (10, 100))] for _ in range(size(3, 1))]
+    (small, _), (large, peak) = np.median(pairs, axis=0)
     detail = f"{large:.3g} s against {small:.3g} s, {peak / GIB:.2f} GiB"
     say(
         "local, 100,000 against 10,000 nodes",

@@ -75,7 +75,7 @@ class Local(TermMethod):
             return A, []
         inner, (own, others) = at(coupling.inner, k), coupling.own_and_others(k)
         neighbors = join_neighbors(others, sandwich(inner, self._plant_blocks(moment)))
-        return A + own[:, None, None] * self._error(inner), [self._error(neighbors)]
+        return A + np.moveaxis(self._error(inner)[:, :, None] * own, -1, 0), [self._error(neighbors)]
 
     def _outputs(self, k: int, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
         H, outputs = self.links.H.blocks(k), self.system.outputs

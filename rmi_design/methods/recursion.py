@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..gains.riccati import riccati
-from ..linalg import Array
+from ..linalg import Array, empty_stack
 from ..model.blocks import Matrices
 from .base import Method, Move, Sample
 
@@ -66,9 +66,9 @@ class Path:
     @classmethod
     def empty(cls, method: Method, start: Array) -> "Path":
         first, horizon = method.current(start), method.system.horizon
-        bounds = np.empty((horizon + 1, *first.shape))
+        bounds = empty_stack(horizon + 1, first.shape)
         bounds[0] = first
-        return cls(method, np.empty((horizon, *first.shape[:-2], *method.structure.mask.shape)), bounds, 0)
+        return cls(method, empty_stack(horizon, (*first.shape[:-2], *method.structure.mask.shape)), bounds, 0)
 
     @property
     def gains(self) -> Matrices:

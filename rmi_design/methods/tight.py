@@ -6,7 +6,7 @@ import numpy as np
 
 from ..channels.chain import ChainTerms
 from ..gains.riccati import Schedule
-from ..linalg import Array, join, outer, positive_part, sandwich, symmetric
+from ..linalg import Array, diagonal, join, outer, positive_part, sandwich, symmetric
 from ..model.blocks import Grid, enlarge
 from ..model.coupling import join_nodes
 from ..model.series import at, over
@@ -73,9 +73,11 @@ class Tight(TermMethod):
         if not directions:
             return [sandwich(A, moment)]
         total = sandwich(A, moment) + join([sandwich(E, moment) for E in directions])
+        # The plain absolute value has the least trace, but its rounding would swamp states of a far smaller scale.
+        like = total if diagonal(total).max() > 1e8 * diagonal(total).min() else None
         for E in directions:
             cross = 2 * symmetric(A @ moment @ E.T)
-            total += 2 * positive_part(cross, like=total) - cross
+            total = total + 2 * positive_part(cross, like) - cross
         return [total, *(outer(E @ spread.nominal) for E in directions if spread.nominal.any())]
 
     def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import ProblemError
-from ..linalg import Array, join_weights, times, trace
+from ..linalg import Array, batch_inside, is_swarm, join_weights, times, trace
 from . import adapters
 from .network import Interval, Network
 from .series import Series, at, call_at, flag
@@ -34,6 +34,10 @@ def square_sparse(value: Any, count: int, steps: int | None, where: str) -> list
 
 def mix(weights: Any, values: Array, trailing: int) -> Array:
     """sum_j weights[i, j] values[..., j, ...], where `trailing` axes follow the node axis."""
+    if trailing == 2 and is_swarm(values.shape):
+        # Entry by entry, which keeps the node axis innermost.
+        mixed = [weights @ entry for row in batch_inside(values).transpose(1, 2, 0) for entry in row]
+        return np.reshape(mixed, (*values.shape[1:], -1)).transpose(2, 0, 1)
     moved = np.moveaxis(values, -1 - trailing, 0)
     mixed = weights @ moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
     return np.moveaxis(mixed.reshape(len(mixed), *moved.shape[1:]), 0, -1 - trailing)
