@@ -27,11 +27,12 @@ from .workflows.design import Design
 from .workflows.estimate import Estimate
 from .workflows.estimator import Estimator
 from .workflows.link_search import cheapest_link
-from .workflows.searches import Search, TradeOff, least_gamma, least_limit, trade_off
+from .workflows.searches import Search, least_gamma, least_limit
 from .workflows.simulate import simulate
 from .workflows.simulation import Simulation
 from .workflows.sweep import Sweep, sweep
 from .workflows.synthesize import synthesize
+from .workflows.trade_off import TradeOff, trade_off
 from .workflows.verdict import Verdict
 
 __all__ = [

@@ -10,7 +10,8 @@ from random_networks import BOUNDED, EXACT, random_gains, random_mix, random_pro
 from scipy.optimize import minimize
 
 import rmi_design as rmi
-from rmi_design.analysis.floors import GammaFloor, VarianceFloor
+from rmi_design.analysis.gamma_floor import GammaFloor
+from rmi_design.analysis.variance_floor import VarianceFloor
 from rmi_design.methods.error_loop import ErrorLoop
 from rmi_design.methods.tight import Tight
 from rmi_design.workflows.horizon import entropy_slope, forward, variance_slope

@@ -80,3 +80,8 @@ def test_the_api_page_has_each_name_with_its_arguments(name):
     value = getattr(rmi, name)
     if inspect.isfunction(value) or getattr(value, "__module__", "").startswith("rmi_design.model"):
         assert any(set(inspect.signature(value).parameters) <= set(re.findall(r"\w+", line)) for line in lines)
+
+
+def test_the_topology_benchmark_runs(tmp_path):
+    (tmp_path / "edges.csv").write_text("i,j\n0,1\n1,2\n2,0\n2,3\n")
+    run_command(f'python "{ROOT}/examples/benchmarks/tightness.py" edges.csv', tmp_path)

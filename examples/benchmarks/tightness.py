@@ -63,7 +63,8 @@ def topology(path):
         part = grid_problem(whole[first][:, first], strength)
         local = rmi.synthesize(part, "local")
         traces = [
-            each.bound_trace[11:].mean() / 150 for each in (local, rmi.analyze(part, local.gains), rmi.synthesize(part))
+            each.bound_trace[11:].mean() / len(first)
+            for each in (local, rmi.analyze(part, local.gains), rmi.synthesize(part))
         ]
         per_node = [values[11:].mean() / whole.shape[0] for values in (run.bound_trace, run.mse)]
         print("| {} | {:.2f} | {:.3f}, {:.3f} | {:.3f}, {:.3f}, {:.3f} |".format(strength, seconds, *per_node, *traces))

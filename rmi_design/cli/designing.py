@@ -11,8 +11,9 @@ from ..workflows import check as checking
 from ..workflows import compare as comparing
 from ..workflows import sweep as sweeping
 from ..workflows.link_search import LINKS, cheapest_link
-from ..workflows.searches import Search, TradeOff, least_gamma, least_limit, trade_off
+from ..workflows.searches import Search, least_gamma, least_limit
 from ..workflows.synthesize import synthesize
+from ..workflows.trade_off import TradeOff, trade_off
 from . import arguments as given
 from .output import deliver, progress_bar
 

@@ -9,8 +9,8 @@ import numpy as np
 from .. import ceilings
 from ..errors import ProblemError
 from ..linalg import Array
+from ..workflows.columns import folded, match_columns
 from ..workflows.estimate import Estimate
-from ..workflows.estimator import folded, match_columns
 from .cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
 from .disk import FilePath
 from .timestamps import is_clock, is_date, positions

@@ -11,9 +11,10 @@ from ..workflows.compare import Comparison
 from ..workflows.design import Design
 from ..workflows.estimate import Estimate
 from ..workflows.result import Result
-from ..workflows.searches import Search, TradeOff
+from ..workflows.searches import Search
 from ..workflows.simulation import Simulation
 from ..workflows.sweep import Sweep
+from ..workflows.trade_off import TradeOff
 from ..workflows.verdict import Verdict
 from . import panels
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..analysis.certify import traces
-from ..analysis.floors import GammaFloor, VarianceFloor
+from ..analysis.gamma_floor import GammaFloor
+from ..analysis.variance_floor import VarianceFloor
 from ..errors import DesignError, DesignWarning, ProblemError
 from ..methods.error_loop import obstacle
 from ..methods.recursion import Progress

@@ -1,19 +1,19 @@
 """The step-by-step design, with its search over the weight of the H-infinity objective."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from ..analysis.certify import Analysis
-from ..analysis.floors import GammaFloor, Proof, VarianceFloor
+from ..analysis.floors import Proof
 from ..analysis.gamma import best_scaled
+from ..analysis.gamma_floor import GammaFloor
+from ..analysis.variance_floor import VarianceFloor
 from ..errors import ProblemError
 from ..gains.backends import Backend
 from ..gains.conic import SolverSettings
-from ..gains.constraint import MET
 from ..gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
 from ..gains.quadratic import Quadratic
 from ..linalg import Array
@@ -23,88 +23,13 @@ from ..methods.hinf import LABEL, Energy
 from ..methods.published.li2023 import Li2023
 from ..methods.published.li2023_storage import StoragePicker
 from ..methods.recursion import Path, Progress, closed_form, march
-from ..model.limits import culprits
-from .design import WHITE_ONLY, Design
+from .attempt import Attempt
 
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
 # Where the recursion in Y is only a guide, these multiples of gamma are tried in it.
 GUIDE_LEVELS = {"state-driven": (1.0, 0.9, 1.2, 0.75, 2.0), "white": (1.0, 1.3, 2.0, 10.0)}
 # With an uncertainty, these multiples of the multiplier that suits the closed-form gains, if one does.
 MULTIPLIERS = (1.0, 2.0, 0.5, 5.0)
-
-
-@dataclass
-class Attempt:
-    """One pass over the horizon. It has an `analysis` if it reached the end."""
-
-    path: Path
-    analysis: Analysis | None
-    weight: float | None = None
-    sdp_steps: int = 0
-    active_steps: list[int] = field(default_factory=list)
-    refined: bool = False
-    white_only: bool = False
-
-    @property
-    def met(self) -> bool:
-        analysis = self.analysis
-        return analysis is not None and analysis.limit_met and (self.white_only or analysis.hinf_met)
-
-    @cached_property
-    def step(self) -> int | None:
-        """The k of the first bound that fails; None if only the horizon as a whole does."""
-        broken = self.path.method.problem.limits.usage(self.path.bounds) > MET
-        if broken.any():
-            return int(np.argmax(broken))
-        return None if self.path.stopped is None else self.path.steps + 1
-
-    def failure(self) -> tuple[str | None, list[int], str]:
-        """The requirement that failed, the nodes behind it, and the reason in words."""
-        path, step, problem = self.path, self.step, self.path.method.problem
-        if step is not None and step <= path.steps:
-            label, used, nodes = problem.limits.blame(step, path.bounds[step])
-            return label, nodes, f"the closed-form bound is {used:.7g} times {label} at step {step}"
-        if isinstance(path.stopped, NoGain):
-            constraint, bound = path.stopped.constraint, path.stopped.bound
-            owner = np.resize(problem.system.states.owner, len(bound))
-            reason = f"no gain was found that meets {constraint.label} at step {step}"
-            return constraint.label, culprits([constraint], bound, owner), reason
-        if isinstance(path.stopped, SolverFailure):
-            return None, [], f"at step {step} (gains[{path.steps}]), {path.stopped}"
-        if path.stopped is not None:
-            return (
-                None,
-                [],
-                f"the bound overflows at step {step}" + ", or f has no finite Jacobian there" * bool(problem.system.f),
-            )
-        assert self.analysis is not None
-        return (
-            LABEL,
-            list(range(problem.system.count)),
-            f"the gains that were found reach gamma {self.analysis.gamma:.6g}",
-        )
-
-    def design(self, solver: str) -> Design:
-        assert self.analysis is not None
-        analysis, notes = self.analysis, []
-        if self.white_only:
-            notes.append(
-                f"The published inequalities bound gamma for white noise only (achieved: {analysis.white_gamma:.4g}). "
-                f"These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. "
-                'Use method="tight" for that.'
-            )
-        return Design._certified(
-            analysis,
-            self.path.gains,
-            method=self.path.method.name,
-            solver=solver,
-            status=WHITE_ONLY if self.white_only else "feasible",
-            sdp_steps=self.sdp_steps,
-            active_steps=self.active_steps,
-            weight=self.weight,
-            refined=self.refined,
-            notes=notes,
-        )
 
 
 class Greedy:

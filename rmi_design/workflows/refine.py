@@ -6,8 +6,9 @@ from .. import ceilings
 from ..linalg import Array
 from ..methods.base import Method, Move
 from ..methods.recursion import Progress
+from .attempt import Attempt
 from .constrained import ConstrainedDescent
-from .greedy import Attempt, Greedy
+from .greedy import Greedy
 from .horizon import Pass, forward
 
 MOST_SWEEPS = 100

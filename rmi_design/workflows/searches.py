@@ -1,4 +1,4 @@
-"""Searches over the requirements. Every value they return comes with a certified design."""
+"""The least gamma and the least limit. Every value returned comes with a certified design."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..analysis.certify import Analysis
-from ..analysis.floors import GammaFloor
+from ..analysis.gamma_floor import GammaFloor
 from ..errors import DesignError, ProblemError
 from ..methods.choose import method_for
 from ..methods.recursion import Progress, follow
 from ..model import series
 from ..model.problem import Problem, require_problem
 from ..model.requirements import HInfinity
+from .attempt import Attempt
 from .design import Design
-from .greedy import Attempt, Greedy
+from .greedy import Greedy
 from .result import Result
 from .synthesize import failed, solve
 
@@ -59,11 +60,11 @@ def with_scale(problem: Problem, factor: float) -> Problem:
     return problem.replace(limit=[replace(limit, scale=limit.scale * factor) for limit in problem.limits.given])
 
 
-def _gamma(analysis: Analysis) -> float:
+def gamma_of(analysis: Analysis) -> float:
     return np.inf if analysis.gamma is None else analysis.gamma
 
 
-def _usage(analysis: Analysis) -> float:
+def usage_of(analysis: Analysis) -> float:
     return float(analysis.usage.max())
 
 
@@ -154,7 +155,7 @@ def least_gamma(
     """The least gamma found that can be met together with the problem's variance limit."""
     require_problem(problem)
     descent = _Descent(
-        lambda g: with_gamma(problem, g), _gamma, method, solver, refine, tolerance, max_solves, progress
+        lambda g: with_gamma(problem, g), gamma_of, method, solver, refine, tolerance, max_solves, progress
     )
     return descent.run("gamma", problem.replace(hinf=None), GammaFloor(problem).level)
 
@@ -179,69 +180,6 @@ def least_limit(
     if not problem.limits:
         raise ProblemError("this search scales the problem's variance limit, and it has none")
     descent = _Descent(
-        lambda s: with_scale(problem, s), _usage, method, solver, refine, tolerance, max_solves, progress
+        lambda s: with_scale(problem, s), usage_of, method, solver, refine, tolerance, max_solves, progress
     )
     return descent.run("limit_scale", problem.replace(limit=None), limit_floor(problem, method))
-
-
-@dataclass(repr=False, eq=False)
-class TradeOff(Result):
-    """Certified pairs of gamma and limit scale, none of which another beats in both."""
-
-    gammas: list[float]
-    limit_scales: list[float]
-    designs: list[Design]
-    floor: dict[str, float | None]
-
-    _title = "Trade-off"
-    _keys = ("gammas", "limit_scales", "floor")
-
-    def _facts(self) -> list[tuple[str, Any]]:
-        return [("gamma floor", self.floor["gamma"]), ("limit scale floor", self.floor["limit_scale"])]
-
-    def _table(self) -> list[dict[str, Any]]:
-        points = zip(self.gammas, self.limit_scales, self.designs, strict=True)
-        return [{"gamma": g, "limit_scale": s, "mean_trace": design.mean_trace} for g, s, design in points]
-
-
-def trade_off(
-    problem: Problem,
-    method: str = "tight",
-    solver: str = "auto",
-    refine: bool = False,
-    *,
-    points: int = 6,
-    max_solves: int = 8,
-    progress: Progress | None = None,
-) -> TradeOff:
-    """The least limit at up to `points` levels of gamma, from the least gamma to that of the least limit."""
-    points = series.whole(points, "points", 2, 1000)
-    tightest = least_limit(problem.replace(hinf=None), method, solver, refine, max_solves=max_solves)
-    sharpest = least_gamma(problem.replace(limit=None), method, solver, refine)
-    designs = [sharpest.design, tightest.design]
-
-    def rated(design: Design) -> tuple[float, float, Design]:
-        analysis = restated(with_gamma(problem, sharpest.value), method, design.gains).analysis
-        assert analysis is not None
-        gamma, scale = HAIR * _gamma(analysis), HAIR * _usage(analysis)
-        return (
-            gamma,
-            scale,
-            restated(with_scale(with_gamma(problem, gamma), scale), method, design.gains).design(solver),
-        )
-
-    for count, gamma in enumerate(np.geomspace(sharpest.value * 1.002, rated(tightest.design)[0], points - 1)[:-1]):
-        try:
-            designs.append(
-                least_limit(with_gamma(problem, gamma), method, solver, refine, max_solves=max_solves).design
-            )
-        except DesignError:
-            continue
-        if progress:
-            progress("tracing the curve", count + 1, points - 2)
-    front: list[tuple[float, float, Design]] = []
-    for point in sorted(map(rated, designs), key=lambda point: point[:2]):
-        if not front or point[1] < front[-1][1]:
-            front.append(point)
-    gammas, scales, kept = map(list, zip(*front, strict=True))
-    return TradeOff(gammas, scales, kept, {"gamma": sharpest.floor, "limit_scale": tightest.floor})

@@ -10,8 +10,9 @@ from ..gains.picker import SolverFailure
 from ..methods.choose import method_for
 from ..methods.recursion import Progress
 from ..model.problem import Problem, require_problem
+from .attempt import Attempt
 from .design import WHITE_ONLY, Design
-from .greedy import Attempt, Greedy
+from .greedy import Greedy
 from .refine import refined
 from .verdict import Verdict
 
