@@ -4,6 +4,7 @@ import clarabel
 import cvxpy
 import numpy as np
 import pytest
+import scs
 from hypothesis import given, settings
 from networks import pair, ring, scalar, seeds
 from random_networks import random_problem
@@ -137,6 +138,19 @@ def test_ctrl_c_interrupts(monkeypatch):
     monkeypatch.setattr(clarabel, "DefaultSolver", failing_on_call(1, None, KeyboardInterrupt()))
     with pytest.raises(KeyboardInterrupt):
         rmi.synthesize(pair(), solver="clarabel")
+
+
+def test_ctrl_c_that_scs_takes_for_itself_interrupts_too(monkeypatch):
+    original = scs.SCS.solve
+
+    def interrupted(*arguments, **options):
+        result = original(*arguments, **options)
+        result["info"] |= {"status_val": scs.SIGINT, "status": "interrupted"}
+        return result
+
+    monkeypatch.setattr(scs.SCS, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        rmi.synthesize(pair(), solver="scs")
 
 
 def test_a_solver_that_lies_is_not_believed(monkeypatch):

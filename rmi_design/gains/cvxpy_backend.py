@@ -12,6 +12,7 @@ from .conic import Cone, Program, Solution, SolverSettings, position
 
 # Past this many coefficients, CVXPY's parameter tensor costs more than compiling each step afresh.
 MOST_PARAMETERS = 20_000
+SCS_INTERRUPTED = -5
 
 
 def _membership(cone: Cone, vector: Any) -> Any:
@@ -29,6 +30,15 @@ def _solves_sdps(solver: str) -> bool:
     except cp.SolverError:
         return False
     return True
+
+
+class _Interruptible(cp.Problem):
+    """SCS takes Ctrl-C for itself and returns a status, which CVXPY would report as a plain failure."""
+
+    def unpack_results(self, solution: Any, *arguments: Any) -> None:
+        if isinstance(solution, dict) and solution.get("info", {}).get("status_val") == SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        super().unpack_results(solution, *arguments)
 
 
 class _Compiled:
@@ -51,7 +61,7 @@ class _Compiled:
             constraints.append(_membership(cone, vector))
         self.linear, self.curvature = cp.Parameter(self.x.size), cp.Parameter(self.x.size, nonneg=True)
         cost = self.linear @ self.x + 0.5 * (self.curvature @ cp.square(self.x))
-        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+        self.problem = _Interruptible(cp.Minimize(cost), constraints)
 
     def load(self, program: Program) -> None:
         self.linear.value, self.curvature.value = program.linear, program.curvature
