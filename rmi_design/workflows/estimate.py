@@ -37,7 +37,7 @@ class Estimate(Result):
     _title = "Estimate"
     _keys = (
         *("form", "guarantee", "assumptions", "consistent", "inconsistent_outputs", "innovation_ratio"),
-        *("missing", "limit_met", "notes", "state_names", "states", "variances"),
+        *("missing", "limit_met", "notes", "state_names", "states", "variances", "bounds"),
     )
 
     @property
