@@ -1,5 +1,6 @@
 """The exceptions and the warning that users see."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -42,3 +43,9 @@ def unknown(what: str, name: object, known: Iterable[str], where: str = "") -> P
 def require_choice(what: str, value: object, known: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise unknown(what, value, known)
+
+
+def warn_of(cautions: Iterable[str]) -> None:
+    """Warn from the line that called the public function which calls this."""
+    for text in cautions:
+        warnings.warn(text, DesignWarning, stacklevel=3)

@@ -96,3 +96,21 @@ def requirements_from(seed):
     level = np.linalg.eigvalsh(on @ analysis.bounds[1:] @ on.T).max()
     limit = rmi.VarianceLimit(matrix=1.001 * level, on=on)
     return problem.replace(limit=limit, hinf=rmi.HInfinity(1.001 * analysis.gamma))
+
+
+def narrow_range_problem(seed):
+    """One or two stable nodes whose outputs have a standard deviation near 1, behind a narrow encoder."""
+    rng = np.random.default_rng([seed, 3])
+    n, nodes = int(rng.integers(1, 3)), []
+    for _ in range(rng.integers(1, 3)):
+        A, C = rng.normal(size=(n, n)), rng.normal(size=(1, n))
+        A *= rng.choice([0.3, 0.8, 0.98]) / np.linalg.norm(A, 2)
+        C /= np.linalg.norm(C)
+        span = rng.uniform(0.3, 6)
+        x0 = C[0] * span * rng.choice([0, 0, rng.uniform(0, 1), rng.uniform(1, 2)])
+        link = [rmi.BinaryEncoding(int(rng.integers(3, 12)), span, rng.choice([0, 0.01]))]
+        link += _channel(rng, [effect for effect in ("fading", "delay", "trigger") if rng.random() < 0.15])
+        noises = {"Q": np.eye(n) - A @ A.T, "R": 10 ** rng.uniform(-3, -0.5), "P0": 1}
+        nodes.append(rmi.Node(A=A, C=C, x0=x0, u=x0 - A @ x0, channel=link, **noises))
+    outer = 0.02 * rng.normal(size=(len(nodes), len(nodes)))
+    return rmi.Problem(rmi.Network(nodes, outer), 12, form=FORMS[rng.integers(2)])

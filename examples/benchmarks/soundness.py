@@ -1,51 +1,117 @@
-"""The property tests at a larger size: random networks with random mixes of effects.
+"""The property tests at a larger size: random problems, each certificate held against the truth.
 
-python examples/benchmarks/soundness.py [NETWORKS]
+python examples/benchmarks/soundness.py [PROBLEMS] [mixes] [singular] [ranges] [verdicts] [alarms]
 """
 
 import sys
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
-from random_networks import random_mix, random_problem, requirements_from
+import numpy as np
+from exact import exact_covariances, hard_problem
+from loky import get_reusable_executor
+from random_networks import narrow_range_problem, random_mix, random_problem, requirements_from
 from sizes import size
 
 import rmi_design as rmi
 
-warnings.simplefilter("ignore", rmi.DesignWarning)
+
+def variances(bounds):
+    return np.einsum("kii->ki", np.asarray(bounds))
 
 
-def bounds(seed):
+def simulated(design, seed, **options):
+    """Thousands of simulations will flag a true bound now and then, so a flagged one gets many more runs."""
+    if rmi.simulate(design, 4000, seed, workers=1, **options).bound_held:
+        return "held"
+    again = rmi.simulate(design, 400_000, seed + 1, workers=1, **options)
+    return "flagged, then held at 400,000 runs" if again.bound_held else f"BROKEN (seed {seed})"
+
+
+def mixes(seed):
+    """Networks with random mixes of all effects, simulated through the real channels."""
+    uncertainty, noise = (("low", "gaussian"), ("high", "bounded"), ("ends", "gaussian"))[seed % 3]
     outcomes = []
     for method, structure in (("tight", None), ("local", "per-node")):
         design = rmi.synthesize(random_problem(seed, random_mix(seed), structure=structure), method)
-        for uncertainty, noise in (("low", "gaussian"), ("high", "bounded"), ("ends", "gaussian")):
-            run = rmi.simulate(design, 5000, seed, uncertainty=uncertainty, noise=noise, workers=1)
-            outcome = "held"
-            if not run.bound_held and run.saturated:
-                outcome = "broken after the encoder clipped, which the stated assumption excludes"
-            elif not run.bound_held:
-                # A flip of a high bit can be so rare that one of them decides a small sample.
-                run = rmi.simulate(design, 2_000_000, seed, uncertainty=uncertainty, noise=noise, workers=1)
-                outcome = "held at 2,000,000 runs" if run.bound_held else f"BROKEN (seed {seed})"
-            outcomes.append(f"{method}, {design.guarantee}: {outcome}")
+        outcomes.append(f"{method}: {simulated(design, seed, uncertainty=uncertainty, noise=noise)}")
     return outcomes
 
 
-def verdict(seed):
+def singular(seed):
+    """Singular noises and diffuse starts, judged in exact fractions."""
+    problem, outcomes = hard_problem(seed), []
+    for method in ("tight", "local") if problem.structure == "per-node" else ("tight",):
+        design = rmi.synthesize(problem, method)
+        truth = variances(exact_covariances(problem, np.asarray(design.gains)))
+        above = (variances(design.bounds) >= truth * (1 - 1e-9)).all()
+        scale = truth.max() + max(node.Q for node in problem.network.nodes)
+        close = np.allclose(design.bound_trace, truth.sum(axis=1), rtol=1e-5, atol=1e-10 * scale)
+        sound = above and (close or design.guarantee != "exact")
+        outcomes.append(f"{method}, {design.guarantee}: " + ("held" if sound else f"BROKEN (seed {seed})"))
+        if method == "tight":
+            attained = problem.replace(limit=rmi.VarianceLimit(variances=truth * (1 + 1e-9) + 1e-300))
+            refuted = False
+            try:
+                rmi.synthesize(attained, solver="closed-form")
+            except rmi.DesignError as error:
+                refuted = error.verdict.status == "infeasible"
+            outcomes.append(f"floor: FALSE PROOF (seed {seed})" if refuted else "floor: held")
+    return outcomes
+
+
+def ranges(seed):
+    """Encoders whose range is 0.3 to 6 standard deviations, with the mean inside or outside it."""
+    design = rmi.synthesize(narrow_range_problem(seed), ("tight", "local")[seed % 2])
+    run = rmi.simulate(design, 4000, seed, workers=1)
+    if not run.bound_held or run.mse[1:].mean() > 1.02 * design.mean_trace:
+        run = rmi.simulate(design, 400_000, seed + 1, workers=1)
+    held = (run.mse_low <= 1.02 * design.bound_trace).all()
+    return [f"{design.guarantee}: " + ("held" if held else f"BROKEN (seed {seed})")]
+
+
+def verdicts(seed):
+    """Requirements that some gains are known to meet."""
     found = rmi.check(requirements_from(seed), nearest=False)
     if found.design is None:
-        return [f"check: {found.status}"]
+        return [found.status]
     route = "by refinement" if found.design.refined else "step by step"
-    return [f"check: feasible {route}" if found.design.analyze().met else f"check: WRONG (seed {seed})"]
+    return [f"feasible {route}" if found.design.analyze().met else f"WRONG (seed {seed})"]
 
+
+def alarms(seed):
+    """How often `bound_held` errs, with 2,000 runs: on exact bounds, and with one variance understated."""
+    plain = rmi.Node(A=0.8, C=1, Q=0.1, R=0.2, P0=1)
+    flipping = replace(plain, channel=[rmi.BinaryEncoding(10, 100, 2e-5)])
+    outcomes = []
+    for name, nodes in (("rare bit flips", [flipping, plain]), ("20 nodes", [plain] * 20)):
+        design = rmi.synthesize(rmi.Problem(rmi.Network(nodes), 20))
+        for factor in (1, 1.1, 1.2, 1.39):
+            bounds = design.bounds.copy()
+            bounds[:, 1, 1] /= factor
+            held = rmi.simulate(replace(design, bounds=bounds), 2000, seed, workers=1).bound_held
+            outcomes.append(f"{name}, error {factor} times the bound: {'held' if held else 'flagged'}")
+    return outcomes
+
+
+def quietly(task, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rmi.DesignWarning)
+        return [f"{task.__name__}, {outcome}" for outcome in task(seed)]
+
+
+# Each sweep's number of problems, as a share of PROBLEMS.
+SHARES = {mixes: 0.3, singular: 0.5, ranges: 0.2, verdicts: 0.05, alarms: 0.05}
 
 if __name__ == "__main__":
-    count, totals = int(sys.argv[1]) if sys.argv[1:] else size(4000, 4), Counter()
-    with ProcessPoolExecutor() as pool:
-        for task, many in ((bounds, count), (verdict, count // 4)):
-            for outcomes in pool.map(task, range(1000, 1000 + many), chunksize=10):
-                totals.update(outcomes)
+    numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]
+    count = numbers[0] if numbers else size(10_000, 20)
+    chosen = [task for task in SHARES if task.__name__ in sys.argv] or SHARES
+    pool, totals = get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}), Counter()
+    for task in chosen:
+        seeds = range(1000, 1000 + round(SHARES[task] * count))
+        for outcomes in pool.map(quietly, [task] * len(seeds), seeds, chunksize=10):
+            totals.update(outcomes)
     for outcome, number in sorted(totals.items()):
         print(f"{number:>7,}  {outcome}")

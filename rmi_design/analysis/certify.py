@@ -12,16 +12,17 @@ from ..linalg import Array, trace
 from ..methods.choose import method_for
 from ..methods.error_loop import ErrorLoop, obstacle
 from ..methods.published.liu2021 import Liu2021
-from ..methods.recursion import Path, follow
+from ..methods.recursion import Path, follow, with_clipping
 from ..model.blocks import BlockDiagonal, Matrices
 from ..model.problem import Problem
 from .gamma import Certificate, best_scaled
+from .precision import rounding_shows_at
 
 
 def traces(bounds: Matrices) -> Array:
     if isinstance(bounds, BlockDiagonal):
-        return np.maximum(np.einsum("knii->k", bounds.blocks), 0.0)
-    return np.maximum(trace(bounds), 0.0)
+        return np.einsum("knii->k", bounds.blocks)
+    return trace(bounds)
 
 
 def divergence(sizes: Array) -> int | None:
@@ -40,7 +41,6 @@ class Analysis:
 
     problem: Problem
     bounds: Matrices
-    guarantee: str
     assumptions: list[str]
     scope: str
     _path: Path = field(compare=False)
@@ -51,9 +51,35 @@ class Analysis:
         method = path.method
         if loop is None and method.problem.hinf is not None:
             loop = ErrorLoop(method.problem)
-        guarantee, assumptions = method.promise()
-        assumptions = assumptions + (loop.assumptions() if loop else [])
-        return cls(method.problem, path.bounds, guarantee, assumptions, method.scope, path, loop)
+        assumptions = method.promise()[1] + (loop.assumptions() if loop else [])
+        return cls(method.problem, path.bounds, assumptions, method.scope, path, loop)
+
+    @cached_property
+    def _rounding_shows_at(self) -> int | None:
+        """Asked only of a bound that would otherwise be exact; any other is above the error anyway."""
+        return rounding_shows_at(self._path) if self._path.method.promise()[0] == "exact" else None
+
+    @property
+    def guarantee(self) -> str:
+        return "guaranteed" if self._rounding_shows_at else self._path.method.promise()[0]
+
+    @cached_property
+    def certified_bounds(self) -> Matrices | None:
+        """A bound that holds for these gains as fixed gains: `bounds`, unless those are a paper's own.
+
+        None where there is no such bound, or it overflows.
+        """
+        method = self._path.method
+        if method.name != "published":
+            return self.bounds
+        if isinstance(method, Liu2021):
+            return None
+        path = with_clipping(follow(method_for(self.problem, "tight"), self._path.own_gains))
+        return None if path.stopped else path.bounds
+
+    @cached_property
+    def _own_usage(self) -> Array:
+        return self.problem.limits.usage(self.bounds)
 
     @cached_property
     def _certificate(self) -> Certificate | None:
@@ -84,7 +110,12 @@ class Analysis:
     @cached_property
     def usage(self) -> Array:
         """For k = 0..T, the share of its limit that the bound takes up. The limit holds up to 1."""
-        return self.problem.limits.usage(self.bounds)
+        limits = self.problem.limits
+        if not limits or self.certified_bounds is self.bounds:
+            return self._own_usage
+        if self.certified_bounds is None:
+            return np.concatenate([[0.0], np.full(self.problem.horizon, np.inf)])
+        return np.maximum(self._own_usage, limits.usage(self.certified_bounds))
 
     @property
     def limit_met(self) -> bool:
@@ -103,7 +134,9 @@ class Analysis:
     @property
     def margin(self) -> float | None:
         """The share of the limit that is left at the tightest step."""
-        return 1 - float(self.usage.max()) if self.problem.limits else None
+        if not self.problem.limits or self.certified_bounds is None:
+            return None
+        return 1 - float(self.usage.max())
 
     @cached_property
     def bound_trace(self) -> Array:
@@ -121,7 +154,7 @@ class Analysis:
 def analyze(problem: Problem, gains: Any, method: str = "tight") -> Analysis:
     """Certify anyone's gains: T matrices, or one for all steps. No solver is involved."""
     chosen = method_for(problem, method)
-    path = follow(chosen, chosen.own_gains(getattr(gains, "gains", gains)))
+    path = with_clipping(follow(chosen, chosen.own_gains(getattr(gains, "gains", gains))))
     if path.stopped is not None:
         raise ProblemError(f"under these gains the bound overflows at step {path.steps + 1}")
     return Analysis.of(path)

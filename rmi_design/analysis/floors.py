@@ -1,18 +1,12 @@
 """What the floors share: a proof of infeasibility, and a step that rounding cannot push too high."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..gains.quadratic import Quadratic
-from ..linalg import (
-    EPSILON,
-    Array,
-    conditioning,
-    diagonal,
-    divide,
-    positive_part,
-)
+from ..linalg import Array, conditioning, diagonal, divide
+from ..rounding import Rounding, reach, rms, shift_diagonal, unit
 
 # A proof needs more room than the rounding of a long recursion can account for.
 PROVED = 1 + 1e-8
@@ -39,10 +33,10 @@ def information_room(step: Quadratic) -> float:
     A combination of outputs that is truly redundant is correlated with nothing: no state, and no noise.
     """
     room, null = conditioning(step.S)
-    reach = np.abs(null).max(axis=1, initial=0.0)
+    weights = np.abs(null).max(axis=1, initial=0.0)
     noise = np.zeros(step.S.shape) if step.V is None else step.V
     for moment, size in ((step.P @ step.H.T, np.abs(step.P) @ np.abs(step.H.T)), (noise, np.abs(noise))):
-        if (np.abs(moment @ null) > 1e-11 * (size @ reach)[:, None]).any():
+        if (np.abs(moment @ null) > 1e-11 * (size @ weights)[:, None]).any():
             return 0.0
     return room
 
@@ -50,18 +44,23 @@ def information_room(step: Quadratic) -> float:
 def least_bound(step: Quadratic) -> tuple[Array, Array]:
     """The best full gain, and a matrix below its bound despite the rounding in both.
 
-    Any error in a gain raises its bound, so the bound as computed could prove too much. The recursion is
-    monotone, so it may go on from anything lower, and from no information where S has lost some.
+    The step is monotone in P, so a recursion may go on from any lower matrix. That holds for an indefinite
+    one too, as long as S stays positive, and clipping its eigenvalues at zero would raise it. Where S has
+    lost its digits, the recursion starts again from Q.
     """
+    step = replace(step, rounding=Rounding.DOWN)
     gain = divide(step.cross, step.S)
     bound = step.bound(gain)
     if not np.isfinite(bound).all():
         return gain, bound
-    room = information_room(step)
-    if room == 0:
-        return gain, 0 * bound if step.Q is None else step.Q
-    sizes = np.sqrt(np.abs(diagonal(step.P)))
-    spread = np.abs(gain) @ np.sqrt(np.abs(diagonal(step.S)))
-    arithmetic = (np.abs(step.loop(gain)) @ sizes) ** 2 + np.abs(diagonal(bound))
-    doubt = 4 * len(bound) * EPSILON * (arithmetic + 4 * len(step.S) * EPSILON * spread**2 / room)
-    return gain, (1 - EPSILON / room) * positive_part(bound - np.diag(doubt), like=bound + np.diag(doubt))
+    # A computed gain misses K S = cross by about eps * gross * seen', and so adds miss S^-1 miss' to the bound.
+    noise = np.zeros(len(step.S)) if step.V is None else rms(step.V)
+    seen = reach(step.H, rms(step.P)) + noise
+    gross = step.uncancelled(gain) + reach(gain, noise)
+    variances, room = diagonal(step.S), information_room(step)
+    cancellation = np.divide(seen**2, variances, out=np.zeros(len(seen)), where=variances > 0).sum()
+    if not unit(len(bound)) * cancellation < 0.1 * room:
+        restart = np.zeros(bound.shape) if step.Q is None else step.Q.copy()
+        return gain, shift_diagonal(restart, unit(len(bound)) * np.abs(diagonal(restart)), Rounding.DOWN)
+    excess = len(bound) * (unit(len(bound)) * gross) ** 2 * cancellation / room
+    return gain, shift_diagonal(bound, excess, Rounding.DOWN)

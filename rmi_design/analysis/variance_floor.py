@@ -8,8 +8,8 @@ from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..linalg import (
     Array,
+    diagonal,
     outer,
-    sandwich,
     trace,
 )
 from ..methods.base import Move
@@ -18,7 +18,13 @@ from ..methods.tight import Tight
 from ..model.limits import culprits
 from ..model.problem import Problem
 from ..model.series import at
+from ..rounding import Rounding, rounded_sandwich
 from .floors import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound
+
+# Where a variance falls below this share of an earlier one, rounding may have eaten into the floor. The
+# recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
+DIFFUSE = 1e-7
+SHARES = (1e-3, 1e-6, 1e-9)
 
 
 class VarianceFloor:
@@ -28,23 +34,35 @@ class VarianceFloor:
         self.problem, system = problem, problem.system
         system.require_dense(2)
         self._steps: list[Quadratic] = []
-        if not system.f and system.links.white:
-            self.bounds, self.covers = self._centralised(), ANY_GAIN
-        else:
-            self.bounds, self.covers = self._better_informed(), ANY_ESTIMATOR
+        linear = not system.f and system.links.white
+        self.covers = ANY_GAIN if linear else ANY_ESTIMATOR
+        recursion = self._centralised if linear else self._better_informed
+        self.bounds = recursion(1.0)
+        variances = diagonal(self.bounds)
+        if (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
+            for share in SHARES:
+                self._keep_higher(recursion(share))
 
-    def _centralised(self) -> Array:
-        """The Riccati recursion with every gain entry free, and each noise at its least."""
+    def _keep_higher(self, other: Array) -> None:
+        count, limits = min(len(other), len(self.bounds)), self.problem.limits
+        both = (other[:count], self.bounds[:count])
+        theirs, ours = (limits.usage(bounds, side=-1) if limits else trace(bounds) for bounds in both)
+        self.bounds[:count][theirs > ours] = other[:count][theirs > ours]
+
+    def _centralised(self, share: float) -> Array:
+        """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start."""
         self._method = method = Tight(self.problem, floor=True)
+        method.start_share = share
 
         def pick(k: int, move: Move) -> tuple[Array, Array]:
             assert isinstance(move.step, Quadratic)
-            self._steps.append(move.step)
+            if share == 1:
+                self._steps.append(move.step)
             return least_bound(move.step)
 
         return np.asarray(march(method, pick).bounds)
 
-    def _better_informed(self) -> Array:
+    def _better_informed(self, share: float) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.
 
         They see every output before it is quantized, held or encoded, and all past states if there are
@@ -69,11 +87,15 @@ class VarianceFloor:
             return least_bound(Quadratic(P, H, V, A, Q))[1]
 
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
-        bounds = [measured(0, system.P0.dense[0]) if system.filter else system.P0.dense[0]]
+        start = share * system.P0.dense[0]
+        bounds = [measured(0, start) if system.filter else start]
         with np.errstate(all="ignore"):
             for k in range(system.horizon):
                 A, Q = (not told_state) * at(system.transition, k), at(system.process.dense, k)
-                P = measured(k + 1, sandwich(A, bounds[-1]) + Q) if system.filter else measured(k, bounds[-1], A, Q)
+                if system.filter:
+                    P = measured(k + 1, rounded_sandwich(A, bounds[-1], Rounding.DOWN) + Q)
+                else:
+                    P = measured(k, bounds[-1], A, Q)
                 if not P.max() < HUGE:
                     break
                 bounds.append(P)
@@ -84,8 +106,13 @@ class VarianceFloor:
         return self.problem.limits.usage(self.bounds, side=-1).clip(min=0.0)
 
     @property
+    def trace(self) -> Array:
+        """A floor that rounding has pushed below zero says no more than zero does."""
+        return np.maximum(diagonal(self.bounds), 0.0).sum(axis=-1)
+
+    @property
     def mean_trace(self) -> float:
-        return float(trace(self.bounds[1:]).mean()) if len(self.bounds) > self.problem.horizon else np.inf
+        return float(self.trace[1:].mean()) if len(self.bounds) > self.problem.horizon else np.inf
 
     def proof(self, suspect: int | None = None) -> Proof | None:
         """The earliest proof. The structure's own argument is tried at the `suspect` step too."""
@@ -114,7 +141,10 @@ class VarianceFloor:
         history = np.zeros(step.cross.shape[:1] * 2)
         bound = step.bound(step.best_gain(structure))
         for rate in 8 / np.sqrt(np.arange(1, 61)):
-            history = history + rate * bound / max(float(c.usage(bound)) for c in constraints)
+            largest = max(float(c.usage(bound)) for c in constraints)
+            if not largest > 0:
+                return None
+            history = history + rate * bound / largest
             weight = _softmax_weight(constraints, history)
             bound = step.bound(structure.solve_weighted(weight, step.cross, step.S))
             if (best := float(np.sum(weight * bound) - max(c.blur(bound) for c in constraints))) > 1 + 1e-6:

@@ -65,6 +65,10 @@ class RandomGain(ChannelEffect):
     def moments(self, outputs: int) -> tuple[Array, Array]:
         """(mean, N): the matrix is mean + sum_r xi_r N[r], for uncorrelated xi_r of variance 1."""
 
+    @abstractmethod
+    def outcomes(self, outputs: int) -> list[tuple[float, Array]]:
+        """(probability, matrix) for each outcome, as one output sees it. A continuous law is cut into cells."""
+
 
 class Effect(ChannelEffect):
     """An effect on the noisy output: received = signal + error. Subclass it to add your own."""
@@ -84,6 +88,11 @@ class Effect(ChannelEffect):
         Only the last effect of a channel is asked.
         """
         return None
+
+    @property
+    def idle(self) -> bool:
+        """Whether the effect's error is identically zero."""
+        return False
 
     def disturbances(self) -> int:
         """How many error signals the effect adds to the H-infinity disturbance."""

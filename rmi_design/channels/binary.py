@@ -82,6 +82,4 @@ class BinaryEncoding(Effect):
         return 2 if self.flip_probability else 1
 
     def assumption(self) -> str:
-        return (
-            f"Encoded signals stay within [-{self.range:g}, {self.range:g}]; simulate counts the samples that do not."
-        )
+        return f"Encoded signals stay within [-{self.range:g}, {self.range:g}], but for rare samples."

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import ProblemError
-from ..linalg import Array, join, sandwich
+from ..linalg import Array, diagonal, join, sandwich
 from .base import ChannelEffect, Effect, ErrorTerm, Link, RandomGain
+from .binary import BinaryEncoding
 
 
 @dataclass
@@ -33,7 +35,9 @@ class Chain:
         self.nodes, self.outputs = nodes, outputs
         ordered = sorted(effects, key=lambda effect: effect.order)
         self.gains = [effect for effect in ordered if isinstance(effect, RandomGain)]
-        self.effects = [effect for effect in ordered if isinstance(effect, Effect)]
+        self.sampled = [effect for effect in ordered if isinstance(effect, Effect)]
+        self.effects = [effect for effect in self.sampled if not effect.idle]
+        self.encoder = next((effect for effect in self.effects if isinstance(effect, BinaryEncoding)), None)
         if any(gain.lags for gain in self.gains[1:]):
             raise ProblemError(f"{where}: expected at most one delay; give their sum's law as one")
         self.lags = self.gains[0].lags if self.gains else 0
@@ -64,6 +68,24 @@ class Chain:
             return False
         probe = np.ones((1, self.outputs))
         return self.effects[-1].decode(probe, probe, 0) is not None
+
+    @cached_property
+    def outcomes(self) -> list[tuple[float, Array]]:
+        """(probability, matrix) for each outcome of all the random gains together."""
+        found = [(1.0, np.eye(self.inputs))]
+        for gain in self.gains:
+            found = [(p * q, later @ earlier) for p, earlier in found for q, later in gain.outcomes(self.outputs)]
+        return found
+
+    def error_before_encoder(self, k: Array, power: Array) -> Array:
+        """The root mean square of what the effects ahead of the encoder add to a signal of this power."""
+        size = np.zeros(())
+        for effect in self.effects:
+            if effect is self.encoder:
+                break
+            moment = self._error(effect, power, k).moment
+            size, power = size + np.sqrt(diagonal(moment)), join([power, moment])
+        return size
 
     def scattered(self, signal: Array) -> Array:
         """The covariance that the random gains add, from the second moment of [C x(k); C x(k-1); ...]."""
@@ -122,6 +144,6 @@ class Chain:
         for gain, link in zip(self.gains, links, strict=False):
             signal = gain.sample(signal, link)
         received = sent = signal + noise
-        for effect, link in zip(self.effects, links[len(self.gains) :], strict=True):
+        for effect, link in zip(self.sampled, links[len(self.gains) :], strict=True):
             received = effect.sample(received, link)
         return sent, received

@@ -37,6 +37,10 @@ class RandomDelay(RandomGain):
         factors = np.sqrt(law)[:, None] * (np.eye(len(law)) - law)
         return np.kron(law[None], identity), np.kron(factors[:, None, :], identity)
 
+    def outcomes(self, outputs: int) -> list[tuple[float, Array]]:
+        picks = np.eye(self.lags + 1)
+        return [(p, np.kron(pick, np.eye(outputs))) for p, pick in zip(self.probabilities, picks, strict=True) if p]
+
     def sample(self, signal: Array, link: Link) -> Array:
         by_lag = signal.reshape(*signal.shape[:-1], self.lags + 1, -1)
         delay = link.rng.choice(self.lags + 1, size=signal.shape[:-1], p=self.probabilities)

@@ -73,6 +73,36 @@ class Fading(RandomGain):
         identity = np.eye(outputs)
         return mean * identity, np.sqrt(variance) * (diagonal_matrix(identity) if self.per_output else identity[None])
 
+    def _atoms(self) -> tuple[Array, Array]:
+        """The values of lambda and their probabilities. A continuous law has finer cells towards its ends."""
+        if self.values is not None:
+            return np.array(self.values), np.array(self.probabilities)
+        if self.arrival_probability is not None:
+            return np.array([0.0, 1.0]), np.array([1 - self.arrival_probability, self.arrival_probability])
+        from scipy.special import betaincinv
+
+        tail = np.array([0, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4])
+        edges = np.concatenate([tail, [0.5], 1 - tail[::-1]])
+        middles = (edges[1:] + edges[:-1]) / 2
+        values = betaincinv(*self._beta(), middles) if self.law is None else self.law.ppf(middles)
+        return values, np.diff(edges)
+
+    def _beta(self) -> tuple[float, float]:
+        mean, variance = self.statistics()
+        concentration = mean * (1 - mean) / variance - 1
+        return mean * concentration, (1 - mean) * concentration
+
+    @property
+    def loses_samples(self) -> bool:
+        """Whether lambda can be exactly zero."""
+        if self.values is None and self.arrival_probability is None:
+            return False
+        values, probabilities = self._atoms()
+        return bool(probabilities[values == 0].any())
+
+    def outcomes(self, outputs: int) -> list[tuple[float, Array]]:
+        return [(float(p), value * np.eye(outputs)) for value, p in zip(*self._atoms(), strict=True) if p]
+
     def sample(self, signal: Array, link: Link) -> Array:
         shape = signal.shape if self.per_output else (*signal.shape[:-1], 1)
         if self.values is not None:
@@ -81,6 +111,4 @@ class Fading(RandomGain):
             return signal * (link.rng.random(shape) < self.arrival_probability)
         if self.law is not None:
             return signal * self.law.rvs(size=shape, random_state=link.rng)
-        mean, variance = self.statistics()
-        concentration = mean * (1 - mean) / variance - 1
-        return signal * link.rng.beta(mean * concentration, (1 - mean) * concentration, shape)
+        return signal * link.rng.beta(*self._beta(), shape)

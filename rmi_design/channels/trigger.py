@@ -40,6 +40,10 @@ class EventTrigger(Effect):
         self.check(k + 1, "EventTrigger")
         return float(at(vars(self)["_levels"], k))
 
+    @property
+    def idle(self) -> bool:
+        return not vars(self)["_levels"].any()
+
     def sample(self, signal: Array, link: Link) -> Array:
         if "held" in link.memory:
             held = link.memory["held"]

@@ -3,25 +3,29 @@
 import json
 import warnings
 import zipfile
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from .. import ceilings
+from ..analysis.certify import Analysis
 from ..errors import DesignWarning, ProblemError
-from ..linalg import Array
+from ..linalg import Array, outer
 from ..methods.choose import METHODS
-from ..model.blocks import BlockDiagonal, Grid, Layout
-from ..model.problem import Problem
+from ..model.blocks import BlockDiagonal, Grid, Layout, variances
+from ..model.problem import Problem, require_problem
+from ..rounding import rms
 from ..version import __version__
-from ..workflows.design import FORMS, Design
+from ..workflows.design import FORMS, NOT_MET, Design
 from .disk import FilePath, readable, replacing, require_unpackable
 from .packing import HoldsCode, pack_problem, unpack_problem
 from .schema import require_format
 
 FORMAT = 1
 KIND = "rmi_design design"
+# This release made no allowance for rounding or clipping, so its designs are checked as they are read.
+UNGUARDED = "0.1.0"
 _FACTS = [field.name for field in fields(Design) if field.name not in ("gains", "bounds") and field.name[0] != "_"]
 
 
@@ -70,8 +74,65 @@ def _require_fit(design: Design, problem: Problem) -> None:
         )
 
 
+def _understates(design: Design, analysis: Analysis, tolerance: float) -> bool:
+    """Whether the design claims a variance or a gamma below what its gains are certified for."""
+    stored, fresh = variances(design.bounds), variances(analysis.bounds)
+    if (stored < 0).any() or (stored < (1 - tolerance) * fresh - 1e-12 * np.maximum.accumulate(fresh)).any():
+        return True
+    gamma = design._required_gamma
+    return gamma is not None and analysis.problem.hinf is not None and not (analysis.gamma or 0) <= gamma * 1.001
+
+
+def _is_same(design: Design, analysis: Analysis) -> bool:
+    """Whether the design's claims are those that its gains have under this problem."""
+    stored, fresh = (m.blocks if isinstance(m, BlockDiagonal) else m for m in (design.bounds, analysis.bounds))
+    gamma = analysis.gamma if analysis.problem.hinf else None
+    figures = [(design.margin, analysis.margin), (design._required_gamma, gamma)]
+    return (
+        design.guarantee == analysis.guarantee
+        and bool((np.abs(stored - fresh) <= 1e-7 * outer(rms(fresh) + 1e-6 * rms(fresh).max(axis=0))).all())
+        and all(a == b or (a is not None and b is not None and abs(a - b) <= 1e-6 * max(abs(b), 1)) for a, b in figures)
+    )
+
+
+def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
+    note = f"{reason}, so its gains were certified again."
+    if not analysis.met:
+        note += " They do not meet the requirements."
+    warnings.warn(note, DesignWarning, stacklevel=4)
+    kept = {name: getattr(design, name) for name in ("method", "solver", "sdp_steps", "active_steps", "refined")}
+    status = "feasible" if analysis.met else NOT_MET
+    return Design._certified(analysis, design.gains, status=status, notes=[note], weight=design.weight, **kept)
+
+
+def _rechecked(design: Design, given: bool) -> Design:
+    """The design, or its gains certified again where its stored claims do not hold for its problem."""
+    if given:
+        analysis = design.analyze()
+        if _is_same(design, analysis):
+            return design
+        return _certified_again(design, analysis, "The design was saved for another problem")
+    try:
+        analysis = design.analyze()
+    except ProblemError as error:
+        note = f"Release {UNGUARDED} saved this design, and its claims cannot be certified: {error}"
+        warnings.warn(note, DesignWarning, stacklevel=3)
+        return replace(design, guarantee="conditional", notes=[*design.notes, note])
+    if _understates(design, analysis, 0.02) or (design.status == "feasible" and not analysis.met):
+        return _certified_again(
+            design, analysis, f"Release {UNGUARDED} saved this design with a claim that is not true"
+        )
+    return design
+
+
 def load_design(path: FilePath, problem: Problem | None = None) -> Design:
-    """Read a saved design. `problem` is needed only if the original held Python code."""
+    """Read a saved design. `problem` is needed only if the original held Python code.
+
+    If it is not the problem that the design was made for, the gains are certified again, with a warning.
+    """
+    given = problem is not None
+    if given:
+        require_problem(problem)
     file = readable(path, ceilings.DESIGN_BYTES)
     with open(file, "rb") as stream:
         if stream.read(2) != b"PK":
@@ -99,4 +160,6 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
         raise ProblemError(f"{path}: the design file is truncated or damaged ({error})") from None
     except Exception as error:
         raise ProblemError(f"{path}: the design file is damaged ({error!r})") from None
+    if given or (problem is not None and header.get("version") == UNGUARDED):
+        return _rechecked(design, given)
     return design

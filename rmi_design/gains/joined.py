@@ -74,7 +74,7 @@ class Joined:
         Q = self.Q
         if self.drift is not None:
             Q = weights[..., -1, None, None] * self.drift + (0.0 if Q is None else Q)
-        return Quadratic(lead * main.P, main.H, V, main.T, Q)
+        return Quadratic(lead * main.P, main.H, V, main.T, Q, main.rounding)
 
     def bound(self, gain: Array) -> Array:
         return self.quadratic(gain).bound(gain)

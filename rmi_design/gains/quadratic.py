@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..linalg import Array, diagonal, inner, sandwich, symmetric, times, trace
+from ..rounding import LEAST_SHARE, Rounding, reach, rms, shift_diagonal, unit
 from .structure import Structure
 
 
@@ -35,6 +36,7 @@ class Quadratic:
     V: Array | None = None
     T: Array | None = None
     Q: Array | None = None
+    rounding: Rounding = Rounding.UP
 
     @cached_property
     def _PHt(self) -> Array:
@@ -66,11 +68,33 @@ class Quadratic:
         """T - K H."""
         return (np.eye(self.P.shape[-1]) if self.T is None else self.T) - times(gain, self.H)
 
+    def uncancelled(self, gain: Array) -> Array:
+        """(|T| + |K| |H|) rms(P): the sizes whose difference T - K H leaves."""
+        sizes = rms(self.P)
+        carried = sizes if self.T is None else reach(self.T, sizes)
+        return carried + reach(gain, reach(self.H, sizes))
+
+    def allowance(self, gain: Array, loop: Array) -> Array:
+        """For each variance, what rounding can take from the bound. `loop` is T - K H.
+
+        The loop is itself a rounded difference, so one factor of its term is taken before it cancels.
+        """
+        gross = self.uncancelled(gain)
+        sizes = gross * (reach(loop, rms(self.P)) + LEAST_SHARE * gross)
+        if self.V is not None:
+            sizes = sizes + reach(gain, rms(self.V)) ** 2
+        if self.Q is not None:
+            sizes = sizes + np.abs(diagonal(self.Q))
+        return unit(self.P.shape[-1]) * sizes
+
     def bound(self, gain: Array) -> Array:
-        total = sandwich(self.loop(gain), self.P)
+        loop = self.loop(gain)
+        total = sandwich(loop, self.P)
         if self.V is not None:
             total = total + sandwich(gain, self.V)
-        return symmetric(total if self.Q is None else total + self.Q)
+        if self.Q is not None:
+            total = total + self.Q
+        return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)
 
     def quadratic(self, gain: Array) -> "Quadratic":
         return self

@@ -1,4 +1,4 @@
-"""The closed form over a whole horizon, for steps whose noises are known in advance.
+"""Many steps at once, where their noises are known in advance.
 
 This is `Quadratic.best_gain` and `Quadratic.bound` with the per-step overhead taken out. The tests hold
 the two against each other.
@@ -9,8 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ..linalg import Array
+from ..linalg import Array, diagonal_matrix, symmetric
+from ..rounding import Rounding, reach, rms, rounded_sandwich
+from .quadratic import Quadratic
 from .structure import Structure
+
+# The allowance for rounding is left out where it is below this share of the bound, in every direction.
+NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -37,17 +42,29 @@ def _quick_gain(structure: Structure, cross: Array, S: Array) -> Array:
     return structure.solve(cross, S)
 
 
-def riccati(schedule: Schedule, P: Array, structure: Structure) -> tuple[Array, Array]:
-    """The gains and the bounds from the starting bound P. An overflow shows as non-finite bounds."""
+@dataclass(frozen=True)
+class Stretch:
+    """Gains and bounds, the starting bound first. `guarded` says that they needed the allowance for rounding."""
+
+    gains: Array
+    bounds: Array
+    guarded: bool
+
+
+def _unguarded(schedule: Schedule, P: Array, structure: Structure, given: Array | None) -> Stretch:
     steps, outputs, size = schedule.H.shape
-    gains, bounds = np.empty((steps, size, outputs)), np.empty((steps + 1, size, size))
+    gains = np.empty((steps, size, outputs)) if given is None else given
+    bounds = np.empty((steps + 1, size, size))
     bounds[0] = P
     identity, predicts_first = np.eye(size), schedule.filter
     for k, (A, Q, H, V) in enumerate(zip(schedule.A, schedule.Q, schedule.H, schedule.V, strict=True)):
         if predicts_first:
             P = A.dot(P).dot(A.T) + Q
-        PHt = P.dot(H.T)
-        K = gains[k] = _quick_gain(structure, PHt if predicts_first else A.dot(PHt), H.dot(PHt) + V)
+        if given is None:
+            PHt = P.dot(H.T)
+            K = gains[k] = _quick_gain(structure, PHt if predicts_first else A.dot(PHt), H.dot(PHt) + V)
+        else:
+            K = given[k]
         loop = (identity if predicts_first else A) - K.dot(H)
         P = loop.dot(P).dot(loop.T) + K.dot(V).dot(K.T)
         if not predicts_first:
@@ -56,4 +73,43 @@ def riccati(schedule: Schedule, P: Array, structure: Structure) -> tuple[Array, 
         if not k % 8:
             P = 0.5 * (P + P.T)
         bounds[k + 1] = P
-    return gains, 0.5 * (bounds + bounds.mT)
+    return Stretch(gains, symmetric(bounds), guarded=False)
+
+
+def _rounding_is_negligible(schedule: Schedule, stretch: Stretch) -> bool:
+    """Whether NEGLIGIBLE * bound - diag(allowance) is positive definite at every step, tested all at once."""
+    before = stretch.bounds[:-1]
+    if schedule.filter:
+        # The rounding of the prediction counts as a change in Q, of this size.
+        sizes = reach(schedule.A, rms(before)) + rms(schedule.Q)
+        steps = Quadratic(diagonal_matrix(sizes**2), schedule.H, schedule.V)
+    else:
+        steps = Quadratic(before, schedule.H, schedule.V, schedule.A, schedule.Q)
+    allowance = steps.allowance(stretch.gains, steps.loop(stretch.gains))
+    try:
+        np.linalg.cholesky(NEGLIGIBLE * stretch.bounds[1:] - diagonal_matrix(allowance))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _guarded(schedule: Schedule, P: Array, structure: Structure, given: Array | None) -> Stretch:
+    gains, bounds = [], [P]
+    for k, (A, Q, H, V) in enumerate(zip(schedule.A, schedule.Q, schedule.H, schedule.V, strict=True)):
+        if schedule.filter:
+            step = Quadratic(rounded_sandwich(A, bounds[-1], Rounding.UP) + Q, H, V)
+        else:
+            step = Quadratic(bounds[-1], H, V, A, Q)
+        gains.append(_quick_gain(structure, step.cross, step.S) if given is None else given[k])
+        bounds.append(step.bound(gains[-1]))
+    return Stretch(np.array(gains), np.array(bounds), guarded=True)
+
+
+def riccati(
+    schedule: Schedule, P: Array, structure: Structure, gains: Array | None = None, guard: bool = True
+) -> Stretch:
+    """From the starting bound P, under these gains or else the closed form. An overflow shows as non-finite bounds."""
+    stretch = _unguarded(schedule, P, structure, gains)
+    if not guard or (np.isfinite(stretch.bounds).all() and _rounding_is_negligible(schedule, stretch)):
+        return stretch
+    return _guarded(schedule, P, structure, gains)

@@ -12,6 +12,7 @@ from ..gains.structure import Structure
 from ..linalg import Array
 from ..model.blocks import Matrices
 from ..model.problem import Problem
+from ..rounding import Rounding
 from .observer import Observer
 
 READS_DATA = (
@@ -56,6 +57,7 @@ class Method:
     name: str
     scope = "network"  # or "per-node": only the diagonal blocks of a bound are bounds
     reads_data = False
+    rounding = Rounding.UP
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
         self.problem, self.system, self.online = problem, problem.system, online
@@ -79,6 +81,14 @@ class Method:
 
     def schedule(self, first: int, count: int) -> Schedule | None:
         """Many steps at once, where they do not depend on the bound."""
+        return None
+
+    def unrounded(self) -> "Method | None":
+        """The same method with no allowance for rounding, if it can do without."""
+        return None
+
+    def covering_clipping(self, gains: Array, bounds: Array) -> "Method | None":
+        """If the encoders' clipping matters under these gains and is not in these bounds, a method that covers it."""
         return None
 
     def observer(self, start: Array) -> Observer:

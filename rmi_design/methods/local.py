@@ -9,7 +9,7 @@ from ..channels.chain import ChainTerms
 from ..errors import ProblemError
 from ..gains.constraint import Constraint
 from ..gains.structure import Structure
-from ..linalg import Array, outer, sandwich
+from ..linalg import Array, entrywise, outer, sandwich
 from ..model.blocks import BlockDiagonal, Grid, enlarge
 from ..model.coupling import join_neighbors
 from ..model.series import at
@@ -67,15 +67,31 @@ class Local(TermMethod):
         blocks = self._plant_blocks(second)
         return [self._error(effect.moment(k, blocks)) for effect in self.effects if not effect.white]
 
-    def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
+    def _own_transition(self, k: int) -> Array:
         coupling, A = self.system.coupling, self.system.A.blocks(k)
+        if not coupling.present:
+            return A
+        own, _ = coupling.own_and_others(k)
+        return A + np.moveaxis(self._error(at(coupling.inner, k))[:, :, None] * own, -1, 0)
+
+    def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
+        coupling, A = self.system.coupling, self._own_transition(k)
         if slopes is not None:
             A = A + self._error(slopes)
         if not coupling.present:
             return A, []
-        inner, (own, others) = at(coupling.inner, k), coupling.own_and_others(k)
-        neighbors = join_neighbors(others, sandwich(inner, self._plant_blocks(moment)))
-        return A + np.moveaxis(self._error(inner)[:, :, None] * own, -1, 0), [self._error(neighbors)]
+        _, others = coupling.own_and_others(k)
+        neighbors = join_neighbors(others, sandwich(at(coupling.inner, k), self._plant_blocks(moment)))
+        return A, [self._error(neighbors)]
+
+    def _mean_output(self, k: int) -> Array:
+        return self.links.H.blocks(k)
+
+    def _by_output(self, values: Array) -> Array:
+        return self.system.outputs.split(values)
+
+    def _unknown_errors(self, sizes: Array) -> Array:
+        return entrywise(sizes)
 
     def _outputs(self, k: int, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
         H, outputs = self.links.H.blocks(k), self.system.outputs

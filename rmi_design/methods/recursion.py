@@ -8,6 +8,7 @@ import numpy as np
 from ..gains.riccati import riccati
 from ..linalg import Array, empty_stack
 from ..model.blocks import Matrices
+from ..rounding import Rounding
 from .base import Method, Move, Sample
 
 # A bound past this is reported as an overflow, while its square still fits in a double.
@@ -62,6 +63,7 @@ class Path:
     own_bounds: Array
     steps: int
     stopped: Exception | None = None
+    guarded: bool = True  # false where the allowance for rounding is known to be negligible
 
     @classmethod
     def empty(cls, method: Method, start: Array) -> "Path":
@@ -98,27 +100,33 @@ def march(
     return path
 
 
-def _scheduled(method: Method) -> Path | None:
-    """The closed form by the fast path, a stretch at a time; None if it does not apply, or overflows."""
+def _scheduled(method: Method, gains: Array | None = None) -> Path | None:
+    """The fast path, a stretch at a time; None if it does not apply, or overflows."""
     horizon, bound, path = method.system.horizon, method.start(), None
     for first in range(0, horizon, STRETCH):
-        schedule = method.schedule(first, min(STRETCH, horizon - first))
-        if schedule is None:
+        last = min(first + STRETCH, horizon)
+        with np.errstate(all="ignore"):
+            schedule = method.schedule(first, last - first)
+            if schedule is None:
+                return None
+            given = None if gains is None else gains[first:last]
+            stretch = riccati(schedule, bound, method.structure, given, guard=method.rounding == Rounding.UP)
+        if not np.abs(stretch.bounds).max() < HUGE:
             return None
-        gains, bounds = riccati(schedule, bound, method.structure)
-        if not bounds.max() < HUGE:
-            return None
-        path, bound = path or Path.empty(method, bound), bounds[-1]
-        path.steps = first + len(gains)
-        path.own_gains[first : path.steps], path.own_bounds[first : path.steps + 1] = gains, method.current(bounds)
+        if path is None:
+            path = Path.empty(method, bound)
+            path.guarded = False
+        path.own_gains[first:last] = stretch.gains
+        path.own_bounds[first : last + 1] = method.current(stretch.bounds)
+        path.steps, bound = last, stretch.bounds[-1]
+        path.guarded |= stretch.guarded
     return path
 
 
 def closed_form(method: Method, progress: Progress | None = None) -> Path:
     """The closed-form gain at every step, whatever the limits."""
-    with np.errstate(all="ignore"):
-        if (path := _scheduled(method)) is not None:
-            return path
+    if (path := _scheduled(method)) is not None:
+        return path
 
     def pick(k: int, move: Move) -> tuple[Array, Array]:
         gain = move.step.best_gain(method.structure)
@@ -129,4 +137,10 @@ def closed_form(method: Method, progress: Progress | None = None) -> Path:
 
 def follow(method: Method, gains: Array) -> Path:
     """The bounds under given gains."""
-    return march(method, lambda k, move: (gains[k], move.step.bound(gains[k])))
+    return _scheduled(method, gains) or march(method, lambda k, move: (gains[k], move.step.bound(gains[k])))
+
+
+def with_clipping(path: Path) -> Path:
+    """The path, or its gains under a bound that covers the encoders' clipping if they make that matter."""
+    method = None if path.stopped else path.method.covering_clipping(path.own_gains, path.own_bounds)
+    return path if method is None else follow(method, path.own_gains)

@@ -4,6 +4,7 @@
 differ only in how they store a moment and in how the coupling moves it.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from ..channels.chain import ChainTerms
 from ..gains.joined import Joined
 from ..gains.quadratic import Quadratic, Step
-from ..linalg import Array, inner, join, join_weights, sandwich, times, weighted_sum
+from ..linalg import Array, diagonal, entrywise, inner, join, join_weights, times, weighted_sum
 from ..model.blocks import enlarge
 from ..model.problem import Problem
+from ..rounding import Rounding, rounded_sandwich
 from .base import READS_DATA, Method, Move, Sample, masked
+from .clipping import Clipping, forecast, matters
 from .observer import Observer, shifted
 
 
@@ -43,6 +46,7 @@ class TermMethod(Method):
         super().__init__(problem, online)
         system = self.system
         self.links, self.lags, self.floor = system.links, system.links.lags, floor
+        self.rounding = Rounding.DOWN if floor else Rounding.UP
         self.effects = [effect for effect in system.effects if not (floor and effect.uncertain)]
         self.white_plant = not system.f and all(effect.white for effect in self.effects)
         uses_point = any(f.spread is None or f.linearized for f, _ in system.f.groups)
@@ -50,6 +54,49 @@ class TermMethod(Method):
         self.reads_data = online and (uses_point or unknown)
         self.needs_power = self.links.needs_power(decoding=self.reads_data)
         self._spreads: dict[int, Spread] = {}
+        self.covers_clipping = False
+        self.start_share = 1.0
+
+    def unrounded(self) -> "TermMethod":
+        method = copy(self)
+        method.rounding, method._spreads = Rounding.NEAREST, {}
+        return method
+
+    def _state_moments(self, k: int) -> tuple[Array, Array]:
+        spread = self.spread(k)
+        return self.links.stack.split(spread.nominal), self._node_blocks(spread.deviation)
+
+    @property
+    def clipping(self) -> Clipping | None:
+        """The forecast owes nothing to the gains, so the system keeps it."""
+        if self.floor or not self.links.encodes:
+            return None
+        if self.name not in self.system.forecasts:
+            with np.errstate(all="ignore"):
+                self.system.forecasts[self.name] = forecast(self.system, self._state_moments)
+        return self.system.forecasts[self.name]
+
+    def covering_clipping(self, gains: Array, bounds: Array) -> "TermMethod | None":
+        clipping = self.clipping
+        if clipping is None or clipping.harmless or self.covers_clipping:
+            return None
+
+        def parts(k: int) -> Array:
+            return self._unknown_errors(np.stack([clipping.linear[k], clipping.residual[k]]))
+
+        def loops(k: int) -> tuple[Array, Array]:
+            sampled = k + self.system.filter
+            usable = self.links.scheduled(sampled)
+            A, H = shifted(self._own_transition(k), self.lags), self._mean_output(sampled)
+            gain = gains[k] if usable is None else gains[k] * self._by_output(usable)[..., None, :]
+            return A - gain @ (H @ A if self.system.filter else H), gain
+
+        with np.errstate(all="ignore"):
+            if not matters(parts, loops, diagonal(bounds)):
+                return None
+        method = copy(self)
+        method.covers_clipping = True
+        return method
 
     @property
     def keeps_history(self) -> bool:
@@ -83,7 +130,7 @@ class TermMethod(Method):
 
     def _carried(self, k: int, A: Array, spread: Spread) -> list[Array]:
         """Terms that sum to the state's next deviation, but for the white noise and the remainder of f."""
-        return [sandwich(A, spread.deviation), *self._forced(k).errors]
+        return [self._moved(A, spread.deviation), *self._forced(k).errors]
 
     def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
         """The transition of the current state, and any terms that it leaves out."""
@@ -93,7 +140,24 @@ class TermMethod(Method):
         """H, the noise inside, the errors, the noise apart, and which outputs each error owns."""
         raise NotImplementedError
 
+    def _own_transition(self, k: int) -> Array:
+        raise NotImplementedError
+
+    def _mean_output(self, k: int) -> Array:
+        raise NotImplementedError
+
+    def _by_output(self, values: Array) -> Array:
+        """A vector over the network's outputs, laid out as the columns of a gain."""
+        raise NotImplementedError
+
+    def _unknown_errors(self, sizes: Array) -> Array:
+        """The moment of errors on the outputs, from their root mean squares [..., node, output]."""
+        raise NotImplementedError
+
     # The recipe.
+
+    def _moved(self, A: Array, moment: Array) -> Array:
+        return rounded_sandwich(A, moment, self.rounding)
 
     def _stacked(self, moment: Array) -> Array:
         return np.tile(moment, (self.lags + 1, self.lags + 1))
@@ -102,7 +166,7 @@ class TermMethod(Method):
         return enlarge(moment, len(self.structure.mask))
 
     def start(self) -> Array:
-        return self._stacked(self._first(true_state=False))
+        return self.start_share * self._stacked(self._first(true_state=False))
 
     def _forcing(self, k: int, second: Array | None) -> Forcing:
         if second is None or not self.effects:
@@ -173,7 +237,7 @@ class TermMethod(Method):
             terms = self._link_terms(k, bound, estimate, sample)
             step = self._step(k, bound, terms, usable, A, join(errors) if errors else None, forcing.noise)
             return Move(step, terms.centre)
-        parts = [sandwich(A, bound), *errors]
+        parts = [self._moved(A, bound), *errors]
         if errors:
             # Each term is sized by its trace now and one step on: the plain trace undervalues what grows.
             ahead = np.eye(A.shape[-1]) + times(A.mT, A)
@@ -187,7 +251,14 @@ class TermMethod(Method):
 
     def _link_terms(self, k: int, bound: Array, estimate: Array | None, sample: Sample | None) -> ChainTerms:
         second = self._node_blocks(self._second(k, estimate, bound)) if self.needs_power else None
-        return self.links.terms(k, second, None if sample is None else (sample.received, sample.previous), self.floor)
+        terms = self.links.terms(k, second, None if sample is None else (sample.received, sample.previous), self.floor)
+        if not self.covers_clipping:
+            return terms
+        assert self.clipping is not None
+        # The clipped part may be correlated with every noise that came before it.
+        clipped = entrywise(self.clipping.size[k - self.system.filter])
+        inside = terms.inside if terms.apart is None else terms.inside + terms.apart
+        return ChainTerms(inside, clipped if terms.error is None else join([terms.error, clipped]), None, terms.centre)
 
     def _step(
         self,
@@ -201,10 +272,12 @@ class TermMethod(Method):
     ) -> Step:
         H, inside, errors, apart, owners = self._outputs(k, terms, usable)
         if terms.error is not None:
-            return Joined(Quadratic(P, H, inside, T), errors, owners, apart, drift, Q)
+            return Joined(Quadratic(P, H, inside, T, rounding=self.rounding), errors, owners, apart, drift, Q)
         if drift is not None:
-            return Joined(Quadratic(P, H, None, T), errors, owners[:, :0], inside + apart, drift, Q)
-        return Quadratic(P, H, inside if terms.apart is None else inside + apart, T, Q)
+            return Joined(
+                Quadratic(P, H, None, T, rounding=self.rounding), errors, owners[:, :0], inside + apart, drift, Q
+            )
+        return Quadratic(P, H, inside if terms.apart is None else inside + apart, T, Q, self.rounding)
 
     @staticmethod
     def _masked(H: Array, usable: Array | None, *moments: Array | None) -> tuple[Array, ...]:
@@ -215,11 +288,17 @@ class TermMethod(Method):
         certain = self.white_plant and not any(effect.uncertain for effect in self.effects)
         return certain and all(chain.exact for chain in self.links.chains) and not self.system.has_bound0
 
+    def link_assumptions(self) -> list[str]:
+        texts = self.links.assumptions(self.covers_clipping)
+        return texts if self.clipping is None else [*texts, self.clipping.assumption(self.covers_clipping)]
+
     def promise(self) -> tuple[str, list[str]]:
         about_f, covered = self.system.f.assumptions(self.reads_data)
-        assumptions = [*self.links.assumptions(), *about_f]
+        assumptions = [*self.link_assumptions(), *about_f]
         if self.reads_data:
             return "conditional", [READS_DATA, *assumptions]
         if not covered:
             return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]
+        if self.covers_clipping:
+            return "conditional", assumptions
         return "exact" if self._is_exact() else "guaranteed", assumptions

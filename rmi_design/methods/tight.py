@@ -6,7 +6,7 @@ import numpy as np
 
 from ..channels.chain import ChainTerms
 from ..gains.riccati import Schedule
-from ..linalg import Array, diagonal, join, outer, positive_part, sandwich, symmetric
+from ..linalg import Array, diagonal, entrywise, join, outer, positive_part, symmetric
 from ..model.blocks import Grid, enlarge
 from ..model.coupling import join_nodes
 from ..model.series import at, over
@@ -64,15 +64,15 @@ class Tight(TermMethod):
         return [self.system.on_plant(E) for effect in self.effects if not effect.white for E in effect.directions(k)]
 
     def _effect_errors(self, k: int, second: Array) -> list[Array]:
-        return [sandwich(E, self.current(second)) for E in self._directions(k)]
+        return [self._moved(E, self.current(second)) for E in self._directions(k)]
 
     def _carried(self, k: int, A: Array, spread: Spread) -> list[Array]:
         """Here the cross term of A d and delta E d is known up to its sign, so its matrix absolute value
         covers it. Joining would charge for full correlation, and make a stable plant look unstable."""
         directions, moment = [self._pad(E) for E in self._directions(k)], spread.deviation
         if not directions:
-            return [sandwich(A, moment)]
-        total = sandwich(A, moment) + join([sandwich(E, moment) for E in directions])
+            return [self._moved(A, moment)]
+        total = self._moved(A, moment) + join([self._moved(E, moment) for E in directions])
         # The plain absolute value has the least trace, but its rounding would swamp states of a far smaller scale.
         like = total if diagonal(total).max() > 1e8 * diagonal(total).min() else None
         for E in directions:
@@ -83,6 +83,18 @@ class Tight(TermMethod):
     def _linear(self, k: int, moment: Array, slopes: Array | None) -> tuple[Array, list[Array]]:
         A = at(self.system.transition, k)
         return A if slopes is None or not slopes.any() else A + self._embed(slopes), []
+
+    def _own_transition(self, k: int) -> Array:
+        return at(self.system.transition, k)
+
+    def _mean_output(self, k: int) -> Array:
+        return at(self.links.H.dense, k)
+
+    def _by_output(self, values: Array) -> Array:
+        return values
+
+    def _unknown_errors(self, sizes: Array) -> Array:
+        return entrywise(self.system.outputs.flatten(sizes))
 
     def _dense_terms(self, k: int | Array, terms: ChainTerms, usable: Array | None) -> tuple[Array, ...]:
         square, sensor = self.links.square, self.system.sensor
@@ -97,7 +109,7 @@ class Tight(TermMethod):
 
     def schedule(self, first: int, count: int) -> Schedule | None:
         system = self.system
-        if not (self.white_plant and self.links.white) or (self.floor and not self.links.plain):
+        if not (self.white_plant and self.links.white) or self.floor or self.covers_clipping:
             return None
         steps, seconds, noises = range(first, first + count), [], []
         for k in steps if self.effects or self.needs_power else ():

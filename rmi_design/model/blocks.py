@@ -186,6 +186,5 @@ Matrices = Array | BlockDiagonal
 
 
 def variances(bounds: Matrices) -> Array:
-    """The diagonal of each bound. Rounding can leave the variance of a perfectly known state just below 0."""
-    found = bounds.diagonal() if isinstance(bounds, BlockDiagonal) else np.einsum("...ii->...i", bounds)
-    return np.maximum(found, 0.0)
+    """The diagonal of each bound."""
+    return bounds.diagonal() if isinstance(bounds, BlockDiagonal) else np.einsum("...ii->...i", bounds).copy()

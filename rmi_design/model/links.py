@@ -57,8 +57,9 @@ class Links:
         self.senders = np.flatnonzero(self.outputs.valid.any(axis=1))
         self.uses_power = any(chain.uses_power for chain in self.chains)
         self.white = all(chain.white for chain in self.chains)
-        self.plain = not any(chain.effects or chain.gains for chain in self.chains)
-        self.features = {effect.kind for chain in self.chains for effect in (*chain.gains, *chain.effects)}
+        self.plain = not any(chain.sampled or chain.gains for chain in self.chains)
+        self.encodes = any(chain.encoder for chain in self.chains)
+        self.features = {effect.kind for chain in self.chains for effect in (*chain.gains, *chain.sampled)}
         self.features |= {protocol.kind} if protocol else set()
 
         means = np.zeros((*C.data.shape[:-1], self.stack.width))
@@ -149,6 +150,8 @@ class Links:
         )
         return ChainTerms(noise if inside is None else inside, error, apart, centre)
 
-    def assumptions(self) -> list[str]:
-        texts = (effect.assumption() for chain in self.chains for effect in chain.effects)
+    def assumptions(self, clipping: bool = False) -> list[str]:
+        """With `clipping`, the bound covers what the encoders clip, and their ranges are not assumed."""
+        effects = [e for chain in self.chains for e in chain.effects if not (clipping and e is chain.encoder)]
+        texts = (effect.assumption() for effect in effects)
         return list(dict.fromkeys(text for text in texts if text))

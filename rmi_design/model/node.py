@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import warn_of
 from .series import Matrix
 
 
@@ -67,4 +68,6 @@ class Node:
         """A node from a discrete python-control or SciPy state-space system whose input is the noise w."""
         from .adapters import state_space_fields
 
+        if fields.get("u") is not None and "B" not in fields:
+            warn_of(["from_system takes the system's B as the noise's matrix, so u bypasses it: pass B @ u as u."])
         return cls(**(state_space_fields(system) | fields))

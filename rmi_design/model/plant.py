@@ -19,9 +19,15 @@ class Plant:
         self.state = system.x0 + spread.apply(0, draws.noise((draws.runs, system.states.total)))
         self._recent = [self.state] * (system.links.lags + 1)
         self._effects = [effect.sampler(draws) for effect in system.effects]
-        self._links = [[Link(draws.rng) for _ in (*chain.gains, *chain.effects)] for chain in system.links.chains]
+        self._links = [[Link(draws.rng) for _ in (*chain.gains, *chain.sampled)] for chain in system.links.chains]
         self._held: Array | None = None
         self.saturated = self.sent = self.samples = 0
+
+    def shift(self, origin: Array) -> None:
+        """Measure each run's stacked states [x(k); x(k-1); ...] from its row of `origin`."""
+        parts = np.split(origin, len(self._recent), axis=-1)
+        self._recent = [state - part for state, part in zip(self._recent, parts, strict=True)]
+        self.state = self._recent[0]
 
     def advance(self) -> None:
         system, k, x = self.system, self.k, self.state

@@ -69,6 +69,7 @@ class System:
         self.coupling = Coupling(network, self.count, n, horizon)
         self.f = Nonlinearities([kind.nonlinearity for kind in kinds], members)
         self.effects = self._effects(network, plant)
+        self.forecasts: dict[Any, Any] = {}  # what the methods have worked out about clipping
 
     @staticmethod
     def _listed(nodes: Any) -> list[Node]:
@@ -129,13 +130,17 @@ class System:
         none = np.zeros((1, self.n, self.n))
         terms = range(max(len(kind.multiplicative) for kind in self.kinds))
         stacks = [[(kind.multiplicative[r : r + 1] or [none])[0] for kind in self.kinds] for r in terms]
-        if stacks:
+        if any(stack.any() for each in stacks for stack in each):
             effects.append(MultiplicativeNoise([self._table(each, plant, plant) for each in stacks]))
         half_width = self.coupling.half_width
         if half_width is not None and half_width.any():
-            effects.append(UncertainInner(self.coupling, half_width, network.inner.actual, self.horizon))
+            interval = UncertainInner(self.coupling, half_width, network.inner.actual, self.horizon)
+            if self.coupling.present:
+                effects.append(interval)
         if network.perturbation is not None:
-            effects.append(PerturbedOuter(self.coupling, network.perturbation))
+            perturbed = PerturbedOuter(self.coupling, network.perturbation)
+            if perturbed.size.count_nonzero():
+                effects.append(perturbed)
         return effects
 
     @cached_property
@@ -144,6 +149,23 @@ class System:
         found = {effect.kind for effect in self.effects} | self.links.features
         flags = {"bias": self.states.width > self.n, "nonlinear": self.f, "shared noise": self.shared}
         return found | {name for name, present in flags.items() if present}
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """Input that is valid, but seldom means what it says."""
+        found: dict[str, str] = {}
+        for kind, index in zip(self.kinds, np.unique(self.which, return_index=True)[1].tolist(), strict=True):
+            if kind.R.any() and not kind.D.any() and "D" not in found:
+                found["D"] = (
+                    f"In {node_label(index, self.nodes[index])}, D = 0 erases R. Here D multiplies the sensor noise, "
+                    "y = C x + D v, and is no feedthrough: leave it out for y = C x + v."
+                )
+            if kind.Q.any() and not kind.B.any() and "B" not in found:
+                found["B"] = (
+                    f"In {node_label(index, self.nodes[index])}, B = 0 erases Q. Here B multiplies the process noise, "
+                    "and is no input matrix: leave it out to add the noise to every state."
+                )
+        return list(found.values())
 
     def require_dense(self, copies: float = 1.0) -> None:
         """Refuse a network too large for a bound on all of its states at every step."""

@@ -62,8 +62,32 @@ class Weights:
             )
         return given.covariance(side, definite=True)
 
+    def _owners(self, name: str) -> Array:
+        """The node of each entry of the disturbance. A shared source belongs to the first node that has it."""
+        system = self.system
+        if name in ("initial", "state", "link"):
+            return (system.outputs if name == "link" else system.states).owner
+        noise = system.sensor if name == "sensor" else system.process
+        owners = noise.gain.grid.columns.owner
+        if noise.source is not None:
+            owners = owners[np.unique(noise.source, return_index=True)[1]]
+        return owners if name == "sensor" else owners[self.bias_sources == (name == "bias")]
+
+    def _require_within_nodes(self, name: str, side: int) -> None:
+        """A matrix that is repeated along the diagonal must not reach from one node into the next."""
+        owners = self._owners(name)
+        sizes = np.bincount(owners)
+        if side != len(owners) and (sizes % side).any():
+            node = int(np.argmax(sizes % side > 0))
+            raise ProblemError(
+                f"{self._given[name].where}: a {side} by {side} matrix is taken for one node's, but node {node} has "
+                f"{sizes[node]} such entries (a bias counts among the states); give a scalar, or the whole network's "
+                f"matrix, of shape ({len(owners)}, {len(owners)})"
+            )
+
     def scale(self, name: str, entries: Array | None = None) -> Array:
         """A stack of F, such that the disturbance F d has the energy |d|^2; on some `entries` if given."""
         weight = self._checked(name)
+        self._require_within_nodes(name, weight.shape[1])
         weight = np.kron(np.eye(self._size(name) // weight.shape[1]), weight)
         return inverse_root(weight if entries is None else weight[:, entries][:, :, entries])

@@ -11,7 +11,7 @@ from ..gains.picker import NoGain, SolverFailure
 from ..methods.hinf import LABEL
 from ..methods.recursion import Path
 from ..model.limits import culprits
-from .design import WHITE_ONLY, Design
+from .design import PAPER_ONLY, WHITE_ONLY, Design
 
 
 @dataclass
@@ -28,8 +28,15 @@ class Attempt:
 
     @property
     def met(self) -> bool:
+        """Whether the requirements are met in the method's own terms, which for a paper may prove less."""
         analysis = self.analysis
-        return analysis is not None and analysis.limit_met and (self.white_only or analysis.hinf_met)
+        if analysis is None or not analysis._own_usage.max() <= MET:
+            return False
+        return self.white_only or analysis.hinf_met
+
+    @property
+    def proved(self) -> bool:
+        return self.analysis is not None and self.analysis.met
 
     @cached_property
     def step(self) -> int | None:
@@ -37,11 +44,23 @@ class Attempt:
         broken = self.path.method.problem.limits.usage(self.path.bounds) > MET
         if broken.any():
             return int(np.argmax(broken))
-        return None if self.path.stopped is None else self.path.steps + 1
+        return self.path.steps + 1 if self.analysis is None else self.analysis.step
+
+    def _unproved(self) -> tuple[str, list[int], str]:
+        """Why the limit is not proved, although the paper's own bound meets it."""
+        assert self.analysis is not None and self.step is not None
+        bounds, limits = self.analysis.certified_bounds, self.analysis.problem.limits
+        start = "the paper's own bound meets the limit, but does not hold for fixed gains"
+        if bounds is None:
+            return limits.parts[0].label, [], f"{start}, and no bound that does is known for this estimator"
+        label, used, nodes = limits.blame(self.step, bounds[self.step])
+        return label, nodes, f"{start}; the bound that does is {used:.7g} times {label} at step {self.step}"
 
     def failure(self) -> tuple[str | None, list[int], str]:
         """The requirement that failed, the nodes behind it, and the reason in words."""
         path, step, problem = self.path, self.step, self.path.method.problem
+        if self.met and step is not None:
+            return self._unproved()
         if step is not None and step <= path.steps:
             label, used, nodes = problem.limits.blame(step, path.bounds[step])
             return label, nodes, f"the closed-form bound is {used:.7g} times {label} at step {step}"
@@ -67,8 +86,12 @@ class Attempt:
 
     def design(self, solver: str) -> Design:
         assert self.analysis is not None
-        analysis, notes = self.analysis, []
+        analysis, notes, status = self.analysis, [], "feasible"
+        if not analysis.limit_met:
+            status = PAPER_ONLY
+            notes.append(f'The limit is not certified: {self._unproved()[2]}. Use method="tight" for that.')
         if self.white_only:
+            status = WHITE_ONLY
             notes.append(
                 f"The published inequalities bound gamma for white noise only (achieved: {analysis.white_gamma:.4g}). "
                 f"These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. "
@@ -79,7 +102,7 @@ class Attempt:
             self.path.gains,
             method=self.path.method.name,
             solver=solver,
-            status=WHITE_ONLY if self.white_only else "feasible",
+            status=status,
             sdp_steps=self.sdp_steps,
             active_steps=self.active_steps,
             weight=self.weight,

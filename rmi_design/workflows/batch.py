@@ -12,12 +12,14 @@ from ..methods.recursion import HUGE
 from ..model.plant import Plant
 from ..model.plant_effects import Draws
 from ..model.problem import Problem
+from .origin import MovingOrigin
 from .tracker import Tracker
 from .white_noise import WhiteNoise
 
 # A run is lost if its squared error ever passes this many times the median at that step.
 LOST = 1000.0
 MEDIAN_RUNS = 5000
+FEW = 16
 
 
 def median(values: Array) -> Array:
@@ -40,10 +42,12 @@ class Sums:
     counts: Array  # lost, overflowed, saturated, sent, samples
     kept: Array
     first: dict[str, Array]
+    state_power: Array  # the mean square of each state as it was held, over a few runs
+    along: Array  # [k]: the squares and the fourth powers of the error along the job's directions
 
     def add(self, other: "Sums") -> None:
         self.runs += other.runs
-        for name in ("squares", "fourth", "tracking", "moment", "entry_fourth", "counts"):
+        for name in ("squares", "fourth", "tracking", "moment", "entry_fourth", "counts", "along"):
             getattr(self, name)[...] += getattr(other, name)
         if self.bound is not None:
             self.bound += other.bound
@@ -62,6 +66,7 @@ class Job:
     noise: str
     uncertainty: str
     inner: Any
+    directions: Array | None = None  # [k, state]; the runs then end at its last k, and draw other numbers
 
     @property
     def batch_size(self) -> int:
@@ -76,7 +81,9 @@ class Job:
         return -(-self.runs // self.batch_size)
 
     def __call__(self, index: int, helper: Executor | None = None) -> Sums:
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(index,)).spawn(2)
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(index,) if self.directions is None else (index, 2)).spawn(
+            2
+        )
         for_noise, for_the_rest = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
         runs = min(self.batch_size, self.runs - index * self.batch_size)
         noise = WhiteNoise(for_noise, self.noise, 40 * runs, helper)
@@ -87,7 +94,10 @@ class Job:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant, tracker = Plant(system, draws), Tracker(method, self.gains, draws.runs, bounded=online)
-        steps, size, local = system.horizon + 1, system.states.total, self.method == "local"
+        steps = system.horizon + 1 if self.directions is None else len(self.directions)
+        size, local = system.states.total, self.method == "local"
+        state_power, along = np.empty((steps, size)), np.zeros((steps, 2))
+        origin = MovingOrigin(plant, tracker.observer)
         squares, entry_fourth = np.empty((steps, draws.runs)), np.empty((steps, size))
         moment = np.empty((steps, *(system.square.block_shape if local else (size, size))))
         bound = np.empty(moment.shape) if online else None
@@ -95,6 +105,7 @@ class Job:
         ones, sample = np.ones(size), (np.full((1, system.outputs.total), np.nan),) * 2
         for k in range(steps):
             if k:
+                origin.follow()
                 sample = plant.next_sample()
                 tracker.step(sample[1])
             error = plant.state - tracker.observer.state
@@ -112,11 +123,15 @@ class Job:
             blocks = system.states.split(error) if local else None
             moment[k] = error.T @ error if blocks is None else np.einsum("rni,rnj->nij", blocks, blocks)
             entry_fourth[k] = np.einsum("ri,ri->i", entries, entries)
+            state_power[k] = np.square(plant.state[:FEW]).mean(axis=0)
+            if self.directions is not None:
+                projected = np.square(error @ self.directions[k])
+                along[k] = projected.sum(), projected @ projected
             if bound is not None:
                 current = method.current(tracker.bound)
                 bound[k] = current.sum(axis=0) if per_run else draws.runs * current
             if index == 0:
-                first.append([part[0].copy() for part in (plant.state, tracker.observer.state, *sample)])
+                first.append(origin.first_run(*sample))
         typical = median(squares[:, :500])[:, None]
         lost = overflowed | ((squares > LOST * typical) & (typical > 0)).any(axis=0)
         names = ("states", "estimates", "sent", "received")
@@ -131,4 +146,6 @@ class Job:
             counts=np.array([lost.sum(), overflowed.sum(), plant.saturated, plant.sent, plant.samples]),
             kept=squares[:, : max(MEDIAN_RUNS - index * self.batch_size, 0)].copy(),
             first={name: np.array([row[j] for row in first]) for j, name in enumerate(names)} if first else {},
+            state_power=state_power,
+            along=along,
         )

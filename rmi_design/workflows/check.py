@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from ..errors import DesignError
+from ..errors import DesignError, warn_of
 from ..gains.conic import SolverSettings
 from ..methods.choose import method_for
 from ..methods.hinf import LABEL
@@ -49,8 +49,9 @@ def check(
     """Decide by the weight search, refinement and the floors. `nearest=False` skips the search for a
     value that works, which takes most of the time."""
     search = Greedy(method_for(problem, method), solver, settings, progress)
+    warn_of(problem.system.cautions)
     attempt = solve(search, refine=True, improve=False)
-    if attempt.met and not attempt.white_only:
+    if attempt.proved:
         return Verdict("feasible", "a certified design meets every requirement", design=attempt.design(solver))
     verdict = failed(search, attempt)
     if problem.hinf is not None:

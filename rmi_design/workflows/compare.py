@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.certify import traces
 from ..analysis.gamma_floor import GammaFloor
 from ..analysis.variance_floor import VarianceFloor
 from ..errors import DesignError, DesignWarning, ProblemError
@@ -42,6 +41,7 @@ class Row:
     gain_difference: float | None = None
     active_steps: list[int] = field(default_factory=list)
     mse: float | None = None
+    certified_trace: float | None = None
 
 
 @dataclass(repr=False, eq=False)
@@ -71,6 +71,7 @@ class Comparison(Result):
                 "verdict": row.status,
                 "guarantee": row.guarantee,
                 "trace": row.mean_trace,
+                "certified": None if row.certified_trace == row.mean_trace else row.certified_trace,
                 "gamma": row.gamma,
                 "margin": None if row.margin is None else f"{100 * row.margin:.3g}%",
                 "gain diff": None if row.gain_difference is None else f"{row.gain_difference:.2g}",
@@ -112,6 +113,7 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
         float(np.abs(difference).max(initial=0.0)),
         design.active_steps,
         float(simulate(design, runs, seed).mse[1:].mean()) if runs else None,
+        design.certified_trace,
     )
 
 
@@ -139,4 +141,4 @@ def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progres
             else:
                 seconds = time.perf_counter() - start
                 rows.append(_row(name, designs[name], seconds, next(iter(designs.values())), runs, seed))
-    return Comparison(problem, rows, designs, floor, traces(variance_floor.bounds))
+    return Comparison(problem, rows, designs, floor, variance_floor.trace)

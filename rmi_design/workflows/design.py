@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.certify import Analysis, analyze, divergence, traces
+from ..analysis.precision import rounding_note
 from ..errors import ProblemError
 from ..linalg import Array
 from ..model.blocks import Matrices
@@ -19,6 +20,8 @@ FORMS = {
     "predictor": "x^(k+1) = prediction + gains[k] (y(k) - expected y(k))",
 }
 WHITE_ONLY = "white-noise only"
+PAPER_ONLY = "paper's bound only"
+NOT_MET = "not met"
 
 
 def structure_notes(problem: Problem) -> list[str]:
@@ -56,12 +59,13 @@ class Design(Result):
     notes: list[str] = field(default_factory=list)
     _problem: Problem | None = None
     _gamma: float | Analysis | None = None
+    _analysis: Analysis | None = None
 
     _title = "Design"
     _keys = (
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
-        *("bound_trace", "gains", "bounds"),
+        *("certified_trace", "bound_trace", "gains", "bounds"),
     )
 
     @classmethod
@@ -76,11 +80,15 @@ class Design(Result):
             margin=analysis.margin,
             _problem=analysis.problem,
             _gamma=analysis,
+            _analysis=analysis,
             **fields,
         )
         if analysis.problem.hinf is not None:
             design._gamma = analysis.gamma
         design.notes += structure_notes(analysis.problem)
+        design.notes += analysis.problem.system.cautions
+        if analysis._rounding_shows_at is not None:
+            design.notes.append(rounding_note(analysis._rounding_shows_at))
         if not design.bound_trace.any():
             design.notes.append("The bound is zero, because Q, R and P0 are: they default to 0.")
         if design.diverges_at is not None:
@@ -124,6 +132,23 @@ class Design(Result):
         """The mean trace of the bound over k = 1..T."""
         return float(self.bound_trace[1:].mean())
 
+    @cached_property
+    def certified_bounds(self) -> Matrices | None:
+        """A bound that holds for these gains as fixed gains: `bounds`, unless those are a paper's own.
+
+        None where there is no such bound.
+        """
+        if self.method != "published":
+            return self.bounds
+        if self._analysis is None and self._problem is None:
+            return None
+        return (self._analysis or self.analyze()).certified_bounds
+
+    @property
+    def certified_trace(self) -> float | None:
+        """The mean trace of `certified_bounds` over k = 1..T."""
+        return None if self.certified_bounds is None else float(traces(self.certified_bounds)[1:].mean())
+
     @property
     def diverges_at(self) -> int | None:
         return divergence(self.bound_trace)
@@ -165,11 +190,10 @@ class Design(Result):
             facts.append(("gamma", f"{self._required_gamma:.6g}{wanted}"))
         if self.margin is not None:
             facts.append(("margin to the limit", f"{100 * self.margin:.4g}%"))
-        return [
-            *facts,
-            ("mean bound trace", self.mean_trace),
-            ("SDP steps", f"{self.sdp_steps} of {self.horizon}"),
-        ]
+        facts.append(("mean bound trace", self.mean_trace))
+        if self.certified_bounds is not self.bounds:
+            facts.append(("certified for fixed gains", self.certified_trace))
+        return [*facts, ("SDP steps", f"{self.sdp_steps} of {self.horizon}")]
 
     def _remarks(self) -> list[str]:
         return [*self.notes, *(f"Assumes: {text}" for text in self.assumptions)]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.certify import traces
+from ..gains.constraint import MET
 from ..linalg import Array
 from ..model.blocks import Matrices, variances
 from ..model.problem import Problem
@@ -63,7 +64,7 @@ class Estimate(Result):
     @property
     def limit_met(self) -> bool:
         """Missing samples, or a bound that reads the data, can break a limit that the design met."""
-        return bool(self.problem.limits.usage(self.bounds).max() <= 1 + 1e-9)
+        return bool(self.problem.limits.usage(self.bounds).max() <= MET)
 
     @cached_property
     def _normalised(self) -> Array:

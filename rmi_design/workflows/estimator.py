@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, ProblemError
+from ..errors import DesignError, ProblemError, warn_of
 from ..linalg import Array
 from ..methods.base import Method
 from ..methods.choose import method_for
 from ..methods.recursion import HUGE, Progress
-from ..model.blocks import Matrices
+from ..model.blocks import BlockDiagonal, Matrices
 from ..model.problem import Problem
 from .columns import match_columns
 from .design import Design, structure_notes
 from .estimate import Estimate
+from .hints import UNNOTICED_LOSS, unnoticed_losses
 from .synthesize import synthesize, with_options
 from .tracker import Tracker
 from .verdict import Verdict
@@ -33,11 +34,15 @@ class Estimator:
         self.design = problem if isinstance(problem, Design) else None
         if isinstance(problem, Design):
             self.problem, self.method = problem.problem, problem.method
+            if options or method not in ("tight", problem.method):
+                warn_of([f'A design has its gains and its method, "{self.method}", so method and options are ignored.'])
         else:
             self.problem, self.method = with_options(problem, method, options), method
             online = self._method()
             if problem.hinf is not None or (problem.limits and not online.reads_data):
                 self.design = self._needed_design()
+            warn_of(self.problem.system.cautions)
+        self._unnoticed = unnoticed_losses(self.problem)
         self.reset()
         promise = self._tracker.method.promise()
         self.guarantee, self.assumptions = (self.design.guarantee, self.design.assumptions) if self.design else promise
@@ -51,8 +56,12 @@ class Estimator:
 
     def reset(self) -> None:
         """Go back to k = 0."""
-        method = self._method()
-        self._tracker = Tracker(method, None if self.design is None else method.own_gains(self.design.gains))
+        method, gains = self._method(), None
+        if self.design is not None:
+            gains, bounds = method.own_gains(self.design.gains), self.design.bounds
+            own_bounds = bounds.blocks if isinstance(bounds, BlockDiagonal) else bounds
+            method = method.covering_clipping(gains, own_bounds) or method
+        self._tracker = Tracker(method, gains)
 
     @property
     def k(self) -> int:
@@ -110,8 +119,16 @@ class Estimator:
         except (TypeError, ValueError) as error:
             raise ProblemError(f"measurements: expected numeric columns ({error})") from None
 
+    def _loss_notes(self, samples: Array) -> list[str]:
+        if not np.isnan(samples[..., self._unnoticed]).any():
+            return []
+        return [f"Samples are marked as missing, but the estimator expects a lost one to read zero. {UNNOTICED_LOSS}"]
+
     def _notes(self, samples: Array) -> list[str]:
-        notes = structure_notes(self.problem) if self.design is None else list(self.design.notes)
+        notes = [*structure_notes(self.problem), *self.problem.system.cautions]
+        if self.design is not None:
+            notes = list(self.design.notes)
+        notes += self._loss_notes(samples)
         if self.design is not None and len(samples) > 1 and np.isnan(samples).all(axis=0).any():
             notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
         return notes
@@ -132,7 +149,9 @@ class Estimator:
         """Take y(k+1) in the filter form or y(k) in the predictor form, and return the estimate of x(k+1)."""
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
             y = self._from_frame(y.to_frame().T)[0][0]
-        self._advance(self._samples(y, 0))
+        sample = self._samples(y, 0)
+        warn_of(self._loss_notes(sample))
+        self._advance(sample)
         return self.state
 
     def run(self, Y: Any, *, progress: Progress | None = None) -> Estimate:
@@ -145,6 +164,7 @@ class Estimator:
         if hasattr(Y, "columns") and hasattr(Y, "iloc"):
             Y, note = self._from_frame(Y)
         samples, tracker = self._samples(Y, 1), self._tracker
+        warn_of(self._loss_notes(samples))
         method, system = tracker.method, self.problem.system
         first = method.current(tracker.bound)
         states, bounds = (

@@ -22,7 +22,7 @@ from ..methods.error_loop import ErrorLoop
 from ..methods.hinf import LABEL, Energy
 from ..methods.published.li2023 import Li2023
 from ..methods.published.li2023_storage import StoragePicker
-from ..methods.recursion import Path, Progress, closed_form, march
+from ..methods.recursion import Path, Progress, closed_form, march, with_clipping
 from .attempt import Attempt
 
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
@@ -52,6 +52,7 @@ class Greedy:
         self.attempts: list[Attempt] = []
 
     def certified(self, path: Path) -> Attempt:
+        path = with_clipping(path)
         return Attempt(path, None if path.stopped else Analysis.of(path, self.loop))
 
     @cached_property

@@ -1,16 +1,18 @@
 """The cheapest link that still meets the requirements."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..channels.base import Effect
 from ..channels.binary import BinaryEncoding
 from ..channels.fading import Fading
 from ..channels.quantizer import LogQuantizer
 from ..channels.trigger import EventTrigger
-from ..errors import DesignError, ProblemError, require_choice
+from ..errors import DesignError, DesignWarning, ProblemError, require_choice, warn_of
 from ..methods.recursion import Progress
 from ..model.problem import Problem, require_problem
 from .searches import Search
@@ -71,7 +73,7 @@ def cheapest_link(
     require_choice("link parameter", parameter, list(LINKS))
     kind, _, usual = LINKS[parameter]
     effects = [
-        e for chain in problem.system.links.chains for e in (*chain.gains, *chain.effects) if isinstance(e, kind)
+        e for chain in problem.system.links.chains for e in (*chain.gains, *chain.sampled) if isinstance(e, kind)
     ]
     if not effects:
         raise ProblemError(f"no node's channel has a {kind.__name__}, so there is no {parameter} to search")
@@ -79,16 +81,26 @@ def cheapest_link(
         raise ProblemError("every link is good enough: the problem has no limit and no gamma")
     candidates = np.asarray(usual(effects) if values is None else values).tolist()
     tried: list[tuple[float, str]] = []
-    verdict = None
+    verdict, blind = None, []
+    if not problem.limits and issubclass(kind, Effect):
+        blind = [
+            f"Gamma counts a link's error as a free disturbance, whatever its size, so it cannot see the {parameter}. "
+            "Add a variance limit to find a link that is good enough."
+        ]
     for value in candidates:
         try:
-            design = synthesize(with_link(problem, parameter, value), method, solver, refine)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DesignWarning)  # about a value that may not be the answer
+                design = synthesize(with_link(problem, parameter, value), method, solver, refine)
         except DesignError as error:
             verdict = error.verdict
             tried.append((value, verdict.status))
         else:
-            tried.append((value, "feasible"))
-            return Search(parameter, value, design, next(v for v, status in tried if status != "infeasible"), tried)
+            tried.append((value, design.status))
+            if design.status == "feasible":
+                design.notes += blind
+                warn_of(blind)
+                return Search(parameter, value, design, next(v for v, status in tried if status != "infeasible"), tried)
         if progress:
             progress("searching", len(tried), len(candidates))
     last = f"; at {candidates[-1]:g}, {verdict.reason}" if verdict else ""

@@ -100,7 +100,7 @@ class _Descent:
     def run(self, name: str, free: Problem, floor: float | None) -> Search:
         search = Greedy(method_for(free, self.method), self.solver)
         best = solve(search, self.refine, improve=False)
-        if not best.met:
+        if not (best.proved or best.white_only):
             verdict = failed(search, best)
             raise DesignError(f"no {name} works, because another requirement fails: {verdict.reason}", verdict)
         high = max(self._achieved(best), 1e-90)
@@ -109,7 +109,7 @@ class _Descent:
             if high < 1e90:
                 break
             best = solve(Greedy(method_for(self.pose(value), self.method), self.solver), self.refine, False)
-            high = self._achieved(best) if best.met else np.inf
+            high = self._achieved(best) if best.proved else np.inf
         if not high < 1e90:
             raise DesignError(f"no design was found for which any {name} can be certified")
         self.tried.append((high, "feasible"))
@@ -125,7 +125,7 @@ class _Descent:
             else:
                 break
             attempt = solve(Greedy(method_for(self.pose(value), self.method), self.solver), self.refine, False)
-            works = attempt.met and not attempt.white_only
+            works = attempt.proved
             self.tried.append((value, "feasible" if works else "undecided"))
             if works:
                 best, high = attempt, min(value, self._achieved(attempt))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ def simulate(
     require_choice("noise", noise, ("gaussian", "bounded"))
     require_choice("uncertainty", uncertainty, UNCERTAINTIES)
     problem, design = subject.problem, subject if isinstance(subject, Design) else subject.design
-    if inner is not None and "interval" not in problem.system.features:
+    if inner is not None and problem.system.coupling.half_width is None:
         raise ProblemError("inner: the network's inner coupling is not an Interval, so there is nothing to set")
     method = method_for(problem, subject.method, online=design is None)
     online = design is None
@@ -87,13 +88,16 @@ def simulate(
         inner,
     )
 
-    with closing(_batches(job, worker_count(workers), executor)) as batches:
-        total = next(batches)
-        for batch in batches:
-            total.add(batch)
-            if progress:
-                progress("simulating", total.runs, runs)
+    def total_of(job: Job) -> Sums:
+        with closing(_batches(job, worker_count(workers), executor)) as batches:
+            total = next(batches)
+            for batch in batches:
+                total.add(batch)
+                if progress:
+                    progress("simulating", total.runs, runs)
+        return total
 
+    total = total_of(job)
     bounds = design.bounds if design else method.bounds(np.asarray(total.bound) / runs)
     result = Simulation(
         problem,
@@ -106,6 +110,10 @@ def simulate(
         bounds,
         total,
     )
+    if (directions := result._suspect_directions()) is not None:
+        result._retest(directions, total_of(replace(job, directions=directions)))
+    if result.precision_lost_at is not None:
+        warnings.warn(result._precision_remark(), DesignWarning, stacklevel=2)
     if result.saturated:
         message = f"{100 * result.saturated_share:.2g}% of the samples were outside a link's range and were clipped"
         warnings.warn(message, DesignWarning, stacklevel=2)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..analysis.certify import divergence, traces
-from ..linalg import Array, diagonal, largest_eigenvalue, outer, sandwich, whitener
+from ..linalg import EPSILON, Array, apply, diagonal, outer, sandwich, whitener
 from ..model.blocks import BlockDiagonal, Matrices, variances
 from ..model.problem import Problem
 from .batch import LOST, Sums, median
+from .exceedance import lower_limit, sampling_ratio
 from .result import Result
 
-# Standard errors of room before a bound is called broken: enough for thousands of steps and nodes.
-ROOM = 4.5
+# The simulated error is not to be trusted once the state's last digit is this share of the bound's root.
+COARSE = 0.03
 
 
 @dataclass(repr=False, eq=False)
@@ -38,7 +39,15 @@ class Simulation(Result):
     _title = "Simulation"
     _keys = (
         *("runs", "seed", "method", "online", "form", "guarantee", "assumptions", "bound_held", "broken_at"),
-        *("lost_runs", "overflowed_runs", "diverges_at", "saturated", "saturated_share", "transmission_rate"),
+        *(
+            "lost_runs",
+            "overflowed_runs",
+            "diverges_at",
+            "precision_lost_at",
+            "saturated",
+            "saturated_share",
+            "transmission_rate",
+        ),
         *("mse", "mse_low", "mse_high", "median", "mse_tracking", "bound_trace", "bound_ratio"),
         *("node_mse", "node_bound_trace"),
     )
@@ -60,6 +69,7 @@ class Simulation(Result):
             self._error = np.where(np.isfinite(variance), np.sqrt(variance), np.inf)
             self.mse_low = np.where(np.isfinite(self._error), np.maximum(self.mse - 1.96 * self._error, 0.0), 0.0)
         self.mse_high = self.mse + 1.96 * self._error
+        self._retested: int | None = None
 
     @cached_property
     def median(self) -> Array:
@@ -91,41 +101,89 @@ class Simulation(Result):
 
     @cached_property
     def _rounding(self) -> Array:
-        """For each entry of `_comparable`, the squared error that the rounding of the state alone explains."""
-        sizes = 1e-22 * np.abs(np.nan_to_num(self.first_run["states"])).max(axis=0).clip(max=1e150) ** 2
-        return self.problem.system.states.split(sizes) if self.scope == "per-node" else sizes[None]
+        """[k, state]: the squared error that the rounding of the state alone explains."""
+        power = np.nan_to_num(self._sums.state_power, posinf=0.0)
+        return (1000 * EPSILON) ** 2 * np.maximum.accumulate(power)
+
+    @cached_property
+    def precision_lost_at(self) -> int | None:
+        """The first step at which the state is too large for double precision to resolve its error."""
+        bounds = variances(self.bounds)
+        # A state that is known exactly is judged by the largest error that it ever had.
+        sizes = np.maximum(bounds, 1e-8 * np.maximum.accumulate(bounds))
+        with np.errstate(all="ignore"):
+            grown = self._sums.state_power > 1e12 * np.maximum.accumulate(bounds).max(axis=1, keepdims=True)
+            lost = grown & (sizes > 0) & (EPSILON**2 * self._sums.state_power > COARSE**2 * sizes)
+        return int(np.argmax(lost.any(axis=1))) if lost.any() else None
+
+    @cached_property
+    def _worst_directions(self) -> tuple[Array, Array]:
+        """At each step, the largest ratio of error to bound in any direction, and that direction."""
+        bounds, covariance = self._comparable(self.bounds), self._comparable(self.covariance)
+        states = self.problem.system.states
+        rounding = states.split(self._rounding) if self.scope == "per-node" else self._rounding[:, None]
+        ratios, directions = np.empty(len(bounds)), np.zeros(bounds.shape[:-1])
+        stride = max(1, 100_000 // bounds[0].size)
+        for first in range(0, len(bounds), stride):
+            steps = np.arange(first, min(first + stride, len(bounds)))
+            bound, seen = bounds[steps], covariance[steps]
+            seen = seen * outer(diagonal(seen) > rounding[steps])
+            # Where the bound is singular, only an error beyond rounding counts against it.
+            scale = np.sqrt(np.maximum(diagonal(bound), 1e-12 * diagonal(seen)) + 1e-300)
+            whiten = whitener(bound / outer(scale) + 1e-9 * np.eye(bound.shape[-1]))
+            values, vectors = np.linalg.eigh(sandwich(whiten, seen / outer(scale)))
+            worst = (steps - first, values[..., -1].argmax(axis=1))
+            ratios[steps] = values[worst][:, -1]
+            directions[steps, worst[1]] = apply(whiten[worst].mT, vectors[worst][..., -1]) / scale[worst]
+        return ratios, states.flatten(directions) if self.scope == "per-node" else directions[:, 0]
 
     @cached_property
     def bound_ratio(self) -> Array:
         """The largest ratio of error to bound in any direction. Sampling error alone lifts it above 1."""
-        bounds, covariance, ratios = self._comparable(self.bounds), self._comparable(self.covariance), []
-        stride = max(1, 100_000 // bounds[0].size)
-        for k in range(0, len(bounds), stride):
-            bound, seen = bounds[k : k + stride], covariance[k : k + stride]
-            seen = seen * outer(diagonal(seen) > self._rounding)
-            # Where the bound is singular, only an error beyond rounding counts against it.
-            scale = outer(np.sqrt(np.maximum(diagonal(bound), 1e-12 * diagonal(seen)) + 1e-300))
-            whiten = whitener(bound / scale + 1e-9 * np.eye(bound.shape[-1]))
-            ratios.append(largest_eigenvalue(sandwich(whiten, seen / scale)).max(axis=1))
-        return np.where(np.isfinite(self.mse), np.concatenate(ratios), np.inf)
+        return np.where(np.isfinite(self.mse), self._worst_directions[0], np.inf)
 
     @cached_property
-    def broken_at(self) -> int | None:
-        """The first step at which the error is above the bound by more than sampling error explains.
-
-        The largest eigenvalue of a sample covariance in n dimensions is too high by about
-        sqrt(2 n (kurtosis - 1) / runs); the trace is tested too, since it has far less noise.
-        """
-        from scipy.special import ndtr, stdtrit
-
-        size = self._comparable(self.bounds).shape[-1]
-        room = stdtrit(max(self.runs - 1, 1), ndtr(ROOM))  # few runs know their own standard error badly
-        with np.errstate(all="ignore"):
-            kurtosis = np.nan_to_num(self._sums.entry_fourth / self.runs / variances(self.covariance) ** 2, posinf=0.0)
-            spread = np.sqrt((np.maximum(kurtosis.max(axis=1), 3.0) - 1) / self.runs)
-            broken = self.bound_ratio > (1 + spread * (np.sqrt(2 * size) + room) / 2) ** 2
-            broken |= self.mse - room * self._error > self.bound_trace * (1 + 1e-9) + self._rounding.sum()
+    def _entry_broken_at(self) -> int | None:
+        """The first step at which a state's error, or their sum, is above its bound."""
+        sums, bounds = self._sums, variances(self.bounds)
+        tests = 2 * (bounds.size + len(bounds))
+        entries = lower_limit(self.runs * variances(self.covariance), sums.entry_fourth, self.runs, tests)
+        total = lower_limit(sums.squares, sums.fourth, self.runs, tests)
+        broken = (entries > bounds * (1 + 1e-9) + self._rounding).any(axis=1) | ~np.isfinite(self.mse)
+        broken |= total > self.bound_trace * (1 + 1e-9) + self._rounding.sum(axis=1)
+        broken = broken[: self.precision_lost_at]
         return int(np.argmax(broken)) if broken.any() else None
+
+    def _suspect_directions(self) -> Array | None:
+        """[k, state]: where the error seems above the bound along a direction, that direction; elsewhere zero.
+
+        These runs chose the directions, so only other runs can test them.
+        """
+        ratios, directions = self._worst_directions
+        suspect = ratios > sampling_ratio(self._comparable(self.bounds).shape[-1], self.runs)
+        suspect = suspect[: self.precision_lost_at][: self._entry_broken_at]
+        if not suspect.any():
+            return None
+        steps = np.flatnonzero(suspect)[-1] + 1
+        return directions[:steps] * suspect[:steps, None]
+
+    def _retest(self, directions: Array, sums: Sums) -> None:
+        """The directions are scaled so that the bound along each is at most 1."""
+        found = lower_limit(sums.along[:, 0], sums.along[:, 1], sums.runs, 2 * int(directions.any(axis=1).sum()))
+        rounding = np.einsum("ki,ki->k", np.abs(directions), np.sqrt(self._rounding[: len(directions)])) ** 2
+        broken = found > 1 + 1e-9 + rounding
+        self._retested = int(np.argmax(broken)) if broken.any() else None
+
+    @property
+    def broken_at(self) -> int | None:
+        """The first step at which the error is above the bound by more than sampling error explains."""
+        return self._entry_broken_at if self._retested is None else self._retested
+
+    def _precision_remark(self) -> str:
+        return (
+            f"Precision is lost from step {self.precision_lost_at}: the state is too large for double precision to "
+            "resolve its error. The figures from there on mean nothing, and the bound is not judged there."
+        )
 
     @property
     def bound_held(self) -> bool:
@@ -136,6 +194,8 @@ class Simulation(Result):
             return float(values[1:].mean())
 
         held = "yes" if self.bound_held else f"no, first broken at step {self.broken_at}"
+        if self.bound_held and self.precision_lost_at is not None:
+            held = f"before step {self.precision_lost_at}, where precision is lost"
         held += ", as far as so few runs can tell" * (self.bound_held and self.runs < 100)
         return [
             ("runs", f"{self.runs:,}, seed {self.seed}"),
@@ -162,6 +222,8 @@ class Simulation(Result):
         remarks = []
         if self.problem.system.count > 12:
             remarks.append("The table lists the 12 nodes with the largest error.")
+        if self.precision_lost_at is not None:
+            remarks.append(self._precision_remark())
         if self.lost_runs:
             remarks.append(
                 f"{self.lost_runs:,} run(s) passed {LOST:,.0f} times the median squared error, and "
@@ -169,7 +231,9 @@ class Simulation(Result):
                 f"{self.mse_tracking[1:].mean():.5g}."
             )
         if self.saturated:
-            remarks.append("Some samples were outside a link's range and were clipped; the bound does not cover that.")
+            remarks.append(
+                "Some samples were outside a link's range and were clipped; the assumptions say how the bound treats that."
+            )
         if self.diverges_at is not None:
             remarks.append(f"The bound diverges: it passes 1,000 times its early size at step {self.diverges_at}.")
         return remarks + [f"Assumes: {text}" for text in self.assumptions]

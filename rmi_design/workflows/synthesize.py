@@ -1,18 +1,19 @@
 """From a problem to a certified design."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import DesignError, DesignWarning, ProblemError
+from ..errors import DesignError, ProblemError, warn_of
 from ..gains.conic import SolverSettings
 from ..gains.picker import SolverFailure
 from ..methods.choose import method_for
 from ..methods.recursion import Progress
+from ..methods.terms import TermMethod
 from ..model.problem import Problem, require_problem
 from .attempt import Attempt
-from .design import WHITE_ONLY, Design
+from .design import Design
 from .greedy import Greedy
+from .hints import failure_notes
 from .refine import refined
 from .verdict import Verdict
 
@@ -39,17 +40,17 @@ def solve(search: Greedy, refine: bool, improve: bool = True) -> Attempt:
 
 def failed(search: Greedy, attempt: Attempt) -> Verdict:
     requirement, nodes, reason = attempt.failure()
+    problem, notes = search.problem, failure_notes(attempt.path)
     if proof := search.proof(attempt.step):
-        reason = proof.reason + f"; {reason}" * isinstance(attempt.path.stopped, SolverFailure)
-        in_range = ", while no encoder clips" * ("binary-encoding" in search.problem.system.features)
-        covers = proof.covers + in_range
+        reason = f"{proof.reason}; {reason}" if isinstance(attempt.path.stopped, SolverFailure) else proof.reason
+        covers = f"{proof.covers}, while no encoder clips" if problem.system.links.encodes else proof.covers
         return Verdict(
-            "infeasible", reason, proof.step, proof.nodes, proof.requirement, covers, _problem=search.problem
+            "infeasible", reason, proof.step, proof.nodes, proof.requirement, covers, notes=notes, _problem=problem
         )
     last = attempt.path.steps if attempt.step is None else min(attempt.step, attempt.path.steps)
-    if requirement is not None and search.problem.limits.blurred(last + (last == 0), attempt.path.bounds[last]):
+    if requirement is not None and problem.limits.blurred(last + (last == 0), attempt.path.bounds[last]):
         reason += ", where the limit is on a difference too small for double precision beside the errors themselves"
-    return Verdict("undecided", reason, attempt.step, nodes, requirement, _problem=search.problem)
+    return Verdict("undecided", reason, attempt.step, nodes, requirement, notes=notes, _problem=problem)
 
 
 def synthesize(
@@ -75,13 +76,20 @@ def synthesize(
         raise ProblemError('refine=True would change the published gains; use it with method="tight"')
     search = Greedy(chosen, solver, settings, progress)
     attempt = solve(search, refine)
-    if not attempt.met:
+    if not attempt.met or (not attempt.proved and not attempt.white_only and search.proof(attempt.step)):
         verdict = failed(search, attempt)
         solved = min(attempt.path.steps, (attempt.step or problem.horizon + 1) - 1)
         hint = "; rmi.check looks further" * (verdict.status == "undecided" and verdict.requirement is not None)
         gains, bounds = attempt.path.gains[:solved], attempt.path.bounds[: solved + 1]
-        raise DesignError(f"{verdict.status}: {verdict.reason}{hint}", verdict, gains, bounds)
+        message = ". ".join(
+            [f"{verdict.status}: {verdict.reason}{hint}", *(n.removesuffix(".") for n in verdict.notes)]
+        )
+        raise DesignError(message, verdict, gains, bounds)
     design = attempt.design(solver)
-    if design.status == WHITE_ONLY:
-        warnings.warn(design.notes[0], DesignWarning, stacklevel=2)
+    if design.status != "feasible":
+        warn_of(design.notes[:1])
+    method_used = attempt.path.method
+    if isinstance(method_used, TermMethod) and method_used.covers_clipping and method_used.clipping is not None:
+        warn_of([method_used.clipping.advice()])
+    warn_of(problem.system.cautions)
     return design

@@ -29,6 +29,7 @@ class Verdict(Result):
     nearest: dict[str, float] = field(default_factory=dict)
     design: Design | None = None
     nearest_design: Design | None = None
+    notes: list[str] = field(default_factory=list)
     _problem: Problem | None = None
 
     _title = "Verdict"
@@ -42,6 +43,7 @@ class Verdict(Result):
         "floor",
         "nearest",
         "gap",
+        "notes",
         "design",
     )
 
@@ -72,4 +74,4 @@ class Verdict(Result):
         return [(label, value) for label, value in facts if value is not None]
 
     def _remarks(self) -> list[str]:
-        return self.design._remarks() if self.design else []
+        return self.design._remarks() if self.design else self.notes

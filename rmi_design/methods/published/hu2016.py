@@ -46,4 +46,5 @@ class Hu2016(Paper):
         predicted = sandwich(A, bound) + noise
         second = system.square.blocks(self.state_moment("epsilon", predicted, sample.prediction))
         V = links.square.dense(links.terms(k + 1, second).inside)
-        return Move(Quadratic(predicted, *masked(at(links.H.dense, k + 1), usable, V)))
+        H, V = masked(at(links.H.dense, k + 1), usable, V)
+        return Move(Quadratic(predicted, H, V))

@@ -64,4 +64,5 @@ class Hu2020(Paper):
             epsilon = np.asarray(1 / (1.2 * largest_eigenvalue(seen) + 0.5))
         rounding = diagonal(sandwich(C, self.state_moment("epsilon4", predicted, sample.prediction))) @ self.sector**2
         V = petersen(R, sector, epsilon) + ((1 + 1 / third) * rounding + 1 / epsilon)[..., None, None] * np.eye(len(R))
-        return Move(Quadratic((1 + third) * predicted, *masked(C, usable, V)))
+        H, V = masked(C, usable, V)
+        return Move(Quadratic((1 + third) * predicted, H, V))

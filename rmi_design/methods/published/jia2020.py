@@ -76,4 +76,5 @@ class Jia2020(Paper):
         if terms.error is not None:
             V = V + (1 + 1 / mu3 + mu4 + mu5) * terms.error
         P = (1 + mu3) * system.square.dense(predicted)
-        return Move(Quadratic(P, *masked(at(links.H.dense, k + 1), usable, links.square.dense(V))))
+        H, V = masked(at(links.H.dense, k + 1), usable, links.square.dense(V))
+        return Move(Quadratic(P, H, V))

@@ -32,4 +32,4 @@ class Li2023(Paper):
         return Move(replace(step, V=3 * step.V))
 
     def promise(self) -> tuple[str, list[str]]:
-        return "guaranteed", self.system.links.assumptions()
+        return "guaranteed", self._tight.link_assumptions()
