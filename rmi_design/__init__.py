@@ -3,37 +3,37 @@
 The names listed here are the public interface. Everything in the submodules may change.
 """
 
-from .analysis.boundedness import Boundedness, boundedness
-from .analysis.certify import Analysis, analyze
-from .channels.base import Effect, ErrorTerm, Link
-from .channels.binary import BinaryEncoding
-from .channels.delay import RandomDelay
-from .channels.fading import Fading
-from .channels.quantizer import LogQuantizer
-from .channels.round_robin import RoundRobin
-from .channels.trigger import EventTrigger
+from .design.analysis import Analysis, analyze
+from .design.design import Design
+from .design.synthesize import synthesize
+from .design.verdict import Verdict
+from .effects.base import Effect, ErrorTerm, Link
+from .effects.link.binary import BinaryEncoding
+from .effects.link.delay import RandomDelay
+from .effects.link.fading import Fading
+from .effects.link.log_quantizer import LogQuantizer
+from .effects.link.round_robin import RoundRobin
+from .effects.link.trigger import EventTrigger
 from .errors import DesignError, DesignWarning, ProblemError
+from .estimation.estimate import Estimate
+from .estimation.running import Estimator
 from .files.designs import load_design
 from .files.problems import example, load_problem
 from .gains.conic import SolverSettings
 from .model.network import Interval, Network
 from .model.node import Bias, Node
-from .model.problem import Problem
 from .model.requirements import HInfinity, VarianceLimit
+from .proofs.boundedness import Boundedness, boundedness
+from .simulation.simulate import simulate
+from .simulation.statistics import Simulation
+from .studies.check import check
+from .studies.compare import Comparison, compare
+from .studies.link_search import cheapest_link
+from .studies.searches import Search, least_gamma, least_limit
+from .studies.sweep import Sweep, sweep
+from .studies.trade_off import TradeOff, trade_off
+from .system.problem import Problem
 from .version import __version__
-from .workflows.check import check
-from .workflows.compare import Comparison, compare
-from .workflows.design import Design
-from .workflows.estimate import Estimate
-from .workflows.estimator import Estimator
-from .workflows.link_search import cheapest_link
-from .workflows.searches import Search, least_gamma, least_limit
-from .workflows.simulate import simulate
-from .workflows.simulation import Simulation
-from .workflows.sweep import Sweep, sweep
-from .workflows.synthesize import synthesize
-from .workflows.trade_off import TradeOff, trade_off
-from .workflows.verdict import Verdict
 
 __all__ = [
     "Analysis",

@@ -12,11 +12,11 @@ import numpy as np
 from typer import Argument, Option
 
 from .. import ceilings
+from ..design.design import Design
 from ..errors import ProblemError
 from ..files.designs import load_design
 from ..files.problems import PREFIX, ProblemFile
-from ..model import series
-from ..workflows.design import Design
+from ..values import series
 
 ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A TOML or JSON problem file, or example:NAME.")]
 SourceName = Annotated[

@@ -5,15 +5,15 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from ..design.synthesize import synthesize
 from ..errors import ProblemError, require_choice
-from ..files.cells import write_csv
-from ..workflows import check as checking
-from ..workflows import compare as comparing
-from ..workflows import sweep as sweeping
-from ..workflows.link_search import LINKS, cheapest_link
-from ..workflows.searches import Search, least_gamma, least_limit
-from ..workflows.synthesize import synthesize
-from ..workflows.trade_off import TradeOff, trade_off
+from ..files.tables.cells import write_csv
+from ..studies import check as checking
+from ..studies import compare as comparing
+from ..studies import sweep as sweeping
+from ..studies.link_search import LINKS, cheapest_link
+from ..studies.searches import Search, least_gamma, least_limit
+from ..studies.trade_off import TradeOff, trade_off
 from . import arguments as given
 from .output import deliver, progress_bar
 

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..methods.recursion import Progress
-from ..workflows.result import Result, shown
+from ..report.result import Result, shown
 
 
 def _text(value: Any, style: str = "") -> Text:

@@ -7,14 +7,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..design.design import FORMS, Design
+from ..design.synthesize import synthesize
 from ..errors import ProblemError
-from ..files.cells import csv_text, write_csv
+from ..estimation.running import Estimator
 from ..files.disk import write_text
 from ..files.problems import EXAMPLES, PREFIX, example_text
-from ..workflows import simulate as simulating
-from ..workflows.design import FORMS, Design
-from ..workflows.estimator import Estimator
-from ..workflows.synthesize import synthesize
+from ..files.tables.cells import csv_text, write_csv
+from ..simulation import simulate as simulating
 from . import arguments as given
 from .output import deliver, progress_bar
 
@@ -78,7 +78,7 @@ def estimate(
     as_json: given.Json = False,
 ) -> None:
     """Estimate the states from a table of measurements. A problem's horizon follows the table."""
-    from ..files.measurements import estimate_table, read_measurements
+    from ..files.tables.measurements import estimate_table, read_measurements
 
     loaded = given.source(source, changes, method=method)
     given.require_writable([source, loaded, measurements], table=out, report=report, plot=plot)

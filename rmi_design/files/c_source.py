@@ -6,14 +6,14 @@ from string import Template
 import numpy as np
 
 from .. import ceilings
+from ..design.design import FORMS, Design
 from ..errors import ProblemError
-from ..linalg import Array
 from ..methods.choose import method_for
 from ..methods.observer import Observer, shifted
-from ..model.blocks import variances
-from ..model.series import over
+from ..numerics.blocks import variances
+from ..numerics.linalg import Array
+from ..values.series import over
 from ..version import __version__
-from ..workflows.design import FORMS, Design
 
 SOURCE = Template("""\
 /* A state estimator written by rmi_design $version.

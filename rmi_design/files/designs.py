@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import ceilings
-from ..analysis.certify import Analysis
+from ..design.analysis import Analysis
+from ..design.design import FORMS, NOT_MET, Design
 from ..errors import DesignWarning, ProblemError
-from ..linalg import Array, outer
 from ..methods.choose import METHODS
-from ..model.blocks import BlockDiagonal, Grid, Layout, variances
-from ..model.problem import Problem, require_problem
-from ..rounding import rms
+from ..numerics.blocks import BlockDiagonal, Grid, Layout, variances
+from ..numerics.linalg import Array, outer
+from ..numerics.rounding import rms
+from ..system.problem import Problem, require_problem
 from ..version import __version__
-from ..workflows.design import FORMS, NOT_MET, Design
 from .disk import FilePath, readable, replacing, require_unpackable
 from .packing import HoldsCode, pack_problem, unpack_problem
 from .schema import require_format

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..design.design import FORMS, Design
 from ..errors import ProblemError
-from ..model.blocks import BlockDiagonal, Matrices
-from ..workflows.design import FORMS, Design
+from ..numerics.blocks import BlockDiagonal, Matrices
 from .c_source import c_source
-from .cells import write_csv
 from .disk import FilePath, as_path, replacing, write_text
+from .tables.cells import write_csv
 
 
 def _names(design: Design) -> tuple[list[str], list[str], list[str]]:

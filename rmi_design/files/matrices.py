@@ -10,9 +10,9 @@ from scipy import sparse
 
 from .. import ceilings
 from ..errors import ProblemError, unknown
-from ..linalg import Array
-from .cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
+from ..numerics.linalg import Array
 from .disk import readable, require_unpackable
+from .tables.cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
 
 SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".txt", ".xlsx")
 SQUARE = ("A", "Q", "R", "outer", "inner")

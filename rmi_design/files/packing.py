@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..channels.round_robin import RoundRobin
+from ..effects.link.round_robin import RoundRobin
 from ..errors import ProblemError
-from ..linalg import Array
 from ..model.network import Interval
 from ..model.node import Bias, Node
-from ..model.problem import Problem
 from ..model.requirements import HInfinity, VarianceLimit
-from ..model.series import Series
+from ..numerics.linalg import Array
+from ..system.problem import Problem
+from ..values.series import Series
 from .schema import EFFECTS, FORMAT, Builder
 
 INLINE = 64

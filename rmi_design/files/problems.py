@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ProblemError, require_choice
-from ..model.problem import Problem
+from ..system.problem import Problem
 from .disk import FilePath, as_path, read_text
 from .schema import REFERENCE, TOP_KEYS, Builder, spelling
 

@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from .. import ceilings
-from ..channels.binary import BinaryEncoding
-from ..channels.delay import RandomDelay
-from ..channels.fading import Fading
-from ..channels.quantizer import LogQuantizer
-from ..channels.round_robin import RoundRobin
-from ..channels.trigger import EventTrigger
+from ..effects.link.binary import BinaryEncoding
+from ..effects.link.delay import RandomDelay
+from ..effects.link.fading import Fading
+from ..effects.link.log_quantizer import LogQuantizer
+from ..effects.link.round_robin import RoundRobin
+from ..effects.link.trigger import EventTrigger
 from ..errors import ProblemError, unknown
-from ..model import series
 from ..model.network import Interval, Network
 from ..model.node import Bias, Node
-from ..model.problem import Problem
 from ..model.requirements import HInfinity, VarianceLimit
-from .edges import read_edges
+from ..system.problem import Problem
+from ..values import series
 from .matrices import SUFFIXES, read_matrix
+from .tables.edges import read_edges
 
 FORMAT = 1
 EFFECTS: dict[str, Any] = {

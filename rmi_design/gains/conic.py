@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import ProblemError
-from ..linalg import Array
+from ..numerics.linalg import Array
 
 
 @dataclass(frozen=True)

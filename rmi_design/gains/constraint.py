@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..linalg import EPSILON, Array, apply, diagonal, largest_eigenvalue, sandwich, trace
+from ..numerics.linalg import EPSILON, Array, apply, diagonal, largest_eigenvalue, sandwich, trace
 
 Kind = Literal["matrix", "variances", "trace"]
 

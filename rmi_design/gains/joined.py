@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg import TINY, Array, diagonal, divide_diagonal, join_weights, times, trace
+from ..numerics.linalg import TINY, Array, diagonal, divide_diagonal, join_weights, times, trace
 from .quadratic import Quadratic
 from .structure import Structure
 

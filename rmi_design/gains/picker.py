@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg import TINY, Array, trace
+from ..numerics.linalg import TINY, Array, trace
 from .backends import Backend, require_solver
 from .conic import Solution, SolverSettings
 from .constraint import MET, Constraint

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..linalg import Array, diagonal, inner, sandwich, symmetric, times, trace
-from ..rounding import LEAST_SHARE, Rounding, reach, rms, shift_diagonal, unit
+from ..numerics.linalg import Array, diagonal, inner, sandwich, symmetric, times, trace
+from ..numerics.rounding import LEAST_SHARE, Rounding, reach, rms, shift_diagonal, unit
 from .structure import Structure
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ..linalg import Array, diagonal_matrix, symmetric
-from ..rounding import Rounding, reach, rms, rounded_sandwich
+from ..numerics.linalg import Array, diagonal_matrix, symmetric
+from ..numerics.rounding import Rounding, reach, rms, rounded_sandwich
 from .quadratic import Quadratic
 from .structure import Structure
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg import Array, diagonal, divide, root, sandwich, trace, whitener
+from ..numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
 from .conic import Cone, Program, position, triangle
 from .constraint import MET, Constraint
 from .quadratic import Quadratic

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg import Array, diagonal, divide, divide_diagonal
+from ..numerics.linalg import Array, diagonal, divide, divide_diagonal
 
 
 class Structure:

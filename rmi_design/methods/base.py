@@ -9,10 +9,10 @@ from ..gains.constraint import Constraint
 from ..gains.quadratic import Step
 from ..gains.riccati import Schedule
 from ..gains.structure import Structure
-from ..linalg import Array
-from ..model.blocks import Matrices
-from ..model.problem import Problem
-from ..rounding import Rounding
+from ..numerics.blocks import Matrices
+from ..numerics.linalg import Array
+from ..numerics.rounding import Rounding
+from ..system.problem import Problem
 from .observer import Observer
 
 READS_DATA = (

@@ -1,7 +1,7 @@
 """A method by its name."""
 
 from ..errors import ProblemError, require_choice
-from ..model.problem import Problem, require_problem
+from ..system.problem import Problem, require_problem
 from .base import Method
 from .local import Local
 from .published import paper_for

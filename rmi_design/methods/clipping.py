@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..channels.chain import Chain
-from ..channels.overload import overload
-from ..linalg import Array, apply, diagonal, join
-from ..model.system import System
+from ..numerics.gaussian import overload
+from ..numerics.linalg import Array, apply, diagonal, join
+from ..system.chain import Chain
+from ..system.system import System
 
 # Clipping is left out of a bound while it raises no variance by more than this share.
 TOLERATED = 0.015

@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from .. import ceilings
-from ..channels.chain import ChainTerms
 from ..errors import ProblemError
 from ..gains.constraint import Constraint
 from ..gains.structure import Structure
-from ..linalg import Array, entrywise, outer, sandwich
-from ..model.blocks import BlockDiagonal, Grid, enlarge
-from ..model.coupling import join_neighbors
-from ..model.series import at
+from ..numerics.blocks import BlockDiagonal, Grid, enlarge
+from ..numerics.linalg import Array, entrywise, outer, sandwich
+from ..system.chain import ChainTerms
+from ..system.coupling import join_neighbors
+from ..values.series import at
 from .base import checked_gains
 from .terms import TermMethod
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..linalg import Array, apply
-from ..model.blocks import BlockDiagonal, Matrices
-from ..model.system import System
+from ..numerics.blocks import BlockDiagonal, Matrices
+from ..numerics.linalg import Array, apply
+from ..system.system import System
 
 
 def shifted(A: Array, lags: int) -> Array:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..gains.riccati import riccati
-from ..linalg import Array, empty_stack
-from ..model.blocks import Matrices
-from ..rounding import Rounding
+from ..numerics.blocks import Matrices
+from ..numerics.linalg import Array, empty_stack
+from ..numerics.rounding import Rounding
 from .base import Method, Move, Sample
 
 # A bound past this is reported as an overflow, while its square still fits in a double.

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..channels.chain import ChainTerms
 from ..gains.joined import Joined
 from ..gains.quadratic import Quadratic, Step
-from ..linalg import Array, diagonal, entrywise, inner, join, join_weights, times, weighted_sum
-from ..model.blocks import enlarge
-from ..model.problem import Problem
-from ..rounding import Rounding, rounded_sandwich
+from ..numerics.blocks import enlarge
+from ..numerics.linalg import Array, diagonal, entrywise, inner, join, join_weights, times, weighted_sum
+from ..numerics.rounding import Rounding, rounded_sandwich
+from ..system.chain import ChainTerms
+from ..system.problem import Problem
 from .base import READS_DATA, Method, Move, Sample, masked
 from .clipping import Clipping, forecast, matters
 from .observer import Observer, shifted

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..channels.chain import ChainTerms
 from ..gains.riccati import Schedule
-from ..linalg import Array, diagonal, entrywise, join, outer, positive_part, symmetric
-from ..model.blocks import Grid, enlarge
-from ..model.coupling import join_nodes
-from ..model.series import at, over
+from ..numerics.blocks import Grid, enlarge
+from ..numerics.linalg import Array, diagonal, entrywise, join, outer, positive_part, symmetric
+from ..system.chain import ChainTerms
+from ..system.coupling import join_nodes
+from ..values.series import at, over
 from .observer import shifted
 from .terms import Spread, TermMethod
 

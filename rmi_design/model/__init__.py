@@ -1,1 +1,1 @@
-"""What the user describes, and the checked tables made from it."""
+"""What the user describes: nodes, the network and the requirements."""

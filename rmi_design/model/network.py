@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..channels.round_robin import RoundRobin
-from . import adapters
+from ..effects.link.round_robin import RoundRobin
+from ..values import adapters
+from ..values.series import Matrix
 from .node import Node
-from .series import Matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import warn_of
-from .series import Matrix
+from ..values.series import Matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,7 +66,7 @@ class Node:
     @classmethod
     def from_system(cls, system: Any, **fields: Any) -> "Node":
         """A node from a discrete python-control or SciPy state-space system whose input is the noise w."""
-        from .adapters import state_space_fields
+        from ..values.adapters import state_space_fields
 
         if fields.get("u") is not None and "B" not in fields:
             warn_of(["from_system takes the system's B as the noise's matrix, so u bypasses it: pass B @ u as u."])

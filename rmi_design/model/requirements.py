@@ -3,8 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 
 from ..errors import ProblemError, require_choice
-from . import series
-from .series import Matrix
+from ..values import series
+from ..values.series import Matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

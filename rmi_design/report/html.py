@@ -9,8 +9,8 @@ from importlib import metadata
 
 from ..files.disk import FilePath, write_text
 from ..version import __version__
-from ..workflows.result import Result, shown
 from .plots import draw, subject_of
+from .result import Result, shown
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg import Array
-from ..model.blocks import BlockDiagonal, variances
-from ..model.problem import Problem
+from ..numerics.blocks import BlockDiagonal, variances
+from ..numerics.linalg import Array
+from ..system.problem import Problem
 
 MOST_LINES = 6
 OUTSIDE = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "fontsize": "small", "frameon": False}

@@ -5,18 +5,18 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from ..design.design import Design
+from ..design.verdict import Verdict
 from ..errors import ProblemError, require_choice
+from ..estimation.estimate import Estimate
 from ..files.disk import FilePath, replacing
-from ..workflows.compare import Comparison
-from ..workflows.design import Design
-from ..workflows.estimate import Estimate
-from ..workflows.result import Result
-from ..workflows.searches import Search
-from ..workflows.simulation import Simulation
-from ..workflows.sweep import Sweep
-from ..workflows.trade_off import TradeOff
-from ..workflows.verdict import Verdict
+from ..simulation.statistics import Simulation
+from ..studies.compare import Comparison
+from ..studies.searches import Search
+from ..studies.sweep import Sweep
+from ..studies.trade_off import TradeOff
 from . import panels
+from .result import Result
 
 Panel = Callable[[Any, Any], None]
 

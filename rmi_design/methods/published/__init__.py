@@ -1,7 +1,7 @@
 """The five papers' own bounds, a file each. docs/methods/ lists every departure from the print."""
 
 from ...errors import ProblemError, require_choice
-from ...model.problem import Problem
+from ...system.problem import Problem
 from .hu2016 import Hu2016
 from .hu2020 import Hu2020
 from .jia2020 import Jia2020

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from ...gains.quadratic import Quadratic
-from ...linalg import Array, sandwich, trace
-from ...model.series import at
+from ...numerics.linalg import Array, sandwich, trace
+from ...values.series import at
 from ..base import Move, Sample, masked
 from .paper import Paper, finite, petersen
 

@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...channels.quantizer import LogQuantizer
+from ...effects.link.log_quantizer import LogQuantizer
 from ...errors import ProblemError
 from ...gains.quadratic import Quadratic
-from ...linalg import Array, diagonal, diagonal_matrix, largest_eigenvalue, sandwich
-from ...model.problem import Problem
-from ...model.series import at
+from ...numerics.linalg import Array, diagonal, diagonal_matrix, largest_eigenvalue, sandwich
+from ...system.problem import Problem
+from ...values.series import at
 from ..base import Move, Sample, masked
 from .paper import Paper, petersen
 

@@ -4,13 +4,13 @@ Equations (10) and (11)."""
 
 from typing import ClassVar
 
+from ...effects.plant.base import PerturbedOuter
 from ...errors import ProblemError
 from ...gains.quadratic import Quadratic
-from ...linalg import Array, largest_eigenvalue, sandwich
-from ...model.coupling import mix
-from ...model.plant_effects import PerturbedOuter
-from ...model.problem import Problem
-from ...model.series import at
+from ...numerics.linalg import Array, largest_eigenvalue, sandwich
+from ...system.coupling import mix
+from ...system.problem import Problem
+from ...values.series import at
 from ..base import Move, Sample, masked
 from .paper import Paper, finite, petersen
 

@@ -8,8 +8,8 @@ on the gain, and its error block is the tight step with the paper's factor 3 on 
 from dataclasses import replace
 
 from ...gains.quadratic import Quadratic
-from ...linalg import Array
-from ...model.problem import Problem
+from ...numerics.linalg import Array
+from ...system.problem import Problem
 from ..base import Move, Sample
 from ..tight import Tight
 from .paper import Paper

@@ -20,10 +20,10 @@ from ...gains.picker import Choice, NoGain, SolverFailure
 from ...gains.quadratic import Quadratic
 from ...gains.schur import GainVariables, Square, Unreachable
 from ...gains.structure import Structure
-from ...linalg import Array, largest_eigenvalue, root, sandwich, symmetric
-from ...model.problem import Problem
-from ...model.series import at
-from ..hinf import LABEL, inflate
+from ...hinf.recursion import LABEL, inflate
+from ...numerics.linalg import Array, largest_eigenvalue, root, sandwich, symmetric
+from ...system.problem import Problem
+from ...values.series import at
 
 # Pbar is repaired and the gain is certified afterwards, so more digits would buy only time.
 TOLERANCE = 1e-4

@@ -8,10 +8,10 @@ import numpy as np
 from ...errors import ProblemError
 from ...gains.quadratic import Quadratic
 from ...gains.structure import Structure
-from ...linalg import Array, apply, outer, sandwich
-from ...model.problem import Problem
-from ...model.series import at
-from ...model.system import System
+from ...numerics.linalg import Array, apply, outer, sandwich
+from ...system.problem import Problem
+from ...system.system import System
+from ...values.series import at
 from ..base import Move, Sample, masked
 from ..observer import Observer
 from .paper import Paper, petersen

@@ -5,10 +5,10 @@ from typing import ClassVar
 import numpy as np
 
 from ...errors import ProblemError, unknown
-from ...linalg import Array, largest_eigenvalue, outer, sandwich
-from ...model import series
-from ...model.blocks import enlarge
-from ...model.problem import Problem
+from ...numerics.blocks import enlarge
+from ...numerics.linalg import Array, largest_eigenvalue, outer, sandwich
+from ...system.problem import Problem
+from ...values import series
 from ..base import READS_DATA, Method
 
 

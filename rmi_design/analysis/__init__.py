@@ -1,1 +1,0 @@
-"""What is true of given gains, or of all gains, computed with no solver."""

@@ -1,0 +1,1 @@
+"""One design: greedy or refined, and certified."""

@@ -1,0 +1,1 @@
+"""Optimising all the gains together."""

@@ -1,0 +1,77 @@
+"""Whole-horizon refinement: with a structured gain, the best gain for one step is not the best overall."""
+
+import numpy as np
+
+from ... import ceilings
+from ...methods.base import Method, Move
+from ...methods.recursion import Progress
+from ...numerics.linalg import Array
+from ..attempt import Attempt
+from ..greedy import Greedy
+from .adjoints import Pass, forward
+from .descent import ConstrainedDescent
+
+MOST_SWEEPS = 100
+
+
+def sweep_once(method: Method, last: Pass, share: float) -> Pass:
+    """Backwards for each step's cost-to-go weight, then forwards minimising each weighted trace."""
+    gains = last.path.own_gains
+    weights = last.cost_to_go(np.broadcast_to(np.eye(method.system.states.total), last.path.own_bounds[1:].shape))
+
+    def choose(k: int, move: Move) -> Array:
+        step = move.step.quadratic(gains[k])
+        return gains[k] + share * (method.structure.solve_weighted(weights[k], step.cross, step.S) - gains[k])
+
+    return forward(method, choose)
+
+
+def sweeps(method: Method, gains: Array, progress: Progress | None) -> Pass:
+    """Sweep until the summed trace stops falling. With joined terms the weights are only first-order
+    right, so a sweep that does not help is tried again at a shorter step."""
+    best, share = forward(method, lambda k, _: gains[k]), 1.0
+    for count in range(MOST_SWEEPS):
+        trial = sweep_once(method, best, share)
+        fall = 1 - trial.cost / best.cost if best.cost else 0.0
+        if fall > 0:
+            best = trial
+        else:
+            share /= 2
+        if abs(fall) < 1e-9 or share < 0.1:
+            break
+        if progress:
+            progress("refining", count + 1, MOST_SWEEPS)
+    return best
+
+
+def _cost(attempt: Attempt) -> float:
+    return attempt.analysis.mean_trace if attempt.analysis is not None and attempt.met else np.inf
+
+
+def refined(search: Greedy, greedy: Attempt, improve: bool) -> Attempt:
+    """The best certified design among the greedy one and its refinements; `greedy` if none is certified."""
+    method = search.method
+    free = len(method.structure.free[0])
+    ceilings.require_memory(
+        "refinement", free**2 * (method.system.horizon + 4), "use a sparser structure or refine=False"
+    )
+    complete = [attempt for attempt in search.attempts if attempt.analysis is not None]
+    if search.forced and not complete:
+        complete = [search.certified(forward(method, lambda _, move: move.step.best_gain(method.structure)).path)]
+    if not free or not complete or complete[0].analysis is None:
+        return greedy
+    start = greedy if greedy.met else complete[0]
+    candidate = search.certified(sweeps(method, start.path.own_gains, search.progress).path)
+    if not candidate.met:
+        descent = ConstrainedDescent(method, search.loop, search.progress)
+        starts = [start] if start.met else [candidate, *complete]
+        path = descent.run([attempt.path.own_gains for attempt in starts], improve)
+        if path is None:
+            return greedy
+        candidate = search.certified(path)
+    if not _cost(candidate) < _cost(greedy) * (1 - 1e-12):
+        return greedy
+    assert candidate.analysis is not None
+    candidate.refined = True
+    candidate.active_steps = np.flatnonzero(candidate.analysis.usage > 1 - 1e-3).tolist()
+    return candidate

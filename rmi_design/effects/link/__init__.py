@@ -1,0 +1,1 @@
+"""What a link or a protocol does to a measurement."""

@@ -1,0 +1,85 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...numerics.linalg import Array
+from ...values import series
+from ..base import Effect, ErrorTerm, Link
+
+
+@dataclass(frozen=True)
+class BinaryEncoding(Effect):
+    """Each output is rounded at random to one of 2^bits levels on [-range, range] and sent bit by bit.
+
+    Each bit flips with `flip_probability`. The decoder divides by 1 - 2 flip_probability, which makes
+    the error zero-mean. A signal outside the range is clipped and counted.
+    """
+
+    bits: int
+    range: float
+    flip_probability: float = 0.0
+
+    order = 40
+    kind = "binary-encoding"
+    uses_power = False
+    varies = False
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            bits=series.whole(self.bits, "BinaryEncoding, bits", 1, 52),
+            range=series.number(
+                self.range, "BinaryEncoding, range", "a positive number below 1e150", lambda r: 0 < r < 1e150
+            ),
+            flip_probability=series.number(
+                self.flip_probability,
+                "BinaryEncoding, flip_probability",
+                "a probability from 0 to below 0.5",
+                lambda p: 0 <= p < 0.5,
+            ),
+        )
+
+    @property
+    def spacing(self) -> float:
+        return 2 * self.range / (2**self.bits - 1)
+
+    @property
+    def rounding_variance(self) -> float:
+        """The most that rounding can add, reached halfway between two levels."""
+        return self.spacing**2 / 4
+
+    @property
+    def flip_variance(self) -> float:
+        """What bit errors add, whatever the signal."""
+        p = self.flip_probability
+        return p * (1 - p) * self.spacing**2 * (4**self.bits - 1) / (3 * (1 - 2 * p) ** 2)
+
+    def encode(self, signal: Array, rng: np.random.Generator) -> Array:
+        """The code words, as integers."""
+        place = (np.clip(np.nan_to_num(signal), -self.range, self.range) + self.range) / self.spacing
+        return np.minimum((place + rng.random(signal.shape)).astype(np.int64), 2**self.bits - 1)
+
+    def transmit(self, words: Array, rng: np.random.Generator) -> Array:
+        """The binary symmetric channel. Drawing which bits flip is quicker than a draw for every bit."""
+        total = words.size * self.bits
+        flips = rng.choice(total, rng.binomial(total, self.flip_probability), replace=False, shuffle=False)
+        received = words.flatten()
+        np.bitwise_xor.at(received, flips // self.bits, np.int64(1) << (flips % self.bits))
+        return received.reshape(words.shape)
+
+    def value(self, words: Array) -> Array:
+        return (words * self.spacing - self.range) / (1 - 2 * self.flip_probability)
+
+    def sample(self, signal: Array, link: Link) -> Array:
+        link.saturated += int(np.count_nonzero(np.abs(signal) > self.range))
+        return self.value(self.transmit(self.encode(signal, link.rng), link.rng))
+
+    def error(self, power: Array, k: int) -> ErrorTerm:
+        identity = np.eye(power.shape[-1])
+        total = self.rounding_variance + self.flip_variance
+        return ErrorTerm(total * identity, white=True, least=self.flip_variance * identity)
+
+    def disturbances(self) -> int:
+        return 2 if self.flip_probability else 1
+
+    def assumption(self) -> str:
+        return f"Encoded signals stay within [-{self.range:g}, {self.range:g}], but for rare samples."

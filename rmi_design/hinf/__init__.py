@@ -1,0 +1,1 @@
+"""H-infinity: the error loop, the design recursion, the certificate and the floor."""

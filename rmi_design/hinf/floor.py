@@ -1,0 +1,91 @@
+"""An H-infinity level that no gain beats."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..methods.recursion import HUGE
+from ..numerics.linalg import Array, largest_eigenvalue, sandwich, trace
+from ..proofs.proof import ANY_GAIN, Proof, least_bound
+from ..system.limits import culprits
+from ..system.problem import Problem
+from .loop import ErrorLoop
+from .recursion import LABEL, Energy, loop_quadratic
+
+
+class GammaFloor:
+    """The H-infinity level that no gain beats. The random gains are left out, which can only lower it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
+        self._exact = not (self.loop.white or problem.system.f)
+
+    def _breaks(self, gamma: float) -> Energy | None:
+        """The centralised recursion at the step where it fails at this level, if it does."""
+        energy = Energy(self.loop, gamma)
+        with np.errstate(all="ignore"):
+            while energy.holds():
+                if energy.k == self.problem.horizon:
+                    return None
+                energy.accept(*least_bound(energy.step()))
+                if not energy.Y.max() < HUGE:
+                    return None
+        return energy
+
+    def _pulse_level(self, disturbances: Array) -> float:
+        """The gain from an initial error alone, or from these disturbances at one step with no error before it."""
+        loop = self.loop
+        moment = np.diag(np.concatenate([np.zeros(loop.size), disturbances]))
+        ratios = [largest_eigenvalue(sandwich(loop.output(0) @ loop.initial, np.eye(loop.initial.shape[1])))]
+        for k in range(self.problem.horizon):
+            ratios.append(
+                largest_eigenvalue(sandwich(loop.output(k + 1), least_bound(loop_quadratic(loop, k, moment))[1]))
+            )
+        return float(np.sqrt(max(ratios)))
+
+    @cached_property
+    def _simple_level(self) -> float:
+        """The best ratio for some particular inputs. A pulse with no error before it is exact for any f."""
+        loop, size = self.loop, self.loop.size
+        if self.problem.system.f:
+            return self._pulse_level(np.ones(len(loop.groups)))
+        # Unit white noise everywhere, against the Kalman filter.
+        moment, P = np.eye(loop.width), loop.initial @ loop.initial.T
+        output = trace(sandwich(loop.output(0), P))
+        for k in range(self.problem.horizon):
+            moment[:size, :size] = P
+            P = least_bound(loop_quadratic(loop, k, moment))[1]
+            if not P.max() < HUGE:
+                break
+            output = output + trace(sandwich(loop.output(k + 1), P))
+        spread = np.sqrt(output / (loop.initial.shape[1] + self.problem.horizon * len(loop.groups)))
+        return max(float(spread), *(self._pulse_level(loop.groups == kind) for kind in {0, loop.groups.min()}))
+
+    @cached_property
+    def level(self) -> float:
+        """The floor, from below."""
+        low = self._simple_level
+        if not self._exact or low == 0:
+            return low
+        high = 2 * low
+        while high < 1e100 and self._breaks(high):
+            low, high = high, 4 * high
+        while high - low > 1e-6 * high:
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._breaks(middle) else (low, middle)
+        return low
+
+    def refutes(self, gamma: float) -> bool:
+        # The recursion's own test is strict by a hair, so it is asked about a level just above.
+        gamma *= 1 + 1e-7
+        return self._breaks(gamma) is not None if self._exact else gamma < self._simple_level
+
+    def proof(self, gamma: float) -> Proof | None:
+        if not self.refutes(gamma):
+            return None
+        reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, which no centralised estimator beats"
+        energy = self._breaks(gamma) if self._exact else None
+        if energy is None:
+            return Proof(LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
+        nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.states.owner)
+        return Proof(LABEL, energy.k, nodes, reason, ANY_GAIN)

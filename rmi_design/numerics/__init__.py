@@ -1,0 +1,1 @@
+"""Matrix arithmetic that knows nothing of estimators."""

@@ -1,0 +1,66 @@
+"""What the floors share: a proof of infeasibility, and a step that rounding cannot push too high."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..gains.quadratic import Quadratic
+from ..numerics.linalg import Array, conditioning, diagonal, divide
+from ..numerics.rounding import Rounding, reach, rms, shift_diagonal, unit
+
+# A proof needs more room than the rounding of a long recursion can account for.
+PROVED = 1 + 1e-8
+
+ANY_GAIN = "every estimator of this form with gains fixed in advance, of any structure"
+THIS_STRUCTURE = "every estimator of this form with gains fixed in advance, of the given structure"
+ANY_ESTIMATOR = "every estimator, linear or not, when the noises and the initial state are Gaussian"
+
+
+@dataclass(frozen=True)
+class Proof:
+    """Why a requirement cannot be met, and which estimators the argument covers."""
+
+    requirement: str
+    step: int | None
+    nodes: list[int]
+    reason: str
+    covers: str
+
+
+def information_room(step: Quadratic) -> float:
+    """The conditioning of S, or 0 if S is singular only because rounding swallowed part of it.
+
+    A combination of outputs that is truly redundant is correlated with nothing: no state, and no noise.
+    """
+    room, null = conditioning(step.S)
+    weights = np.abs(null).max(axis=1, initial=0.0)
+    noise = np.zeros(step.S.shape) if step.V is None else step.V
+    for moment, size in ((step.P @ step.H.T, np.abs(step.P) @ np.abs(step.H.T)), (noise, np.abs(noise))):
+        if (np.abs(moment @ null) > 1e-11 * (size @ weights)[:, None]).any():
+            return 0.0
+    return room
+
+
+def least_bound(step: Quadratic) -> tuple[Array, Array]:
+    """The best full gain, and a matrix below its bound despite the rounding in both.
+
+    The step is monotone in P, so a recursion may go on from any lower matrix. That holds for an indefinite
+    one too, as long as S stays positive, and clipping its eigenvalues at zero would raise it. Where S has
+    lost its digits, the recursion starts again from Q.
+    """
+    step = replace(step, rounding=Rounding.DOWN)
+    gain = divide(step.cross, step.S)
+    bound = step.bound(gain)
+    if not np.isfinite(bound).all():
+        return gain, bound
+    # A computed gain misses K S = cross by about eps * gross * seen', and so adds miss S^-1 miss' to the bound.
+    noise = np.zeros(len(step.S)) if step.V is None else rms(step.V)
+    seen = reach(step.H, rms(step.P)) + noise
+    gross = step.uncancelled(gain) + reach(gain, noise)
+    variances, room = diagonal(step.S), information_room(step)
+    cancellation = np.divide(seen**2, variances, out=np.zeros(len(seen)), where=variances > 0).sum()
+    if not unit(len(bound)) * cancellation < 0.1 * room:
+        restart = np.zeros(bound.shape) if step.Q is None else step.Q.copy()
+        return gain, shift_diagonal(restart, unit(len(bound)) * np.abs(diagonal(restart)), Rounding.DOWN)
+    excess = len(bound) * (unit(len(bound)) * gross) ** 2 * cancellation / room
+    return gain, shift_diagonal(bound, excess, Rounding.DOWN)

@@ -1,0 +1,159 @@
+"""An error covariance that no estimator beats."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..gains.constraint import Constraint
+from ..gains.quadratic import Quadratic
+from ..methods.base import Move
+from ..methods.recursion import HUGE, march
+from ..methods.tight import Tight
+from ..numerics.linalg import Array, diagonal, outer, trace
+from ..numerics.rounding import Rounding, rounded_sandwich
+from ..system.limits import culprits
+from ..system.problem import Problem
+from ..values.series import at
+from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound
+
+# Where a variance falls below this share of an earlier one, rounding may have eaten into the floor. The
+# recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
+DIFFUSE = 1e-7
+SHARES = (1e-3, 1e-6, 1e-9)
+
+
+class VarianceFloor:
+    """`bounds[k]` lies below the error covariance of every estimator in the class `covers`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, system = problem, problem.system
+        system.require_dense(2)
+        self._steps: list[Quadratic] = []
+        linear = not system.f and system.links.white
+        self.covers = ANY_GAIN if linear else ANY_ESTIMATOR
+        recursion = self._centralised if linear else self._better_informed
+        self.bounds = recursion(1.0)
+        variances = diagonal(self.bounds)
+        if (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
+            for share in SHARES:
+                self._keep_higher(recursion(share))
+
+    def _keep_higher(self, other: Array) -> None:
+        count, limits = min(len(other), len(self.bounds)), self.problem.limits
+        both = (other[:count], self.bounds[:count])
+        theirs, ours = (limits.usage(bounds, side=-1) if limits else trace(bounds) for bounds in both)
+        self.bounds[:count][theirs > ours] = other[:count][theirs > ours]
+
+    def _centralised(self, share: float) -> Array:
+        """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start."""
+        self._method = method = Tight(self.problem, floor=True)
+        method.start_share = share
+
+        def pick(k: int, move: Move) -> tuple[Array, Array]:
+            assert isinstance(move.step, Quadratic)
+            if share == 1:
+                self._steps.append(move.step)
+            return least_bound(move.step)
+
+        return np.asarray(march(method, pick).bounds)
+
+    def _better_informed(self, share: float) -> Array:
+        """The Kalman filter of someone who is told more than the link delivers.
+
+        They see every output before it is quantized, held or encoded, and all past states if there are
+        delays, a nonlinear f or multiplicative noise. They know each fading factor, which by the posterior
+        Cramer-Rao bound is worth no more than a constant one with the same mean square. Where a random
+        gain is not one factor, they see the output without noise.
+        """
+        system = self.problem.system
+        told_state = bool(system.f or system.links.lags) or "multiplicative" in system.features
+        strength, noisy = np.ones((2, system.outputs.total))
+        for chain in system.links.chains:
+            own, gains = np.isin(system.outputs.owner, chain.nodes), np.concatenate([chain.mean[None], chain.scatter])
+            if chain.gains and system.sensor.source is not None:
+                noisy[:] = 0.0
+            elif not chain.lags and (gains == gains[:, :1, :1] * np.eye(chain.outputs)).all():
+                strength[own] = np.linalg.norm(gains[:, 0, 0])
+            else:
+                noisy[own] = 0.0
+
+        def measured(k: int, P: Array, A: Array | None = None, Q: Array | None = None) -> Array:
+            H, V = strength[:, None] * at(system.C.dense, k), outer(noisy) * at(system.sensor.dense, k)
+            return least_bound(Quadratic(P, H, V, A, Q))[1]
+
+        # A trigger can still deliver y(0), which the filter form otherwise never reads.
+        start = share * system.P0.dense[0]
+        bounds = [measured(0, start) if system.filter else start]
+        with np.errstate(all="ignore"):
+            for k in range(system.horizon):
+                A, Q = (not told_state) * at(system.transition, k), at(system.process.dense, k)
+                if system.filter:
+                    P = measured(k + 1, rounded_sandwich(A, bounds[-1], Rounding.DOWN) + Q)
+                else:
+                    P = measured(k, bounds[-1], A, Q)
+                if not P.max() < HUGE:
+                    break
+                bounds.append(P)
+        return np.array(bounds)
+
+    @cached_property
+    def usage(self) -> Array:
+        return self.problem.limits.usage(self.bounds, side=-1).clip(min=0.0)
+
+    @property
+    def trace(self) -> Array:
+        """A floor that rounding has pushed below zero says no more than zero does."""
+        return np.maximum(diagonal(self.bounds), 0.0).sum(axis=-1)
+
+    @property
+    def mean_trace(self) -> float:
+        return float(self.trace[1:].mean()) if len(self.bounds) > self.problem.horizon else np.inf
+
+    def proof(self, suspect: int | None = None) -> Proof | None:
+        """The earliest proof. The structure's own argument is tried at the `suspect` step too."""
+        broken = self.usage > PROVED
+        first = int(np.argmax(broken)) if broken.any() else None
+        if suspect and (first is None or suspect < first) and (proof := self._structured(suspect)):
+            return proof
+        if first is None:
+            return None
+        label, used, nodes = self.problem.limits.blame(first, self.bounds[first])
+        name = "the centralised Kalman filter" if self.covers == ANY_GAIN else "a better-informed Kalman filter"
+        return Proof(label, first, nodes, f"even {name} needs {used:.7g} times {label} at step {first}", self.covers)
+
+    def _structured(self, k: int) -> Proof | None:
+        """Weak duality for one step, taken from the floor's own covariance.
+
+        If the best gain of the structure leaves a weighted mean of the usages above 1, no gain brings
+        them all below 1. The weights are found by exponentiated gradient ascent.
+        """
+        if k > len(self._steps) or self._method.structure.mask.all():
+            return None
+        step, structure = self._steps[k - 1], self._method.structure
+        if len(structure.free[0]) > 600 or information_room(step) < 1e-6:
+            return None
+        constraints = [c for c in self._method.constraints(k) if c.M.any()]
+        history = np.zeros(step.cross.shape[:1] * 2)
+        bound = step.bound(step.best_gain(structure))
+        for rate in 8 / np.sqrt(np.arange(1, 61)):
+            largest = max(float(c.usage(bound)) for c in constraints)
+            if not largest > 0:
+                return None
+            history = history + rate * bound / largest
+            weight = _softmax_weight(constraints, history)
+            bound = step.bound(structure.solve_weighted(weight, step.cross, step.S))
+            if (best := float(np.sum(weight * bound) - max(c.blur(bound) for c in constraints))) > 1 + 1e-6:
+                worst = max(constraints, key=lambda c: float(c.usage(bound)))
+                reason = f"no gain of this structure needs less than {best:.7g} times {worst.label} at step {k}"
+                nodes = culprits(constraints, bound, self.problem.system.states.owner)
+                return Proof(worst.label, k, nodes, reason, THIS_STRUCTURE)
+        return None
+
+
+def _softmax_weight(constraints: list[Constraint], history: Array) -> Array:
+    """W with tr(W P) a convex combination of usages, heaviest on those that `history` strains most."""
+    parts = [constraint.parts(history) for constraint in constraints]
+    top = max(usages.max() for usages, _ in parts)
+    shares = [np.exp(usages - top) for usages, _ in parts]
+    weight = sum(np.einsum("j,jra,jrb->ab", share, rows, rows) for share, (_, rows) in zip(shares, parts, strict=True))
+    return np.asarray(weight) / sum(share.sum() for share in shares)

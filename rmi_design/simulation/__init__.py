@@ -1,0 +1,1 @@
+"""The true plant, batches of runs, and their statistics."""

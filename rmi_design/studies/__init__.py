@@ -1,0 +1,1 @@
+"""Many designs: verdicts, searches, comparisons and sweeps."""

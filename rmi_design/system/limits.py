@@ -1,0 +1,180 @@
+"""The variance limits, scaled so that each reads `usage <= 1`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import ceilings
+from ..errors import ProblemError
+from ..gains.constraint import Constraint, Kind, blur, usage
+from ..model.requirements import VarianceLimit
+from ..numerics.blocks import BlockDiagonal, Grid, Layout, Matrices
+from ..numerics.linalg import Array, diagonal, sandwich
+from ..values.series import Series, at
+from .system import System
+from .weights import inverse_root
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The usage of M P M', with M a stack over k.
+
+    `layout` says how M is stored: "network" as (k, row, state); "each" as (k, node, row, node's state),
+    a separate limit per node; "stacked" in the same way, but one limit on the block-diagonal M.
+    """
+
+    kind: Kind
+    M: Array
+    layout: str
+    label: str
+
+
+def _scaled(kind: Kind, given: Series, on: Array) -> Array:
+    """`on` divided by the square root of the limit."""
+    rows = on.shape[-2]
+    if kind == "matrix" and not given.is_scalar:
+        return inverse_root(given.covariance(rows, definite=True)).mT @ on
+    return on / np.sqrt(_levels(given, rows if kind == "variances" else 1))[..., None]
+
+
+def _levels(given: Series, size: int) -> Array:
+    levels = given.vector(size)
+    if (levels <= 0).any():
+        raise given.fail(levels <= 0, f"expected a positive limit, found {levels.min():g}")
+    return levels
+
+
+class Limits:
+    def __init__(self, limits: Any, system: System) -> None:
+        self.system = system
+        listed = [] if limits is None else limits if isinstance(limits, list | tuple) else [limits]
+        self.given: list[VarianceLimit] = list(listed)
+        self.parts: list[Limit] = []
+        for index, limit in enumerate(listed):
+            where = "limit" if len(listed) == 1 else f"limit {index}"
+            if not isinstance(limit, VarianceLimit):
+                raise ProblemError(f"{where}: expected a VarianceLimit, found {limit!r}")
+            kinds: tuple[Kind, ...] = ("matrix", "variances", "trace")
+            parts = [self._read(limit, kind, where) for kind in kinds if getattr(limit, kind) is not None]
+            self.parts += [replace(part, M=part.M / np.sqrt(limit.scale)) for part in parts]
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+    def _read(self, limit: VarianceLimit, kind: Kind, where: str) -> Limit:
+        system, count = self.system, self.system.horizon + 1
+        n, width = system.n, system.states.width
+        given = Series(getattr(limit, kind), f"{where}, {kind}", count, first=1, infinite=kind == "variances")
+        on = None if limit.on is None else Series(limit.on, f"{where}, on", count, first=1)
+        label = f"the {kind} limit" if where == "limit" else f"{where} ({kind})"
+        if limit.per_node:
+            rows = self._on(on, n, width, np.arange(n))
+            return Limit(kind, _scaled(kind, given, rows)[:, None], "each", label)
+        if on is None and kind == "variances":
+            size = n if given.is_scalar or given.shape[-1] == n or given.shape == (n, 1) else system.count * n
+            levels = _levels(given, size)
+            return Limit(kind, np.eye(n, width) / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label)
+        if on is None and (kind == "trace" or given.is_scalar):
+            return Limit(kind, _scaled(kind, given, np.eye(n, width)[None])[:, None], "stacked", label)
+        if on is None:
+            ceilings.require_memory(
+                given.where, 2 * system.states.total**2, "set per_node=True for a limit on each node"
+            )
+        rows = self._on(on, len(system.plant), system.states.total, system.plant)
+        return Limit(kind, _scaled(kind, given, rows), "network", label)
+
+    @staticmethod
+    def _on(on: Series | None, plant: int, total: int, where: Array) -> Array:
+        """`on` with a column for every state; it may be given for the plant states alone."""
+        if on is not None and on.shape[-1:] == (total,):
+            return on.matrix(None, total)
+        given = np.eye(plant)[None] if on is None else on.matrix(None, plant)
+        rows = np.zeros((*given.shape[:2], total))
+        rows[..., where] = given
+        return rows
+
+    @cached_property
+    def _dense(self) -> list[tuple[Kind, Array, str]]:
+        found, states = [], self.system.states
+        for part in self.parts:
+            M = part.M
+            if part.layout != "network":
+                M = Grid(Layout.of_sizes(np.full(states.nodes, M.shape[2])), states).dense(M)
+            separate = part.layout == "each" and part.kind != "variances"
+            found += [(part.kind, rows, part.label) for rows in np.split(M, states.nodes if separate else 1, axis=1)]
+        return found
+
+    def constraints(self, k: int | Array, size: int | None = None) -> list[Constraint]:
+        """The limits on the bound at step k, for a bound of `size` rows whose first are the states."""
+        constraints = []
+        for kind, stack, label in self._dense:
+            M = at(stack, k)
+            if size is not None and size > M.shape[-1]:
+                M = np.concatenate([M, np.zeros((*M.shape[:-1], size - M.shape[-1]))], axis=-1)
+            constraints.append(Constraint(kind, M, label, k))
+        return constraints
+
+    def require_per_node(self, method: str) -> None:
+        """Refuse a limit that needs the cross-covariances between nodes."""
+        for part in self.parts:
+            across = part.layout == "stacked" and part.kind == "matrix" and self.system.count > 1
+            if part.layout == "network":
+                touched = np.asarray(self.system.states.split(part.M != 0).any(axis=-1))
+                across = bool(((touched.any(axis=1) if part.kind == "matrix" else touched).sum(axis=-1) > 1).any())
+            if across:
+                raise ProblemError(
+                    f"{method} bounds each node on its own, but {part.label} spans several nodes; limit the "
+                    'variances or the trace, set per_node=True in the limit, or use method="tight"'
+                )
+
+    def _node_usage(self, part: Limit, k: int, blocks: Array) -> tuple[float, Array]:
+        """The usage under a bound per node, and each node's share in it."""
+        M = at(part.M, k)
+        if part.layout == "network":
+            M = np.moveaxis(self.system.states.split(M), -2, 0)
+        M = M[0] if len(M) == 1 else M
+        shares = usage(part.kind, sandwich(M, blocks)) + blur(part.kind, M, blocks, k)
+        return float(shares.sum() if part.kind == "trace" and part.layout != "each" else shares.max()), shares
+
+    def usage(self, bounds: Matrices, side: int = 1) -> Array:
+        """The largest usage of any limit at each k, and 0 at k = 0. `side` -1 rounds a dense one down."""
+        steps, worst = np.arange(len(bounds)), np.zeros(len(bounds))
+        if isinstance(bounds, BlockDiagonal):
+            for k in range(len(bounds)):
+                worst[k] = max((self._node_usage(p, k, bounds.blocks[k])[0] for p in self.parts), default=0.0)
+        else:
+            for part in (slice(j, j + 128) for j in range(0, len(bounds) if self else 0, 128)):
+                for constraint in self.constraints(steps[part]):
+                    worst[part] = np.maximum(worst[part], constraint.usage(bounds[part], side))
+        return np.where(steps > 0, worst, 0.0)
+
+    def blurred(self, k: int, bound: Matrices) -> bool:
+        """Whether rounding leaves some usage at step k uncertain by more than a thousandth."""
+        return isinstance(bound, np.ndarray) and any(c.blur(bound) > 1e-3 for c in self.constraints(k, len(bound)))
+
+    def blame(self, k: int, bound: Matrices) -> tuple[str, float, list[int]]:
+        """The limit that the bound at step k strains most, its usage, and the nodes behind it."""
+        if isinstance(bound, BlockDiagonal):
+            found = [(*self._node_usage(part, k, bound.blocks), part.label) for part in self.parts]
+            used, shares, label = max(found, key=lambda entry: entry[0])
+            return label, used, np.flatnonzero(shares > 1).tolist() or leading_nodes(shares)
+        constraints = self.constraints(k)
+        worst = max(constraints, key=lambda constraint: float(constraint.usage(bound)))
+        alike = [constraint for constraint in constraints if constraint.label == worst.label]
+        return worst.label, float(worst.usage(bound)), culprits(alike, bound, self.system.states.owner)
+
+
+def leading_nodes(shares: Array) -> list[int]:
+    return np.flatnonzero(shares >= 0.25 * shares.max()).tolist()
+
+
+def culprits(constraints: list[Constraint], bound: Array, owner: Array) -> list[int]:
+    """The nodes whose errors make up most of the broken parts of the constraints."""
+    nodes: set[int] = set()
+    for constraint in constraints:
+        usages, rows = constraint.parts(bound)
+        for part in rows[usages > 1]:
+            nodes.update(leading_nodes(np.bincount(owner, ((part**2).sum(axis=0) * diagonal(bound))[: len(owner)])))
+    return sorted(nodes)

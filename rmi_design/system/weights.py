@@ -1,0 +1,93 @@
+"""The H-infinity weights, as the inverse square roots that scale each disturbance to unit weight."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import ProblemError
+from ..model.requirements import HInfinity
+from ..numerics.linalg import Array
+from ..values.series import Series
+from .system import System
+
+
+def inverse_root(weight: Array) -> Array:
+    """F with F' weight F = I."""
+    return np.linalg.inv(np.linalg.cholesky(weight)).mT
+
+
+class Weights:
+    def __init__(self, hinf: HInfinity, system: System) -> None:
+        self.system = system
+        steps, samples = system.horizon, system.horizon + system.filter
+        counts = {
+            "process": steps,
+            "bias": steps,
+            "sensor": samples,
+            "link": samples,
+            "initial": None,
+            "state": None,
+        }
+        self._given = {
+            name: Series(getattr(hinf, f"{name}_weight"), f"hinf, {name}_weight", count)
+            for name, count in counts.items()
+        }
+        for name, given in self._given.items():
+            if given.shape:
+                self._checked(name)
+            else:
+                given.covariance(1, definite=True)
+
+    @cached_property
+    def bias_sources(self) -> Array:
+        """Which of the process noise's sources drive a bias."""
+        system = self.system
+        inputs = system.process.gain.grid.columns
+        own = np.array([kind.noises for kind in system.kinds])[system.which]
+        entries = inputs.flatten(np.arange(inputs.width) >= own[:, None])
+        return system.process.by_source(entries[None].astype(float))[0] > 0
+
+    def _size(self, name: str) -> int:
+        system = self.system
+        if name in ("process", "bias"):
+            return int((self.bias_sources == (name == "bias")).sum())
+        return {"sensor": system.sensor.sources, "link": system.outputs.total}.get(name, system.states.total)
+
+    def _checked(self, name: str) -> Array:
+        given, size = self._given[name], self._size(name)
+        side = given.shape[0] if given.shape else 1
+        if side > max(size, 1) or size % side:
+            raise ProblemError(
+                f"{given.where}: expected a scalar, one node's matrix, or shape ({size}, {size}), found {given.shape}"
+            )
+        return given.covariance(side, definite=True)
+
+    def _owners(self, name: str) -> Array:
+        """The node of each entry of the disturbance. A shared source belongs to the first node that has it."""
+        system = self.system
+        if name in ("initial", "state", "link"):
+            return (system.outputs if name == "link" else system.states).owner
+        noise = system.sensor if name == "sensor" else system.process
+        owners = noise.gain.grid.columns.owner
+        if noise.source is not None:
+            owners = owners[np.unique(noise.source, return_index=True)[1]]
+        return owners if name == "sensor" else owners[self.bias_sources == (name == "bias")]
+
+    def _require_within_nodes(self, name: str, side: int) -> None:
+        """A matrix that is repeated along the diagonal must not reach from one node into the next."""
+        owners = self._owners(name)
+        sizes = np.bincount(owners)
+        if side != len(owners) and (sizes % side).any():
+            node = int(np.argmax(sizes % side > 0))
+            raise ProblemError(
+                f"{self._given[name].where}: a {side} by {side} matrix is taken for one node's, but node {node} has "
+                f"{sizes[node]} such entries (a bias counts among the states); give a scalar, or the whole network's "
+                f"matrix, of shape ({len(owners)}, {len(owners)})"
+            )
+
+    def scale(self, name: str, entries: Array | None = None) -> Array:
+        """A stack of F, such that the disturbance F d has the energy |d|^2; on some `entries` if given."""
+        weight = self._checked(name)
+        self._require_within_nodes(name, weight.shape[1])
+        weight = np.kron(np.eye(self._size(name) // weight.shape[1]), weight)
+        return inverse_root(weight if entries is None else weight[:, entries][:, :, entries])

@@ -1,0 +1,232 @@
+"""Turning what a user wrote for a matrix into a checked stack with time as its first axis."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from .. import ceilings
+from ..errors import ProblemError
+from ..numerics.linalg import Array, diagonal, outer, symmetric
+from .expressions import matlab_rows, parse
+
+# A number, nested lists, an array, a stack, an expression in k, "[a, b; c, d]", or a callable of k.
+Matrix = Any
+
+
+def number(value: Any, where: str, expected: str, accept: Callable[[float], bool]) -> float:
+    """A checked finite scalar. `expected` words the range that `accept` tests."""
+    if isinstance(value, str):
+        value = Series(value, where).constant_scalar()
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1e308 < cast(float, value) < 1e308:
+        raise ProblemError(f"{where}: expected {expected}, found {value!r}")
+    if not accept(float(value)):
+        raise ProblemError(f"{where}: expected {expected}, found {float(value):g}")
+    return float(value)
+
+
+def positive(value: Any, where: str) -> float:
+    return number(value, where, "a positive number", lambda x: x > 0)
+
+
+def whole(value: Any, where: str, low: int, high: int) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    expected = f"a whole number from {low} to {high:,}"
+    return int(number(value, where, expected, lambda x: x.is_integer() and low <= x <= high))
+
+
+def flag(value: Any, where: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ProblemError(f"{where}: expected true or false, found {value!r}")
+    return bool(value)
+
+
+def probabilities(value: Any, where: str) -> tuple[float, ...]:
+    law = Series(value, where).vector(None)[0]
+    if (law < 0).any() or abs(law.sum() - 1) > 1e-9:
+        raise ProblemError(
+            f"{where}: expected numbers from 0 to 1 that sum to 1, found {law.tolist()} (sum {law.sum():.10g})"
+        )
+    return tuple(law.tolist())
+
+
+def _numbers(value: Any, where: str, times: Array | None) -> tuple[Array, bool]:
+    """The value as an array, and whether a leading time axis was made from expressions in k."""
+    if sparse.issparse(value):
+        ceilings.require_memory(where, np.prod(value.shape, dtype=float), "give a smaller matrix")
+        value = value.toarray()
+    try:
+        if isinstance(value, str) and value.lstrip().startswith("["):
+            value = matlab_rows(value)
+        try:
+            plain = np.asarray(value)
+        except ValueError:
+            raise ProblemError("its rows differ in length") from None
+        if plain.dtype.kind in "fiub":
+            return plain.astype(float), False
+        cells = np.asarray(value, dtype=object)
+        if not all(isinstance(cell, str | Real) for cell in cells.flat):
+            found = next(cell for cell in cells.flat if not isinstance(cell, str | Real))
+            raise ProblemError(f"expected real numbers or expressions, found {type(found).__name__}")
+        entries = [parse(str(cell)) for cell in cells.flat]
+    except ProblemError as error:
+        raise ProblemError(f"{where}: {error}") from None
+    if all(entry.constant for entry in entries):
+        return np.array([entry({}) for entry in entries], dtype=float).reshape(cells.shape), False
+    if times is None or cells.ndim > 2:
+        raise ProblemError(f"{where}: it cannot depend on k here")
+    ceilings.require_memory(where, len(times) * cells.size, "use a shorter horizon")
+    columns = [np.broadcast_to(entry({"k": times}), times.shape) for entry in entries]
+    return np.stack(columns, axis=-1).reshape(len(times), *cells.shape), True
+
+
+def call_at(function: Callable[[int], Any], k: int, where: str) -> Any:
+    try:
+        return function(k)
+    except Exception as error:
+        raise ProblemError(f"{where} at step {k}: the callable raised {error!r}") from error
+
+
+class Series:
+    """A value for k = first..count-1, or a constant if `count` is None.
+
+    `data` has time as its first axis, of length 1 for a constant. Entries before `first` repeat the one
+    at `first`, so that the index is always k.
+    """
+
+    def __init__(
+        self, value: Matrix, where: str, count: int | None = None, first: int = 0, infinite: bool = False
+    ) -> None:
+        self.where, self.count, self.first = where, count, first
+        self._infinite = infinite
+        times = None if count is None else np.maximum(np.arange(count, dtype=float), first)
+        if callable(value):
+            if times is None:
+                raise ProblemError(f"{where}: it cannot depend on k")
+            data, self.varies = self._tabulate(value, times), True
+        else:
+            data, self.varies = _numbers(value, where, times)
+        self.data = data if self.varies else data[None]
+        if not self.varies and data.ndim == 3:
+            self._as_stack()
+        if self.data.ndim > 3 or not self.data.size:
+            raise ProblemError(f"{where}: expected a matrix, or a 3-D stack with time first, found shape {self.shape}")
+
+    def _tabulate(self, function: Callable[[int], Any], times: Array) -> Array:
+        values: list[Array] = []
+        for k in map(int, times):
+            value = _numbers(call_at(function, k, self.where), f"{self.where} at step {k}", None)[0]
+            if values and value.shape != values[0].shape:
+                raise ProblemError(
+                    f"{self.where} at step {k}: expected shape {values[0].shape} as before, found {value.shape}"
+                )
+            if not values:
+                ceilings.require_memory(self.where, len(times) * value.size, "use a shorter horizon")
+            values.append(value)
+        return np.array(values)
+
+    def _as_stack(self) -> None:
+        stack = self.data[0]
+        if self.count is None:
+            raise ProblemError(f"{self.where}: it cannot depend on k, found a stack of shape {stack.shape}")
+        if len(stack) < self.count:
+            unused = " (entry 0 is not used)" if self.first else ""
+            raise ProblemError(
+                f"{self.where}: the stack is too short: expected {self.count} entries along its first axis, "
+                f"for k = 0..{self.count - 1}{unused}, found {len(stack)}"
+            )
+        self.data, self.varies = stack[np.maximum(np.arange(self.count), self.first)], True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape[1:]
+
+    @property
+    def is_scalar(self) -> bool:
+        return not self.shape
+
+    def fail(self, bad: Array, message: str) -> ProblemError:
+        """The error for the first step at which `bad` holds."""
+        k = int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
+        return ProblemError(f"{self.where}{f' at step {max(k, self.first)}' if self.varies else ''}: {message}")
+
+    def _require_finite(self) -> None:
+        bad = np.isnan(self.data) if self._infinite else ~np.isfinite(self.data)
+        if bad.any():
+            found = "NaN" if np.isnan(self.data[bad][0]) else "infinity"
+            raise self.fail(bad, f"expected finite numbers, found {found}")
+
+    def constant_scalar(self) -> float:
+        return float(self.vector(1)[0, 0])
+
+    def matrix(self, rows: int | None, columns: int | None) -> Array:
+        """A stack of matrices; None leaves a size open. A scalar is that multiple of I."""
+        self._require_finite()
+        data = self.data
+        if self.is_scalar:
+            ceilings.require_memory(
+                self.where, len(data) * (rows or columns or 1) ** 2, "give a sparse matrix, or fewer states"
+            )
+            data = data[:, None, None] * np.eye(rows or columns or 1)
+        elif data.ndim == 2:
+            data = data[:, :, None] if columns is None and rows != 1 else data[:, None, :]
+        if (rows or data.shape[1], columns or data.shape[2]) != data.shape[1:]:
+            expected = f"({rows or 'any'}, {columns or 'any'})"
+            raise ProblemError(f"{self.where}: expected shape {expected}, found {self.shape}")
+        return data
+
+    def vector(self, size: int | None) -> Array:
+        """A stack of vectors. A scalar fills the vector; a row or a column is the vector."""
+        if not self.varies and self.count is not None:
+            one_per_step = len(self.shape) == 2 and self.shape[1] == size and self.shape[0] > 1
+            if one_per_step or (size == 1 and len(self.shape) == 1 and self.shape[0] > 1):
+                self._as_stack()
+        self._require_finite()
+        if self.is_scalar:
+            return np.repeat(self.data[:, None], size or 1, axis=1)
+        data = self.data.reshape(len(self.data), -1)
+        if max(self.shape) != data.shape[1] or data.shape[1] != (size or data.shape[1]):
+            expected = f"a vector of {size} entries" if size else "a vector"
+            raise ProblemError(f"{self.where}: expected {expected}, found shape {self.shape}")
+        return data
+
+    def covariance(self, size: int, definite: bool = False) -> Array:
+        """A stack of symmetric semidefinite matrices, judged on a unit diagonal so that units do not matter."""
+        data = self.matrix(size, size)
+        expected = f"expected a positive {'definite' if definite else 'semidefinite'} matrix"
+        variances = diagonal(data)
+        # Rounding can leave a variance that should be zero just below it.
+        noise = 1e-15 * np.abs(variances).max(axis=-1, keepdims=True)
+        bad = variances <= 0 if definite else variances < -noise
+        if bad.any():
+            raise self.fail(bad, f"{expected}, found the diagonal entry {variances[bad][0]:.6g}")
+        if size == 1 or self.is_scalar:
+            return data
+        scale = np.sqrt(np.where(variances > 0, variances, np.maximum(1e15 * noise, 1e-300)))
+        unit = data / outer(scale)
+        bad = np.abs(unit - unit.mT) > 1e-8
+        if bad.any():
+            gap = np.abs(data - data.mT)[bad][0]
+            raise self.fail(bad, f"expected a symmetric matrix, found mirrored entries that differ by {gap:.3g}")
+        bad = np.linalg.eigvalsh(symmetric(unit))[:, 0] < (1e-13 if definite else -1e-10)
+        if bad.any():
+            least = np.linalg.eigvalsh(symmetric(data[bad][0]))[0]
+            raise self.fail(bad, f"{expected}, found the eigenvalue {least:.6g}")
+        return symmetric(data)
+
+
+def at(stack: Array, k: int | Array) -> Array:
+    """Entry k of a stack, or the entries for an array of k. A constant keeps no time axis."""
+    return stack[k] if len(stack) > 1 else stack[0]
+
+
+def over(stack: Array, first: int, count: int) -> Array:
+    """`count` entries from k = first; a constant is broadcast, not copied."""
+    if len(stack) > 1:
+        return stack[first : first + count]
+    return np.broadcast_to(stack, (count, *stack.shape[1:]))

@@ -1,1 +1,0 @@
-"""The jobs a user asks for, and their results."""
