@@ -5,22 +5,24 @@ The names listed here are the public interface. Everything in the submodules may
 
 from .design.analysis import Analysis, analyze
 from .design.design import Design
+from .design.saved import load_design
 from .design.synthesize import synthesize
 from .design.verdict import Verdict
-from .effects.base import Effect, ErrorTerm, Link
+from .effects.base import Effect, Link
 from .effects.link.binary import BinaryEncoding
 from .effects.link.delay import RandomDelay
 from .effects.link.fading import Fading
 from .effects.link.log_quantizer import LogQuantizer
 from .effects.link.round_robin import RoundRobin
 from .effects.link.trigger import EventTrigger
+from .effects.plant.interval import Interval
+from .effects.terms import ErrorTerm
 from .errors import DesignError, DesignWarning, ProblemError
 from .estimation.estimate import Estimate
-from .estimation.running import Estimator
-from .files.designs import load_design
+from .estimation.estimator import Estimator
 from .files.problems import example, load_problem
 from .gains.conic import SolverSettings
-from .model.network import Interval, Network
+from .model.network import Network
 from .model.node import Bias, Node
 from .model.requirements import HInfinity, VarianceLimit
 from .proofs.boundedness import Boundedness, boundedness

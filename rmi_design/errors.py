@@ -7,13 +7,37 @@ from typing import Any
 
 
 class ProblemError(ValueError):
-    """The input is wrong, or asks for something that the chosen method cannot bound."""
+    """The input is wrong, or asks for something that the chosen method cannot bound.
+
+    The message names the node, the field and the step.
+
+    Examples
+    --------
+    >>> rmi.Problem(rmi.Node(A=0.9, Q=-1), 10)
+    Traceback (most recent call last):
+    rmi_design.errors.ProblemError: node 0, Q: expected a positive semidefinite matrix, found the diagonal entry -1
+    """
 
 
 class DesignError(RuntimeError):
     """No design met the requirements.
 
-    `verdict` says why. `gains` and `bounds` hold the steps that were solved before the failure.
+    Parameters
+    ----------
+    message : str
+    verdict : Verdict, optional
+        Why, and whether that is proved.
+    gains, bounds : ndarray, optional
+        The steps that were solved before the failure.
+
+    Examples
+    --------
+    >>> problem = rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 10, limit=rmi.VarianceLimit(variances=0.1))
+    >>> try:
+    ...     rmi.synthesize(problem)
+    ... except rmi.DesignError as error:
+    ...     print(error.verdict.status, error.step)
+    infeasible 2
     """
 
     def __init__(self, message: str, verdict: Any = None, gains: Any = (), bounds: Any = ()) -> None:
@@ -29,7 +53,17 @@ class DesignError(RuntimeError):
 
 
 class DesignWarning(UserWarning):
-    """A result was produced, but promises less than its problem asks for."""
+    """A result was produced, but promises less than its problem asks for, or rests on input that may mislead.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     design = rmi.synthesize(rmi.Problem(rmi.Node(A=0.9, C=1, D=0, Q=1, R=1), 5))
+    >>> caught[0].category is rmi.DesignWarning
+    True
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str], where: str = "") -> ProblemError:

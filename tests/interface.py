@@ -22,7 +22,7 @@ from rmi_design.cli.app import app
 RESULTS = ("Analysis", "Boundedness", "Comparison", "Design", "Estimate", "Search", "Simulation", "Sweep", "TradeOff")
 RESULTS += ("Verdict",)
 # Compiled tables that have no underscore but are not part of the documented interface.
-INTERNAL = {"Problem": {"system", "limits", "weights", "pattern", "per_node"}, "Analysis": {"of"}}
+INTERNAL = {"Problem": {"system", "constraints", "weights", "pattern", "per_node"}}
 PROBLEM = """
 horizon = 3
 hinf.gamma = 5

@@ -1,35 +1,45 @@
-"""Imports point one way."""
+"""Imports point one way, and no folder grows past a dozen modules."""
 
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import rmi_design
 
 PACKAGE = Path(rmi_design.__file__).parent
-LAYERS = [{"cli"}, {"report", "files"}, {"workflows"}, {"analysis"}, {"methods"}, {"model", "channels"}, {"gains"}]
-# A result's thin conveniences import what they need when they are called.
-CONVENIENCES = {"save", "export", "plot", "report", "_repr_html_"}
+LAYERS = [
+    *("cli", "studies", "simulation", "estimation", "design", "report", "files", "proofs hinf"),
+    *("methods", "system", "model", "effects", "gains", "values", "numerics", "ceilings", "errors version"),
+]
+MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("[a-z]*.py")}
 
 
-def depth(folder):
-    return next((index for index, layer in enumerate(LAYERS) if folder in layer), len(LAYERS))
+def depth(module):
+    return next(index for index, layer in enumerate(LAYERS) if module[0] in layer.split())
 
 
-def imports(node):
-    if isinstance(node, ast.ImportFrom):
-        yield node
-    elif not (isinstance(node, ast.FunctionDef) and node.name in CONVENIENCES):
-        for child in ast.iter_child_nodes(node):
-            yield from imports(child)
+def imported(module):
+    """Every module of the package that this one imports, inside functions too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level or not node.module.startswith("rmi_design")
+            target = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+            if node.level:
+                yield from [target] if target in MODULES else [(*target, alias.name) for alias in node.names]
+
+
+GRAPH = {module: set(imported(module)) for module in MODULES}
 
 
 def test_no_module_imports_from_a_layer_above():
-    edges = set()
-    for path in PACKAGE.rglob("[a-z]*.py"):
-        parts = path.relative_to(PACKAGE).parts
-        for node in imports(ast.parse(path.read_text(encoding="utf-8"))):
-            assert node.level or not node.module.startswith("rmi_design")
-            if node.level == len(parts):
-                edges.add((parts[0], (node.module or "").split(".")[0]))
-    assert ("workflows", "analysis") in edges
-    assert [(source, target) for source, target in edges if depth(target) < depth(source)] == []
+    assert ("gains", "picker") in GRAPH["design", "greedy"]
+    assert [(source, target) for source in GRAPH for target in GRAPH[source] if depth(target) < depth(source)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert len(list(TopologicalSorter(GRAPH).static_order())) == len(MODULES)
+
+
+def test_no_folder_has_more_than_a_dozen_modules():
+    assert max(Counter(module[:-1] for module in MODULES).values()) <= 12

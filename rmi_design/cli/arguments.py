@@ -6,23 +6,25 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from typer import Argument, Option
 
 from .. import ceilings
 from ..design.design import Design
+from ..design.saved import load_design
 from ..errors import ProblemError
-from ..files.designs import load_design
 from ..files.problems import PREFIX, ProblemFile
+from ..methods.choose import MethodName
 from ..values import series
 
 ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A TOML or JSON problem file, or example:NAME.")]
 SourceName = Annotated[
     str, Argument(metavar="PROBLEM_OR_DESIGN", help="A problem file, example:NAME, or a saved design.")
 ]
-Method = Annotated[str, Option(help="tight, local or published.")]
+# Typer reads these as text, so that a misspelt name gets the toolbox's own message.
+MethodOption = Annotated[str, Option(help="tight, local or published.")]
 Solver = Annotated[str, Option(help="auto, closed-form, clarabel, scs or cvxpy:NAME.")]
 Refine = Annotated[bool, Option("--refine", help="Optimise over the whole horizon.")]
 Changes = Annotated[
@@ -37,6 +39,10 @@ Seed = Annotated[int, Option(help="Seed of the simulation.")]
 SomeRuns = Annotated[int, Option("--runs", help="Also simulate each design with this many runs.")]
 Workers = Annotated[int | None, Option(help="How many cores to use; all by default.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")]
+
+
+def chosen_method(name: str | None) -> MethodName:
+    return cast(MethodName, name or "tight")
 
 
 def value_of(text: str) -> Any:
@@ -115,7 +121,7 @@ def require_writable(inputs: list[Any], **outputs: Path | list[Path] | None) -> 
                 raise ProblemError(f"{path} is also an input or another output of this command; choose another name")
             ending = path.suffix.lower()
             if ending not in ENDINGS[kind] and (ending in _KNOWN or kind in ("plot", "export")):
-                hint = "; `rmi-design export` writes gains in other formats" * (kind == "design")
+                hint = "; `rmi-design export` writes gains in other formats" if kind == "design" else ""
                 raise ProblemError(f"{path}: expected a name ending in {', '.join(ENDINGS[kind])}{hint}")
             if not path.resolve().parent.is_dir():
                 raise ProblemError(f"cannot write {path}: the folder {path.parent} does not exist")

@@ -11,16 +11,17 @@ from ..files.tables.cells import write_csv
 from ..studies import check as checking
 from ..studies import compare as comparing
 from ..studies import sweep as sweeping
-from ..studies.link_search import LINKS, cheapest_link
+from ..studies.link_search import cheapest_link, tunable_effects
 from ..studies.searches import Search, least_gamma, least_limit
 from ..studies.trade_off import TradeOff, trade_off
 from . import arguments as given
+from .arguments import chosen_method
 from .output import deliver, progress_bar
 
 
 def design(
     problem: given.ProblemName,
-    method: given.Method = "tight",
+    method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
     changes: given.Changes = None,
@@ -33,7 +34,7 @@ def design(
     file = given.problem_file(problem, changes)
     given.require_writable([file], design=out, report=report, plot=plot)
     with progress_bar() as progress:
-        result = synthesize(file(), method, solver, refine, progress=progress)
+        result = synthesize(file(), chosen_method(method), solver, refine, progress=progress)
     if out:
         result.save(out)
     deliver(result, as_json, report, plot)
@@ -41,7 +42,7 @@ def design(
 
 def check(
     problem: given.ProblemName,
-    method: given.Method = "tight",
+    method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     nearest: Annotated[bool, Option(help="Search for the nearest value that works.")] = True,
     changes: given.Changes = None,
@@ -53,7 +54,7 @@ def check(
     file = given.problem_file(problem, changes)
     given.require_writable([file], design=out, report=report)
     with progress_bar() as progress:
-        verdict = checking.check(file(), method, solver, nearest=nearest, progress=progress)
+        verdict = checking.check(file(), chosen_method(method), solver, nearest=nearest, progress=progress)
     if out and verdict.design:
         verdict.design.save(out)
     deliver(verdict, as_json, report)
@@ -64,7 +65,7 @@ def search(
     problem: given.ProblemName,
     what: Annotated[str, Argument(help="gamma, limit, trade-off, bits, density, threshold or loss-rate.")],
     values: Annotated[str | None, Option(help="Link values to try, cheapest first: a,b,c or FIRST:LAST:COUNT.")] = None,
-    method: given.Method = "tight",
+    method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
     changes: given.Changes = None,
@@ -74,13 +75,13 @@ def search(
     as_json: given.Json = False,
 ) -> None:
     """Find the least gamma or limit, their trade-off, or the cheapest link that works."""
-    link = what.replace("-", "_")
+    link, links = what.replace("-", "_"), tunable_effects()
     require_choice(
         "search",
         what.replace("_", "-"),
-        ["gamma", "limit", "trade-off", *(name.replace("_", "-") for name in LINKS)],
+        ["gamma", "limit", "trade-off", *(name.replace("_", "-") for name in links)],
     )
-    if (values and link not in LINKS) or (out and link == "trade_off"):
+    if (values and link not in links) or (out and link == "trade_off"):
         raise ProblemError(
             f"{'--out' if link == 'trade_off' and out else '--values'} does not apply to the {what} search"
         )
@@ -89,14 +90,14 @@ def search(
     loaded = file()
     result: Search | TradeOff
     with progress_bar() as progress:
-        if link in LINKS:
+        if link in links:
             grid = given.values_of(values, "--values") if values else None
-            result = cheapest_link(loaded, link, grid, method, solver, refine, progress=progress)
+            result = cheapest_link(loaded, link, grid, chosen_method(method), solver, refine, progress=progress)
         elif link == "trade_off":
-            result = trade_off(loaded, method, solver, refine, progress=progress)
+            result = trade_off(loaded, chosen_method(method), solver, refine, progress=progress)
         else:
             result = (least_gamma if what == "gamma" else least_limit)(
-                loaded, method, solver, refine, progress=progress
+                loaded, chosen_method(method), solver, refine, progress=progress
             )
     if out and isinstance(result, Search):
         result.design.save(out)
@@ -124,7 +125,7 @@ def compare(
 def sweep(
     problem: given.ProblemName,
     vary: Annotated[list[str], Option(metavar="KEY=VALUES", help="Once or twice: bits=3,4,6 or hinf.gamma=0.8:1:5.")],
-    method: given.Method = "tight",
+    method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
     runs: given.SomeRuns = 0,
@@ -144,7 +145,7 @@ def sweep(
         result = sweeping.sweep(
             file,
             grid,
-            method,
+            chosen_method(method),
             solver,
             refine,
             runs=runs,

@@ -3,19 +3,27 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
+import numpy as np
 from typer import Argument, Option
 
-from ..design.design import FORMS, Design
+from ..design.design import Design
 from ..design.synthesize import synthesize
+from ..effects.plant.base import Placement
 from ..errors import ProblemError
-from ..estimation.running import Estimator
+from ..estimation.estimate import Estimate
+from ..estimation.estimator import Estimator
 from ..files.disk import write_text
 from ..files.problems import EXAMPLES, PREFIX, example_text
 from ..files.tables.cells import csv_text, write_csv
+from ..files.tables.columns import folded
+from ..files.tables.measurements import Measurements, read_measurements
+from ..numerics.clock import FORMS
 from ..simulation import simulate as simulating
+from ..simulation.white_noise import NoiseLaw
 from . import arguments as given
+from .arguments import chosen_method
 from .output import deliver, progress_bar
 
 MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or published.")]
@@ -45,22 +53,35 @@ def simulate(
         if isinstance(loaded, Design):
             subject = loaded
         elif online:
-            subject = Estimator(loaded(), method or "tight")
+            subject = Estimator(loaded(), chosen_method(method))
         else:
-            subject = synthesize(loaded(), method or "tight", progress=progress)
+            subject = synthesize(loaded(), chosen_method(method), progress=progress)
         true_inner = None if inner is None else given.value_of(inner)
         result = simulating.simulate(
             subject,
             runs,
             seed,
-            noise=noise,
-            uncertainty=uncertainty,
+            noise=cast(NoiseLaw, noise),
+            uncertainty=cast(Placement, uncertainty),
             inner=true_inner,
             workers=workers,
             executor=executor,
             progress=progress,
         )
     deliver(result, as_json, report, plot)
+
+
+def estimate_table(estimate: Estimate, measurements: Measurements) -> tuple[list[str], list[list[object]]]:
+    """Each row estimates the state at its own time. A predictor's last row is one step past the record."""
+    first = FORMS[estimate.form].lead
+    names = estimate.state_names
+    header: list[str] = ["k", *names, *(f"var({name})" for name in names)]
+    figures = np.hstack([estimate.states, estimate.variances]).tolist()
+    rows = [[k, *figures[k]] for k in range(first, len(figures))]
+    if measurements.times is None:
+        return header, rows
+    label = "time" if folded(measurements.time_name) == "k" else measurements.time_name
+    return [label, *header], [[time, *row] for time, row in zip([*measurements.times, ""], rows, strict=False)]
 
 
 def estimate(
@@ -78,8 +99,6 @@ def estimate(
     as_json: given.Json = False,
 ) -> None:
     """Estimate the states from a table of measurements. A problem's horizon follows the table."""
-    from ..files.tables.measurements import estimate_table, read_measurements
-
     loaded = given.source(source, changes, method=method)
     given.require_writable([source, loaded, measurements], table=out, report=report, plot=plot)
     problem = loaded.problem if isinstance(loaded, Design) else loaded()
@@ -99,7 +118,7 @@ def estimate(
             )
         problem = loaded({"horizon": len(record.values)})
     with progress_bar() as progress:
-        estimator = loaded.estimator() if isinstance(loaded, Design) else Estimator(problem, method or "tight")
+        estimator = loaded.estimator() if isinstance(loaded, Design) else Estimator(problem, chosen_method(method))
         result = estimator.run(record.values, progress=progress)
     result.notes += record.notes
     if out:
@@ -124,18 +143,20 @@ def export(
         design = (
             loaded
             if isinstance(loaded, Design)
-            else synthesize(loaded(), method or "tight", refine=refine, progress=progress)
+            else synthesize(loaded(), chosen_method(method), refine=refine, progress=progress)
         )
     for path in out:
         design.export(path)
     facts = {
         "files": list(map(str, out)),
         "form": design.form,
-        "recursion": FORMS[design.form],
+        "recursion": FORMS[design.form].recursion,
         "guarantee": design.guarantee,
     }
     print(
-        json.dumps(facts) if as_json else f"wrote {', '.join(map(str, out))}\n{design.form} form: {FORMS[design.form]}"
+        json.dumps(facts)
+        if as_json
+        else f"wrote {', '.join(map(str, out))}\n{design.form} form: {FORMS[design.form].recursion}"
     )
 
 

@@ -2,23 +2,32 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..gains.constraint import MET
+from ..gains.constraint import MET, first_broken
 from ..gains.picker import NoGain, SolverFailure
-from ..hinf.recursion import LABEL
-from ..methods.recursion import Path
-from ..system.limits import culprits
+from ..methods.recursion import Trajectory
+from ..model.requirements import HINF_LABEL
+from ..system.constraints import culprits
 from .analysis import Analysis
-from .design import PAPER_ONLY, WHITE_ONLY, Design
+from .design import PAPER_ONLY, WHITE_ONLY, Design, Status
+
+
+class Failure(NamedTuple):
+    """The requirement that failed, if one did, the nodes behind it, and the reason in words."""
+
+    requirement: str | None
+    nodes: list[int]
+    reason: str
 
 
 @dataclass
 class Attempt:
-    """One pass over the horizon. It has an `analysis` if it reached the end."""
+    """It has an `analysis` if it reached the end. `white_only` gains meet gamma for white disturbances alone."""
 
-    path: Path
+    path: Trajectory
     analysis: Analysis | None
     weight: float | None = None
     sdp_steps: int = 0
@@ -38,58 +47,60 @@ class Attempt:
     def proved(self) -> bool:
         return self.analysis is not None and self.analysis.met
 
+    @property
+    def crashed(self) -> bool:
+        return isinstance(self.path.stopped, SolverFailure) and self.path.stopped.crashed
+
     @cached_property
     def step(self) -> int | None:
         """The k of the first bound that fails; None if only the horizon as a whole does."""
-        broken = self.path.method.problem.limits.usage(self.path.bounds) > MET
-        if broken.any():
-            return int(np.argmax(broken))
+        broken = first_broken(self.path.method.problem.constraints.usage(self.path.bounds))
+        if broken is not None:
+            return broken
         return self.path.steps + 1 if self.analysis is None else self.analysis.step
 
-    def _unproved(self) -> tuple[str, list[int], str]:
+    def _unproved(self) -> Failure:
         """Why the limit is not proved, although the paper's own bound meets it."""
         assert self.analysis is not None and self.step is not None
-        bounds, limits = self.analysis.certified_bounds, self.analysis.problem.limits
+        bounds, constraints = self.analysis.certified_bounds, self.analysis.problem.constraints
         start = "the paper's own bound meets the limit, but does not hold for fixed gains"
         if bounds is None:
-            return limits.parts[0].label, [], f"{start}, and no bound that does is known for this estimator"
-        label, used, nodes = limits.blame(self.step, bounds[self.step])
-        return label, nodes, f"{start}; the bound that does is {used:.7g} times {label} at step {self.step}"
+            reason = f"{start}, and no bound that does is known for this estimator"
+            return Failure(constraints.parts[0].label, [], reason)
+        label, used, nodes = constraints.blame(self.step, bounds[self.step])
+        return Failure(label, nodes, f"{start}; the bound that does is {used:.7g} times {label} at step {self.step}")
 
-    def failure(self) -> tuple[str | None, list[int], str]:
-        """The requirement that failed, the nodes behind it, and the reason in words."""
-        path, step, problem = self.path, self.step, self.path.method.problem
+    def failure(self) -> Failure:
+        path, step = self.path, self.step
+        problem, stopped = path.method.problem, path.stopped
         if self.met and step is not None:
             return self._unproved()
         if step is not None and step <= path.steps:
-            label, used, nodes = problem.limits.blame(step, path.bounds[step])
-            return label, nodes, f"the closed-form bound is {used:.7g} times {label} at step {step}"
-        if isinstance(path.stopped, NoGain):
-            constraint, bound = path.stopped.constraint, path.stopped.bound
-            owner = np.resize(problem.system.states.owner, len(bound))
-            reason = f"no gain was found that meets {constraint.label} at step {step}"
-            return constraint.label, culprits([constraint], bound, owner), reason
-        if isinstance(path.stopped, SolverFailure):
-            return None, [], f"at step {step} (gains[{path.steps}]), {path.stopped}"
-        if path.stopped is not None:
-            return (
-                None,
-                [],
-                f"the bound overflows at step {step}" + ", or f has no finite Jacobian there" * bool(problem.system.f),
+            label, used, nodes = problem.constraints.blame(step, path.bounds[step])
+            return Failure(label, nodes, f"the closed-form bound is {used:.7g} times {label} at step {step}")
+        if isinstance(stopped, NoGain):
+            label = stopped.constraint.label
+            nodes = culprits(
+                [stopped.constraint], stopped.bound, np.resize(problem.system.states.owner, len(stopped.bound))
             )
+            return Failure(label, nodes, f"no gain was found that meets {label} at step {step}")
+        if isinstance(stopped, SolverFailure):
+            return Failure(None, [], f"at step {step} (gains[{path.steps}]), {stopped}")
+        if stopped is not None:
+            other_cause = "" if problem.system.f is None else ", or f has no finite Jacobian there"
+            return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
         assert self.analysis is not None
-        return (
-            LABEL,
-            list(range(problem.system.count)),
-            f"the gains that were found reach gamma {self.analysis.gamma:.6g}",
-        )
+        reason = f"the gains that were found reach gamma {self.analysis.gamma:.6g}"
+        return Failure(HINF_LABEL, list(range(problem.system.count)), reason)
 
     def design(self, solver: str) -> Design:
-        assert self.analysis is not None
-        analysis, notes, status = self.analysis, [], "feasible"
+        analysis = self.analysis
+        assert analysis is not None
+        status: Status = "feasible"
+        notes = []
         if not analysis.limit_met:
             status = PAPER_ONLY
-            notes.append(f'The limit is not certified: {self._unproved()[2]}. Use method="tight" for that.')
+            notes.append(f'The limit is not certified: {self._unproved().reason}. Use method="tight" for that.')
         if self.white_only:
             status = WHITE_ONLY
             notes.append(
@@ -99,8 +110,6 @@ class Attempt:
             )
         return Design._certified(
             analysis,
-            self.path.gains,
-            method=self.path.method.name,
             solver=solver,
             status=status,
             sdp_steps=self.sdp_steps,

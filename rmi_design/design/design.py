@@ -1,27 +1,31 @@
 """A certified gain schedule."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
+from typing import Any, ClassVar, Literal, get_args
 
 from ..errors import ProblemError
-from ..numerics.blocks import Matrices
+from ..files.designs import DesignData, write_design
+from ..files.disk import FilePath
+from ..files.export import export
+from ..methods.base import Guarantee, Method, Scope
+from ..methods.choose import MethodName, holds_for_fixed_gains, method_for
+from ..numerics.blocks import Matrices, traces
+from ..numerics.clock import FORMS, FormName
 from ..numerics.linalg import Array
+from ..proofs.boundedness import divergence
 from ..proofs.precision import rounding_note
-from ..report.result import FilePath, Result, plain
+from ..report import panels
+from ..report.plots import Panel
+from ..report.result import Presentation, Result, plain
+from ..report.summary import Summary, assumed
 from ..system.problem import Problem
-from .analysis import Analysis, analyze, divergence, traces
+from .analysis import Analysis, analysis_of
 
-if TYPE_CHECKING:
-    from ..estimation.running import Estimator
-
-FORMS = {
-    "filter": "x^(k+1) = prediction + gains[k] (y(k+1) - expected y(k+1))",
-    "predictor": "x^(k+1) = prediction + gains[k] (y(k) - expected y(k))",
-}
-WHITE_ONLY = "white-noise only"
-PAPER_ONLY = "paper's bound only"
-NOT_MET = "not met"
+Status = Literal["feasible", "white-noise only", "paper's bound only", "not met"]
+WHITE_ONLY: Status = "white-noise only"
+PAPER_ONLY: Status = "paper's bound only"
+NOT_MET: Status = "not met"
 
 
 def structure_notes(problem: Problem) -> list[str]:
@@ -34,23 +38,58 @@ def structure_notes(problem: Problem) -> list[str]:
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Design(Result):
-    """`bounds[k]` bounds E[e(k) e(k)'] for k = 0..T, as `guarantee` and `assumptions` say.
+    """Gains, with the bound on the error that they give. `synthesize` makes it.
 
-    `gains[k]` multiplies y(k+1) in the filter form and y(k) in the predictor form. With `scope`
-    "per-node", only each node's own block of a bound is a bound. `margin` is the share of the limit left
-    at the tightest step. `sdp_steps` counts the steps whose gain came from the SDP, and `active_steps`
-    lists the k at which the closed form broke a constraint.
+    The estimator is ``x^(k+1) = prediction + gains[k] (y - expected y)``. Its panels for `plot` are "bound",
+    "nodes", "limit" and "gains".
+
+    Attributes
+    ----------
+    gains : ndarray, shape (T, states, outputs)
+        ``gains[k]`` multiplies y(k+1) in the filter form, and y(k) in the predictor form. With delays, rows for
+        the past states follow. For ``method="local"`` it is stored by node: use ``.blocks`` or ``np.asarray``.
+    bounds : ndarray, shape (T + 1, states, states)
+        ``bounds[k]`` bounds ``E[e(k) e(k)']``.
+    form : {"filter", "predictor"}
+    guarantee : {"exact", "guaranteed", "conditional"}
+        Whether the bound is the error's second moment, a proven bound on it, or rests on an unchecked condition.
+    assumptions : list of str
+        What the bound and gamma take for granted.
+    scope : {"network", "per-node"}
+        With "per-node", only each node's own block of a bound is a bound.
+    method, solver : str
+        As they were asked for.
+    status : {"feasible", "white-noise only", "paper's bound only", "not met"}
+        Only "feasible" says that every requirement is certified. A note explains any other.
+    margin : float or None
+        The share of the variance limit that is left at the tightest step.
+    sdp_steps : int
+        How many gains came from the SDP.
+    active_steps : list of int
+        The k at which the closed form broke a constraint.
+    weight : float or None
+        The weight on the H-infinity objective that worked.
+    refined : bool
+        Whether refinement improved the gains.
+    notes : list of str
+        What else is worth knowing.
+
+    Examples
+    --------
+    >>> design = rmi.synthesize(rmi.Problem(rmi.Node(A=1, C=1, Q=1, R=1), 50))
+    >>> design.guarantee, design.gains[-1].round(3)
+    ('exact', array([[0.618]]))
     """
 
     gains: Matrices
     bounds: Matrices
-    form: str
-    guarantee: str
+    form: FormName
+    guarantee: Guarantee
     assumptions: list[str]
-    scope: str
+    scope: Scope
     method: str
     solver: str
-    status: str = "feasible"
+    status: Status = "feasible"
     margin: float | None = None
     sdp_steps: int = 0
     active_steps: list[int] = field(default_factory=list)
@@ -58,10 +97,12 @@ class Design(Result):
     refined: bool = False
     notes: list[str] = field(default_factory=list)
     _problem: Problem | None = None
-    _gamma: float | Analysis | None = None
+    # The achieved gamma, if the problem asks for one. Otherwise it is worked out only on request.
+    _stated_gamma: float | None = None
     _analysis: Analysis | None = None
 
-    _title = "Design"
+    # `Estimator` builds on this module, and enters itself here.
+    _estimator_class: ClassVar[Any]
     _keys = (
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
@@ -69,24 +110,23 @@ class Design(Result):
     )
 
     @classmethod
-    def _certified(cls, analysis: Analysis, gains: Matrices, **fields: Any) -> "Design":
+    def _certified(cls, analysis: Analysis, **more: Any) -> "Design":
+        problem, path = analysis.problem, analysis._path
         design = cls(
-            gains=gains,
+            gains=path.gains,
             bounds=analysis.bounds,
-            form=analysis.problem.form,
+            form=problem.form,
             guarantee=analysis.guarantee,
             assumptions=analysis.assumptions,
             scope=analysis.scope,
+            method=path.method.name,
             margin=analysis.margin,
-            _problem=analysis.problem,
-            _gamma=analysis,
+            _problem=problem,
+            _stated_gamma=None if problem.hinf is None else analysis.gamma,
             _analysis=analysis,
-            **fields,
+            **more,
         )
-        if analysis.problem.hinf is not None:
-            design._gamma = analysis.gamma
-        design.notes += structure_notes(analysis.problem)
-        design.notes += analysis.problem.system.cautions
+        design.notes += [*structure_notes(problem), *problem.system.cautions]
         if analysis._rounding_shows_at is not None:
             design.notes.append(rounding_note(analysis._rounding_shows_at))
         if not design.bound_trace.any():
@@ -98,8 +138,26 @@ class Design(Result):
             )
         return design
 
+    @classmethod
+    def _fact_names(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.name not in ("gains", "bounds") and each.name[0] != "_"]
+
+    def _data(self) -> DesignData:
+        facts = {name: getattr(self, name) for name in self._fact_names()}
+        return DesignData(self.gains, self.bounds, facts | {"gamma": self._stated_gamma}, self._problem)
+
+    @classmethod
+    def _of(cls, data: DesignData) -> "Design":
+        facts = {name: data.facts[name] for name in cls._fact_names()}
+        if facts["form"] not in FORMS or facts["method"] not in get_args(MethodName):
+            raise ValueError("its form or method is unknown")
+        return cls(
+            gains=data.gains, bounds=data.bounds, _problem=data.problem, _stated_gamma=data.facts["gamma"], **facts
+        )
+
     @property
     def problem(self) -> Problem:
+        """The problem that the design is for."""
         if self._problem is None:
             raise ProblemError(
                 "this design's problem holds Python code, which a design file never stores; "
@@ -107,24 +165,29 @@ class Design(Result):
             )
         return self._problem
 
+    def _method(self) -> Method:
+        return method_for(self.problem, self.method)
+
+    @cached_property
+    def _known(self) -> Analysis | None:
+        """The analysis of the gains, where the problem is at hand."""
+        return self._analysis or (None if self._problem is None else self.analyze())
+
     @cached_property
     def gamma(self) -> float | None:
         """The achieved H-infinity level, in the problem's sense; None where none can be proved."""
-        if self._gamma is None and self._problem is not None and self.method != "local":
-            return self.analyze().gamma
-        return self._gamma.gamma if isinstance(self._gamma, Analysis) else self._gamma
-
-    @property
-    def _required_gamma(self) -> float | None:
-        """Gamma if the problem asks for one. Otherwise it is worked out only on request."""
-        return self._gamma if isinstance(self._gamma, float) else None
+        if self._stated_gamma is not None or self._problem is None or not self._method().certifies_gamma:
+            return self._stated_gamma
+        return None if self._known is None else self._known.gamma
 
     @property
     def horizon(self) -> int:
+        """The number of steps."""
         return len(self.gains)
 
     @cached_property
     def bound_trace(self) -> Array:
+        """The trace of each bound."""
         return traces(self.bounds)
 
     @property
@@ -138,11 +201,9 @@ class Design(Result):
 
         None where there is no such bound.
         """
-        if self.method != "published":
+        if holds_for_fixed_gains(self.method):
             return self.bounds
-        if self._analysis is None and self._problem is None:
-            return None
-        return (self._analysis or self.analyze()).certified_bounds
+        return None if self._known is None else self._known.certified_bounds
 
     @property
     def certified_trace(self) -> float | None:
@@ -151,49 +212,78 @@ class Design(Result):
 
     @property
     def diverges_at(self) -> int | None:
+        """Where a bound that grows geometrically passed 1,000 times its early size."""
         return divergence(self.bound_trace)
 
     def analyze(self) -> Analysis:
-        """Recompute every claim from the gains."""
-        return analyze(self.problem, self.gains, self.method)
+        """Recompute every claim from the gains.
 
-    def estimator(self) -> "Estimator":
-        from ..estimation.running import Estimator
+        Returns
+        -------
+        Analysis
+        """
+        return analysis_of(self._method(), self.gains)
 
-        return Estimator(self)
+    def estimator(self) -> Any:
+        """An estimator that runs these gains.
+
+        Returns
+        -------
+        Estimator
+        """
+        return self._estimator_class(self)
 
     def save(self, path: FilePath) -> None:
-        """Write the design and its problem to one .npz file."""
-        from ..files.designs import save_design
+        """Write the design and its problem to one file, which `load_design` opens.
 
-        save_design(self, path)
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in .npz.
+        """
+        write_design(self._data(), path)
 
     def export(self, path: FilePath) -> None:
-        """Write the gains as .mat, .csv or a C99 estimator (.c or .h), by the ending of `path`."""
-        from ..files.export import export
+        """Write the gains for other tools.
 
-        export(self, path)
+        Parameters
+        ----------
+        path : str or path
+            Its ending chooses the format: .mat, .csv, or a C99 estimator as .c or .h.
+        """
+        export(self._data(), path, self._method().standard_estimator)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"gamma": plain(self._required_gamma)} | super().to_dict()
+        return {"gamma": plain(self._stated_gamma)} | super().to_dict()
 
-    def _facts(self) -> list[tuple[str, Any]]:
+    def _summary(self) -> Summary:
         facts: list[tuple[str, Any]] = [
             ("verdict", self.status),
-            ("guarantee", self.guarantee + (", per node" if self.scope == "per-node" else "")),
-            ("method", f"{self.method}, solver {self.solver}" + ", refined" * self.refined),
-            ("form", f"{self.form}: gains[k] multiplies y(k{'+1' * (self.form == 'filter')})"),
+            ("guarantee", f"{self.guarantee}, per node" if self.scope == "per-node" else self.guarantee),
+            ("method", f"{self.method}, solver {self.solver}" + (", refined" if self.refined else "")),
+            ("form", f"{self.form}: gains[k] multiplies {FORMS[self.form].sample}"),
         ]
-        if self._required_gamma is not None:
+        if self._stated_gamma is not None:
             hinf = self._problem and self._problem.hinf
             wanted = f" ({hinf.disturbance}; required {hinf.gamma:.6g})" if hinf else ""
-            facts.append(("gamma", f"{self._required_gamma:.6g}{wanted}"))
+            facts.append(("gamma", f"{self._stated_gamma:.6g}{wanted}"))
         if self.margin is not None:
             facts.append(("margin to the limit", f"{100 * self.margin:.4g}%"))
         facts.append(("mean bound trace", self.mean_trace))
         if self.certified_bounds is not self.bounds:
             facts.append(("certified for fixed gains", self.certified_trace))
-        return [*facts, ("SDP steps", f"{self.sdp_steps} of {self.horizon}")]
+        facts.append(("SDP steps", f"{self.sdp_steps} of {len(self.gains)}"))
+        return Summary("Design", facts, remarks=[*self.notes, *assumed(self.assumptions)])
 
-    def _remarks(self) -> list[str]:
-        return [*self.notes, *(f"Assumes: {text}" for text in self.assumptions)]
+    def _presentation(self) -> Presentation:
+        problem = self._problem
+        curves = {"bound": self.bound_trace}
+        if self.certified_bounds is not None and self.certified_bounds is not self.bounds:
+            curves["certified for fixed gains"] = traces(self.certified_bounds)
+        available: dict[str, Panel] = {"bound": partial(panels.bound, curves)}
+        if problem is not None:
+            available["nodes"] = partial(panels.node_bounds, problem, self.bounds)
+            if problem.constraints:
+                available["limit"] = partial(panels.limit, problem, {"bound": self.bounds})
+            available["gains"] = partial(panels.gains, problem, self.gains)
+        return Presentation(self._summary(), available, problem)

@@ -1,95 +1,139 @@
 """From a problem to a certified design."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..errors import DesignError, ProblemError, warn_of
+from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
 from ..gains.picker import SolverFailure
-from ..methods.choose import method_for
+from ..methods.choose import MethodName
 from ..methods.recursion import Progress
-from ..methods.terms import TermMethod
-from ..system.problem import Problem, require_problem
+from ..system.problem import Problem
 from .attempt import Attempt
 from .design import Design
 from .greedy import Greedy
 from .hints import failure_notes
+from .options import DesignOptions
 from .refinement.sweeps import refined
 from .verdict import Verdict
 
 
-def with_options(problem: Problem, method: str, options: Mapping[str, Any] | None) -> Problem:
-    require_problem(problem)
-    if not isinstance(options, Mapping | None):
-        raise ProblemError(f"options: expected a mapping from names to scalars, found {options!r}")
-    if options and method != "published":
-        raise ProblemError(f'options are the scalars of method="published"; method="{method}" has none')
-    return problem.replace(published={**problem.published, **options}) if options else problem
-
-
-def solve(search: Greedy, refine: bool, improve: bool = True) -> Attempt:
+def solve(search: Greedy, improve: bool = True) -> Attempt:
     """The greedy design, then refinement if asked. Without `improve`, refinement stops once it is feasible."""
     attempt = search.run()
-    stopped = attempt.path.stopped
-    if not refine or search.method.name != "tight" or (isinstance(stopped, SolverFailure) and stopped.crashed):
+    if not (search.options.refine and search.method.refinable) or attempt.crashed:
         return attempt
-    if improve if attempt.met else search.proof(attempt.step) is None:
-        return refined(search, attempt, improve)
-    return attempt
+    worth_refining = improve if attempt.met else search.floors.proof(attempt.step) is None
+    return refined(search, attempt, improve) if worth_refining else attempt
 
 
 def failed(search: Greedy, attempt: Attempt) -> Verdict:
-    requirement, nodes, reason = attempt.failure()
-    problem, notes = search.problem, failure_notes(attempt.path)
-    if proof := search.proof(attempt.step):
-        reason = f"{proof.reason}; {reason}" if isinstance(attempt.path.stopped, SolverFailure) else proof.reason
-        covers = f"{proof.covers}, while no encoder clips" if problem.system.links.encodes else proof.covers
-        return Verdict(
-            "infeasible", reason, proof.step, proof.nodes, proof.requirement, covers, notes=notes, _problem=problem
-        )
-    last = attempt.path.steps if attempt.step is None else min(attempt.step, attempt.path.steps)
-    if requirement is not None and problem.limits.blurred(last + (last == 0), attempt.path.bounds[last]):
-        reason += ", where the limit is on a difference too small for double precision beside the errors themselves"
-    return Verdict("undecided", reason, attempt.step, nodes, requirement, notes=notes, _problem=problem)
+    """Why the attempt failed: "infeasible" if a floor proves that it had to, and else "undecided"."""
+    problem, path = search.problem, attempt.path
+    failure, notes = attempt.failure(), failure_notes(path)
+    if proof := search.floors.proof(attempt.step):
+        verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, proof.covers)
+        if isinstance(path.stopped, SolverFailure):
+            verdict.reason += f"; {failure.reason}"
+        if problem.system.links.encodes:
+            verdict.covers = f"{proof.covers}, while no encoder clips"
+    else:
+        verdict = Verdict("undecided", failure.reason, attempt.step, failure.nodes, failure.requirement)
+        last = min(attempt.step or path.steps, path.steps)
+        if failure.requirement is not None and problem.constraints.lost_in_rounding(max(last, 1), path.bounds[last]):
+            verdict.reason += (
+                ", where the limit is on a difference too small for double precision beside the errors themselves"
+            )
+    return replace(verdict, notes=notes, _problem=problem)
+
+
+def _error(search: Greedy, attempt: Attempt) -> DesignError:
+    verdict, path = failed(search, attempt), attempt.path
+    message = f"{verdict.status}: {verdict.reason}"
+    if verdict.status == "undecided" and verdict.requirement is not None:
+        message += "; rmi.check looks further"
+    if verdict.notes:
+        message += ". " + " ".join(verdict.notes)
+    solved = path.steps if attempt.step is None else min(path.steps, attempt.step - 1)
+    return DesignError(message, verdict, path.gains[:solved], path.bounds[: solved + 1])
+
+
+def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str]]:
+    """The design, and what its user should be warned of. Raises DesignError."""
+    search = Greedy(problem, options)
+    if options.refine and search.method.keeps_own_gains:
+        raise ProblemError(f'refine=True would change the {search.method.name} gains; use it with method="tight"')
+    attempt = solve(search)
+    # A paper's own bound can meet a limit that no fixed gains meet.
+    doubtful = attempt.met and not (attempt.proved or attempt.white_only)
+    if not attempt.met or (doubtful and search.floors.proof(attempt.step)):
+        raise _error(search, attempt)
+    design = attempt.design(options.solver)
+    shortfall = [] if design.status == "feasible" else design.notes[:1]
+    return design, shortfall + attempt.path.method.cautions()
 
 
 def synthesize(
     problem: Problem,
-    method: str = "tight",
-    solver: str = "auto",
+    method: MethodName = "tight",
+    solver: SolverName | str = "auto",
     refine: bool = False,
     *,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Design:
-    """Design gains that meet the problem's requirements, or raise DesignError.
+    """Design gains that meet a problem's requirements, with the least bound on the error.
 
-    method: "tight", "local" or "published" (whose scalars are `options`).
-    solver: "auto" (the closed form, and the SDP where that breaks a constraint), "closed-form",
-        "clarabel", "scs", or "cvxpy:NAME" for any solver that CVXPY has.
-    refine: optimise over the whole horizon. The result is never worse than without.
-    progress: called with (task, done, total).
+    Each step is a quadratic in the gain K::
+
+        bound(K) = (T - K H) P (T - K H)' + K V K' + Q
+
+    The closed form minimises its trace. Where that breaks a requirement, a small semidefinite program (SDP)
+    picks K instead. Every bound and every gamma is then recomputed from the gains.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : {"tight", "local", "published"}, default "tight"
+        One bound on the whole network; a bound per node, at a cost linear in the edges; or the recursion of the
+        paper that covers the problem.
+    solver : {"auto", "closed-form", "clarabel", "scs"} or "cvxpy:NAME", default "auto"
+        "auto" takes the closed form, and the SDP where that breaks a constraint. A named solver solves an SDP at
+        every step.
+    refine : bool, default False
+        Optimise all the gains together. The result is never worse than without.
+    options : dict, optional
+        The scalars of ``method="published"``.
+    settings : SolverSettings, optional
+        Limits on each SDP solve.
+    progress : callable, optional
+        Called with (task, done, total).
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    DesignError
+        If no gains were found that meet the requirements. Its `verdict` says why.
+    ProblemError
+        If the method cannot bound the problem.
+
+    See Also
+    --------
+    check : Tries harder, and finds the nearest requirement that can be met.
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=[[1, 0.1], [0, 1]], C=[[1, 0]], Q=0.01, R=0.5, P0=1)
+    >>> design = rmi.synthesize(rmi.Problem(node, 60, limit=rmi.VarianceLimit(variances=[0.4, np.inf])))
+    >>> design.status, design.gains.shape
+    ('feasible', (60, 2, 1))
     """
-    chosen = method_for(with_options(problem, method, options), method)
-    if refine and method == "published":
-        raise ProblemError('refine=True would change the published gains; use it with method="tight"')
-    search = Greedy(chosen, solver, settings, progress)
-    attempt = solve(search, refine)
-    if not attempt.met or (not attempt.proved and not attempt.white_only and search.proof(attempt.step)):
-        verdict = failed(search, attempt)
-        solved = min(attempt.path.steps, (attempt.step or problem.horizon + 1) - 1)
-        hint = "; rmi.check looks further" * (verdict.status == "undecided" and verdict.requirement is not None)
-        gains, bounds = attempt.path.gains[:solved], attempt.path.bounds[: solved + 1]
-        message = ". ".join(
-            [f"{verdict.status}: {verdict.reason}{hint}", *(n.removesuffix(".") for n in verdict.notes)]
-        )
-        raise DesignError(message, verdict, gains, bounds)
-    design = attempt.design(solver)
-    if design.status != "feasible":
-        warn_of(design.notes[:1])
-    method_used = attempt.path.method
-    if isinstance(method_used, TermMethod) and method_used.covers_clipping and method_used.clipping is not None:
-        warn_of([method_used.clipping.advice()])
-    warn_of(problem.system.cautions)
+    design, cautions = designed(problem, DesignOptions(method, solver, refine, options, settings, progress))
+    warn_of(cautions)
     return design

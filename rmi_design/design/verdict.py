@@ -1,9 +1,10 @@
 """The answer to "can these requirements be met?"."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
-from ..report.result import Result
+from ..report.result import Presentation, Result
+from ..report.summary import Summary
 from ..system.problem import Problem
 from .design import Design
 
@@ -12,14 +13,40 @@ NAMES = {"gamma": "gamma", "limit_scale": "limit times"}
 
 @dataclass(repr=False, eq=False)
 class Verdict(Result):
-    """`status` is "feasible" (with `design`), "infeasible" (proved, for the class `covers`) or "undecided".
+    """The answer to "can these requirements be met?". `check` makes it, and a `DesignError` carries one.
 
-    Unless feasible, `requirement` fails first at the bound of `step`, because of `nodes`. `floor` and
-    `nearest` map "gamma" or "limit_scale" to a value that nothing beats and to one that
-    `nearest_design` achieves.
+    It plots as its design does, or its nearest design.
+
+    Attributes
+    ----------
+    status : {"feasible", "infeasible", "undecided"}
+        "feasible" comes with a certified design, and "infeasible" with a proof. "undecided" has neither.
+    reason : str
+    step : int or None
+        The k of the first bound that fails.
+    nodes : list of int
+        The nodes behind the failure.
+    requirement : str or None
+        Which requirement fails first.
+    covers : str or None
+        The estimators that the proof is about.
+    floor : dict
+        Under "gamma" and "limit_scale", values that nothing beats.
+    nearest : dict
+        Under the same keys, values that `nearest_design` achieves.
+    design, nearest_design : Design or None
+    notes : list of str
+        Causes that no requirement names.
+
+    Examples
+    --------
+    >>> problem = rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 30, limit=rmi.VarianceLimit(variances=0.1))
+    >>> verdict = rmi.check(problem)
+    >>> verdict.status, round(verdict.nearest["limit_scale"], 2)
+    ('infeasible', 1.56)
     """
 
-    status: str
+    status: Literal["feasible", "infeasible", "undecided"]
     reason: str
     step: int | None = None
     nodes: list[int] = field(default_factory=list)
@@ -32,19 +59,9 @@ class Verdict(Result):
     notes: list[str] = field(default_factory=list)
     _problem: Problem | None = None
 
-    _title = "Verdict"
     _keys = (
-        "status",
-        "reason",
-        "step",
-        "nodes",
-        "requirement",
-        "covers",
-        "floor",
-        "nearest",
-        "gap",
-        "notes",
-        "design",
+        *("status", "reason", "step", "nodes", "requirement", "covers"),
+        *("floor", "nearest", "gap", "notes", "design"),
     )
 
     @property
@@ -53,10 +70,7 @@ class Verdict(Result):
         gaps = [value / self.floor[name] - 1 for name, value in self.nearest.items() if self.floor.get(name)]
         return max(gaps, default=None)
 
-    def _facts(self) -> list[tuple[str, Any]]:
-        if self.design is not None:
-            return self.design._facts()
-
+    def _summary(self) -> Summary:
         def listed(values: dict[str, float]) -> str | None:
             return " and ".join(f"{NAMES[name]} {value:.6g}" for name, value in values.items()) or None
 
@@ -71,7 +85,14 @@ class Verdict(Result):
             ("nearest that works", listed(self.nearest)),
             ("gap to the floor", None if self.gap is None else f"{100 * self.gap:.3g}%"),
         ]
-        return [(label, value) for label, value in facts if value is not None]
+        return Summary("Verdict", [(label, value) for label, value in facts if value is not None], remarks=self.notes)
 
-    def _remarks(self) -> list[str]:
-        return self.design._remarks() if self.design else self.notes
+    def _presentation(self) -> Presentation:
+        if self.design is not None:
+            shown = self.design._presentation()
+            return replace(shown, summary=replace(shown.summary, title="Verdict"))
+        if self.nearest_design is None:
+            return Presentation(self._summary(), problem=self._problem)
+        nearest = self.nearest_design._presentation()
+        plotted = replace(nearest.summary, title="The nearest design that works")
+        return Presentation(self._summary(), nearest.panels, self._problem, plotted)

@@ -1,20 +1,54 @@
-"""The two kinds of channel effect, and what they hand to the methods."""
+"""What every effect of a link or a protocol offers: a sampler, a term, and a name for problem files."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..numerics.linalg import Array, entrywise
+from ..errors import ProblemError
+from ..numerics.linalg import Array
+from .terms import BoundedError, ErrorTerm, Span, Term, WhiteError
+
+# The built-in effects and protocols by their `kind`. Defining one enters it.
+KINDS: dict[str, type] = {}
+LOSS_RATES = tuple(j / 50 for j in range(49, -1, -1))
+
+
+def _register(cls: type) -> None:
+    if "kind" in vars(cls) and cls.__module__.startswith(f"{__package__}."):
+        KINDS[vars(cls)["kind"]] = cls
+
+
+def kinds_of(base: type) -> dict[str, Any]:
+    return {kind: cls for kind, cls in KINDS.items() if issubclass(cls, base)}
 
 
 @dataclass
 class Link:
-    """What a sampler may use and report: the step, the random numbers, and a memory of its own.
+    """What an effect's sampler may use and report. The simulator makes one per effect and batch of runs.
 
-    A sampler adds the samples it clipped to `saturated`, and clears `sent[run, node]` where it kept a
-    sample off the link.
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The only source of random numbers, so that a seed gives one result.
+    k : int, default 0
+        The time of the sample.
+    memory : dict, optional
+        Kept from step to step, for the sampler's own use.
+    saturated : int, default 0
+        The sampler adds the number of samples that it clipped.
+    sent : bool or ndarray of shape (runs, links), default True
+        The sampler clears the entries at which it kept a sample off the link.
+
+    Examples
+    --------
+    >>> link = rmi.Link(np.random.default_rng(0))
+    >>> _ = rmi.BinaryEncoding(4, 1.0).sample(np.array([[[0.5], [3.0]]]), link)
+    >>> link.saturated
+    1
     """
 
     rng: np.random.Generator
@@ -25,53 +59,82 @@ class Link:
 
 
 @dataclass(frozen=True)
-class ErrorTerm:
-    """A bound `moment` (..., outputs, outputs) on E[d d'], where d is what an effect adds to the signal.
+class Tuning:
+    """A parameter that `cheapest_link` can search.
 
-    `white` promises that d has zero mean given everything before it, other nodes' errors included; else
-    it may be correlated with anything. `least` is a lower bound on a white term's moment.
+    `changed(effect, value)` sets it, and `candidates(effects)` lists the values to try, cheapest first.
     """
 
-    moment: Array
-    white: bool = False
-    least: Array | None = None
-
-    @classmethod
-    def entrywise(cls, sizes: Array) -> "ErrorTerm":
-        """An error of unknown correlation, from a bound on the root mean square of each entry."""
-        return cls(entrywise(np.asarray(sizes, dtype=float)))
+    parameter: str
+    changed: Callable[[Any, Any], Any]
+    candidates: Callable[[list[Any]], Sequence[float]]
 
 
 class ChannelEffect(ABC):
-    """What the two kinds share. Effects act in rising `order`, however they are listed."""
+    """Effects act in rising `order`, however they are listed."""
 
     order: ClassVar[int]
     kind: ClassVar[str] = "custom effect"
+    _tuning: ClassVar[Tuning | None] = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        _register(cls)
 
     @abstractmethod
     def sample(self, signal: Array, link: Link) -> Array:
-        """The effect itself, on `signal[run, node, output]`."""
+        """The effect itself, as the simulator applies it.
 
+        Parameters
+        ----------
+        signal : ndarray, shape (runs, links, outputs)
+            What enters the effect, on every link that has this channel.
+        link : Link
+            The step, the random numbers and the effect's memory.
 
-class RandomGain(ChannelEffect):
-    """A random matrix on C x, drawn afresh for each node and step."""
+        Returns
+        -------
+        ndarray, shape (runs, links, outputs)
+            What leaves it.
+        """
 
-    @property
-    def lags(self) -> int:
-        """How many past states the effect reads."""
-        return 0
+    def _tabulated(self, count: int, where: str) -> Self:
+        """The effect with whatever depends on k checked and stored for `count` steps."""
+        return self
 
     @abstractmethod
-    def moments(self, outputs: int) -> tuple[Array, Array]:
-        """(mean, N): the matrix is mean + sum_r xi_r N[r], for uncorrelated xi_r of variance 1."""
-
-    @abstractmethod
-    def outcomes(self, outputs: int) -> list[tuple[float, Array]]:
-        """(probability, matrix) for each outcome, as one output sees it. A continuous law is cut into cells."""
+    def _term(self, outputs: int) -> Term | None:
+        """The effect's term on a link with so many outputs; None if it changes nothing."""
 
 
 class Effect(ChannelEffect):
-    """An effect on the noisy output: received = signal + error. Subclass it to add your own."""
+    """An effect on the noisy output: ``received = signal + error``. Subclass it to add your own.
+
+    Give `sample`, the effect itself, and `error`, a bound on what it adds. The methods "tight" and "local"
+    then cover it in every combination. The toolbox trusts the bound, so test it against the sampler.
+
+    Attributes
+    ----------
+    order : int, default 25
+        Where the effect acts: after a delay (0), fading (10) and a quantizer (20), and before a trigger (30)
+        and an encoder (40).
+    uses_power : bool, default True
+        Whether `error` reads the signal's power. If not, the state's moment need not be tracked.
+    varies : bool, default True
+        Whether `error` depends on k. If not, many steps are computed at once.
+
+    Examples
+    --------
+    >>> class Offset(rmi.Effect):
+    ...     def sample(self, signal, link):
+    ...         return signal + 0.1
+    ...
+    ...     def error(self, power, k):
+    ...         return rmi.ErrorTerm.entrywise(np.full(power.shape[-1], 0.1))
+    >>> node = rmi.Node(A=0.5, C=1, Q=0.1, R=0.1, channel=[Offset()])
+    >>> rmi.synthesize(rmi.Problem(node, 10)).guarantee
+    'guaranteed'
+    """
 
     order = 25
     uses_power: ClassVar[bool] = True
@@ -79,29 +142,122 @@ class Effect(ChannelEffect):
 
     @abstractmethod
     def error(self, power: Array, k: int) -> ErrorTerm:
-        """A bound on the error at step k, given a bound `power` on E[signal signal']."""
+        """A bound on the error that the effect adds.
+
+        Parameters
+        ----------
+        power : ndarray, shape (..., outputs, outputs)
+            A bound on ``E[signal signal']``. Leading axes are batch axes.
+        k : int
+            The time of the sample.
+
+        Returns
+        -------
+        ErrorTerm
+        """
 
     def decode(self, received: Array, previous: Array, k: int) -> tuple[Array, ErrorTerm] | None:
-        """Online: the best value for the signal and the error about it, given what arrived.
+        """Online, a better value for the signal and a smaller error, from what arrived.
 
-        `previous` is what arrived one step earlier; NaN marks a missing entry in either.
-        Only the last effect of a channel is asked.
+        Only the last error of a channel is asked.
+
+        Parameters
+        ----------
+        received, previous : ndarray, shape (..., outputs)
+            What arrived now and one step earlier. NaN marks a missing entry.
+        k : int
+            The time of the sample.
+
+        Returns
+        -------
+        (ndarray, ErrorTerm) or None
+            The value, and the error about it. None, the default, keeps `received` and `error`.
         """
         return None
 
-    @property
-    def idle(self) -> bool:
-        """Whether the effect's error is identically zero."""
-        return False
-
     def disturbances(self) -> int:
-        """How many error signals the effect adds to the H-infinity disturbance."""
+        """How many error signals the effect adds to the H-infinity disturbance; 1 by default."""
         return 1
 
     def assumption(self) -> str | None:
-        """In words, what the bound takes for granted about the signal."""
+        """In words, what the bound takes for granted about the signal. Every design repeats it."""
         return None
 
     def check(self, steps: int, where: str) -> None:
-        """Raise ProblemError if the effect is not defined for k = 0..steps-1."""
+        """Raise `ProblemError` if the effect is not defined at every step.
+
+        Parameters
+        ----------
+        steps : int
+            The effect is used for k = 0..steps-1.
+        where : str
+            The node and the field, to start the message with.
+        """
         return None
+
+    def _span(self) -> Span | None:
+        """The range outside which the effect clips, if its error assumes that it does not."""
+        return None
+
+    def _tabulated(self, count: int, where: str) -> Self:
+        self.check(count, where)
+        return self
+
+    def _term(self, outputs: int) -> Term | None:
+        probe = self.error(np.eye(outputs)[None], 0)
+        if not isinstance(probe, ErrorTerm) or np.shape(probe.moment)[-2:] != (outputs, outputs):
+            raise ProblemError(
+                f"{type(self).__name__}.error: expected an ErrorTerm whose moment ends in the shape "
+                f"({outputs}, {outputs}), found {probe!r}"
+            )
+        shared: dict[str, Any] = {
+            "source": self.kind,
+            "error": self.error,
+            "decode": self.decode,
+            "uses_power": self.uses_power,
+            "varies": self.varies,
+            "disturbances": self.disturbances(),
+            "assumption": self.assumption(),
+            "span": self._span(),
+        }
+        return WhiteError(**shared, exact=probe.least is probe.moment) if probe.white else BoundedError(**shared)
+
+
+class Protocol(ABC):
+    """A rule for which links send at each step."""
+
+    kind: ClassVar[str] = "custom protocol"
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        _register(cls)
+
+    @abstractmethod
+    def sends(self, k: int, links: int) -> ArrayLike:
+        """Which links carry a fresh sample.
+
+        Parameters
+        ----------
+        k : int
+            The time of the sample.
+        links : int
+            How many links the network has: one per sensor, in the order of the outputs.
+
+        Returns
+        -------
+        array_like of bool, shape (links,)
+        """
+
+    def period(self, links: int) -> int:
+        """After how many steps the schedule repeats.
+
+        Parameters
+        ----------
+        links : int
+            How many links the network has.
+
+        Returns
+        -------
+        int
+        """
+        return 1

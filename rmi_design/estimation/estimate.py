@@ -1,16 +1,17 @@
 """What an estimator made of a record, and whether the record agrees with the model."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..design.analysis import traces
 from ..gains.constraint import MET
-from ..numerics.blocks import Matrices, variances
+from ..numerics.blocks import Matrices, traces, variances
 from ..numerics.linalg import Array
-from ..report.result import Result
+from ..report import panels
+from ..report.result import Presentation, Result
+from ..report.summary import Summary, assumed, shown
 from ..system.problem import Problem
 
 # The chance of calling a right model wrong, if its innovations were independent and Gaussian.
@@ -19,9 +20,29 @@ FALSE_ALARM = 1e-4
 
 @dataclass(repr=False, eq=False)
 class Estimate(Result):
-    """`states[k]` and `bounds[k]` for k = 0 and then one per sample.
+    """What an estimator made of a record. `Estimator.run` makes it.
 
-    `innovations` and `innovation_bounds` have a row per sample, with NaN where an entry was not used.
+    Its panels for `plot` are "states", "innovations", "bound" and "gains".
+
+    Attributes
+    ----------
+    problem : Problem
+    states : ndarray, shape (steps + 1, states)
+        The estimate at the start, and after each sample.
+    bounds : ndarray, shape (steps + 1, states, states)
+        The bound on each estimate's error.
+    gains : ndarray, shape (steps, states, outputs)
+    measurements, innovations, innovation_bounds : ndarray, shape (steps, outputs)
+        Each sample, how far it was from the expected one, and the bound on that distance's mean square. NaN marks
+        an entry that was not used.
+    guarantee : {"exact", "guaranteed", "conditional"}
+    assumptions, notes : list of str
+
+    Examples
+    --------
+    >>> estimate = rmi.Estimator(rmi.Problem(rmi.Node(A=1, C=1, R=1, P0=100), 10)).run([1.0, np.nan, 1.2])
+    >>> estimate.states[-1].round(2), estimate.missing, estimate.consistent
+    (array([1.09]), 1, True)
     """
 
     problem: Problem
@@ -35,7 +56,6 @@ class Estimate(Result):
     assumptions: list[str]
     notes: list[str] = field(default_factory=list)
 
-    _title = "Estimate"
     _keys = (
         *("form", "guarantee", "assumptions", "consistent", "inconsistent_outputs", "innovation_ratio"),
         *("missing", "limit_met", "notes", "state_names", "states", "variances", "bounds"),
@@ -43,28 +63,33 @@ class Estimate(Result):
 
     @property
     def form(self) -> str:
+        """The estimator's form."""
         return self.problem.form
 
     @property
     def state_names(self) -> list[str]:
+        """The names of the columns of `states`."""
         return self.problem.state_names
 
     @property
     def variances(self) -> Array:
+        """The diagonal of each bound."""
         return variances(self.bounds)
 
     @property
     def bound_trace(self) -> Array:
+        """The trace of each bound."""
         return traces(self.bounds)
 
     @property
     def missing(self) -> int:
+        """How many entries of the record were missing."""
         return int(np.isnan(self.measurements).sum())
 
     @property
     def limit_met(self) -> bool:
         """Missing samples, or a bound that reads the data, can break a limit that the design met."""
-        return bool(self.problem.limits.usage(self.bounds).max() <= MET)
+        return bool(self.problem.constraints.usage(self.bounds).max() <= MET)
 
     @cached_property
     def _normalised(self) -> Array:
@@ -91,7 +116,18 @@ class Estimate(Result):
 
     @property
     def consistent(self) -> bool:
+        """Whether no output's innovations are too large for the model."""
         return not self.inconsistent_outputs
+
+    def _presentation(self) -> Presentation:
+        problem = self.problem
+        available = {
+            "states": partial(panels.estimates, problem, self.states, self.bounds),
+            "innovations": partial(panels.innovations, problem, self.innovations, self.innovation_bounds),
+            "bound": partial(panels.bound, {"bound": self.bound_trace}),
+            "gains": partial(panels.gains, problem, self.gains),
+        }
+        return Presentation(Summary("Estimate", self._facts(), remarks=self._remarks()), available, problem)
 
     def _facts(self) -> list[tuple[str, Any]]:
         seen = self.innovation_ratio[~np.isnan(self.innovation_ratio)]
@@ -106,16 +142,18 @@ class Estimate(Result):
             ),
             ("consistent with the model", self.consistent),
         ]
-        return facts + [("limit met", self.limit_met)] * bool(self.problem.limits)
+        if self.problem.constraints:
+            facts.append(("limit met", self.limit_met))
+        return facts
 
     def _remarks(self) -> list[str]:
         remarks = list(self.notes)
         if not self.consistent:
-            names = ", ".join(self.inconsistent_outputs[:10]) + ", ..." * (len(self.inconsistent_outputs) > 10)
+            names = shown(self.inconsistent_outputs)
             remarks.append(
                 f"The innovations of {names} are larger than the model allows, so the bound cannot be trusted. "
                 "Check A, Q, R, the initial state and the units."
             )
         elif self.guarantee == "exact" and len(self.measurements) >= 50 and (self.innovation_ratio < 0.4).any():
             remarks.append("Some innovations are far smaller than the model predicts: Q or R may be overstated.")
-        return remarks + [f"Assumes: {text}" for text in self.assumptions]
+        return remarks + assumed(self.assumptions)

@@ -11,7 +11,7 @@ class Tracker:
     """`gains` are in the method's own form; None computes them. Without `bounded`, fixed gains skip the bound."""
 
     def __init__(self, method: Method, gains: Array | None, runs: int | None = None, bounded: bool = True) -> None:
-        self.method, self._gains = method, gains
+        self.method, self._gains, self.bounded = method, gains, bounded
         start = method.system.xhat0
         self.observer = method.observer(start if runs is None else np.tile(start, (runs, 1)))
         self._live = gains is None and method.reads_data

@@ -6,14 +6,16 @@ from string import Template
 import numpy as np
 
 from .. import ceilings
-from ..design.design import FORMS, Design
+from ..effects.terms import BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
 from ..errors import ProblemError
-from ..methods.choose import method_for
-from ..methods.observer import Observer, shifted
 from ..numerics.blocks import variances
+from ..numerics.clock import at
 from ..numerics.linalg import Array
-from ..values.series import over
 from ..version import __version__
+from .designs import DesignData
+
+# The estimator needs nothing of these terms but the mean that H holds.
+COVERED = (SignalGain, WhiteError, BoundedError, StateGain, UncertainGain)
 
 SOURCE = Template("""\
 /* A state estimator written by rmi_design $version.
@@ -100,42 +102,44 @@ def _strings(name: str, texts: Sequence[str]) -> str:
     return f"static const char *const rmi_{name}[{len(texts)}] = {{{', '.join(map(literal, texts))}}};"
 
 
-def c_source(design: Design, header_only: bool) -> str:
-    problem, system, horizon = design.problem, design.problem.system, design.horizon
-    if system.f or type(method_for(problem, design.method).observer(system.xhat0)) is not Observer:
-        reason = "has a nonlinear f" if system.f else "feeds back held samples, as Liu et al. 2021 do"
+def c_source(design: DesignData, header_only: bool) -> str:
+    problem = design.problem
+    assert problem is not None
+    system, form = problem.system, problem.system.form
+    if system.f is not None:
         raise ProblemError(
-            f"the C export is for linear designs, and this one {reason}; export the gains to .mat or .csv"
+            "the C export is for linear designs, and this one has a nonlinear f; export the gains to .mat or .csv"
         )
-    size, outputs = system.links.stack.total, system.outputs.total
+    require_known(system.terms, COVERED, "the C export")
+    horizon, size, outputs = system.horizon, system.stack.total, system.outputs.total
     if not outputs:
         raise ProblemError("the C export needs at least one output")
     ceilings.require_memory("the C tables", 20 * horizon * size * (size + 2 * outputs), "export the gains to .csv")
-    gains, fresh = np.asarray(design.gains), system.links.scheduled(np.arange(horizon) + system.filter)
-    inputs = np.array([system.input(k) for k in range(horizon if system.driven else 1)])
-    H = system.links.H.dense
+    steps = np.arange(horizon)
+    gains, fresh = np.asarray(design.gains), system.links.scheduled(form.sampled(steps))
+    inputs = np.array([system.input(k) for k in range(horizon if system.has_input else 1)])
     varying = {
-        "transition": shifted(system.transition, system.links.lags),
+        "transition": system.stacked_transition(steps).reshape(-1, size, size),
         "input": np.pad(inputs, ((0, 0), (0, size - inputs.shape[1]))),
-        "output": H if len(H) == 1 else over(H, system.filter, horizon),
+        "output": at(system.links.H.dense, form.sampled(steps)).reshape(-1, outputs, size),
     }
     tables = varying | {
         "gain": gains if fresh is None else gains * fresh[:, None, :],
-        "start": Observer(system, system.xhat0).estimate,
+        "start": system.stacked(system.xhat0),
         "variance": variances(design.bounds),
     }
     names = [_strings("state_names", problem.state_names), _strings("output_names", problem.output_names)]
     return SOURCE.substitute(
         {f"{name}_at": "k" if len(stack) > 1 else "0" for name, stack in varying.items()},
         version=__version__,
-        form=design.form,
-        recursion=FORMS[design.form],
-        sample="y(k+1)" if system.filter else "y(k)",
-        read="prediction" if system.filter else "estimator->x",
+        form=form.name,
+        recursion=form.recursion,
+        sample=form.sample,
+        read=form.measured("estimator->x", "prediction"),
         horizon=horizon,
         states=system.states.total,
         size=size,
         outputs=outputs,
-        linkage="static inline " * header_only,
+        linkage="static inline " if header_only else "",
         tables="\n\n".join([*(_table(name, array) for name, array in tables.items()), *names]),
     )

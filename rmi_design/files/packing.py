@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..effects.link.round_robin import RoundRobin
+from ..effects.base import KINDS, Protocol
+from ..effects.plant.interval import Interval
 from ..errors import ProblemError
-from ..model.network import Interval
 from ..model.node import Bias, Node
 from ..model.requirements import HInfinity, VarianceLimit
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..values.series import Series
-from .schema import EFFECTS, FORMAT, Builder
+from .schema import FORMAT, Builder
 
 INLINE = 64
 
@@ -85,10 +85,8 @@ class Packer:
             return float(value)
         if isinstance(value, list | tuple | range):
             return [self.pack(entry) for entry in value]
-        if isinstance(value, RoundRobin):
-            return value.kind
-        if type(value) in EFFECTS.values():
-            return {"kind": value.kind} | self.table(value)
+        if type(value) in KINDS.values():
+            return value.kind if isinstance(value, Protocol) else {"kind": value.kind} | self.table(value)
         if isinstance(value, Node | Bias | Interval | VarianceLimit | HInfinity):
             return self.table(value)
         if sparse.issparse(value):

@@ -154,10 +154,46 @@ class ProblemFile:
 
 
 def load_problem(path: FilePath, changes: Mapping[str, Any] | None = None) -> Problem:
-    """Read a TOML or JSON problem file. `changes` maps paths such as "hinf.gamma" to new values."""
+    """Read a problem file. Nothing in it is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML or JSON file, whose keys are the arguments of `Problem`, `Network` and `Node`; or "example:NAME".
+    changes : dict, optional
+        New values by key, such as ``{"hinf.gamma": 0.8, "node.0.R": 0.1}``. A bare name changes it everywhere.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> with open("plant.toml", "w") as file:
+    ...     print("horizon = 20", "[[node]]", "A = 0.9", "C = 1", "Q = 0.1", sep="\\n", file=file)
+    >>> rmi.load_problem("plant.toml", {"horizon": 50}).horizon
+    50
+    """
     return ProblemFile.read(path)(changes)
 
 
 def example(name: str, changes: Mapping[str, Any] | None = None) -> Problem:
-    """One of the papers' examples; `rmi-design example` lists them."""
+    """One of the problems that ship with the toolbox.
+
+    Parameters
+    ----------
+    name : str
+        ``rmi-design example`` lists the names.
+    changes : dict, optional
+        New values by key, as for `load_problem`.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> rmi.example("binary-encoding", {"hinf.gamma": 0.85}).hinf.gamma
+    0.85
+    """
     return load_problem(f"{PREFIX}{name}", changes)

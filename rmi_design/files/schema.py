@@ -7,14 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import ceilings
-from ..effects.link.binary import BinaryEncoding
-from ..effects.link.delay import RandomDelay
-from ..effects.link.fading import Fading
-from ..effects.link.log_quantizer import LogQuantizer
-from ..effects.link.round_robin import RoundRobin
-from ..effects.link.trigger import EventTrigger
+from ..effects.base import ChannelEffect, Protocol, kinds_of
+from ..effects.plant.interval import Interval
 from ..errors import ProblemError, unknown
-from ..model.network import Interval, Network
+from ..model.network import Network
 from ..model.node import Bias, Node
 from ..model.requirements import HInfinity, VarianceLimit
 from ..system.problem import Problem
@@ -23,9 +19,6 @@ from .matrices import SUFFIXES, read_matrix
 from .tables.edges import read_edges
 
 FORMAT = 1
-EFFECTS: dict[str, Any] = {
-    effect.kind: effect for effect in (Fading, RandomDelay, LogQuantizer, EventTrigger, BinaryEncoding)
-}
 TOP_KEYS = (
     "format",
     "name",
@@ -80,6 +73,15 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def _class_of(kind: Any, base: type, what: str, where: str) -> Any:
+    """The built-in effect or protocol that a file names."""
+    known = kinds_of(base)
+    for name, cls in known.items():
+        if spelling(name) == spelling(kind):
+            return cls
+    raise unknown(what, kind, known, where)
+
+
 def require_format(found: Any, newest: int, what: str) -> None:
     version = series.whole(found, "format", 1, 10**9)
     if version > newest:
@@ -131,15 +133,13 @@ class Builder:
         try:
             return kind(**values)
         except ProblemError as error:
-            raise ProblemError(f"{where}: {error}" if kind in EFFECTS.values() else str(error)) from None
+            raise ProblemError(f"{where}: {error}" if issubclass(kind, ChannelEffect) else str(error)) from None
 
     def _effect(self, table: Any, where: str) -> Any:
         if not isinstance(table, Mapping) or "kind" not in map(spelling, table):
             raise ProblemError(f'{where}: expected tables such as {{ kind = "fading", ... }}, found {table!r}')
         kind = next(value for key, value in table.items() if spelling(key) == "kind")
-        effect = next((effect for name, effect in EFFECTS.items() if spelling(name) == spelling(kind)), None)
-        if effect is None:
-            raise unknown("kind", kind, EFFECTS, where)
+        effect = _class_of(kind, ChannelEffect, "kind", where)
         return self._object(effect, {key: value for key, value in table.items() if spelling(key) != "kind"}, where)
 
     def _node_fields(self, given: dict[str, Any], where: str) -> dict[str, Any]:
@@ -186,7 +186,8 @@ class Builder:
         ), given.get("laplacian")
 
     def _network(self, table: Any, nodes: Sequence[Node]) -> Network:
-        given, out = keyed(table, names_of(Network)[1:], "network"), {}
+        given = keyed(table, names_of(Network)[1:], "network")
+        out: dict[str, Any] = {}
         for name, value in given.items():
             inside = set(map(spelling, value)) if isinstance(value, Mapping) else set()
             if name == "outer" and inside and "file" not in inside:
@@ -199,9 +200,7 @@ class Builder:
                 out[name] = self._object(Interval, value, "network, inner")
             elif name == "protocol":
                 kind = keyed(value, ("kind",), "network, protocol").get("kind") if inside else value
-                if spelling(kind) != spelling(RoundRobin.kind):
-                    raise unknown("protocol", kind, [RoundRobin.kind], "network")
-                out[name] = RoundRobin()
+                out[name] = _class_of(kind, Protocol, "protocol", "network")()
             else:
                 out.setdefault(name, self._value(name, value, "network"))
         return Network(nodes, **out)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Literal, get_args
 
 from .. import ceilings
 from ..errors import ProblemError, unknown
 from .conic import Program, Solution, SolverSettings
 
-SOLVERS = ("auto", "closed-form", "clarabel", "scs")
+SolverName = Literal["auto", "closed-form", "clarabel", "scs"]
+SOLVERS = get_args(SolverName)
 CVXPY_PREFIX = "cvxpy:"
 # Clarabel factors a dense block of side d (d + 1) / 2 for a cone of side d; SCS overtakes it about here.
 CLARABEL_SIDE = 28
@@ -57,7 +59,7 @@ class Backend:
         if name == "clarabel":
             from . import clarabel_backend
 
-            return partial(clarabel_backend.solve, settings=self.settings)
+            return partial(clarabel_backend.run_clarabel, settings=self.settings)
         from .cvxpy_backend import CvxpyBackend
 
         return CvxpyBackend(name.removeprefix(CVXPY_PREFIX).upper(), self.settings).solve

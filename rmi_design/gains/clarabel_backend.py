@@ -16,7 +16,7 @@ def _triangle_scale(side: int) -> Array:
     return np.where(rows == columns, 1.0, np.sqrt(2.0))
 
 
-def solve(program: Program, settings: SolverSettings) -> Solution:
+def run_clarabel(program: Program, settings: SolverSettings) -> Solution:
     size, start = len(program.linear), 0
     empty = np.zeros(0, dtype=int)
     rows, columns, values, constants, cones = [empty], [empty], [np.zeros(0)], [np.zeros(0)], []

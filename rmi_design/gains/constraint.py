@@ -6,11 +6,17 @@ from typing import Literal
 import numpy as np
 
 from ..numerics.linalg import EPSILON, Array, apply, diagonal, largest_eigenvalue, sandwich, trace
+from ..numerics.rounding import Rounding
 
 Kind = Literal["matrix", "variances", "trace"]
 
 # A limit met with equality must not fail on the last bits of the arithmetic.
 MET = 1 + 1e-12
+
+
+def first_broken(usages: Array) -> int | None:
+    broken = usages > MET
+    return int(np.argmax(broken)) if broken.any() else None
 
 
 def usage(kind: Kind, scaled: Array) -> Array:
@@ -20,7 +26,7 @@ def usage(kind: Kind, scaled: Array) -> Array:
     return trace(scaled) if kind == "trace" else diagonal(scaled).max(axis=-1, initial=0.0)
 
 
-def blur(kind: Kind, M: Array, bound: Array, steps: int | Array) -> Array:
+def usage_allowance(kind: Kind, M: Array, bound: Array, steps: int | Array) -> Array:
     """How much usage the rounding of `steps` steps could hide. It matters only where M P M' cancels, as
     for the difference of two errors that are both huge."""
     sizes = apply(np.abs(M), np.sqrt(np.abs(diagonal(bound)))) ** 2
@@ -36,12 +42,11 @@ class Constraint:
     label: str
     k: int | Array = 0
 
-    def blur(self, bound: Array) -> Array:
-        return blur(self.kind, self.M, bound, self.k)
+    def usage_allowance(self, bound: Array) -> Array:
+        return usage_allowance(self.kind, self.M, bound, self.k)
 
-    def usage(self, bound: Array, side: int = 1) -> Array:
-        """Rounded up, or with `side` -1 down."""
-        return usage(self.kind, sandwich(self.M, bound)) + side * self.blur(bound)
+    def usage(self, bound: Array, rounding: Rounding = Rounding.UP) -> Array:
+        return usage(self.kind, sandwich(self.M, bound)) + rounding * self.usage_allowance(bound)
 
     def parts(self, bound: Array) -> tuple[Array, Array]:
         """The constraint as scalars: usage j is the trace of rows[j] P rows[j]'. Returns (usages, rows)."""

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.linalg import TINY, Array, diagonal, divide_diagonal, join_weights, times, trace
+from ..numerics.joining import join_weights
+from ..numerics.linalg import TINY, Array, diagonal, divide_diagonal, times, trace
 from .quadratic import Quadratic
 from .structure import Structure
 

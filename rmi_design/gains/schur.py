@@ -50,7 +50,7 @@ class Square:
         self.slopes = variables.directions @ half
         self.rows = variables.rows
 
-    def side(self, M: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def coefficients(self, M: Array) -> tuple[Array, Array, Array, Array, Array]:
         """M E as a constant, and the row, column, variable and value of each coefficient."""
         picks = M[:, self.rows]
         row, variable = np.nonzero(picks)
@@ -61,7 +61,7 @@ class Square:
 
     def schur_block(self, M: Array, corner: Array) -> Cone:
         """The cone of corner >= M E E' M'."""
-        offset, row, column, variable, values = self.side(M)
+        offset, row, column, variable, values = self.coefficients(M)
         height, side = len(M), sum(offset.shape)
         block = np.eye(side)
         block[:height, :height] = corner
@@ -70,7 +70,7 @@ class Square:
 
     def _ball(self, M: Array, room: float) -> Cone:
         """The Schur block of a scalar limit is a second-order cone, which solvers handle far faster."""
-        offset, row, column, variable, values = self.side(M)
+        offset, row, column, variable, values = self.coefficients(M)
         constant = np.concatenate([[np.sqrt(max(room, 0.0))], offset.ravel()])
         return Cone("soc", len(constant), constant, 1 + row * offset.shape[1] + column, variable, values)
 

@@ -1,16 +1,24 @@
-"""The H-infinity level of given gains, by the backward Riccati recursion of the bounded real lemma."""
+"""The H-infinity level of given gains, by the backward Riccati recursion of the bounded real lemma.
+
+From the storage matrix Pi(T) = L'L, with Z the matrix of E[eta(k+1)' Pi eta(k+1)] as a form in [eta; d]:
+
+    room = gamma^2 I - Z_dd,        Pi <- L'L + Z_ee + Z_ed room^-1 Z_de.
+
+The gain is below gamma if and only if every room, and gamma^2 I - initial' Pi(0) initial, is positive definite.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ..numerics.linalg import Array, largest_eigenvalue
-from .loop import WINDOW, ErrorLoop
+from .loop import ErrorLoop
+from .signals import WINDOW
 
 PRECISION = 1e-9
 
@@ -25,45 +33,63 @@ class Stage:
     coupling: Array
 
 
+class ClosedStep(NamedTuple):
+    """One step of the loop under its gain; `Window` names the parts. `output` is L'L."""
+
+    output: Array
+    penalty: Array | None
+    mean: Array
+    random: Array
+    reads: Array
+    same: Array
+
+    def pulled_back(self, storage: Array) -> Array:
+        """Z."""
+        form = self.mean.T.dot(storage.dot(self.mean))
+        if len(self.same):
+            form += self.reads.T.dot((self.same * self.random.T.dot(storage.dot(self.random))).dot(self.reads))
+        return form
+
+    def cost(self, gamma: float) -> Array:
+        """L'L, with the uncertainty's output."""
+        return self.output if self.penalty is None else self.output + gamma**2 * self.penalty
+
+
 class Certificate:
     """The closed loop under given gains."""
 
     def __init__(self, loop: ErrorLoop, gains: Array) -> None:
         self.loop, self.gains, self.white = loop, gains, loop.white
+        # White disturbances of different kinds are uncorrelated, so only these entries of Z_dd count for them.
         self._within = (loop.groups[:, None] == loop.groups).astype(float)
         last = loop.output(len(gains))
         self._last = last.T @ last
-        self._kept: tuple[int, list[Any]] = (-1, [])
+        self._kept_window = -1
+        self._kept: list[ClosedStep] = []
 
-    def _backwards(self) -> Iterator[tuple[Array, ...]]:
-        """From the last step to the first: L'L, the strain, then the arguments of `_pulled_back`."""
+    def _backwards(self) -> Iterator[ClosedStep]:
+        """From the last step to the first."""
         for first in reversed(range(0, len(self.gains), WINDOW)):
-            if self._kept[0] != first:
+            if self._kept_window != first:
                 window = self.loop.window(first)
                 L = np.broadcast_to(self.loop.output(window.steps), (len(window.steps), *self.loop.output(0).shape))
-                strain: Any = repeat(None) if window.strain is None else window.strain
-                steps = zip(L.mT @ L, strain, *window.closed(self.gains), window.reads, repeat(window.same))
-                self._kept = first, list(steps)[::-1]
-            yield from self._kept[1]
-
-    @staticmethod
-    def _pulled_back(storage: Array, mean: Array, random: Array, reads: Array, same: Array) -> Array:
-        """The matrix of E[eta(k+1)' storage eta(k+1)] as a quadratic form in nu."""
-        form = mean.T.dot(storage.dot(mean))
-        if len(same):
-            form += reads.T.dot((same * random.T.dot(storage.dot(random))).dot(reads))
-        return form
+                penalties: Any = repeat(None) if window.penalty is None else window.penalty
+                mean, random = window.closed(self.gains)
+                steps = map(ClosedStep, L.mT @ L, penalties, mean, random, window.reads, repeat(window.same))
+                self._kept_window, self._kept = first, list(steps)[::-1]
+            yield from self._kept
 
     def white_level(self) -> float:
         """The gain for mutually uncorrelated white disturbances, which is a Lyapunov recursion."""
-        size, storage, largest = self.loop.size, self._last, 0.0
+        size = self.loop.size
+        storage, largest = self._last, 0.0
         with np.errstate(all="ignore"):
-            for output, _, *step in self._backwards():
-                form = self._pulled_back(storage, *step)
+            for step in self._backwards():
+                form = step.pulled_back(storage)
                 if not np.isfinite(form).all():
                     return np.inf
                 largest = max(largest, float(largest_eigenvalue(form[size:, size:] * self._within)))
-                storage = form[:size, :size] + output
+                storage = form[:size, :size] + step.output
         initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
         return float(np.sqrt(max(largest, float(initial))))
 
@@ -72,15 +98,15 @@ class Certificate:
         way are added to `stages`, the last step first."""
         size, storage = self.loop.size, self._last
         level = gamma**2 * np.eye(len(self.loop.groups))
-        for output, strain, *step in self._backwards():
-            form = self._pulled_back(storage, *step)
+        for step in self._backwards():
+            form = step.pulled_back(storage)
             room = level - (form[size:, size:] * self._within if self.white else form[size:, size:])
             factor, failed = dpotrf(room, lower=1)
             if failed:
                 return None
             if stages is not None:
                 stages.append(Stage(storage, room, form[size:, :size]))
-            storage = form[:size, :size] + (output if strain is None else output + gamma**2 * strain)
+            storage = form[:size, :size] + step.cost(gamma)
             if not self.white:
                 half = dtrtrs(factor, form[size:, :size], lower=1)[0]
                 storage += half.T.dot(half)
@@ -106,7 +132,10 @@ class Certificate:
                 return np.inf
         while high - low > precision * high:
             middle = (low + high) / 2
-            low, high = (low, middle) if self.holds(middle) else (middle, high)
+            if self.holds(middle):
+                high = middle
+            else:
+                low = middle
         return high
 
 

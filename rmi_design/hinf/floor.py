@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..methods.recursion import HUGE
-from ..numerics.linalg import Array, largest_eigenvalue, sandwich, trace
+from ..model.requirements import HINF_LABEL
+from ..numerics.linalg import HUGE, Array, largest_eigenvalue, sandwich, trace
 from ..proofs.proof import ANY_GAIN, Proof, least_bound
-from ..system.limits import culprits
+from ..system.constraints import culprits
 from ..system.problem import Problem
 from .loop import ErrorLoop
-from .recursion import LABEL, Energy, loop_quadratic
+from .recursion import Energy, loop_quadratic
 
 
 class GammaFloor:
@@ -18,7 +18,7 @@ class GammaFloor:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
-        self._exact = not (self.loop.white or problem.system.f)
+        self._exact = not self.loop.white and problem.system.f is None
 
     def _breaks(self, gamma: float) -> Energy | None:
         """The centralised recursion at the step where it fails at this level, if it does."""
@@ -47,7 +47,7 @@ class GammaFloor:
     def _simple_level(self) -> float:
         """The best ratio for some particular inputs. A pulse with no error before it is exact for any f."""
         loop, size = self.loop, self.loop.size
-        if self.problem.system.f:
+        if self.problem.system.f is not None:
             return self._pulse_level(np.ones(len(loop.groups)))
         # Unit white noise everywhere, against the Kalman filter.
         moment, P = np.eye(loop.width), loop.initial @ loop.initial.T
@@ -72,11 +72,14 @@ class GammaFloor:
             low, high = high, 4 * high
         while high - low > 1e-6 * high:
             middle = (low + high) / 2
-            low, high = (middle, high) if self._breaks(middle) else (low, middle)
+            if self._breaks(middle):
+                low = middle
+            else:
+                high = middle
         return low
 
     def refutes(self, gamma: float) -> bool:
-        # The recursion's own test is strict by a hair, so it is asked about a level just above.
+        # The recursion's own test is a strict inequality, so it is asked about a level just above.
         gamma *= 1 + 1e-7
         return self._breaks(gamma) is not None if self._exact else gamma < self._simple_level
 
@@ -86,6 +89,6 @@ class GammaFloor:
         reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, which no centralised estimator beats"
         energy = self._breaks(gamma) if self._exact else None
         if energy is None:
-            return Proof(LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
+            return Proof(HINF_LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
         nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.states.owner)
-        return Proof(LABEL, energy.k, nodes, reason, ANY_GAIN)
+        return Proof(HINF_LABEL, energy.k, nodes, reason, ANY_GAIN)

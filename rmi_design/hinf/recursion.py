@@ -1,46 +1,43 @@
 """H-infinity as a second quadratic step, in Y, the inverse of the storage matrix.
 
 Where the state does not drive the error, L Y(k) L' < I at every step is equivalent to the worst-case
-requirement. Elsewhere it only guides the search, and `analysis.gamma` has the last word.
+requirement. Elsewhere it only guides the search, and the certificate has the last word.
 """
 
 import numpy as np
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
-from ..numerics.linalg import Array, sandwich
+from ..model.requirements import HINF_LABEL
+from ..numerics.blocks import enlarge
+from ..numerics.linalg import Array, inflate, sandwich
 from .loop import ErrorLoop
 
-LABEL = "the H-infinity level"
 # The inequality is strict: at equality the next step's matrix is infinite.
 STRICT = 1 / np.sqrt(1 - 1e-8)
-
-
-def inflate(Y: Array, L: Array) -> Array:
-    """(Y^-1 - L'L)^-1, without inverting Y."""
-    YL = Y @ L.T
-    return Y + YL @ np.linalg.solve(np.eye(len(L)) - L @ YL, YL.T)
 
 
 def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
     window = loop.window(k)
-    j, width = k - window.first, loop.width
+    j = k - window.first
     if not len(window.same):
         return Quadratic(moment, window.seen[j], T=window.open[j])
-    joint = np.zeros((width + len(window.same),) * 2)
-    joint[:width, :width], joint[width:, width:] = moment, window.same * sandwich(window.reads[j], moment)
-    H, T = np.hstack([window.seen[j], window.scatter[j]]), np.hstack([window.open[j], window.into[j]])
+    # The random terms are uncorrelated with nu and with each other, so they are further entries of it.
+    joint = enlarge(moment, loop.width + len(window.same))
+    joint[loop.width :, loop.width :] = window.same * sandwich(window.reads[j], moment)
+    H = np.hstack([window.seen[j], window.scatter[j]])
+    T = np.hstack([window.open[j], window.into[j]])
     return Quadratic(joint, H, T=T)
 
 
 def padded_gain(loop: ErrorLoop, gain: Array) -> Array:
     """E K."""
-    return np.vstack([np.zeros_like(gain), gain]) if loop.driven else gain
+    return np.vstack([np.zeros_like(gain), gain]) if loop.with_state else gain
 
 
 class Energy:
-    """The recursion of Y at one level of gamma."""
+    """Y(k+1) = closed loop applied to diag((Y^-1 - L'L)^-1, I / gamma^2), from Y(0) = initial initial' / gamma^2."""
 
     def __init__(self, loop: ErrorLoop, gamma: float) -> None:
         self.loop, self.gamma, self.k = loop, gamma, 0
@@ -49,11 +46,13 @@ class Energy:
 
     def constraint(self, k: int) -> Constraint:
         """The part of the test at step k that is on the error alone, which a gain can act on."""
-        rows = self.loop.output(k) if self.loop.driven else self.loop.penalised(k, self.gamma)
-        return Constraint("matrix", STRICT * rows[:, self.loop.errors], LABEL)
+        rows = self.loop.output(k) if self.loop.with_state else self.loop.penalised(k, self.gamma)
+        return Constraint("matrix", STRICT * rows[:, self.loop.errors], HINF_LABEL)
 
     def holds(self) -> bool:
-        return bool(Constraint("matrix", STRICT * self.loop.penalised(self.k, self.gamma), LABEL).usage(self.Y) <= 1)
+        return bool(
+            Constraint("matrix", STRICT * self.loop.penalised(self.k, self.gamma), HINF_LABEL).usage(self.Y) <= 1
+        )
 
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""
@@ -65,6 +64,8 @@ class Energy:
 
     def accept(self, gain: Array, block: Array | None = None) -> None:
         """Move on with this gain. `block` is the step's bound under it, if that is at hand."""
-        whole = block is not None and not self.loop.driven
-        self.Y = np.asarray(block) if whole else self._whole.bound(padded_gain(self.loop, gain))
+        if block is None or self.loop.with_state:
+            self.Y = self._whole.bound(padded_gain(self.loop, gain))
+        else:
+            self.Y = block
         self.k += 1

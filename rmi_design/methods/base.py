@@ -1,11 +1,16 @@
-"""What every method offers: a starting bound, and each step as a function of the gain."""
+"""What every method offers: a starting bound, each step as a function of the gain, and what it can do."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from ..errors import ProblemError
+from ..gains.backends import Backend
 from ..gains.constraint import Constraint
+from ..gains.picker import Choice
 from ..gains.quadratic import Step
 from ..gains.riccati import Schedule
 from ..gains.structure import Structure
@@ -14,6 +19,9 @@ from ..numerics.linalg import Array
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
 from .observer import Observer
+
+Guarantee = Literal["exact", "guaranteed", "conditional"]
+Scope = Literal["network", "per-node"]
 
 READS_DATA = (
     "The gains and the bound are computed from the data, so the bound holds only as far as the errors "
@@ -43,6 +51,15 @@ class Move:
     carry: Array | None = None
 
 
+@dataclass(frozen=True)
+class Theorem:
+    """A sufficient condition for a bounded error: its constants, and for each way it can fail, whether it holds."""
+
+    name: str
+    constants: dict[str, float]
+    conditions: dict[str, bool]
+
+
 def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]:
     """The output matrix and the noises' moments, with the unusable outputs taken out."""
     if usable is None:
@@ -51,11 +68,30 @@ def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]
     return H * usable[..., None], *(moment * keep for moment in moments)
 
 
-class Method:
-    """A method's bounds and gains are in its own form; `bounds` and `gains` turn them into the user's."""
+class Method(ABC):
+    """A recursion for the bound of one problem.
+
+    Its bounds and gains are in its own layout; `bounds` and `gains` turn them into the user's. The class
+    attributes declare what it can do, and are all that code outside this folder asks of it.
+    """
 
     name: str
-    scope = "network"  # or "per-node": only the diagonal blocks of a bound are bounds
+    # With "per-node", only the diagonal blocks of a bound are bounds.
+    scope: Scope = "network"
+    # Whether it stores network-sized matrices. If not, it keeps one block per node and needs no SDP.
+    dense: ClassVar[bool] = True
+    # Whether the H-infinity certificate describes its estimator.
+    certifies_gamma: ClassVar[bool] = True
+    # Whether refinement can improve its gains, and whether it may not even be asked to.
+    refinable: ClassVar[bool] = False
+    keeps_own_gains: ClassVar[bool] = False
+    # Whether its bound holds for gains fixed in advance. If not, verdicts rest on the bound of `certifier()`.
+    holds_for_fixed_gains: ClassVar[bool] = True
+    # Whether it meets gamma by inequalities of its own, through `own_picker`.
+    has_own_inequalities: ClassVar[bool] = False
+    # Whether its estimator is x^(k+1) = prediction + K (y - expected y), on fresh samples alone.
+    standard_estimator: ClassVar[bool] = True
+    # Whether its steps read the estimate or the sample.
     reads_data = False
     rounding = Rounding.UP
 
@@ -65,22 +101,41 @@ class Method:
 
     def _structure(self) -> Structure:
         self.system.require_dense()
-        lags = self.system.links.lags
+        lags = self.system.lags
         return Structure(np.tile(self.problem.pattern.mask, (lags + 1, 1))) if lags else self.problem.pattern
 
+    @abstractmethod
     def start(self) -> Array:
-        raise NotImplementedError
+        """The bound at k = 0."""
 
+    @abstractmethod
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
-        """The step from k to k + 1. `sample` is given if and only if the method `reads_data`."""
-        raise NotImplementedError
+        """The step from k to k + 1. `usable` marks the outputs that count, or is None if all do.
 
-    def promise(self) -> tuple[str, list[str]]:
+        `sample` is given if and only if the method `reads_data`.
+        """
+
+    @abstractmethod
+    def promise(self) -> tuple[Guarantee, list[str]]:
         """The guarantee, and the assumptions in words."""
-        raise NotImplementedError
+
+    def cautions(self) -> list[str]:
+        """What the user should be warned of."""
+        return list(self.system.cautions)
 
     def schedule(self, first: int, count: int) -> Schedule | None:
         """Many steps at once, where they do not depend on the bound."""
+        return None
+
+    def certifier(self) -> "Method | None":
+        """The method whose bound holds for this one's gains as fixed gains, if there is one."""
+        return self
+
+    def own_picker(self, backend: Backend) -> Callable[[int, Move], Choice]:
+        raise NotImplementedError
+
+    def theorem(self) -> Theorem | None:
+        """The method's condition for an error that is bounded in mean square, if it has one."""
         return None
 
     def unrounded(self) -> "Method | None":
@@ -95,7 +150,7 @@ class Method:
         return Observer(self.system, start)
 
     def constraints(self, k: int) -> list[Constraint]:
-        return self.problem.limits.constraints(k, len(self.structure.mask))
+        return self.problem.constraints.at(k, len(self.structure.mask))
 
     def current(self, bound: Array) -> Array:
         """The part of a bound that is on the current state."""
@@ -109,9 +164,9 @@ class Method:
         return gains
 
     def own_gains(self, gains: object) -> Array:
-        """A user's gains in the method's form. Rows for past states may be left out, and are then zero."""
-        horizon, (rows, outputs) = self.system.horizon, self.structure.mask.shape
-        given = checked_gains(gains, horizon, {self.system.states.total, rows}, outputs)
+        """A user's gains in the method's layout. Rows for past states may be left out, and are then zero."""
+        rows, outputs = self.structure.mask.shape
+        given = checked_gains(gains, self.system.horizon, {self.system.states.total, rows}, outputs)
         return np.pad(given, ((0, 0), (0, rows - given.shape[1]), (0, 0)))
 
 

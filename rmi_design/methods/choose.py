@@ -1,41 +1,59 @@
 """A method by its name."""
 
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
+
 from ..errors import ProblemError, require_choice
 from ..system.problem import Problem, require_problem
 from .base import Method
-from .local import Local
-from .published import paper_for
+from .published.choice import paper_for
+from .published.paper import Paper
 from .recursion import closed_form
-from .terms import TermMethod
-from .tight import Tight
+from .terms.local import Local
+from .terms.method import TermMethod
+from .terms.tight import Tight
 
-METHODS = ("tight", "local", "published")
+MethodName = Literal["tight", "local", "published"]
 
 
-def _with_clipping(method: Method) -> Method:
-    """The method, or one that covers the encoders' clipping if that matters under the closed-form gains."""
-    system = method.system
-    if not isinstance(method, TermMethod) or method.clipping is None or method.clipping.harmless:
+def covering_clipping(method: TermMethod) -> TermMethod:
+    """The method, set to cover the encoders' clipping if that matters under the closed-form gains."""
+    if method.clipping is None or method.clipping.harmless:
         return method
-    key = (method.name, method.structure.mask.tobytes())
-    if key not in system.forecasts:
+    derived, key = method.system.derived, ("clipping matters", method.name, method.structure.mask.tobytes())
+    if key not in derived:
         offline = type(method)(method.problem)
         path = closed_form(offline)
-        system.forecasts[key] = offline.covering_clipping(path.own_gains, path.own_bounds[: path.steps + 1]) is not None
-    method.covers_clipping = system.forecasts[key]
+        derived[key] = offline.covering_clipping(path.own_gains, path.own_bounds[: path.steps + 1]) is not None
+    method.covers_clipping = derived[key]
     return method
 
 
-def method_for(problem: Problem, name: str, online: bool = False) -> Method:
-    require_problem(problem)
-    require_choice("method", name, METHODS)
-    if name != "published":
-        return _with_clipping((Tight if name == "tight" else Local)(problem, online))
+def _published(problem: Problem, online: bool) -> Method:
     method = paper_for(problem)(problem, online)
-    tight = _with_clipping(Tight(problem)) if problem.system.links.encodes else None
-    if isinstance(tight, Tight) and tight.covers_clipping and tight.clipping is not None:
-        raise ProblemError(
-            f"the published bound needs signals within the encoder's range, but {tight.clipping.percent} of "
-            f'them would be clipped; use a range of {tight.clipping.enough:g}, or method="tight"'
-        )
+    if problem.system.links.encodes:
+        tight = covering_clipping(Tight(problem))
+        if tight.covers_clipping and tight.clipping is not None:
+            raise ProblemError(
+                f"the published bound needs signals within the encoder's range, but {tight.clipping.percent} of "
+                f'them would be clipped; use a range of {tight.clipping.enough:g}, or method="tight"'
+            )
     return method
+
+
+def method_for(problem: Problem, name: str, online: bool = False, options: Mapping[str, Any] | None = None) -> Method:
+    """`options` are the scalars of a published method. They become part of the method's problem."""
+    require_problem(problem)
+    require_choice("method", name, get_args(MethodName))
+    if not isinstance(options, Mapping | None):
+        raise ProblemError(f"options: expected a mapping from names to scalars, found {options!r}")
+    if name == "published":
+        return _published(problem.replace(published={**problem.published, **options}) if options else problem, online)
+    if options:
+        raise ProblemError(f'options are the scalars of method="published"; method="{name}" has none')
+    return covering_clipping((Tight if name == "tight" else Local)(problem, online))
+
+
+def holds_for_fixed_gains(name: str) -> bool:
+    """As the method of this name declares it, for a design that may have been saved without its problem."""
+    return {"tight": Tight, "local": Local}.get(name, Paper).holds_for_fixed_gains

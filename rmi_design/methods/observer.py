@@ -7,38 +7,24 @@ from ..numerics.linalg import Array, apply
 from ..system.system import System
 
 
-def shifted(A: Array, lags: int) -> Array:
-    """The transition of [x(k); x(k-1); ...; x(k-lags)], given that of x(k)."""
-    if not lags:
-        return A
-    size = A.shape[-1]
-    whole = np.zeros((*A.shape[:-2], 1, 1)) + np.eye((lags + 1) * size, k=-size)
-    whole[..., :size, :size] = A
-    return whole
-
-
 class Observer:
-    """x^(k+1) = prediction + K (y - expected output). With delays, the estimate holds past states too."""
+    """x^(k+1) = prediction + K (y - expected output). With delays, `estimate` holds past states too."""
 
     def __init__(self, system: System, start: Array) -> None:
         self.system, self.k = system, 0
-        self.estimate = np.tile(start, system.links.lags + 1)
+        self.estimate = system.stacked(start)
 
     @property
     def state(self) -> Array:
         return self.estimate[..., : self.system.states.total]
 
     def predict(self) -> Array:
-        following = self.system.advance(self.k, self.state)
-        if following.shape == self.estimate.shape:
-            return following
-        return np.concatenate([following, self.estimate[..., : -following.shape[-1]]], axis=-1)
+        return self.system.advance(self.k, self.estimate)
 
     def expected(self, prediction: Array) -> Array:
         """The mean of the sample that this step reads."""
-        if self.system.filter:
-            return self.system.links.H.apply(self.k + 1, prediction)
-        return self.system.links.H.apply(self.k, self.estimate)
+        form = self.system.form
+        return self.system.links.H.apply(form.sampled(self.k), form.measured(self.estimate, prediction))
 
     def usable(self, received: Array | None = None) -> Array | None:
         """Which entries of this step's sample count: those that are fresh and not NaN. None if all do."""
@@ -48,7 +34,7 @@ class Observer:
         return ~missing if fresh is None else fresh & ~missing
 
     def fresh(self) -> Array | None:
-        return self.system.links.scheduled(self.k + self.system.filter)
+        return self.system.links.scheduled(self.system.form.sampled(self.k))
 
     def correct(self, prediction: Array, gain: Matrices, received: Array, usable: Array | None) -> Array:
         """Move to the next step, and return the innovation, which is zero where it was not usable."""
@@ -60,4 +46,5 @@ class Observer:
         return innovation
 
     def move_to(self, estimate: Array) -> None:
-        self.estimate, self.k = estimate, self.k + 1
+        self.estimate = estimate
+        self.k += 1

@@ -1,4 +1,4 @@
-"""The one loop over time."""
+"""Running a method over the horizon, with no data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,12 +7,10 @@ import numpy as np
 
 from ..gains.riccati import riccati
 from ..numerics.blocks import Matrices
-from ..numerics.linalg import Array, empty_stack
+from ..numerics.linalg import HUGE, Array, empty_stack
 from ..numerics.rounding import Rounding
 from .base import Method, Move, Sample
 
-# A bound past this is reported as an overflow, while its square still fits in a double.
-HUGE = 1e150
 STRETCH = 128
 
 Pick = Callable[[int, Move], tuple[Array, Array]]
@@ -25,14 +23,16 @@ class Recursion:
     A method that reads the estimate is fed the samples of the noise-free plant.
     """
 
-    def __init__(self, method: Method) -> None:
-        self.method, self.k, self.bound = method, 0, method.start()
+    def __init__(self, method: Method, start: Array | None = None) -> None:
+        self.method, self.k = method, 0
+        self.bound = method.start() if start is None else start
         self._observer = method.observer(method.system.xhat0)
         self._plant = method.observer(method.system.x0)
 
     def advance(self, pick: Pick, usable: Array | None = None) -> tuple[Move, Array]:
         """Take one step with the (gain, bound) that `pick` returns. Raises OverflowError."""
-        method, observer, sample = self.method, self._observer, None
+        method, observer = self.method, self._observer
+        sample = None
         observer.k = self.k
         usable = observer.fresh() if usable is None else usable
         with np.errstate(all="ignore"):
@@ -55,7 +55,7 @@ class Recursion:
 
 
 @dataclass
-class Path:
+class Trajectory:
     """Gains and bounds in a method's form, filled for the first `steps` steps. `stopped` ended it early."""
 
     method: Method
@@ -66,7 +66,7 @@ class Path:
     guarded: bool = True  # false where the allowance for rounding is known to be negligible
 
     @classmethod
-    def empty(cls, method: Method, start: Array) -> "Path":
+    def empty(cls, method: Method, start: Array) -> "Trajectory":
         first, horizon = method.current(start), method.system.horizon
         bounds = empty_stack(horizon + 1, first.shape)
         bounds[0] = first
@@ -82,11 +82,15 @@ class Path:
 
 
 def march(
-    method: Method, pick: Pick, stops: tuple[type[Exception], ...] = (), progress: Progress | None = None
-) -> Path:
+    method: Method,
+    pick: Pick,
+    stops: tuple[type[Exception], ...] = (),
+    progress: Progress | None = None,
+    start: Array | None = None,
+) -> Trajectory:
     """Run the horizon. An overflow, or one of `stops` raised by `pick`, ends it and is kept in the result."""
-    recursion, horizon = Recursion(method), method.system.horizon
-    path = Path.empty(method, recursion.bound)
+    recursion, horizon = Recursion(method, start), method.system.horizon
+    path = Trajectory.empty(method, recursion.bound)
     caught: tuple[type[Exception], ...] = (OverflowError, *stops)
     for k in range(horizon):
         try:
@@ -100,9 +104,10 @@ def march(
     return path
 
 
-def _scheduled(method: Method, gains: Array | None = None) -> Path | None:
+def _scheduled(method: Method, gains: Array | None = None) -> Trajectory | None:
     """The fast path, a stretch at a time; None if it does not apply, or overflows."""
-    horizon, bound, path = method.system.horizon, method.start(), None
+    horizon, bound = method.system.horizon, method.start()
+    path = None
     for first in range(0, horizon, STRETCH):
         last = min(first + STRETCH, horizon)
         with np.errstate(all="ignore"):
@@ -114,7 +119,7 @@ def _scheduled(method: Method, gains: Array | None = None) -> Path | None:
         if not np.abs(stretch.bounds).max() < HUGE:
             return None
         if path is None:
-            path = Path.empty(method, bound)
+            path = Trajectory.empty(method, bound)
             path.guarded = False
         path.own_gains[first:last] = stretch.gains
         path.own_bounds[first : last + 1] = method.current(stretch.bounds)
@@ -123,7 +128,7 @@ def _scheduled(method: Method, gains: Array | None = None) -> Path | None:
     return path
 
 
-def closed_form(method: Method, progress: Progress | None = None) -> Path:
+def closed_form(method: Method, progress: Progress | None = None) -> Trajectory:
     """The closed-form gain at every step, whatever the limits."""
     if (path := _scheduled(method)) is not None:
         return path
@@ -135,12 +140,12 @@ def closed_form(method: Method, progress: Progress | None = None) -> Path:
     return march(method, pick, progress=progress)
 
 
-def follow(method: Method, gains: Array) -> Path:
+def follow(method: Method, gains: Array) -> Trajectory:
     """The bounds under given gains."""
     return _scheduled(method, gains) or march(method, lambda k, move: (gains[k], move.step.bound(gains[k])))
 
 
-def with_clipping(path: Path) -> Path:
+def with_clipping(path: Trajectory) -> Trajectory:
     """The path, or its gains under a bound that covers the encoders' clipping if they make that matter."""
     method = None if path.stopped else path.method.covering_clipping(path.own_gains, path.own_bounds)
     return path if method is None else follow(method, path.own_gains)

@@ -1,25 +1,50 @@
 """What a design must achieve."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal, get_args
 
 from ..errors import ProblemError, require_choice
 from ..values import series
 from ..values.series import Matrix
 
+# How verdicts name the H-infinity requirement.
+HINF_LABEL = "the H-infinity level"
+Disturbance = Literal["worst-case", "white"]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VarianceLimit:
-    """Limits on M P(k) M' for k = 1..T, where M is `on` (default: the plant states, without the bias).
+    """A limit on ``M P(k) M'`` for k = 1..T, where P(k) is the bound on the error's second moment.
 
-    `matrix` limits it in the semidefinite order, `variances` its diagonal (infinity leaves an entry
-    free), and `trace` its trace. With `per_node`, the limit holds for each node's own block of P.
-    `scale` multiplies all three.
+    Give at least one of `matrix`, `variances` and `trace`. Each may depend on k; entry 0 of a stack is not used.
+
+    Parameters
+    ----------
+    matrix : matrix, optional
+        Limits the matrix in the semidefinite order. A number is that multiple of I.
+    variances : float or vector, optional
+        Limits the diagonal: one number, one node's vector, or the whole vector. Infinity leaves an entry free.
+    trace : float, optional
+        Limits the trace.
+    on : matrix, shape (any, states), optional
+        M. The default picks the plant states, without the biases.
+    per_node : bool, default False
+        Limit each node's own block instead of the network's. `on` then has one node's columns.
+    scale : float, default 1
+        A factor on all three limits.
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.5)
+    >>> problem = rmi.Problem(node, 30, limit=rmi.VarianceLimit(variances=0.2))
+    >>> round(rmi.synthesize(problem).margin, 2)
+    0.22
     """
 
-    matrix: Matrix = None
-    variances: Matrix = None
-    trace: Matrix = None
-    on: Matrix = None
+    matrix: Matrix | None = None
+    variances: Matrix | None = None
+    trace: Matrix | None = None
+    on: Matrix | None = None
     per_node: bool = False
     scale: float = 1.0
 
@@ -32,15 +57,38 @@ class VarianceLimit:
 
 @dataclass(frozen=True, eq=False)
 class HInfinity:
-    """sum_{k=0..T} E|L e(k)|^2 <= gamma^2 (weighted energy of the disturbances and of the initial error).
+    """A limit on the energy gain from the disturbances to the error.
 
-    "worst-case" covers every disturbance sequence; "white" only mutually uncorrelated white ones. Each
-    weight is a scalar, one node's matrix, or the whole network's; `link_weight` is on quantization, hold
-    and bit errors, and `state_weight` on x(0) where the state drives the error.
+    ::
+
+        sum_k E|L e(k)|^2  <=  gamma^2 (weighted energy of the disturbances and of the initial error)
+
+    It does not depend on Q or R. Each weight is a number, one node's matrix, or the whole network's.
+
+    Parameters
+    ----------
+    gamma : float
+        The level to meet.
+    disturbance : {"worst-case", "white"}, default "worst-case"
+        Whether every sequence is covered, or only mutually uncorrelated white ones.
+    process_weight, sensor_weight, bias_weight : matrix, default 1
+        The weights on w, on v, and on the noise of a bias.
+    link_weight : matrix, default 1
+        The weight on each of the quantization, hold, rounding and bit errors.
+    initial_weight : matrix, default 1
+        The weight on e(0).
+    state_weight : matrix, default 1
+        The weight on x(0), where the state drives the error.
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.5)
+    >>> rmi.synthesize(rmi.Problem(node, 30, hinf=rmi.HInfinity(1.2))).gamma <= 1.2
+    True
     """
 
     gamma: float
-    disturbance: str = "worst-case"
+    disturbance: Disturbance = "worst-case"
     _: KW_ONLY
     process_weight: Matrix = 1.0
     sensor_weight: Matrix = 1.0
@@ -52,4 +100,4 @@ class HInfinity:
     def __post_init__(self) -> None:
         expected = "a positive number (from 1e-100 to 1e100)"
         vars(self)["gamma"] = series.number(self.gamma, "hinf, gamma", expected, lambda g: 1e-100 <= g <= 1e100)
-        require_choice("hinf disturbance", self.disturbance, ("worst-case", "white"))
+        require_choice("hinf disturbance", self.disturbance, get_args(Disturbance))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .. import ceilings
-from ..values.series import at
-from .linalg import Array, apply, is_swarm
+from .clock import at
+from .linalg import Array, apply, is_tiny_batch, trace
 
 # Up to this many entries, one dense product beats a product per node.
 SMALL = 100 * 100
@@ -39,6 +39,11 @@ class Layout:
     def owner(self) -> Array:
         """The node of each entry."""
         return self.flatten(np.broadcast_to(np.arange(self.nodes)[:, None], self.index.shape))
+
+    @cached_property
+    def slot(self) -> Array:
+        """The place of each entry within its node."""
+        return self.flatten(np.broadcast_to(np.arange(self.width), self.index.shape))
 
     def split(self, vector: Array) -> Array:
         if self.regular:
@@ -73,7 +78,7 @@ class Grid:
         if blocks.shape[-3:] != self.block_shape:
             blocks = np.broadcast_to(blocks, batch + self.block_shape)
         size = self.shape[0] * self.shape[1]
-        matrix = np.zeros((*batch, size), order="F" if is_swarm(batch + self.shape) else "C")
+        matrix = np.zeros((*batch, size), order="F" if is_tiny_batch(batch + self.shape) else "C")
         matrix[..., flat] = blocks.reshape(*batch, blocks.shape[-3] * blocks.shape[-2] * blocks.shape[-1])[..., inside]
         return matrix.reshape(batch + self.shape)
 
@@ -125,7 +130,7 @@ class Table:
         """The nodes' blocks at step k. Where all nodes are alike, the node axis has length 1."""
         if self.data.shape[1] == 1:
             return at(self.data, k)
-        return self._constant if len(self.data) == 1 else self.data[k][..., self.which, :, :]
+        return self._constant if len(self.data) == 1 else at(self.data, k)[..., self.which, :, :]
 
     def each(self, k: int | Array) -> Array:
         """As `blocks`, with one block per node."""
@@ -188,3 +193,13 @@ Matrices = Array | BlockDiagonal
 def variances(bounds: Matrices) -> Array:
     """The diagonal of each bound."""
     return bounds.diagonal() if isinstance(bounds, BlockDiagonal) else np.einsum("...ii->...i", bounds).copy()
+
+
+def traces(bounds: Matrices) -> Array:
+    """The trace of each bound."""
+    return np.einsum("...nii->...", bounds.blocks) if isinstance(bounds, BlockDiagonal) else trace(bounds)
+
+
+def stored(matrices: Matrices) -> Array:
+    """The array that holds the matrices: themselves, or their blocks."""
+    return matrices.blocks if isinstance(matrices, BlockDiagonal) else matrices

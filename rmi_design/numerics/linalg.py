@@ -1,6 +1,5 @@
 """Small-matrix arithmetic. Every function takes leading batch axes, and none adds jitter."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ Array = NDArray[Any]
 RANK_TOLERANCE = 1e-14
 EPSILON = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+# A moment past this is reported as an overflow, while its square still fits in a double.
+HUGE = 1e150
 
 
 def symmetric(a: Array) -> Array:
@@ -33,7 +34,7 @@ def diagonal_matrix(entries: Array) -> Array:
 
 
 def outer(x: Array) -> Array:
-    x = batch_inside(x) if is_swarm((*x.shape, x.shape[-1])) else x
+    x = batch_inside(x) if is_tiny_batch((*x.shape, x.shape[-1])) else x
     return np.einsum("...i,...j->...ij", x, x)
 
 
@@ -49,7 +50,7 @@ def apply(a: Array, x: Array) -> Array:
     return np.einsum("...ij,...j->...i", a, x)
 
 
-def is_swarm(shape: tuple[int, ...]) -> bool:
+def is_tiny_batch(shape: tuple[int, ...]) -> bool:
     """Whether this is the shape of many tiny matrices.
 
     Those are stored with the batch axis innermost, so that NumPy's loops run along it and not along
@@ -65,7 +66,7 @@ def batch_inside(a: Array) -> Array:
 
 def empty_stack(count: int, shape: tuple[int, ...]) -> Array:
     """Room for `count` arrays of this shape, laid out as they are computed so that storing one is a plain copy."""
-    if is_swarm(shape):
+    if is_tiny_batch(shape):
         return np.moveaxis(np.empty((count, *shape[1:], shape[0])), -1, 1)
     return np.empty((count, *shape))
 
@@ -75,9 +76,9 @@ def times(a: Array, b: Array) -> Array:
     if a.ndim == 2 == b.ndim:
         # BLAS is twice as quick on a tall a when b is not transposed.
         return a @ (np.ascontiguousarray(b) if len(a) > 64 else b)
-    if is_swarm(a.shape) and b.ndim == 2:
+    if is_tiny_batch(a.shape) and b.ndim == 2:
         return np.matmul(b.T, batch_inside(a).transpose(1, 2, 0)).transpose(2, 0, 1)
-    if is_swarm(a.shape) and is_swarm(b.shape):
+    if is_tiny_batch(a.shape) and is_tiny_batch(b.shape):
         return np.einsum("bij,bjk->bik", batch_inside(a), batch_inside(b))
     b = np.ascontiguousarray(b)
     if b.ndim == 2 and a.size:
@@ -140,36 +141,6 @@ def divide_diagonal(g: Array, size: Array) -> Array:
     return np.einsum("...ij,...j->...ij", g, 1 / np.where(size > TINY, size, np.inf))
 
 
-def join_weights(squares: Array) -> Array:
-    """The factors 1 / tau_j that give sum(M_j / tau_j) its least trace, from the traces of the M_j.
-
-    Any positive tau with sum 1 is valid, so the floor that keeps a vanishing term's factor finite
-    costs tightness only.
-    """
-    sizes = np.sqrt(np.maximum(squares, 0.0, order="F"))
-    sizes += 1e-12 * sizes.sum(axis=-1, keepdims=True) + TINY
-    return sizes.sum(axis=-1, keepdims=True) / sizes
-
-
-def join(moments: Sequence[Array]) -> Array:
-    """A bound on the second moment of a sum of terms of unknown correlation, from a bound on each."""
-    if len(moments) == 1:
-        return moments[0]
-    return weighted_sum(join_weights(np.stack(np.broadcast_arrays(*map(trace, moments)), axis=-1)), moments)
-
-
-def weighted_sum(weights: Array, moments: Sequence[Array]) -> Array:
-    total = weights[..., 0, None, None] * moments[0]
-    for j in range(1, len(moments)):
-        total += weights[..., j, None, None] * moments[j]
-    return total
-
-
-def entrywise(sizes: Array) -> Array:
-    """A bound on E[d d'] when only the root mean square of each entry of d is known."""
-    return diagonal_matrix(sizes * sizes.sum(axis=-1, keepdims=True))
-
-
 def positive_part(a: Array, like: Array | None = None) -> Array:
     """A semidefinite matrix above a. With `like`, it is taken in units that give `like` a unit diagonal."""
     if like is not None:
@@ -184,3 +155,22 @@ def largest_eigenvalue(a: Array) -> Array:
     if a.shape[-1] <= 1:
         return trace(a)
     return np.linalg.eigvalsh(a)[..., -1]
+
+
+def inverse_root(weight: Array) -> Array:
+    """F with F' weight F = I, for positive definite weight."""
+    return np.linalg.inv(np.linalg.cholesky(weight)).mT
+
+
+def symmetric_root(covariance: Array) -> Array:
+    """A square root that keeps zero rows and diagonal blocks in place, which eigenvectors alone would not."""
+    size = np.sqrt(np.maximum(diagonal(covariance), 0.0))
+    values, vectors = np.linalg.eigh(covariance / outer(np.where(size > 0, size, 1.0)))
+    values = np.where(values > 1e-14, values, 0.0)
+    return size[..., :, None] * (vectors * np.sqrt(values)[..., None, :]) @ vectors.mT
+
+
+def inflate(P: Array, F: Array) -> Array:
+    """(P^-1 - F'F)^-1, without inverting P. It needs F P F' < I."""
+    PF = P @ F.mT
+    return P + PF @ np.linalg.solve(np.eye(F.shape[-2]) - F @ PF, PF.mT)

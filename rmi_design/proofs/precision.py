@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..methods.recursion import Path, follow
+from ..methods.recursion import Trajectory, follow
 from ..numerics.blocks import variances
 
 VISIBLE = 1e-6
@@ -10,7 +10,7 @@ VISIBLE = 1e-6
 VANISHED = 1e-12
 
 
-def rounding_shows_at(path: Path) -> int | None:
+def rounding_shows_at(path: Trajectory) -> int | None:
     """The first step at which a variance differs from what the same gains give with no allowance."""
     method = path.method.unrounded() if path.guarded else None
     if method is None or not path.steps:

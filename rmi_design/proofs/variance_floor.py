@@ -4,22 +4,25 @@ from functools import cached_property
 
 import numpy as np
 
+from ..effects.plant.nonlinearity import Remainder
+from ..effects.terms import BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..methods.base import Move
-from ..methods.recursion import HUGE, march
-from ..methods.tight import Tight
-from ..numerics.linalg import Array, diagonal, outer, trace
+from ..methods.recursion import march
+from ..methods.terms.tight import Tight
+from ..numerics.clock import at
+from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
-from ..system.limits import culprits
+from ..system.constraints import culprits
 from ..system.problem import Problem
-from ..values.series import at
 from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound
 
 # Where a variance falls below this share of an earlier one, rounding may have eaten into the floor. The
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
 SHARES = (1e-3, 1e-6, 1e-9)
+COVERED = (SignalGain, WhiteError, BoundedError, StateGain, UncertainGain, Remainder)
 
 
 class VarianceFloor:
@@ -27,9 +30,10 @@ class VarianceFloor:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, system = problem, problem.system
+        require_known(system.terms, COVERED, "the variance floor")
         system.require_dense(2)
         self._steps: list[Quadratic] = []
-        linear = not system.f and system.links.white
+        linear = system.f is None and system.links.white
         self.covers = ANY_GAIN if linear else ANY_ESTIMATOR
         recursion = self._centralised if linear else self._better_informed
         self.bounds = recursion(1.0)
@@ -39,15 +43,14 @@ class VarianceFloor:
                 self._keep_higher(recursion(share))
 
     def _keep_higher(self, other: Array) -> None:
-        count, limits = min(len(other), len(self.bounds)), self.problem.limits
+        count, limits = min(len(other), len(self.bounds)), self.problem.constraints
         both = (other[:count], self.bounds[:count])
-        theirs, ours = (limits.usage(bounds, side=-1) if limits else trace(bounds) for bounds in both)
+        theirs, ours = (limits.usage(bounds, Rounding.DOWN) if limits else trace(bounds) for bounds in both)
         self.bounds[:count][theirs > ours] = other[:count][theirs > ours]
 
     def _centralised(self, share: float) -> Array:
         """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start."""
         self._method = method = Tight(self.problem, floor=True)
-        method.start_share = share
 
         def pick(k: int, move: Move) -> tuple[Array, Array]:
             assert isinstance(move.step, Quadratic)
@@ -55,7 +58,7 @@ class VarianceFloor:
                 self._steps.append(move.step)
             return least_bound(move.step)
 
-        return np.asarray(march(method, pick).bounds)
+        return np.asarray(march(method, pick, start=share * method.start()).bounds)
 
     def _better_informed(self, share: float) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.
@@ -66,28 +69,31 @@ class VarianceFloor:
         gain is not one factor, they see the output without noise.
         """
         system = self.problem.system
-        told_state = bool(system.f or system.links.lags) or "multiplicative" in system.features
-        strength, noisy = np.ones((2, system.outputs.total))
+        told_state = system.f is not None or system.lags > 0 or any(not term.uncertain for term in system.state_gains)
+        strength = np.ones((system.clock.samples, system.outputs.total))
+        noisy = np.ones(system.outputs.total)
         for chain in system.links.chains:
-            own, gains = np.isin(system.outputs.owner, chain.nodes), np.concatenate([chain.mean[None], chain.scatter])
+            own = system.links.positions(chain).ravel()
             if chain.gains and system.sensor.source is not None:
                 noisy[:] = 0.0
-            elif not chain.lags and (gains == gains[:, :1, :1] * np.eye(chain.outputs)).all():
-                strength[own] = np.linalg.norm(gains[:, 0, 0])
-            else:
+            elif chain.factor_rms is None:
                 noisy[own] = 0.0
+            else:
+                strength[:, own] = chain.factor_rms[:, None]
 
         def measured(k: int, P: Array, A: Array | None = None, Q: Array | None = None) -> Array:
-            H, V = strength[:, None] * at(system.C.dense, k), outer(noisy) * at(system.sensor.dense, k)
+            H = at(strength, k)[:, None] * at(system.C.dense, k)
+            V = outer(noisy) * at(system.sensor.dense, k)
             return least_bound(Quadratic(P, H, V, A, Q))[1]
 
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
         start = share * system.P0.dense[0]
-        bounds = [measured(0, start) if system.filter else start]
+        bounds = [measured(0, start) if system.form.predicts_first else start]
         with np.errstate(all="ignore"):
             for k in range(system.horizon):
-                A, Q = (not told_state) * at(system.transition, k), at(system.process.dense, k)
-                if system.filter:
+                A = np.zeros(system.square.shape) if told_state else at(system.transition, k)
+                Q = at(system.process.dense, k)
+                if system.form.predicts_first:
                     P = measured(k + 1, rounded_sandwich(A, bounds[-1], Rounding.DOWN) + Q)
                 else:
                     P = measured(k, bounds[-1], A, Q)
@@ -98,7 +104,7 @@ class VarianceFloor:
 
     @cached_property
     def usage(self) -> Array:
-        return self.problem.limits.usage(self.bounds, side=-1).clip(min=0.0)
+        return self.problem.constraints.usage(self.bounds, Rounding.DOWN).clip(min=0.0)
 
     @property
     def trace(self) -> Array:
@@ -117,7 +123,7 @@ class VarianceFloor:
             return proof
         if first is None:
             return None
-        label, used, nodes = self.problem.limits.blame(first, self.bounds[first])
+        label, used, nodes = self.problem.constraints.blame(first, self.bounds[first])
         name = "the centralised Kalman filter" if self.covers == ANY_GAIN else "a better-informed Kalman filter"
         return Proof(label, first, nodes, f"even {name} needs {used:.7g} times {label} at step {first}", self.covers)
 
@@ -142,7 +148,7 @@ class VarianceFloor:
             history = history + rate * bound / largest
             weight = _softmax_weight(constraints, history)
             bound = step.bound(structure.solve_weighted(weight, step.cross, step.S))
-            if (best := float(np.sum(weight * bound) - max(c.blur(bound) for c in constraints))) > 1 + 1e-6:
+            if (best := float(np.sum(weight * bound) - max(c.usage_allowance(bound) for c in constraints))) > 1 + 1e-6:
                 worst = max(constraints, key=lambda c: float(c.usage(bound)))
                 reason = f"no gain of this structure needs less than {best:.7g} times {worst.label} at step {k}"
                 nodes = culprits(constraints, bound, self.problem.system.states.owner)
@@ -151,7 +157,7 @@ class VarianceFloor:
 
 
 def _softmax_weight(constraints: list[Constraint], history: Array) -> Array:
-    """W with tr(W P) a convex combination of usages, heaviest on those that `history` strains most."""
+    """W with tr(W P) a convex combination of usages, heaviest on those that `history` uses most."""
     parts = [constraint.parts(history) for constraint in constraints]
     top = max(usages.max() for usages, _ in parts)
     shares = [np.exp(usages - top) for usages, _ in parts]

@@ -1,16 +1,18 @@
-"""What every result can do besides hold numbers: summarise, plot and report itself.
+"""What every result can do besides hold numbers: summarise, plot and report itself."""
 
-These conveniences are the only imports that point up the layers, and they happen on use.
-"""
-
-from os import PathLike
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
+from ..files.disk import FilePath, write_text
 from ..numerics.blocks import BlockDiagonal
-
-FilePath = str | PathLike[str]
+from ..system.problem import Problem
+from .html import fragment, page
+from .plots import Panel, figure
+from .summary import Summary
 
 
 def plain(value: Any) -> Any:
@@ -30,59 +32,65 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def shown(value: Any) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, list | tuple):
-        more = f" and {len(value) - 12:,} more" if len(value) > 12 else ""
-        return ", ".join(map(shown, value[:12])) + more or "none"
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+@dataclass(frozen=True)
+class Presentation:
+    """All that a result says of itself. Text, notebooks, plots and reports are made from this alone.
+
+    `plotted` describes what the panels show, where that is not the result itself.
+    """
+
+    summary: Summary
+    panels: Mapping[str, Panel] = field(default_factory=dict)
+    problem: Problem | None = None
+    plotted: Summary | None = None
 
 
-class Result:
-    _title = "Result"
-    _keys: tuple[str, ...] = ()
+class Result(ABC):
+    # The attributes that `to_dict` holds.
+    _keys: ClassVar[tuple[str, ...]] = ()
 
-    def _facts(self) -> list[tuple[str, Any]]:
-        """The summary, as labels and values."""
-        return []
-
-    def _table(self) -> list[dict[str, Any]]:
-        """Rows with the same keys, for a result that is a table."""
-        return []
-
-    def _remarks(self) -> list[str]:
-        """Assumptions and notes, a sentence each."""
-        return []
+    @abstractmethod
+    def _presentation(self) -> Presentation:
+        """The result's description of itself."""
 
     def to_dict(self) -> dict[str, Any]:
-        """What the command line prints with --json."""
+        """The result as plain data: what the command line prints with ``--json``.
+
+        Returns
+        -------
+        dict
+            Arrays are nested lists. Infinity and NaN are None.
+        """
         return {key: plain(getattr(self, key)) for key in self._keys}
 
     def __repr__(self) -> str:
-        width = max((len(label) for label, _ in self._facts()), default=0)
-        lines = [f"{label:<{width}}  {shown(value)}" for label, value in self._facts()]
-        if rows := self._table():
-            cells = [list(rows[0]), *([shown(value) for value in row.values()] for row in rows)]
-            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        return "\n  ".join([self._title, *lines, *(f"* {remark}" for remark in self._remarks())])
+        summary = self._presentation().summary
+        return "\n".join([summary.title, *(f"  {line}".rstrip() for line in summary.lines())])
 
     def _repr_html_(self) -> str:
-        from ..report.html import fragment
-
-        return fragment(self)
+        return fragment(self._presentation().summary)
 
     def plot(self, *kinds: str) -> Any:
-        """A Matplotlib figure with the named panels, or the usual ones."""
-        from ..report.plots import figure
+        """Draw the result.
 
-        return figure(self, kinds)
+        Parameters
+        ----------
+        *kinds : str
+            The panels to draw, as the class lists them. By default, all.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return figure(self._presentation().panels, kinds)
 
     def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page."""
-        from ..report.html import write_report
+        """Write the summary and the plots as one self-contained HTML page.
 
-        write_report(self, path)
+        Parameters
+        ----------
+        path : str or path
+            The file. It is replaced only once the new one is whole.
+        """
+        shown = self._presentation()
+        write_text(path, page(shown.summary, shown.panels, shown.problem, shown.plotted))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..effects.base import Effect
 from ..methods.observer import Observer
 from ..numerics.linalg import Array
 from .plant import Plant
@@ -17,13 +18,12 @@ class MovingOrigin:
     # The state may be this many times the error, which costs as many digits.
     FAR = 1e4
 
-    def __init__(self, plant: Plant, observer: Observer) -> None:
+    def __init__(self, plant: Plant, observer: Observer, standard_estimator: bool) -> None:
         self.plant, self.observer = plant, observer
         self.system = system = plant.system
-        linear = not (system.f or system.effects or any(c.effects or len(c.scatter) for c in system.links.chains))
-        # An idle trigger holds its last value, which a move of the origin would leave behind.
-        stateless = not any(chain.sampled for chain in system.links.chains)
-        self.movable = linear and stateless and type(observer) is Observer
+        # An effect on the noisy output reads its absolute size, or holds a value that a move would leave behind.
+        reads_size = any(isinstance(effect, Effect) for chain in system.links.chains for effect in chain.effects)
+        self.movable = standard_estimator and system.f is None and not (system.state_drives_error or reads_size)
         self._origin: Observer | None = None
         self._received = np.full(system.outputs.total, np.nan)
 
@@ -38,7 +38,7 @@ class MovingOrigin:
                 self._origin = Observer(self.system, np.zeros(self.system.states.total))
                 self._origin.k = observer.k
             self._origin.estimate = self._origin.estimate + observer.estimate[0]
-            plant.shift(observer.estimate)
+            plant.stack = plant.stack - observer.estimate
             observer.estimate = np.zeros(observer.estimate.shape)
 
     def first_run(self, sent: Array, received: Array) -> list[Array]:

@@ -6,21 +6,25 @@ from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 
 from ..design.design import Design
-from ..design.synthesize import synthesize
-from ..effects.plant.base import UNCERTAINTIES
+from ..design.options import DesignOptions
+from ..design.synthesize import designed
+from ..effects.plant.base import Placement
+from ..effects.plant.interval import Interval
 from ..errors import DesignWarning, ProblemError, require_choice
-from ..estimation.running import Estimator
-from ..methods.choose import method_for
+from ..estimation.estimator import Estimator
+from ..methods.choose import MethodName
 from ..methods.recursion import Progress
 from ..values import series
-from .batch import Job, Sums
+from .batch import Job
 from .parallel import can_be_sent, in_order, processes, worker_count
 from .statistics import Simulation
+from .tally import Sums
+from .white_noise import NoiseLaw
 
 # Seconds of work left at which starting worker processes pays.
 WORTH_PROCESSES = 2.0
@@ -46,19 +50,47 @@ def simulate(
     runs: int = 2000,
     seed: int = 0,
     *,
-    noise: str = "gaussian",
-    uncertainty: str = "actual",
+    noise: NoiseLaw = "gaussian",
+    uncertainty: Placement = "actual",
     inner: Any = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Monte Carlo runs of a design or an estimator. A seed gives one result, whatever runs the batches.
+    """Run the true plant through the real channels, and hold the error against the bound.
 
-    noise: "gaussian", or "bounded" (uniform, with the same covariance).
-    uncertainty: where each run puts the uncertain parameters: "actual" (`Interval.actual`, or else as
-        "uniform"), "low", "high", "ends" (either end at random) or "uniform". `inner` sets the inner coupling.
-    workers: cores to use, all by default. `executor` runs the batches instead.
+    Bits are flipped, levels rounded and values held. Memory does not grow with the runs, and a seed gives one
+    result whatever runs the batches.
+
+    Parameters
+    ----------
+    subject : Design or Estimator
+        Fixed gains, or an estimator with online ones.
+    runs : int, default 2000
+    seed : int, default 0
+    noise : {"gaussian", "bounded"}, default "gaussian"
+        The law of the noises. "bounded" is uniform, with the same covariance.
+    uncertainty : {"actual", "low", "high", "ends", "uniform"}, default "actual"
+        Where each run puts the uncertain parameters. "actual" is `Interval.actual`, or else as "uniform".
+        "ends" is either end at random.
+    inner : matrix, optional
+        The true inner coupling, where that is an `Interval`.
+    workers : int, optional
+        How many cores to use; all by default.
+    executor : concurrent.futures.Executor, optional
+        Runs the batches instead, such as a Dask client's.
+    progress : callable, optional
+        Called with (task, done, total).
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.5, channel=[rmi.LogQuantizer(0.7)])
+    >>> rmi.simulate(rmi.synthesize(rmi.Problem(node, 30)), runs=1000).bound_held
+    True
     """
     if not isinstance(subject, Design | Estimator):
         raise ProblemError(
@@ -66,26 +98,25 @@ def simulate(
             "use synthesize(problem) or Estimator(problem)"
         )
     runs, seed = series.whole(runs, "runs", 1, 10**10), series.whole(seed, "seed", 0, 2**128)
-    require_choice("noise", noise, ("gaussian", "bounded"))
-    require_choice("uncertainty", uncertainty, UNCERTAINTIES)
+    require_choice("noise", noise, get_args(NoiseLaw))
+    require_choice("uncertainty", uncertainty, get_args(Placement))
     problem, design = subject.problem, subject if isinstance(subject, Design) else subject.design
-    if inner is not None and problem.system.coupling.half_width is None:
+    if inner is not None and not isinstance(problem.network.inner, Interval):
         raise ProblemError("inner: the network's inner coupling is not an Interval, so there is nothing to set")
-    method = method_for(problem, subject.method, online=design is None)
-    online = design is None
+    method, online = subject._method(), design is None
     if online and not method.reads_data:
         # No simulated sample is missing, so every run would compute the same gains.
-        design = synthesize(problem.replace(limit=None, hinf=None), subject.method)
-    gains = None if design is None else method.own_gains(design.gains)
+        design, _ = designed(problem.replace(limit=None, hinf=None), DesignOptions(cast(MethodName, subject.method)))
     job = Job(
-        problem,
-        subject.method,
-        gains,
-        runs,
-        seed,
-        noise,
-        uncertainty,
-        inner,
+        problem=problem,
+        method=subject.method,
+        dense=method.dense,
+        gains=None if design is None else method.own_gains(design.gains),
+        runs=runs,
+        seed=seed,
+        noise=noise,
+        uncertainty=uncertainty,
+        inner=inner,
     )
 
     def total_of(job: Job) -> Sums:
@@ -100,15 +131,15 @@ def simulate(
     total = total_of(job)
     bounds = design.bounds if design else method.bounds(np.asarray(total.bound) / runs)
     result = Simulation(
-        problem,
-        subject.method,
-        online,
-        seed,
-        subject.guarantee,
-        subject.assumptions,
-        method.scope,
-        bounds,
-        total,
+        problem=problem,
+        method=subject.method,
+        online=online,
+        seed=seed,
+        guarantee=subject.guarantee,
+        assumptions=subject.assumptions,
+        scope=method.scope,
+        bounds=bounds,
+        _sums=total,
     )
     if (directions := result._suspect_directions()) is not None:
         result._retest(directions, total_of(replace(job, directions=directions)))
@@ -118,3 +149,12 @@ def simulate(
         message = f"{100 * result.saturated_share:.2g}% of the samples were outside a link's range and were clipped"
         warnings.warn(message, DesignWarning, stacklevel=2)
     return result
+
+
+def simulated_error(design: Design, runs: int, seed: int, workers: int | None = None) -> float | None:
+    """The mean-square error over k = 1..T, for a table's column; None for no runs."""
+    if not runs:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesignWarning)
+        return float(simulate(design, runs, seed, workers=workers).mse[1:].mean())

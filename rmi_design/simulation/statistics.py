@@ -1,18 +1,20 @@
 """The statistics of a Monte Carlo simulation."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..design.analysis import divergence, traces
-from ..numerics.blocks import BlockDiagonal, Matrices, variances
+from ..numerics.blocks import BlockDiagonal, Matrices, traces, variances
 from ..numerics.linalg import EPSILON, Array, apply, diagonal, outer, sandwich, whitener
-from ..report.result import Result
+from ..proofs.boundedness import divergence
+from ..report import panels
+from ..report.result import Presentation, Result
+from ..report.summary import Summary, assumed
 from ..system.problem import Problem
-from .batch import LOST, Sums, median
 from .exceedance import lower_limit, sampling_ratio
+from .tally import LOST, Sums, median
 
 # The simulated error is not to be trusted once the state's last digit is this share of the bound's root.
 COARSE = 0.03
@@ -20,10 +22,37 @@ COARSE = 0.03
 
 @dataclass(repr=False, eq=False)
 class Simulation(Result):
-    """Each array has an entry for k = 0..T. Every mean is over all runs, lost ones included.
+    """The statistics of Monte Carlo runs. `simulate` makes it.
 
-    `bounds` is the bound, or its mean over the runs if it was computed online. `first_run` holds one run's
-    "states", "estimates", "sent" and "received"; row k of the last two is the sample that led to step k.
+    Each array has an entry for k = 0..T. Every mean is over all runs, lost ones included. Its panels for `plot`
+    are "error", "nodes", "limit", "states" and "signals".
+
+    Attributes
+    ----------
+    mse, mse_low, mse_high : ndarray
+        The mean-square error, with its 95% band.
+    bounds, bound_trace : ndarray
+        The bound and its trace. For online gains they are means over the runs.
+    lost_runs : int
+        Runs whose squared error at some step passed 1,000 times the median. `mse_tracking` leaves them out.
+    overflowed_runs : int
+        Lost runs whose error or bound passed 1e150. `mse` is infinite from there on.
+    diverges_at : int or None
+        Where a bound that grows geometrically passed 1,000 times its early size.
+    saturated, saturated_share : int and float
+        The samples that a link clipped.
+    transmission_rate : float
+        The share of link and step pairs at which something was sent.
+    first_run : dict of ndarray
+        One run's "states", "estimates", "sent" and "received". Row k of the last two led to step k.
+    problem, method, online, runs, seed, form, guarantee, assumptions, scope
+        What was simulated.
+
+    Examples
+    --------
+    >>> run = rmi.simulate(rmi.synthesize(rmi.Problem(rmi.Node(A=0, C=1, Q=1, R=1), 20)), runs=5000)
+    >>> run.bound_held, float(run.mse[1:].mean().round(1))
+    (True, 0.5)
     """
 
     problem: Problem
@@ -36,7 +65,6 @@ class Simulation(Result):
     bounds: Matrices
     _sums: Sums
 
-    _title = "Simulation"
     _keys = (
         *("runs", "seed", "method", "online", "form", "guarantee", "assumptions", "bound_held", "broken_at"),
         *(
@@ -82,16 +110,15 @@ class Simulation(Result):
         moment = self._sums.moment / self.runs
         return BlockDiagonal(moment, self.problem.system.square) if moment.ndim == 4 else moment
 
-    def _by_node(self, matrices: Matrices) -> Array:
-        return self.problem.system.states.split(variances(matrices)).sum(axis=-1)
-
     @property
     def node_mse(self) -> Array:
-        return np.where(np.isfinite(self.mse)[:, None], self._by_node(self.covariance), np.inf)
+        """The mean-square error of each node, as [k, node]."""
+        return np.where(np.isfinite(self.mse)[:, None], panels.by_node(self.problem, self.covariance), np.inf)
 
     @property
     def node_bound_trace(self) -> Array:
-        return self._by_node(self.bounds)
+        """The trace of each node's bound, as [k, node]."""
+        return panels.by_node(self.problem, self.bounds)
 
     def _comparable(self, matrices: Matrices) -> Array:
         """[k, block, row, column]: the whole matrix, or the nodes' blocks where only they are bounds."""
@@ -187,7 +214,21 @@ class Simulation(Result):
 
     @property
     def bound_held(self) -> bool:
+        """Whether the error stayed under the bound as a matrix, as far as these runs can tell."""
         return self.broken_at is None
+
+    def _presentation(self) -> Presentation:
+        problem, band = self.problem, (self.mse_low, self.mse_high)
+        available = {
+            "error": partial(panels.error, self.bound_trace, self.mse, band, self.median, self.runs),
+            "nodes": partial(panels.node_errors, problem, self.node_mse, self.node_bound_trace),
+            "limit": partial(panels.limit, problem, {"bound": self.bounds, "simulated error": self.covariance}),
+            "states": partial(panels.true_states, problem, self.first_run),
+            "signals": partial(panels.signals, problem, self.first_run),
+        }
+        if not problem.constraints:
+            del available["limit"]
+        return Presentation(Summary("Simulation", self._facts(), self._rows(), self._remarks()), available, problem)
 
     def _facts(self) -> list[tuple[str, Any]]:
         def mean(values: Array) -> float:
@@ -196,7 +237,8 @@ class Simulation(Result):
         held = "yes" if self.bound_held else f"no, first broken at step {self.broken_at}"
         if self.bound_held and self.precision_lost_at is not None:
             held = f"before step {self.precision_lost_at}, where precision is lost"
-        held += ", as far as so few runs can tell" * (self.bound_held and self.runs < 100)
+        if self.bound_held and self.runs < 100:
+            held += ", as far as so few runs can tell"
         return [
             ("runs", f"{self.runs:,}, seed {self.seed}"),
             ("gains", f"{'online' if self.online else 'fixed'}, method {self.method}, {self.form} form"),
@@ -213,7 +255,7 @@ class Simulation(Result):
             ("transmission rate", f"{100 * self.transmission_rate:.3g}%"),
         ]
 
-    def _table(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, Any]]:
         errors, bounds = self.node_mse[1:].mean(axis=0), self.node_bound_trace[1:].mean(axis=0)
         listed = np.sort(np.argsort(-errors, kind="stable")[:12])
         return [{"node": self.problem.system.names[i], "mse": errors[i], "bound_trace": bounds[i]} for i in listed]
@@ -231,9 +273,7 @@ class Simulation(Result):
                 f"{self.mse_tracking[1:].mean():.5g}."
             )
         if self.saturated:
-            remarks.append(
-                "Some samples were outside a link's range and were clipped; the assumptions say how the bound treats that."
-            )
+            remarks.append("Some samples were outside a link's range and were clipped.")
         if self.diverges_at is not None:
             remarks.append(f"The bound diverges: it passes 1,000 times its early size at step {self.diverges_at}.")
-        return remarks + [f"Assumes: {text}" for text in self.assumptions]
+        return remarks + assumed(self.assumptions)

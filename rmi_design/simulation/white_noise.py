@@ -2,11 +2,13 @@
 
 from concurrent.futures import Executor
 from math import prod
+from typing import Literal
 
 import numpy as np
 
 from ..numerics.linalg import Array
 
+NoiseLaw = Literal["gaussian", "bounded"]
 EDGE = 3**0.5  # of the uniform law with variance 1
 
 
@@ -14,8 +16,10 @@ class WhiteNoise:
     """Unit white noise. Drawing it is half the work of a linear simulation, so a `helper` thread may draw
     the next stretch meanwhile. The numbers are the same either way."""
 
-    def __init__(self, rng: np.random.Generator, law: str, stretch: int, helper: Executor | None) -> None:
-        self._rng, self._gaussian, self._stretch, self._helper = rng, law == "gaussian", max(stretch, 10_000), helper
+    def __init__(self, rng: np.random.Generator, law: NoiseLaw, stretch: int, helper: Executor | None) -> None:
+        self._rng, self._helper = rng, helper
+        self._gaussian = law == "gaussian"
+        self._stretch = max(stretch, 10_000)
         self._left = np.zeros(0)
         self._coming = helper.submit(self._draw) if helper else None
 

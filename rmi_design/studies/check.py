@@ -1,64 +1,92 @@
 """Can the requirements be met? If not, is it the requirement or the method, and what would work?"""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 from ..design.greedy import Greedy
+from ..design.options import DesignOptions
 from ..design.synthesize import failed, solve
 from ..design.verdict import Verdict
 from ..errors import DesignError, warn_of
+from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
-from ..hinf.recursion import LABEL
-from ..methods.choose import method_for
+from ..methods.choose import MethodName
 from ..methods.recursion import Progress
+from ..model.requirements import HINF_LABEL
 from ..system.problem import Problem
-from .searches import least_gamma, least_limit, with_scale
+from .searches import Bisection, with_scale
 
 SOLVES = 10
 
 
-def _add_nearest(verdict: Verdict, problem: Problem, method: str, solver: str, progress: Progress | None) -> None:
+def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions) -> None:
     """Relax the requirement that fails; if that alone is not enough, the other; else both."""
-    searches = [(least_limit, problem.limits), (least_gamma, problem.hinf)]
-    for search, present in searches[:: -1 if verdict.requirement == LABEL else 1]:
-        if present:
-            with suppress(DesignError):
-                found = search(problem, method, solver, max_solves=SOLVES, progress=progress)
-                verdict.nearest, verdict.nearest_design = {found.parameter: found.value}, found.design
-                return
-    if problem.limits and problem.hinf:
+    descent = Bisection(replace(options, refine=False), max_solves=SOLVES)
+    searches = [descent.least_limit] if problem.constraints else []
+    if problem.hinf is not None:
+        searches.insert(0 if verdict.requirement == HINF_LABEL else len(searches), descent.least_gamma)
+    for search in searches:
         with suppress(DesignError):
-            limit = least_limit(problem.replace(hinf=None), method, solver, max_solves=SOLVES)
+            found = search(problem)
+            verdict.nearest, verdict.nearest_design = {found.parameter: found.value}, found.design
+            return
+    if len(searches) == 2:
+        with suppress(DesignError):
             # A little room on the limit leaves the gains some freedom to lower gamma.
-            scale = 1.05 * limit.value
-            gamma = least_gamma(with_scale(problem, scale), method, solver, max_solves=SOLVES)
-            verdict.nearest, verdict.nearest_design = (
-                {"gamma": gamma.value, "limit_scale": scale},
-                gamma.design,
-            )
+            scale = 1.05 * descent.least_limit(problem.replace(hinf=None)).value
+            found = descent.least_gamma(with_scale(problem, scale))
+            verdict.nearest, verdict.nearest_design = {"gamma": found.value, "limit_scale": scale}, found.design
 
 
 def check(
     problem: Problem,
-    method: str = "tight",
-    solver: str = "auto",
+    method: MethodName = "tight",
+    solver: SolverName | str = "auto",
     *,
     nearest: bool = True,
+    options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Verdict:
-    """Decide by the weight search, refinement and the floors. `nearest=False` skips the search for a
-    value that works, which takes most of the time."""
-    search = Greedy(method_for(problem, method), solver, settings, progress)
-    warn_of(problem.system.cautions)
-    attempt = solve(search, refine=True, improve=False)
+    """Decide whether a problem's requirements can be met.
+
+    It tries the step-by-step design and then refinement. If both fail, it looks for a proof that nothing can
+    succeed, and for the nearest requirement that can be met.
+
+    Parameters
+    ----------
+    problem : Problem
+    method, solver, options, settings, progress
+        As for `synthesize`.
+    nearest : bool, default True
+        Search for the nearest requirement that works. That takes most of the time.
+
+    Returns
+    -------
+    Verdict
+        "feasible" with a certified design, "infeasible" with a proof, or "undecided".
+
+    Examples
+    --------
+    >>> problem = rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 30)
+    >>> [rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=v))).status for v in (0.2, 0.1)]
+    ['feasible', 'infeasible']
+    """
+    chosen = DesignOptions(method, solver, refine=True, scalars=options, settings=settings, progress=progress)
+    search = Greedy(problem, chosen)
+    warn_of(search.method.cautions())
+    attempt = solve(search, improve=False)
     if attempt.proved:
         return Verdict("feasible", "a certified design meets every requirement", design=attempt.design(solver))
     verdict = failed(search, attempt)
     if problem.hinf is not None:
-        verdict.floor["gamma"] = search.gamma_floor.level
-    if problem.limits and search.variance_floor is not None:
-        verdict.floor["limit_scale"] = float(search.variance_floor.usage.max())
-    # Each published H-infinity design takes many seconds, and a search needs a dozen.
-    if nearest and verdict.requirement is not None and not (method == "published" and problem.hinf):
-        _add_nearest(verdict, problem, method, solver, progress)
+        verdict.floor["gamma"] = search.floors.gamma.level
+    if problem.constraints and search.floors.limit_scale is not None:
+        verdict.floor["limit_scale"] = search.floors.limit_scale
+    # Each H-infinity design by a paper takes many seconds, and a search needs a dozen.
+    too_slow = search.method.keeps_own_gains and problem.hinf is not None
+    if nearest and verdict.requirement is not None and not too_slow:
+        _add_nearest(verdict, problem, chosen)
     return verdict

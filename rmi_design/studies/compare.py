@@ -1,28 +1,31 @@
 """The closed form, the SDP on each solver and the published method, on one problem."""
 
 import time
-import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..design.design import Design
-from ..design.synthesize import synthesize
-from ..errors import DesignError, DesignWarning, ProblemError
+from ..design.options import DesignOptions
+from ..design.synthesize import designed
+from ..errors import DesignError, ProblemError
+from ..hinf.coverage import obstacle
 from ..hinf.floor import GammaFloor
-from ..hinf.loop import obstacle
 from ..methods.recursion import Progress
 from ..proofs.variance_floor import VarianceFloor
-from ..report.result import Result, plain, shown
-from ..simulation.simulate import simulate
+from ..report import panels
+from ..report.result import Presentation, Result, plain
+from ..report.summary import Summary, shown
+from ..simulation.simulate import simulated_error
 from ..system.problem import Problem, require_problem
 
 CONTENDERS = {
-    "closed-form": ("tight", "closed-form"),
-    "clarabel": ("tight", "clarabel"),
-    "scs": ("tight", "scs"),
-    "published": ("published", "auto"),
+    "closed-form": DesignOptions(solver="closed-form"),
+    "clarabel": DesignOptions(solver="clarabel"),
+    "scs": DesignOptions(solver="scs"),
+    "published": DesignOptions(method="published"),
 }
 
 
@@ -46,7 +49,29 @@ class Row:
 
 @dataclass(repr=False, eq=False)
 class Comparison(Result):
-    """`rows` has one entry per method; `designs` holds those that succeeded, by name."""
+    """Several designs for one problem, side by side. `compare` makes it.
+
+    Its panels for `plot` are "bound" and "gains".
+
+    Attributes
+    ----------
+    problem : Problem
+    rows : list
+        One per method, with the attributes name, status, reason, guarantee, mean_trace, certified_trace, gamma,
+        margin, gain_difference, active_steps, seconds and mse.
+    designs : dict of Design
+        Those that succeeded, by name.
+    floor : dict
+        Under "mean_trace" and "gamma", values that nothing beats.
+    floor_trace : ndarray
+        The floor on the trace at each k.
+
+    Examples
+    --------
+    >>> comparison = rmi.compare(rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 3))
+    >>> comparison.rows[1].name, comparison.rows[1].gain_difference < 1e-6
+    ('clarabel', True)
+    """
 
     problem: Problem
     rows: list[Row]
@@ -54,18 +79,24 @@ class Comparison(Result):
     floor: dict[str, float]
     floor_trace: Any
 
-    _title = "Comparison"
     _keys = ("floor", "floor_trace")
 
     def to_dict(self) -> dict[str, Any]:
         traces = {name: design.bound_trace.tolist() for name, design in self.designs.items()}
         return {"rows": plain([asdict(row) for row in self.rows]), "bound_trace": traces} | super().to_dict()
 
-    def _facts(self) -> list[tuple[str, Any]]:
-        return [(f"floor on {name.replace('_', ' ')}", value) for name, value in self.floor.items()]
+    def _presentation(self) -> Presentation:
+        facts = [(f"floor on {name.replace('_', ' ')}", value) for name, value in self.floor.items()]
+        curves = {name: design.bound_trace for name, design in self.designs.items()}
+        gains = {name: design.gains for name, design in self.designs.items()}
+        available = {
+            "bound": partial(panels.compared_bounds, curves, self.floor_trace),
+            "gains": partial(panels.compared_gains, gains, self.problem.system.states.total),
+        }
+        return Presentation(Summary("Comparison", facts, self._table(), self._remarks()), available, self.problem)
 
     def _table(self) -> list[dict[str, Any]]:
-        rows = [
+        return [
             {
                 "method": row.name,
                 "verdict": row.status,
@@ -81,8 +112,6 @@ class Comparison(Result):
             }
             for row in self.rows
         ]
-        used = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-        return [{key: row[key] for key in used} for row in rows]
 
     def _remarks(self) -> list[str]:
         active = [
@@ -102,23 +131,44 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
     states = design.problem.system.states.total
     difference = np.asarray(design.gains)[:, :states] - np.asarray(reference.gains)[:, :states]
     return Row(
-        name,
-        design.status,
-        seconds,
-        " ".join(design.notes) or None,
-        design.guarantee,
-        design.mean_trace,
-        design.gamma,
-        design.margin,
-        float(np.abs(difference).max(initial=0.0)),
-        design.active_steps,
-        float(simulate(design, runs, seed).mse[1:].mean()) if runs else None,
-        design.certified_trace,
+        name=name,
+        status=design.status,
+        seconds=seconds,
+        reason=" ".join(design.notes) or None,
+        guarantee=design.guarantee,
+        mean_trace=design.mean_trace,
+        certified_trace=design.certified_trace,
+        gamma=design.gamma,
+        margin=design.margin,
+        gain_difference=float(np.abs(difference).max(initial=0.0)),
+        active_steps=design.active_steps,
+        mse=simulated_error(design, runs, seed),
     )
 
 
 def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progress | None = None) -> Comparison:
-    """Design by each method. One that fails is a row that says why. With `runs`, each design is simulated."""
+    """Design by the closed form, by the SDP on each solver, and by the published method.
+
+    A method that fails is a row that says why.
+
+    Parameters
+    ----------
+    problem : Problem
+    runs : int, default 0
+        Also simulate each design with this many runs.
+    seed : int, default 0
+    progress : callable, optional
+        Called with (task, done, total).
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> list(rmi.compare(rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 3)).designs)
+    ['closed-form', 'clarabel', 'scs', 'published']
+    """
     require_problem(problem)
     variance_floor = VarianceFloor(problem)
     floor = {"mean_trace": variance_floor.mean_trace}
@@ -128,17 +178,15 @@ def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progres
 
     rows: list[Row] = []
     designs: dict[str, Design] = {}
-    for name, (method, solver) in CONTENDERS.items():
+    for name, options in CONTENDERS.items():
         start = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DesignWarning)  # the rows say it
-            try:
-                designs[name] = synthesize(problem, method, solver, progress=progress)
-            except (DesignError, ProblemError) as error:
-                verdict = getattr(error, "verdict", None)
-                status, reason = (verdict.status, verdict.reason) if verdict else ("refused", str(error))
-                rows.append(Row(name, status, time.perf_counter() - start, reason))
-            else:
-                seconds = time.perf_counter() - start
-                rows.append(_row(name, designs[name], seconds, next(iter(designs.values())), runs, seed))
+        try:
+            designs[name], _ = designed(problem, replace(options, progress=progress))
+        except DesignError as error:
+            rows.append(Row(name, error.verdict.status, time.perf_counter() - start, error.verdict.reason))
+        except ProblemError as error:
+            rows.append(Row(name, "refused", time.perf_counter() - start, str(error)))
+        else:
+            seconds = time.perf_counter() - start
+            rows.append(_row(name, designs[name], seconds, next(iter(designs.values())), runs, seed))
     return Comparison(problem, rows, designs, floor, variance_floor.trace)

@@ -1,97 +1,98 @@
 """The cheapest link that still meets the requirements."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
-from ..design.synthesize import synthesize
-from ..effects.base import Effect
-from ..effects.link.binary import BinaryEncoding
-from ..effects.link.fading import Fading
-from ..effects.link.log_quantizer import LogQuantizer
-from ..effects.link.trigger import EventTrigger
-from ..errors import DesignError, DesignWarning, ProblemError, require_choice, warn_of
+from ..design.options import DesignOptions
+from ..design.synthesize import designed
+from ..effects.base import ChannelEffect, Effect, kinds_of
+from ..errors import DesignError, ProblemError, require_choice, warn_of
+from ..gains.backends import SolverName
+from ..gains.conic import SolverSettings
+from ..methods.choose import MethodName
 from ..methods.recursion import Progress
 from ..system.problem import Problem, require_problem
 from .searches import Search
 
 
-def _thresholds(effects: list[Any]) -> Sequence[float]:
-    size = max(effect.level(0) for effect in effects) or 1.0
-    return [*(size * np.geomspace(100, 0.01, 33)).tolist(), 0.0]
-
-
-# For each link parameter: its effect, how to set it, and the values to try, cheapest first.
-LINKS: dict[str, tuple[type, Callable[[Any, Any], Any], Callable[[list[Any]], Sequence[float]]]] = {
-    "bits": (BinaryEncoding, lambda effect, v: replace(effect, bits=v), lambda _: range(1, 25)),
-    "density": (
-        LogQuantizer,
-        lambda effect, v: replace(effect, density=v),
-        lambda _: [*np.arange(1, 20) / 20, 0.99],
-    ),
-    "threshold": (EventTrigger, lambda _, v: EventTrigger(v), _thresholds),
-    "loss_rate": (
-        Fading,
-        lambda effect, v: Fading(arrival_probability=1 - v, per_output=effect.per_output),
-        lambda _: [j / 50 for j in range(49, -1, -1)],
-    ),
-}
-
-
-def _effects(node: Any) -> list[Any]:
-    return list(node.channel) if isinstance(node.channel, list | tuple) else [node.channel]
-
-
-def with_link(problem: Problem, parameter: str, value: float) -> Problem:
-    kind, change, _ = LINKS[parameter]
-    changed = {
-        id(node): replace(node, channel=[change(e, value) if isinstance(e, kind) else e for e in _effects(node)])
-        for node in {id(node): node for node in problem.system.nodes}.values()
-    }
-    return problem.replace(network=replace(problem.network, nodes=[changed[id(node)] for node in problem.system.nodes]))
+def tunable_effects() -> dict[str, list[type[ChannelEffect]]]:
+    """For each parameter that can be searched, the effects that have it."""
+    found: dict[str, list[type[ChannelEffect]]] = {}
+    for cls in kinds_of(ChannelEffect).values():
+        if cls._tuning is not None:
+            found.setdefault(cls._tuning.parameter, []).append(cls)
+    return found
 
 
 def cheapest_link(
     problem: Problem,
-    parameter: str,
+    parameter: Literal["bits", "density", "threshold", "loss_rate"] | str,
     values: Sequence[float] | None = None,
-    method: str = "tight",
-    solver: str = "auto",
+    method: MethodName = "tight",
+    solver: SolverName | str = "auto",
     refine: bool = False,
     *,
+    options: Mapping[str, Any] | None = None,
+    settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Search:
-    """The first of `values`, cheapest first, at which the requirements are met on every node's link.
+    """Find the cheapest value of one link parameter, the same on every link, that meets the requirements.
 
-    `parameter` is "bits", "density", "threshold" or "loss_rate". Every cheaper value is tried, so nothing
-    rests on monotony. The floor is the cheapest value that was not proved infeasible.
+    Every cheaper value is tried, so nothing rests on monotony. The floor is the cheapest value that was not
+    proved infeasible.
+
+    Parameters
+    ----------
+    problem : Problem
+        With a variance limit. Gamma alone cannot see the size of a link's error.
+    parameter : {"bits", "density", "threshold", "loss_rate"}
+        Of a `BinaryEncoding`, a `LogQuantizer`, an `EventTrigger` or a `Fading`.
+    values : sequence of float, optional
+        The values to try, cheapest first. The default is a grid that suits the parameter.
+    method, solver, refine, options, settings, progress
+        As for `synthesize`.
+
+    Returns
+    -------
+    Search
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.1, channel=[rmi.BinaryEncoding(8, 5.0)])
+    >>> rmi.cheapest_link(rmi.Problem(node, 20, limit=rmi.VarianceLimit(variances=0.07)), "bits").value
+    5
     """
     require_problem(problem)
-    require_choice("link parameter", parameter, list(LINKS))
-    kind, _, usual = LINKS[parameter]
-    effects = [
-        e for chain in problem.system.links.chains for e in (*chain.gains, *chain.sampled) if isinstance(e, kind)
-    ]
-    if not effects:
-        raise ProblemError(f"no node's channel has a {kind.__name__}, so there is no {parameter} to search")
-    if not problem.limits and problem.hinf is None:
+    require_choice("link parameter", parameter, list(tunable_effects()))
+    present = [effect for chain in problem.system.links.chains for effect in chain.effects]
+    classes = tunable_effects()[parameter]
+    kind = next((cls for cls in classes if any(isinstance(effect, cls) for effect in present)), None)
+    if kind is None or (tuning := kind._tuning) is None:
+        names = " or a ".join(cls.__name__ for cls in classes)
+        raise ProblemError(f"no node's channel has a {names}, so there is no {parameter} to search")
+    if not problem.constraints and problem.hinf is None:
         raise ProblemError("every link is good enough: the problem has no limit and no gamma")
-    candidates = np.asarray(usual(effects) if values is None else values).tolist()
-    tried: list[tuple[float, str]] = []
-    verdict, blind = None, []
-    if not problem.limits and issubclass(kind, Effect):
-        blind = [
+    blind = []
+    if not problem.constraints and issubclass(kind, Effect):
+        blind.append(
             f"Gamma counts a link's error as a free disturbance, whatever its size, so it cannot see the {parameter}. "
             "Add a variance limit to find a link that is good enough."
-        ]
+        )
+
+    def with_value(value: float) -> Problem:
+        network = problem.network._with_effects(lambda e: tuning.changed(e, value) if isinstance(e, kind) else e)
+        return problem.replace(network=network)
+
+    usual = tuning.candidates([effect for effect in present if isinstance(effect, kind)])
+    candidates = np.asarray(usual if values is None else values).tolist()
+    chosen = DesignOptions(method, solver, refine, options, settings)
+    tried: list[tuple[float, str]] = []
+    verdict = None
     for value in candidates:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DesignWarning)  # about a value that may not be the answer
-                design = synthesize(with_link(problem, parameter, value), method, solver, refine)
+            design, cautions = designed(with_value(value), chosen)
         except DesignError as error:
             verdict = error.verdict
             tried.append((value, verdict.status))
@@ -99,8 +100,9 @@ def cheapest_link(
             tried.append((value, design.status))
             if design.status == "feasible":
                 design.notes += blind
-                warn_of(blind)
-                return Search(parameter, value, design, next(v for v, status in tried if status != "infeasible"), tried)
+                warn_of(blind + cautions)
+                floor = next(each for each, status in tried if status != "infeasible")
+                return Search(parameter, value, design, floor, tried)
         if progress:
             progress("searching", len(tried), len(candidates))
     last = f"; at {candidates[-1]:g}, {verdict.reason}" if verdict else ""

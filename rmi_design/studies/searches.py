@@ -1,34 +1,58 @@
 """The least gamma and the least limit. Every value returned comes with a certified design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..design.analysis import Analysis
+from ..design.analysis import Analysis, analysis_of
 from ..design.attempt import Attempt
 from ..design.design import Design
+from ..design.floors import Floors
 from ..design.greedy import Greedy
+from ..design.options import DesignOptions
 from ..design.synthesize import failed, solve
 from ..errors import DesignError, ProblemError
+from ..gains.backends import SolverName
+from ..gains.conic import SolverSettings
 from ..hinf.floor import GammaFloor
-from ..methods.choose import method_for
-from ..methods.recursion import Progress, follow
+from ..methods.choose import MethodName
+from ..methods.recursion import Progress
 from ..model.requirements import HInfinity
-from ..report.result import Result
+from ..numerics.blocks import Matrices
+from ..report.result import Presentation, Result
 from ..system.problem import Problem, require_problem
 from ..values import series
 
 # A value that is returned lies this far above what was measured, so that it passes when asked for again.
-HAIR = 1 + 1e-9
+HEADROOM = 1 + 1e-9
+# Past this, a value stands for "none can be proved".
+UNPROVED = 1e90
 
 
 @dataclass(repr=False, eq=False)
 class Search(Result):
-    """`value` is the best `parameter` found, certified by `design`. No design can beat `floor`.
+    """The best value that a search found, with the design that certifies it. It plots as that design does.
 
-    `tried` lists each value that was solved for, with its verdict.
+    Attributes
+    ----------
+    parameter : str
+        What was searched: "gamma", "limit_scale", or a parameter of the links.
+    value : float
+        The best value found. The true best lies between it and `floor`.
+    design : Design
+    floor : float or None
+        A value that no design beats.
+    tried : list of (float, str)
+        Each value that was solved for, with its verdict.
+
+    Examples
+    --------
+    >>> found = rmi.least_gamma(rmi.Problem(rmi.Node(A=0.5, C=1), 10))
+    >>> found.floor <= found.design.gamma <= found.value
+    True
     """
 
     parameter: str
@@ -37,19 +61,17 @@ class Search(Result):
     floor: float | None
     tried: list[tuple[float, str]] = field(default_factory=list)
 
-    _title = "Search"
     _keys = ("parameter", "value", "floor", "solves", "tried", "design")
 
     @property
     def solves(self) -> int:
+        """How many designs the search made."""
         return len(self.tried)
 
-    def _facts(self) -> list[tuple[str, Any]]:
+    def _presentation(self) -> Presentation:
+        shown = self.design._presentation()
         found = [(f"best {self.parameter} found", self.value), ("floor", self.floor), ("solves", self.solves)]
-        return found + self.design._facts()
-
-    def _remarks(self) -> list[str]:
-        return self.design._remarks()
+        return replace(shown, summary=replace(shown.summary, title="Search", facts=[*found, *shown.summary.facts]))
 
 
 def with_gamma(problem: Problem, gamma: float) -> Problem:
@@ -57,7 +79,7 @@ def with_gamma(problem: Problem, gamma: float) -> Problem:
 
 
 def with_scale(problem: Problem, factor: float) -> Problem:
-    return problem.replace(limit=[replace(limit, scale=limit.scale * factor) for limit in problem.limits.given])
+    return problem.replace(limit=[replace(limit, scale=limit.scale * factor) for limit in problem.constraints.given])
 
 
 def gamma_of(analysis: Analysis) -> float:
@@ -68,118 +90,172 @@ def usage_of(analysis: Analysis) -> float:
     return float(analysis.usage.max())
 
 
-def restated(problem: Problem, method: str, gains: Any) -> Attempt:
+def restated(problem: Problem, options: DesignOptions, gains: Matrices) -> Analysis:
     """The same gains, certified against other requirements."""
-    search = Greedy(method_for(problem, method), "auto")
-    return search.certified(follow(search.method, search.method.own_gains(gains)))
+    return analysis_of(options.method_for(problem), gains)
 
 
-@dataclass
-class _Descent:
-    """Bisection that keeps only certified designs, then probes under its answer in case the method is not monotone."""
+@dataclass(frozen=True)
+class Target:
+    """What to lower. `pose(value)` is the problem that requires it, and `measure` reads what some gains achieve."""
 
+    name: str
     pose: Callable[[float], Problem]
     measure: Callable[[Analysis], float]
-    method: str
-    solver: str
-    refine: bool
-    tolerance: float
-    max_solves: int
-    progress: Progress | None
-    tried: list[tuple[float, str]] = field(default_factory=list)
+    unconstrained: Problem
+    floor: float | None
 
-    def __post_init__(self) -> None:
-        self.tolerance = series.positive(self.tolerance, "tolerance")
-        self.max_solves = series.whole(self.max_solves, "max_solves", 1, 10_000)
 
-    def _achieved(self, attempt: Attempt) -> float:
-        analysis = restated(self.pose(1.0), self.method, attempt.path.gains).analysis
-        assert analysis is not None
-        return self.measure(analysis)
+class Bisection:
+    """Keeps only certified designs, and then probes under its answer in case the method is not monotone."""
 
-    def run(self, name: str, free: Problem, floor: float | None) -> Search:
-        search = Greedy(method_for(free, self.method), self.solver)
-        best = solve(search, self.refine, improve=False)
+    def __init__(self, options: DesignOptions, tolerance: float = 1e-3, max_solves: int = 20) -> None:
+        self.options, self.progress = options.quiet(), options.progress
+        self.tolerance = series.positive(tolerance, "tolerance")
+        self.max_solves = series.whole(max_solves, "max_solves", 1, 10_000)
+
+    def least_gamma(self, problem: Problem) -> Search:
+        require_problem(problem)
+        floor = GammaFloor(problem).level
+        return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, problem.replace(hinf=None), floor))
+
+    def least_limit(self, problem: Problem) -> Search:
+        require_problem(problem)
+        if not problem.constraints:
+            raise ProblemError("this search scales the problem's variance limit, and it has none")
+        floor = Floors(self.options.method_for(problem)).limit_scale
+        free = problem.replace(limit=None)
+        return self._lower(Target("limit_scale", partial(with_scale, problem), usage_of, free, floor))
+
+    def _solve(self, problem: Problem) -> Attempt:
+        return solve(Greedy(problem, self.options), improve=False)
+
+    def _achieved(self, target: Target, attempt: Attempt) -> float:
+        return target.measure(restated(target.pose(1.0), self.options, attempt.path.gains))
+
+    def _first(self, target: Target) -> tuple[Attempt, float]:
+        """A design that meets the other requirements, and the value that it achieves."""
+        search = Greedy(target.unconstrained, self.options)
+        best = solve(search, improve=False)
         if not (best.proved or best.white_only):
             verdict = failed(search, best)
-            raise DesignError(f"no {name} works, because another requirement fails: {verdict.reason}", verdict)
-        high = max(self._achieved(best), 1e-90)
+            raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)
+        achieved = max(self._achieved(target, best), 1 / UNPROVED)
         # Under an uncertainty, gains that ignore gamma may have none that can be proved.
-        for value in (floor or 1.0) * 10.0 ** np.arange(1, 7):
-            if high < 1e90:
+        for value in (target.floor or 1.0) * 10.0 ** np.arange(1, 7):
+            if achieved < UNPROVED:
                 break
-            best = solve(Greedy(method_for(self.pose(value), self.method), self.solver), self.refine, False)
-            high = self._achieved(best) if best.proved else np.inf
-        if not high < 1e90:
-            raise DesignError(f"no design was found for which any {name} can be certified")
-        self.tried.append((high, "feasible"))
-        bottom = low = max(floor or 0.0, 1e-3 * high)
+            best = self._solve(target.pose(value))
+            achieved = self._achieved(target, best) if best.proved else np.inf
+        if not achieved < UNPROVED:
+            raise DesignError(f"no design was found for which any {target.name} can be certified")
+        return best, achieved
+
+    def _lower(self, target: Target) -> Search:
+        best, high = self._first(target)
+        tried = [(high, "feasible")]
+        bottom = low = max(target.floor or 0.0, 1e-3 * high)
         probes = [0.5, 0.15]
-        while len(self.tried) < self.max_solves and high > bottom * (1 + self.tolerance):
+        while len(tried) < self.max_solves and high > bottom * (1 + self.tolerance):
             if high > low * (1 + self.tolerance):
                 # The first try is near the floor, where the answer usually is.
-                share = 0.1 if len(self.tried) == 1 and floor else 0.5
+                share = 0.1 if len(tried) == 1 and target.floor else 0.5
                 value = low * (high / low) ** share
             elif probes:
                 value = bottom * (high / bottom) ** probes.pop(0)
             else:
                 break
-            attempt = solve(Greedy(method_for(self.pose(value), self.method), self.solver), self.refine, False)
-            works = attempt.proved
-            self.tried.append((value, "feasible" if works else "undecided"))
-            if works:
-                best, high = attempt, min(value, self._achieved(attempt))
-                low = low if low < high else bottom
+            attempt = self._solve(target.pose(value))
+            tried.append((value, "feasible" if attempt.proved else "undecided"))
+            if attempt.proved:
+                best, high = attempt, min(value, self._achieved(target, attempt))
+                if low >= high:
+                    low = bottom
             else:
                 low = max(low, value)
             if self.progress:
-                self.progress("searching", len(self.tried), self.max_solves)
-        high *= HAIR
-        again = restated(self.pose(high), self.method, best.path.gains)
-        final = replace(best, path=again.path, analysis=again.analysis)
+                self.progress("searching", len(tried), self.max_solves)
+        high *= HEADROOM
+        analysis = restated(target.pose(high), self.options, best.path.gains)
+        final = replace(best, path=analysis._path, analysis=analysis)
         if not final.met:
-            raise DesignError(f"the best {name} found, {high:.6g}, did not pass its own certificate")
-        return Search(name, high, final.design(self.solver), floor, self.tried)
+            raise DesignError(f"the best {target.name} found, {high:.6g}, did not pass its own certificate")
+        return Search(target.name, high, final.design(self.options.solver), target.floor, tried)
 
 
 def least_gamma(
     problem: Problem,
-    method: str = "tight",
-    solver: str = "auto",
+    method: MethodName = "tight",
+    solver: SolverName | str = "auto",
     refine: bool = False,
     *,
     tolerance: float = 1e-3,
     max_solves: int = 20,
+    options: Mapping[str, Any] | None = None,
+    settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Search:
-    """The least gamma found that can be met together with the problem's variance limit."""
-    require_problem(problem)
-    descent = _Descent(
-        lambda g: with_gamma(problem, g), gamma_of, method, solver, refine, tolerance, max_solves, progress
-    )
-    return descent.run("gamma", problem.replace(hinf=None), GammaFloor(problem).level)
+    """Find the least H-infinity level that can be met together with the problem's variance limit.
 
+    Parameters
+    ----------
+    problem : Problem
+        Its `hinf`, if it has one, gives the weights and the sense; its gamma is not read.
+    method, solver, refine, options, settings, progress
+        As for `synthesize`.
+    tolerance : float, default 1e-3
+        The relative width at which the bisection stops.
+    max_solves : int, default 20
+        The most designs to make.
 
-def limit_floor(problem: Problem, method: str) -> float | None:
-    floor = Greedy(method_for(problem, method), "auto").variance_floor
-    return None if floor is None else float(floor.usage.max())
+    Returns
+    -------
+    Search
+
+    Examples
+    --------
+    >>> found = rmi.least_gamma(rmi.Problem(rmi.Node(A=0, C=1), 10))
+    >>> round(found.value, 2)
+    1.0
+    """
+    chosen = DesignOptions(method, solver, refine, options, settings, progress)
+    return Bisection(chosen, tolerance, max_solves).least_gamma(problem)
 
 
 def least_limit(
     problem: Problem,
-    method: str = "tight",
-    solver: str = "auto",
+    method: MethodName = "tight",
+    solver: SolverName | str = "auto",
     refine: bool = False,
     *,
     tolerance: float = 1e-3,
     max_solves: int = 20,
+    options: Mapping[str, Any] | None = None,
+    settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Search:
-    """The least factor found on the variance limit that can be met together with the problem's gamma."""
-    require_problem(problem)
-    if not problem.limits:
-        raise ProblemError("this search scales the problem's variance limit, and it has none")
-    descent = _Descent(
-        lambda s: with_scale(problem, s), usage_of, method, solver, refine, tolerance, max_solves, progress
-    )
-    return descent.run("limit_scale", problem.replace(limit=None), limit_floor(problem, method))
+    """Find the least factor on the variance limit that can be met together with the problem's gamma.
+
+    Parameters
+    ----------
+    problem : Problem
+        With a `limit`.
+    method, solver, refine, options, settings, progress
+        As for `synthesize`.
+    tolerance : float, default 1e-3
+        The relative width at which the bisection stops.
+    max_solves : int, default 20
+        The most designs to make.
+
+    Returns
+    -------
+    Search
+
+    Examples
+    --------
+    >>> problem = rmi.Problem(rmi.Node(A=0, C=1, Q=1, R=1), 10, limit=rmi.VarianceLimit(variances=2))
+    >>> round(rmi.least_limit(problem).value, 3)
+    0.25
+    """
+    chosen = DesignOptions(method, solver, refine, options, settings, progress)
+    return Bisection(chosen, tolerance, max_solves).least_limit(problem)

@@ -1,6 +1,5 @@
 """Designs over a grid of one or two parameters."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -10,12 +9,18 @@ from math import prod
 from typing import Any
 
 from .. import ceilings
-from ..design.synthesize import synthesize
-from ..errors import DesignError, DesignWarning, ProblemError
+from ..design.options import DesignOptions
+from ..design.synthesize import designed
+from ..errors import DesignError, ProblemError
+from ..gains.backends import SolverName
+from ..gains.conic import SolverSettings
+from ..methods.choose import MethodName
 from ..methods.recursion import Progress
-from ..report.result import Result
+from ..report import panels
+from ..report.result import Presentation, Result
+from ..report.summary import Summary
 from ..simulation.parallel import in_order, processes, worker_count
-from ..simulation.simulate import simulate
+from ..simulation.simulate import simulated_error
 from ..system.problem import Problem
 
 Build = Callable[[dict[str, Any]], Problem]
@@ -30,51 +35,90 @@ def _column(parameter: str) -> str:
 
 @dataclass(repr=False, eq=False)
 class Sweep(Result):
-    """A row per grid point: its parameters, "status", the design's figures, and "reason" if there is none."""
+    """Designs over a grid of one or two parameters. `sweep` makes it.
+
+    Its panels for `plot` are "mean_trace", and "gamma" and "mse" where the rows have them.
+
+    Attributes
+    ----------
+    parameters : list of str
+        A parameter that is named like a result gets the prefix ``set_``.
+    rows : list of dict
+        One per point: its parameters, "status", "mean_trace", "gamma", "margin", "sdp_steps", "mse" and "reason".
+
+    Examples
+    --------
+    >>> table = rmi.sweep(lambda p: rmi.Problem(rmi.Node(A=0, C=1, Q=1, R=p["R"]), 5), {"R": [1]})
+    >>> table.rows[0]["status"], round(table.rows[0]["mean_trace"], 6)
+    ('feasible', 0.5)
+    """
 
     parameters: list[str]
     rows: list[dict[str, Any]]
 
-    _title = "Sweep"
     _keys = ("parameters", "rows")
 
-    def _table(self) -> list[dict[str, Any]]:
-        used = [key for key in self.rows[0] if key != "reason" and any(row[key] is not None for row in self.rows)]
-        return [{key: row[key] for key in used} for row in self.rows]
+    def _presentation(self) -> Presentation:
+        rows = [{key: value for key, value in row.items() if key != "reason"} for row in self.rows]
+        refusals = dict.fromkeys(f"Refused: {row['reason']}" for row in self.rows if row["status"] == "refused")
+        figures = ["mean_trace", *(name for name in ("gamma", "mse") if any(row[name] is not None for row in rows))]
+        available = {name: partial(panels.swept, self.parameters, rows, name) for name in figures}
+        return Presentation(Summary("Sweep", rows=rows, remarks=list(refusals)), available)
 
-    def _remarks(self) -> list[str]:
-        return list(dict.fromkeys(f"Refused: {row['reason']}" for row in self.rows if row["status"] == "refused"))
 
-
-def _point(build: Build, options: dict[str, Any], runs: int, seed: int, values: dict[str, Any]) -> dict[str, Any]:
+def _point(build: Build, options: DesignOptions, runs: int, seed: int, values: dict[str, Any]) -> dict[str, Any]:
     row = {_column(name): value for name, value in values.items()} | dict.fromkeys(RESULTS)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DesignWarning)
-        try:
-            design = synthesize(build(values), **options)
-        except DesignError as error:
-            return row | {"status": error.verdict.status, "reason": error.verdict.reason}
-        except ProblemError as error:
-            return row | {"status": "refused", "reason": str(error)}
-        mse = float(simulate(design, runs, seed, workers=1).mse[1:].mean()) if runs else None
-    figures = (design.mean_trace, design._required_gamma, design.margin, design.sdp_steps, mse)
+    try:
+        design, _ = designed(build(values), options)
+    except DesignError as error:
+        return row | {"status": error.verdict.status, "reason": error.verdict.reason}
+    except ProblemError as error:
+        return row | {"status": "refused", "reason": str(error)}
+    mse = simulated_error(design, runs, seed, workers=1)
+    figures = (design.mean_trace, design._stated_gamma, design.margin, design.sdp_steps, mse)
     return row | {"status": design.status} | dict(zip(FIGURES, figures, strict=True))
 
 
 def sweep(
     build: Build,
     grid: Mapping[str, Sequence[Any]],
-    method: str = "tight",
-    solver: str = "auto",
+    method: MethodName = "tight",
+    solver: SolverName | str = "auto",
     refine: bool = False,
     *,
     runs: int = 0,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
+    options: Mapping[str, Any] | None = None,
+    settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Design `build({name: value, ...})` at every point of the grid, in worker processes on all cores."""
+    """Design at every point of a grid, in worker processes on all cores.
+
+    Parameters
+    ----------
+    build : callable
+        From ``{name: value}`` to a `Problem`.
+    grid : dict
+        One or two parameters, each with its list of values.
+    method, solver, refine, options, settings, progress
+        As for `synthesize`.
+    runs : int, default 0
+        Also simulate each design with this many runs.
+    seed, workers, executor
+        As for `simulate`.
+
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> table = rmi.sweep(lambda p: rmi.Problem(rmi.Node(A=0, C=1, Q=1, R=p["R"]), 5), {"R": [1, 3]}, workers=1)
+    >>> [round(row["mean_trace"], 6) for row in table.rows]
+    [0.5, 0.75]
+    """
     if not (callable(build) and isinstance(grid, Mapping) and all(isinstance(v, Sized) for v in grid.values())):
         raise ProblemError(
             "sweep expects a function from {name: value} to a Problem, and a grid {name: list of values}"
@@ -88,7 +132,7 @@ def sweep(
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     if executor is None and (count := min(worker_count(workers), size)) > 1:
         executor = processes(count)
-    task = partial(_point, build, {"method": method, "solver": solver, "refine": refine}, runs, seed)
+    task = partial(_point, build, DesignOptions(method, solver, refine, options, settings), runs, seed)
     rows = []
     for row in in_order(task, points, executor, ahead=256):
         rows.append(row)

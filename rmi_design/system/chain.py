@@ -1,20 +1,23 @@
-"""The effects of one channel in their order, shared by all nodes that have that channel."""
+"""The effects of one channel in their order, shared by all the links that have that channel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
-from ..effects.base import ChannelEffect, Effect, ErrorTerm, Link, RandomGain
-from ..effects.link.binary import BinaryEncoding
+from ..effects.base import ChannelEffect, Link
+from ..effects.terms import ErrorTerm, LinkError, SignalGain, WhiteError
 from ..errors import ProblemError
-from ..numerics.linalg import Array, diagonal, join, sandwich
+from ..numerics.clock import at
+from ..numerics.joining import join
+from ..numerics.linalg import Array, diagonal, sandwich
 
 
 @dataclass
-class ChainTerms:
-    """received = mean signal + inside + error + apart, each as a bound per node (None for zero).
+class LinkMoments:
+    """received = mean signal + inside + error + apart, each as a bound on its moment (None for zero).
 
     `inside` and `apart` are white. `error` may be correlated with the past and with `inside`, but not
     with `apart`. `centre` replaces the received values when they were decoded.
@@ -25,125 +28,153 @@ class ChainTerms:
     apart: Array | None = None
     centre: Array | None = None
 
+    def add_white(self, moment: Array) -> None:
+        self.apart = moment if self.apart is None else self.apart + moment
 
-def _plus(total: Array | None, term: Array) -> Array:
-    return term if total is None else total + term
+    def add_error(self, moment: Array) -> None:
+        """An error may depend on every noise that came before it, so those move inside."""
+        if self.apart is not None:
+            self.inside, self.apart = self.inside + self.apart, None
+        self.error = moment if self.error is None else join([self.error, moment])
 
 
 class Chain:
-    def __init__(self, effects: Sequence[ChannelEffect], outputs: int, nodes: Array, where: str) -> None:
-        self.nodes, self.outputs = nodes, outputs
-        ordered = sorted(effects, key=lambda effect: effect.order)
-        self.gains = [effect for effect in ordered if isinstance(effect, RandomGain)]
-        self.sampled = [effect for effect in ordered if isinstance(effect, Effect)]
-        self.effects = [effect for effect in self.sampled if not effect.idle]
-        self.encoder = next((effect for effect in self.effects if isinstance(effect, BinaryEncoding)), None)
+    """One link on each of `nodes`, which carries the entries `slots` of that node's outputs.
+
+    The random gains together are mean + sum_r xi_r scatter[r], on [C x(k); ...; C x(k - lags)]. Both are stacks.
+    """
+
+    def __init__(self, effects: Sequence[ChannelEffect], nodes: Array, slots: slice, where: str) -> None:
+        self.nodes, self.slots = nodes, slots
+        self.outputs = slots.stop - slots.start
+        self.effects = sorted(effects, key=lambda effect: effect.order)
+        terms = [effect._term(self.outputs) for effect in self.effects]
+        self._before_noise = [isinstance(term, SignalGain) for term in terms]
+        self.terms = [term for term in terms if term is not None]
+        self.gains = [term for term in self.terms if isinstance(term, SignalGain)]
+        self.errors = [term for term in self.terms if isinstance(term, LinkError)]
         if any(gain.lags for gain in self.gains[1:]):
             raise ProblemError(f"{where}: expected at most one delay; give their sum's law as one")
         self.lags = self.gains[0].lags if self.gains else 0
-        self.inputs = (self.lags + 1) * outputs
-        self.mean, self.scatter = np.eye(self.inputs), np.zeros((0, self.inputs, self.inputs))
+        self.inputs = (self.lags + 1) * self.outputs
+        self.mean, self.scatter = self._product_of_gains()
+        self.scatters = self.scatter.shape[1] > 0
+        self.encoder = next((error for error in self.errors if error.span is not None), None)
+        self.uses_power = self.scatters or any(error.uses_power for error in self.errors)
+        self.white = all(isinstance(error, WhiteError) for error in self.errors)
+        self.exact = all(isinstance(error, WhiteError) and error.exact for error in self.errors)
+
+    def _product_of_gains(self) -> tuple[Array, Array]:
+        """(M + xi N)(M0 + xi0 N0) = M M0 + xi0 M N0 + xi N M0 + xi xi0 N N0, and these xi are uncorrelated."""
+        mean = np.eye(self.inputs)[None]
+        scatter = np.zeros((1, 0, self.inputs, self.inputs))
         for gain in self.gains:
-            mean, scatter = gain.moments(outputs)
-            both = np.concatenate([self.mean[None], self.scatter])
-            crossed = (scatter[:, None] @ both).reshape(-1, outputs, self.inputs)
-            self.mean, self.scatter = mean @ self.mean, np.concatenate([mean @ self.scatter, crossed])
-        self.scatter = self.scatter[self.scatter.any(axis=(1, 2))]
-        self.uses_power = len(self.scatter) > 0 or any(effect.uses_power for effect in self.effects)
-        probes = [self._checked(effect, effect.error(np.eye(outputs)[None], 0)) for effect in self.effects]
-        self.white = all(term.white for term in probes)
-        self.exact = self.white and all(term.least is term.moment for term in probes)
-
-    def _checked(self, effect: Effect, term: ErrorTerm) -> ErrorTerm:
-        if not isinstance(term, ErrorTerm) or np.shape(term.moment)[-2:] != (self.outputs, self.outputs):
-            raise ProblemError(
-                f"{type(effect).__name__}.error: expected an ErrorTerm whose moment ends in the shape "
-                f"({self.outputs}, {self.outputs}), found {term!r}"
-            )
-        return term
-
-    def decodes_alone(self) -> bool:
-        """Whether, online, the received value is all that the chain's terms need."""
-        if len(self.scatter) or any(effect.uses_power for effect in self.effects[:-1]):
-            return False
-        probe = np.ones((1, self.outputs))
-        return self.effects[-1].decode(probe, probe, 0) is not None
+            earlier = np.concatenate([mean[:, None], scatter], axis=1)
+            crossed = gain.scatter[:, :, None] @ earlier[:, None]
+            crossed = crossed.reshape(len(crossed), -1, self.outputs, self.inputs)
+            scatter = np.concatenate([gain.mean[:, None] @ scatter, crossed], axis=1)
+            mean = gain.mean @ mean
+        return mean, scatter[:, scatter.any(axis=(0, 2, 3))]
 
     @cached_property
-    def outcomes(self) -> list[tuple[float, Array]]:
-        """(probability, matrix) for each outcome of all the random gains together."""
-        found = [(1.0, np.eye(self.inputs))]
+    def outcomes(self) -> list[tuple[Array, Array]]:
+        """(probability over time, matrix) for each outcome of all the random gains together."""
+        found = [(np.ones(1), np.eye(self.inputs))]
         for gain in self.gains:
-            found = [(p * q, later @ earlier) for p, earlier in found for q, later in gain.outcomes(self.outputs)]
+            found = [(p * q, later @ earlier) for p, earlier in found for q, later in gain.outcomes()]
         return found
 
-    def error_before_encoder(self, k: Array, power: Array) -> Array:
-        """The root mean square of what the effects ahead of the encoder add to a signal of this power."""
-        size = np.zeros(())
-        for effect in self.effects:
-            if effect is self.encoder:
-                break
-            moment = self._error(effect, power, k).moment
-            size, power = size + np.sqrt(diagonal(moment)), join([power, moment])
-        return size
+    @property
+    def delay_law(self) -> Array:
+        """[time, delay]: the probability of each delay, for a chain with no other random gain."""
+        return self.mean[:, 0, :: self.outputs]
 
-    def scattered(self, signal: Array) -> Array:
-        """The covariance that the random gains add, from the second moment of [C x(k); C x(k-1); ...]."""
-        return np.sum([sandwich(N, signal) for N in self.scatter], axis=0)
+    @property
+    def factor_rms(self) -> Array | None:
+        """Over time, the root mean square of the random gain, if that is one factor on all the outputs."""
+        gains = np.concatenate([self.mean[:, None], self.scatter], axis=1)
+        if self.lags or (gains != gains[..., :1, :1] * np.eye(self.outputs)).any():
+            return None
+        return np.linalg.norm(gains[..., 0, 0], axis=1)
 
-    def _error(self, effect: Effect, power: Array, k: int | Array) -> ErrorTerm:
+    def decodes_alone(self) -> bool:
+        """Whether, online, the received value is all that the chain's moments need."""
+        if self.scatters or any(error.uses_power for error in self.errors[:-1]):
+            return False
+        probe = np.ones((1, self.outputs))
+        return self.errors[-1].decode(probe, probe, 0) is not None
+
+    def _error(self, error: LinkError, power: Array, k: int | Array) -> ErrorTerm:
+        """At step k, or with a leading time axis for an array of k."""
         if np.ndim(k) == 0:
-            return effect.error(power, int(k))
+            return error.error(power, int(k))
         times = np.asarray(k)
-        if not effect.varies:
-            return effect.error(power, int(times[0]))
+        if not error.varies:
+            return error.error(power, int(times[0]))
         powers = np.broadcast_to(power, (len(times), len(self.nodes), self.outputs, self.outputs))
-        terms = [effect.error(each, int(time)) for each, time in zip(powers, times, strict=True)]
+        terms = [error.error(each, int(time)) for each, time in zip(powers, times, strict=True)]
         moments = np.array([np.broadcast_to(term.moment, powers.shape[1:]) for term in terms])
         return ErrorTerm(moments, white=terms[0].white)
 
-    def terms(
+    def error_before_encoder(self, k: Array, power: Array) -> Array:
+        """The root mean square of what the errors ahead of the encoder add to a signal of this power."""
+        size = np.zeros(())
+        for error in takewhile(lambda error: error is not self.encoder, self.errors):
+            moment = self._error(error, power, k).moment
+            size = size + np.sqrt(diagonal(moment))
+            power = join([power, moment])
+        return size
+
+    @staticmethod
+    def _at(stack: Array, k: int | Array) -> Array:
+        """A matrix at step k. For an array of k it gets an axis for the links."""
+        return at(stack, k) if len(stack) == 1 or np.ndim(k) == 0 else at(stack, k)[:, None]
+
+    def moments(
         self,
         k: int | Array,
         signal: Array | None,
         noise: Array,
         arrived: tuple[Array, Array] | None = None,
         least: bool = False,
-    ) -> ChainTerms:
-        """The terms at step k, or with a leading time axis for an array of k.
+    ) -> LinkMoments:
+        """The moments at step k, as [..., link, output, output]. An array of k gives a leading time axis.
 
-        `signal` is as for `scattered`, `noise` is the sensor's, and `arrived` holds the received and the
-        previous values. `least` takes lower bounds on the white errors.
+        `signal` is the second moment of the chain's input, and `noise` the sensor's covariance. `arrived` holds
+        the received and the previous values. `least` takes lower bounds on the white errors.
         """
-        out = ChainTerms(noise)
+        found = LinkMoments(noise)
         power = noise
         if signal is not None:
-            if len(self.scatter):
-                out.inside = noise + self.scattered(signal)
-            power = sandwich(self.mean, signal) + out.inside
-        for effect in self.effects:
-            last = effect is self.effects[-1]
-            decoded = effect.decode(*arrived, int(k)) if last and arrived is not None else None
-            if decoded is not None:
-                out.centre, term = decoded
+            # The random gains add sum_r N_r signal N_r', which is white.
+            for N in self.scatter.swapaxes(0, 1):
+                found.inside = found.inside + sandwich(self._at(N, k), signal)
+            power = sandwich(self._at(self.mean, k), signal) + found.inside
+        for error in self.errors:
+            last = error is self.errors[-1]
+            decoded = error.decode(*arrived, int(k)) if last and arrived is not None else None
+            if decoded is None:
+                term = self._error(error, power, k)
             else:
-                term = self._error(effect, power, k)
-            if term.white:
-                lower = 0.0 * term.moment if term.least is None else term.least
-                out.apart = _plus(out.apart, lower if least else term.moment)
-            else:
-                if out.apart is not None:
-                    out.inside, out.apart = out.inside + out.apart, None
-                out.error = term.moment if out.error is None else join([out.error, term.moment])
+                found.centre, term = decoded
+            if not term.white:
+                found.add_error(term.moment)
+            elif not least:
+                found.add_white(term.moment)
+            elif term.least is not None:
+                found.add_white(term.least)
             if not last:
                 power = power + term.moment if term.white else join([power, term.moment])
-        return out
+        return found
 
     def sample(self, signal: Array, noise: Array, links: Sequence[Link]) -> tuple[Array, Array]:
         """The noisy output, and what is received. `links` has one entry per effect."""
-        for gain, link in zip(self.gains, links, strict=False):
-            signal = gain.sample(signal, link)
-        received = sent = signal + noise
-        for effect, link in zip(self.sampled, links[len(self.gains) :], strict=True):
-            received = effect.sample(received, link)
-        return sent, received
+        stages = list(zip(self.effects, links, self._before_noise, strict=True))
+        for effect, link, before_noise in stages:
+            if before_noise:
+                signal = effect.sample(signal, link)
+        received = output = signal + noise
+        for effect, link, before_noise in stages:
+            if not before_noise:
+                received = effect.sample(received, link)
+        return output, received

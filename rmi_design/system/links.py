@@ -1,18 +1,27 @@
-"""All the nodes' sensors and channels: their mean, their bound terms and their schedule."""
+"""All the sensors and their links: the mean of what is received, the moments about it, and the schedule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..effects.base import ChannelEffect
-from ..effects.link.round_robin import RoundRobin
-from ..errors import ProblemError
-from ..numerics.blocks import Grid, Table
+from ..effects.base import ChannelEffect, Protocol
+from ..numerics.blocks import Grid, Layout, Table
 from ..numerics.linalg import Array, sandwich
-from .chain import Chain, ChainTerms
+from .chain import Chain, LinkMoments
 from .noise import Noise
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One sensor of the distinct node `kind`: which of its outputs it has, and the effects on its link."""
+
+    kind: int
+    slots: slice
+    effects: tuple[ChannelEffect, ...]
+    where: str
 
 
 def _identity(effect: ChannelEffect) -> Any:
@@ -23,57 +32,77 @@ def _identity(effect: ChannelEffect) -> Any:
     return effect
 
 
+def chains_of(channels: Sequence[Channel], members: Sequence[Array], samples: int) -> list[Chain]:
+    """Equal channels form one chain. `members` lists the nodes of each kind."""
+    groups: dict[Any, list[Channel]] = {}
+    for channel in channels:
+        key = (channel.slots.start, channel.slots.stop, *map(_identity, channel.effects))
+        groups.setdefault(key, []).append(channel)
+    chains = []
+    for first, *others in groups.values():
+        nodes = np.sort(np.concatenate([members[channel.kind] for channel in (first, *others)]))
+        effects = [effect._tabulated(samples, first.where) for effect in first.effects]
+        chains.append(Chain(effects, nodes, first.slots, first.where))
+    return chains
+
+
+def link_count(chains: Sequence[Chain]) -> int:
+    return sum(len(chain.nodes) for chain in chains)
+
+
 class Links:
-    """The received signal is H s plus terms, where s = [x(k); x(k-1); ...] has the layout `stack`."""
+    """What is received is H s plus the `moments`, for the stacked state s = [x(k); x(k-1); ...].
 
-    def __init__(
-        self,
-        C: Table,
-        sensor: Noise,
-        channels: Sequence[tuple[tuple[ChannelEffect, ...], int]],
-        members: Sequence[Array],
-        labels: Sequence[str],
-        protocol: RoundRobin | None,
-    ) -> None:
-        if not isinstance(protocol, RoundRobin | None):
-            raise ProblemError(f"network, protocol: expected RoundRobin(), found {protocol!r}")
-        self.C, self.sensor, self.protocol = C, sensor, protocol
-        self.outputs, self.states = C.grid.rows, C.grid.columns
-        groups: dict[Any, list[int]] = {}
-        for kind, (effects, outputs) in enumerate(channels):
-            if outputs:
-                groups.setdefault((outputs, *map(_identity, effects)), []).append(kind)
-        self.chains = [
-            Chain(
-                *channels[kinds[0]],
-                np.sort(np.concatenate([members[j] for j in kinds])),
-                f"{labels[kinds[0]]}, channel",
-            )
-            for kinds in groups.values()
-        ]
-        self.lags = max((chain.lags for chain in self.chains), default=0)
-        self.stack = self.states.repeated(self.lags + 1)
+    Each sensor has one link. They are numbered in the order of the outputs, and `link_of` maps outputs to them.
+    """
+
+    def __init__(self, C: Table, noise: Noise, chains: list[Chain], stack: Layout, protocol: Protocol | None) -> None:
+        self.C, self.noise, self.chains, self.stack, self.protocol = C, noise, chains, stack, protocol
+        self.outputs = C.grid.rows
         self.square = Grid(self.outputs, self.outputs)
+        self._blocks = stack.width // C.grid.columns.width
+        self.count = link_count(chains)
+        starts = np.zeros(self.outputs.total, dtype=int)
+        for chain in chains:
+            starts[self.positions(chain)[:, 0]] = 1
+        self.link_of = np.cumsum(starts) - 1
         self.senders = np.flatnonzero(self.outputs.valid.any(axis=1))
-        self.uses_power = any(chain.uses_power for chain in self.chains)
-        self.white = all(chain.white for chain in self.chains)
-        self.plain = not any(chain.sampled or chain.gains for chain in self.chains)
-        self.encodes = any(chain.encoder for chain in self.chains)
-        self.features = {effect.kind for chain in self.chains for effect in (*chain.gains, *chain.sampled)}
-        self.features |= {protocol.kind} if protocol else set()
+        self.terms = [term for chain in chains for term in chain.terms]
+        self.uses_power = any(chain.uses_power for chain in chains)
+        self.white = all(chain.white for chain in chains)
+        self.exact = all(chain.exact for chain in chains)
+        self.scatters = any(chain.scatters for chain in chains)
+        self.encodes = any(chain.encoder for chain in chains)
+        self.plain = not any(chain.effects for chain in chains)
+        self.H = self._mean_output()
 
-        means = np.zeros((*C.data.shape[:-1], self.stack.width))
-        for chain, kinds in zip(self.chains, groups.values(), strict=True):
-            means[:, kinds, : chain.outputs] = chain.mean @ self.reader(chain, C.data[:, kinds])
-        self.H = Table(means, C.which, Grid(self.outputs, self.stack))
+    def positions(self, chain: Chain) -> Array:
+        """[link, output]: where the chain's outputs lie among the network's."""
+        return self.outputs.index[chain.nodes, chain.slots]
+
+    def per_output(self, value: Callable[[Chain], Any], dtype: type = float) -> Array:
+        """A vector over the outputs, from a value for each chain."""
+        found: Array = np.zeros(self.outputs.total, dtype=dtype)
+        for chain in self.chains:
+            found[self.positions(chain)] = value(chain)
+        return found
 
     def reader(self, chain: Chain, C: Array) -> Array:
         """The map from a node's stacked states to the chain's input [C x(k); C x(k-1); ...]."""
-        if not self.lags:
-            return C[..., : chain.outputs, :]
-        return np.kron(np.eye(chain.lags + 1, self.lags + 1), C[..., : chain.outputs, :])
+        own = C[..., chain.slots, :]
+        return own if self._blocks == 1 else np.kron(np.eye(chain.lags + 1, self._blocks), own)
 
-    def of(self, chain: Chain, blocks: Array) -> Array:
+    def _mean_output(self) -> Table:
+        C = self.C
+        steps = max([len(C.data), *(len(chain.mean) for chain in self.chains)])
+        means = np.zeros((steps, *C.data.shape[1:-1], self.stack.width))
+        for chain in self.chains:
+            kinds = np.unique(C.which[chain.nodes])
+            means[:, kinds, chain.slots] = chain.mean[:, None] @ self.reader(chain, C.data[:, kinds])
+        return Table(means, C.which, Grid(self.outputs, self.stack))
+
+    @staticmethod
+    def of(chain: Chain, blocks: Array) -> Array:
         """The chain's share of an array [..., node, row, column], whose node axis may be broadcast."""
         whole = blocks.shape[-3] in (1, len(chain.nodes))
         return blocks if whole else blocks[..., chain.nodes, :, :]
@@ -82,46 +111,53 @@ class Links:
         """The second moment of the chain's input, from that of each node's stacked states."""
         return sandwich(self.reader(chain, self.of(chain, self.C.blocks(k))), self.of(chain, X))
 
+    def sending(self, k: int) -> Array:
+        """Which links have their turn at step k."""
+        if self.protocol is None or not self.count:
+            return np.ones(self.count, dtype=bool)
+        return np.asarray(self.protocol.sends(k, self.count), dtype=bool)
+
     def scheduled(self, k: int | Array) -> Array | None:
-        """Which outputs carry a fresh sample at step k; None if all do."""
+        """Which outputs carry a fresh sample at step k, or at each of an array of k; None if all do."""
         if self.protocol is None:
             return None
-        return self.age(k)[..., self.outputs.owner] == 0
-
-    def age(self, k: int | Array) -> Array:
-        """How many steps before k each node last sent."""
-        ages = np.zeros((*np.shape(k), self.outputs.nodes), dtype=int)
-        if self.protocol is not None and len(self.senders):
-            ages[..., self.senders] = self.protocol.age(k, len(self.senders))
-        return ages
+        if np.ndim(k) == 0:
+            return self.sending(int(k))[self.link_of]
+        return np.array([self.sending(time) for time in np.asarray(k).tolist()])[:, self.link_of]
 
     def needs_power(self, decoding: bool) -> bool:
-        """Whether `terms` needs the state's second moment."""
+        """Whether `moments` needs the state's second moment."""
         return self._needs_power_online if decoding else self.uses_power
 
     @cached_property
     def _needs_power_online(self) -> bool:
         return any(chain.uses_power and not chain.decodes_alone() for chain in self.chains)
 
-    def _placed(self, parts: list[tuple[Chain, Array]]) -> Array | None:
-        if not parts:
+    def _placed(self, parts: Iterable[Array | None]) -> Array | None:
+        """Each chain's moments, or None, as one padded block per node."""
+        given = [(chain, part) for chain, part in zip(self.chains, parts, strict=True) if part is not None]
+        if not given:
             return None
-        nodes, width = self.outputs.nodes, self.outputs.width
-        batch = np.broadcast_shapes(*(part.shape[:-3] for _, part in parts))
-        if len(parts[0][0].nodes) == nodes:
-            return np.broadcast_to(parts[0][1], (*batch, nodes, width, width))
-        whole = np.zeros((*batch, nodes, width, width))
-        for chain, part in parts:
-            whole[..., chain.nodes, : chain.outputs, : chain.outputs] = part
+        batch = np.broadcast_shapes(*(part.shape[:-3] for _, part in given))
+        shape = (*batch, *self.square.block_shape)
+        if len(self.chains) == 1 and self.count == self.outputs.nodes:
+            return np.broadcast_to(given[0][1], shape)
+        whole = np.zeros(shape)
+        for chain, part in given:
+            whole[..., chain.nodes, chain.slots, chain.slots] = part
         return whole
 
-    def terms(
+    def moments(
         self, k: int | Array, X: Array | None, arrived: tuple[Array, Array] | None = None, least: bool = False
-    ) -> ChainTerms:
-        """Every node's terms as padded blocks, the sensor's noise included. `centre` is a flat vector."""
-        noise = self.sensor.moment.each(k)
+    ) -> LinkMoments:
+        """Every link's moments as one padded block per node, the sensor's noise included.
+
+        `X` is each node's second moment of s. `arrived` holds the received and the previous vector, if they may
+        be read; `centre` is then a vector too.
+        """
+        noise = self.noise.moment.each(k)
         if self.plain:
-            return ChainTerms(noise)
+            return LinkMoments(noise)
         centre = None
         if arrived is not None:
             # Under a schedule, the last value received is not the one the sensor held a step ago.
@@ -129,29 +165,23 @@ class Links:
             centre = received.copy()
         found = []
         for chain in self.chains:
-            size, own = chain.outputs, self.outputs.index[chain.nodes, : chain.outputs]
-            terms = chain.terms(
-                k,
-                self.signal_moment(chain, k, X) if X is not None and chain.uses_power else None,
-                self.of(chain, noise)[..., :size, :size],
-                None if centre is None else (received[..., own], previous[..., own]),
-                least,
-            )
-            if centre is not None and terms.centre is not None:
-                centre[..., own] = terms.centre
-            if terms.error is None and not self.white and self.sensor.source is None:
-                # This node's noise is independent of the other nodes' errors, and need not pay for them.
-                terms.apart = terms.inside if terms.apart is None else terms.inside + terms.apart
-                terms.inside = np.zeros((size, size))
-            found.append((chain, terms))
-        inside, error, apart = (
-            self._placed([(chain, part) for chain, terms in found if (part := getattr(terms, name)) is not None])
-            for name in ("inside", "error", "apart")
-        )
-        return ChainTerms(noise if inside is None else inside, error, apart, centre)
+            own = self.positions(chain)
+            signal = self.signal_moment(chain, k, X) if X is not None and chain.uses_power else None
+            values = None if centre is None else (received[..., own], previous[..., own])
+            moments = chain.moments(k, signal, self.of(chain, noise)[..., chain.slots, chain.slots], values, least)
+            if centre is not None and moments.centre is not None:
+                centre[..., own] = moments.centre
+            if moments.error is None and not self.white and self.noise.independent:
+                # This link's noise is independent of the other links' errors, and need not pay for them.
+                moments.add_white(moments.inside)
+                moments.inside = np.zeros((chain.outputs, chain.outputs))
+            found.append(moments)
+        inside = self._placed(moments.inside for moments in found)
+        error = self._placed(moments.error for moments in found)
+        apart = self._placed(moments.apart for moments in found)
+        return LinkMoments(noise if inside is None else inside, error, apart, centre)
 
     def assumptions(self, clipping: bool = False) -> list[str]:
         """With `clipping`, the bound covers what the encoders clip, and their ranges are not assumed."""
-        effects = [e for chain in self.chains for e in chain.effects if not (clipping and e is chain.encoder)]
-        texts = (effect.assumption() for effect in effects)
-        return list(dict.fromkeys(text for text in texts if text))
+        errors = [e for chain in self.chains for e in chain.errors if not (clipping and e is chain.encoder)]
+        return list(dict.fromkeys(error.assumption for error in errors if error.assumption))

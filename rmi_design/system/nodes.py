@@ -1,16 +1,20 @@
 """One node's fields as checked stacks, with the bias folded into the state."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..effects.base import ChannelEffect, Effect
+from ..effects.base import ChannelEffect, Protocol
+from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
 from ..errors import ProblemError
-from ..model.node import Bias, Node
+from ..model.network import Network
+from ..model.node import Bias, Node, effects_of
 from ..numerics.blocks import enlarge
+from ..numerics.clock import Clock
 from ..numerics.linalg import Array, diagonal, outer, positive_part
 from ..values.series import Series
 
@@ -35,7 +39,15 @@ class CheckedNode:
     bound0: Array | None
     multiplicative: list[Array]
     nonlinearity: Nonlinearity | None
-    channel: tuple[ChannelEffect, ...]
+    channels: list[tuple[slice, tuple[ChannelEffect, ...]]]  # for each sensor, its outputs and its link's effects
+
+    @property
+    def starting_bound(self) -> Array:
+        return self.P0 + outer(self.x0 - self.xhat0) if self.bound0 is None else self.bound0
+
+    @property
+    def state_labels(self) -> list[str]:
+        return [*(f"x{j + 1}" for j in range(self.n)), *(f"b{j + 1}" for j in range(len(self.x0) - self.n))]
 
 
 def _placed(shape: tuple[int, int], *parts: tuple[int, int, Array]) -> Array:
@@ -54,8 +66,8 @@ def _diagonal_pair(first: Array, second: Array) -> Array:
 class NodeReader:
     """Checks nodes. A value that many nodes share is checked once."""
 
-    def __init__(self, horizon: int, filter_form: bool) -> None:
-        self.steps, self.samples = horizon, horizon + filter_form
+    def __init__(self, clock: Clock) -> None:
+        self.steps, self.samples, self.instants = clock.steps, clock.samples, clock.instants
         self._seen: dict[tuple[Any, ...], Any] = {}
         self._node = ""
 
@@ -106,7 +118,8 @@ class NodeReader:
         if not isinstance(bias, Bias):
             raise ProblemError(f"{self._node}, bias: expected a Bias, found {type(bias).__name__}")
         into = self._read(bias, "into", 1.0, self.steps, "matrix", n, None)
-        own, size = self._dynamics(bias, into.shape[2]), n + into.shape[2]
+        own = self._dynamics(bias, into.shape[2])
+        size = n + into.shape[2]
         joint = {name: _diagonal_pair(plant[name], own[name]) for name in ("B", "Q", "P0")}
         joint |= {name: np.concatenate([plant[name], own[name]]) for name in ("x0", "xhat0")}
         return joint | {"A": _placed((size, size), (0, 0, plant["A"]), (0, n, into), (n, n, own["A"]))}
@@ -118,15 +131,15 @@ class NodeReader:
         D = self._read(node, "D", 1.0, self.samples, "matrix", C.shape[1], None)
         return C, D, self._read(node, "R", 0.0, self.samples, "covariance", D.shape[2])
 
-    def _channel(self, node: Node) -> tuple[ChannelEffect, ...]:
-        effects = node.channel if isinstance(node.channel, list | tuple) else [node.channel]
+    def _channel(self, channel: Any) -> tuple[ChannelEffect, ...]:
+        effects = effects_of(channel)
         for effect in effects:
             if not isinstance(effect, ChannelEffect):
-                hint = "; RoundRobin goes in Network(protocol=...)" * (type(effect).__name__ == "RoundRobin")
+                hint = (
+                    f"; {type(effect).__name__} goes in Network(protocol=...)" if isinstance(effect, Protocol) else ""
+                )
                 raise ProblemError(f"{self._node}, channel: expected channel effects, found {effect!r}{hint}")
-            if isinstance(effect, Effect):
-                effect.check(self.samples, f"{self._node}, channel")
-        return tuple(effects) if node.C is not None else ()
+        return tuple(effects)
 
     def _starting_bound(self, node: Node, n: int, error: Array) -> Array:
         given = self._get("bound0", node.bound0, None)
@@ -169,6 +182,7 @@ class NodeReader:
             parts = self._with_bias(parts, node.bias, n)
         P0 = parts.pop("P0")[0]
         C, D, R = self._sensor(node, n)
+        effects = self._channel(node.channel)
         self._check_names(node, C.shape[1])
         bound0 = None
         if node.bound0 is not None:
@@ -181,10 +195,29 @@ class NodeReader:
             R=R,
             P0=P0,
             bound0=bound0,
-            L=self._read(node, "L", 1.0, self.steps + 1, "matrix", None, n),
+            L=self._read(node, "L", 1.0, self.instants, "matrix", None, n),
             u=self._read(node, "u", 0.0, self.steps, "vector", n)[:, :, None],
             multiplicative=self._multiplicative(node, n),
             nonlinearity=nonlinearity,
-            channel=self._channel(node),
+            channels=[] if node.C is None else [(slice(0, C.shape[1]), effects)],
             **parts,
         )
+
+
+def read_nodes(nodes: Sequence[Node], labels: Sequence[str], network: Network, clock: Clock) -> list[CheckedNode]:
+    """Check the distinct nodes. One whose fields are all scalars has the size that the others or Gamma imply."""
+    reader = NodeReader(clock)
+    sizes = [reader.state_size(node, label) for node, label in zip(nodes, labels, strict=True)]
+    # The commonest size, so that an error names the odd node out.
+    usual = next((size for size, _ in Counter(filter(None, sizes)).most_common(1)), None)
+    if usual is None and network.inner is not None and not isinstance(network.inner, Interval):
+        usual = max(Series(network.inner, "network, inner", clock.steps).shape, default=1)
+    checked = []
+    for node, label, size in zip(nodes, labels, sizes, strict=True):
+        try:
+            checked.append(reader.read(node, usual or 1, label))
+        except ProblemError as error:
+            if size in (None, usual):
+                raise
+            raise ProblemError(f"{error}; all nodes have the same number of states, here {usual}") from None
+    return checked

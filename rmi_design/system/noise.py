@@ -5,15 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.blocks import Grid, Table
-from ..numerics.linalg import Array, diagonal, outer, sandwich
-
-
-def square_root(covariance: Array) -> Array:
-    """A factor that keeps zero rows and diagonal blocks in place, which eigenvectors alone would not."""
-    size = np.sqrt(np.maximum(diagonal(covariance), 0.0))
-    values, vectors = np.linalg.eigh(covariance / outer(np.where(size > 0, size, 1.0)))
-    values = np.where(values > 1e-14, values, 0.0)
-    return size[..., :, None] * (vectors * np.sqrt(values)[..., None, :]) @ vectors.mT
+from ..numerics.linalg import Array, sandwich, symmetric_root
 
 
 class Noise:
@@ -31,13 +23,18 @@ class Noise:
             kept, self.source = np.unique(labels, return_inverse=True)
             self.sources = len(kept)
 
+    @property
+    def independent(self) -> bool:
+        """Whether each node's noise is independent of every other noise."""
+        return self.source is None
+
     def by_source(self, matrix: Array) -> Array:
         """A matrix with a column per entry of w, as one with a column per source."""
         return matrix if self.source is None else matrix @ np.eye(self.sources)[self.source]
 
     @cached_property
     def factor(self) -> Table:
-        return Table(self.gain.data @ square_root(self.covariance.data), self.gain.which, self.gain.grid)
+        return Table(self.gain.data @ symmetric_root(self.covariance.data), self.gain.which, self.gain.grid)
 
     @cached_property
     def dense(self) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -13,26 +13,56 @@ from ..gains.structure import Structure
 from ..model.network import Network
 from ..model.node import Node
 from ..model.requirements import HInfinity, VarianceLimit
+from ..numerics.clock import FORMS, Clock, FormName
 from ..values import series
-from .limits import Limits
+from ..values.series import Matrix
+from .constraints import Constraints
 from .system import System
 from .weights import Weights
 
-STRUCTURES = ("per-node", "neighbors", "full")
+StructureName = Literal["per-node", "neighbors", "full"]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What to design. `structure` is "per-node", "neighbors", "full" or a 0/1 mask (states by outputs).
+    """What to design: a network, a horizon and the requirements. Everything is checked when it is made.
 
-    `limit` is one VarianceLimit or several. `published` holds the scalars of method="published".
+    Parameters
+    ----------
+    network : Network or Node
+        The plant and its links.
+    horizon : int
+        The number of steps T. There are T gains, and bounds for k = 0..T.
+    form : {"filter", "predictor"}, default "filter"
+        Whether ``gains[k]`` multiplies y(k+1), after the prediction, or y(k).
+    structure : {"per-node", "neighbors", "full"} or mask, default "per-node"
+        Which outputs may correct which states. A 0/1 mask is by state and output, or by node and node.
+    limit : VarianceLimit or list of them, optional
+        Limits on the error's second moment.
+    hinf : HInfinity, optional
+        A limit on the worst-case energy gain.
+    published : dict, optional
+        The scalars of ``method="published"``, and under "paper" the paper to use.
+    name : str, optional
+        The title of reports.
+
+    Raises
+    ------
+    ProblemError
+        If a field is wrong. The message names the node, the field and the step.
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.5)
+    >>> rmi.Problem(rmi.Network([node] * 3), 60, limit=rmi.VarianceLimit(variances=0.2))
+    Problem(3 nodes, 3 states, 3 outputs, horizon 60, filter form, a variance limit)
     """
 
     network: Network
     horizon: int
     _: KW_ONLY
-    form: str = "filter"
-    structure: Any = "per-node"
+    form: FormName = "filter"
+    structure: StructureName | Matrix = "per-node"
     limit: VarianceLimit | Sequence[VarianceLimit] | None = None
     hinf: HInfinity | None = None
     published: Mapping[str, Any] = field(default_factory=dict)
@@ -46,31 +76,35 @@ class Problem:
                 expected = {"network": "a Network", "hinf": "an HInfinity", "published": "a table of scalars"}
                 raise ProblemError(f"{name}: expected {expected[name]}, found {getattr(self, name)!r}")
         vars(self)["horizon"] = series.whole(self.horizon, "horizon", 1, ceilings.HORIZON)
-        require_choice("form", self.form, ("filter", "predictor"))
+        require_choice("form", self.form, get_args(FormName))
         self._check()
 
     def _check(self) -> None:
         """Build the tables now, so that bad input fails here and not in the middle of a design."""
-        self.system, self.limits, self.weights  # noqa: B018
+        self.system, self.constraints, self.weights  # noqa: B018
         if isinstance(self.structure, str) and not self.structure.lstrip().startswith("["):
-            require_choice("structure", self.structure, STRUCTURES)
+            require_choice("structure", self.structure, get_args(StructureName))
         else:
             self.pattern  # noqa: B018
 
     @cached_property
     def system(self) -> System:
-        return System(self.network, self.horizon, self.form == "filter")
+        """The compiled network. Like the other compiled parts, it is not kept stable."""
+        return System(self.network, Clock(self.horizon, FORMS[self.form]))
 
     @cached_property
-    def limits(self) -> Limits:
-        return Limits(self.limit, self.system)
+    def constraints(self) -> Constraints:
+        """The compiled variance limits."""
+        return Constraints(self.limit, self.system)
 
     @cached_property
     def weights(self) -> Weights:
+        """The compiled H-infinity weights."""
         return Weights(self.hinf or HInfinity(1.0), self.system)
 
     @property
     def per_node(self) -> bool:
+        """Whether each node reads only its own outputs."""
         return isinstance(self.structure, str) and self.structure == "per-node"
 
     @cached_property
@@ -95,14 +129,26 @@ class Problem:
 
     @property
     def state_names(self) -> list[str]:
+        """The estimated states in their order: node by node, each bias after its node's plant states."""
         return self.system.state_names
 
     @property
     def output_names(self) -> list[str]:
+        """The outputs in their order."""
         return self.system.output_names
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            New values, by the names of the arguments.
+
+        Returns
+        -------
+        Problem
+        """
         for name in changes.keys() - self.__dataclass_fields__.keys():
             raise unknown("field", name, self.__dataclass_fields__, "Problem")
         if changes.keys() & {"network", "horizon", "form"}:
@@ -116,7 +162,9 @@ class Problem:
 
     def __repr__(self) -> str:
         system = self.system
-        wanted = ["a variance limit"] * bool(self.limits) + ([f"gamma {self.hinf.gamma:g}"] if self.hinf else [])
+        wanted = ["a variance limit"] if self.constraints else []
+        if self.hinf is not None:
+            wanted.append(f"gamma {self.hinf.gamma:g}")
         return (
             f"Problem({system.count} nodes, {system.states.total} states, {system.outputs.total} outputs, "
             f"horizon {self.horizon}, {self.form} form, {' and '.join(wanted) or 'no requirements'})"

@@ -1,100 +1,109 @@
-"""The checked tables of a whole network, which every method and the simulator read."""
+"""A network compiled once: nominal matrices over time, and typed terms.
+
+    x(k+1) = A x + coupling + f(x) + u + process noise + plant terms
+    y(k)   = H s + sensor noise + link terms,        s = [x(k); x(k-1); ...; x(k - lags)]
+
+Each node's x holds its plant states, then its bias. Whatever bounds, certifies or exports reads this.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import ceilings
-from ..effects.plant.base import MultiplicativeNoise, PerturbedOuter, PlantEffect, UncertainInner
-from ..effects.plant.nonlinearity import Nonlinearities
-from ..errors import ProblemError, require_choice
-from ..model.network import Interval, Network
-from ..model.node import Node
+from ..effects.plant.base import PlantEffect, Site
+from ..effects.plant.interval import Interval, UncertainInner
+from ..effects.plant.multiplicative import MultiplicativeNoise
+from ..effects.plant.nonlinearity import Remainder
+from ..effects.plant.perturbation import PerturbedOuter
+from ..effects.terms import StateGain, Term, UncertainGain
+from ..errors import ProblemError
+from ..model.network import Network
 from ..numerics.blocks import SMALL, Grid, Layout, Table, padded
+from ..numerics.clock import Clock, at
 from ..numerics.linalg import Array, apply, outer, positive_part
-from ..values.series import Series, at
 from .coupling import Coupling
-from .links import Links
-from .nodes import CheckedNode, NodeReader
+from .links import Channel, Links, chains_of
+from .nodes import read_nodes
 from .noise import Noise
 
 
 def node_label(index: int, node: Any) -> str:
     name = getattr(node, "name", None)
-    return f"node {index}" + (f" ({name})" if isinstance(name, str) else "")
+    return f"node {index} ({name})" if isinstance(name, str) else f"node {index}"
+
+
+def shifted(A: Array, lags: int) -> Array:
+    """The transition of [x(k); x(k-1); ...; x(k-lags)], given that of x(k)."""
+    if not lags:
+        return A
+    size = A.shape[-1]
+    whole = np.zeros((*A.shape[:-2], 1, 1)) + np.eye((lags + 1) * size, k=-size)
+    whole[..., :size, :size] = A
+    return whole
 
 
 class System:
-    """x(k+1) = A x + coupling + f(x) + u + process noise + effects, measured through `links`."""
+    """Nodes that are the same object are read once: `kinds` holds the distinct ones, and `which` maps nodes to them."""
 
-    def __init__(self, network: Network, horizon: int, filter_form: bool) -> None:
-        self.horizon, self.filter = horizon, filter_form
-        self.nodes = self._listed(network.nodes)
+    def __init__(self, network: Network, clock: Clock) -> None:
+        self.clock, self.form, self.horizon = clock, clock.form, int(clock.horizon)
+        self.nodes = network._listed()
         self.count = len(self.nodes)
         numbers: dict[int, int] = {}
         self.which = np.array([numbers.setdefault(id(node), len(numbers)) for node in self.nodes])
-        order = np.argsort(self.which, kind="stable")
-        members = np.split(order, np.cumsum(np.bincount(self.which))[:-1])
-        self.kinds = kinds = self._read([int(nodes[0]) for nodes in members], network)
-        self.n = n = kinds[0].n
+        members = np.split(np.argsort(self.which, kind="stable"), np.cumsum(np.bincount(self.which))[:-1])
+        self.labels = [node_label(int(nodes[0]), self.nodes[nodes[0]]) for nodes in members]
+        self.kinds = read_nodes([self.nodes[nodes[0]] for nodes in members], self.labels, network, clock)
+        self._compile_plant(network)
+        self._compile_links(network, members)
+        self.f = Remainder.of([kind.nonlinearity for kind in self.kinds], members)
+        self.effects = self._plant_effects(network)
+        plant_terms = [effect.term for effect in self.effects if effect.term is not None]
+        self.state_gains = [term for term in plant_terms if isinstance(term, StateGain)]
+        self.uncertain_gains = [term for term in plant_terms if isinstance(term, UncertainGain)]
+        self.terms: list[Term] = [*plant_terms, *self.links.terms]
+        if self.f is not None:
+            self.terms.append(self.f)
+        # What the methods have worked out from the system alone.
+        self.derived: dict[Any, Any] = {}
 
-        self.states = self._layout([len(kind.x0) for kind in kinds])
-        self.outputs = self._layout([kind.C.shape[1] for kind in kinds])
-        self.square = Grid(self.states, self.states)
-        self.plant = self.states.index[:, :n].ravel()
-        plant = Layout.of_sizes(np.full(self.count, n))
-        self.plant_square = Grid(plant, plant)
-        self.A = self._table([kind.A for kind in kinds], self.states, self.states)
-        self.L = self._table([kind.L for kind in kinds], self._layout([k.L.shape[1] for k in kinds]), self.states)
-        self.P0 = self._table([kind.P0[None] for kind in kinds], self.states, self.states)
-        self._u = padded([kind.u for kind in kinds], self.states.width, 1)[..., 0]
-        self.has_input = self.states.flatten((self._u != 0).any(axis=0)[self.which])
-        self.driven = bool(self.has_input.any())
-        self.x0, self.xhat0 = (self._vector([getattr(kind, name) for kind in kinds]) for name in ("x0", "xhat0"))
+    def _compile_plant(self, network: Network) -> None:
+        kinds = self.kinds
+        self.sizes = np.array([kind.n for kind in kinds])[self.which]
+        self.states = states = self._layout([len(kind.x0) for kind in kinds])
+        self.square = Grid(states, states)
+        self.is_plant = np.arange(states.width) < self.sizes[:, None]
+        self.plant = states.index[self.is_plant]
+        self.A = self._table([kind.A for kind in kinds], states, states)
+        self.L = self._table([kind.L for kind in kinds], self._layout([kind.L.shape[1] for kind in kinds]), states)
+        self.P0 = self._table([kind.P0[None] for kind in kinds], states, states)
+        self.x0 = self._vector([kind.x0 for kind in kinds])
+        self.xhat0 = self._vector([kind.xhat0 for kind in kinds])
         self.has_bound0 = any(kind.bound0 is not None for kind in kinds)
+        self._u = padded([kind.u for kind in kinds], states.width, 1)[..., 0]
+        self.forced_states = states.flatten((self._u != 0).any(axis=0)[self.which])
+        self.has_input = bool(self.forced_states.any())
+        self.shared = network._shared()
+        self.process = self._noise("process", "B", "Q", states, [kind.noises for kind in kinds])
+        self.coupling = Coupling(network, states, self.sizes, self.clock.steps)
 
-        self.shared = list(network.shared) if isinstance(network.shared, list | tuple | set) else [network.shared]
-        for name in self.shared:
-            require_choice("shared noise", name, ("process", "sensor"))
-        self.process = self._noise("process", "B", "Q", self.states, [kind.noises for kind in kinds])
-        self.sensor = self._noise("sensor", "D", "R", self.outputs, [kind.R.shape[1] for kind in kinds])
+    def _compile_links(self, network: Network, members: list[Array]) -> None:
+        kinds = self.kinds
+        self.outputs = self._layout([kind.C.shape[1] for kind in kinds])
         self.C = self._table([kind.C for kind in kinds], self.outputs, self.states)
-        labels = [node_label(int(nodes[0]), self.nodes[nodes[0]]) for nodes in members]
-        channels = [(kind.channel, kind.C.shape[1]) for kind in kinds]
-        self.links = Links(self.C, self.sensor, channels, members, labels, network.protocol)
-
-        self.coupling = Coupling(network, self.count, n, horizon)
-        self.f = Nonlinearities([kind.nonlinearity for kind in kinds], members)
-        self.effects = self._effects(network, plant)
-        self.forecasts: dict[Any, Any] = {}  # what the methods have worked out about clipping
-
-    @staticmethod
-    def _listed(nodes: Any) -> list[Node]:
-        listed = [nodes] if isinstance(nodes, Node) else nodes
-        if not isinstance(listed, Sequence) or not 0 < len(listed) <= ceilings.NODES:
-            found = len(listed) if isinstance(listed, Sequence) else type(listed).__name__
-            raise ProblemError(f"network: expected a list of 1 to {ceilings.NODES:,} nodes, found {found}")
-        return list(listed)
-
-    def _read(self, firsts: list[int], network: Network) -> list[CheckedNode]:
-        reader = NodeReader(self.horizon, self.filter)
-        labelled = [(self.nodes[index], node_label(index, self.nodes[index])) for index in firsts]
-        sizes = [reader.state_size(*pair) for pair in labelled]
-        # The commonest size, so that the error names the odd node out.
-        n = next((size for size, _ in Counter(filter(None, sizes)).most_common(1)), None)
-        if n is None and network.inner is not None and not isinstance(network.inner, Interval):
-            n = max(Series(network.inner, "network, inner", self.horizon).shape, default=1)
-        kinds = []
-        for (node, label), size in zip(labelled, sizes, strict=True):
-            try:
-                kinds.append(reader.read(node, n or 1, label))
-            except ProblemError as error:
-                rule = f"; all nodes have the same number of states, here {n}" * (size not in (None, n))
-                raise ProblemError(f"{error}{rule}") from None
-        return kinds
+        self.sensor = self._noise("sensor", "D", "R", self.outputs, [kind.R.shape[1] for kind in kinds])
+        channels = [
+            Channel(index, slots, effects, f"{label}, channel")
+            for index, (kind, label) in enumerate(zip(kinds, self.labels, strict=True))
+            for slots, effects in kind.channels
+        ]
+        chains = chains_of(channels, members, self.clock.samples)
+        self.lags = max((chain.lags for chain in chains), default=0)
+        self.stack = self.states.repeated(self.lags + 1)
+        self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol)
 
     def _layout(self, sizes: list[int]) -> Layout:
         return Layout.of_sizes(np.array(sizes)[self.which])
@@ -107,119 +116,124 @@ class System:
         return self.states.flatten(blocks[0, self.which, 0])
 
     def _noise(self, name: str, gain: str, covariance: str, rows: Layout, sizes: list[int]) -> Noise:
+        """`sizes` counts the entries of each kind's noise that can be shared: a bias's own never are."""
         stacks = [getattr(kind, covariance) for kind in self.kinds]
         inputs = self._layout([stack.shape[1] for stack in stacks])
         shared = np.zeros(inputs.index.shape, dtype=bool)
         if name in self.shared:
             shared = np.arange(inputs.width) < np.array(sizes)[self.which, None]
-            parts = [
-                (j, stack[:, :size, :size]) for j, (stack, size) in enumerate(zip(stacks, sizes, strict=True)) if size
-            ]
-            for j, part in parts:
-                if part.shape[1:] != parts[0][1].shape[1:] or not np.allclose(part, parts[0][1], rtol=1e-12, atol=0):
-                    index = int(np.argmax(self.which == j))
+            parts = {j: stacks[j][:, :size, :size] for j, size in enumerate(sizes) if size}
+            for j, part in parts.items():
+                first = next(iter(parts.values()))
+                if part.shape[1:] != first.shape[1:] or not np.allclose(part, first, rtol=1e-12, atol=0):
                     raise ProblemError(
-                        f"{node_label(index, self.nodes[index])}, {covariance}: a shared {name} noise has one "
-                        "covariance, but this node's differs from the first node's"
+                        f"{self.labels[j]}, {covariance}: a shared {name} noise has one covariance, but this node's "
+                        "differs from the first node's"
                     )
         gains = self._table([getattr(kind, gain) for kind in self.kinds], rows, inputs)
         return Noise(gains, self._table(stacks, inputs, inputs), shared)
 
-    def _effects(self, network: Network, plant: Layout) -> list[PlantEffect]:
-        effects: list[PlantEffect] = []
-        none = np.zeros((1, self.n, self.n))
-        terms = range(max(len(kind.multiplicative) for kind in self.kinds))
-        stacks = [[(kind.multiplicative[r : r + 1] or [none])[0] for kind in self.kinds] for r in terms]
-        if any(stack.any() for each in stacks for stack in each):
-            effects.append(MultiplicativeNoise([self._table(each, plant, plant) for each in stacks]))
-        half_width = self.coupling.half_width
-        if half_width is not None and half_width.any():
-            interval = UncertainInner(self.coupling, half_width, network.inner.actual, self.horizon)
-            if self.coupling.present:
-                effects.append(interval)
+    def _plant_effects(self, network: Network) -> list[PlantEffect]:
+        coupling = self.coupling
+        site = Site(self.clock, self.states, self.sizes, self.which, coupling.outer, coupling.support, coupling.inner)
+        effects: list[PlantEffect] = [MultiplicativeNoise(site, [kind.multiplicative for kind in self.kinds])]
+        half_width = None
+        if isinstance(network.inner, Interval):
+            interval = UncertainInner(site, network.inner, coupling.size)
+            half_width = interval.half_width
+            effects.append(interval)
         if network.perturbation is not None:
-            perturbed = PerturbedOuter(self.coupling, network.perturbation)
-            if perturbed.size.count_nonzero():
-                effects.append(perturbed)
-        return effects
+            effects.append(PerturbedOuter(site, network.perturbation, half_width))
+        return [effect for effect in effects if effect.term is not None]
 
     @cached_property
     def features(self) -> set[str]:
-        """The names of the effects that the network has."""
-        found = {effect.kind for effect in self.effects} | self.links.features
-        flags = {"bias": self.states.width > self.n, "nonlinear": self.f, "shared noise": self.shared}
+        """The names of all that the network has beyond linear nodes on perfect links."""
+        found = {term.source for term in self.terms}
+        if self.links.protocol is not None:
+            found.add(self.links.protocol.kind)
+        flags = {"bias": len(self.plant) < self.states.total, "shared noise": bool(self.shared)}
         return found | {name for name, present in flags.items() if present}
+
+    @property
+    def state_drives_error(self) -> bool:
+        """Whether some term puts a random or unknown multiple of the state into the error."""
+        return bool(self.state_gains or self.uncertain_gains) or self.links.scatters
 
     @cached_property
     def cautions(self) -> list[str]:
         """Input that is valid, but seldom means what it says."""
         found: dict[str, str] = {}
-        for kind, index in zip(self.kinds, np.unique(self.which, return_index=True)[1].tolist(), strict=True):
-            if kind.R.any() and not kind.D.any() and "D" not in found:
+        for kind, label in zip(self.kinds, self.labels, strict=True):
+            if "D" not in found and not kind.D.any() and kind.R.any():
                 found["D"] = (
-                    f"In {node_label(index, self.nodes[index])}, D = 0 erases R. Here D multiplies the sensor noise, "
-                    "y = C x + D v, and is no feedthrough: leave it out for y = C x + v."
+                    f"In {label}, D = 0 erases R. Here D multiplies the sensor noise, y = C x + D v, and is no "
+                    "feedthrough: leave it out for y = C x + v."
                 )
-            if kind.Q.any() and not kind.B.any() and "B" not in found:
+            if "B" not in found and not kind.B.any() and kind.Q.any():
                 found["B"] = (
-                    f"In {node_label(index, self.nodes[index])}, B = 0 erases Q. Here B multiplies the process noise, "
-                    "and is no input matrix: leave it out to add the noise to every state."
+                    f"In {label}, B = 0 erases Q. Here B multiplies the process noise, and is no input matrix: "
+                    "leave it out to add the noise to every state."
                 )
         return list(found.values())
 
     def require_dense(self, copies: float = 1.0) -> None:
         """Refuse a network too large for a bound on all of its states at every step."""
-        size = self.links.stack.total
+        size = self.stack.total
         numbers = copies * (self.horizon + 10) * size * (2 * size + self.outputs.total)
         ceilings.require_memory(f"a dense bound on {size:,} states", numbers, ceilings.USE_LOCAL)
-
-    def on_plant(self, matrix: Array) -> Array:
-        """A matrix on the plant states, as one on the states with their biases."""
-        if len(self.plant) == self.states.total:
-            return matrix
-        whole = np.zeros((*matrix.shape[:-2], self.states.total, self.states.total))
-        whole[..., self.plant[:, None], self.plant] = matrix
-        return whole
 
     @cached_property
     def transition(self) -> Array:
         """A with the coupling, as a stack of dense matrices."""
-        return self.A.dense + self.on_plant(self.coupling.dense())
+        return self.A.dense + self.coupling.dense()
+
+    def stacked_transition(self, k: int | Array) -> Array:
+        """The transition of s, dense."""
+        return shifted(at(self.transition, k), self.lags)
+
+    def own_transition(self, k: int) -> Array:
+        """Each node's transition of its own stacked states, without what the other nodes add."""
+        A = self.A.blocks(k)
+        return shifted(A + self.coupling.own(k) if self.coupling.present else A, self.lags)
 
     def input(self, k: int) -> Array:
         return self.states.flatten(at(self._u, k)[self.which])
 
-    def plant_states(self, x: Array) -> Array:
-        return self.states.split(x)[..., : self.n]
+    def stacked(self, x: Array) -> Array:
+        """s(0), given x(0): a past state before k = 0 reads x(0)."""
+        return np.tile(x, self.lags + 1)
 
-    def from_plant_states(self, blocks: Array) -> Array:
-        if self.states.width > self.n:
-            blocks = np.concatenate([blocks, np.zeros((*blocks.shape[:-1], self.states.width - self.n))], axis=-1)
-        return self.states.flatten(blocks)
-
-    def advance(self, k: int, x: Array) -> Array:
-        """The next state with no noise and no uncertainty."""
-        if self.states.total**2 * max(1, self.horizon // 1000) <= SMALL:
+    def advance(self, k: int, stack: Array) -> Array:
+        """s(k+1) with no noise and no uncertainty."""
+        states = self.states
+        x = stack[..., : states.total]
+        if states.total**2 * max(1, self.horizon // 1000) <= SMALL:
             following = apply(at(self.transition, k), x)
         else:
             following = self.A.apply(k, x)
             if self.coupling.present:
-                following = following + self.from_plant_states(self.coupling.apply(k, self.plant_states(x)))
-        if self.f:
-            following = following + self.from_plant_states(self.f.value(k, self.plant_states(x)))
-        return following + self.input(k) if self.driven else following
+                following = following + states.flatten(self.coupling.apply(k, states.split(x)))
+        if self.f is not None:
+            following = following + states.flatten(self.f.value(k, states.split(x)))
+        if self.has_input:
+            following = following + self.input(k)
+        return np.concatenate([following, stack[..., : -states.total]], axis=-1) if self.lags else following
 
     def starting_blocks(self) -> Array:
         """Each node's starting bound: `bound0` where it is given, else the true initial error."""
-        stacks = [(k.P0 + outer(k.x0 - k.xhat0) if k.bound0 is None else k.bound0)[None] for k in self.kinds]
+        stacks = [kind.starting_bound[None] for kind in self.kinds]
         return padded(stacks, self.states.width, self.states.width)[0][self.which]
 
     def initial_error(self) -> Array:
         return self.P0.dense[0] + outer(self.x0 - self.xhat0)
 
     def starting_bound(self) -> Array:
-        """The network's starting bound. Offsets x0 - xhat0 at several nodes are correlated, so the nodes'
-        own bounds may have to be raised to cover them together."""
+        """The network's starting bound.
+
+        Offsets x0 - xhat0 at several nodes are correlated, so the nodes' own bounds may have to be raised to
+        cover them together.
+        """
         error = self.initial_error()
         if not self.has_bound0:
             return error
@@ -236,9 +250,10 @@ class System:
 
     @cached_property
     def state_names(self) -> list[str]:
-        labels = [f"x{j + 1}" if j < self.n else f"b{j - self.n + 1}" for j in range(self.states.width)]
-        sizes = self.states.valid.sum(axis=1)
-        return [f"{name}.{label}" for name, size in zip(self.names, sizes, strict=True) for label in labels[:size]]
+        labels = [kind.state_labels for kind in self.kinds]
+        return [
+            f"{name}.{label}" for name, j in zip(self.names, self.which.tolist(), strict=True) for label in labels[j]
+        ]
 
     @cached_property
     def output_names(self) -> list[str]:

@@ -6,20 +6,15 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.requirements import HInfinity
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, inverse_root
 from ..values.series import Series
 from .system import System
-
-
-def inverse_root(weight: Array) -> Array:
-    """F with F' weight F = I."""
-    return np.linalg.inv(np.linalg.cholesky(weight)).mT
 
 
 class Weights:
     def __init__(self, hinf: HInfinity, system: System) -> None:
         self.system = system
-        steps, samples = system.horizon, system.horizon + system.filter
+        steps, samples = system.clock.steps, system.clock.samples
         counts = {
             "process": steps,
             "bias": steps,
@@ -47,10 +42,13 @@ class Weights:
         entries = inputs.flatten(np.arange(inputs.width) >= own[:, None])
         return system.process.by_source(entries[None].astype(float))[0] > 0
 
+    def _sources(self, name: str) -> Array:
+        return self.bias_sources if name == "bias" else ~self.bias_sources
+
     def _size(self, name: str) -> int:
         system = self.system
         if name in ("process", "bias"):
-            return int((self.bias_sources == (name == "bias")).sum())
+            return int(np.count_nonzero(self._sources(name)))
         return {"sensor": system.sensor.sources, "link": system.outputs.total}.get(name, system.states.total)
 
     def _checked(self, name: str) -> Array:
@@ -71,7 +69,7 @@ class Weights:
         owners = noise.gain.grid.columns.owner
         if noise.source is not None:
             owners = owners[np.unique(noise.source, return_index=True)[1]]
-        return owners if name == "sensor" else owners[self.bias_sources == (name == "bias")]
+        return owners if name == "sensor" else owners[self._sources(name)]
 
     def _require_within_nodes(self, name: str, side: int) -> None:
         """A matrix that is repeated along the diagonal must not reach from one node into the next."""

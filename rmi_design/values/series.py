@@ -1,8 +1,8 @@
 """Turning what a user wrote for a matrix into a checked stack with time as its first axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,8 @@ from ..numerics.linalg import Array, diagonal, outer, symmetric
 from .expressions import matlab_rows, parse
 
 # A number, nested lists, an array, a stack, an expression in k, "[a, b; c, d]", or a callable of k.
-Matrix = Any
+Entries: TypeAlias = float | str | Array | Sequence[Any] | sparse.sparray | sparse.spmatrix
+Matrix: TypeAlias = Entries | Callable[[int], Entries]
 
 
 def number(value: Any, where: str, expected: str, accept: Callable[[float], bool]) -> float:
@@ -218,15 +219,3 @@ class Series:
             least = np.linalg.eigvalsh(symmetric(data[bad][0]))[0]
             raise self.fail(bad, f"{expected}, found the eigenvalue {least:.6g}")
         return symmetric(data)
-
-
-def at(stack: Array, k: int | Array) -> Array:
-    """Entry k of a stack, or the entries for an array of k. A constant keeps no time axis."""
-    return stack[k] if len(stack) > 1 else stack[0]
-
-
-def over(stack: Array, first: int, count: int) -> Array:
-    """`count` entries from k = first; a constant is broadcast, not copied."""
-    if len(stack) > 1:
-        return stack[first : first + count]
-    return np.broadcast_to(stack, (count, *stack.shape[1:]))

@@ -174,7 +174,7 @@ def with_nodes(problem, change, **network):
 @given(seeds)
 def test_gamma_covers_every_slope_in_a_sector(seed):
     plain, rng = random_problem(seed), np.random.default_rng(seed)
-    n = plain.system.n
+    n = plain.system.sizes[0]
     sector = with_nodes(plain, lambda node: replace(node, f=["0.1*x1", "0.1*x2"][:n], sector_low=0.0, sector_high=0.3))
     gains = random_gains(plain, seed)
     proved, found = rmi.analyze(sector, gains).gamma, []

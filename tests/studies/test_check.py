@@ -13,7 +13,7 @@ import rmi_design as rmi
 from rmi_design.design.refinement.adjoints import entropy_slope, forward, variance_slope
 from rmi_design.hinf.floor import GammaFloor
 from rmi_design.hinf.loop import ErrorLoop
-from rmi_design.methods.tight import Tight
+from rmi_design.methods.terms.tight import Tight
 from rmi_design.proofs.variance_floor import VarianceFloor
 
 
@@ -80,7 +80,7 @@ def test_both_requirements_can_need_relaxing():
 def test_no_simulated_estimator_beats_a_floor(seed):
     problem = random_problem(seed, random_mix(seed, EXACT + BOUNDED), structure="full")
     floor = VarianceFloor(problem).bounds[1:]
-    middle = problem.system.coupling.inner[0] if "interval" in problem.system.features else None
+    middle = (inner.low + inner.high) / 2 if isinstance(inner := problem.network.inner, rmi.Interval) else None
     run = rmi.simulate(rmi.synthesize(problem), 40_000, inner=middle)
     assert (np.einsum("kii->ki", floor) <= 1.15 * np.einsum("kii->ki", run.covariance[1:])).all()
 

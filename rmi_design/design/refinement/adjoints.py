@@ -11,7 +11,7 @@ from ...hinf.certificate import Certificate, Stage
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import loop_quadratic, padded_gain
 from ...methods.base import Method, Move
-from ...methods.recursion import Path, march
+from ...methods.recursion import Trajectory, march
 from ...numerics.linalg import Array, sandwich, trace
 
 
@@ -19,7 +19,7 @@ from ...numerics.linalg import Array, sandwich, trace
 class Pass:
     """A forward pass. A change d in the bound at k changes the next by about carries[k] d carries[k]'."""
 
-    path: Path
+    path: Trajectory
     quadratics: list[Quadratic]
     carries: list[Array]
 
@@ -80,7 +80,9 @@ def entropy_slope(loop: ErrorLoop, gains: Array, gamma: float) -> Slope | None:
     moment = sandwich(loop.initial, np.linalg.inv(initial))
     gradient, curvature = np.empty(gains.shape), []
     for k, (stage, spread) in enumerate(zip(reversed(stages), np.linalg.inv(rooms), strict=True)):
-        worst = np.vstack([np.eye(size), (not loop.white) * spread @ stage.coupling])
+        # The worst disturbance is room^-1 coupling eta. A white one cannot react to eta.
+        reaction = np.zeros(stage.coupling.shape) if loop.white else spread @ stage.coupling
+        worst = np.vstack([np.eye(size), reaction])
         joint = sandwich(worst, moment)
         joint[size:, size:] += spread
         step, gain = loop_quadratic(loop, k, joint), padded_gain(loop, gains[k])

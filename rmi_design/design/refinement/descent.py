@@ -13,7 +13,7 @@ from ...gains.constraint import MET, Constraint
 from ...hinf.certificate import Certificate, best_scaled
 from ...hinf.loop import ErrorLoop
 from ...methods.base import Method
-from ...methods.recursion import Path, Progress
+from ...methods.recursion import Progress, Trajectory
 from ...numerics.linalg import Array, diagonal, diagonal_matrix, positive_part, sandwich, trace, whitener
 from .adjoints import Pass, Slope, entropy_slope, forward, variance_slope
 
@@ -44,8 +44,8 @@ def _pressure(constraint: Constraint, multiplier: Array, penalty: float, bounds:
 class ConstrainedDescent:
     def __init__(self, method: Method, loop: ErrorLoop | None, progress: Progress | None) -> None:
         self.method, self.loop, self.progress = method, loop, progress
-        self.horizon, self.limits = method.system.horizon, method.problem.limits
-        self.constraints = self.limits.constraints(np.arange(1, self.horizon + 1))
+        self.horizon, self.limits = method.system.horizon, method.problem.constraints
+        self.constraints = self.limits.at(np.arange(1, self.horizon + 1))
         self.target = method.problem.hinf.gamma if method.problem.hinf else np.inf
         self.best: Pass | None = None
         self._reset(seeking=True)
@@ -54,7 +54,9 @@ class ConstrainedDescent:
         """While `seeking` a feasible point, the cost counts for next to nothing."""
         self.seeking, self.level = seeking, self.target
         self.multipliers = [np.zeros(())] * len(self.constraints)
-        self.penalty, self.barrier, self.unit = (10.0, 1.0, 0.0) if seeking else (30.0, 0.03, 0.0)
+        self.penalty = 10.0 if seeking else 30.0
+        self.barrier = 1.0 if seeking else 0.03
+        self.unit = 0.0  # of the cost, set at the first point
 
     def _follow(self, gains: Array) -> Pass:
         return forward(self.method, lambda k, _: gains[k])
@@ -158,7 +160,7 @@ class ConstrainedDescent:
             if self.progress:
                 self.progress("refining under the requirements", count + 1, ROUNDS)
 
-    def run(self, starts: list[Array], improve: bool) -> Path | None:
+    def run(self, starts: list[Array], improve: bool) -> Trajectory | None:
         """The best feasible point found from the most promising start, if any."""
 
         def excess(gains: Array) -> float:

@@ -56,14 +56,14 @@ def refined(search: Greedy, greedy: Attempt, improve: bool) -> Attempt:
         "refinement", free**2 * (method.system.horizon + 4), "use a sparser structure or refine=False"
     )
     complete = [attempt for attempt in search.attempts if attempt.analysis is not None]
-    if search.forced and not complete:
+    if search.options.forces_sdp and not complete:
         complete = [search.certified(forward(method, lambda _, move: move.step.best_gain(method.structure)).path)]
     if not free or not complete or complete[0].analysis is None:
         return greedy
     start = greedy if greedy.met else complete[0]
-    candidate = search.certified(sweeps(method, start.path.own_gains, search.progress).path)
+    candidate = search.certified(sweeps(method, start.path.own_gains, search.options.progress).path)
     if not candidate.met:
-        descent = ConstrainedDescent(method, search.loop, search.progress)
+        descent = ConstrainedDescent(method, search.loop, search.options.progress)
         starts = [start] if start.met else [candidate, *complete]
         path = descent.run([attempt.path.own_gains for attempt in starts], improve)
         if path is None:

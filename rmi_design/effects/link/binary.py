@@ -1,18 +1,36 @@
-from dataclasses import dataclass
+"""Sending each output as a word of bits, which the channel may flip."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...numerics.linalg import Array
 from ...values import series
-from ..base import Effect, ErrorTerm, Link
+from ..base import Effect, Link, Tuning
+from ..terms import ErrorTerm, Span
 
 
 @dataclass(frozen=True)
 class BinaryEncoding(Effect):
-    """Each output is rounded at random to one of 2^bits levels on [-range, range] and sent bit by bit.
+    """Each output is rounded at random to one of ``2^bits`` levels, and sent bit by bit.
 
-    Each bit flips with `flip_probability`. The decoder divides by 1 - 2 flip_probability, which makes
-    the error zero-mean. A signal outside the range is clipped and counted.
+    The decoder divides by ``1 - 2 flip_probability``, which makes the error zero-mean. A signal outside the
+    range is clipped. Every design predicts how often, and takes that error into its bound where it matters.
+
+    Parameters
+    ----------
+    bits : int
+        The length of a word, from 1 to 52.
+    range : float
+        The levels span ``[-range, range]``.
+    flip_probability : float, default 0
+        The chance that the channel flips a bit, below 0.5.
+
+    Examples
+    --------
+    >>> link = rmi.BinaryEncoding(bits=2, range=3.0)
+    >>> link.spacing, link.rounding_variance
+    (2.0, 1.0)
     """
 
     bits: int
@@ -23,6 +41,7 @@ class BinaryEncoding(Effect):
     kind = "binary-encoding"
     uses_power = False
     varies = False
+    _tuning = Tuning("bits", lambda effect, value: replace(effect, bits=value), lambda _: np.arange(1, 25).tolist())
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -40,6 +59,7 @@ class BinaryEncoding(Effect):
 
     @property
     def spacing(self) -> float:
+        """The distance between two levels."""
         return 2 * self.range / (2**self.bits - 1)
 
     @property
@@ -54,12 +74,39 @@ class BinaryEncoding(Effect):
         return p * (1 - p) * self.spacing**2 * (4**self.bits - 1) / (3 * (1 - 2 * p) ** 2)
 
     def encode(self, signal: Array, rng: np.random.Generator) -> Array:
-        """The code words, as integers."""
+        """Clip a signal and round it at random.
+
+        Parameters
+        ----------
+        signal : ndarray
+            The values to send.
+        rng : numpy.random.Generator
+            Decides each rounding.
+
+        Returns
+        -------
+        ndarray of int
+            The code words.
+        """
         place = (np.clip(np.nan_to_num(signal), -self.range, self.range) + self.range) / self.spacing
         return np.minimum((place + rng.random(signal.shape)).astype(np.int64), 2**self.bits - 1)
 
     def transmit(self, words: Array, rng: np.random.Generator) -> Array:
-        """The binary symmetric channel. Drawing which bits flip is quicker than a draw for every bit."""
+        """Pass code words through the binary symmetric channel.
+
+        Parameters
+        ----------
+        words : ndarray of int
+            The words that are sent.
+        rng : numpy.random.Generator
+            Decides which bits flip.
+
+        Returns
+        -------
+        ndarray of int
+            The words that arrive.
+        """
+        # Drawing which bits flip is quicker than a draw for every bit.
         total = words.size * self.bits
         flips = rng.choice(total, rng.binomial(total, self.flip_probability), replace=False, shuffle=False)
         received = words.flatten()
@@ -67,6 +114,17 @@ class BinaryEncoding(Effect):
         return received.reshape(words.shape)
 
     def value(self, words: Array) -> Array:
+        """Decode code words without bias.
+
+        Parameters
+        ----------
+        words : ndarray of int
+            The words that arrived.
+
+        Returns
+        -------
+        ndarray
+        """
         return (words * self.spacing - self.range) / (1 - 2 * self.flip_probability)
 
     def sample(self, signal: Array, link: Link) -> Array:
@@ -83,3 +141,6 @@ class BinaryEncoding(Effect):
 
     def assumption(self) -> str:
         return f"Encoded signals stay within [-{self.range:g}, {self.range:g}], but for rare samples."
+
+    def _span(self) -> Span:
+        return Span(-self.range, self.range, self.spacing)

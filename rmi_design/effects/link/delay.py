@@ -1,3 +1,5 @@
+"""A sample that shows a past state, by a delay that the receiver does not see."""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,14 +9,27 @@ from ... import ceilings
 from ...errors import ProblemError
 from ...numerics.linalg import Array
 from ...values import series
-from ..base import Link, RandomGain
+from ..base import ChannelEffect, Link
+from ..terms import SignalGain
 
 
 @dataclass(frozen=True)
-class RandomDelay(RandomGain):
-    """y(k) = C(k) x(k - tau) + D v(k), where tau = s with `probabilities[s]` and is not seen.
+class RandomDelay(ChannelEffect):
+    """``y(k) = C(k) x(k - tau) + D v(k)``, with a random tau that the estimator does not see.
 
-    A delay that reaches back past k = 0 reads x(0).
+    A delay that reaches back past k = 0 reads x(0). The estimator corrects the past states too, so a gain has
+    one block of rows for each possible delay.
+
+    Parameters
+    ----------
+    probabilities : sequence of float
+        The chance of each delay, from 0 steps up. They sum to 1.
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.1, channel=[rmi.RandomDelay([0.7, 0.3])])
+    >>> rmi.synthesize(rmi.Problem(node, 20)).gains.shape
+    (20, 2, 1)
     """
 
     probabilities: Any
@@ -29,17 +44,35 @@ class RandomDelay(RandomGain):
 
     @property
     def lags(self) -> int:
+        """The longest delay."""
         return len(self.probabilities) - 1
 
     def moments(self, outputs: int) -> tuple[Array, Array]:
-        law, identity = np.array(self.probabilities), np.eye(outputs)
+        """The delay as a random matrix on ``[C x(k); C x(k-1); ...]``.
+
+        Parameters
+        ----------
+        outputs : int
+            How many outputs the link has.
+
+        Returns
+        -------
+        mean, N : ndarray
+            The matrix is ``mean + sum_r xi_r N[r]``, for uncorrelated xi_r of variance 1.
+        """
+        law = np.array(self.probabilities)
+        identity = np.eye(outputs)
         # These rows factor diag(p) - p p', the covariance of the indicator of the delay.
         factors = np.sqrt(law)[:, None] * (np.eye(len(law)) - law)
         return np.kron(law[None], identity), np.kron(factors[:, None, :], identity)
 
-    def outcomes(self, outputs: int) -> list[tuple[float, Array]]:
-        picks = np.eye(self.lags + 1)
-        return [(p, np.kron(pick, np.eye(outputs))) for p, pick in zip(self.probabilities, picks, strict=True) if p]
+    def _term(self, outputs: int) -> SignalGain:
+        def outcomes() -> list[tuple[Array, Array]]:
+            picks = zip(self.probabilities, np.eye(self.lags + 1), strict=True)
+            return [(np.array([p]), np.kron(pick, np.eye(outputs))) for p, pick in picks if p]
+
+        mean, scatter = self.moments(outputs)
+        return SignalGain(self.kind, mean[None], scatter[None], self.lags, outcomes)
 
     def sample(self, signal: Array, link: Link) -> Array:
         by_lag = signal.reshape(*signal.shape[:-1], self.lags + 1, -1)

@@ -1,21 +1,40 @@
+"""A random factor on the signal, which the receiver does not see."""
+
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...errors import ProblemError
 from ...numerics.linalg import Array, diagonal_matrix
 from ...values import series
-from ..base import Link, RandomGain
+from ..base import LOSS_RATES, ChannelEffect, Link, Tuning
+from ..terms import SignalGain
 
 
 @dataclass(frozen=True)
-class Fading(RandomGain):
-    """y = lambda C x + D v, with a random lambda that the estimator does not see.
+class Fading(ChannelEffect):
+    """``y = lambda C x + D v``, with a random lambda that the estimator does not see.
 
-    Give one law: `values` with `probabilities`; `arrival_probability` (lambda is 1 or 0); `mean` with
-    `variance` (a Beta law on [0, 1]); or `law`, a frozen SciPy distribution. One lambda scales all of a
-    node's outputs, unless `per_output`.
+    Give one law for lambda. A loss that the receiver notices is a `PacketLoss`, and costs far less.
+
+    Parameters
+    ----------
+    values, probabilities : sequence of float, optional
+        A discrete law.
+    arrival_probability : float, optional
+        Lambda is 1 with this chance, and otherwise 0: the receiver then gets noise alone.
+    mean, variance : float, optional
+        A Beta law on [0, 1].
+    law : frozen SciPy distribution, optional
+        Any other law. It is code, so a saved design does not hold it.
+    per_output : bool, default False
+        Draw a lambda for each output, instead of one for the link.
+
+    Examples
+    --------
+    >>> rmi.Fading(values=[0.5, 1], probabilities=[0.5, 0.5]).statistics()
+    (0.75, 0.0625)
     """
 
     values: Any = None
@@ -28,6 +47,12 @@ class Fading(RandomGain):
 
     order = 10
     kind = "fading"
+    lags: ClassVar[int] = 0
+    _tuning = Tuning(
+        "loss_rate",
+        lambda effect, rate: Fading(arrival_probability=1 - rate, per_output=effect.per_output),
+        lambda _: LOSS_RATES,
+    )
 
     def __post_init__(self) -> None:
         laws = [{"values", "probabilities"}, {"arrival_probability"}, {"mean", "variance"}, {"law"}]
@@ -51,7 +76,7 @@ class Fading(RandomGain):
             expected = f"a number between 0 and mean (1 - mean) = {most:g}"
             variance = series.number(self.variance, "Fading, variance", expected, lambda v: 0 < v < most)
             checked |= {"mean": mean, "variance": variance}
-        elif not all(hasattr(self.law, name) for name in ("rvs", "mean", "var")):
+        elif callable(self.law) or not all(hasattr(self.law, name) for name in ("rvs", "mean", "var")):
             raise ProblemError(f"Fading, law: expected a frozen SciPy distribution, found {self.law!r}")
         elif not np.isfinite(self.law.var()):
             raise ProblemError("Fading, law: expected a distribution with a finite variance")
@@ -69,6 +94,18 @@ class Fading(RandomGain):
         return float(self.law.mean()), float(self.law.var())
 
     def moments(self, outputs: int) -> tuple[Array, Array]:
+        """The fading as a random matrix on C x.
+
+        Parameters
+        ----------
+        outputs : int
+            How many outputs the link has.
+
+        Returns
+        -------
+        mean, N : ndarray
+            The matrix is ``mean + sum_r xi_r N[r]``, for uncorrelated xi_r of variance 1.
+        """
         mean, variance = self.statistics()
         identity = np.eye(outputs)
         return mean * identity, np.sqrt(variance) * (diagonal_matrix(identity) if self.per_output else identity[None])
@@ -92,16 +129,18 @@ class Fading(RandomGain):
         concentration = mean * (1 - mean) / variance - 1
         return mean * concentration, (1 - mean) * concentration
 
-    @property
-    def loses_samples(self) -> bool:
-        """Whether lambda can be exactly zero."""
+    def _erases(self) -> bool:
         if self.values is None and self.arrival_probability is None:
             return False
         values, probabilities = self._atoms()
         return bool(probabilities[values == 0].any())
 
-    def outcomes(self, outputs: int) -> list[tuple[float, Array]]:
-        return [(float(p), value * np.eye(outputs)) for value, p in zip(*self._atoms(), strict=True) if p]
+    def _term(self, outputs: int) -> SignalGain:
+        def outcomes() -> list[tuple[Array, Array]]:
+            return [(np.array([p]), value * np.eye(outputs)) for value, p in zip(*self._atoms(), strict=True) if p]
+
+        mean, scatter = self.moments(outputs)
+        return SignalGain(self.kind, mean[None], scatter[None], 0, outcomes, self._erases())
 
     def sample(self, signal: Array, link: Link) -> Array:
         shape = signal.shape if self.per_output else (*signal.shape[:-1], 1)

@@ -1,15 +1,35 @@
-from dataclasses import dataclass
+"""Rounding to levels that are evenly spaced on a logarithmic scale."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...numerics.linalg import Array, diagonal
 from ...values import series
-from ..base import Effect, ErrorTerm, Link
+from ..base import Effect, Link, Tuning
+from ..terms import ErrorTerm
+
+DENSITIES = (*(j / 20 for j in range(1, 20)), 0.99)
 
 
 @dataclass(frozen=True)
 class LogQuantizer(Effect):
-    """Each output goes to a level +-base * density^l, with a relative error of at most `sector`."""
+    """Each output goes to a level ``base * density^l``, or its negative.
+
+    The relative error is at most ``sector = (1 - density) / (1 + density)``.
+
+    Parameters
+    ----------
+    density : float
+        The ratio of one level to the next, between 0 and 1. Nearer 1 is finer.
+    base : float, default 1
+        One of the levels.
+
+    Examples
+    --------
+    >>> rmi.LogQuantizer(0.5).sample(np.array([0.9, -1.6]), rmi.Link(None))
+    array([ 1., -2.])
+    """
 
     density: float
     base: float = 1.0
@@ -17,6 +37,7 @@ class LogQuantizer(Effect):
     order = 20
     kind = "log-quantizer"
     varies = False
+    _tuning = Tuning("density", lambda effect, value: replace(effect, density=value), lambda _: DENSITIES)
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -28,6 +49,7 @@ class LogQuantizer(Effect):
 
     @property
     def sector(self) -> float:
+        """The largest relative error."""
         return (1 - self.density) / (1 + self.density)
 
     def sample(self, signal: Array, link: Link) -> Array:

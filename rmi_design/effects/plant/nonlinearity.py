@@ -1,16 +1,19 @@
 """The nonlinear part of the plant: f(x) - f(point) = slope (x - point) + remainder."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...errors import ProblemError
-from ...model.node import Node
-from ...numerics.linalg import TINY, Array, entrywise, inner, join, trace
+from ...numerics.clock import at
+from ...numerics.joining import entrywise, join
+from ...numerics.linalg import TINY, Array, inner, trace
 from ...values import series
 from ...values.functions import function_of
-from ...values.series import Series, at
+from ...values.series import Series
+from ..terms import Term
 
 FIELDS = (
     "jacobian",
@@ -30,15 +33,16 @@ class Nonlinearity:
     About the Jacobian: remainder = left N right (x - point), for an unknown N of norm at most 1.
     """
 
-    def __init__(self, node: Node, n: int, steps: int, where: str) -> None:
+    def __init__(self, node: Any, n: int, steps: int, where: str) -> None:
         def matrix(field: str, default: float, rows: int | None, columns: int | None, count: int | None) -> Array:
             value = getattr(node, field)
             return Series(default if value is None else value, f"{where}, {field}", count).matrix(rows, columns)
 
+        self.size = n
         self.f = function_of(node.f, (n,), f"{where}, f")
         self.given = None if node.jacobian is None else function_of(node.jacobian, (n, n), f"{where}, jacobian")
         self.linearized = node.remainder_left is not None or node.remainder_right is not None
-        self.left = matrix("remainder_left", float(self.linearized), n, None, steps)
+        self.left = matrix("remainder_left", 1.0 if self.linearized else 0.0, n, None, steps)
         self.right = matrix("remainder_right", 1.0, None, n, steps)
         self.centre: Array = np.zeros((n, n))
         self.spread: Array | None = None
@@ -56,7 +60,7 @@ class Nonlinearity:
         self.bounded = self.spread is not None or self.amplitude is not None
 
     @classmethod
-    def of(cls, node: Node, n: int, steps: int, start: Array, where: str) -> "Nonlinearity | None":
+    def of(cls, node: Any, n: int, steps: int, start: Array, where: str) -> "Nonlinearity | None":
         if node.f is None:
             if stray := [field for field in FIELDS if getattr(node, field) is not None]:
                 raise ProblemError(f"{where}, {stray[0]}: it describes f, but the node has no f")
@@ -112,54 +116,67 @@ class Nonlinearity:
         """The slope, and a bound on the remainder's second moment, given that of x - point."""
         if self.bounded and not (online and self.linearized):
             return self.centre, self._globally(k, point, gap, online)
-        left, right, slope = at(self.left, k), at(self.right, k), self.jacobian(point, k)
+        left, right = at(self.left, k), at(self.right, k)
+        slope = self.jacobian(point, k)
         remainder = inner(gap, right.T @ right)[..., None, None] * (left @ left.T)
         if not self.bounded:
             return slope, remainder
         # Any mix of the two descriptions is one too. A Jacobian that predicts more change than f can
         # make is what loses runs, so it gets only the share that the global bound allows.
-        overall, slope = self._globally(k, point, gap, online), slope - self.centre
+        overall = self._globally(k, point, gap, online)
+        slope = slope - self.centre
         share = np.sqrt(np.minimum(1.0, trace(overall) / (inner(slope @ gap, slope) + TINY)))[..., None, None]
         return self.centre + share * slope, join([share**2 * remainder, (1 - share) ** 2 * overall])
 
 
-class Nonlinearities:
-    """Every node's f. Nodes with the same one are evaluated together. Arrays are [..., node, state]."""
+@dataclass(frozen=True, eq=False)
+class Remainder(Term):
+    """Every node's f. Nodes with the same one are evaluated together.
 
-    def __init__(self, of_kind: Sequence[Nonlinearity | None], members: Sequence[Array]) -> None:
+    States are [..., node, state], in padded blocks; f reads and moves the first `size` entries of each.
+    """
+
+    groups: list[tuple[Nonlinearity, Array]]
+
+    @classmethod
+    def of(cls, of_kind: Sequence[Nonlinearity | None], members: Sequence[Array]) -> "Remainder | None":
         groups: dict[tuple[Any, ...], tuple[Nonlinearity, list[Array]]] = {}
-        for nonlinearity, nodes in zip(of_kind, members, strict=True):
-            if nonlinearity is not None:
-                groups.setdefault(nonlinearity.key, (nonlinearity, []))[1].append(nodes)
-        self.groups = [(nonlinearity, np.concatenate(nodes)) for nonlinearity, nodes in groups.values()]
+        for f, nodes in zip(of_kind, members, strict=True):
+            if f is not None:
+                groups.setdefault(f.key, (f, []))[1].append(nodes)
+        return cls("nonlinear", [(f, np.concatenate(nodes)) for f, nodes in groups.values()]) if groups else None
 
-    def __bool__(self) -> bool:
-        return bool(self.groups)
+    @property
+    def reads_point(self) -> bool:
+        """Whether knowing where the state is can tighten the bound."""
+        return any(f.spread is None or f.linearized for f, _ in self.groups)
 
     def value(self, k: int, x: Array) -> Array:
         out = np.zeros(x.shape)
-        for nonlinearity, nodes in self.groups:
-            out[..., nodes, :] = nonlinearity.f(x[..., nodes, :], k)
+        for f, nodes in self.groups:
+            out[..., nodes, : f.size] = f.f(x[..., nodes, : f.size], k)
         return out
 
     def linearize(self, k: int, point: Array, gap: Array, online: bool) -> tuple[Array, Array]:
+        """Each node's slope, and a bound on its remainder, given the moment `gap` of x - point."""
         shape = np.broadcast_shapes((*point.shape, 1), gap.shape)
         slopes, remainders = np.zeros(shape), np.zeros(shape)
-        for nonlinearity, nodes in self.groups:
-            slopes[..., nodes, :, :], remainders[..., nodes, :, :] = nonlinearity.linearize(
-                k, point[..., nodes, :], gap[..., nodes, :, :], online
-            )
+        for f, nodes in self.groups:
+            own = (..., nodes, slice(f.size), slice(f.size))
+            slopes[own], remainders[own] = f.linearize(k, point[..., nodes, : f.size], gap[own], online)
         return slopes, remainders
 
     def about_jacobian(self, k: int, x: Array) -> tuple[Array, Array, Array]:
         """The Jacobians, and each node's left left' and a square factor of right' right."""
-        n = x.shape[-1]
-        slopes, (left, right) = np.zeros((*x.shape, n)), np.zeros((2, x.shape[-2], n, n))
-        for nonlinearity, nodes in self.groups:
-            slopes[..., nodes, :, :] = nonlinearity.jacobian(x[..., nodes, :], k)
-            factor = np.linalg.qr(at(nonlinearity.right, k), mode="r")
-            left[nodes] = at(nonlinearity.left, k) @ at(nonlinearity.left, k).T
-            right[nodes, : len(factor)] = factor
+        nodes_count, width = x.shape[-2:]
+        slopes = np.zeros((*x.shape, width))
+        left, right = np.zeros((2, nodes_count, width, width))
+        for f, nodes in self.groups:
+            n = f.size
+            slopes[..., nodes, :n, :n] = f.jacobian(x[..., nodes, :n], k)
+            factor = np.linalg.qr(at(f.right, k), mode="r")
+            left[nodes, :n, :n] = at(f.left, k) @ at(f.left, k).T
+            right[nodes, : len(factor), :n] = factor
         return slopes, left, right
 
     def assumptions(self, online: bool) -> tuple[list[str], bool]:

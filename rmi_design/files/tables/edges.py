@@ -60,7 +60,7 @@ def read_edges(source: Path | list[Any], count: int, names: Mapping[str, int], f
         if not is_number(cell):
             cell = next((c for r in rows for c in r.cells[:2] if c.casefold() not in names), cell)
             raise sheet.fail(next(r for r in rows if cell in r.cells[:2]), f"no node is named {cell!r}")
-        hint = "; if the file counts from 1, set first = 1" * (first == 0 and whole == str(count))
+        hint = "; if the file counts from 1, set first = 1" if first == 0 and whole == str(count) else ""
         raise sheet.fail(row, f"expected a node number from {first} to {first + count - 1}, found {cell}{hint}")
 
     edges: dict[tuple[int, int], float] = {}

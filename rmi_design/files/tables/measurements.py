@@ -1,14 +1,13 @@
 """A table of measurements, as people save it, matched to a problem's outputs."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ... import ceilings
 from ...errors import ProblemError
-from ...estimation.estimate import Estimate
 from ...numerics.linalg import Array
 from ..disk import FilePath
 from .cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
@@ -36,6 +35,48 @@ def _is_data(row: Row, width: int) -> bool:
     return is_number(first) or is_missing(first) or (is_date(first) and (len(filled) > 1 or len(row.cells) == width))
 
 
+def _uncomment(sheet: Sheet, rows: Iterable[Row]) -> None:
+    """A header may be written as a comment."""
+    for row in filter(is_comment, rows):
+        row.cells[0] = row.cells[0].lstrip("#% ")
+        if sheet.delimiter == " " and row.cells[:1] == [""]:
+            del row.cells[0]
+
+
+def _header_by_name(rows: list[Row], first: int, names: Sequence[str]) -> int | None:
+    """The row that names the most outputs. It may be the first that looks like data, if the names are numbers."""
+    wanted = {folded(name) for name in names}
+    matches = [len(wanted & set(map(folded, row.cells))) for row in rows[: first + 1]]
+    if first < len(rows) and matches[first] == len(wanted) > max(matches[:first], default=0):
+        return first
+    if any(matches[:first]):
+        return max(range(first), key=lambda i: (matches[i], i))
+    return None
+
+
+def _header_by_width(sheet: Sheet, first: int, width: int) -> Row | None:
+    """The last row above the data, if it has about as many cells."""
+    above = [row for row in sheet.rows[:first] if any(row.cells)]
+    needed = max(_filled(sheet.rows[first]) - 1, min(width, 2))
+    if not above or _filled(above[-1]) < needed:
+        return None
+    header = above[-1]
+    start = header.cells[0]
+    if start and not _TIME_NAME.fullmatch(folded(start)) and any(map(is_number, header.cells)):
+        raise sheet.fail(header, f"this is neither a header nor a row of numbers: it starts with {start[:40]!r}")
+    return header
+
+
+def _filled(row: Row) -> int:
+    return len([cell for cell in row.cells if cell])
+
+
+def _counts_columns(row: Row) -> bool:
+    """Whether the row is 0, 1, 2, ..., as pandas labels columns that have no names."""
+    labels = [cell for cell in row.cells if cell]
+    return len(labels) > 1 and labels == list(map(str, range(len(labels))))
+
+
 def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows under it."""
     rows = sheet.rows
@@ -44,37 +85,18 @@ def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
         raise ProblemError(f"{sheet.name}: the file holds no data")
     width = max(len(row.cells) for row in filled[-3:])
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), len(rows))
-    wanted = {folded(name) for name in names}
-    for row in filter(is_comment, rows[:first]):
-        row.cells[0] = row.cells[0].lstrip("#% ")
-        if sheet.delimiter == " " and row.cells[:1] == [""]:
-            del row.cells[0]
-    matches = [len(wanted & set(map(folded, row.cells))) for row in rows[: first + 1]]
-    if first < len(rows) and matches[first] == len(wanted) > max(matches[:first], default=0):
-        return rows[first], rows[first + 1 :]
-    if any(matches[:first]):
-        top = max(range(first), key=lambda i: (matches[i], i))
-        return rows[top], rows[top + 1 :]
+    _uncomment(sheet, rows[:first])
+    if (named := _header_by_name(rows, first, names)) is not None:
+        return rows[named], rows[named + 1 :]
     if first == len(rows):
         raise ProblemError(f"{sheet.name}: found no rows of numbers")
-    above = [row for row in rows[:first] if any(row.cells)]
-    if above and sum(map(bool, above[-1].cells)) >= max(sum(map(bool, rows[first].cells)) - 1, min(width, 2)):
-        header = above[-1]
-        if header.cells[0] and not _TIME_NAME.fullmatch(folded(header.cells[0])) and any(map(is_number, header.cells)):
-            raise sheet.fail(
-                header,
-                f"this is neither a header nor a row of numbers: it starts with {header.cells[0][:40]!r}",
-            )
+    if (header := _header_by_width(sheet, first, width)) is not None:
         return header, rows[first:]
-    labels = [cell for cell in rows[first].cells if cell]
-    if len(labels) > 1 and labels == list(map(str, range(len(labels)))) and rows[first].cells[0] == "":
-        return rows[first], rows[first + 1 :]
-    if (
-        len(labels) > 1
-        and labels == list(map(str, range(len(labels))))
-        and any("." in "".join(r.cells) for r in filled[1:2])
-    ):
-        raise sheet.fail(rows[first], "0, 1, ... may be column numbers or data; put the outputs' names in a header")
+    if _counts_columns(rows[first]):
+        if rows[first].cells[0] == "":
+            return rows[first], rows[first + 1 :]
+        if any("." in "".join(row.cells) for row in filled[1:2]):
+            raise sheet.fail(rows[first], "0, 1, ... may be column numbers or data; put the outputs' names in a header")
     while first and len(rows[first - 1].cells) == width > 1 and not any(rows[first - 1].cells):
         first -= 1  # with no header, empty cells above the first numbers are missing samples too
     return None, rows[first:]
@@ -91,9 +113,9 @@ def _rectangle(sheet: Sheet, header: Row | None, rows: list[Row]) -> tuple[list[
     rows = rows[next(i for i, row in enumerate(rows) if len(row.cells) == width or i == filled[0]) : filled[-1] + 1]
     for row in rows:
         if any(row.cells) and (len(row.cells) < width or any(row.cells[width:])):
-            hint = "; if it has decimal commas, separate the columns with semicolons" * (
-                len(row.cells) > width and sheet.delimiter == ","
-            )
+            hint = ""
+            if len(row.cells) > width and sheet.delimiter == ",":
+                hint = "; if it has decimal commas, separate the columns with semicolons"
             raise sheet.fail(row, f"expected {width} cells as in line {model.line}, found {len(row.cells)}{hint}")
         if not row.cells and width == 1:
             raise sheet.fail(
@@ -111,9 +133,12 @@ def _time_columns(headings: list[str], rows: list[Row], used: list[int], names: 
     if len(dated) > 1 and is_clock(cells[dated[1]]) and not is_clock(cells[dated[0]]):
         return dated[:2]
     named = [j for j in others if _TIME_NAME.fullmatch(folded(headings[j]))]
+    if dated or named:
+        return (dated or named)[:1]
+    # Else a leading column that no output needs: one too many where none is named, or one with no heading.
     by_order = len(others) == len(used)
-    leading = others[:1] == used[:1] and (len(used) == len(names) + 1 if by_order else not headings[used[0]])
-    return (dated or named or used[:leading])[:1]
+    spare = len(used) == len(names) + 1 if by_order else not headings[used[0]]
+    return used[:1] if spare and others[:1] == used[:1] else []
 
 
 def read_measurements(
@@ -137,7 +162,7 @@ def read_measurements(
     try:
         order, note = match_columns([headings[j] or f"(column {j + 1})" for j in columns], names)
     except ProblemError as error:
-        guess = "; the file is not UTF-8, so --encoding may be needed" * table.guessed_encoding
+        guess = "; the file is not UTF-8, so --encoding may be needed" if table.guessed_encoding else ""
         raise ProblemError(f"{path}: {error}{guess}") from None
     if table.guessed_encoding and note and "order" in note and not "".join(names).isascii():
         raise ProblemError(
@@ -170,16 +195,3 @@ def read_measurements(
     if len(record) > len(rows):
         notes.append(f"{len(record) - len(rows):,} skipped step(s) were taken as missing samples.")
     return Measurements(record, times.tolist(), headings[timed[0]] or "time", notes)
-
-
-def estimate_table(estimate: Estimate, measurements: Measurements) -> tuple[list[str], list[list[object]]]:
-    """Each row estimates the state at its own time. A predictor's last row is one step past the record."""
-    first = int(estimate.form == "filter")
-    names = estimate.state_names
-    header: list[str] = ["k", *names, *(f"var({name})" for name in names)]
-    figures = np.hstack([estimate.states, estimate.variances]).tolist()
-    rows = [[k, *figures[k]] for k in range(first, len(figures))]
-    if measurements.times is None:
-        return header, rows
-    label = "time" if folded(measurements.time_name) == "k" else measurements.time_name
-    return [label, *header], [[time, *row] for time, row in zip([*measurements.times, ""], rows, strict=False)]

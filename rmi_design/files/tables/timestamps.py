@@ -70,7 +70,7 @@ def _positions(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str], times: 
 
     def fail(bad: Array, text: str) -> ProblemError:
         i = int(np.argmax(bad))
-        more = f" ({bad.sum():,} such places)" * bool(bad.sum() > 1)
+        more = f" ({bad.sum():,} such places)" if bad.sum() > 1 else ""
         return sheet.fail(rows[i + 1], text.format(this=repr(stamps[i + 1]), last=repr(stamps[i])) + more)
 
     if (gaps < 0).any():

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from ...gains.quadratic import Quadratic
+from ...numerics.clock import at
 from ...numerics.linalg import Array, sandwich, trace
-from ...values.series import at
 from ..base import Move, Sample, masked
 from .paper import Paper, finite, petersen
 
@@ -36,15 +36,19 @@ class Hu2016(Paper):
         assert sample is not None
         system, links = self.system, self.system.links
         slopes, left, right = map(system.square.dense, self.linearization(k, sample.estimate))
-        A, noise = at(system.transition, k) + slopes, at(system.process.dense, k)
+        A = at(system.transition, k) + slopes
+        noise = at(system.process.dense, k)
+        # (19): P- = A (P^-1 - gamma F'F)^-1 A' + G G' / gamma + Q
         if left.any():
             if "gamma" in self.scalars:
                 gamma = self.admissible("gamma", k, sandwich(right, bound))
             else:
                 gamma = best_gamma(A, bound, right, trace(left))
-            bound, noise = petersen(bound, right, gamma), noise + left / gamma[..., None, None]
+            bound = petersen(bound, right, gamma)
+            noise = noise + left / gamma[..., None, None]
         predicted = sandwich(A, bound) + noise
+        # (20): the fading's variance times C E[x x'] C' joins the sensor noise.
         second = system.square.blocks(self.state_moment("epsilon", predicted, sample.prediction))
-        V = links.square.dense(links.terms(k + 1, second).inside)
+        V = links.square.dense(links.moments(k + 1, second).inside)
         H, V = masked(at(links.H.dense, k + 1), usable, V)
         return Move(Quadratic(predicted, H, V))

@@ -4,13 +4,13 @@ Equations (10) and (11)."""
 
 from typing import ClassVar
 
-from ...effects.plant.base import PerturbedOuter
+from ...effects.plant.perturbation import PerturbationTerm
 from ...errors import ProblemError
 from ...gains.quadratic import Quadratic
+from ...numerics.clock import at
+from ...numerics.joining import mix
 from ...numerics.linalg import Array, largest_eigenvalue, sandwich
-from ...system.coupling import mix
 from ...system.problem import Problem
-from ...values.series import at
 from ..base import Move, Sample, masked
 from .paper import Paper, finite, petersen
 
@@ -39,7 +39,7 @@ class Jia2020(Paper):
         super().__init__(problem, online)
         if not problem.per_node:
             raise ProblemError(f'{self.cite} has no cross-covariances, and so needs structure="per-node"')
-        problem.limits.require_per_node(self.cite)
+        problem.constraints.require_per_node(self.cite)
 
     def start(self) -> Array:
         return self.system.square.dense(self.system.starting_blocks())
@@ -48,6 +48,7 @@ class Jia2020(Paper):
         return self.state_moment(scalar, blocks, self.system.states.split(estimate))
 
     def _predict(self, k: int, X: Array, estimate: Array) -> Array:
+        """(10): each node's own error by Petersen's lemma, its neighbours' errors, and the random coupling."""
         system, mu1 = self.system, self.scalars["mu1"]
         slopes, left, right = self.linearization(k, estimate)
         seen, inner = sandwich(right, X), at(system.coupling.inner, k)
@@ -59,9 +60,9 @@ class Jia2020(Paper):
         own = sandwich(system.A.blocks(k) + slopes, petersen(X, right, epsilon)) + left / epsilon[..., None, None]
         predicted = (1 + mu1) * own + system.process.moment.blocks(k)
         predicted = predicted + (1 + 1 / mu1) * _from_neighbors(abs(system.coupling.outer(k)), sandwich(inner, X))
-        for effect in system.effects:
-            assert isinstance(effect, PerturbedOuter)
-            predicted = predicted + _from_neighbors(effect.size, sandwich(inner, self._second("mu2", X, estimate)))
+        for term in system.state_gains:
+            assert isinstance(term, PerturbationTerm)
+            predicted = predicted + _from_neighbors(term.size, sandwich(inner, self._second("mu2", X, estimate)))
         return predicted
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
@@ -69,7 +70,8 @@ class Jia2020(Paper):
         system, links = self.system, self.system.links
         mu3, mu4, mu5 = (self.scalars[name] for name in ("mu3", "mu4", "mu5"))
         predicted = self._predict(k, system.square.blocks(bound), sample.estimate)
-        terms = links.terms(k + 1, self._second("mu6", predicted, sample.prediction))
+        terms = links.moments(k + 1, self._second("mu6", predicted, sample.prediction))
+        # (11): the fading, the sensor noise and the hold error, each with its scalars.
         R = system.sensor.moment.each(k + 1)
         fading = terms.inside - R + (0.0 if terms.apart is None else terms.apart)
         V = (1 + 1 / mu4) * fading + (1 + 1 / mu5) * R

@@ -5,13 +5,18 @@ R(k+1) is eliminated: at the optimum it equals the right side of (29). Its state
 on the gain, and its error block is the tight step with the paper's factor 3 on the output noises.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
+from ...errors import ProblemError
+from ...gains.backends import Backend
+from ...gains.picker import Choice
 from ...gains.quadratic import Quadratic
 from ...numerics.linalg import Array
 from ...system.problem import Problem
-from ..base import Move, Sample
-from ..tight import Tight
+from ..base import Guarantee, Move, Sample
+from ..terms.tight import Tight
+from .li2023_storage import StoragePicker
 from .paper import Paper
 
 
@@ -21,6 +26,7 @@ class Li2023(Paper):
     form = "predictor"
     covers = frozenset({"bias", "multiplicative", "binary-encoding"})
     reads_data = False
+    has_own_inequalities = True
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
         super().__init__(problem, online)
@@ -31,5 +37,18 @@ class Li2023(Paper):
         assert isinstance(step, Quadratic) and step.V is not None
         return Move(replace(step, V=3 * step.V))
 
-    def promise(self) -> tuple[str, list[str]]:
+    def own_picker(self, backend: Backend) -> Callable[[int, Move], Choice]:
+        if backend.solver == "closed-form":
+            raise ProblemError(
+                f'the inequalities of {self.cite} have no closed form; use solver="auto" or method="tight"'
+            )
+        storage = StoragePicker(self.problem, self.structure, backend)
+
+        def choose(k: int, move: Move) -> Choice:
+            assert isinstance(move.step, Quadratic)
+            return storage.pick(k, move.step, self.constraints(k + 1))
+
+        return choose
+
+    def promise(self) -> tuple[Guarantee, list[str]]:
         return "guaranteed", self._tight.link_assumptions()

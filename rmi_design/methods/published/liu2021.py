@@ -5,23 +5,24 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...effects.link.round_robin import RoundRobin
 from ...errors import ProblemError
 from ...gains.quadratic import Quadratic
 from ...gains.structure import Structure
-from ...numerics.linalg import Array, apply, outer, sandwich
+from ...numerics.clock import at
+from ...numerics.linalg import HUGE, Array, apply, outer, sandwich
 from ...system.problem import Problem
 from ...system.system import System
-from ...values.series import at
-from ..base import Move, Sample, masked
+from ..base import Move, Sample, Theorem, masked
 from ..observer import Observer
-from .paper import Paper, petersen
+from .paper import Paper, largest_norm, petersen, theorem_constants
 
 
 def delay_laws(system: System) -> Array:
     """Each node's probability of each delay."""
-    laws = np.zeros((system.count, system.links.lags + 1))
+    laws = np.zeros((system.count, system.lags + 1))
     for chain in system.links.chains:
-        laws[chain.nodes, : chain.lags + 1] = chain.mean[0, :: chain.outputs]
+        laws[chain.nodes, : chain.lags + 1] = chain.delay_law[0]
     return laws
 
 
@@ -30,7 +31,7 @@ class History:
 
     def __init__(self, system: System) -> None:
         self.values: dict[int, Array] = {}
-        self.depth = system.count + system.links.lags + 1
+        self.depth = system.count + system.lags + 1
 
     def keep(self, k: int, value: Array) -> None:
         self.values[k] = value
@@ -48,8 +49,10 @@ class HeldOutputs:
         self.delays = np.floor(self.laws @ np.arange(self.laws.shape[1]) + 0.5 + 1e-12).astype(int)
 
     def turns(self, k: int) -> list[tuple[int, int]]:
-        ages = self.system.links.age(k)
-        return [(i, max(k - ages[i], 0)) for i in self.system.links.senders.tolist()]
+        """Each node that has a sensor, with the time of its last turn."""
+        senders, protocol = self.system.links.senders.tolist(), self.system.links.protocol
+        ages = protocol.age(k, len(senders)).tolist() if isinstance(protocol, RoundRobin) else [0] * len(senders)
+        return [(i, max(k - age, 0)) for i, age in zip(senders, ages, strict=True)]
 
     def expected(self, k: int, prediction: Array) -> Array:
         system = self.system
@@ -66,6 +69,9 @@ class HoldingObserver(Observer):
         self._held = HeldOutputs(system)
         self._held.predictions.keep(0, system.states.split(start))
 
+    def predict(self) -> Array:
+        return self.system.advance(self.k, self.estimate)[..., : self.system.states.total]
+
     def fresh(self) -> None:
         return None
 
@@ -76,6 +82,8 @@ class HoldingObserver(Observer):
 class Liu2021(Paper):
     key = "liu2021"
     cite = "Liu et al. 2021"
+    certifies_gamma = False
+    standard_estimator = False
     covers = frozenset({"random-delay", "round-robin", "nonlinear", "shared noise"})
     defaults: ClassVar[dict[str, float | None]] = {
         "alpha": 0.5,
@@ -105,7 +113,25 @@ class Liu2021(Paper):
     def observer(self, start: Array) -> Observer:
         return HoldingObserver(self.system, start)
 
+    def theorem(self) -> Theorem:
+        system = self.system
+        c = theorem_constants(system) | {"coupling": largest_norm(system.coupling.dense()), "f": 0.0, "remainder": 0.0}
+        x = system.x0
+        for k in range(system.horizon):
+            slopes, left, right = self.linearization(k, x)
+            c["f"] = max(c["f"], largest_norm(np.nan_to_num(slopes, nan=HUGE, posinf=HUGE, neginf=HUGE)))
+            c["remainder"] = max(c["remainder"], np.sqrt(largest_norm(left)) * largest_norm(right))
+            with np.errstate(all="ignore"):
+                x = system.advance(k, x)[: len(x)]
+        c["phi"] = c["a"] + c["coupling"] + c["f"] + c["remainder"]
+        conditions = {
+            f"phi = {c['phi']:.4g} is not below 1": c["phi"] < 1,
+            "C C' is singular at some node": c["c_low"] > 1e-8 * c["c_high"],
+        }
+        return Theorem(f"Theorem 3 of {self.cite}", c, conditions)
+
     def _predict(self, k: int, bound: Array, estimate: Array) -> Array:
+        """(14): the linear and the nonlinear part, joined by epsilon0."""
         system, eps = self.system, self.scalars["epsilon0"]
         slopes, left, right = map(system.square.dense, self.linearization(k, estimate))
         if left.any():
@@ -121,12 +147,14 @@ class Liu2021(Paper):
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
         assert sample is not None
-        system, held, (w1, w2, w3, w4, w5) = self.system, self._held, self.weights
+        system, held = self.system, self._held
+        w1, w2, w3, w4, w5 = self.weights
         if k == 0:
             held.predictions.keep(0, system.states.split(sample.estimate))
             self._keep_second(0, bound, sample.estimate)
         predicted = self._predict(k, bound, sample.estimate)
         self._keep_second(k + 1, predicted, sample.prediction)
+        # (15): the expected output, the prediction error, the delayed states and the sensor noise, for M senders.
         M = len(system.links.senders)
         V = w5 * M**2 * outer(held.expected(k + 1, sample.prediction))
         V = V + w2 * M * sandwich(system.C.blocks(k + 1), system.square.blocks(predicted))

@@ -7,64 +7,105 @@ import numpy as np
 
 from ..design.design import Design, structure_notes
 from ..design.hints import UNNOTICED_LOSS, unnoticed_losses
-from ..design.synthesize import synthesize, with_options
+from ..design.options import DesignOptions
+from ..design.synthesize import designed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
 from ..files.tables.columns import match_columns
 from ..methods.base import Method
-from ..methods.choose import method_for
-from ..methods.recursion import HUGE, Progress
-from ..numerics.blocks import BlockDiagonal, Matrices
-from ..numerics.linalg import Array
+from ..methods.choose import MethodName, method_for
+from ..methods.recursion import Progress
+from ..numerics.blocks import Matrices, stored
+from ..numerics.linalg import HUGE, Array
 from ..system.problem import Problem
 from .estimate import Estimate
 from .tracker import Tracker
 
 
-class Estimator:
-    """Estimator(design) runs fixed gains; Estimator(problem) computes them from each sample.
+def numeric_rows(values: Any, width: int, what: str, one_row: bool) -> Array:
+    """The values as [step, entry]. A row may be written as a column, and a lone entry without brackets."""
+    try:
+        given: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"{what}: expected numbers, with NaN for a missing one ({error})") from None
+    rows = given[None] if one_row else given
+    if rows.ndim == 1 and (width == 1 or not rows.size):
+        rows = rows.reshape(-1, width)
+    elif rows.shape[1:] == (width, 1):
+        rows = rows[..., 0]
+    if rows.shape[1:] != (width,):
+        expected = f"({width},)" if one_row else f"(steps, {width})"
+        raise ProblemError(f"{what}: expected shape {expected}, found {given.shape}")
+    return rows
 
-    A NaN in a sample means that this entry is missing. Online gains minimise each step's bound. Where a
-    requirement needs other gains and the method does not read the data, those are designed beforehand.
+
+class Estimator:
+    """Runs on measurements: with the fixed gains of a design, or with gains computed from each sample.
+
+    A NaN in a sample means that this one entry is missing. The others are used, and the bound is that of the gains
+    that were really applied. Online gains minimise each step's bound. Where a requirement needs other gains, those
+    are designed beforehand.
+
+    Parameters
+    ----------
+    problem : Design or Problem
+        A design gives fixed gains, and a problem online ones.
+    method : {"tight", "local", "published"}, default "tight"
+        For a problem, which bound the gains minimise.
+    options : dict, optional
+        For a problem, the scalars of ``method="published"``.
+
+    Attributes
+    ----------
+    design : Design or None
+        The fixed gains, if it runs any.
+    guarantee : {"exact", "guaranteed", "conditional"}
+    assumptions : list of str
+
+    Examples
+    --------
+    >>> estimator = rmi.Estimator(rmi.Problem(rmi.Node(A=1, C=1, R=1, P0=1), 10))
+    >>> estimator.step(2.0).round(3), estimator.bound.round(3)
+    (array([1.]), array([[0.5]]))
     """
 
     def __init__(
-        self, problem: Problem | Design, method: str = "tight", *, options: Mapping[str, Any] | None = None
+        self, problem: Problem | Design, method: MethodName = "tight", *, options: Mapping[str, Any] | None = None
     ) -> None:
-        self.design = problem if isinstance(problem, Design) else None
+        self.design: Design | None = None
         if isinstance(problem, Design):
-            self.problem, self.method = problem.problem, problem.method
+            self.design, self.problem, self.method = problem, problem.problem, problem.method
             if options or method not in ("tight", problem.method):
                 warn_of([f'A design has its gains and its method, "{self.method}", so method and options are ignored.'])
         else:
-            self.problem, self.method = with_options(problem, method, options), method
-            online = self._method()
-            if problem.hinf is not None or (problem.limits and not online.reads_data):
-                self.design = self._needed_design()
-            warn_of(self.problem.system.cautions)
+            online = method_for(problem, method, online=True, options=options)
+            self.problem, self.method = online.problem, online.name
+            if problem.hinf is not None or (problem.constraints and not online.reads_data):
+                design, _ = designed(self.problem, DesignOptions(method))
+                if design.active_steps or problem.hinf is not None:
+                    self.design = design
+            warn_of(online.cautions())
         self._unnoticed = unnoticed_losses(self.problem)
         self.reset()
-        promise = self._tracker.method.promise()
-        self.guarantee, self.assumptions = (self.design.guarantee, self.design.assumptions) if self.design else promise
-
-    def _needed_design(self) -> Design | None:
-        design = synthesize(self.problem, self.method)
-        return design if design.active_steps or self.problem.hinf is not None else None
+        if self.design is None:
+            self.guarantee, self.assumptions = self._tracker.method.promise()
+        else:
+            self.guarantee, self.assumptions = self.design.guarantee, self.design.assumptions
 
     def _method(self) -> Method:
-        return method_for(self.problem, self.method, online=self.design is None)
+        return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
 
     def reset(self) -> None:
         """Go back to k = 0."""
         method, gains = self._method(), None
         if self.design is not None:
-            gains, bounds = method.own_gains(self.design.gains), self.design.bounds
-            own_bounds = bounds.blocks if isinstance(bounds, BlockDiagonal) else bounds
-            method = method.covering_clipping(gains, own_bounds) or method
+            gains = method.own_gains(self.design.gains)
+            method = method.covering_clipping(gains, stored(self.design.bounds)) or method
         self._tracker = Tracker(method, gains)
 
     @property
     def k(self) -> int:
+        """The time of `state`: how many samples have been taken."""
         return self._tracker.observer.k
 
     @property
@@ -78,28 +119,16 @@ class Estimator:
         method = self._tracker.method
         return method.bounds(method.current(self._tracker.bound).copy())
 
-    def _samples(self, values: Any, rows: int) -> Array:
-        """`rows` is 0 for one sample, and 1 for a record."""
-        outputs = self.problem.system.outputs.total
-        try:
-            samples: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
-        except (TypeError, ValueError) as error:
-            raise ProblemError(f"measurements: expected numbers, with NaN for a missing one ({error})") from None
-        found = samples.shape
-        if samples.ndim == rows and (outputs == 1 or not samples.size):
-            samples = samples.reshape(*[-1] * rows, outputs)
-        elif samples.shape[rows:] == (outputs, 1):
-            samples = samples[..., 0]
-        if samples.shape[rows:] != (outputs,):
-            expected = f"(steps, {outputs})" if rows else f"({outputs},)"
-            raise ProblemError(f"measurements: expected shape {expected}, found {found}")
+    def _record(self, values: Any, one_sample: bool = False) -> Array:
+        """Checked samples, as [step, output]."""
+        samples = numeric_rows(values, self.problem.system.outputs.total, "measurements", one_sample)
         if np.isinf(samples).any():
-            step = self.k + (int(np.argmax(np.isinf(samples).any(axis=-1))) if rows else 0)
+            step = self.k + int(np.argmax(np.isinf(samples).any(axis=-1)))
             raise ProblemError(f"measurements at step {step}: expected finite numbers or NaN, found infinity")
-        if self.k + (len(samples) if rows else 1) > self.problem.horizon:
+        if self.k + len(samples) > self.problem.horizon:
             raise ProblemError(
                 f"measurements: the horizon is {self.problem.horizon} steps, and this needs "
-                f"{self.k + (len(samples) if rows else 1)}; use problem.replace(horizon=...)"
+                f"{self.k + len(samples)}; use problem.replace(horizon=...)"
             )
         return samples
 
@@ -146,31 +175,49 @@ class Estimator:
         raise DesignError(reason, Verdict("undecided", reason, step))
 
     def step(self, y: Any) -> Array:
-        """Take y(k+1) in the filter form or y(k) in the predictor form, and return the estimate of x(k+1)."""
+        """Take one sample.
+
+        Parameters
+        ----------
+        y : array_like of shape (outputs,), or pandas.Series
+            y(k+1) in the filter form, and y(k) in the predictor form.
+
+        Returns
+        -------
+        ndarray, shape (states,)
+            The estimate of x(k+1).
+        """
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
             y = self._from_frame(y.to_frame().T)[0][0]
-        sample = self._samples(y, 0)
+        sample = self._record(y, one_sample=True)[0]
         warn_of(self._loss_notes(sample))
         self._advance(sample)
         return self.state
 
     def run(self, Y: Any, *, progress: Progress | None = None) -> Estimate:
-        """Start again from k = 0 and take a whole record; Y[k] feeds gains[k].
+        """Start again from k = 0 and take a whole record.
 
-        The columns of a pandas DataFrame are matched to `problem.output_names`, or else taken in order.
+        Parameters
+        ----------
+        Y : array_like of shape (steps, outputs), or pandas.DataFrame
+            ``Y[k]`` feeds ``gains[k]``. A frame's columns are matched to the outputs by name, or else in order.
+        progress : callable, optional
+            Called with (task, done, total).
+
+        Returns
+        -------
+        Estimate
         """
         self.reset()
         note = None
         if hasattr(Y, "columns") and hasattr(Y, "iloc"):
             Y, note = self._from_frame(Y)
-        samples, tracker = self._samples(Y, 1), self._tracker
+        samples, tracker = self._record(Y), self._tracker
         warn_of(self._loss_notes(samples))
         method, system = tracker.method, self.problem.system
         first = method.current(tracker.bound)
-        states, bounds = (
-            np.empty((len(samples) + 1, system.states.total)),
-            np.empty((len(samples) + 1, *first.shape)),
-        )
+        states = np.empty((len(samples) + 1, system.states.total))
+        bounds = np.empty((len(samples) + 1, *first.shape))
         gains = np.empty((len(samples), *first.shape[:-2], *method.structure.mask.shape))
         innovations, spreads = np.empty((2, *samples.shape))
         states[0], bounds[0] = self.state, first
@@ -183,11 +230,22 @@ class Estimator:
             if progress:
                 progress("estimating", k + 1, len(samples))
         spreads[np.isnan(innovations)] = np.nan
-        record = (states, method.bounds(bounds), method.gains(gains), samples, innovations, spreads)
         return Estimate(
-            self.problem, *record, self.guarantee, self.assumptions, self._notes(samples) + ([note] if note else [])
+            problem=self.problem,
+            states=states,
+            bounds=method.bounds(bounds),
+            gains=method.gains(gains),
+            measurements=samples,
+            innovations=innovations,
+            innovation_bounds=spreads,
+            guarantee=self.guarantee,
+            assumptions=self.assumptions,
+            notes=self._notes(samples) + ([note] if note else []),
         )
 
     def __repr__(self) -> str:
         gains = "online" if self.design is None else "fixed"
         return f"Estimator({gains} gains, method={self.method!r}, {self.problem.form} form, k={self.k})"
+
+
+Design._estimator_class = Estimator

@@ -8,17 +8,18 @@ import numpy as np
 
 from .. import ceilings
 from ..errors import ProblemError
-from ..gains.constraint import Constraint, Kind, blur, usage
+from ..gains.constraint import Constraint, Kind, usage, usage_allowance
 from ..model.requirements import VarianceLimit
 from ..numerics.blocks import BlockDiagonal, Grid, Layout, Matrices
-from ..numerics.linalg import Array, diagonal, sandwich
-from ..values.series import Series, at
+from ..numerics.clock import at
+from ..numerics.linalg import Array, diagonal, inverse_root, sandwich
+from ..numerics.rounding import Rounding
+from ..values.series import Series
 from .system import System
-from .weights import inverse_root
 
 
 @dataclass(frozen=True)
-class Limit:
+class ScaledLimit:
     """The usage of M P M', with M a stack over k.
 
     `layout` says how M is stored: "network" as (k, row, state); "each" as (k, node, row, node's state),
@@ -46,12 +47,14 @@ def _levels(given: Series, size: int) -> Array:
     return levels
 
 
-class Limits:
+class Constraints:
+    """A problem's variance limits. `given` are the user's, and `parts` has each of their fields, scaled."""
+
     def __init__(self, limits: Any, system: System) -> None:
         self.system = system
         listed = [] if limits is None else limits if isinstance(limits, list | tuple) else [limits]
         self.given: list[VarianceLimit] = list(listed)
-        self.parts: list[Limit] = []
+        self.parts: list[ScaledLimit] = []
         for index, limit in enumerate(listed):
             where = "limit" if len(listed) == 1 else f"limit {index}"
             if not isinstance(limit, VarianceLimit):
@@ -63,27 +66,30 @@ class Limits:
     def __bool__(self) -> bool:
         return bool(self.parts)
 
-    def _read(self, limit: VarianceLimit, kind: Kind, where: str) -> Limit:
-        system, count = self.system, self.system.horizon + 1
-        n, width = system.n, system.states.width
+    def _read(self, limit: VarianceLimit, kind: Kind, where: str) -> ScaledLimit:
+        system = self.system
+        count = system.clock.instants
+        n, width = int(system.sizes.max()), system.states.width
         given = Series(getattr(limit, kind), f"{where}, {kind}", count, first=1, infinite=kind == "variances")
         on = None if limit.on is None else Series(limit.on, f"{where}, on", count, first=1)
         label = f"the {kind} limit" if where == "limit" else f"{where} ({kind})"
         if limit.per_node:
             rows = self._on(on, n, width, np.arange(n))
-            return Limit(kind, _scaled(kind, given, rows)[:, None], "each", label)
+            return ScaledLimit(kind, _scaled(kind, given, rows)[:, None], "each", label)
         if on is None and kind == "variances":
             size = n if given.is_scalar or given.shape[-1] == n or given.shape == (n, 1) else system.count * n
             levels = _levels(given, size)
-            return Limit(kind, np.eye(n, width) / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label)
+            return ScaledLimit(
+                kind, np.eye(n, width) / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label
+            )
         if on is None and (kind == "trace" or given.is_scalar):
-            return Limit(kind, _scaled(kind, given, np.eye(n, width)[None])[:, None], "stacked", label)
+            return ScaledLimit(kind, _scaled(kind, given, np.eye(n, width)[None])[:, None], "stacked", label)
         if on is None:
             ceilings.require_memory(
                 given.where, 2 * system.states.total**2, "set per_node=True for a limit on each node"
             )
         rows = self._on(on, len(system.plant), system.states.total, system.plant)
-        return Limit(kind, _scaled(kind, given, rows), "network", label)
+        return ScaledLimit(kind, _scaled(kind, given, rows), "network", label)
 
     @staticmethod
     def _on(on: Series | None, plant: int, total: int, where: Array) -> Array:
@@ -106,7 +112,7 @@ class Limits:
             found += [(part.kind, rows, part.label) for rows in np.split(M, states.nodes if separate else 1, axis=1)]
         return found
 
-    def constraints(self, k: int | Array, size: int | None = None) -> list[Constraint]:
+    def at(self, k: int | Array, size: int | None = None) -> list[Constraint]:
         """The limits on the bound at step k, for a bound of `size` rows whose first are the states."""
         constraints = []
         for kind, stack, label in self._dense:
@@ -129,38 +135,41 @@ class Limits:
                     'variances or the trace, set per_node=True in the limit, or use method="tight"'
                 )
 
-    def _node_usage(self, part: Limit, k: int, blocks: Array) -> tuple[float, Array]:
+    def _node_usage(self, part: ScaledLimit, k: int, blocks: Array) -> tuple[float, Array]:
         """The usage under a bound per node, and each node's share in it."""
         M = at(part.M, k)
         if part.layout == "network":
             M = np.moveaxis(self.system.states.split(M), -2, 0)
         M = M[0] if len(M) == 1 else M
-        shares = usage(part.kind, sandwich(M, blocks)) + blur(part.kind, M, blocks, k)
+        shares = usage(part.kind, sandwich(M, blocks)) + usage_allowance(part.kind, M, blocks, k)
         return float(shares.sum() if part.kind == "trace" and part.layout != "each" else shares.max()), shares
 
-    def usage(self, bounds: Matrices, side: int = 1) -> Array:
-        """The largest usage of any limit at each k, and 0 at k = 0. `side` -1 rounds a dense one down."""
-        steps, worst = np.arange(len(bounds)), np.zeros(len(bounds))
+    def usage(self, bounds: Matrices, rounding: Rounding = Rounding.UP) -> Array:
+        """The largest usage of any limit at each k, and 0 at k = 0."""
+        worst = np.zeros(len(bounds))
+        if not self.parts:
+            return worst
         if isinstance(bounds, BlockDiagonal):
-            for k in range(len(bounds)):
-                worst[k] = max((self._node_usage(p, k, bounds.blocks[k])[0] for p in self.parts), default=0.0)
-        else:
-            for part in (slice(j, j + 128) for j in range(0, len(bounds) if self else 0, 128)):
-                for constraint in self.constraints(steps[part]):
-                    worst[part] = np.maximum(worst[part], constraint.usage(bounds[part], side))
-        return np.where(steps > 0, worst, 0.0)
+            for k in range(1, len(bounds)):
+                worst[k] = max(self._node_usage(part, k, bounds.blocks[k])[0] for part in self.parts)
+            return worst
+        for first in range(1, len(bounds), 128):
+            steps = np.arange(first, min(first + 128, len(bounds)))
+            for constraint in self.at(steps):
+                worst[steps] = np.maximum(worst[steps], constraint.usage(bounds[steps], rounding))
+        return worst
 
-    def blurred(self, k: int, bound: Matrices) -> bool:
+    def lost_in_rounding(self, k: int, bound: Matrices) -> bool:
         """Whether rounding leaves some usage at step k uncertain by more than a thousandth."""
-        return isinstance(bound, np.ndarray) and any(c.blur(bound) > 1e-3 for c in self.constraints(k, len(bound)))
+        return isinstance(bound, np.ndarray) and any(c.usage_allowance(bound) > 1e-3 for c in self.at(k, len(bound)))
 
     def blame(self, k: int, bound: Matrices) -> tuple[str, float, list[int]]:
-        """The limit that the bound at step k strains most, its usage, and the nodes behind it."""
+        """The limit that the bound at step k uses most, its usage, and the nodes behind it."""
         if isinstance(bound, BlockDiagonal):
             found = [(*self._node_usage(part, k, bound.blocks), part.label) for part in self.parts]
             used, shares, label = max(found, key=lambda entry: entry[0])
             return label, used, np.flatnonzero(shares > 1).tolist() or leading_nodes(shares)
-        constraints = self.constraints(k)
+        constraints = self.at(k)
         worst = max(constraints, key=lambda constraint: float(constraint.usage(bound)))
         alike = [constraint for constraint in constraints if constraint.label == worst.label]
         return worst.label, float(worst.usage(bound)), culprits(alike, bound, self.system.states.owner)

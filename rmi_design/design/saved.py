@@ -1,0 +1,111 @@
+"""Opening a saved design, and making sure that what it claims holds for its problem."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import DesignWarning, ProblemError, warn_of
+from ..files.designs import read_design, reading_design
+from ..files.disk import FilePath
+from ..numerics.blocks import stored, variances
+from ..numerics.linalg import outer
+from ..numerics.rounding import rms
+from ..system.problem import Problem, require_problem
+from .analysis import Analysis
+from .design import NOT_MET, Design
+
+# This release made no allowance for rounding or clipping, so its designs are checked as they are read.
+UNGUARDED = "0.1.0"
+
+
+def _require_fit(design: Design, problem: Problem) -> None:
+    system = problem.system
+    expected = (problem.form, system.horizon, system.states.total, system.outputs.total)
+    found = (design.form, len(design.gains), design.bounds.shape[-1], design.gains.shape[-1])
+    if expected != found:
+        raise ProblemError(
+            f"the problem's form, horizon, states and outputs are {expected}, but the design's are {found}"
+        )
+
+
+def _understates(design: Design, analysis: Analysis) -> bool:
+    """Whether the design claims a variance, a gamma or a verdict that its gains are not certified for."""
+    saved, fresh = variances(design.bounds), variances(analysis.bounds)
+    if (saved < 0).any() or (saved < 0.98 * fresh - 1e-12 * np.maximum.accumulate(fresh)).any():
+        return True
+    if design._stated_gamma is not None and not (analysis.gamma or 0.0) <= 1.001 * design._stated_gamma:
+        return True
+    return design.status == "feasible" and not analysis.met
+
+
+def _close(first: float | None, second: float | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first == second or abs(first - second) <= 1e-6 * max(abs(second), 1.0)
+
+
+def _is_same(design: Design, analysis: Analysis) -> bool:
+    """Whether the design's claims are those that its gains have under this problem."""
+    saved, fresh = stored(design.bounds), stored(analysis.bounds)
+    sizes = rms(fresh) + 1e-6 * rms(fresh).max(axis=0)
+    return (
+        design.guarantee == analysis.guarantee
+        and bool((np.abs(saved - fresh) <= 1e-7 * outer(sizes)).all())
+        and _close(design.margin, analysis.margin)
+        and _close(design._stated_gamma, analysis.gamma if analysis.problem.hinf else None)
+    )
+
+
+def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
+    note = f"{reason}, so its gains were certified again."
+    if not analysis.met:
+        note += " They do not meet the requirements."
+    warnings.warn(note, DesignWarning, stacklevel=3)
+    kept = {name: getattr(design, name) for name in ("solver", "sdp_steps", "active_steps", "weight", "refined")}
+    return Design._certified(analysis, status="feasible" if analysis.met else NOT_MET, notes=[note], **kept)
+
+
+def load_design(path: FilePath, problem: Problem | None = None) -> Design:
+    """Open a design that `Design.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        The .npz file.
+    problem : Problem, optional
+        Needed only if the original held Python code, which is never saved. If it is not the problem that the
+        design was made for, the gains are certified again for it, with a warning.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> design = rmi.synthesize(rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 10))
+    >>> design.save("design.npz")
+    >>> rmi.load_design("design.npz").mean_trace == design.mean_trace
+    True
+    """
+    if problem is not None:
+        require_problem(problem)
+    data = read_design(path, problem)
+    with reading_design(path):
+        design = Design._of(data)
+        if data.problem is not None:
+            _require_fit(design, data.problem)
+    if problem is not None:
+        analysis = design.analyze()
+        if not _is_same(design, analysis):
+            return _certified_again(design, analysis, "The design was saved for another problem")
+    elif data.problem is not None and data.version == UNGUARDED:
+        try:
+            analysis = design.analyze()
+        except ProblemError as error:
+            note = f"Release {UNGUARDED} saved this design, and its claims cannot be certified: {error}"
+            warn_of([note])
+            return replace(design, guarantee="conditional", notes=[*design.notes, note])
+        if _understates(design, analysis):
+            return _certified_again(design, analysis, f"Release {UNGUARDED} saved a claim that is not true")
+    return design

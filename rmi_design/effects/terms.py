@@ -1,0 +1,160 @@
+"""The typed terms: all that a bound, a certificate or an export knows of an effect.
+
+    type           adds                              to
+    SignalGain     (mean + sum_r xi_r N_r) C x       the signal, in place of C x
+    WhiteError     d, zero-mean given the past       the noisy signal
+    BoundedError   d, of any correlation             the noisy signal
+    StateGain      sum_r xi_r M_r x                  the next state
+    UncertainGain  G Delta E x, norm(Delta) <= 1     the next state
+    Remainder      what a slope leaves of f          the next state
+
+The xi are white with variance 1. Plant terms take and give one zero-padded block per node.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ProblemError
+from ..numerics.joining import entrywise
+from ..numerics.linalg import Array
+
+
+@dataclass(frozen=True)
+class ErrorTerm:
+    """A bound on the error d that an effect adds to the signal: ``E[d d'] <= moment``.
+
+    Parameters
+    ----------
+    moment : ndarray, shape (..., outputs, outputs)
+        The bound. Leading axes are batch axes, and broadcast against those of the signal's power.
+    white : bool, default False
+        A promise that d has zero mean given everything before it, other links' errors included. Such an error
+        is added exactly. Any other may be correlated with anything, and is joined.
+    least : ndarray, optional
+        A lower bound on the moment of a white error, which the floors use. If it is the same object as
+        `moment`, the moment is exact, and so can the design be.
+
+    Examples
+    --------
+    >>> rmi.ErrorTerm.entrywise([1.0, 2.0]).moment
+    array([[3., 0.],
+           [0., 6.]])
+    """
+
+    moment: Array
+    white: bool = False
+    least: Array | None = None
+
+    @classmethod
+    def entrywise(cls, sizes: ArrayLike) -> "ErrorTerm":
+        """An error of unknown correlation, from a bound on each entry alone.
+
+        Parameters
+        ----------
+        sizes : array_like, shape (..., outputs)
+            A bound s_j on the root mean square of each entry. A number stands for one output.
+
+        Returns
+        -------
+        ErrorTerm
+            With the moment ``diag(s_j * sum(s))``.
+        """
+        return cls(entrywise(np.atleast_1d(np.asarray(sizes, dtype=float))))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`source` is the kind of effect that the term comes from."""
+
+    source: str
+
+
+@dataclass(frozen=True, eq=False)
+class SignalGain(Term):
+    """A random matrix on [C x(k); ...; C x(k - lags)], drawn afresh for each link and step.
+
+    `mean` is [time, output, input], and `scatter` holds the N_r as [time, r, output, input]. `outcomes()` lists
+    (probability over time, matrix) as one output sees them. `erases` says that the gain can be exactly zero.
+    """
+
+    mean: Array
+    scatter: Array
+    lags: int
+    outcomes: Callable[[], list[tuple[Array, Array]]]
+    erases: bool = False
+
+
+@dataclass(frozen=True)
+class Span:
+    """The range outside which a link clips, and the distance between its levels."""
+
+    low: float
+    high: float
+    spacing: float
+
+
+@dataclass(frozen=True, eq=False)
+class LinkError(Term):
+    """What the two kinds of error on the noisy signal share. `Effect` documents the fields."""
+
+    error: Callable[[Array, int], ErrorTerm]
+    decode: Callable[[Array, Array, int], tuple[Array, ErrorTerm] | None]
+    uses_power: bool
+    varies: bool
+    disturbances: int
+    assumption: str | None
+    span: Span | None
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteError(LinkError):
+    exact: bool = False
+
+
+class BoundedError(LinkError):
+    pass
+
+
+class StateGain(Term, ABC):
+    """Zero-mean given the past, and uncorrelated between nodes."""
+
+    # Whether the M_r hold an unknown parameter, for which zero is admissible.
+    uncertain: ClassVar[bool] = False
+
+    @abstractmethod
+    def moment(self, k: int, X: Array) -> Array:
+        """A bound on each node's second moment of the term, from that of its state, [..., node, row, column]."""
+
+    @abstractmethod
+    def factors(self, k: int | Array) -> list[tuple[int, int, Array]]:
+        """(i, j, M) such that additions xi M x_j to node i have at least the term's energy. M is on plant states."""
+
+
+class UncertainGain(Term, ABC):
+    """Delta is unknown, does not depend on the noises, and may be zero."""
+
+    # Whether each Delta is a multiple of the identity.
+    scalar: ClassVar[bool] = False
+
+    @abstractmethod
+    def moment(self, k: int, X: Array) -> Array:
+        """A bound on each node's second moment of the term, from that of every node's state."""
+
+    @abstractmethod
+    def factors(self, k: int) -> list[tuple[Array, Array]]:
+        """(G, E) on the whole network's states, such that the term is the sum of the G Delta E x."""
+
+
+def require_known(terms: Iterable[Term], known: tuple[type[Term], ...], reader: str) -> None:
+    """Refuse a term of a type that `reader` was not written for, since leaving it out would prove too much."""
+    if (term := first_unknown(terms, known)) is not None:
+        raise ProblemError(f"{reader} does not cover {term.source} (a term of the type {type(term).__name__})")
+
+
+def first_unknown(terms: Iterable[Term], known: tuple[type[Term], ...]) -> Term | None:
+    return next((term for term in terms if not isinstance(term, known)), None)

@@ -1,0 +1,52 @@
+"""For which problems a gamma can be proved."""
+
+from ..effects.plant.nonlinearity import Remainder
+from ..effects.terms import BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, first_unknown
+from ..system.problem import Problem
+from ..system.system import System
+
+COVERED = (SignalGain, WhiteError, BoundedError, StateGain, UncertainGain, Remainder)
+
+
+def in_white_sense(problem: Problem) -> bool:
+    return problem.hinf is not None and problem.hinf.disturbance == "white"
+
+
+def has_uncertainty(system: System) -> bool:
+    """Whether some term is known only by a bound on its norm."""
+    return system.f is not None or bool(system.uncertain_gains)
+
+
+def _white_obstacle(system: System) -> str | None:
+    if has_uncertainty(system):
+        return "the remainder of f and the deviation of an interval are not white"
+    if not system.links.white:
+        return "the error of a quantizer or trigger is not white"
+    if system.has_input and system.state_drives_error:
+        return "the known input drives the error and is not white"
+    return None
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why no gamma can be proved for this problem, if that is so."""
+    system = problem.system
+    if (term := first_unknown(system.terms, COVERED)) is not None:
+        return f"the certificate does not cover {term.source}"
+    if system.f is not None:
+        for f, nodes in system.f.groups:
+            if f.spread is None:
+                return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
+        if system.state_drives_error:
+            return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
+    if {"interval", "perturbation"} <= system.features:
+        return "an interval coupling cannot be combined with a perturbed one"
+    # In the filter form, the sample also shows the random gains of the step that led to it.
+    plant_scatters = system.form.predicts_first and bool(system.state_gains)
+    if any(not chain.white and (chain.scatters or plant_scatters) for chain in system.links.chains):
+        return (
+            "the error of a quantizer or trigger depends on the fading, delay or multiplicative noise of "
+            "the same step, which the bounded real lemma does not allow"
+        )
+    if in_white_sense(problem) and (reason := _white_obstacle(system)):
+        return f'{reason}; use disturbance="worst-case"'
+    return None

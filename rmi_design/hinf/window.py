@@ -1,0 +1,141 @@
+"""The error loop's matrices over a window of steps.
+
+With nu = [eta; d], and E = [0; I] placing the error in eta:
+
+    eta(k+1) = (open - E K seen) nu + sum_r xi_r (into - E K scatter)_r reads_r nu.
+
+The xi_r are the random gains: white, uncorrelated, and of variance 1.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..numerics.blocks import enlarge
+from ..numerics.clock import at
+from ..numerics.linalg import Array
+from .signals import Entrances, Signals
+from .uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One xi. `reads` nu enters eta through `into`, and the innovation through `scatter`."""
+
+    into: Array
+    scatter: Array
+    reads: Array
+
+
+class Window:
+    """Stacks for k = first, first + 1, ...
+
+    The random terms lie side by side in `into` and `scatter`, and under one another in `reads`. `same` is 1
+    between the columns that share a xi. `penalty` is multiplier E'E, for the uncertainty's output.
+    """
+
+    def __init__(self, signals: Signals, multiplier: float, first: int, count: int) -> None:
+        self.signals, self.system = signals, signals.system
+        self.first, self.steps = first, first + np.arange(count)
+        self._times = self.system.form.sampled(self.steps)
+        entrances = signals.entrances(first, count)
+        sizes = [signals.size, entrances.process.shape[2], entrances.known.shape[2]]
+        ends = np.cumsum([*sizes, sum(G.shape[2] for G in entrances.measured)])
+        w, u, v = (slice(start, stop) for start, stop in pairwise(ends))
+
+        self.open = self._open_loop(entrances, w, u)
+        self.penalty: Array | None = None
+        if signals.uncertainty is not None:
+            self._add_uncertainty(signals.uncertainty, multiplier, slice(v.stop, None))
+
+        fresh = self.system.links.scheduled(self._times)
+        self._fresh = np.ones((count, self.system.outputs.total, 1)) if fresh is None else fresh[..., None]
+        self._H = self._fresh * at(self.system.links.H.dense, self._times)
+        # eta at the time of the sample, as a function of nu.
+        self._measured = self.system.form.measured(np.eye(signals.size, signals.width)[None], self.open)
+        self.seen = self._H @ self._measured[:, signals.errors]
+        self.seen[:, :, v] = self._fresh * np.concatenate(entrances.measured, axis=2)
+
+        terms = []
+        if signals.with_state:
+            plant = self._plant_terms()
+            terms = plant + self._link_terms(plant)
+        self._lay_out(terms)
+
+    def _current_rows(self) -> list[slice]:
+        """Where the current error, and the current state if eta has it, lie in eta. The plant moves both alike."""
+        starts = {0, self.signals.errors.start}
+        return [slice(start, start + self.system.states.total) for start in starts]
+
+    def _open_loop(self, entrances: Entrances, w: slice, u: slice) -> Array:
+        signals, system = self.signals, self.system
+        A = system.stacked_transition(self.steps)
+        if signals.uncertainty is not None:
+            A = A + enlarge(signals.uncertainty.slope, system.stack.total)
+        open_loop = np.zeros((len(self.steps), signals.size, signals.width))
+        for rows in self._current_rows():
+            stack = slice(rows.start, rows.start + system.stack.total)
+            open_loop[:, stack, stack] = A
+            open_loop[:, rows, w] = entrances.process
+        # The estimator knows u, so it moves the state and not the error.
+        open_loop[:, : system.states.total, u] = entrances.known
+        return open_loop
+
+    def _add_uncertainty(self, uncertainty: Uncertainty, multiplier: float, r: slice) -> None:
+        steps = self.steps.tolist()
+        into = np.array([uncertainty.into(k) for k in steps]) / np.sqrt(multiplier)
+        for rows in self._current_rows():
+            self.open[:, rows, r] = into
+        reads = np.array([uncertainty.reads(k, self.signals.size) for k in steps])
+        self.penalty = multiplier * reads.mT @ reads
+
+    def _plant_terms(self) -> list[RandomTerm]:
+        """xi M x_j enters node i's state and its error alike."""
+        signals, system = self.signals, self.system
+        places = np.tile(np.eye(system.stack.total), (2, 1))
+        entries_of_nu = np.eye(signals.width)
+        terms = []
+        for i, j, M in (factor for term in system.state_gains for factor in term.factors(self.steps)):
+            if M.any():
+                into = places[:, system.states.index[i, : M.shape[-2]]]
+                scatter = self._H @ system.form.measured(np.zeros(into.shape), into)[signals.errors]
+                terms.append(RandomTerm(into, scatter, M @ entries_of_nu[system.states.index[j, : M.shape[-1]]]))
+        return terms
+
+    def _link_terms(self, plant: list[RandomTerm]) -> list[RandomTerm]:
+        """xi N C s enters the innovation. In the filter form, s holds this step's plant terms, each with its own xi."""
+        signals, system, links = self.signals, self.system, self.system.links
+        C = system.C.each(self._times)
+        terms = []
+        for chain in (chain for chain in links.chains if chain.scatters):
+            nowhere = np.zeros((signals.size, chain.outputs))
+            for node, own in zip(chain.nodes, links.positions(chain), strict=True):
+                reader = links.reader(chain, C[..., node, :, :]) @ np.eye(signals.size)[system.stack.index[node]]
+                scatter = self._fresh * np.eye(system.outputs.total)[:, own]
+                sources = [reader @ self._measured]
+                if system.form.predicts_first:
+                    sources += [shown @ term.reads for term in plant if (shown := reader @ term.into).any()]
+                for N in chain.scatter.swapaxes(0, 1):
+                    terms += [RandomTerm(nowhere, scatter, at(N, self._times) @ source) for source in sources]
+        return terms
+
+    def _lay_out(self, terms: list[RandomTerm]) -> None:
+        count, widths = len(self.steps), [term.into.shape[1] for term in terms]
+        label = np.repeat(np.arange(len(terms)), widths)
+        self.same = (label[:, None] == label).astype(float)
+        self.into = np.empty((count, self.signals.size, len(label)))
+        self.scatter = np.empty((count, self.system.outputs.total, len(label)))
+        self.reads = np.empty((count, len(label), self.signals.width))
+        for term, (start, stop) in zip(terms, pairwise(np.cumsum([0, *widths])), strict=True):
+            self.into[:, :, start:stop] = term.into
+            self.scatter[:, :, start:stop] = term.scatter
+            self.reads[:, start:stop] = term.reads
+
+    def closed(self, gains: Array) -> tuple[Array, Array]:
+        """(open - E K seen, into - E K scatter), from the whole horizon's gains."""
+        K = at(gains, self.steps)
+        mean, random = self.open.copy(), self.into.copy()
+        mean[:, self.signals.errors] -= K @ self.seen
+        random[:, self.signals.errors] -= K @ self.scatter
+        return mean, random

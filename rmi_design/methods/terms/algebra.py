@@ -1,0 +1,120 @@
+"""How a second moment is stored: one matrix for the network, or one block per node.
+
+The recipe of the bound is the same for both. A "moment" is on the stacked state, in the algebra's own layout.
+"Blocks" are always [..., node, row, column], padded with zeros.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...effects.terms import UncertainGain
+from ...numerics.linalg import Array
+from ...numerics.rounding import Rounding, rounded_sandwich
+from ...system.chain import LinkMoments
+from ...system.system import System
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The sample as H s + inside + errors + apart; see `LinkMoments`. `errors` is None if there are none.
+
+    `owners[a, j]` is 1 where output a belongs to the j-th error.
+    """
+
+    H: Array
+    inside: Array
+    errors: Array | None
+    apart: Array | None
+    owners: Array
+
+    def masked(self, usable: Array | None) -> "Outputs":
+        if usable is None:
+            return self
+        keep = usable[..., :, None] & usable[..., None, :]
+        errors, apart = (None if moment is None else moment * keep for moment in (self.errors, self.apart))
+        return Outputs(self.H * usable[..., None], self.inside * keep, errors, apart, self.owners)
+
+
+class Algebra(ABC):
+    # The side of a moment.
+    size: int
+
+    def __init__(self, system: System, rounding: Rounding) -> None:
+        self.system, self.rounding = system, rounding
+
+    def moved(self, A: Array, moment: Array) -> Array:
+        """A moment A', with the allowance for rounding."""
+        return rounded_sandwich(A, moment, self.rounding)
+
+    def stacked(self, moment: Array) -> Array:
+        """The moment of s(0), from that of x(0)."""
+        copies = self.system.lags + 1
+        return np.tile(moment, (copies, copies))
+
+    @abstractmethod
+    def initial_covariance(self) -> Array:
+        """Of x(0)."""
+
+    @abstractmethod
+    def outer(self, vector: Array) -> Array:
+        """s s'."""
+
+    @abstractmethod
+    def stack_blocks(self, moment: Array) -> Array:
+        """Each node's block, on its stacked states."""
+
+    @abstractmethod
+    def current_blocks(self, moment: Array) -> Array:
+        """Each node's block, on its current state."""
+
+    @abstractmethod
+    def white(self, k: int, blocks: Array | None) -> Array:
+        """The process noise's moment, plus blocks that are uncorrelated between nodes."""
+
+    @abstractmethod
+    def correlated(self, blocks: Array) -> Array:
+        """Blocks of unknown correlation between nodes, as one term."""
+
+    @abstractmethod
+    def transition(self, k: int, slopes: Array | None = None) -> Array:
+        """The matrix that moves a moment, with the blocks `slopes` of f added."""
+
+    @abstractmethod
+    def left_out(self, k: int, moment: Array) -> list[Array]:
+        """Terms for the part of the known transition that `transition` leaves out."""
+
+    @abstractmethod
+    def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
+        """Terms for the G Delta E x, from the state's second moment."""
+
+    def carried(self, k: int, A: Array, gains: Sequence[UncertainGain], state: "StateMoments") -> list[Array]:
+        """Terms that sum to A d + G Delta E x, for the state's deviation d."""
+        return [self.moved(A, state.deviation), *self.uncertain(k, gains, state.second)]
+
+    @abstractmethod
+    def mean_output(self, k: int) -> Array:
+        """H."""
+
+    @abstractmethod
+    def by_output(self, values: Array) -> Array:
+        """A vector over the network's outputs, laid out as the columns of a gain."""
+
+    @abstractmethod
+    def outputs(self, k: int, moments: LinkMoments) -> Outputs:
+        """The links' moments in the algebra's layout."""
+
+    @abstractmethod
+    def unknown_errors(self, sizes: Array) -> Array:
+        """The moment of errors on the outputs, from their root mean squares [..., node, output]."""
+
+
+@dataclass(frozen=True)
+class StateMoments:
+    """The true state as s = nominal + d: a noise-free trajectory, a bound on E[d d'], and one on E[s s']."""
+
+    nominal: Array
+    deviation: Array
+    second: Array

@@ -1,0 +1,144 @@
+"""How much the encoders will clip, and whether that matters to a bound.
+
+The mean and the spread of every signal follow from the model. Their tails are taken to be Gaussian.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...numerics.clock import at, over
+from ...numerics.gaussian import overload
+from ...numerics.joining import join
+from ...numerics.linalg import Array, apply, diagonal, outer
+from ...system.chain import Chain
+from ...system.system import System
+from .algebra import Algebra
+from .plant import PlantBound
+
+# Clipping is left out of a bound while it raises no variance by more than this share.
+TOLERATED = 0.015
+# Below this share of the link's white noise, no loop that forgets in a million steps can make it matter.
+HARMLESS = 1e-12
+
+
+@dataclass(frozen=True)
+class Clipping:
+    """The clipped part d of each sample. Arrays are [step, node, output], for the sample that gains[step] reads.
+
+    By Bussgang's theorem, d = mean - share (y - E y) + residual, and the residual is uncorrelated with every
+    Gaussian variable. `size`, `linear` and `residual` are the root mean squares of d and of those two parts.
+    """
+
+    share: float
+    size: Array
+    linear: Array
+    residual: Array
+    harmless: bool
+    enough: float  # a range that clips next to nothing
+
+    @property
+    def percent(self) -> str:
+        if self.share < 1e-9:
+            return "none"
+        return f"{100 * self.share:.2g}%" if self.share < 0.1 else f"{100 * self.share:.0f}%"
+
+    def advice(self) -> str:
+        return (
+            f"The encoder's range is too narrow: {self.percent} of the samples are predicted to be clipped, and the "
+            f"bound includes that error. A range of {self.enough:g} would avoid it."
+        )
+
+    def assumption(self, covered: bool) -> str:
+        if covered:
+            return f"Encoded signals have Gaussian tails. {self.advice()}"
+        return f"Encoded signals have Gaussian tails. Then {self.percent} of the samples clip, too few to matter."
+
+    @np.errstate(all="ignore")
+    def matters(self, algebra: Algebra, gains: Array, bounds: Array) -> bool:
+        """Whether clipping raises a variance of these bounds by more than TOLERATED, under these gains.
+
+        Each part of d drives an error of its own, D(k+1) = join(loop D loop', K M K'). The first may line up
+        with the error e that the bounds cover, and the second adds to it:
+
+            variance = (rms(e) + rms(linear))^2 + rms(residual)^2.
+        """
+        if self.harmless:
+            return False
+        system, driven = algebra.system, None
+        for k, variances in enumerate(diagonal(bounds)[1:]):
+            time, gain = system.form.sampled(k), gains[k]
+            if (fresh := system.links.scheduled(time)) is not None:
+                gain = gain * algebra.by_output(fresh)[..., None, :]
+            terms = [gain @ algebra.unknown_errors(np.stack([at(self.linear, k), at(self.residual, k)])) @ gain.mT]
+            if driven is not None:
+                A, H = algebra.transition(k), algebra.mean_output(time)
+                loop = A - gain @ system.form.measured(H, H @ A)
+                terms.append(loop @ driven @ loop.mT)
+            driven = join(terms)
+            linear, residual = diagonal(driven)[..., : variances.shape[-1]]
+            if not (2 * np.sqrt(np.abs(variances * linear)) + linear + residual <= TOLERATED * variances).all():
+                return True
+        return False
+
+
+def _rounded_up(value: float) -> float:
+    """To three digits."""
+    if not 0 < value < np.inf:
+        return value
+    digit = 10.0 ** (np.floor(np.log10(value)) - 2)
+    return float(f"{np.ceil(value / digit) * digit:.3g}")
+
+
+def _signal(system: System, chain: Chain, times: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """The mean and the spread of what reaches the encoder, as [outcome of the random gains, step, link, output]."""
+    links = system.links
+    reader = links.reader(chain, links.of(chain, system.C.blocks(times)))
+    mean = apply(reader, means[:, chain.nodes])
+    covariance = reader @ covariances[:, chain.nodes] @ reader.mT
+    noise = links.of(chain, system.sensor.moment.blocks(times))[..., chain.slots, chain.slots]
+    centres, spreads = [], []
+    for _, gain in chain.outcomes:
+        centre = apply(gain, mean)
+        scatter = gain @ covariance @ gain.T + noise
+        centres.append(centre)
+        spreads.append(np.sqrt(np.abs(diagonal(scatter))) + chain.error_before_encoder(times, scatter + outer(centre)))
+    return np.array(centres), np.array(spreads)
+
+
+@np.errstate(all="ignore")
+def forecast(plant: PlantBound) -> Clipping:
+    system = plant.system
+    times = system.form.sampled(np.arange(system.horizon))
+    share, square, linear = np.zeros((3, system.horizon, system.count, system.outputs.width))
+    harmless, lowest, highest, encoded = True, np.inf, -np.inf, 0
+    stride = max(1, 1_000_000 // (system.count * system.stack.width**2))
+    for first in range(0, system.horizon, stride):
+        steps = slice(first, first + stride)
+        states = map(plant.state, times[steps].tolist())
+        pairs = [(system.stack.split(state.nominal), plant.algebra.stack_blocks(state.deviation)) for state in states]
+        means, covariances = map(np.array, zip(*pairs, strict=True))
+        for chain in system.links.chains:
+            if chain.encoder is None or (span := chain.encoder.span) is None:
+                continue
+            centres, spreads = _signal(system, chain, times[steps], means, covariances)
+            clipped = overload(centres, spreads, span.low, span.high)
+            law = np.array([over(p, times[first], centres.shape[1]) for p, _ in chain.outcomes])[..., None, None]
+            own = (steps, chain.nodes, chain.slots)
+            share[own] = (law * clipped.share).sum(axis=0)
+            square[own] = (law * clipped.square).sum(axis=0)
+            linear[own] = (law * (clipped.mean**2 + (clipped.share * spreads) ** 2)).sum(axis=0)
+            harmless &= bool(clipped.square.max() <= HARMLESS * span.spacing**2 / 4)
+            # The finer the encoder, the farther out a clipped sample still outweighs its rounding.
+            reach = spreads * np.sqrt(2 * np.log(256 * (span.high - span.low) / span.spacing))
+            lowest = min(lowest, float(np.nan_to_num(centres - reach, nan=-np.inf).min()))
+            highest = max(highest, float(np.nan_to_num(centres + reach, nan=np.inf).max()))
+            encoded += centres[0].size
+    return Clipping(
+        share=float(np.nan_to_num(share, nan=1.0).sum()) / encoded,
+        size=np.sqrt(square),
+        linear=np.sqrt(linear),
+        residual=np.sqrt(np.maximum(square - linear, 0.0)),
+        harmless=harmless,
+        enough=_rounded_up(max(highest, -lowest)),
+    )

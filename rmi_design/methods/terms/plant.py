@@ -1,0 +1,107 @@
+"""The plant's part of a step, and the moments of the true state.
+
+    x(k+1) = A x + noise + sum_j r_j
+
+The noise is white: the process noise and the random gains on the state. The r_j may be correlated with
+anything: the uncertain gains, the remainder of f, and what the algebra leaves out of A.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...numerics.joining import join
+from ...numerics.linalg import Array
+from .algebra import Algebra, StateMoments
+
+# Searches pass over the horizon many times, so up to this length every step's moments are kept.
+KEPT_STEPS = 128
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """What the state puts into one step: the white noise's moment, and terms of unknown correlation."""
+
+    noise: Array
+    errors: list[Array]
+
+
+class PlantBound:
+    """With `nominal`, every uncertain parameter is zero, which is one admissible value."""
+
+    def __init__(self, algebra: Algebra, nominal: bool, keep_history: bool) -> None:
+        self.algebra, self.system = algebra, algebra.system
+        system = self.system
+        self.state_gains = [term for term in system.state_gains if not (nominal and term.uncertain)]
+        self.uncertain_gains = [] if nominal else system.uncertain_gains
+        self.reads_state = bool(self.state_gains or self.uncertain_gains)
+        # Whether the state's deviation from its noise-free trajectory has zero mean.
+        self.white = system.f is None and not self.uncertain_gains
+        self._keep_history = keep_history
+        self._states: dict[int, StateMoments] = {}
+        self._forcings: dict[int, Forcing] = {}
+
+    def forcing(self, k: int, second: Array | None) -> Forcing:
+        """`second` bounds E[s s'], and is needed only if the plant `reads_state`."""
+        algebra = self.algebra
+        if second is None or not self.reads_state:
+            return Forcing(algebra.white(k, None), [])
+        blocks = algebra.current_blocks(second)
+        white = [term.moment(k, blocks) for term in self.state_gains]
+        noise = algebra.white(k, sum(white[1:], white[0]) if white else None)
+        return Forcing(noise, algebra.uncertain(k, self.uncertain_gains, second))
+
+    def offline_forcing(self, k: int) -> Forcing:
+        if not self.reads_state:
+            return self.forcing(k, None)
+        if k not in self._forcings:
+            self._forcings[k] = self.forcing(k, self.state(k).second)
+        return self._forcings[k]
+
+    def transition(self, k: int, moment: Array, point: Array | None, online: bool) -> tuple[Array, list[Array]]:
+        """How a deviation from `point` with this moment moves: a matrix, and terms of unknown correlation."""
+        algebra, f = self.algebra, self.system.f
+        slopes, errors = None, []
+        if f is not None:
+            assert point is not None
+            states = self.system.states
+            at_point = states.split(point[..., : states.total])
+            slopes, remainders = f.linearize(k, at_point, algebra.current_blocks(moment), online)
+            if remainders.any():
+                errors.append(algebra.correlated(remainders))
+        return algebra.transition(k, slopes), errors + algebra.left_out(k, moment)
+
+    def about(self, nominal: Array, deviation: Array) -> StateMoments:
+        """E[s s'] is the sum of the two moments if the deviation has zero mean, and their join otherwise."""
+        square = self.algebra.outer(nominal)
+        return StateMoments(nominal, deviation, square + deviation if self.white else join([square, deviation]))
+
+    def first_state(self) -> StateMoments:
+        system = self.system
+        nominal = system.stacked(system.x0)
+        deviation = self.algebra.stacked(self.algebra.initial_covariance())
+        if not self.white and system.f is None and not system.has_input:
+            # Measured from zero, which is then a trajectory too, the state needs no join with its mean.
+            return self.about(np.zeros(nominal.shape), deviation + self.algebra.outer(nominal))
+        return self.about(nominal, deviation)
+
+    def next_deviation(self, k: int, state: StateMoments, noise: Array) -> Array:
+        """The deviation obeys the prediction, with no correction."""
+        A, errors = self.transition(k, state.deviation, state.nominal, online=False)
+        return join([*self.algebra.carried(k, A, self.uncertain_gains, state), *errors]) + noise
+
+    def state(self, k: int) -> StateMoments:
+        """The true state's moments at step k. They owe nothing to the gains, so they are kept."""
+        known = self._states
+        if k in known:
+            return known[k]
+        if not known or k < next(iter(known)):
+            known.clear()
+            known[0] = self.first_state()
+        for j in range(next(reversed(known)), k):
+            deviation = self.next_deviation(j, known[j], self.offline_forcing(j).noise)
+            known[j + 1] = self.about(self.system.advance(j, known[j].nominal), deviation)
+            if not self._keep_history:
+                known.pop(j - 1, None)
+                self._forcings.pop(j - 1, None)
+        return known[k]

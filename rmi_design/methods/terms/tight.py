@@ -1,0 +1,135 @@
+"""method="tight": one bound on the whole network's error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...effects.terms import UncertainGain
+from ...gains.riccati import Schedule
+from ...numerics.blocks import Grid, enlarge
+from ...numerics.clock import at
+from ...numerics.joining import entrywise, join, join_nodes
+from ...numerics.linalg import Array, diagonal, outer, positive_part, symmetric
+from ...numerics.rounding import Rounding
+from ...system.chain import LinkMoments
+from ...system.system import System
+from .algebra import Algebra, Outputs, StateMoments
+from .method import TermMethod
+
+
+def absolute_value(a: Array, like: Array | None) -> Array:
+    """A matrix above both a and -a."""
+    return 2 * positive_part(a, like) - a
+
+
+class NetworkAlgebra(Algebra):
+    def __init__(self, system: System, rounding: Rounding) -> None:
+        super().__init__(system, rounding)
+        self.size = system.stack.total
+        self._stack_grid = Grid(system.stack, system.stack)
+        self._owners = np.eye(system.links.count)[system.links.link_of]
+
+    def _current(self, moment: Array) -> Array:
+        size = self.system.states.total
+        return moment[..., :size, :size]
+
+    def _embedded(self, blocks: Array) -> Array:
+        return enlarge(self.system.square.dense(blocks), self.size)
+
+    def initial_covariance(self) -> Array:
+        return self.system.P0.dense[0]
+
+    def outer(self, vector: Array) -> Array:
+        return outer(vector)
+
+    def stack_blocks(self, moment: Array) -> Array:
+        return self._stack_grid.blocks(moment)
+
+    def current_blocks(self, moment: Array) -> Array:
+        return self.system.square.blocks(self._current(moment))
+
+    def white(self, k: int | Array, blocks: Array | None) -> Array:
+        noise = enlarge(at(self.system.process.dense, k), self.size)
+        return noise if blocks is None else noise + self._embedded(blocks)
+
+    def correlated(self, blocks: Array) -> Array:
+        return self._embedded(join_nodes(blocks))
+
+    def transition(self, k: int, slopes: Array | None = None) -> Array:
+        A = self.system.stacked_transition(k)
+        return A if slopes is None or not slopes.any() else A + self._embedded(slopes)
+
+    def left_out(self, k: int, moment: Array) -> list[Array]:
+        return []
+
+    def _directions(self, k: int, gains: Sequence[UncertainGain]) -> list[Array]:
+        """The G E of the terms delta G E x, whose delta is a scalar."""
+        return [enlarge(G @ E, self.size) for term in gains if term.scalar for G, E in term.factors(k)]
+
+    def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
+        return [self.moved(direction, second) for direction in self._directions(k, gains)]
+
+    def carried(self, k: int, A: Array, gains: Sequence[UncertainGain], state: StateMoments) -> list[Array]:
+        """The moment of (A + delta E) d is A D A' + delta (A D E' + E D A') + delta^2 E D E'.
+
+        The cross term is known up to its sign, so its absolute value covers it. Joining would charge for full
+        correlation, and make a stable plant look unstable.
+        """
+        directions, D = self._directions(k, gains), state.deviation
+        if not directions:
+            return [self.moved(A, D)]
+        total = self.moved(A, D) + join([self.moved(E, D) for E in directions])
+        # The plain absolute value has the least trace, but its rounding would swamp states of a far smaller scale.
+        like = total if diagonal(total).max() > 1e8 * diagonal(total).min() else None
+        for E in directions:
+            total = total + absolute_value(2 * symmetric(A @ D @ E.T), like)
+        if not state.nominal.any():
+            return [total]
+        return [total, *(outer(E @ state.nominal) for E in directions)]
+
+    def mean_output(self, k: int | Array) -> Array:
+        return at(self.system.links.H.dense, k)
+
+    def by_output(self, values: Array) -> Array:
+        return values
+
+    def outputs(self, k: int | Array, moments: LinkMoments) -> Outputs:
+        square, sensor = self.system.links.square, self.system.sensor
+        inside = square.dense(moments.inside)
+        if sensor.source is not None:
+            inside = inside + (at(sensor.dense, k) - at(sensor.moment.dense, k))
+        errors, apart = (None if blocks is None else square.dense(blocks) for blocks in (moments.error, moments.apart))
+        return Outputs(self.mean_output(k), inside, errors, apart, self._owners)
+
+    def unknown_errors(self, sizes: Array) -> Array:
+        return entrywise(self.system.outputs.flatten(sizes))
+
+
+class Tight(TermMethod):
+    name = "tight"
+    refinable = True
+    algebra_type = NetworkAlgebra
+    algebra: NetworkAlgebra
+
+    def start(self) -> Array:
+        return self.algebra.stacked(self.system.initial_error() if self.floor else self.system.starting_bound())
+
+    def schedule(self, first: int, count: int) -> Schedule | None:
+        """With white terms alone, every step's noises are known in advance."""
+        system, plant = self.system, self.plant
+        if not (plant.white and self.links.white) or self.floor or self.covers_clipping:
+            return None
+        steps = first + np.arange(count)
+        times = system.form.sampled(steps)
+        noises, seconds = [], []
+        if plant.reads_state or self.needs_power:
+            for k, time in zip(steps.tolist(), times.tolist(), strict=True):
+                noises.append(plant.offline_forcing(k).noise)
+                seconds.append(plant.state(time).second)
+        X = self.algebra.stack_blocks(np.array(seconds)) if self.needs_power else None
+        outputs = self.algebra.outputs(times, self.links.moments(times, X)).masked(self.links.scheduled(times))
+        V = outputs.inside if outputs.apart is None else outputs.inside + outputs.apart
+        Q = np.array(noises) if noises else self.algebra.white(steps, None)
+        stacks = (system.stacked_transition(steps), Q, outputs.H, V)
+        A, Q, H, V = (np.broadcast_to(stack, (count, *stack.shape[-2:])) for stack in stacks)
+        return Schedule(A, Q, H, V, system.form.predicts_first)

@@ -1,0 +1,91 @@
+"""Time: the estimator's form, how long tables are, and how they are read.
+
+A stack is an array with time as its first axis. It has one entry if it is constant. It is read modulo its
+length, so a stack over one period serves for ever.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from .linalg import Array
+
+Value = TypeVar("Value")
+FormName = Literal["filter", "predictor"]
+
+
+@dataclass(frozen=True)
+class Form:
+    """gains[k] multiplies y(k + lead)."""
+
+    name: FormName
+    lead: int
+
+    @property
+    def predicts_first(self) -> bool:
+        return self.lead == 1
+
+    def sampled(self, k: Any) -> Any:
+        """The time of the sample that gains[k] multiplies."""
+        return k + self.lead
+
+    def measured(self, now: Value, following: Value) -> Value:
+        """Of something at k and at k + 1, the one that this sample reads."""
+        return following if self.predicts_first else now
+
+    @property
+    def sample(self) -> str:
+        return self.measured("y(k)", "y(k+1)")
+
+    @property
+    def recursion(self) -> str:
+        return f"x^(k+1) = prediction + gains[k] ({self.sample} - expected {self.sample})"
+
+
+FORMS: dict[str, Form] = {"filter": Form("filter", 1), "predictor": Form("predictor", 0)}
+
+
+class Period(int):
+    """The length of a table that repeats for ever."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How many entries each kind of table needs. `horizon` is a `Period` if time does not end."""
+
+    horizon: int
+    form: Form
+
+    @property
+    def endless(self) -> bool:
+        return isinstance(self.horizon, Period)
+
+    @property
+    def steps(self) -> int:
+        """For what drives the plant."""
+        return self.horizon
+
+    @property
+    def samples(self) -> int:
+        """For the sensors and the links."""
+        return self.horizon if self.endless else self.horizon + self.form.lead
+
+    @property
+    def instants(self) -> int:
+        """For what is asked of every bound."""
+        return self.horizon if self.endless else self.horizon + 1
+
+
+def at(stack: Array, k: int | Array) -> Array:
+    """Entry k of a stack, or the entries for an array of k. A constant keeps no time axis."""
+    return stack[k % len(stack)] if len(stack) > 1 else stack[0]
+
+
+def over(stack: Array, first: int, count: int) -> Array:
+    """`count` entries from k = first; a constant is broadcast, not copied."""
+    if len(stack) == 1:
+        return np.broadcast_to(stack, (count, *stack.shape[1:]))
+    if first + count <= len(stack):
+        return stack[first : first + count]
+    return at(stack, first + np.arange(count))

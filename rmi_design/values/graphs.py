@@ -1,0 +1,29 @@
+"""A node-by-node matrix, kept sparse."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import ProblemError
+from . import adapters
+from .series import Series, call_at
+
+
+def square_sparse(value: Any, count: int, steps: int | None, where: str) -> list[Any]:
+    """A node-by-node matrix as one sparse matrix, or one per step, without ever making a sparse one dense."""
+    if callable(value) and steps is not None:
+        values = (call_at(value, k, where) for k in range(steps))
+        return [square_sparse(v, count, None, f"{where} at step {k}")[0] for k, v in enumerate(values)]
+    if adapters.is_graph(value):
+        value = adapters.graph_matrix(value)
+    if not sparse.issparse(value):
+        return [sparse.csr_array(matrix) for matrix in Series(value, where, steps).matrix(count, count)]
+    if value.shape != (count, count):
+        raise ProblemError(f"{where}: expected shape ({count}, {count}), a row per node, found {value.shape}")
+    if np.iscomplexobj(value) or not np.isfinite(sparse.csr_array(value).data).all():
+        raise ProblemError(f"{where}: expected finite real numbers, found NaN, infinity or complex ones")
+    matrix = sparse.csr_array(value, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return [matrix]
