@@ -13,6 +13,7 @@ from .effects.link.binary import BinaryEncoding
 from .effects.link.delay import RandomDelay
 from .effects.link.fading import Fading
 from .effects.link.log_quantizer import LogQuantizer
+from .effects.link.packet_loss import PacketLoss
 from .effects.link.round_robin import RoundRobin
 from .effects.link.trigger import EventTrigger
 from .effects.plant.interval import Interval
@@ -23,7 +24,7 @@ from .estimation.estimator import Estimator
 from .files.problems import example, load_problem
 from .gains.conic import SolverSettings
 from .model.network import Network
-from .model.node import Bias, Node
+from .model.node import Bias, Node, Sensor
 from .model.requirements import HInfinity, VarianceLimit
 from .proofs.boundedness import Boundedness, boundedness
 from .simulation.simulate import simulate
@@ -58,11 +59,13 @@ __all__ = [
     "LogQuantizer",
     "Network",
     "Node",
+    "PacketLoss",
     "Problem",
     "ProblemError",
     "RandomDelay",
     "RoundRobin",
     "Search",
+    "Sensor",
     "Simulation",
     "SolverSettings",
     "Sweep",

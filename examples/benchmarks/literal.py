@@ -34,7 +34,7 @@ def literal_steps(problem, solver="CLARABEL"):
     """Yields (objective, gain) for k = 0, 1, ... The problem must be shaped like the paper's example."""
     system, gamma = problem.system, problem.hinf.gamma
     nodes, n, m = system.kinds, system.states.total, system.outputs.total
-    link, zero = nodes[0].channel[0], np.zeros((n, n))
+    link, zero = problem.network.nodes[0].channel[0], np.zeros((n, n))
     start = np.concatenate([system.x0, system.x0 - system.xhat0])
     P, R = gamma**2 * np.eye(2 * n), np.outer(start, start) + np.kron(np.ones((2, 2)), system.P0.dense[0])
     plant = np.eye(2 * n)[n + system.plant]
@@ -56,7 +56,7 @@ def literal_steps(problem, solver="CLARABEL"):
         for i, node in enumerate(nodes):
             terms = [_at(M, k) for M in node.multiplicative]
             direction = np.linalg.svd(np.hstack(terms))[0][:, :1]
-            place = np.eye(n)[:, system.states.index[i, : system.n]]
+            place = np.eye(n)[:, system.states.index[i, : system.sizes[i]]]
             pis.append(np.tile(place @ direction, (2, 1)))
             Pis.append(block_diag(place @ sum(M.T @ M for M in terms) @ place.T, zero))
             constraints.append(_negative(-cp.reshape(multipliers[i], (1, 1), order="C"), pis[-1], -Pbar))  # (34)

@@ -1,5 +1,7 @@
 """Random networks with random mixes of effects, for the sweeps here and for the property tests."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import rmi_design as rmi
@@ -23,7 +25,10 @@ def _channel(rng, effects):
         "trigger": rmi.EventTrigger(rng.uniform(0.05, 1)),
         "binary": rmi.BinaryEncoding(int(rng.integers(6, 10)), 60.0, rng.uniform(0, 5e-4)),
     }
-    return [effect for name, effect in choices.items() if name in effects and rng.random() < 0.8]
+    link = [effect for name, effect in choices.items() if name in effects and rng.random() < 0.8]
+    if {"loss", "bursts"} & set(effects) and rng.random() < 0.8:
+        link.append(rmi.PacketLoss(rng.uniform(0.05, 0.5), rng.uniform(1, 4) if "bursts" in effects else None))
+    return link
 
 
 def _node(rng, n, horizon, effects, blind):
@@ -74,6 +79,16 @@ def random_problem(seed, effects=(), form=None, structure=None, horizon=6, **mor
     )
     drawn = FORMS[rng.integers(2)], ("per-node", "neighbors", "full")[rng.integers(3)]
     return rmi.Problem(network, horizon, form=form or drawn[0], structure=structure or drawn[1], **more)
+
+
+def steady_problem(seed, effects=(), **more):
+    """A random problem whose matrices are frozen at k = 0, with an infinite horizon."""
+    problem = random_problem(seed, effects, **more)
+    frozen = [
+        replace(node, **{name: getattr(node, name)[0] for name in "ACu" if getattr(node, name) is not None})
+        for node in problem.network.nodes
+    ]
+    return problem.replace(network=replace(problem.network, nodes=frozen), horizon="infinite")
 
 
 def random_mix(seed, among=EXACT + BOUNDED):

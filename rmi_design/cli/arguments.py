@@ -15,7 +15,9 @@ from .. import ceilings
 from ..design.design import Design
 from ..design.saved import load_design
 from ..errors import ProblemError
+from ..files.matrices import read_matrix
 from ..files.problems import PREFIX, ProblemFile
+from ..files.schema import REFERENCE
 from ..methods.choose import MethodName
 from ..values import series
 
@@ -53,6 +55,12 @@ def value_of(text: str) -> Any:
         except (ValueError, RecursionError):
             continue
     return text.strip()
+
+
+def matrix_of(text: str, name: str) -> Any:
+    """A value, or the matrix in the file that the text names."""
+    reference = REFERENCE.fullmatch(text.strip())
+    return value_of(text) if reference is None else read_matrix(Path(reference[1]), reference[2], name)
 
 
 def _pair(text: str, option: str) -> tuple[str, str]:

@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated, Any, cast
 
 import numpy as np
 from typer import Argument, Option
@@ -20,8 +20,11 @@ from ..files.tables.cells import csv_text, write_csv
 from ..files.tables.columns import folded
 from ..files.tables.measurements import Measurements, read_measurements
 from ..numerics.clock import FORMS
+from ..numerics.linalg import Array
+from ..report.result import plain
 from ..simulation import simulate as simulating
 from ..simulation.white_noise import NoiseLaw
+from ..system.problem import Problem
 from . import arguments as given
 from .arguments import chosen_method
 from .output import deliver, progress_bar
@@ -35,6 +38,10 @@ def simulate(
     method: MaybeMethod = None,
     runs: Annotated[int, Option(help="Number of runs.")] = 2000,
     seed: given.Seed = 0,
+    steps: Annotated[int | None, Option(help="Number of steps; the horizon by default.")] = None,
+    inputs: Annotated[
+        str | None, Option(help="The run-time input: a number, a list, or a file with a row per step.")
+    ] = None,
     noise: Annotated[str, Option(help="gaussian or bounded.")] = "gaussian",
     uncertainty: Annotated[str, Option(help="actual, low, high, ends or uniform.")] = "actual",
     inner: Annotated[str | None, Option(help="The true inner coupling, where it is an interval.")] = None,
@@ -47,7 +54,7 @@ def simulate(
 ) -> None:
     """Run the true plant through the real channel, and hold the error against the bound."""
     loaded = given.source(source, changes, online=online, method=method)
-    given.require_writable([source, loaded], report=report, plot=plot)
+    given.require_writable([source, loaded, *filter(None, [inputs])], report=report, plot=plot)
     subject: Design | Estimator
     with given.cluster(scheduler) as executor, progress_bar() as progress:
         if isinstance(loaded, Design):
@@ -61,6 +68,8 @@ def simulate(
             subject,
             runs,
             seed,
+            steps=steps,
+            U=None if inputs is None else given.matrix_of(inputs, "U"),
             noise=cast(NoiseLaw, noise),
             uncertainty=cast(Placement, uncertainty),
             inner=true_inner,
@@ -84,6 +93,20 @@ def estimate_table(estimate: Estimate, measurements: Measurements) -> tuple[list
     return [label, *header], [[time, *row] for time, row in zip([*measurements.times, ""], rows, strict=False)]
 
 
+def _samples_and_inputs(problem: Problem, record: Measurements) -> tuple[Array, Array | None]:
+    """A row's input acts from that row's time on. In the filter form, that is on the way to the next row."""
+    Y, U = np.split(record.values, [len(problem.output_names)], axis=1)
+    if not U.size:
+        return Y, None
+    if np.isnan(U).any():
+        row, column = np.argwhere(np.isnan(U))[0]
+        raise ProblemError(f"the input {problem.input_names[column]} has no value in row {row + 1} of the data")
+    if problem.system.form.predicts_first:
+        record.notes.append("A row's input acts from that row's time on, so the input before the first row is zero.")
+        U = np.vstack([np.zeros(U.shape[1]), U[:-1]])
+    return Y, U
+
+
 def estimate(
     source: given.SourceName,
     measurements: Annotated[Path, Argument(help="A CSV or xlsx table with a row per step.")],
@@ -104,13 +127,14 @@ def estimate(
     problem = loaded.problem if isinstance(loaded, Design) else loaded()
     record = read_measurements(
         measurements,
-        problem.output_names,
+        [*problem.output_names, *problem.input_names],
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
         fill_gaps=fill_gaps,
     )
-    if len(record.values) > problem.horizon:
+    Y, U = _samples_and_inputs(problem, record)
+    if problem.horizon != "infinite" and len(record.values) > problem.horizon:
         if isinstance(loaded, Design):
             raise ProblemError(
                 f"{measurements} has {len(record.values):,} steps, but the design has gains for {problem.horizon:,}; "
@@ -119,7 +143,7 @@ def estimate(
         problem = loaded({"horizon": len(record.values)})
     with progress_bar() as progress:
         estimator = loaded.estimator() if isinstance(loaded, Design) else Estimator(problem, chosen_method(method))
-        result = estimator.run(record.values, progress=progress)
+        result = estimator.run(Y, U, progress=progress)
     result.notes += record.notes
     if out:
         write_csv(out, *estimate_table(result, record))
@@ -133,6 +157,8 @@ def export(
     out: Annotated[list[Path], Option(help="A file to write: .mat, .csv, .c or .h. It may be repeated.")],
     method: MaybeMethod = None,
     refine: given.Refine = False,
+    prefix: Annotated[str, Option(help="Starts every name in the C code.")] = "rmi",
+    precision: Annotated[str, Option(help="The C code's type: double or float.")] = "double",
     changes: given.Changes = None,
     as_json: given.Json = False,
 ) -> None:
@@ -145,19 +171,22 @@ def export(
             if isinstance(loaded, Design)
             else synthesize(loaded(), chosen_method(method), refine=refine, progress=progress)
         )
-    for path in out:
-        design.export(path)
+    # The style is for the C files; with none among them, the export says that it does not apply.
+    styled = [path for path in out if path.suffix.lower() in (".c", ".h")] or out
+    style: dict[str, Any] = {"prefix": prefix, "precision": precision}
+    costs = [design.export(path, **(style if path in styled else {})) for path in out]
+    cost = next((cost for cost in costs if cost is not None), None)
     facts = {
         "files": list(map(str, out)),
         "form": design.form,
         "recursion": FORMS[design.form].recursion,
         "guarantee": design.guarantee,
+        "float_cost": plain(cost),
     }
-    print(
-        json.dumps(facts)
-        if as_json
-        else f"wrote {', '.join(map(str, out))}\n{design.form} form: {FORMS[design.form].recursion}"
-    )
+    lines = [f"wrote {', '.join(map(str, out))}", f"{design.form} form: {FORMS[design.form].recursion}"]
+    if cost is not None:
+        lines.append(f"float moves the estimates by {cost:.2g} of their standard deviation")
+    print(json.dumps(facts) if as_json else "\n".join(lines))
 
 
 def example(

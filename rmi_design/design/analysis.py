@@ -1,22 +1,33 @@
 """Everything that can be said of given gains."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..gains.constraint import first_broken
-from ..hinf.certificate import Certificate, best_scaled
+from ..hinf.certificate import Certificate
 from ..hinf.coverage import obstacle
+from ..hinf.level import best_scaled, certificate_of
 from ..hinf.loop import ErrorLoop
-from ..methods.base import Guarantee, Method
+from ..methods.base import Guarantee, Method, Unsettled
 from ..methods.choose import MethodName, method_for
 from ..methods.recursion import Trajectory, follow, with_clipping
+from ..methods.steady import decay
 from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
 from ..proofs.precision import rounding_shows_at
+from ..proofs.settling import settles_at
 from ..system.problem import Problem
+
+
+class Late(NamedTuple):
+    """A limit that the settled bound meets, but not from its `start` on."""
+
+    label: str
+    start: int
+    settles_at: int | None
 
 
 class Analysis:
@@ -80,7 +91,7 @@ class Analysis:
         if not self._path.method.certifies_gamma or obstacle(self.problem):
             return None
         gains = self._path.own_gains
-        return Certificate(best_scaled(self._loop or ErrorLoop(self.problem), gains), gains)
+        return certificate_of(best_scaled(self._loop or ErrorLoop(self.problem), gains), gains)
 
     @cached_property
     def gamma(self) -> float | None:
@@ -119,7 +130,36 @@ class Analysis:
     @property
     def step(self) -> int | None:
         """The first step at which a limit is broken."""
-        return first_broken(self.usage)
+        return first_broken(self.usage) if self._late is None else max(self._late.start, 1)
+
+    @cached_property
+    def _late(self) -> Late | None:
+        if not self.problem.system.clock.endless or first_broken(self.usage) is not None:
+            return None
+        for limit in self.problem.constraints.separately():
+            label, start = limit.parts[0].label, limit.parts[0].start
+            if start is not None:
+                since = settles_at(self._path, limit)
+                if since is None or since > max(start, 1):
+                    return Late(label, start, since)
+        return None
+
+    @cached_property
+    def settles_at(self) -> int | None:
+        """With an infinite horizon, the step from which the limits hold, given the initial error.
+
+        With no limit, it is the step from which the bound's trace stays within 1% of the settled one. None for a
+        finite horizon, or if that takes over 100,000 steps.
+        """
+        return settles_at(self._path, self.problem.constraints) if self.problem.system.clock.endless else None
+
+    @cached_property
+    def decay(self) -> float | None:
+        """With an infinite horizon, the factor by which each step shrinks a large error's mean square."""
+        if not self.problem.system.clock.endless:
+            return None
+        with np.errstate(all="ignore"):
+            return decay(self._path.method, self._path.own_gains)
 
     @property
     def limit_met(self) -> bool:
@@ -155,6 +195,8 @@ class Analysis:
 
 def analysis_of(method: Method, gains: Any) -> Analysis:
     path = with_clipping(follow(method, method.own_gains(gains)))
+    if isinstance(path.stopped, Unsettled):
+        raise ProblemError(str(path.stopped))
     if path.stopped is not None:
         raise ProblemError(f"under these gains the bound overflows at step {path.steps + 1}")
     return Analysis(path)

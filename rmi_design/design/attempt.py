@@ -8,8 +8,10 @@ import numpy as np
 
 from ..gains.constraint import MET, first_broken
 from ..gains.picker import NoGain, SolverFailure
+from ..methods.base import Unsettled
 from ..methods.recursion import Trajectory
 from ..model.requirements import HINF_LABEL
+from ..proofs.proof import when
 from ..system.constraints import culprits
 from .analysis import Analysis
 from .design import PAPER_ONLY, WHITE_ONLY, Design, Status
@@ -39,7 +41,7 @@ class Attempt:
     def met(self) -> bool:
         """Whether the requirements are met in the method's own terms, which for a paper may prove less."""
         analysis = self.analysis
-        if analysis is None or not analysis._own_usage.max() <= MET:
+        if analysis is None or not analysis._own_usage.max() <= MET or analysis._late is not None:
             return False
         return self.white_only or analysis.hinf_met
 
@@ -55,7 +57,7 @@ class Attempt:
     def step(self) -> int | None:
         """The k of the first bound that fails; None if only the horizon as a whole does."""
         broken = first_broken(self.path.method.problem.constraints.usage(self.path.bounds))
-        if broken is not None:
+        if broken is not None or isinstance(self.path.stopped, Unsettled):
             return broken
         return self.path.steps + 1 if self.analysis is None else self.analysis.step
 
@@ -73,17 +75,26 @@ class Attempt:
     def failure(self) -> Failure:
         path, step = self.path, self.step
         problem, stopped = path.method.problem, path.stopped
+        if isinstance(stopped, Unsettled):
+            return Failure(None, [], str(stopped))
+        if self.analysis is not None and (late := self.analysis._late) is not None:
+            since = f"only from step {late.settles_at}" if late.settles_at else "but the start outlasts the search"
+            return Failure(
+                late.label, [], f"the settled bound meets {late.label}, {since}, and it starts at step {late.start}"
+            )
         if self.met and step is not None:
             return self._unproved()
         if step is not None and step <= path.steps:
             label, used, nodes = problem.constraints.blame(step, path.bounds[step])
-            return Failure(label, nodes, f"the closed-form bound is {used:.7g} times {label} at step {step}")
+            return Failure(
+                label, nodes, f"the closed-form bound is {used:.7g} times {label} {when(problem.system, step)}"
+            )
         if isinstance(stopped, NoGain):
             label = stopped.constraint.label
             nodes = culprits(
                 [stopped.constraint], stopped.bound, np.resize(problem.system.states.owner, len(stopped.bound))
             )
-            return Failure(label, nodes, f"no gain was found that meets {label} at step {step}")
+            return Failure(label, nodes, f"no gain was found that meets {label} {when(problem.system, path.steps + 1)}")
         if isinstance(stopped, SolverFailure):
             return Failure(None, [], f"at step {step} (gains[{path.steps}]), {stopped}")
         if stopped is not None:

@@ -1,15 +1,19 @@
 """A certified gain schedule."""
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar, Literal, get_args
 
-from ..errors import ProblemError
+import numpy as np
+
+from ..errors import ProblemError, warn_of
 from ..files.designs import DesignData, write_design
 from ..files.disk import FilePath
-from ..files.export import export
+from ..files.exports.c_source import CStyle, Precision
+from ..files.exports.formats import export
 from ..methods.base import Guarantee, Method, Scope
 from ..methods.choose import MethodName, holds_for_fixed_gains, method_for
+from ..methods.recursion import under_gains
 from ..numerics.blocks import Matrices, traces
 from ..numerics.clock import FORMS, FormName
 from ..numerics.linalg import Array
@@ -49,7 +53,8 @@ class Design(Result):
         ``gains[k]`` multiplies y(k+1) in the filter form, and y(k) in the predictor form. With delays, rows for
         the past states follow. For ``method="local"`` it is stored by node: use ``.blocks`` or ``np.asarray``.
     bounds : ndarray, shape (T + 1, states, states)
-        ``bounds[k]`` bounds ``E[e(k) e(k)']``.
+        ``bounds[k]`` bounds ``E[e(k) e(k)']``. With an infinite horizon, T is the period: the gains repeat, and the
+        bounds are the settled ones.
     form : {"filter", "predictor"}
     guarantee : {"exact", "guaranteed", "conditional"}
         Whether the bound is the error's second moment, a proven bound on it, or rests on an unchecked condition.
@@ -100,12 +105,14 @@ class Design(Result):
     # The achieved gamma, if the problem asks for one. Otherwise it is worked out only on request.
     _stated_gamma: float | None = None
     _analysis: Analysis | None = None
+    _endless: bool = False
 
     # `Estimator` builds on this module, and enters itself here.
     _estimator_class: ClassVar[Any]
     _keys = (
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
+        *("period", "settles_at", "decay"),
         *("certified_trace", "bound_trace", "gains", "bounds"),
     )
 
@@ -124,6 +131,7 @@ class Design(Result):
             _problem=problem,
             _stated_gamma=None if problem.hinf is None else analysis.gamma,
             _analysis=analysis,
+            _endless=problem.system.clock.endless,
             **more,
         )
         design.notes += [*structure_notes(problem), *problem.system.cautions]
@@ -144,13 +152,15 @@ class Design(Result):
 
     def _data(self) -> DesignData:
         facts = {name: getattr(self, name) for name in self._fact_names()}
-        return DesignData(self.gains, self.bounds, facts | {"gamma": self._stated_gamma}, self._problem)
+        facts |= {"gamma": self._stated_gamma, "horizon": self.horizon}
+        return DesignData(self.gains, self.bounds, facts, self._problem)
 
     @classmethod
     def _of(cls, data: DesignData) -> "Design":
         facts = {name: data.facts[name] for name in cls._fact_names()}
         if facts["form"] not in FORMS or facts["method"] not in get_args(MethodName):
             raise ValueError("its form or method is unknown")
+        facts["_endless"] = data.facts.get("horizon") == "infinite"
         return cls(
             gains=data.gains, bounds=data.bounds, _problem=data.problem, _stated_gamma=data.facts["gamma"], **facts
         )
@@ -181,9 +191,28 @@ class Design(Result):
         return None if self._known is None else self._known.gamma
 
     @property
-    def horizon(self) -> int:
-        """The number of steps."""
-        return len(self.gains)
+    def horizon(self) -> int | Literal["infinite"]:
+        """The number of steps, or "infinite"."""
+        return "infinite" if self._endless else len(self.gains)
+
+    @property
+    def period(self) -> int | None:
+        """With an infinite horizon, after how many steps the gains repeat."""
+        return len(self.gains) if self._endless else None
+
+    @property
+    def settles_at(self) -> int | None:
+        """With an infinite horizon, the step from which the limits hold, given the initial error.
+
+        With no limit, it is the step from which the bound's trace stays within 1% of the settled one. None if that
+        takes over 100,000 steps.
+        """
+        return self._known.settles_at if self._endless and self._known else None
+
+    @property
+    def decay(self) -> float | None:
+        """With an infinite horizon, the factor by which each step shrinks a large error's mean square."""
+        return self._known.decay if self._endless and self._known else None
 
     @cached_property
     def bound_trace(self) -> Array:
@@ -213,7 +242,7 @@ class Design(Result):
     @property
     def diverges_at(self) -> int | None:
         """Where a bound that grows geometrically passed 1,000 times its early size."""
-        return divergence(self.bound_trace)
+        return None if self._endless else divergence(self.bound_trace)
 
     def analyze(self) -> Analysis:
         """Recompute every claim from the gains.
@@ -243,15 +272,36 @@ class Design(Result):
         """
         write_design(self._data(), path)
 
-    def export(self, path: FilePath) -> None:
-        """Write the gains for other tools.
+    def export(self, path: FilePath, *, prefix: str = "rmi", precision: Precision = "double") -> float | None:
+        """Write the estimator for other tools.
 
         Parameters
         ----------
         path : str or path
-            Its ending chooses the format: .mat, .csv, or a C99 estimator as .c or .h.
+            Its ending chooses the format: .mat, .csv, or C99 as .c or .h.
+        prefix : str, default "rmi"
+            Starts every name in the C code, so that one program can hold several estimators.
+        precision : {"double", "float"}, default "double"
+            The C code's type. The cost of "float" is measured, written into the code, and warned of if large.
+
+        Returns
+        -------
+        float or None
+            For "float", how far it moves the estimates, as a share of their standard deviation.
         """
-        export(self._data(), path, self._method().standard_estimator)
+        cost = export(self._data(), path, self._method().standard_estimator, CStyle(prefix, precision))
+        if cost is not None and not cost <= 0.1:
+            warn_of([f'In float, rounding moves the estimates by {cost:.2g} standard deviations; use "double".'])
+        return cost
+
+    def _transient(self, steps: int) -> Matrices:
+        """With an infinite horizon, the bounds for k = 0..steps, from the initial error."""
+        assert self._known is not None
+        settled = self._known._path
+        path = under_gains(settled.method.transient(), settled.method.own_gains(self.gains), steps)
+        if path.stopped is not None:
+            raise ProblemError(f"from this initial error, the bound overflows at step {path.steps + 1}")
+        return path.bounds
 
     def to_dict(self) -> dict[str, Any]:
         return {"gamma": plain(self._stated_gamma)} | super().to_dict()
@@ -272,12 +322,17 @@ class Design(Result):
         facts.append(("mean bound trace", self.mean_trace))
         if self.certified_bounds is not self.bounds:
             facts.append(("certified for fixed gains", self.certified_trace))
+        if self._endless:
+            facts.append(("horizon", "infinite" if self.period == 1 else f"infinite, with period {self.period}"))
+            facts += [("settles at step", self.settles_at), ("decay per step", self.decay)]
         facts.append(("SDP steps", f"{self.sdp_steps} of {len(self.gains)}"))
         return Summary("Design", facts, remarks=[*self.notes, *assumed(self.assumptions)])
 
     def _presentation(self) -> Presentation:
         problem = self._problem
         curves = {"bound": self.bound_trace}
+        if self._endless and problem is not None:
+            return Presentation(self._summary(), self._steady_panels(problem), problem)
         if self.certified_bounds is not None and self.certified_bounds is not self.bounds:
             curves["certified for fixed gains"] = traces(self.certified_bounds)
         available: dict[str, Panel] = {"bound": partial(panels.bound, curves)}
@@ -287,3 +342,20 @@ class Design(Result):
                 available["limit"] = partial(panels.limit, problem, {"bound": self.bounds})
             available["gains"] = partial(panels.gains, problem, self.gains)
         return Presentation(self._summary(), available, problem)
+
+    def _steady_panels(self, problem: Problem) -> dict[str, Panel]:
+        """A settled bound alone is a flat line, so these show the way there from the initial error."""
+        steps = int(np.clip(2 * (self.settles_at or 0), max(20, 3 * len(self.gains)), 2000))
+        transient = cache(partial(self._transient, steps))
+        phases = np.arange(steps + 1) % len(self.gains)
+
+        def curves() -> dict[str, Array]:
+            return {"from the initial error": traces(transient()), "settled": self.bound_trace[phases]}
+
+        available: dict[str, Panel] = {
+            "bound": lambda axes: panels.bound(curves(), axes),
+            "nodes": lambda axes: panels.node_bounds(problem, transient(), axes),
+            "limit": lambda axes: panels.limit(problem, {"bound": transient()}, axes),
+            "gains": lambda axes: panels.gains(problem, self.gains[phases], axes),
+        }
+        return {name: panel for name, panel in available.items() if name != "limit" or problem.constraints}

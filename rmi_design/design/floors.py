@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import ProblemError
 from ..hinf.floor import GammaFloor
 from ..methods.base import Method
+from ..proofs.detectability import no_steady_bound
 from ..proofs.proof import Proof
 from ..proofs.variance_floor import VarianceFloor
 
@@ -39,8 +40,16 @@ class Floors:
     def gamma_proof(self) -> Proof | None:
         return None if self.problem.hinf is None else self.gamma.proof(self.problem.hinf.gamma)
 
+    @cached_property
+    def steady_proof(self) -> Proof | None:
+        system = self.problem.system
+        small = self._affordable and system.stack.total <= 2000
+        return no_steady_bound(system) if system.clock.endless and small else None
+
     def proof(self, suspect: int | None = None) -> Proof | None:
         """The earliest proof that the requirements cannot be met. `suspect` is the step at which a design failed."""
+        if self.steady_proof is not None:
+            return self.steady_proof
         proofs = [self.gamma_proof]
         if self.problem.constraints and self.variance is not None:
             proofs.append(self.variance.proof(suspect))

@@ -10,13 +10,14 @@ into a dead end, so several are tried.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
-from ..hinf.certificate import best_scaled
+from ..hinf.level import best_scaled
 from ..hinf.loop import ErrorLoop
 from ..hinf.recursion import Energy
 from ..methods.base import Move
@@ -59,18 +60,27 @@ class Greedy:
         return Attempt(path, None if path.stopped else Analysis(path, self.loop))
 
     def _march(self, choose: Callable[[int, Move], Choice], weight: float | None = None) -> Attempt:
-        by_sdp, active = [], []
+        # With no end to time, each period's choices replace the last one's.
+        choices: dict[int, Choice] = {}
 
         def pick(k: int, move: Move) -> tuple[Array, Array]:
             choice = choose(k, move)
-            if choice.used_sdp:
-                by_sdp.append(k + 1)
-            if choice.active:
-                active.append(k + 1)
+            choices[k % self.problem.system.horizon + 1] = replace(choice, bounds=[])
             return choice.gain, choice.bounds[0]
 
-        attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.options.progress))
+        start = None
+        if self.problem.system.clock.endless:
+            if self._closed_form.stopped is not None:
+                return self.certified(self._closed_form)
+            start = self._closed_form.first_state
+        attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.options.progress, start))
+        by_sdp = [k for k, choice in choices.items() if choice.used_sdp]
+        active = [k for k, choice in choices.items() if choice.active]
         return replace(attempt, weight=weight, sdp_steps=len(by_sdp), active_steps=active)
+
+    @cached_property
+    def _closed_form(self) -> Trajectory:
+        return closed_form(self.method, self.options.progress)
 
     def _variance_goal(self, k: int, move: Move) -> Goal:
         return Goal(move.step, self.method.constraints(k + 1))
@@ -102,20 +112,22 @@ class Greedy:
     def _guides(self, loop: ErrorLoop, gamma: float) -> list[tuple[ErrorLoop, float]]:
         """The loops and levels at which to run the recursion in Y."""
         if loop.uncertainty is not None:
-            path = closed_form(self.method)
+            path = self._closed_form
             suited = loop.multiplier if path.stopped else best_scaled(loop, path.own_gains).multiplier
             multipliers = [factor * suited for factor in NEAR_MULTIPLIERS if suited > 1e-50]
             multipliers += [factor / gamma**2 for factor in FAR_MULTIPLIERS]
             return [(loop.scaled(multiplier), gamma) for multiplier in multipliers]
         if loop.white:
             return [(loop, factor * gamma) for factor in LEVELS_WHEN_WHITE]
-        if loop.with_state:
+        if loop.with_state or loop.lossy:
             return [(loop, factor * gamma) for factor in LEVELS_WITH_STATE]
         return [(loop, gamma)]
 
     def _hinf_passes(self, loop: ErrorLoop, gamma: float) -> Iterator[Attempt]:
         guides = self._guides(loop, gamma)
-        for count, ((guide, level), weight) in enumerate(product(guides, WEIGHTS)):
+        # Each pass without an end is long, and refinement takes over from them.
+        tried = guides[:2] if self.problem.system.clock.endless else guides
+        for count, ((guide, level), weight) in enumerate(product(tried, WEIGHTS)):
             yield self._weighted(guide, level, weight)
             if count == 0 and self._hopeless():
                 return
@@ -129,7 +141,7 @@ class Greedy:
             yield self._by_own_inequalities(hinf.gamma)
             return
         if not options.forces_sdp:
-            yield self.certified(closed_form(self.method, options.progress))
+            yield self.certified(self._closed_form)
         if hinf is not None and self.loop is not None:
             yield from self._hinf_passes(self.loop, hinf.gamma)
         elif options.forces_sdp or (self.problem.constraints and options.solver == "auto" and self.method.dense):

@@ -21,8 +21,8 @@ UNGUARDED = "0.1.0"
 
 def _require_fit(design: Design, problem: Problem) -> None:
     system = problem.system
-    expected = (problem.form, system.horizon, system.states.total, system.outputs.total)
-    found = (design.form, len(design.gains), design.bounds.shape[-1], design.gains.shape[-1])
+    expected = (problem.form, problem.horizon, system.states.total, system.outputs.total)
+    found = (design.form, design.horizon, design.bounds.shape[-1], design.gains.shape[-1])
     if expected != found:
         raise ProblemError(
             f"the problem's form, horizon, states and outputs are {expected}, but the design's are {found}"

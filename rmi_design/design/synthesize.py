@@ -8,11 +8,12 @@ from ..errors import DesignError, ProblemError, warn_of
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
 from ..gains.picker import SolverFailure
+from ..methods.base import Unsettled
 from ..methods.choose import MethodName
 from ..methods.recursion import Progress
 from ..system.problem import Problem
 from .attempt import Attempt
-from .design import Design
+from .design import Design, structure_notes
 from .greedy import Greedy
 from .hints import failure_notes
 from .options import DesignOptions
@@ -23,8 +24,12 @@ from .verdict import Verdict
 def solve(search: Greedy, improve: bool = True) -> Attempt:
     """The greedy design, then refinement if asked. Without `improve`, refinement stops once it is feasible."""
     attempt = search.run()
-    if not (search.options.refine and search.method.refinable) or attempt.crashed:
+    options = search.options
+    # A steady design has few gains, so a search on all of them is cheap enough to try unasked.
+    may_refine = options.refine or (search.problem.system.clock.endless and options.solver != "closed-form")
+    if not (may_refine and search.method.refinable) or attempt.crashed:
         return attempt
+    improve = improve and (options.refine or not attempt.met)
     worth_refining = improve if attempt.met else search.floors.proof(attempt.step) is None
     return refined(search, attempt, improve) if worth_refining else attempt
 
@@ -42,6 +47,8 @@ def failed(search: Greedy, attempt: Attempt) -> Verdict:
     else:
         verdict = Verdict("undecided", failure.reason, attempt.step, failure.nodes, failure.requirement)
         last = min(attempt.step or path.steps, path.steps)
+        if isinstance(path.stopped, Unsettled):
+            notes += structure_notes(problem)
         if failure.requirement is not None and problem.constraints.lost_in_rounding(max(last, 1), path.bounds[last]):
             verdict.reason += (
                 ", where the limit is on a difference too small for double precision beside the errors themselves"

@@ -4,6 +4,7 @@
     SignalGain     (mean + sum_r xi_r N_r) C x       the signal, in place of C x
     WhiteError     d, zero-mean given the past       the noisy signal
     BoundedError   d, of any correlation             the noisy signal
+    Arrival        a factor of 1 or 0, which is seen  the innovation
     StateGain      sum_r xi_r M_r x                  the next state
     UncertainGain  G Delta E x, norm(Delta) <= 1     the next state
     Remainder      what a slope leaves of f          the next state
@@ -118,6 +119,22 @@ class WhiteError(LinkError):
 
 class BoundedError(LinkError):
     pass
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival(Term):
+    """Each link's sample is lost with `probability`, a stack over time, and the receiver notices.
+
+    Losses are independent, or else a Markov chain: `after_loss` and `after_arrival` are then the chances of a loss.
+    """
+
+    probability: Array
+    after_loss: float | None = None
+    after_arrival: float | None = None
+
+    @property
+    def bursts(self) -> bool:
+        return self.after_loss is not None
 
 
 class StateGain(Term, ABC):

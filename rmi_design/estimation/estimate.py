@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..gains.constraint import MET
+from ..gains.constraint import MET, first_broken
 from ..numerics.blocks import Matrices, traces, variances
 from ..numerics.linalg import Array
 from ..report import panels
@@ -37,6 +37,8 @@ class Estimate(Result):
         an entry that was not used.
     guarantee : {"exact", "guaranteed", "conditional"}
     assumptions, notes : list of str
+    start : int
+        The k of ``states[0]``.
 
     Examples
     --------
@@ -55,6 +57,7 @@ class Estimate(Result):
     guarantee: str
     assumptions: list[str]
     notes: list[str] = field(default_factory=list)
+    start: int = 0
 
     _keys = (
         *("form", "guarantee", "assumptions", "consistent", "inconsistent_outputs", "innovation_ratio"),
@@ -88,8 +91,19 @@ class Estimate(Result):
 
     @property
     def limit_met(self) -> bool:
-        """Missing samples, or a bound that reads the data, can break a limit that the design met."""
-        return bool(self.problem.constraints.usage(self.bounds).max() <= MET)
+        """Whether the bounds meet the limit. Missing samples can break one that the design met.
+
+        With an infinite horizon, a limit counts from its `start`, or else from when it is first met.
+        """
+        constraints = self.problem.constraints
+        if not self.problem.system.clock.endless or len(self.bounds) == 1:
+            return first_broken(constraints.usage(self.bounds, first=self.start)) is None
+        for limit in constraints.separately():
+            met, start = limit.usage(self.bounds, first=self.start)[1:] <= MET, limit.parts[0].start
+            counted_from = int(np.argmax(met)) if start is None else max(start - self.start - 1, 0)
+            if not met[counted_from:].all():
+                return False
+        return True
 
     @cached_property
     def _normalised(self) -> Array:

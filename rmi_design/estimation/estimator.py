@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..design.design import Design, structure_notes
 from ..design.hints import UNNOTICED_LOSS, unnoticed_losses
@@ -11,32 +12,18 @@ from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
-from ..files.tables.columns import match_columns
 from ..methods.base import Method
 from ..methods.choose import MethodName, method_for
 from ..methods.recursion import Progress
-from ..numerics.blocks import Matrices, stored
+from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import HUGE, Array
+from ..report.summary import shown
 from ..system.problem import Problem
+from ..values import series
+from ..values.series import Series
 from .estimate import Estimate
+from .records import from_frame, input_rows, is_frame, numeric_rows
 from .tracker import Tracker
-
-
-def numeric_rows(values: Any, width: int, what: str, one_row: bool) -> Array:
-    """The values as [step, entry]. A row may be written as a column, and a lone entry without brackets."""
-    try:
-        given: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
-    except (TypeError, ValueError) as error:
-        raise ProblemError(f"{what}: expected numbers, with NaN for a missing one ({error})") from None
-    rows = given[None] if one_row else given
-    if rows.ndim == 1 and (width == 1 or not rows.size):
-        rows = rows.reshape(-1, width)
-    elif rows.shape[1:] == (width, 1):
-        rows = rows[..., 0]
-    if rows.shape[1:] != (width,):
-        expected = f"({width},)" if one_row else f"(steps, {width})"
-        raise ProblemError(f"{what}: expected shape {expected}, found {given.shape}")
-    return rows
 
 
 class Estimator:
@@ -80,12 +67,16 @@ class Estimator:
         else:
             online = method_for(problem, method, online=True, options=options)
             self.problem, self.method = online.problem, online.name
-            if problem.hinf is not None or (problem.constraints and not online.reads_data):
+            # Online gains beat any fixed ones on average, so with losses a limit needs no design.
+            offline = not (online.reads_data or problem.system.links.loses)
+            if problem.hinf is not None or (problem.constraints and offline):
                 design, _ = designed(self.problem, DesignOptions(method))
-                if design.active_steps or problem.hinf is not None:
+                if design.active_steps or design.refined or problem.hinf is not None:
                     self.design = design
             warn_of(online.cautions())
-        self._unnoticed = unnoticed_losses(self.problem)
+        links = self.problem.system.links
+        unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
+        self._unnoticed = unnoticed if unnoticed.any() else None
         self.reset()
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
@@ -95,13 +86,58 @@ class Estimator:
     def _method(self) -> Method:
         return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
 
-    def reset(self) -> None:
-        """Go back to k = 0."""
+    def reset(self, *, k: int = 0, state: ArrayLike | None = None, bound: ArrayLike | None = None) -> None:
+        """Go back to k = 0, or restart from a stored state, as in ``reset(**snapshot)``.
+
+        Parameters
+        ----------
+        k : int, default 0
+            The time of the state.
+        state : array_like, shape (states,), optional
+            The estimate. With delays, the past states follow, as `snapshot` gives them.
+        bound : array_like, shape (states, states), optional
+            The bound on its error, of the same extent. It goes with `state`.
+        """
         method, gains = self._method(), None
         if self.design is not None:
             gains = method.own_gains(self.design.gains)
             method = method.covering_clipping(gains, stored(self.design.bounds)) or method
-        self._tracker = Tracker(method, gains)
+        tracker = Tracker(method, gains)
+        if state is not None or bound is not None or k:
+            tracker.restart(*self._checked_start(tracker, k, state, bound))
+        self._tracker = tracker
+
+    def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
+        system, method = self.problem.system, tracker.method
+        if state is None or bound is None:
+            raise ProblemError("reset: a restart needs both state and bound, as snapshot() gives them")
+        if method.keeps_own_gains:
+            raise ProblemError(f'method="{method.name}" keeps a history of its own, and cannot be restarted')
+        k = series.whole(k, "k", 0, 2**62 if system.clock.endless else system.horizon)
+        if system.lags and np.size(state) != system.stack.total:
+            raise ProblemError("state: with delays the past states are needed too; store snapshot(), which has them")
+        estimate = Series(state, "state").vector(system.stack.total)[0]
+        if method.dense:
+            return k, estimate, Series(np.asarray(bound), "bound").covariance(system.stack.total)[0]
+        blocks = np.array(stored(bound), dtype=float)
+        if blocks.ndim == 2 and blocks.shape == (system.stack.total,) * 2:
+            blocks = Grid(system.stack, system.stack).blocks(blocks)
+        if blocks.shape != tracker.bound.shape:
+            raise ProblemError(
+                f"bound: expected a block per node, of shape {tracker.bound.shape}, found {blocks.shape}"
+            )
+        return k, estimate, Series(blocks, "bound", len(blocks)).covariance(blocks.shape[-1])
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that `reset` needs to go on from here, in this or another process.
+
+        Returns
+        -------
+        dict
+            "k", "state" and "bound", as a number and two arrays.
+        """
+        tracker = self._tracker
+        return {"k": self.k, "state": tracker.observer.estimate.copy(), "bound": tracker.bound.copy()}
 
     @property
     def k(self) -> int:
@@ -125,33 +161,25 @@ class Estimator:
         if np.isinf(samples).any():
             step = self.k + int(np.argmax(np.isinf(samples).any(axis=-1)))
             raise ProblemError(f"measurements at step {step}: expected finite numbers or NaN, found infinity")
-        if self.k + len(samples) > self.problem.horizon:
+        clock = self.problem.system.clock
+        if not clock.endless and self.k + len(samples) > clock.horizon:
             raise ProblemError(
                 f"measurements: the horizon is {self.problem.horizon} steps, and this needs "
-                f"{self.k + len(samples)}; use problem.replace(horizon=...)"
+                f'{self.k + len(samples)}; use problem.replace(horizon=...), which may be "infinite"'
             )
         return samples
 
-    def _from_frame(self, frame: Any) -> tuple[Array, str | None]:
-        order, note = match_columns(list(frame.columns), self.problem.output_names)
-        if frame.index.dtype.kind in "mM" and len(frame) > 1:
-            gaps = np.asarray((frame.index[1:] - frame.index[:-1]).total_seconds())
-            usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-            if (odd := ~(gaps > 0) | (np.abs(gaps - usual) > 0.25 * abs(usual))).any():
-                raise ProblemError(
-                    "measurements: the time stamps are unsorted, repeated or skip a step at "
-                    f"{frame.index[odd.argmax() + 1]}; "
-                    "sort the index and use asfreq, which marks skipped steps as missing"
-                )
-        try:
-            return frame.iloc[:, order].to_numpy(dtype=float, na_value=np.nan), note
-        except (TypeError, ValueError) as error:
-            raise ProblemError(f"measurements: expected numeric columns ({error})") from None
-
     def _loss_notes(self, samples: Array) -> list[str]:
-        if not np.isnan(samples[..., self._unnoticed]).any():
+        if self._unnoticed is None or not np.isnan(samples[..., self._unnoticed]).any():
             return []
         return [f"Samples are marked as missing, but the estimator expects a lost one to read zero. {UNNOTICED_LOSS}"]
+
+    def _input_notes(self, inputs: Array | None) -> list[str]:
+        if inputs is None or not len(inputs):
+            return []
+        large = np.sqrt((inputs**2).mean(axis=0)) > self.problem.system.inputs.sizes * (1 + 1e-9)
+        names = [name for name, over_bound in zip(self.problem.input_names, large, strict=True) if over_bound]
+        return [f"The root mean square of {shown(names)} is above its input_bound."] if names else []
 
     def _notes(self, samples: Array) -> list[str]:
         notes = [*structure_notes(self.problem), *self.problem.system.cautions]
@@ -162,11 +190,11 @@ class Estimator:
             notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
         return notes
 
-    def _advance(self, sample: Array) -> tuple[Array, Array]:
+    def _advance(self, sample: Array, u: Array | None) -> tuple[Array, Array]:
         step = self.k + 1
         try:
             with np.errstate(all="ignore"):
-                gain, innovation = self._tracker.step(sample)
+                gain, innovation = self._tracker.step(sample, u)
             if self._tracker.bound.max() < HUGE and np.isfinite(self._tracker.observer.estimate).all():
                 return gain, innovation
         except (OverflowError, np.linalg.LinAlgError):
@@ -174,13 +202,15 @@ class Estimator:
         reason = f"the bound or the estimate overflows at step {step}"
         raise DesignError(reason, Verdict("undecided", reason, step))
 
-    def step(self, y: Any) -> Array:
+    def step(self, y: Any, u: Any = None) -> Array:
         """Take one sample.
 
         Parameters
         ----------
         y : array_like of shape (outputs,), or pandas.Series
             y(k+1) in the filter form, and y(k) in the predictor form.
+        u : array_like of shape (inputs,), optional
+            The input that acts between k and k + 1. It is needed if a node has a `Bu`.
 
         Returns
         -------
@@ -188,19 +218,24 @@ class Estimator:
             The estimate of x(k+1).
         """
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
-            y = self._from_frame(y.to_frame().T)[0][0]
+            y = from_frame(y.to_frame().T, self.problem.output_names, "measurements")[0][0]
         sample = self._record(y, one_sample=True)[0]
         warn_of(self._loss_notes(sample))
-        self._advance(sample)
+        inputs = input_rows(u, self.problem, 1, one_row=True)
+        self._advance(sample, None if inputs is None else inputs[0])
         return self.state
 
-    def run(self, Y: Any, *, progress: Progress | None = None) -> Estimate:
+    def run(self, Y: Any, U: Any = None, *, resume: bool = False, progress: Progress | None = None) -> Estimate:
         """Start again from k = 0 and take a whole record.
 
         Parameters
         ----------
         Y : array_like of shape (steps, outputs), or pandas.DataFrame
             ``Y[k]`` feeds ``gains[k]``. A frame's columns are matched to the outputs by name, or else in order.
+        U : array_like of shape (steps, inputs), or pandas.DataFrame, optional
+            ``U[k]`` acts between k and k + 1. It is needed if a node has a `Bu`.
+        resume : bool, default False
+            Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
         progress : callable, optional
             Called with (task, done, total).
 
@@ -208,11 +243,13 @@ class Estimator:
         -------
         Estimate
         """
-        self.reset()
+        if not resume:
+            self.reset()
         note = None
-        if hasattr(Y, "columns") and hasattr(Y, "iloc"):
-            Y, note = self._from_frame(Y)
-        samples, tracker = self._record(Y), self._tracker
+        if is_frame(Y):
+            Y, note = from_frame(Y, self.problem.output_names, "measurements")
+        samples, tracker, start = self._record(Y), self._tracker, self.k
+        inputs = input_rows(U, self.problem, len(samples))
         warn_of(self._loss_notes(samples))
         method, system = tracker.method, self.problem.system
         first = method.current(tracker.bound)
@@ -222,7 +259,7 @@ class Estimator:
         innovations, spreads = np.empty((2, *samples.shape))
         states[0], bounds[0] = self.state, first
         for k, sample in enumerate(samples):
-            gains[k], innovations[k] = self._advance(sample)
+            gains[k], innovations[k] = self._advance(sample, None if inputs is None else inputs[k])
             assert tracker.move is not None
             spread = tracker.move.step.innovation()
             spreads[k] = system.outputs.flatten(spread) if spread.ndim == 2 else spread
@@ -240,7 +277,8 @@ class Estimator:
             innovation_bounds=spreads,
             guarantee=self.guarantee,
             assumptions=self.assumptions,
-            notes=self._notes(samples) + ([note] if note else []),
+            notes=self._notes(samples) + self._input_notes(inputs) + ([note] if note else []),
+            start=start,
         )
 
     def __repr__(self) -> str:

@@ -1,17 +1,29 @@
 """An estimator fed with data: one run or a batch of runs, with fixed gains or gains computed as it goes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..methods.base import Method, Move, Sample
 from ..methods.recursion import Recursion
-from ..numerics.linalg import Array
+from ..numerics.linalg import EPSILON, Array, outer
+from ..numerics.rounding import rms
+
+
+class Taken(NamedTuple):
+    """What one step used: its gain, the bound after it, and its move."""
+
+    gain: Array
+    bound: Array
+    move: Move | None
 
 
 class Tracker:
-    """`gains` are in the method's own form; None computes them. Without `bounded`, fixed gains skip the bound."""
+    """`gains` are in the method's own layout; None computes them. Without `bounded`, fixed gains skip the bound."""
 
     def __init__(self, method: Method, gains: Array | None, runs: int | None = None, bounded: bool = True) -> None:
-        self.method, self._gains, self.bounded = method, gains, bounded
+        self.method = method = method.given_arrivals()
+        self._gains, self.bounded = gains, bounded
         start = method.system.xhat0
         self.observer = method.observer(start if runs is None else np.tile(start, (runs, 1)))
         self._live = gains is None and method.reads_data
@@ -19,15 +31,40 @@ class Tracker:
         self.bound = method.start() if bounded else np.zeros(())
         self._previous = np.full(method.system.outputs.total, np.nan)
         self.move: Move | None = None
+        # With no end to time and no sample missing, the steps come to repeat. These are the last ones, by phase.
+        self._period = method.system.horizon if method.time_invariant else 0
+        self._cycle: dict[int, Taken] = {}
+        self._repeated = 0
+
+    def restart(self, k: int, estimate: Array, bound: Array) -> None:
+        self.observer.k, self.observer.estimate, self.bound = k, estimate, bound
 
     def _pick(self, k: int, move: Move) -> tuple[Array, Array]:
-        gain = move.step.best_gain(self.method.structure) if self._gains is None else self._gains[k]
+        gain = move.step.best_gain(self.method.structure) if self._gains is None else self._gains[k % len(self._gains)]
         return gain, move.step.bound(gain)
 
-    def step(self, received: Array) -> tuple[Array, Array]:
-        """Take one sample. Returns the gain, and the innovation with NaN where it was not used."""
+    def _offline_step(self, recursion: Recursion, usable: Array | None, whole: bool) -> Taken:
+        k = self.observer.k
+        if not (whole and self._period):
+            self._cycle, self._repeated = {}, 0
+        elif self._repeated >= self._period:
+            return self._cycle[k % self._period]
+        recursion.k, recursion.state = k, self.bound
+        move, gain = recursion.advance(self._pick, usable)
+        taken = Taken(gain, recursion.bound, move)
+        if whole and self._period:
+            last = self._cycle.get(k % self._period)
+            same = last is not None and (np.abs(taken.bound - last.bound) <= 4 * EPSILON * outer(rms(last.bound))).all()
+            self._cycle[k % self._period], self._repeated = taken, self._repeated + 1 if same else 0
+        return taken
+
+    def step(self, received: Array, u: Array | None = None) -> tuple[Array, Array]:
+        """Take one sample, and the input that acted since the last.
+
+        Returns the gain, and the innovation with NaN where it was not used.
+        """
         observer, k = self.observer, self.observer.k
-        prediction, usable = observer.predict(), observer.usable(received)
+        prediction, usable = observer.predict(u), observer.usable(received)
         if self._live:
             sample = Sample(observer.estimate, prediction, received, self._previous)
             self.move = self.method.move(k, self.bound, usable, sample)
@@ -35,10 +72,10 @@ class Tracker:
             self._previous = received
             received = received if self.move.centre is None else self.move.centre
         elif self._recursion is not None:
-            self.move, gain = self._recursion.advance(self._pick, usable)
-            self.bound = self._recursion.bound
+            whole = usable is None or not np.isnan(received).any()
+            gain, self.bound, self.move = self._offline_step(self._recursion, usable, whole)
         else:
             assert self._gains is not None
-            gain = self._gains[k]
+            gain = self._gains[k % len(self._gains)]
         innovation = observer.correct(prediction, self.method.gains(gain), received, usable)
         return gain, innovation if usable is None else np.where(usable, innovation, np.nan)

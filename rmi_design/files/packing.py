@@ -11,8 +11,9 @@ from scipy import sparse
 from ..effects.base import KINDS, Protocol
 from ..effects.plant.interval import Interval
 from ..errors import ProblemError
-from ..model.node import Bias, Node
+from ..model.node import Bias, Node, Sensor
 from ..model.requirements import HInfinity, VarianceLimit
+from ..numerics.clock import Period
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..values.series import Series
@@ -28,10 +29,12 @@ class HoldsCode(Exception):
 class PerStep:
     """What a callable of k gave over the horizon."""
 
-    def __init__(self, values: Array) -> None:
-        self.values = values
+    def __init__(self, values: Array, repeats: bool) -> None:
+        self.values, self.repeats = values, repeats
 
     def __call__(self, k: int) -> Array:
+        if self.repeats:
+            return self.values[k % len(self.values)]
         if k >= len(self.values):
             raise IndexError("a saved design holds a callable's values over its own horizon only")
         return self.values[k]
@@ -50,6 +53,8 @@ class Packer:
 
     def _tabulated(self, function: Any) -> Array:
         """A callable need only be defined at the steps that its field uses."""
+        if isinstance(self.horizon, Period):
+            return Series(function, "", self.horizon, 1).data
         for count, first in ((self.horizon + 1, 0), (self.horizon, 0)):
             try:
                 return Series(function, "", count, first).data
@@ -87,8 +92,10 @@ class Packer:
             return [self.pack(entry) for entry in value]
         if type(value) in KINDS.values():
             return value.kind if isinstance(value, Protocol) else {"kind": value.kind} | self.table(value)
-        if isinstance(value, Node | Bias | Interval | VarianceLimit | HInfinity):
+        if isinstance(value, Node | Sensor | Bias | Interval | VarianceLimit | HInfinity):
             return self.table(value)
+        if isinstance(value, Mapping):  # the coupling blocks
+            return [{"to": self.pack(i), "from": self.pack(j), "A": self.pack(A)} for (i, j), A in value.items()]
         if sparse.issparse(value):
             matrix = sparse.coo_array(value)
             return {
@@ -109,15 +116,19 @@ class Packer:
 
 def pack_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
     """Raises HoldsCode. A node that appears many times is stored once, and "order" says where."""
-    packer, system = Packer(problem.horizon), problem.system
-    firsts = np.unique(system.which, return_index=True)[1]
+    packer = Packer(problem.system.clock.horizon)
+    # The user's own nodes: the system's are others if it was sampled.
+    nodes = problem.network._listed()
+    numbers: dict[int, int] = {}
+    order = np.array([numbers.setdefault(id(node), len(numbers)) for node in nodes])
+    firsts = np.unique(order, return_index=True)[1]
     document = packer.table(problem, skip=("network", "published")) | {
         "format": FORMAT,
         "published": {name: packer.pack(value) for name, value in problem.published.items()},
         "network": packer.table(problem.network, skip=("nodes",)),
-        "node": [packer.pack(system.nodes[index]) for index in firsts],
+        "node": [packer.pack(nodes[index]) for index in firsts],
     }
-    return document, packer.arrays | {"order": system.which}
+    return document, packer.arrays | {"order": order}
 
 
 def unpack_problem(document: Any, arrays: Mapping[str, Array]) -> Problem:
@@ -129,7 +140,7 @@ def unpack_problem(document: Any, arrays: Mapping[str, Array]) -> Problem:
         if "$array" in value:
             return arrays[value["$array"]]
         if "$steps" in value:
-            return PerStep(arrays[value["$steps"]])
+            return PerStep(arrays[value["$steps"]], repeats=document["horizon"] == "infinite")
         if "$sparse" in value:
             data, rows, columns = (arrays[name] for name in value["$sparse"])
             return sparse.coo_array((data, (rows, columns)), shape=tuple(value["shape"]))

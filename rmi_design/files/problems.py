@@ -21,6 +21,8 @@ EXAMPLES = (
     "quantized-coarse",
     "event-triggered",
     "round-robin",
+    "target",
+    "grid",
 )
 PREFIX = "example:"
 

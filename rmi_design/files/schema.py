@@ -11,10 +11,10 @@ from ..effects.base import ChannelEffect, Protocol, kinds_of
 from ..effects.plant.interval import Interval
 from ..errors import ProblemError, unknown
 from ..model.network import Network
-from ..model.node import Bias, Node
+from ..model.node import Bias, Node, Sensor
 from ..model.requirements import HInfinity, VarianceLimit
 from ..system.problem import Problem
-from ..values import series
+from ..values import adapters, series
 from .matrices import SUFFIXES, read_matrix
 from .tables.edges import read_edges
 
@@ -31,8 +31,9 @@ TOP_KEYS = (
     "limit",
     "hinf",
     "published",
+    "period",
 )
-_TEXT = {"name", "output_names"}
+_TEXT = {"name", "output_names", "state_names", "input_names"}
 _WORDS = {"form", "disturbance", "paper", "shared"}
 REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:]+))?", re.IGNORECASE)
 
@@ -144,13 +145,35 @@ class Builder:
 
     def _node_fields(self, given: dict[str, Any], where: str) -> dict[str, Any]:
         out = {
-            name: self._value(name, value, where) for name, value in given.items() if name not in ("channel", "bias")
+            name: self._value(name, value, where)
+            for name, value in given.items()
+            if name not in ("channel", "bias", "sensors")
         }
         if "channel" in given:
             out["channel"] = [self._effect(table, f"{where}, channel") for table in _listed(given["channel"])]
+        if "sensors" in given:
+            tables = enumerate(_listed(given["sensors"]))
+            out["sensors"] = [self._sensor(table, f"{where}, sensor {index}") for index, table in tables]
         if "bias" in given:
             out["bias"] = keyed(given["bias"], names_of(Bias), f"{where}, bias")
         return out
+
+    def _sensor(self, table: Any, where: str) -> Sensor:
+        given = self._node_fields(keyed(table, names_of(Sensor), where), where)
+        if "C" not in given:
+            raise ProblemError(f"{where}: the key 'C' is missing")
+        return Sensor(**given)
+
+    def _couplings(self, tables: Any) -> dict[tuple[Any, Any], Any]:
+        where, found = "network, couplings", {}
+        for table in _listed(tables):
+            given = keyed(table, ("to", "from", "A"), where)
+            if len(given) < 3 or not all(isinstance(given[end], int | str) for end in ("to", "from")):
+                raise ProblemError(f"{where}: expected tables such as {{ to = 0, from = 1, A = ... }}, found {table!r}")
+            if (pair := (given["to"], given["from"])) in found:
+                raise ProblemError(f"{where}: the block to {pair[0]!r} from {pair[1]!r} is given twice")
+            found[pair] = self._value("A", given["A"], where)
+        return found
 
     def _nodes(self, top: dict[str, Any]) -> list[Node]:
         defaults = self._node_fields(keyed(top.get("defaults", {}), names_of(Node), "defaults"), "defaults")
@@ -165,15 +188,16 @@ class Builder:
             if names is not None and (not isinstance(names, list) or count > 1 or "name" in given):
                 raise ProblemError(f"{where}, names: expected a list with one name per node, and no count or name")
             own = self._node_fields(given, where)
-            merged = defaults | own
+            # A node that describes its sensors one way does not inherit the other way.
+            other_way = ("C", "D", "R", "channel") if own.get("sensors") else ("sensors",) if "C" in own else ()
+            merged = {name: value for name, value in defaults.items() if name not in other_way} | own
             if "bias" in merged:
                 merged["bias"] = self._object(Bias, defaults.get("bias", {}) | own.get("bias", {}), f"{where}, bias")
             node = Node(**merged)
             nodes += [node] * count if names is None else [replace(node, name=str(name)) for name in names]
         return nodes
 
-    def _edges(self, table: Any, nodes: Sequence[Node]) -> tuple[Any, Any]:
-        where = "network, outer"
+    def _edges(self, table: Any, nodes: Sequence[Node], where: str = "network, outer") -> tuple[Any, Any]:
         given = keyed(table, ("edges", "weight", "directed", "first", "laplacian"), where)
         source = given["edges"] if isinstance(given["edges"], list) else self._path(given["edges"], where)
         names = {str(node.name).casefold(): index for index, node in enumerate(nodes) if node.name}
@@ -198,6 +222,8 @@ class Builder:
                     out["laplacian"] = laplacian
             elif name == "inner" and inside and "file" not in inside:
                 out[name] = self._object(Interval, value, "network, inner")
+            elif name == "couplings":
+                out[name] = self._couplings(value)
             elif name == "protocol":
                 kind = keyed(value, ("kind",), "network, protocol").get("kind") if inside else value
                 out[name] = _class_of(kind, Protocol, "protocol", "network")()
@@ -217,9 +243,11 @@ class Builder:
         if "horizon" not in top:
             raise ProblemError("the key 'horizon' is missing; it belongs above the first [table]")
         nodes = self._nodes(top)
-        out: dict[str, Any] = {
-            name: self._value(name, top[name], "the top level") for name in ("form", "structure", "name") if name in top
-        }
+        if isinstance(top.get("structure"), Mapping) and "edges" in map(spelling, top["structure"]):
+            reads, _ = self._edges(top["structure"], nodes, "structure")
+            top["structure"] = adapters.Edges(reads)
+        plain = ("form", "structure", "name", "period")
+        out: dict[str, Any] = {name: self._value(name, top[name], "the top level") for name in plain if name in top}
         if isinstance(out.get("structure"), str) and "[" not in out["structure"]:
             out["structure"] = _word(out["structure"])
         if "limit" in top:

@@ -1,6 +1,6 @@
 """One time step of any method, as a function of the gain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -104,3 +104,10 @@ class Quadratic:
 
     def innovation(self) -> Array:
         return diagonal(self.S)
+
+
+def unbatched(step: Quadratic) -> list[Quadratic]:
+    """The steps along the one batch axis."""
+    parts = {name: getattr(step, name) for name in ("P", "H", "V", "T", "Q")}
+    batched = {name: part for name, part in parts.items() if part is not None and part.ndim == 3}
+    return [replace(step, **{name: part[j] for name, part in batched.items()}) for j in range(len(step.S))]

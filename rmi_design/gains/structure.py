@@ -44,8 +44,8 @@ class Structure:
         rows, columns = self.free
         return np.sum([W[np.ix_(rows, rows)] * S[np.ix_(columns, columns)] for W, S in terms], axis=0)
 
-    def solve_weighted(self, weight: Array, cross: Array, S: Array) -> Array:
-        """Minimise tr(W (K S K' - 2 K cross')) over the free entries. W ties the rows together."""
+    def solve_weighted(self, weight: Array, cross: Array, S: Array, slope: Array | float = 0.0) -> Array:
+        """Minimise tr(W (K S K' - 2 K cross') + 2 K slope') over the free entries. W ties the rows together."""
         gain = np.zeros(self.mask.shape)
-        gain[self.free] = divide((weight @ cross)[self.free][None], self.hessian([(weight, S)]))[0]
+        gain[self.free] = divide((weight @ cross - slope)[self.free][None], self.hessian([(weight, S)]))[0]
         return gain

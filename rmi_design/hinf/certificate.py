@@ -9,7 +9,6 @@ The gain is below gamma if and only if every room, and gamma^2 I - initial' Pi(0
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -20,11 +19,9 @@ from ..numerics.linalg import Array, largest_eigenvalue
 from .loop import ErrorLoop
 from .signals import WINDOW
 
-PRECISION = 1e-9
-
 
 @dataclass
-class Stage:
+class BackwardStage:
     """One step of the backward pass: the storage matrix after it, the room gamma^2 I - G' Pi G that the
     disturbances leave, and the term that couples them to eta."""
 
@@ -56,7 +53,9 @@ class ClosedStep(NamedTuple):
 
 
 class Certificate:
-    """The closed loop under given gains."""
+    """The closed loop under given gains. Levels are found to the relative `precision`."""
+
+    precision = 1e-9
 
     def __init__(self, loop: ErrorLoop, gains: Array) -> None:
         self.loop, self.gains, self.white = loop, gains, loop.white
@@ -79,24 +78,27 @@ class Certificate:
                 self._kept_window, self._kept = first, list(steps)[::-1]
             yield from self._kept
 
+    def _white_from(self, storage: Array) -> tuple[float, Array]:
+        """The largest squared gain from one step's white disturbances, and the storage before the first step."""
+        size, largest = self.loop.size, 0.0
+        for step in self._backwards():
+            form = step.pulled_back(storage)
+            if not np.isfinite(form).all():
+                return np.inf, storage
+            largest = max(largest, float(largest_eigenvalue(form[size:, size:] * self._within)))
+            storage = form[:size, :size] + step.output
+        return largest, storage
+
     def white_level(self) -> float:
         """The gain for mutually uncorrelated white disturbances, which is a Lyapunov recursion."""
-        size = self.loop.size
-        storage, largest = self._last, 0.0
         with np.errstate(all="ignore"):
-            for step in self._backwards():
-                form = step.pulled_back(storage)
-                if not np.isfinite(form).all():
-                    return np.inf
-                largest = max(largest, float(largest_eigenvalue(form[size:, size:] * self._within)))
-                storage = form[:size, :size] + step.output
-        initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
+            largest, storage = self._white_from(self._last)
+            initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
         return float(np.sqrt(max(largest, float(initial))))
 
-    def initial_room(self, gamma: float, stages: list[Stage] | None = None) -> Array | None:
-        """The last matrix of the proof that the gain is below gamma, or None if it is not. The steps on the
-        way are added to `stages`, the last step first."""
-        size, storage = self.loop.size, self._last
+    def _pull_back(self, storage: Array, gamma: float, stages: list[BackwardStage] | None) -> Array | None:
+        """The storage before the first step, or None if a room is not positive definite."""
+        size = self.loop.size
         level = gamma**2 * np.eye(len(self.loop.groups))
         for step in self._backwards():
             form = step.pulled_back(storage)
@@ -105,20 +107,29 @@ class Certificate:
             if failed:
                 return None
             if stages is not None:
-                stages.append(Stage(storage, room, form[size:, :size]))
+                stages.append(BackwardStage(storage, room, form[size:, :size]))
             storage = form[:size, :size] + step.cost(gamma)
             if not self.white:
                 half = dtrtrs(factor, form[size:, :size], lower=1)[0]
                 storage += half.T.dot(half)
-        initial = self.loop.initial
+        return storage
+
+    def initial_room(self, gamma: float, stages: list[BackwardStage] | None = None) -> Array | None:
+        """The last matrix of the proof that the gain is below gamma, or None if it is not.
+
+        The steps on the way are added to `stages`, the last step first.
+        """
+        storage, initial = self._pull_back(self._last, gamma, stages), self.loop.initial
+        if storage is None:
+            return None
         room = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
         return None if not np.isfinite(room).all() or dpotrf(room, lower=1)[1] else room
 
     def holds(self, gamma: float) -> bool:
         with np.errstate(all="ignore"):
-            return self.initial_room(gamma * (1 + PRECISION / 2)) is not None
+            return self.initial_room(gamma * (1 + self.precision / 2)) is not None
 
-    def level(self, below: float | None = None, precision: float = PRECISION) -> float:
+    def level(self, below: float | None = None, precision: float | None = None) -> float:
         """The least gamma that holds, from above. `below` is a level known to hold."""
         low = self.white_level()
         if self.white or not 0 < low < 1e150:
@@ -130,33 +141,10 @@ class Certificate:
             low, high = high, 4 * high
             if high > 1e150:
                 return np.inf
-        while high - low > precision * high:
+        while high - low > (precision or self.precision) * high:
             middle = (low + high) / 2
             if self.holds(middle):
                 high = middle
             else:
                 low = middle
         return high
-
-
-def best_scaled(loop: ErrorLoop, gains: Array) -> ErrorLoop:
-    """The loop with the multiplier that proves the least gamma for these gains.
-
-    The level is quasi-convex in the multiplier's logarithm, and infinite above some value.
-    """
-    if loop.uncertainty is None:
-        return loop
-    from scipy.optimize import minimize_scalar
-
-    @cache
-    def level(exponent: float) -> float:
-        return min(Certificate(loop.scaled(10.0**exponent), gains).level(precision=1e-4), 1e150)
-
-    best = 0
-    while level(best) == 1e150 and best > -60:
-        best -= 2
-    for direction in (-1, 1):
-        while abs(best) < 60 and level(best + direction) < level(best) * (1 - 1e-4):
-            best += direction
-    found = minimize_scalar(lambda x: -1 / (level(x) or 1e-150), bounds=(best - 1, best + 1), options={"xatol": 0.01})
-    return loop.scaled(10.0 ** min(best, found.x, key=level))

@@ -1,11 +1,11 @@
 """For which problems a gamma can be proved."""
 
 from ..effects.plant.nonlinearity import Remainder
-from ..effects.terms import BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, first_unknown
+from ..effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, first_unknown
 from ..system.problem import Problem
 from ..system.system import System
 
-COVERED = (SignalGain, WhiteError, BoundedError, StateGain, UncertainGain, Remainder)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder)
 
 
 def in_white_sense(problem: Problem) -> bool:
@@ -22,7 +22,7 @@ def _white_obstacle(system: System) -> str | None:
         return "the remainder of f and the deviation of an interval are not white"
     if not system.links.white:
         return "the error of a quantizer or trigger is not white"
-    if system.has_input and system.state_drives_error:
+    if (system.has_input or system.inputs.count) and system.state_drives_error:
         return "the known input drives the error and is not white"
     return None
 
@@ -38,6 +38,8 @@ def obstacle(problem: Problem) -> str | None:
                 return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
         if system.state_drives_error:
             return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
+    if any(chain.loss is not None and chain.loss.bursts for chain in system.links.chains):
+        return "losses in bursts are not independent from step to step, which the bounded real lemma needs"
     if {"interval", "perturbation"} <= system.features:
         return "an interval coupling cannot be combined with a perturbed one"
     # In the filter form, the sample also shows the random gains of the step that led to it.

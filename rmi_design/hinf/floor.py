@@ -12,6 +12,8 @@ from ..system.problem import Problem
 from .loop import ErrorLoop
 from .recursion import Energy, loop_quadratic
 
+ENDLESS_STEPS = 150
+
 
 class GammaFloor:
     """The H-infinity level that no gain beats. The random gains are left out, which can only lower it."""
@@ -19,15 +21,21 @@ class GammaFloor:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
         self._exact = not self.loop.white and problem.system.f is None
+        # From zero initial error, the floor of any finite horizon is one for a horizon that does not end.
+        self._endless, period = problem.system.clock.endless, problem.system.horizon
+        self._steps = max(2 * period, ENDLESS_STEPS) if self._endless else period
 
     def _breaks(self, gamma: float) -> Energy | None:
         """The centralised recursion at the step where it fails at this level, if it does."""
         energy = Energy(self.loop, gamma)
         with np.errstate(all="ignore"):
             while energy.holds():
-                if energy.k == self.problem.horizon:
+                if energy.k == self._steps:
                     return None
+                last = energy.Y
                 energy.accept(*least_bound(energy.step()))
+                if self._endless and self.loop.system.horizon == 1 and np.allclose(energy.Y, last, rtol=1e-7, atol=0):
+                    return None
                 if not energy.Y.max() < HUGE:
                     return None
         return energy
@@ -37,7 +45,7 @@ class GammaFloor:
         loop = self.loop
         moment = np.diag(np.concatenate([np.zeros(loop.size), disturbances]))
         ratios = [largest_eigenvalue(sandwich(loop.output(0) @ loop.initial, np.eye(loop.initial.shape[1])))]
-        for k in range(self.problem.horizon):
+        for k in range(loop.system.horizon):
             ratios.append(
                 largest_eigenvalue(sandwich(loop.output(k + 1), least_bound(loop_quadratic(loop, k, moment))[1]))
             )
@@ -52,13 +60,13 @@ class GammaFloor:
         # Unit white noise everywhere, against the Kalman filter.
         moment, P = np.eye(loop.width), loop.initial @ loop.initial.T
         output = trace(sandwich(loop.output(0), P))
-        for k in range(self.problem.horizon):
+        for k in range(self._steps):
             moment[:size, :size] = P
             P = least_bound(loop_quadratic(loop, k, moment))[1]
             if not P.max() < HUGE:
                 break
             output = output + trace(sandwich(loop.output(k + 1), P))
-        spread = np.sqrt(output / (loop.initial.shape[1] + self.problem.horizon * len(loop.groups)))
+        spread = np.sqrt(output / (loop.initial.shape[1] + self._steps * len(loop.groups)))
         return max(float(spread), *(self._pulse_level(loop.groups == kind) for kind in {0, loop.groups.min()}))
 
     @cached_property
@@ -70,7 +78,7 @@ class GammaFloor:
         high = 2 * low
         while high < 1e100 and self._breaks(high):
             low, high = high, 4 * high
-        while high - low > 1e-6 * high:
+        while high - low > (1e-4 if self._endless else 1e-6) * high:
             middle = (low + high) / 2
             if self._breaks(middle):
                 low = middle
@@ -91,4 +99,4 @@ class GammaFloor:
         if energy is None:
             return Proof(HINF_LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
         nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.states.owner)
-        return Proof(HINF_LABEL, energy.k, nodes, reason, ANY_GAIN)
+        return Proof(HINF_LABEL, None if self._endless else energy.k, nodes, reason, ANY_GAIN)

@@ -28,7 +28,7 @@ class ErrorLoop(Signals):
 
     def penalised(self, k: int, gamma: float) -> Array:
         """L, and under it the uncertainty's output at this level."""
-        if self.uncertainty is None or k == self.system.horizon:
+        if self.uncertainty is None or (k == self.system.horizon and not self.system.clock.endless):
             return self.output(k)
         return np.vstack([self.output(k), gamma * np.sqrt(self.multiplier) * self.uncertainty.reads(k, self.size)])
 
@@ -39,14 +39,14 @@ class ErrorLoop(Signals):
 
     def window(self, k: int) -> Window:
         """The window that holds step k."""
-        first = k - k % WINDOW
+        first = k % self.system.horizon // WINDOW * WINDOW
         if self._window is None or self._window.first != first:
             self._window = Window(self, self.multiplier, first, min(WINDOW, self.system.horizon - first))
         return self._window
 
     def assumptions(self) -> list[str]:
         system, texts = self.system, []
-        if self.with_state and system.has_input:
+        if self.with_state and (system.has_input or system.inputs.count):
             texts.append("In gamma, the known input counts as a disturbance, because the state drives the error.")
         if has_uncertainty(system) or any(term.uncertain for term in system.state_gains):
             texts.append("Gamma is an upper bound over everything that the stated uncertainty admits.")

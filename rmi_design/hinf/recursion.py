@@ -20,7 +20,7 @@ STRICT = 1 / np.sqrt(1 - 1e-8)
 def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
     window = loop.window(k)
-    j = k - window.first
+    j = k % loop.system.horizon - window.first
     if not len(window.same):
         return Quadratic(moment, window.seen[j], T=window.open[j])
     # The random terms are uncorrelated with nu and with each other, so they are further entries of it.

@@ -51,18 +51,31 @@ class Signals:
         counts = system.links.per_output(lambda chain: sum(error.disturbances for error in chain.errors), int)
         erring = [counts > j for j in range(counts.max(initial=0))]
         self._link_errors = [np.eye(len(has))[:, has] @ weights.scale("link", has) for has in erring]
-        self._known = np.eye(system.states.total)[:, system.forced_states & self.with_state]
+        self._known = self._known_inputs()
+        self.lossy = system.links.loses and not nominal
         self.uncertainty = Uncertainty(system) if has_uncertainty(system) and not nominal else None
         self.groups = self._groups()
         self.width = self.size + len(self.groups)
 
         names = ("state", "initial") if self.with_state else ("initial",)
         self.initial = block_diag(*(system.stacked(weights.scale(name)[0].T).T for name in names))
+        if system.clock.endless:
+            self.initial = np.zeros((self.size, 0))
+
+    def _known_inputs(self) -> Array:
+        """How the inputs enter the state, as a stack. They count only where the state drives the error."""
+        system = self.system
+        if not self.with_state:
+            return np.zeros((1, system.states.total, 0))
+        fixed, run_time = np.eye(system.states.total)[:, system.forced_states], system.inputs.dense
+        return np.concatenate([np.broadcast_to(fixed, (len(run_time), *fixed.shape)), run_time], axis=2)
 
     def _require_memory(self) -> None:
         system = self.system
         width = self.size + system.process.sources + system.sensor.sources + 2 * system.outputs.total
         random = sum(len(M) for term in system.state_gains for _, _, M in term.factors(0)) if self.with_state else 0
+        if system.links.loses:
+            random += (1 + len(system.state_gains)) * system.outputs.total
         numbers = 3 * min(system.horizon, WINDOW) * width * (self.size + 2 * random + 2 * system.outputs.total)
         ceilings.require_memory("the H-infinity certificate", numbers, "use a smaller network")
 
@@ -86,7 +99,7 @@ class Signals:
         sensor = D @ over(self._scales["sensor"], sampled, count)
         return Entrances(
             process=np.concatenate([process, bias], axis=2),
-            known=over(self._known[None], first, count),
+            known=over(self._known, first, count),
             measured=[sensor, *(over(G, sampled, count) for G in self._link_errors)],
         )
 

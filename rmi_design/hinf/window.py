@@ -7,7 +7,7 @@ With nu = [eta; d], and E = [0; I] placing the error in eta:
 The xi_r are the random gains: white, uncorrelated, and of variance 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -61,7 +61,7 @@ class Window:
         if signals.with_state:
             plant = self._plant_terms()
             terms = plant + self._link_terms(plant)
-        self._lay_out(terms)
+        self._lay_out(self._with_losses(terms) if signals.lossy else terms)
 
     def _current_rows(self) -> list[slice]:
         """Where the current error, and the current state if eta has it, lie in eta. The plant moves both alike."""
@@ -119,6 +119,21 @@ class Window:
                 for N in chain.scatter.swapaxes(0, 1):
                     terms += [RandomTerm(nowhere, scatter, at(N, self._times) @ source) for source in sources]
         return terms
+
+    def _with_losses(self, terms: list[RandomTerm]) -> list[RandomTerm]:
+        """A link's arrival is a + sqrt(a (1 - a)) xi, and multiplies all of its innovation. This scales `seen`."""
+        links = self.system.links
+        arrival = links.arrival(self._times)[..., None]
+        innovations = [self.seen, *(term.scatter @ term.reads for term in terms)]
+        found = [replace(term, scatter=arrival * term.scatter) for term in terms]
+        for own in (own for chain in links.chains if chain.loss for own in links.positions(chain)):
+            nowhere = np.zeros((self.signals.size, len(own)))
+            scatter = np.sqrt(arrival * (1 - arrival)) * np.eye(self.system.outputs.total)[:, own]
+            found += [
+                RandomTerm(nowhere, scatter, each[..., own, :]) for each in innovations if each[..., own, :].any()
+            ]
+        self.seen = arrival * self.seen
+        return found
 
     def _lay_out(self, terms: list[RandomTerm]) -> None:
         count, widths = len(self.steps), [term.into.shape[1] for term in terms]

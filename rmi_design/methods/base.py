@@ -3,19 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..gains.backends import Backend
 from ..gains.constraint import Constraint
+from ..gains.joined import Joined
+from ..gains.mixture import Mixture
 from ..gains.picker import Choice
-from ..gains.quadratic import Step
+from ..gains.quadratic import Quadratic, Step
 from ..gains.riccati import Schedule
 from ..gains.structure import Structure
 from ..numerics.blocks import Matrices
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, sandwich, times
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
 from .observer import Observer
@@ -39,16 +41,75 @@ class Sample:
     previous: Array
 
 
+class Unsettled(OverflowError):
+    """There is no steady bound, for the reason that the message gives."""
+
+
 @dataclass(frozen=True)
 class Move:
     """One step. `centre` replaces the received sample, if the method decoded it.
 
-    In the filter form, a change d in the last bound changes the predicted one by about carry d carry'.
+    The rest says how the step depends on the last bound. In the filter form that is first moved by `transition` and
+    multiplied by `lead`. Independent losses add `scatter`, as (H, covariance): covariance o H P H' to the noise.
+    `reads_bound` says that other terms depend on it too.
     """
 
     step: Step
     centre: Array | None = None
-    carry: Array | None = None
+    transition: Array | None = None
+    lead: Array | float = 1.0
+    scatter: tuple[Array, Array] | None = None
+    reads_bound: bool = False
+
+    def next_state(self, gain: Array, bound: Array | None = None) -> Array:
+        """What the method carries on with. `bound` is the step's bound under the gain, if that is at hand."""
+        if isinstance(self.step, Mixture):
+            return self.step.carried(self.step.modes.bound(gain))
+        return self.step.bound(gain) if bound is None else bound
+
+    def _main(self) -> Quadratic:
+        step = self.step.modes if isinstance(self.step, Mixture) else self.step
+        return cast(Quadratic, step.main if isinstance(step, Joined) else step)
+
+    def loop(self, gain: Array) -> Array:
+        """The transition of the mean error."""
+        loop = self._main().loop(gain)
+        if self.transition is not None:
+            loop = times(loop, self.transition)
+        return np.tensordot(self.step.law, loop, 1) if isinstance(self.step, Mixture) else loop
+
+    @property
+    def is_linear_in_loop(self) -> bool:
+        """Whether a large last bound P leads to about loop P loop'."""
+        return self.scatter is None and not self.reads_bound and not isinstance(self.step, Mixture)
+
+    def weighted(self, gain: Array, weight: Array) -> tuple[Array, Array]:
+        """For the cost tr(weight * next state): its gradient in the gain, and the weight on the last state.
+
+        The joins' weights are held fixed. Under a `Mixture`, weights are per state of the chain, like the bounds.
+        """
+        step, law = self.step, None
+        if isinstance(step, Mixture):
+            law, weight = step.law, step.carried(weight)
+            step = step.modes
+        quadratic = step.quadratic(gain)
+        gradient = 2 * weight @ (gain @ quadratic.S - quadratic.cross)
+        earlier = sandwich(quadratic.loop(gain).mT, weight)
+        if self.scatter is not None:
+            H, covariance = self.scatter
+            earlier = earlier + sandwich(H.mT, covariance * sandwich(gain.mT, weight))
+        if isinstance(step, Joined):
+            earlier = step.weights(gain)[..., 0, None, None] * earlier
+        if self.transition is not None:
+            earlier = np.asarray(self.lead)[..., None, None] * sandwich(self.transition.mT, earlier)
+        return gradient if law is None else np.tensordot(law, gradient, 1), earlier
+
+
+class Stage(NamedTuple):
+    """A step that was taken."""
+
+    move: Move
+    gain: Array
 
 
 @dataclass(frozen=True)
@@ -94,6 +155,8 @@ class Method(ABC):
     # Whether its steps read the estimate or the sample.
     reads_data = False
     rounding = Rounding.UP
+    # If it carries a bound for each state of a Markov chain, their probabilities.
+    law: Array | None = None
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
         self.problem, self.system, self.online = problem, problem.system, online
@@ -126,6 +189,31 @@ class Method(ABC):
     def schedule(self, first: int, count: int) -> Schedule | None:
         """Many steps at once, where they do not depend on the bound."""
         return None
+
+    def bound_of(self, state: Array) -> Array:
+        """The bound, from what the method carries from step to step."""
+        return state if self.law is None else np.tensordot(self.law, state, 1)
+
+    @property
+    def time_invariant(self) -> bool:
+        """Whether time does not end, and each step depends only on the bound and on its place in the period."""
+        return False
+
+    def given_arrivals(self) -> "Method":
+        """The method for an estimator that is running, and so knows which samples were lost."""
+        return self
+
+    def settled(self) -> "Method":
+        """The method once the true state has settled, for a horizon that does not end."""
+        return self
+
+    def transient(self) -> "Method":
+        """The method from k = 0 again."""
+        return self
+
+    def state_excess(self, k: int) -> float:
+        """A factor on the true state's settled moments that covers them from step k on."""
+        return 1.0
 
     def certifier(self) -> "Method | None":
         """The method whose bound holds for this one's gains as fixed gains, if there is one."""

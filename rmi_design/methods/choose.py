@@ -36,7 +36,7 @@ def _published(problem: Problem, online: bool) -> Method:
         if tight.covers_clipping and tight.clipping is not None:
             raise ProblemError(
                 f"the published bound needs signals within the encoder's range, but {tight.clipping.percent} of "
-                f'them would be clipped; use a range of {tight.clipping.enough:g}, or method="tight"'
+                f'them would be clipped; use a range of {tight.clipping.enough}, or method="tight"'
             )
     return method
 

@@ -18,8 +18,8 @@ class Observer:
     def state(self) -> Array:
         return self.estimate[..., : self.system.states.total]
 
-    def predict(self) -> Array:
-        return self.system.advance(self.k, self.estimate)
+    def predict(self, u: Array | None = None) -> Array:
+        return self.system.advance(self.k, self.estimate, u)
 
     def expected(self, prediction: Array) -> Array:
         """The mean of the sample that this step reads."""

@@ -1,31 +1,36 @@
-"""Running a method over the horizon, with no data."""
+"""Running a method over the horizon, with no data. If the horizon does not end, the result is the settled period."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..gains.riccati import riccati
 from ..numerics.blocks import Matrices
+from ..numerics.clock import over
 from ..numerics.linalg import HUGE, Array, empty_stack
 from ..numerics.rounding import Rounding
-from .base import Method, Move, Sample
+from .base import Method, Move, Sample, Unsettled
+from .steady import UNSETTLED, closed_form_gains, settled_state
 
 STRETCH = 128
+# How long a step-by-step design may take to repeat itself, and how closely it must.
+MOST_STEPS, REPEATING = 300, 1e-9
 
 Pick = Callable[[int, Move], tuple[Array, Array]]
 Progress = Callable[[str, int, int], None]
 
 
 class Recursion:
-    """A method's bound, step by step, with no data.
+    """A method's bound, step by step. `state` is what the method carries, and `bound` what it says of the error.
 
     A method that reads the estimate is fed the samples of the noise-free plant.
     """
 
-    def __init__(self, method: Method, start: Array | None = None) -> None:
-        self.method, self.k = method, 0
-        self.bound = method.start() if start is None else start
+    def __init__(self, method: Method, start: Array | None = None, k: int = 0) -> None:
+        self.method, self.k = method, k
+        self.state = method.start() if start is None else start
+        self.bound = method.bound_of(self.state)
         self._observer = method.observer(method.system.xhat0)
         self._plant = method.observer(method.system.x0)
 
@@ -41,7 +46,7 @@ class Recursion:
                 received = self._plant.expected(following)
                 sample = Sample(observer.estimate, observer.predict(), received, np.nan * received)
             try:
-                move = method.move(self.k, self.bound, usable, sample)
+                move = method.move(self.k, self.state, usable, sample)
                 gain, bound = pick(self.k, move)
             except np.linalg.LinAlgError:
                 raise OverflowError from None
@@ -50,27 +55,33 @@ class Recursion:
             if sample is not None:
                 observer.correct(sample.prediction, method.gains(gain), sample.received, usable)
                 self._plant.move_to(following)
+            self.state = move.next_state(gain, bound)
         self.k, self.bound = self.k + 1, bound
         return move, gain
 
 
 @dataclass
 class Trajectory:
-    """Gains and bounds in a method's form, filled for the first `steps` steps. `stopped` ended it early."""
+    """Gains and bounds in a method's layout, filled for the first `steps` steps. `stopped` ended it early.
+
+    `first_state` and `last_state` are the method's own, at its two ends.
+    """
 
     method: Method
     own_gains: Array
     own_bounds: Array
-    steps: int
+    first_state: Array
+    last_state: Array
+    steps: int = 0
     stopped: Exception | None = None
     guarded: bool = True  # false where the allowance for rounding is known to be negligible
 
     @classmethod
-    def empty(cls, method: Method, start: Array) -> "Trajectory":
-        first, horizon = method.current(start), method.system.horizon
-        bounds = empty_stack(horizon + 1, first.shape)
+    def empty(cls, method: Method, start: Array, steps: int) -> "Trajectory":
+        first = method.current(method.bound_of(start))
+        bounds = empty_stack(steps + 1, first.shape)
         bounds[0] = first
-        return cls(method, empty_stack(horizon, (*first.shape[:-2], *method.structure.mask.shape)), bounds, 0)
+        return cls(method, empty_stack(steps, (*first.shape[:-2], *method.structure.mask.shape)), bounds, start, start)
 
     @property
     def gains(self) -> Matrices:
@@ -81,6 +92,106 @@ class Trajectory:
         return self.method.bounds(self.own_bounds[: self.steps + 1])
 
 
+def _stepwise(
+    recursion: Recursion,
+    pick: Pick,
+    steps: int,
+    stops: tuple[type[Exception], ...] = (),
+    progress: Progress | None = None,
+) -> Trajectory:
+    method = recursion.method
+    path = Trajectory.empty(method, recursion.state, steps)
+    caught: tuple[type[Exception], ...] = (OverflowError, *stops)
+    for j in range(steps):
+        try:
+            path.own_gains[j] = recursion.advance(pick)[1]
+        except caught as error:
+            path.stopped = error
+            break
+        path.own_bounds[j + 1] = method.current(recursion.bound)
+        path.steps, path.last_state = j + 1, recursion.state
+        if progress:
+            progress("designing", j + 1, steps)
+    return path
+
+
+def _scheduled(method: Method, start: Array, first: int, steps: int, gains: Array | None) -> Trajectory | None:
+    """The fast path, a stretch at a time; None if it does not apply, or overflows."""
+    path = None
+    for done in range(0, steps, STRETCH):
+        count = min(STRETCH, steps - done)
+        with np.errstate(all="ignore"):
+            schedule = method.schedule(first + done, count)
+            if schedule is None:
+                return None
+            if path is None:
+                path = replace(Trajectory.empty(method, start, steps), guarded=False)
+            given = None if gains is None else over(gains, first + done, count)
+            stretch = riccati(schedule, path.last_state, method.structure, given, guard=method.rounding == Rounding.UP)
+        if not np.abs(stretch.bounds).max() < HUGE:
+            return None
+        path.own_gains[done : done + count] = stretch.gains
+        path.own_bounds[done : done + count + 1] = method.current(stretch.bounds)
+        path.steps, path.last_state = done + count, stretch.bounds[-1]
+        path.guarded |= stretch.guarded
+    return path
+
+
+def under_gains(method: Method, gains: Array, steps: int, start: Array | None = None, first: int = 0) -> Trajectory:
+    """The bounds over so many steps from k = `first`. The gains repeat if there are fewer."""
+
+    def pick(k: int, move: Move) -> tuple[Array, Array]:
+        gain = gains[k % len(gains)]
+        return gain, move.step.bound(gain)
+
+    start = method.start() if start is None else start
+    return _scheduled(method, start, first, steps, gains) or _stepwise(Recursion(method, start, first), pick, steps)
+
+
+def _unsettled(method: Method, reason: Exception) -> Trajectory:
+    stopped = reason if isinstance(reason, Unsettled) else Unsettled(UNSETTLED)
+    return replace(Trajectory.empty(method, method.start(), method.system.horizon), stopped=stopped)
+
+
+def follow(method: Method, gains: Array) -> Trajectory:
+    """The bounds under given gains."""
+    if not method.system.clock.endless:
+        return under_gains(method, gains, len(gains))
+    method = method.settled()
+    try:
+        with np.errstate(all="ignore"):
+            return under_gains(method, gains, len(gains), settled_state(method, gains))
+    except (OverflowError, np.linalg.LinAlgError) as reason:
+        return _unsettled(method, reason)
+
+
+def _steady_closed_form(method: Method) -> Trajectory:
+    method = method.settled()
+    try:
+        with np.errstate(all="ignore"):
+            for gains in closed_form_gains(method):
+                if (path := follow(method, gains)).stopped is None:
+                    return path
+        raise Unsettled(UNSETTLED)
+    except (OverflowError, np.linalg.LinAlgError) as reason:
+        return _unsettled(method, reason)
+
+
+def closed_form_from_start(method: Method, steps: int, progress: Progress | None = None) -> Trajectory:
+    def pick(k: int, move: Move) -> tuple[Array, Array]:
+        gain = move.step.best_gain(method.structure)
+        return gain, move.step.bound(gain)
+
+    return _scheduled(method, method.start(), 0, steps, None) or _stepwise(Recursion(method), pick, steps, (), progress)
+
+
+def closed_form(method: Method, progress: Progress | None = None) -> Trajectory:
+    """The closed-form gain at every step, whatever the limits."""
+    if method.system.clock.endless:
+        return _steady_closed_form(method)
+    return closed_form_from_start(method, method.system.horizon, progress)
+
+
 def march(
     method: Method,
     pick: Pick,
@@ -88,61 +199,24 @@ def march(
     progress: Progress | None = None,
     start: Array | None = None,
 ) -> Trajectory:
-    """Run the horizon. An overflow, or one of `stops` raised by `pick`, ends it and is kept in the result."""
-    recursion, horizon = Recursion(method, start), method.system.horizon
-    path = Trajectory.empty(method, recursion.bound)
-    caught: tuple[type[Exception], ...] = (OverflowError, *stops)
-    for k in range(horizon):
-        try:
-            path.own_gains[k] = recursion.advance(pick)[1]
-        except caught as error:
-            path.stopped = error
+    """Run the horizon. An overflow, or one of `stops` raised by `pick`, ends it and is kept in the result.
+
+    If the horizon does not end, it runs from `start` until the gains repeat, and then certifies those.
+    """
+    period = method.system.horizon
+    if not method.system.clock.endless:
+        return _stepwise(Recursion(method, start), pick, period, stops, progress)
+    recursion = Recursion(method.settled(), start)
+    path = _stepwise(recursion, pick, period, stops)
+    for _ in range(max(MOST_STEPS // period, 10)):
+        if path.stopped is not None:
+            return path
+        last, path = path, _stepwise(recursion, pick, period, stops)
+        if path.stopped is None and np.abs(path.own_gains - last.own_gains).max(initial=0.0) <= REPEATING * np.abs(
+            last.own_gains
+        ).max(initial=0.0):
             break
-        path.own_bounds[k + 1], path.steps = method.current(recursion.bound), k + 1
-        if progress:
-            progress("designing", k + 1, horizon)
-    return path
-
-
-def _scheduled(method: Method, gains: Array | None = None) -> Trajectory | None:
-    """The fast path, a stretch at a time; None if it does not apply, or overflows."""
-    horizon, bound = method.system.horizon, method.start()
-    path = None
-    for first in range(0, horizon, STRETCH):
-        last = min(first + STRETCH, horizon)
-        with np.errstate(all="ignore"):
-            schedule = method.schedule(first, last - first)
-            if schedule is None:
-                return None
-            given = None if gains is None else gains[first:last]
-            stretch = riccati(schedule, bound, method.structure, given, guard=method.rounding == Rounding.UP)
-        if not np.abs(stretch.bounds).max() < HUGE:
-            return None
-        if path is None:
-            path = Trajectory.empty(method, bound)
-            path.guarded = False
-        path.own_gains[first:last] = stretch.gains
-        path.own_bounds[first : last + 1] = method.current(stretch.bounds)
-        path.steps, bound = last, stretch.bounds[-1]
-        path.guarded |= stretch.guarded
-    return path
-
-
-def closed_form(method: Method, progress: Progress | None = None) -> Trajectory:
-    """The closed-form gain at every step, whatever the limits."""
-    if (path := _scheduled(method)) is not None:
-        return path
-
-    def pick(k: int, move: Move) -> tuple[Array, Array]:
-        gain = move.step.best_gain(method.structure)
-        return gain, move.step.bound(gain)
-
-    return march(method, pick, progress=progress)
-
-
-def follow(method: Method, gains: Array) -> Trajectory:
-    """The bounds under given gains."""
-    return _scheduled(method, gains) or march(method, lambda k, move: (gains[k], move.step.bound(gains[k])))
+    return path if path.stopped is not None else follow(method, path.own_gains)
 
 
 def with_clipping(path: Trajectory) -> Trajectory:

@@ -1,25 +1,26 @@
 """The nodes and how they are tied together, as the user describes them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, get_args
 
 from .. import ceilings
 from ..effects.base import Protocol
 from ..effects.plant.interval import Interval
-from ..errors import ProblemError, require_choice
-from ..values import adapters
+from ..errors import ProblemError, require_choice, unknown
+from ..values import adapters, series
 from ..values.series import Matrix
 from .node import Node
 
-SharedNoise = Literal["process", "sensor"]
+Shared = Literal["process", "sensor", "input"]
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     """Nodes, and the coupling between them.
 
-    Node i receives ``sum_j (outer[i, j] + zeta_i delta[i, j]) inner x_j``.
+    Node i receives ``sum_j (outer[i, j] + zeta_i delta[i, j]) inner x_j``, and ``A_ij x_j`` for each of `couplings`.
+    Nodes may differ in size, unless `outer` couples them.
 
     Parameters
     ----------
@@ -34,10 +35,15 @@ class Network:
     perturbation : matrix or float, optional
         Bounds on the unknown ``|delta[i, j]|``; zeta_i is white with variance 1. One number applies to every
         nonzero of W.
-    shared : list of {"process", "sensor"}, optional
-        The noises that are one source for all nodes, entering through each node's B or D.
+    shared : list of {"process", "sensor", "input"}, optional
+        The signals that are one source for all nodes, entering through each node's B, D or Bu.
     protocol : RoundRobin, optional
         Which links send at each step. By default all do.
+    couplings : dict, optional
+        From (i, j), by number or name, to a matrix A_ij of shape (states of i, states of j).
+    dt : float, optional
+        Says that A, B, Bu, u and the couplings are in continuous time, and Q is an intensity. The whole network
+        is then sampled exactly at this step, with the inputs held. `R` stays that of one sample.
 
     Examples
     --------
@@ -52,8 +58,10 @@ class Network:
     _: KW_ONLY
     laplacian: bool = False
     perturbation: Matrix | None = None
-    shared: Sequence[SharedNoise] = ()
+    shared: Sequence[Shared] = ()
     protocol: Protocol | None = None
+    couplings: Mapping[tuple[int | str, int | str], Matrix] | None = None
+    dt: float | None = None
 
     def __post_init__(self) -> None:
         # A graph becomes a matrix here, where the nodes' names are at hand.
@@ -74,8 +82,34 @@ class Network:
     def _shared(self) -> list[Any]:
         names = list(self.shared) if isinstance(self.shared, list | tuple | set) else [self.shared]
         for name in names:
-            require_choice("shared noise", name, get_args(SharedNoise))
+            require_choice("shared noise", name, get_args(Shared))
         return names
+
+    def _blocks(self) -> list[tuple[int, int, Matrix]]:
+        """(i, j, A_ij), with the nodes by number."""
+        if self.couplings is None:
+            return []
+        if not isinstance(self.couplings, Mapping):
+            raise ProblemError(f"network, couplings: expected a dict from (i, j) to a matrix, found {self.couplings!r}")
+        nodes = self._listed()
+        named = {getattr(node, "name", None): index for index, node in enumerate(nodes)}
+
+        def number(node: Any) -> int:
+            if not isinstance(node, str):
+                return series.whole(node, "network, couplings, node", 0, len(nodes) - 1)
+            if node not in named:
+                raise unknown("node", node, filter(None, named), "network, couplings")
+            return named[node]
+
+        found = []
+        for pair, matrix in self.couplings.items():
+            if not (isinstance(pair, tuple) and len(pair) == 2):
+                raise ProblemError(f"network, couplings: expected a pair (i, j) as each key, found {pair!r}")
+            found.append((number(pair[0]), number(pair[1]), matrix))
+        return found
+
+    def _link_count(self) -> int:
+        return sum(len(node._sensors()) for node in self._listed() if isinstance(node, Node))
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Network":
         """The network with each effect of each link changed, or dropped where `change` gives None."""
@@ -85,4 +119,5 @@ class Network:
         return replace(self, nodes=[changed[id(node)] for node in nodes])
 
     def __repr__(self) -> str:
-        return f"Network({len(self.nodes)} nodes, {'uncoupled' if self.outer is None else 'coupled'})"
+        coupled = self.outer is not None or bool(self.couplings)
+        return f"Network({len(self.nodes)} nodes, {'coupled' if coupled else 'uncoupled'})"

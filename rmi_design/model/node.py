@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
+
+import numpy as np
 
 from ..effects.base import ChannelEffect
-from ..errors import warn_of
-from ..values import adapters
-from ..values.series import Matrix
+from ..errors import ProblemError, warn_of
+from ..numerics.sampling import sampled
+from ..values import adapters, series
+from ..values.series import Matrix, Series
 
 Function: TypeAlias = str | Sequence[Any] | Callable[..., Any]
 
@@ -55,19 +58,56 @@ class Bias:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Sensor:
+    """One of a node's sensors, ``y = C x + D v``, with a link and a noise of its own.
+
+    Parameters
+    ----------
+    C : matrix, shape (m, n)
+        The output matrix.
+    D : matrix, shape (m, any), default I
+        How the noise v enters.
+    R : matrix, default 0
+        The covariance of v.
+    channel : list of effects, optional
+        What this sensor's link does. The default is a perfect link.
+    name : str, optional
+        The name of its output. Several outputs are called name.y1, name.y2, ...
+
+    Examples
+    --------
+    >>> gps = rmi.Sensor(C=[1, 0], R=4, channel=[rmi.PacketLoss(0.3)], name="gps")
+    >>> wheel = rmi.Sensor(C=[0, 1], R=0.01, name="wheel")
+    >>> rmi.Problem(rmi.Node(A=[[1, 0.1], [0, 1]], Q=0.01, sensors=[gps, wheel]), 10).output_names
+    ['gps', 'wheel']
+    """
+
+    C: Matrix
+    D: Matrix | None = None
+    R: Matrix | None = None
+    channel: Sequence[ChannelEffect] | ChannelEffect = ()
+    name: str | None = None
+
+
+def _changed(channel: Any, change: Callable[[Any], Any]) -> list[ChannelEffect]:
+    return [new for old in effects_of(channel) if (new := change(old)) is not None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Node:
     """One subsystem with n states, and its sensor with m outputs.
 
     ::
 
-        x(k+1) = A x + f(x, k) + coupling + u + B w + bias + sum_r xi_r M_r x
+        x(k+1) = A x + f(x, k) + coupling + u + Bu u(k) + B w + bias + sum_r xi_r M_r x
         y(k)   = C x + D v,  sent through the channel
         z(k)   = L x
 
     The noises w, v and xi are white and zero-mean. They need not be Gaussian.
 
     A matrix is a number (that multiple of I), nested lists, an array, a stack with time as its first axis, a
-    callable of k, or text such as ``"[0.4 + 0.1*sin(k), 0.6; 0.3, -0.2]"``.
+    callable of k, or text such as ``"[0.4 + 0.1*sin(k), 0.6; 0.3, -0.2]"``. A flat list as a covariance is its
+    diagonal.
 
     Parameters
     ----------
@@ -87,6 +127,11 @@ class Node:
         The output whose error H-infinity weighs.
     u : vector, shape (n,), default 0
         An input that is known in advance.
+    Bu : matrix, shape (n, inputs), optional
+        How an input u(k) that is given at run time enters.
+    input_bound : float or vector, shape (inputs,), optional
+        A promise that the root mean square of each entry of u(k) is at most this. It is needed only where the
+        error scales with the state, as behind fading, a logarithmic quantizer or an encoder.
     x0, P0 : vector and matrix, default 0
         The mean and the covariance of the true x(0).
     xhat0 : vector, default `x0`
@@ -95,6 +140,8 @@ class Node:
         A starting bound above the initial error ``P0 + (x0 - xhat0)(x0 - xhat0)'``, which is the default.
     channel : list of effects, optional
         What the link does to y, such as `Fading` or `EventTrigger`. The default is a perfect link.
+    sensors : list of Sensor, optional
+        Several sensors, each with its own link, in place of C, D, R and `channel`.
     bias : Bias, optional
         An unknown input with its own dynamics.
     multiplicative : list of matrices, shape (n, n), optional
@@ -113,8 +160,8 @@ class Node:
         A promise that the linearisation error is ``left N right e``, with ``norm(N) <= 1``.
     name : str, optional
         Used in messages, tables and exports. The default is node0, node1, ...
-    output_names : list of str, optional
-        One per output, to match the columns of a table of measurements.
+    state_names, output_names, input_names : list of str, optional
+        One per plant state, output or input. The last two match the columns of a table of measurements.
 
     Examples
     --------
@@ -148,26 +195,78 @@ class Node:
     remainder_right: Matrix | None = None
     name: str | None = None
     output_names: Sequence[str] | None = None
+    state_names: Sequence[str] | None = None
+    input_names: Sequence[str] | None = None
+    Bu: Matrix | None = None
+    input_bound: Matrix | None = None
+    sensors: Sequence[Sensor] = ()
 
     @classmethod
-    def from_system(cls, system: Any, **fields: Any) -> "Node":
-        """A node from a state-space system whose input is the noise w.
+    def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":
+        """A node from a state-space system.
 
         Parameters
         ----------
         system : control.StateSpace or scipy.signal.StateSpace
-            In discrete time, with D = 0. It gives A, B and C.
+            With D = 0. It gives A, B and C.
+        inputs : list of int, optional
+            The columns of its B that are known inputs, and become `Bu`. The others carry the noise w. If no
+            column is left, w is added to every state.
+        dt : float, optional
+            The sampling time, for a system in continuous time. The inputs are held over each step, and `Q` is
+            then the noise's intensity, which is sampled by Van Loan's method. `R` stays that of one sample.
         **fields
             The node's other fields, such as Q and R.
 
         Returns
         -------
         Node
+
+        Examples
+        --------
+        >>> from scipy.signal import StateSpace
+        >>> node = rmi.Node.from_system(StateSpace(0, 1, 1, 0), inputs=[0], dt=0.5, Q=2, R=1)
+        >>> node.Bu, node.Q
+        (array([[0.5]]), array([[1.]]))
         """
+        A, B, C, own_dt = adapters.state_space(system)
+        known = [series.whole(j, "from_system, inputs", 0, B.shape[1] - 1) for j in np.ravel(inputs).tolist()]
+        matrices: dict[str, Any] = {"A": A, "Bu": B[:, known], "B": np.delete(B, known, axis=1), "C": C}
+        if "sensors" in fields:
+            del matrices["C"]
         if fields.get("u") is not None and "B" not in fields:
-            warn_of(["from_system takes the system's B as the noise's matrix, so u bypasses it: pass B @ u as u."])
-        return cls(**(adapters.state_space_fields(system) | fields))
+            warn_of(
+                [
+                    "u is added to the state as it is, so it bypasses the system's B. For an input through B, name its "
+                    "column in inputs=[...] and give its values when the estimator runs."
+                ]
+            )
+        node = cls(**({name: matrix for name, matrix in matrices.items() if matrix.size} | fields))
+        if own_dt:
+            if dt is not None and own_dt is not True and not np.isclose(dt, own_dt):
+                raise ProblemError(f"from_system, dt: the system is already sampled at {own_dt:g}, and dt is {dt!r}")
+            return node
+        if dt is None:
+            raise ProblemError("from_system: the system is in continuous time; give dt, the sampling time")
+        return node._sampled(series.positive(dt, "from_system, dt"))
+
+    def _sampled(self, dt: float) -> "Node":
+        """The node in discrete time, if its A, B, Bu and Q are in continuous time."""
+        A = np.asarray(self.A)
+        B = Series(1.0 if self.B is None else self.B, "B").matrix(len(A), None)[0]
+        intensity = Series(0.0 if self.Q is None else self.Q, "Q").covariance(B.shape[1])[0]
+        Bu = np.zeros((len(A), 0)) if self.Bu is None else Series(self.Bu, "Bu").matrix(len(A), None)[0]
+        A, Bu, Q = sampled(A, Bu, B @ intensity @ B.T, dt)
+        return replace(self, A=A, B=None, Q=Q, Bu=Bu if Bu.size else None)
+
+    def _sensors(self) -> list[Sensor]:
+        """Every sensor, whichever way it was given."""
+        if self.C is not None:
+            return [Sensor(C=self.C, D=self.D, R=self.R, channel=self.channel)]
+        return list(self.sensors) if isinstance(self.sensors, list | tuple) else [cast(Sensor, self.sensors)]
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Node":
-        """The node with each effect of its link changed, or dropped where `change` gives None."""
-        return replace(self, channel=[new for old in effects_of(self.channel) if (new := change(old)) is not None])
+        """The node with each effect of its links changed, or dropped where `change` gives None."""
+        if self.C is not None:
+            return replace(self, channel=_changed(self.channel, change))
+        return replace(self, sensors=[replace(s, channel=_changed(s.channel, change)) for s in self._sensors()])

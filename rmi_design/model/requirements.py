@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, get_args
 
+from .. import ceilings
 from ..errors import ProblemError, require_choice
 from ..values import series
 from ..values.series import Matrix
@@ -32,6 +33,9 @@ class VarianceLimit:
         Limit each node's own block instead of the network's. `on` then has one node's columns.
     scale : float, default 1
         A factor on all three limits.
+    start : int, optional
+        The first step at which the limit must hold. By default that is 1; with an infinite horizon it is whenever
+        the error has settled.
 
     Examples
     --------
@@ -47,12 +51,15 @@ class VarianceLimit:
     on: Matrix | None = None
     per_node: bool = False
     scale: float = 1.0
+    start: int | None = None
 
     def __post_init__(self) -> None:
         if self.matrix is None and self.variances is None and self.trace is None:
             raise ProblemError("limit: expected at least one of matrix, variances and trace, found none")
         series.flag(self.per_node, "limit, per_node")
         vars(self)["scale"] = series.positive(self.scale, "limit, scale")
+        if self.start is not None:
+            vars(self)["start"] = series.whole(self.start, "limit, start", 0, ceilings.HORIZON)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +70,8 @@ class HInfinity:
 
         sum_k E|L e(k)|^2  <=  gamma^2 (weighted energy of the disturbances and of the initial error)
 
-    It does not depend on Q or R. Each weight is a number, one node's matrix, or the whole network's.
+    With an infinite horizon the sum has no end, and the initial error is zero. It does not depend on Q or R.
+    Each weight is a number, one node's matrix, or the whole network's.
 
     Parameters
     ----------

@@ -174,3 +174,11 @@ def inflate(P: Array, F: Array) -> Array:
     """(P^-1 - F'F)^-1, without inverting P. It needs F P F' < I."""
     PF = P @ F.mT
     return P + PF @ np.linalg.solve(np.eye(F.shape[-2]) - F @ PF, PF.mT)
+
+
+def covering_factor(a: Array, b: Array) -> float:
+    """The least c with a <= c b, for positive definite b. Of a batch, the largest."""
+    scale = outer(np.sqrt(diagonal(b)))
+    half = np.linalg.inv(np.linalg.cholesky(b / scale))
+    relative = sandwich(half, a / scale)
+    return float(largest_eigenvalue(relative).max()) if np.isfinite(relative).all() else np.inf

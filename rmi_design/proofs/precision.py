@@ -12,7 +12,7 @@ VANISHED = 1e-12
 
 def rounding_shows_at(path: Trajectory) -> int | None:
     """The first step at which a variance differs from what the same gains give with no allowance."""
-    method = path.method.unrounded() if path.guarded else None
+    method = path.method.unrounded() if path.guarded and not path.method.system.clock.endless else None
     if method is None or not path.steps:
         return None
     gains = np.zeros(path.own_gains.shape)

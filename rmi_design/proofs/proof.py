@@ -7,6 +7,7 @@ import numpy as np
 from ..gains.quadratic import Quadratic
 from ..numerics.linalg import Array, conditioning, diagonal, divide
 from ..numerics.rounding import Rounding, reach, rms, shift_diagonal, unit
+from ..system.system import System
 
 # A proof needs more room than the rounding of a long recursion can account for.
 PROVED = 1 + 1e-8
@@ -64,3 +65,10 @@ def least_bound(step: Quadratic) -> tuple[Array, Array]:
         return gain, shift_diagonal(restart, unit(len(bound)) * np.abs(diagonal(restart)), Rounding.DOWN)
     excess = len(bound) * (unit(len(bound)) * gross) ** 2 * cancellation / room
     return gain, shift_diagonal(bound, excess, Rounding.DOWN)
+
+
+def when(system: System, k: int) -> str:
+    """The time of a bound, in words."""
+    if not system.clock.endless:
+        return f"at step {k}"
+    return "once settled" if system.horizon == 1 else f"at step {k} of the settled period"

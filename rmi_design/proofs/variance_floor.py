@@ -1,28 +1,31 @@
 """An error covariance that no estimator beats."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from ..effects.plant.nonlinearity import Remainder
-from ..effects.terms import BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ..effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
 from ..gains.constraint import Constraint
-from ..gains.quadratic import Quadratic
-from ..methods.base import Move
-from ..methods.recursion import march
+from ..gains.mixture import Mixture
+from ..gains.quadratic import Quadratic, unbatched
+from ..methods.base import Unsettled
 from ..methods.terms.tight import Tight
 from ..numerics.clock import at
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.constraints import culprits
 from ..system.problem import Problem
-from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound
+from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
 
+ENDLESS_STEPS = 2000
 # Where a variance falls below this share of an earlier one, rounding may have eaten into the floor. The
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
 SHARES = (1e-3, 1e-6, 1e-9)
-COVERED = (SignalGain, WhiteError, BoundedError, StateGain, UncertainGain, Remainder)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder)
 
 
 class VarianceFloor:
@@ -33,12 +36,17 @@ class VarianceFloor:
         require_known(system.terms, COVERED, "the variance floor")
         system.require_dense(2)
         self._steps: list[Quadratic] = []
-        linear = system.f is None and system.links.white
+        # Under an unknown input, or with no steady state, what scales with the state has no floor but zero.
+        linear = system.f is None and system.links.white and not (system.inputs.count and system.state_drives_error)
         self.covers = ANY_GAIN if linear else ANY_ESTIMATOR
         recursion = self._centralised if linear else self._better_informed
-        self.bounds = recursion(1.0)
+        try:
+            self.bounds = recursion(1.0)
+        except Unsettled:
+            self.covers, recursion = ANY_ESTIMATOR, self._better_informed
+            self.bounds = recursion(1.0)
         variances = diagonal(self.bounds)
-        if (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
+        if not system.clock.endless and (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
             for share in SHARES:
                 self._keep_higher(recursion(share))
 
@@ -48,17 +56,50 @@ class VarianceFloor:
         theirs, ours = (limits.usage(bounds, Rounding.DOWN) if limits else trace(bounds) for bounds in both)
         self.bounds[:count][theirs > ours] = other[:count][theirs > ours]
 
+    def _run(self, start: Array, advance: Callable[[int, Array], tuple[Array, Array]]) -> Array:
+        """The floors from `start`, where `advance(k, state)` gives the next state and its floor.
+
+        With no end to time the recursion rises from zero, so any period of it is a floor on the settled one.
+        """
+        system = self.problem.system
+        period, endless = system.horizon, system.clock.endless
+        state = 0 * start if endless else start
+        bounds = [state if state.ndim == 2 else state[0]]
+        with np.errstate(all="ignore"):
+            for k in range(period * max(2, ENDLESS_STEPS // period) if endless else period):
+                state, bound = advance(k, state)
+                if not np.abs(bound).max() < HUGE:
+                    break
+                bounds.append(bound)
+                settling = endless and len(bounds) % period == 1 % period and len(bounds) > 2 * period
+                if settling and np.allclose(diagonal(bound), diagonal(bounds[-1 - period]), rtol=1e-11, atol=0):
+                    break
+        if not endless:
+            return np.array(bounds)
+        last = (len(bounds) - 1) // period * period
+        self._steps = self._steps[max(last - period, 0) : last]
+        return np.array(bounds[max(last - period, 0) : last + 1])
+
     def _centralised(self, share: float) -> Array:
-        """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start."""
+        """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start.
+
+        Under bursts, the gain may also depend on which links are down.
+        """
         self._method = method = Tight(self.problem, floor=True)
+        links, form = method.system.links, method.system.form
 
-        def pick(k: int, move: Move) -> tuple[Array, Array]:
-            assert isinstance(move.step, Quadratic)
+        def advance(k: int, state: Array) -> tuple[Array, Array]:
+            step = method.move(k, state, links.scheduled(form.sampled(k)), None).step
+            if isinstance(step, Mixture):
+                each = np.array([least_bound(mode)[1] for mode in unbatched(cast(Quadratic, step.modes))])
+                return step.carried(each), np.tensordot(step.law, each, 1)
+            assert isinstance(step, Quadratic)
             if share == 1:
-                self._steps.append(move.step)
-            return least_bound(move.step)
+                self._steps.append(step)
+            _, bound = least_bound(step)
+            return bound, bound
 
-        return np.asarray(march(method, pick, start=share * method.start()).bounds)
+        return self._run(share * method.start(), advance)
 
     def _better_informed(self, share: float) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.
@@ -86,21 +127,18 @@ class VarianceFloor:
             V = outer(noisy) * at(system.sensor.dense, k)
             return least_bound(Quadratic(P, H, V, A, Q))[1]
 
+        def advance(k: int, P: Array) -> tuple[Array, Array]:
+            A = np.zeros(system.square.shape) if told_state else at(system.transition, k)
+            Q = at(system.process.dense, k)
+            if system.form.predicts_first:
+                P = measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q)
+            else:
+                P = measured(k, P, A, Q)
+            return P, P
+
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
         start = share * system.P0.dense[0]
-        bounds = [measured(0, start) if system.form.predicts_first else start]
-        with np.errstate(all="ignore"):
-            for k in range(system.horizon):
-                A = np.zeros(system.square.shape) if told_state else at(system.transition, k)
-                Q = at(system.process.dense, k)
-                if system.form.predicts_first:
-                    P = measured(k + 1, rounded_sandwich(A, bounds[-1], Rounding.DOWN) + Q)
-                else:
-                    P = measured(k, bounds[-1], A, Q)
-                if not P.max() < HUGE:
-                    break
-                bounds.append(P)
-        return np.array(bounds)
+        return self._run(measured(0, start) if system.form.predicts_first else start, advance)
 
     @cached_property
     def usage(self) -> Array:
@@ -113,7 +151,7 @@ class VarianceFloor:
 
     @property
     def mean_trace(self) -> float:
-        return float(self.trace[1:].mean()) if len(self.bounds) > self.problem.horizon else np.inf
+        return float(self.trace[1:].mean()) if len(self.bounds) > self.problem.system.horizon else np.inf
 
     def proof(self, suspect: int | None = None) -> Proof | None:
         """The earliest proof. The structure's own argument is tried at the `suspect` step too."""
@@ -125,7 +163,13 @@ class VarianceFloor:
             return None
         label, used, nodes = self.problem.constraints.blame(first, self.bounds[first])
         name = "the centralised Kalman filter" if self.covers == ANY_GAIN else "a better-informed Kalman filter"
-        return Proof(label, first, nodes, f"even {name} needs {used:.7g} times {label} at step {first}", self.covers)
+        return Proof(
+            label,
+            first,
+            nodes,
+            f"even {name} needs {used:.7g} times {label} {when(self.problem.system, first)}",
+            self.covers,
+        )
 
     def _structured(self, k: int) -> Proof | None:
         """Weak duality for one step, taken from the floor's own covariance.
@@ -133,7 +177,7 @@ class VarianceFloor:
         If the best gain of the structure leaves a weighted mean of the usages above 1, no gain brings
         them all below 1. The weights are found by exponentiated gradient ascent.
         """
-        if k > len(self._steps) or self._method.structure.mask.all():
+        if k > len(self._steps) or self.covers != ANY_GAIN or self._method.structure.mask.all():
             return None
         step, structure = self._steps[k - 1], self._method.structure
         if len(structure.free[0]) > 600 or information_room(step) < 1e-6:
@@ -150,7 +194,8 @@ class VarianceFloor:
             bound = step.bound(structure.solve_weighted(weight, step.cross, step.S))
             if (best := float(np.sum(weight * bound) - max(c.usage_allowance(bound) for c in constraints))) > 1 + 1e-6:
                 worst = max(constraints, key=lambda c: float(c.usage(bound)))
-                reason = f"no gain of this structure needs less than {best:.7g} times {worst.label} at step {k}"
+                time = when(self.problem.system, k)
+                reason = f"no gain of this structure needs less than {best:.7g} times {worst.label} {time}"
                 nodes = culprits(constraints, bound, self.problem.system.states.owner)
                 return Proof(worst.label, k, nodes, reason, THIS_STRUCTURE)
         return None

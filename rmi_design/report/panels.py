@@ -61,7 +61,7 @@ def bound(curves: Mapping[str, Array], axes: Any) -> None:
 
 
 def node_bounds(problem: Problem, bounds: Matrices, axes: Any) -> None:
-    names, per_node = problem.system.names, by_node(problem, bounds)
+    names, per_node = problem.system.names.nodes, by_node(problem, bounds)
     worst = _largest(per_node.mean(axis=0), MOST_LINES)
     for i in worst:
         axes.plot(per_node[:, i], label=_label(names[i]))
@@ -105,7 +105,7 @@ def _pairs(axes: Any, names: Sequence[str], solid: Array, dashed: Array) -> None
 
 
 def node_errors(problem: Problem, errors: Array, bounds: Array, axes: Any) -> None:
-    names = problem.system.names
+    names = problem.system.names.nodes
     _pairs(axes, names[:MOST_LINES], errors, bounds)
     _scale(axes, errors[:, :MOST_LINES], bounds[:, :MOST_LINES])
     title = "Error (solid) and bound (dashed) by node"
@@ -160,7 +160,9 @@ def compared_gains(schedules: Mapping[str, Matrices], states: int, axes: Any) ->
     listed = [(name, np.asarray(values)[:, :states]) for name, values in schedules.items()]
     for index, (name, values) in enumerate(listed[1:], start=1):
         gap = np.abs(values - listed[0][1]).max(axis=(1, 2), initial=0.0)
-        axes.semilogy(np.maximum(gap, 1e-17), color=f"C{index}", label=_label(name))
+        axes.semilogy(
+            np.maximum(gap, 1e-17), color=f"C{index}", marker="o" if len(gap) == 1 else None, label=_label(name)
+        )
     finish(axes, f"Largest gain difference from {listed[0][0]}" if listed else "No designs")
 
 

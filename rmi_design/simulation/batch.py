@@ -1,20 +1,27 @@
 """One batch of Monte Carlo runs."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..effects.plant.base import Draws, Placement
+from ..errors import ProblemError
 from ..estimation.tracker import Tracker
 from ..methods.choose import method_for
+from ..numerics.clock import at
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .origin import MovingOrigin
 from .plant import Plant
 from .tally import MEDIAN_RUNS, Sums, Tally
 from .white_noise import NoiseLaw, WhiteNoise
+
+# From k and each run's estimate to each run's input.
+Controller = Callable[[int, Array], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -30,12 +37,14 @@ class Job:
     noise: NoiseLaw
     uncertainty: Placement
     inner: Any
+    steps: int
+    inputs: Controller | Array | None  # an array is a stack over k
     directions: Array | None = None  # [k, state]; the runs then end at its last k, and draw other numbers
 
     @property
     def batch_size(self) -> int:
-        system, stack = self.problem.system, self.problem.system.stack
-        most = 4_000_000 // (4 * stack.total + system.horizon)
+        stack = self.problem.system.stack
+        most = 4_000_000 // (4 * stack.total + self.steps)
         if self.gains is None:  # the batch's bounds should fit in the processor's cache
             most = min(most, 150_000 // (stack.total * (stack.total if self.dense else stack.width)))
         return int(np.clip(most, 1, 2500 if self.gains is None else 5000))
@@ -54,20 +63,34 @@ class Job:
         with np.errstate(all="ignore"):
             return self._run(index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner))
 
+    def _input(self, k: int, estimates: Array) -> Array | None:
+        if not callable(self.inputs):
+            return None if self.inputs is None else at(self.inputs, k)
+        u, shape = (
+            np.asarray(self.inputs(k, estimates.copy()), dtype=float),
+            (len(estimates), self.problem.system.inputs.count),
+        )
+        if u.shape == shape[:1] and shape[1] == 1:
+            return u[:, None]
+        if u.shape not in (shape, shape[1:]):
+            raise ProblemError(f"U at step {k}: expected the controller to return shape {shape}, found {u.shape}")
+        return u
+
     def _run(self, index: int, draws: Draws) -> Sums:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant, tracker = Plant(system, draws), Tracker(method, self.gains, draws.runs, bounded=online)
-        origin = MovingOrigin(plant, tracker.observer, method.standard_estimator)
-        steps = system.horizon + 1 if self.directions is None else len(self.directions)
+        origin = MovingOrigin(plant, tracker.observer, allowed=method.standard_estimator and not callable(self.inputs))
+        steps = self.steps + 1 if self.directions is None else len(self.directions)
         tally = Tally(plant, tracker, steps, self.directions)
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
         first_run = []
         for k in range(steps):
             if k:
                 origin.follow()
-                sample = plant.next_sample()
-                tracker.step(sample[1])
+                u = self._input(k - 1, tracker.observer.state)
+                sample = plant.next_sample(u)
+                tracker.step(sample[1], u)
             tally.record(k)
             if index == 0:
                 first_run.append(origin.first_run(*sample))

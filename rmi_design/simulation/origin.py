@@ -18,12 +18,12 @@ class MovingOrigin:
     # The state may be this many times the error, which costs as many digits.
     FAR = 1e4
 
-    def __init__(self, plant: Plant, observer: Observer, standard_estimator: bool) -> None:
+    def __init__(self, plant: Plant, observer: Observer, allowed: bool) -> None:
         self.plant, self.observer = plant, observer
         self.system = system = plant.system
         # An effect on the noisy output reads its absolute size, or holds a value that a move would leave behind.
         reads_size = any(isinstance(effect, Effect) for chain in system.links.chains for effect in chain.effects)
-        self.movable = standard_estimator and system.f is None and not (system.state_drives_error or reads_size)
+        self.movable = allowed and system.f is None and not (system.state_drives_error or reads_size)
         self._origin: Observer | None = None
         self._received = np.full(system.outputs.total, np.nan)
 

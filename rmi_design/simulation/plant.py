@@ -25,12 +25,12 @@ class Plant:
     def state(self) -> Array:
         return self.stack[:, : self.system.states.total]
 
-    def advance(self) -> None:
+    def advance(self, u: Array | None) -> None:
         system, k, states = self.system, self.k, self.system.states
         added = system.process.sample(k, self.draws.noise((len(self.stack), system.process.sources)))
         for effect in self._effects:
             added = added + states.flatten(effect(k, states.split(self.state)))
-        self.stack = system.advance(k, self.stack)
+        self.stack = system.advance(k, self.stack, u)
         self.stack[:, : states.total] += added
         self.k = k + 1
 
@@ -75,14 +75,14 @@ class Plant:
             self._held = received
         return output, received
 
-    def next_sample(self) -> tuple[Array, Array]:
-        """Move to k + 1, and return the sample that gains[k] multiplies."""
+    def next_sample(self, u: Array | None = None) -> tuple[Array, Array]:
+        """Move to k + 1 under the input u, and return the sample that gains[k] multiplies."""
         links = self.system.links
         if not self.system.form.predicts_first:
             sample = self.measure()
-            self.advance()
+            self.advance(u)
             return sample
         if self.k == 0 and not (links.plain and links.protocol is None):
             self.measure(counted=False)  # triggers and schedules start by holding y(0)
-        self.advance()
+        self.advance(u)
         return self.measure()

@@ -6,21 +6,22 @@ from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, cast, get_args
+from typing import Any, get_args
 
 import numpy as np
 
+from .. import ceilings
 from ..design.design import Design
-from ..design.options import DesignOptions
-from ..design.synthesize import designed
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
-from ..errors import DesignWarning, ProblemError, require_choice
+from ..errors import DesignError, DesignWarning, ProblemError, require_choice
 from ..estimation.estimator import Estimator
-from ..methods.choose import MethodName
-from ..methods.recursion import Progress
+from ..estimation.records import input_rows, is_frame
+from ..methods.recursion import Progress, closed_form_from_start
+from ..numerics.linalg import Array
+from ..system.problem import Problem
 from ..values import series
-from .batch import Job
+from .batch import Controller, Job
 from .parallel import can_be_sent, in_order, processes, worker_count
 from .statistics import Simulation
 from .tally import Sums
@@ -45,11 +46,34 @@ def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sum
                 return
 
 
+def _steps(problem: Problem, design: Design | None, steps: int | None) -> int:
+    system = problem.system
+    if not system.clock.endless:
+        return system.horizon if steps is None else series.whole(steps, "steps", 1, system.horizon)
+    if steps is None:
+        return int(np.clip(2 * ((design and design.settles_at) or 0), 200, 2000))
+    steps = series.whole(steps, "steps", 1, ceilings.HORIZON)
+    per_step = system.states.total * (
+        system.states.total if design is None or design.scope == "network" else system.states.width
+    )
+    ceilings.require_memory(f"the statistics of {steps:,} steps", 4 * steps * per_step, "take fewer steps")
+    return steps
+
+
+def _inputs(U: Any, problem: Problem, steps: int) -> Controller | Array | None:
+    if U is None or (callable(U) and problem.system.inputs.count):
+        return U
+    constant = not is_frame(U) and not callable(U) and np.size(U) == problem.system.inputs.count
+    return input_rows(np.ravel(U)[None] if constant else U, problem, 1 if constant else steps)
+
+
 def simulate(
     subject: Design | Estimator,
     runs: int = 2000,
     seed: int = 0,
     *,
+    steps: int | None = None,
+    U: Any = None,
     noise: NoiseLaw = "gaussian",
     uncertainty: Placement = "actual",
     inner: Any = None,
@@ -68,6 +92,12 @@ def simulate(
         Fixed gains, or an estimator with online ones.
     runs : int, default 2000
     seed : int, default 0
+    steps : int, optional
+        How many steps to run. The default is the horizon. For an infinite one it is 200, or twice the time that
+        a design takes to settle, up to 2,000.
+    U : array_like or callable, optional
+        The run-time input: one row for all steps, a row per step, or a controller ``U(k, estimates)`` that maps
+        the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero.
     noise : {"gaussian", "bounded"}, default "gaussian"
         The law of the noises. "bounded" is uniform, with the same covariance.
     uncertainty : {"actual", "low", "high", "ends", "uniform"}, default "actual"
@@ -104,19 +134,29 @@ def simulate(
     if inner is not None and not isinstance(problem.network.inner, Interval):
         raise ProblemError("inner: the network's inner coupling is not an Interval, so there is nothing to set")
     method, online = subject._method(), design is None
-    if online and not method.reads_data:
+    steps = _steps(problem, design, steps)
+    gains, bounds = None, None
+    if design is not None:
+        gains = method.own_gains(design.gains)
+        bounds = design._transient(steps) if design.period else design.bounds[: steps + 1]
+    elif not (method.reads_data or problem.system.links.loses):
         # No simulated sample is missing, so every run would compute the same gains.
-        design, _ = designed(problem.replace(limit=None, hinf=None), DesignOptions(cast(MethodName, subject.method)))
+        path = closed_form_from_start(method, steps)
+        if path.stopped is not None:
+            raise DesignError(f"the bound overflows at step {path.steps + 1}")
+        gains, bounds = path.own_gains, path.bounds
     job = Job(
         problem=problem,
         method=subject.method,
         dense=method.dense,
-        gains=None if design is None else method.own_gains(design.gains),
+        gains=gains,
         runs=runs,
         seed=seed,
         noise=noise,
         uncertainty=uncertainty,
         inner=inner,
+        steps=steps,
+        inputs=_inputs(U, problem, steps),
     )
 
     def total_of(job: Job) -> Sums:
@@ -129,7 +169,6 @@ def simulate(
         return total
 
     total = total_of(job)
-    bounds = design.bounds if design else method.bounds(np.asarray(total.bound) / runs)
     result = Simulation(
         problem=problem,
         method=subject.method,
@@ -138,7 +177,7 @@ def simulate(
         guarantee=subject.guarantee,
         assumptions=subject.assumptions,
         scope=method.scope,
-        bounds=bounds,
+        bounds=method.bounds(np.asarray(total.bound) / runs) if bounds is None else bounds,
         _sums=total,
     )
     if (directions := result._suspect_directions()) is not None:
@@ -152,9 +191,10 @@ def simulate(
 
 
 def simulated_error(design: Design, runs: int, seed: int, workers: int | None = None) -> float | None:
-    """The mean-square error over k = 1..T, for a table's column; None for no runs."""
+    """The mean-square error over k = 1..T, or once settled, for a table's column; None for no runs."""
     if not runs:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)
-        return float(simulate(design, runs, seed, workers=workers).mse[1:].mean())
+        errors = simulate(design, runs, seed, workers=workers).mse[1:]
+    return float(errors[len(errors) // 2 :].mean() if design.period else errors.mean())

@@ -86,7 +86,7 @@ class Simulation(Result):
         self.lost_runs, self.overflowed_runs, self.saturated, sent, samples = map(int, sums.counts)
         self.transmission_rate = sent / samples if samples else 0.0
         self.saturated_share = self.saturated / max(
-            self.runs * self.problem.horizon * self.problem.system.outputs.total, 1
+            self.runs * (len(sums.squares) - 1) * self.problem.system.outputs.total, 1
         )
         self.mse = sums.squares / self.runs
         self.mse_tracking = sums.tracking / max(self.runs - self.lost_runs, 1)
@@ -258,7 +258,9 @@ class Simulation(Result):
     def _rows(self) -> list[dict[str, Any]]:
         errors, bounds = self.node_mse[1:].mean(axis=0), self.node_bound_trace[1:].mean(axis=0)
         listed = np.sort(np.argsort(-errors, kind="stable")[:12])
-        return [{"node": self.problem.system.names[i], "mse": errors[i], "bound_trace": bounds[i]} for i in listed]
+        return [
+            {"node": self.problem.system.names.nodes[i], "mse": errors[i], "bound_trace": bounds[i]} for i in listed
+        ]
 
     def _remarks(self) -> list[str]:
         remarks = []

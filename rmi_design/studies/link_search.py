@@ -48,7 +48,7 @@ def cheapest_link(
     problem : Problem
         With a variance limit. Gamma alone cannot see the size of a link's error.
     parameter : {"bits", "density", "threshold", "loss_rate"}
-        Of a `BinaryEncoding`, a `LogQuantizer`, an `EventTrigger` or a `Fading`.
+        Of a `BinaryEncoding`, a `LogQuantizer`, an `EventTrigger`, and a `PacketLoss` or else a `Fading`.
     values : sequence of float, optional
         The values to try, cheapest first. The default is a grid that suits the parameter.
     method, solver, refine, options, settings, progress
@@ -67,7 +67,8 @@ def cheapest_link(
     require_problem(problem)
     require_choice("link parameter", parameter, list(tunable_effects()))
     present = [effect for chain in problem.system.links.chains for effect in chain.effects]
-    classes = tunable_effects()[parameter]
+    # Of two effects with the parameter, the later one on the link is the more to the point.
+    classes = sorted(tunable_effects()[parameter], key=lambda cls: -cls.order)
     kind = next((cls for cls in classes if any(isinstance(effect, cls) for effect in present)), None)
     if kind is None or (tuning := kind._tuning) is None:
         names = " or a ".join(cls.__name__ for cls in classes)

@@ -8,7 +8,7 @@ from itertools import takewhile
 import numpy as np
 
 from ..effects.base import ChannelEffect, Link
-from ..effects.terms import ErrorTerm, LinkError, SignalGain, WhiteError
+from ..effects.terms import Arrival, ErrorTerm, LinkError, SignalGain, WhiteError
 from ..errors import ProblemError
 from ..numerics.clock import at
 from ..numerics.joining import join
@@ -53,6 +53,10 @@ class Chain:
         self.terms = [term for term in terms if term is not None]
         self.gains = [term for term in self.terms if isinstance(term, SignalGain)]
         self.errors = [term for term in self.terms if isinstance(term, LinkError)]
+        losses = [term for term in self.terms if isinstance(term, Arrival)]
+        if len(losses) > 1:
+            raise ProblemError(f"{where}: expected at most one PacketLoss; give the chance that either loses as one")
+        self.loss = losses[0] if losses else None
         if any(gain.lags for gain in self.gains[1:]):
             raise ProblemError(f"{where}: expected at most one delay; give their sum's law as one")
         self.lags = self.gains[0].lags if self.gains else 0

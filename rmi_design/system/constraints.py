@@ -30,6 +30,7 @@ class ScaledLimit:
     M: Array
     layout: str
     label: str
+    start: int | None = None
 
 
 def _scaled(kind: Kind, given: Series, on: Array) -> Array:
@@ -59,9 +60,13 @@ class Constraints:
             where = "limit" if len(listed) == 1 else f"limit {index}"
             if not isinstance(limit, VarianceLimit):
                 raise ProblemError(f"{where}: expected a VarianceLimit, found {limit!r}")
+            if limit.start is not None and not system.clock.endless and limit.start > system.horizon:
+                raise ProblemError(
+                    f"{where}, start: expected a step up to the horizon, {system.horizon}, found {limit.start}"
+                )
             kinds: tuple[Kind, ...] = ("matrix", "variances", "trace")
             parts = [self._read(limit, kind, where) for kind in kinds if getattr(limit, kind) is not None]
-            self.parts += [replace(part, M=part.M / np.sqrt(limit.scale)) for part in parts]
+            self.parts += [replace(part, M=part.M / np.sqrt(limit.scale), start=limit.start) for part in parts]
 
     def __bool__(self) -> bool:
         return bool(self.parts)
@@ -73,17 +78,26 @@ class Constraints:
         given = Series(getattr(limit, kind), f"{where}, {kind}", count, first=1, infinite=kind == "variances")
         on = None if limit.on is None else Series(limit.on, f"{where}, on", count, first=1)
         label = f"the {kind} limit" if where == "limit" else f"{where} ({kind})"
+        # [node, row, state]: each node's plant states, with rows of zeros where it has fewer than the largest.
+        own = np.eye(n, width)[None]
+        if differ := bool((system.sizes != n).any()):
+            own = own * system.is_plant[:, None, :]
         if limit.per_node:
-            rows = self._on(on, n, width, np.arange(n))
-            return ScaledLimit(kind, _scaled(kind, given, rows)[:, None], "each", label)
+            if differ and (on is not None or not given.is_scalar):
+                raise ProblemError(
+                    f"{where}: the nodes differ in size, so a limit per node takes a number, and no `on`"
+                )
+            rows = _scaled(kind, given, self._on(on, n, width, np.arange(n)))[:, None]
+            return ScaledLimit(kind, rows * system.is_plant[:, None, :] if differ else rows, "each", label)
         if on is None and kind == "variances":
-            size = n if given.is_scalar or given.shape[-1] == n or given.shape == (n, 1) else system.count * n
-            levels = _levels(given, size)
-            return ScaledLimit(
-                kind, np.eye(n, width) / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label
-            )
+            one_node = given.is_scalar or (not differ and (given.shape[-1] == n or given.shape == (n, 1)))
+            levels = _levels(given, n if one_node else len(system.plant))
+            if not one_node:
+                levels, flat = np.full((len(levels), system.count, n), np.inf), levels
+                levels[:, system.is_plant[:, :n]] = flat
+            return ScaledLimit(kind, own / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label)
         if on is None and (kind == "trace" or given.is_scalar):
-            return ScaledLimit(kind, _scaled(kind, given, np.eye(n, width)[None])[:, None], "stacked", label)
+            return ScaledLimit(kind, own / np.sqrt(_levels(given, 1))[..., None, None], "stacked", label)
         if on is None:
             ceilings.require_memory(
                 given.where, 2 * system.states.total**2, "set per_node=True for a limit on each node"
@@ -102,25 +116,41 @@ class Constraints:
         return rows
 
     @cached_property
-    def _dense(self) -> list[tuple[Kind, Array, str]]:
+    def _dense(self) -> list[ScaledLimit]:
+        """The parts in the layout "network"."""
         found, states = [], self.system.states
         for part in self.parts:
             M = part.M
             if part.layout != "network":
                 M = Grid(Layout.of_sizes(np.full(states.nodes, M.shape[2])), states).dense(M)
             separate = part.layout == "each" and part.kind != "variances"
-            found += [(part.kind, rows, part.label) for rows in np.split(M, states.nodes if separate else 1, axis=1)]
+            found += [replace(part, M=rows) for rows in np.split(M, states.nodes if separate else 1, axis=1)]
         return found
+
+    def _matrix(self, part: ScaledLimit, k: int | Array) -> Array:
+        """M at step k, which is zero before the limit starts. A settled bound is past every start."""
+        M = at(part.M, k)
+        if part.start is None or self.system.clock.endless:
+            return M
+        started = np.asarray(k) >= part.start
+        return np.where(started.reshape(*started.shape, *[1] * (part.M.ndim - 1)), M, 0.0)
 
     def at(self, k: int | Array, size: int | None = None) -> list[Constraint]:
         """The limits on the bound at step k, for a bound of `size` rows whose first are the states."""
         constraints = []
-        for kind, stack, label in self._dense:
-            M = at(stack, k)
+        for part in self._dense:
+            M = self._matrix(part, k)
             if size is not None and size > M.shape[-1]:
                 M = np.concatenate([M, np.zeros((*M.shape[:-1], size - M.shape[-1]))], axis=-1)
-            constraints.append(Constraint(kind, M, label, k))
+            constraints.append(Constraint(part.kind, M, part.label, self._rounded_steps(k)))
         return constraints
+
+    def _rounded_steps(self, k: int | Array) -> int | Array:
+        """How many steps' rounding a bound holds. A stable loop forgets its own."""
+        return np.minimum(k, 100) if self.system.clock.endless else k
+
+    def separately(self) -> list["Constraints"]:
+        return [Constraints(limit, self.system) for limit in self.given]
 
     def require_per_node(self, method: str) -> None:
         """Refuse a limit that needs the cross-covariances between nodes."""
@@ -137,25 +167,25 @@ class Constraints:
 
     def _node_usage(self, part: ScaledLimit, k: int, blocks: Array) -> tuple[float, Array]:
         """The usage under a bound per node, and each node's share in it."""
-        M = at(part.M, k)
+        M = self._matrix(part, k)
         if part.layout == "network":
             M = np.moveaxis(self.system.states.split(M), -2, 0)
         M = M[0] if len(M) == 1 else M
-        shares = usage(part.kind, sandwich(M, blocks)) + usage_allowance(part.kind, M, blocks, k)
+        shares = usage(part.kind, sandwich(M, blocks)) + usage_allowance(part.kind, M, blocks, self._rounded_steps(k))
         return float(shares.sum() if part.kind == "trace" and part.layout != "each" else shares.max()), shares
 
-    def usage(self, bounds: Matrices, rounding: Rounding = Rounding.UP) -> Array:
-        """The largest usage of any limit at each k, and 0 at k = 0."""
+    def usage(self, bounds: Matrices, rounding: Rounding = Rounding.UP, first: int = 0) -> Array:
+        """The largest usage of any limit by each bound, and 0 for bounds[0], whose step is `first`."""
         worst = np.zeros(len(bounds))
         if not self.parts:
             return worst
         if isinstance(bounds, BlockDiagonal):
-            for k in range(1, len(bounds)):
-                worst[k] = max(self._node_usage(part, k, bounds.blocks[k])[0] for part in self.parts)
+            for j in range(1, len(bounds)):
+                worst[j] = max(self._node_usage(part, first + j, bounds.blocks[j])[0] for part in self.parts)
             return worst
-        for first in range(1, len(bounds), 128):
-            steps = np.arange(first, min(first + 128, len(bounds)))
-            for constraint in self.at(steps):
+        for start in range(1, len(bounds), 128):
+            steps = np.arange(start, min(start + 128, len(bounds)))
+            for constraint in self.at(first + steps):
                 worst[steps] = np.maximum(worst[steps], constraint.usage(bounds[steps], rounding))
         return worst
 

@@ -1,14 +1,15 @@
 """All the sensors and their links: the mean of what is received, the moments about it, and the schedule."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..effects.base import ChannelEffect, Protocol
+from ..effects.base import KINDS, ChannelEffect, Protocol
 from ..numerics.blocks import Grid, Layout, Table
+from ..numerics.clock import at
 from ..numerics.linalg import Array, sandwich
 from .chain import Chain, LinkMoments
 from .noise import Noise
@@ -25,11 +26,15 @@ class Channel:
 
 
 def _identity(effect: ChannelEffect) -> Any:
+    """Equal for effects that are equal. A built-in one compares by its fields, wherever those can be hashed."""
+    identity: Any = effect
+    if type(effect) in KINDS.values():
+        identity = (type(effect), *(getattr(effect, each.name) for each in fields(cast(Any, effect))))
     try:
-        hash(effect)
+        hash(identity)
     except TypeError:
         return id(effect)
-    return effect
+    return identity
 
 
 def chains_of(channels: Sequence[Channel], members: Sequence[Array], samples: int) -> list[Chain]:
@@ -73,6 +78,7 @@ class Links:
         self.exact = all(chain.exact for chain in chains)
         self.scatters = any(chain.scatters for chain in chains)
         self.encodes = any(chain.encoder for chain in chains)
+        self.loses = any(chain.loss for chain in chains)
         self.plain = not any(chain.effects for chain in chains)
         self.H = self._mean_output()
 
@@ -124,6 +130,14 @@ class Links:
         if np.ndim(k) == 0:
             return self.sending(int(k))[self.link_of]
         return np.array([self.sending(time) for time in np.asarray(k).tolist()])[:, self.link_of]
+
+    def arrival(self, k: int | Array) -> Array:
+        """The chance that each output arrives at step k, on links whose losses are independent. It is 1 on others."""
+        chances = np.ones((*np.shape(k), self.outputs.total))
+        for chain in self.chains:
+            if chain.loss is not None and not chain.loss.bursts:
+                chances[..., self.positions(chain).ravel()] = 1 - at(chain.loss.probability, k)[..., None]
+        return chances
 
     def needs_power(self, decoding: bool) -> bool:
         """Whether `moments` needs the state's second moment."""

@@ -12,7 +12,7 @@ from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
 from ..errors import ProblemError
 from ..model.network import Network
-from ..model.node import Bias, Node, effects_of
+from ..model.node import Bias, Node, Sensor, effects_of
 from ..numerics.blocks import enlarge
 from ..numerics.clock import Clock
 from ..numerics.linalg import Array, diagonal, outer, positive_part
@@ -33,6 +33,8 @@ class CheckedNode:
     R: Array
     L: Array
     u: Array
+    Bu: Array
+    input_bound: Array  # NaN where none is given
     x0: Array
     P0: Array
     xhat0: Array
@@ -44,10 +46,6 @@ class CheckedNode:
     @property
     def starting_bound(self) -> Array:
         return self.P0 + outer(self.x0 - self.xhat0) if self.bound0 is None else self.bound0
-
-    @property
-    def state_labels(self) -> list[str]:
-        return [*(f"x{j + 1}" for j in range(self.n)), *(f"b{j + 1}" for j in range(len(self.x0) - self.n))]
 
 
 def _placed(shape: tuple[int, int], *parts: tuple[int, int, Array]) -> Array:
@@ -89,18 +87,22 @@ class NodeReader:
         self._node = where
         if not isinstance(node, Node):
             raise ProblemError(f"{where}: expected a Node, found {type(node).__name__}")
-        fields = [("A", self.steps, 0), ("C", self.samples, -1), ("B", self.steps, 0), ("P0", None, 0)]
-        for field, count, axis in fields:
-            if (value := getattr(node, field)) is not None and (shape := self._get(field, value, count).shape):
+        matrices = [
+            ("A", node.A, self.steps, 0),
+            *(("C", sensor.C, self.samples, -1) for sensor in self._sensors(node)),
+        ]
+        matrices += [("B", node.B, self.steps, 0), ("Bu", node.Bu, self.steps, 0)]
+        for field, value, count, axis in matrices:
+            if value is not None and (shape := self._get(field, value, count).shape):
                 return int(shape[axis])
-        for field in ("x0", "xhat0"):
+        for field in ("P0", "x0", "xhat0"):
             if (value := getattr(node, field)) is not None and (shape := self._get(field, value, None).shape):
                 return int(max(shape))
         if isinstance(node.f, list | tuple):
             return len(node.f)
         if node.B is None and node.Q is not None and (shape := self._get("Q", node.Q, self.steps).shape):
-            return int(shape[0])
-        return None
+            return int(max(shape))
+        return len(node.state_names) if isinstance(node.state_names, list | tuple) else None
 
     def _dynamics(self, owner: Node | Bias, n: int) -> dict[str, Array]:
         B = self._read(owner, "B", 1.0, self.steps, "matrix", n, None)
@@ -124,12 +126,45 @@ class NodeReader:
         joint |= {name: np.concatenate([plant[name], own[name]]) for name in ("x0", "xhat0")}
         return joint | {"A": _placed((size, size), (0, 0, plant["A"]), (0, n, into), (n, n, own["A"]))}
 
-    def _sensor(self, node: Node, n: int) -> tuple[Array, Array, Array]:
-        if node.C is None:
-            return np.zeros((1, 0, n)), np.zeros((1, 0, 0)), np.zeros((1, 0, 0))
-        C = self._read(node, "C", 0.0, self.samples, "matrix", None, n)
-        D = self._read(node, "D", 1.0, self.samples, "matrix", C.shape[1], None)
-        return C, D, self._read(node, "R", 0.0, self.samples, "covariance", D.shape[2])
+    def _sensors(self, node: Node) -> list[Sensor]:
+        sensors = node._sensors()
+        if not all(isinstance(sensor, Sensor) for sensor in sensors):
+            raise ProblemError(f"{self._node}, sensors: expected a list of Sensor, found {node.sensors!r}")
+        if node.sensors and (node.channel or any(value is not None for value in (node.C, node.D, node.R))):
+            raise ProblemError(f"{self._node}: expected either sensors, or C, D, R and channel; found both")
+        return sensors
+
+    def _outputs(self, node: Node, n: int) -> dict[str, Any]:
+        """The sensors under one another. Their noises are independent."""
+        C, D, R = np.zeros((1, 0, n)), np.zeros((1, 0, 0)), np.zeros((1, 0, 0))
+        channels, label = [], self._node
+        self._channel(node.channel)
+        for index, sensor in enumerate(self._sensors(node)):
+            self._node = f"{label}, sensor {index}" if node.sensors else label
+            own_C = self._read(sensor, "C", 0.0, self.samples, "matrix", None, n)
+            own_D = self._read(sensor, "D", 1.0, self.samples, "matrix", own_C.shape[1], None)
+            own_R = self._read(sensor, "R", 0.0, self.samples, "covariance", own_D.shape[2])
+            self._check_name(sensor.name)
+            slots = slice(C.shape[1], C.shape[1] + own_C.shape[1])
+            channels.append((slots, self._channel(sensor.channel)))
+            if index == 0:
+                C, D, R = own_C, own_D, own_R
+            else:
+                C = _placed((slots.stop, n), (0, 0, C), (slots.start, 0, own_C))
+                D, R = _diagonal_pair(D, own_D), _diagonal_pair(R, own_R)
+        self._node = label
+        return {"C": C, "D": D, "R": R, "channels": channels}
+
+    def _inputs(self, node: Node, n: int) -> dict[str, Any]:
+        Bu = np.zeros((1, n, 0)) if node.Bu is None else self._read(node, "Bu", 0.0, self.steps, "matrix", n, None)
+        sizes = np.full(Bu.shape[2], np.nan)
+        if node.input_bound is not None:
+            if node.Bu is None:
+                raise ProblemError(f"{self._node}, input_bound: it describes an input, but the node has no Bu")
+            sizes = self._read(node, "input_bound", 0.0, None, "vector", len(sizes))[0]
+            if (sizes < 0).any():
+                raise ProblemError(f"{self._node}, input_bound: expected numbers from 0 up, found {sizes.min():g}")
+        return {"u": self._read(node, "u", 0.0, self.steps, "vector", n)[:, :, None], "Bu": Bu, "input_bound": sizes}
 
     def _channel(self, channel: Any) -> tuple[ChannelEffect, ...]:
         effects = effects_of(channel)
@@ -161,63 +196,62 @@ class NodeReader:
             )
         return [self._get(f"multiplicative[{r}]", M, self.steps, "matrix", n, n) for r, M in enumerate(terms)]
 
-    def _check_names(self, node: Node, outputs: int) -> None:
-        names = node.output_names
-        if node.name is not None and not (isinstance(node.name, str) and node.name.strip()):
-            raise ProblemError(f"{self._node}, name: expected text, found {node.name!r}")
-        if names is not None and not (
-            isinstance(names, Sequence)
-            and not isinstance(names, str)
-            and len(names) == outputs
-            and all(isinstance(name, str) for name in names)
-        ):
-            raise ProblemError(f"{self._node}, output_names: expected a list of {outputs} names, found {names!r}")
+    def _check_name(self, name: Any) -> None:
+        if name is not None and not (isinstance(name, str) and name.strip()):
+            raise ProblemError(f"{self._node}, name: expected text, found {name!r}")
+
+    def _check_names(self, node: Node, **counts: int) -> None:
+        self._check_name(node.name)
+        for field, count in counts.items():
+            names = getattr(node, field)
+            listed = isinstance(names, Sequence) and not isinstance(names, str)
+            if names is not None and not (listed and len(names) == count and all(isinstance(n, str) for n in names)):
+                raise ProblemError(f"{self._node}, {field}: expected a list of {count} names, found {names!r}")
 
     def read(self, node: Node, n: int, where: str) -> CheckedNode:
         self._node = where
-        parts = self._dynamics(node, n)
+        parts: dict[str, Any] = self._dynamics(node, n)
         noises = parts["B"].shape[2]
         nonlinearity = Nonlinearity.of(node, n, self.steps, parts["x0"], where)
         if node.bias is not None:
             parts = self._with_bias(parts, node.bias, n)
         P0 = parts.pop("P0")[0]
-        C, D, R = self._sensor(node, n)
-        effects = self._channel(node.channel)
-        self._check_names(node, C.shape[1])
+        outputs, inputs = self._outputs(node, n), self._inputs(node, n)
+        self._check_names(node, state_names=n, output_names=outputs["C"].shape[1], input_names=inputs["Bu"].shape[2])
         bound0 = None
         if node.bound0 is not None:
             bound0 = self._starting_bound(node, n, P0 + outer(parts["x0"] - parts["xhat0"]))
         return CheckedNode(
             n=n,
             noises=noises,
-            C=C,
-            D=D,
-            R=R,
             P0=P0,
             bound0=bound0,
             L=self._read(node, "L", 1.0, self.instants, "matrix", None, n),
-            u=self._read(node, "u", 0.0, self.steps, "vector", n)[:, :, None],
             multiplicative=self._multiplicative(node, n),
             nonlinearity=nonlinearity,
-            channels=[] if node.C is None else [(slice(0, C.shape[1]), effects)],
+            **outputs,
+            **inputs,
             **parts,
         )
 
 
+def _sizes_in_couplings(network: Network, steps: int) -> dict[int, int]:
+    """By the id of a node, the size that a coupling block implies for it."""
+    nodes, sizes = network._listed(), {}
+    for i, j, matrix in network._blocks():
+        shape = Series(matrix, f"network, couplings[{i}, {j}]", steps).shape
+        if len(shape) == 2:
+            sizes[id(nodes[i])], sizes[id(nodes[j])] = shape
+    return sizes
+
+
 def read_nodes(nodes: Sequence[Node], labels: Sequence[str], network: Network, clock: Clock) -> list[CheckedNode]:
-    """Check the distinct nodes. One whose fields are all scalars has the size that the others or Gamma imply."""
-    reader = NodeReader(clock)
-    sizes = [reader.state_size(node, label) for node, label in zip(nodes, labels, strict=True)]
-    # The commonest size, so that an error names the odd node out.
+    """Check the distinct nodes. One whose fields are all scalars has the size that the rest of the network implies."""
+    reader, coupled = NodeReader(clock), _sizes_in_couplings(network, clock.steps)
+    sizes = [reader.state_size(node, label) or coupled.get(id(node)) for node, label in zip(nodes, labels, strict=True)]
     usual = next((size for size, _ in Counter(filter(None, sizes)).most_common(1)), None)
     if usual is None and network.inner is not None and not isinstance(network.inner, Interval):
         usual = max(Series(network.inner, "network, inner", clock.steps).shape, default=1)
-    checked = []
-    for node, label, size in zip(nodes, labels, sizes, strict=True):
-        try:
-            checked.append(reader.read(node, usual or 1, label))
-        except ProblemError as error:
-            if size in (None, usual):
-                raise
-            raise ProblemError(f"{error}; all nodes have the same number of states, here {usual}") from None
-    return checked
+    return [
+        reader.read(node, size or usual or 1, label) for node, label, size in zip(nodes, labels, sizes, strict=True)
+    ]

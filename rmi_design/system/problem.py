@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from math import lcm
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -13,14 +14,25 @@ from ..gains.structure import Structure
 from ..model.network import Network
 from ..model.node import Node
 from ..model.requirements import HInfinity, VarianceLimit
-from ..numerics.clock import FORMS, Clock, FormName
-from ..values import series
+from ..numerics.clock import FORMS, Clock, FormName, Period
+from ..numerics.linalg import Array
+from ..values import adapters, series
 from ..values.series import Matrix
 from .constraints import Constraints
+from .continuous import in_discrete_time
 from .system import System
 from .weights import Weights
 
 StructureName = Literal["per-node", "neighbors", "full"]
+
+
+def checked_horizon(horizon: Any) -> int | Literal["infinite"]:
+    word = horizon.strip().lower() if isinstance(horizon, str) else None
+    if word in ("infinite", "inf") or (isinstance(horizon, float) and horizon == np.inf):
+        return "infinite"
+    if word is not None and word.isalpha():
+        raise ProblemError(f'horizon: expected a whole number or "infinite", found {horizon!r}')
+    return series.whole(horizon, "horizon", 1, ceilings.HORIZON)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +43,14 @@ class Problem:
     ----------
     network : Network or Node
         The plant and its links.
-    horizon : int
-        The number of steps T. There are T gains, and bounds for k = 0..T.
+    horizon : int or "infinite"
+        The number of steps T. There are T gains, and bounds for k = 0..T. With "infinite", the gains repeat for
+        ever, and the bounds are the settled ones.
     form : {"filter", "predictor"}, default "filter"
         Whether ``gains[k]`` multiplies y(k+1), after the prediction, or y(k).
-    structure : {"per-node", "neighbors", "full"} or mask, default "per-node"
-        Which outputs may correct which states. A 0/1 mask is by state and output, or by node and node.
+    structure : {"per-node", "neighbors", "full"}, mask or graph, default "per-node"
+        Which outputs may correct which states. A 0/1 mask is by state and output, or by node and node. In a
+        NetworkX graph, an edge from j to i lets node i read node j's outputs as well as its own.
     limit : VarianceLimit or list of them, optional
         Limits on the error's second moment.
     hinf : HInfinity, optional
@@ -45,6 +59,8 @@ class Problem:
         The scalars of ``method="published"``, and under "paper" the paper to use.
     name : str, optional
         The title of reports.
+    period : int, default 1
+        With an infinite horizon, after how many steps every matrix repeats. A protocol adds its own period.
 
     Raises
     ------
@@ -59,7 +75,7 @@ class Problem:
     """
 
     network: Network
-    horizon: int
+    horizon: int | Literal["infinite"]
     _: KW_ONLY
     form: FormName = "filter"
     structure: StructureName | Matrix = "per-node"
@@ -67,6 +83,7 @@ class Problem:
     hinf: HInfinity | None = None
     published: Mapping[str, Any] = field(default_factory=dict)
     name: str | None = None
+    period: int = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.network, Node):
@@ -75,9 +92,30 @@ class Problem:
             if not isinstance(getattr(self, name), kind):
                 expected = {"network": "a Network", "hinf": "an HInfinity", "published": "a table of scalars"}
                 raise ProblemError(f"{name}: expected {expected[name]}, found {getattr(self, name)!r}")
-        vars(self)["horizon"] = series.whole(self.horizon, "horizon", 1, ceilings.HORIZON)
+        vars(self)["period"] = series.whole(self.period, "period", 1, ceilings.PERIOD)
+        vars(self)["horizon"] = checked_horizon(self.horizon)
+        if self.period > 1 and self.horizon != "infinite":
+            raise ProblemError('period: it goes with horizon="infinite"; a finite horizon needs no period')
         require_choice("form", self.form, get_args(FormName))
+        if adapters.is_graph(self.structure) or isinstance(self.structure, adapters.Edges):
+            vars(self)["structure"] = self._mask_of(self.structure)
         self._check()
+
+    def _mask_of(self, graph: Any) -> Array:
+        system = self.system
+        names = [node.name for node in system.nodes]
+        is_list = isinstance(graph, adapters.Edges)
+        reads = (graph.matrix if is_list else adapters.graph_matrix(graph, names, weighted=False)).toarray()
+        if len(reads) != system.count:
+            raise ProblemError(f"structure: expected a graph on the {system.count} nodes, found one on {len(reads)}")
+        return ((reads != 0) | np.eye(system.count, dtype=bool))[np.ix_(system.states.owner, system.outputs.owner)]
+
+    def _clock(self) -> Clock:
+        if self.horizon != "infinite":
+            return Clock(self.horizon, FORMS[self.form])
+        links, protocol = self.network._link_count(), self.network.protocol
+        period = lcm(self.period, protocol.period(links) if protocol and links else 1)
+        return Clock(Period(period), FORMS[self.form])
 
     def _check(self) -> None:
         """Build the tables now, so that bad input fails here and not in the middle of a design."""
@@ -90,7 +128,7 @@ class Problem:
     @cached_property
     def system(self) -> System:
         """The compiled network. Like the other compiled parts, it is not kept stable."""
-        return System(self.network, Clock(self.horizon, FORMS[self.form]))
+        return System(in_discrete_time(self.network), self._clock())
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -130,12 +168,17 @@ class Problem:
     @property
     def state_names(self) -> list[str]:
         """The estimated states in their order: node by node, each bias after its node's plant states."""
-        return self.system.state_names
+        return self.system.names.states
 
     @property
     def output_names(self) -> list[str]:
         """The outputs in their order."""
-        return self.system.output_names
+        return self.system.names.outputs
+
+    @property
+    def input_names(self) -> list[str]:
+        """The run-time inputs in their order."""
+        return self.system.names.inputs
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed.
@@ -151,7 +194,9 @@ class Problem:
         """
         for name in changes.keys() - self.__dataclass_fields__.keys():
             raise unknown("field", name, self.__dataclass_fields__, "Problem")
-        if changes.keys() & {"network", "horizon", "form"}:
+        if changes.keys() & {"network", "horizon", "form", "period"}:
+            if checked_horizon(changes.get("horizon", self.horizon)) != "infinite":
+                changes.setdefault("period", 1)
             return replace(self, **changes)
         # The plant's tables are the costly part, and a search changes only the requirements.
         copy = object.__new__(Problem)

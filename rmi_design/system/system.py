@@ -1,12 +1,11 @@
 """A network compiled once: nominal matrices over time, and typed terms.
 
-    x(k+1) = A x + coupling + f(x) + u + process noise + plant terms
+    x(k+1) = A x + coupling + f(x) + u + Bu u(k) + process noise + plant terms
     y(k)   = H s + sensor noise + link terms,        s = [x(k); x(k-1); ...; x(k - lags)]
 
 Each node's x holds its plant states, then its bias. Whatever bounds, certifies or exports reads this.
 """
 
-from collections import Counter
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +24,9 @@ from ..numerics.blocks import SMALL, Grid, Layout, Table, padded
 from ..numerics.clock import Clock, at
 from ..numerics.linalg import Array, apply, outer, positive_part
 from .coupling import Coupling
+from .inputs import Inputs
 from .links import Channel, Links, chains_of
+from .names import Names
 from .nodes import read_nodes
 from .noise import Noise
 
@@ -87,6 +88,7 @@ class System:
         self.forced_states = states.flatten((self._u != 0).any(axis=0)[self.which])
         self.has_input = bool(self.forced_states.any())
         self.shared = network._shared()
+        self.inputs = Inputs(self.kinds, self.which, states, "input" in self.shared, self.labels)
         self.process = self._noise("process", "B", "Q", states, [kind.noises for kind in kinds])
         self.coupling = Coupling(network, states, self.sizes, self.clock.steps)
 
@@ -152,7 +154,15 @@ class System:
         found = {term.source for term in self.terms}
         if self.links.protocol is not None:
             found.add(self.links.protocol.kind)
-        flags = {"bias": len(self.plant) < self.states.total, "shared noise": bool(self.shared)}
+        flags = {
+            "bias": len(self.plant) < self.states.total,
+            "shared noise": bool({"process", "sensor"} & set(self.shared)),
+        }
+        flags["run-time input"] = self.inputs.count > 0
+        flags["coupling blocks"] = self.coupling.blocks is not None
+        flags["nodes of different sizes"] = bool((self.sizes != self.sizes[0]).any())
+        flags["several sensors on a node"] = self.links.count > len(self.links.senders)
+        flags["infinite horizon"] = self.clock.endless
         return found | {name for name, present in flags.items() if present}
 
     @property
@@ -204,8 +214,8 @@ class System:
         """s(0), given x(0): a past state before k = 0 reads x(0)."""
         return np.tile(x, self.lags + 1)
 
-    def advance(self, k: int, stack: Array) -> Array:
-        """s(k+1) with no noise and no uncertainty."""
+    def advance(self, k: int, stack: Array, u: Array | None = None) -> Array:
+        """s(k+1) with no noise and no uncertainty. `u` is the run-time input, if it is not zero."""
         states = self.states
         x = stack[..., : states.total]
         if states.total**2 * max(1, self.horizon // 1000) <= SMALL:
@@ -218,6 +228,8 @@ class System:
             following = following + states.flatten(self.f.value(k, states.split(x)))
         if self.has_input:
             following = following + self.input(k)
+        if u is not None:
+            following = following + self.inputs.apply(k, u)
         return np.concatenate([following, stack[..., : -states.total]], axis=-1) if self.lags else following
 
     def starting_blocks(self) -> Array:
@@ -241,23 +253,5 @@ class System:
         return bound + positive_part(error - bound, like=bound)
 
     @cached_property
-    def names(self) -> list[str]:
-        given = Counter(node.name for node in self.nodes)
-        return [
-            node.name if node.name and given[node.name] == 1 else f"{node.name or 'node'}{index}"
-            for index, node in enumerate(self.nodes)
-        ]
-
-    @cached_property
-    def state_names(self) -> list[str]:
-        labels = [kind.state_labels for kind in self.kinds]
-        return [
-            f"{name}.{label}" for name, j in zip(self.names, self.which.tolist(), strict=True) for label in labels[j]
-        ]
-
-    @cached_property
-    def output_names(self) -> list[str]:
-        names: list[str] = []
-        for node, name, size in zip(self.nodes, self.names, self.outputs.valid.sum(axis=1), strict=True):
-            names += node.output_names or ([name] if size == 1 else [f"{name}.y{j + 1}" for j in range(size)])
-        return names
+    def names(self) -> Names:
+        return Names(self.nodes, [self.kinds[j] for j in self.which.tolist()], "input" in self.shared)

@@ -53,7 +53,7 @@ class Weights:
 
     def _checked(self, name: str) -> Array:
         given, size = self._given[name], self._size(name)
-        side = given.shape[0] if given.shape else 1
+        side = max(given.shape, default=1)
         if side > max(size, 1) or size % side:
             raise ProblemError(
                 f"{given.where}: expected a scalar, one node's matrix, or shape ({size}, {size}), found {given.shape}"

@@ -1,35 +1,41 @@
 """Objects from other libraries, recognised by what they offer so that none of them is a dependency."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..errors import ProblemError
+from ..numerics.linalg import Array
 
 
-def state_space_fields(system: Any) -> dict[str, Any]:
-    scipy_style = type(system).__module__.startswith("scipy")
+def state_space(system: Any) -> tuple[Array, Array, Array, Any]:
+    """A, B, C and the sampling time, which is 0 or None in continuous time."""
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
-        fix = "system.to_ss()" if scipy_style else "control.ss(system)"
+        fix = "system.to_ss()" if type(system).__module__.startswith("scipy") else "control.ss(system)"
         raise ProblemError(f"expected a state-space system, found {type(system).__name__}; convert it with {fix}")
-    if not system.dt:
-        fix = "system.to_discrete(dt)" if scipy_style else "control.c2d(system, dt)"
-        raise ProblemError(f"expected a discrete-time system, found a continuous one; sample it with {fix}")
     if np.any(system.D):
         raise ProblemError(
-            "the system's D feeds its input straight to its output, but process and sensor noise must be "
-            "independent here; set that D to zero and give the sensor noise as R"
+            "the system's D feeds its input straight to its output, which a node cannot hold; set that D to zero, "
+            "give the sensor noise as R, and subtract D u of a known input from the measurements"
         )
-    return {name: np.array(matrix) for name in "ABC" if (matrix := getattr(system, name)).size}
+    return np.array(system.A, dtype=float), np.array(system.B, dtype=float), np.array(system.C, dtype=float), system.dt
+
+
+@dataclass(frozen=True)
+class Edges:
+    """A graph that was read from a list of edges, as the sparse matrix that `graph_matrix` would give."""
+
+    matrix: Any
 
 
 def is_graph(value: Any) -> bool:
     return hasattr(value, "is_directed") and hasattr(value, "edges")
 
 
-def graph_matrix(graph: Any, names: Sequence[str | None] = ()) -> Any:
+def graph_matrix(graph: Any, names: Sequence[str | None] = (), weighted: bool = True) -> Any:
     """W[i, j] is the weight of the edge from j to i. Labels are node numbers or `names`, or else go in order."""
     import networkx
 
@@ -43,7 +49,9 @@ def graph_matrix(graph: Any, names: Sequence[str | None] = ()) -> Any:
             )
         labels = list(names)
     try:
-        return networkx.to_scipy_sparse_array(graph, nodelist=labels, dtype=float).T
+        return networkx.to_scipy_sparse_array(
+            graph, nodelist=labels, dtype=float, weight="weight" if weighted else None
+        ).T
     except (TypeError, ValueError, networkx.NetworkXError) as error:
         raise ProblemError(f"network: expected a graph with nodes and numeric weights ({error})") from None
 

@@ -7,14 +7,18 @@ from scipy import sparse
 
 from ..errors import ProblemError
 from . import adapters
-from .series import Series, call_at
+from .series import Series, call_at, not_periodic, times_of
 
 
 def square_sparse(value: Any, count: int, steps: int | None, where: str) -> list[Any]:
     """A node-by-node matrix as one sparse matrix, or one per step, without ever making a sparse one dense."""
     if callable(value) and steps is not None:
-        values = (call_at(value, k, where) for k in range(steps))
-        return [square_sparse(v, count, None, f"{where} at step {k}")[0] for k, v in enumerate(values)]
+        times = times_of(steps).tolist()
+        matrices = [square_sparse(call_at(value, k, where), count, None, f"{where} at step {k}")[0] for k in times]
+        for k, matrix in zip(times[steps:], matrices[steps:], strict=True):
+            if abs(matrix - matrices[k % steps]).max() > 1e-9 * max(abs(each).max() for each in matrices[:steps]):
+                raise not_periodic(where, k, steps)
+        return matrices[:steps]
     if adapters.is_graph(value):
         value = adapters.graph_matrix(value)
     if not sparse.issparse(value):

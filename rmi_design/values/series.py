@@ -9,7 +9,8 @@ from scipy import sparse
 
 from .. import ceilings
 from ..errors import ProblemError
-from ..numerics.linalg import Array, diagonal, outer, symmetric
+from ..numerics.clock import Period
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer, symmetric
 from .expressions import matlab_rows, parse
 
 # A number, nested lists, an array, a stack, an expression in k, "[a, b; c, d]", or a callable of k.
@@ -93,11 +94,34 @@ def call_at(function: Callable[[int], Any], k: int, where: str) -> Any:
         raise ProblemError(f"{where} at step {k}: the callable raised {error!r}") from error
 
 
+def times_of(count: int, first: int = 0) -> Array:
+    """The k at which a value is worked out. For a period, later ones follow, to see that it repeats."""
+    if not isinstance(count, Period):
+        return np.maximum(np.arange(count), first)
+    far = [np.arange(count) + count * periods for periods in (1009, 10_007)]
+    return first + np.concatenate([np.arange(max(3 * count, 256)), *far])
+
+
+class NotPeriodic(ProblemError):
+    """`where` names the value."""
+
+    where = ""
+
+
+def not_periodic(where: str, k: int, period: int) -> NotPeriodic:
+    error = NotPeriodic(
+        f"{where}: an infinite horizon needs values that repeat, but the one at k = {k} differs from that at "
+        f"k = {k % period}, and the period is {period}; set the period that fits, or give a finite horizon"
+    )
+    error.where = where
+    return error
+
+
 class Series:
     """A value for k = first..count-1, or a constant if `count` is None.
 
     `data` has time as its first axis, of length 1 for a constant. Entries before `first` repeat the one
-    at `first`, so that the index is always k.
+    at `first`, so that the index is always k. If `count` is a `Period`, the value must repeat with it.
     """
 
     def __init__(
@@ -105,7 +129,7 @@ class Series:
     ) -> None:
         self.where, self.count, self.first = where, count, first
         self._infinite = infinite
-        times = None if count is None else np.maximum(np.arange(count, dtype=float), first)
+        times = None if count is None else times_of(count, first).astype(float)
         if callable(value):
             if times is None:
                 raise ProblemError(f"{where}: it cannot depend on k")
@@ -113,6 +137,8 @@ class Series:
         else:
             data, self.varies = _numbers(value, where, times)
         self.data = data if self.varies else data[None]
+        if self.varies and isinstance(count, Period):
+            self._fold(times_of(count, first))
         if not self.varies and data.ndim == 3:
             self._as_stack()
         if self.data.ndim > 3 or not self.data.size:
@@ -131,10 +157,30 @@ class Series:
             values.append(value)
         return np.array(values)
 
+    def _fold(self, times: Array) -> None:
+        """Keep one period, once the values at all the other times are seen to repeat it."""
+        assert self.count is not None
+        period = np.roll(self.data[: self.count], self.first, axis=0)
+        size = np.abs(np.where(np.isfinite(period), period, 0.0)).max(axis=0)
+        same = np.isclose(
+            self.data, period[times % self.count], rtol=0, atol=1e-9 * size + 1e-11 * size.max(), equal_nan=True
+        )
+        if not same.all():
+            raise not_periodic(self.where, int(times[np.argmin(same.reshape(len(times), -1).all(axis=1))]), self.count)
+        self.data = period
+
     def _as_stack(self) -> None:
         stack = self.data[0]
         if self.count is None:
             raise ProblemError(f"{self.where}: it cannot depend on k, found a stack of shape {stack.shape}")
+        if isinstance(self.count, Period):
+            if self.count % len(stack):
+                raise ProblemError(
+                    f"{self.where}: with an infinite horizon a stack holds one period, but this one has {len(stack)} "
+                    f"entries and the period is {self.count}; set period={len(stack)}, or give a finite horizon"
+                )
+            self.data, self.varies = np.resize(stack, (self.count, *stack.shape[1:])), True
+            return
         if len(stack) < self.count:
             unused = " (entry 0 is not used)" if self.first else ""
             raise ProblemError(
@@ -197,8 +243,12 @@ class Series:
         return data
 
     def covariance(self, size: int, definite: bool = False) -> Array:
-        """A stack of symmetric semidefinite matrices, judged on a unit diagonal so that units do not matter."""
-        data = self.matrix(size, size)
+        """A stack of symmetric semidefinite matrices, judged on a unit diagonal so that units do not matter.
+
+        A flat list, a row or a column is the diagonal.
+        """
+        is_diagonal = size > 1 and self.shape in ((size,), (1, size), (size, 1))
+        data = diagonal_matrix(self.vector(size)) if is_diagonal else self.matrix(size, size)
         expected = f"expected a positive {'definite' if definite else 'semidefinite'} matrix"
         variances = diagonal(data)
         # Rounding can leave a variance that should be zero just below it.

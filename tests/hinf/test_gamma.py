@@ -210,7 +210,10 @@ def test_gamma_covers_every_coupling_in_an_interval(form, seed):
             A = system.A.dense[k] + np.kron(problem.network.outer, np.where(ends[k], interval.low, interval.high))
             following, predicted = A @ x + B @ inputs[2 + 2 * k], system.transition[k] @ guess
             error = following - predicted if form == "filter" else x - guess
-            x, guess = following, predicted + K @ (system.C.dense[k + system.filter] @ error + D @ inputs[3 + 2 * k])
+            x, guess = (
+                following,
+                predicted + K @ (system.C.dense[system.form.sampled(k)] @ error + D @ inputs[3 + 2 * k]),
+            )
             rows.append(L @ (x - guess))
         found.append(np.linalg.norm(np.vstack(rows), 2))
     assert max(found) <= rmi.analyze(problem, gains).gamma <= 1.5 * max(found)

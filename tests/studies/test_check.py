@@ -10,7 +10,7 @@ from random_networks import BOUNDED, EXACT, random_gains, random_mix, random_pro
 from scipy.optimize import minimize
 
 import rmi_design as rmi
-from rmi_design.design.refinement.adjoints import entropy_slope, forward, variance_slope
+from rmi_design.design.refinement.adjoints import entropy_slope, forward
 from rmi_design.hinf.floor import GammaFloor
 from rmi_design.hinf.loop import ErrorLoop
 from rmi_design.methods.terms.tight import Tight
@@ -182,7 +182,7 @@ def test_adjoint_gradients_match_finite_differences(form, sense):
 
     def variance(gains):
         run = forward(method, lambda k, _: gains[k])
-        return variance_slope(run, np.eye(problem.system.states.total) + 0 * run.path.bounds[1:], run.cost)
+        return run.slope(np.eye(problem.system.states.total) + 0 * run.path.bounds[1:], run.cost)
 
     for slope in (variance, lambda gains: entropy_slope(loop, gains, gamma)):
         change = slope(gains + step).value - slope(gains - step).value

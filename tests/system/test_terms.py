@@ -8,8 +8,8 @@ from networks import scalar
 import rmi_design as rmi
 from rmi_design.effects.base import ChannelEffect
 from rmi_design.effects.terms import Term
-from rmi_design.files.c_source import c_source
 from rmi_design.files.designs import DesignData
+from rmi_design.files.exports.c_source import CStyle, c_source
 from rmi_design.hinf.loop import ErrorLoop
 from rmi_design.proofs.variance_floor import VarianceFloor
 
@@ -27,7 +27,7 @@ class Strange(ChannelEffect):
 
 def exported(problem):
     design = rmi.synthesize(scalar())
-    return c_source(DesignData(design.gains, design.bounds, {}, problem), header_only=True)
+    return c_source(DesignData(design.gains, design.bounds, {}, problem), True, CStyle())
 
 
 @pytest.mark.parametrize(

@@ -1,57 +1,80 @@
-"""The whole horizon as a function of all its gains: the bounds, and their adjoints."""
+"""The bounds as a function of all the gains together, and their adjoints.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+With a horizon that does not end, the gains are one period's, and each sweep is solved for its periodic solution.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...gains.joined import Joined
-from ...gains.quadratic import Quadratic
-from ...hinf.certificate import Certificate, Stage
+from ...hinf.certificate import BackwardStage, Certificate
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import loop_quadratic, padded_gain
-from ...methods.base import Method, Move
-from ...methods.recursion import Trajectory, march
+from ...hinf.steady import SteadyCertificate
+from ...methods.base import Method, Move, Stage
+from ...methods.recursion import Trajectory, follow, march
+from ...methods.steady import over_period, period_loop
+from ...numerics.blocks import enlarge
+from ...numerics.fixed_point import fixed_point
 from ...numerics.linalg import Array, sandwich, trace
 
 
 @dataclass
 class Pass:
-    """A forward pass. A change d in the bound at k changes the next by about carries[k] d carries[k]'."""
+    """The bounds under some gains, with each step that led to them."""
 
     path: Trajectory
-    quadratics: list[Quadratic]
-    carries: list[Array]
+    stages: list[Stage]
 
     @property
     def cost(self) -> float:
         return np.inf if self.path.stopped else float(trace(self.path.own_bounds[1:]).sum())
 
-    def cost_to_go(self, stage: Array) -> list[Array]:
-        """For each gain, the weight on the bound that it produces, given the weights on the bounds at k = 1..T."""
-        size = len(self.carries[0])
-        weights, later = [], np.zeros((size, size))
-        for carry, own in zip(reversed(self.carries), stage[::-1], strict=True):
-            later[: len(own), : len(own)] += own
-            weights.append(later)
-            later = carry.T @ later @ carry
-        return weights[::-1]
+    def _backwards(self, stage_weights: Array, later: Array) -> tuple[list[Array], list[Array], Array]:
+        """Each step's weight and gradient, and the weight on the first state, from that on the last."""
+        weights, gradients = [], []
+        for stage, own in zip(reversed(self.stages), stage_weights[::-1], strict=True):
+            weights.append(later + enlarge(own, later.shape[-1]))
+            gradient, later = stage.move.weighted(stage.gain, weights[-1])
+            gradients.append(gradient)
+        return weights[::-1], gradients[::-1], later
+
+    def slope(self, stage_weights: Array, value: float) -> "Slope":
+        """Of the cost sum_k tr(stage_weights[k] bounds[k + 1]), whose value is known."""
+        method = self.path.method
+        last = np.zeros(self.path.first_state.shape)
+        if method.system.clock.endless:
+            carry = period_loop(self.stages).T
+            last, _ = fixed_point(lambda W: (self._backwards(stage_weights, W)[2], carry), last, 1e-10, 60, method.law)
+        weights, gradients, _ = self._backwards(stage_weights, last)
+        curvature = [
+            (method.bound_of(W), stage.move.step.quadratic(stage.gain).S)
+            for W, stage in zip(weights, self.stages, strict=True)
+        ]
+        return Slope(value, np.array(gradients), curvature)
 
 
-def forward(method: Method, choose: Callable[[int, Move], Array]) -> Pass:
-    quadratics, carries = [], []
+def forward(method: Method, choose: Callable[[int, Move], Array], start: Array | None = None) -> Pass:
+    """With no end to time, `choose` sees one period from the state `start`, and its gains are then followed."""
+    if method.system.clock.endless:
+        assert start is not None
+        chosen, _ = over_period(method.settled(), start, choose)
+        return under(method, np.array([stage.gain for stage in chosen]))
+    stages = []
 
     def pick(k: int, move: Move) -> tuple[Array, Array]:
-        gain = choose(k, move)
-        quadratic = move.step.quadratic(gain)
-        carry = quadratic.loop(gain)
-        if isinstance(move.step, Joined):
-            carry = np.sqrt(move.step.weights(gain)[0]) * carry
-        quadratics.append(quadratic)
-        carries.append(carry if move.carry is None else carry @ move.carry)
-        return gain, quadratic.bound(gain)
+        stages.append(Stage(move, choose(k, move)))
+        return stages[-1].gain, move.step.bound(stages[-1].gain)
 
-    return Pass(march(method, pick), quadratics, carries)
+    return Pass(march(method, pick), stages)
+
+
+def under(method: Method, gains: Array) -> Pass:
+    if not method.system.clock.endless:
+        return forward(method, lambda k, _: gains[k])
+    path = follow(method, gains)
+    return Pass(path, [] if path.stopped else over_period(path.method, path.first_state, lambda k, _: gains[k])[0])
 
 
 @dataclass
@@ -63,30 +86,44 @@ class Slope:
     curvature: list[tuple[Array, Array]]
 
 
-def variance_slope(run: Pass, stage: Array, value: float) -> Slope:
-    steps = list(zip(run.cost_to_go(stage), run.quadratics, run.path.own_gains, strict=True))
-    gradient = np.array([2 * W @ (K @ q.S - q.cross) for W, q, K in steps])
-    return Slope(value, gradient, [(W, q.S) for W, q, _ in steps])
-
-
-def entropy_slope(loop: ErrorLoop, gains: Array, gamma: float) -> Slope | None:
-    """-sum log det(room / gamma^2): a barrier that is finite exactly where the gains achieve gamma."""
-    stages: list[Stage] = []
-    initial = Certificate(loop, gains).initial_room(gamma, stages)
-    if initial is None:
-        return None
-    rooms, size = np.array([stage.room for stage in reversed(stages)]), loop.size
-    value = -np.linalg.slogdet(rooms / gamma**2)[1].sum() - np.linalg.slogdet(initial / gamma**2)[1]
-    moment = sandwich(loop.initial, np.linalg.inv(initial))
+def _worst_case_sweep(
+    loop: ErrorLoop, gains: Array, stages: Sequence[BackwardStage], moment: Array
+) -> tuple[Slope, Array, Array]:
+    """Forwards under the worst disturbance: the barrier's slope, the last moment of eta, and eta's mean transition."""
+    size, carry = loop.size, np.eye(loop.size)
     gradient, curvature = np.empty(gains.shape), []
-    for k, (stage, spread) in enumerate(zip(reversed(stages), np.linalg.inv(rooms), strict=True)):
-        # The worst disturbance is room^-1 coupling eta. A white one cannot react to eta.
+    for k, stage in enumerate(stages):
+        # The worst disturbance is room^-1 coupling eta, plus noise of covariance room^-1. A white one cannot react.
+        spread = np.linalg.inv(stage.room)
         reaction = np.zeros(stage.coupling.shape) if loop.white else spread @ stage.coupling
-        worst = np.vstack([np.eye(size), reaction])
-        joint = sandwich(worst, moment)
+        closed = np.vstack([np.eye(size), reaction])
+        joint = sandwich(closed, moment)
         joint[size:, size:] += spread
         step, gain = loop_quadratic(loop, k, joint), padded_gain(loop, gains[k])
         gradient[k] = 2 * stage.storage[loop.errors] @ (gain @ step.S - step.cross)
         curvature.append((stage.storage[loop.errors, loop.errors], step.S))
         moment = step.bound(gain)
-    return Slope(float(value), gradient, curvature)
+        if loop.system.clock.endless:
+            carry = step.loop(gain)[:, : loop.width] @ closed @ carry
+    return Slope(0.0, gradient, curvature), moment, carry
+
+
+def entropy_slope(loop: ErrorLoop, gains: Array, gamma: float) -> Slope | None:
+    """-sum log det(room / gamma^2): a barrier that is finite exactly where the gains achieve gamma."""
+    stages: list[BackwardStage] | None = []
+    if loop.system.clock.endless:
+        stages = SteadyCertificate(loop, gains).stages(gamma)
+        if stages is None:
+            return None
+        in_order = stages[::-1]
+        zero = np.zeros((loop.size, loop.size))
+        moment, _ = fixed_point(lambda X: _worst_case_sweep(loop, gains, in_order, X)[1:], zero, 1e-8, 40)
+        value = 0.0
+    else:
+        initial = Certificate(loop, gains).initial_room(gamma, stages)
+        if initial is None or stages is None:
+            return None
+        moment = sandwich(loop.initial, np.linalg.inv(initial))
+        value = -np.linalg.slogdet(initial / gamma**2)[1]
+    value -= np.linalg.slogdet(np.array([stage.room for stage in stages]) / gamma**2)[1].sum()
+    return replace(_worst_case_sweep(loop, gains, stages[::-1], moment)[0], value=float(value))

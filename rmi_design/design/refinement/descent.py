@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...gains.constraint import MET, Constraint
-from ...hinf.certificate import Certificate, best_scaled
+from ...hinf.level import best_scaled, certificate_of
 from ...hinf.loop import ErrorLoop
 from ...methods.base import Method
 from ...methods.recursion import Progress, Trajectory
 from ...numerics.linalg import Array, diagonal, diagonal_matrix, positive_part, sandwich, trace, whitener
-from .adjoints import Pass, Slope, entropy_slope, forward, variance_slope
+from .adjoints import Pass, Slope, entropy_slope, under
 
 ROUNDS = 12
 ITERATIONS = 30
@@ -59,12 +59,16 @@ class ConstrainedDescent:
         self.unit = 0.0  # of the cost, set at the first point
 
     def _follow(self, gains: Array) -> Pass:
-        return forward(self.method, lambda k, _: gains[k])
+        return under(self.method, gains)
+
+    def _usage(self, gains: Array) -> float:
+        path = self._follow(gains).path
+        return np.inf if path.stopped else float(self.limits.usage(path.bounds).max())
 
     def _violation(self, gains: Array) -> tuple[float, float]:
         """The largest usage of a limit, and the achieved gamma."""
-        usage = float(self.limits.usage(self._follow(gains).path.bounds).max())
-        return usage, 0.0 if self.loop is None else Certificate(best_scaled(self.loop, gains), gains).level()
+        usage = self._usage(gains)
+        return usage, 0.0 if self.loop is None else certificate_of(best_scaled(self.loop, gains), gains).level()
 
     def _merit(self, gains: Array) -> list[tuple[float, Slope]] | None:
         """The merit as weighted parts, or None outside its domain. It keeps the best feasible point seen."""
@@ -78,7 +82,7 @@ class ConstrainedDescent:
             pressure, weight = _pressure(constraint, multiplier, self.penalty, bounds)
             value += float((pressure**2).sum()) / (2 * self.penalty)
             stage = stage + sandwich(constraint.M.mT, weight)
-        parts = [(1.0, variance_slope(run, stage, value))]
+        parts = [(1.0, run.slope(stage, value))]
         if self.loop is not None:
             entropy = entropy_slope(self.loop, gains, self.level)
             if entropy is None:
@@ -92,7 +96,7 @@ class ConstrainedDescent:
         return parts
 
     def _achieves_target(self, gains: Array) -> bool:
-        return self.loop is None or self.level <= self.target or Certificate(self.loop, gains).holds(self.target)
+        return self.loop is None or self.level <= self.target or certificate_of(self.loop, gains).holds(self.target)
 
     def _round(self, start: Array) -> Array:
         """Minimise the merit in variables whitened by each step's own curvature, then update the multipliers."""
@@ -152,7 +156,7 @@ class ConstrainedDescent:
         for count in range(ROUNDS):
             before = self.best.cost
             gains = self._round(gains)
-            feasible = self.limits.usage(self._follow(gains).path.bounds).max() <= MET
+            feasible = self._usage(gains) <= MET
             settled = settled + 1 if feasible and self.best.cost > before * (1 - 1e-5) else 0
             if settled == 2:
                 return

@@ -4,11 +4,11 @@ import numpy as np
 
 from ... import ceilings
 from ...methods.base import Method, Move
-from ...methods.recursion import Progress
+from ...methods.recursion import Progress, closed_form
 from ...numerics.linalg import Array
 from ..attempt import Attempt
 from ..greedy import Greedy
-from .adjoints import Pass, forward
+from .adjoints import Pass, forward, under
 from .descent import ConstrainedDescent
 
 MOST_SWEEPS = 100
@@ -17,27 +17,35 @@ MOST_SWEEPS = 100
 def sweep_once(method: Method, last: Pass, share: float) -> Pass:
     """Backwards for each step's cost-to-go weight, then forwards minimising each weighted trace."""
     gains = last.path.own_gains
-    weights = last.cost_to_go(np.broadcast_to(np.eye(method.system.states.total), last.path.own_bounds[1:].shape))
+    slope = last.slope(np.broadcast_to(np.eye(method.system.states.total), last.path.own_bounds[1:].shape), last.cost)
 
     def choose(k: int, move: Move) -> Array:
+        weight, old = slope.curvature[k][0], last.stages[k].move.step.quadratic(gains[k])
         step = move.step.quadratic(gains[k])
-        return gains[k] + share * (method.structure.solve_weighted(weights[k], step.cross, step.S) - gains[k])
+        # Under bursts each state of the chain has its own weight, and their mean misses this much of the gradient.
+        missed = slope.gradient[k] / 2 - weight @ (gains[k] @ old.S - old.cross)
+        best = method.structure.solve_weighted(weight, step.cross, step.S, missed)
+        return gains[k] + share * (best - gains[k])
 
-    return forward(method, choose)
+    return forward(method, choose, last.path.first_state)
 
 
 def sweeps(method: Method, gains: Array, progress: Progress | None) -> Pass:
     """Sweep until the summed trace stops falling. With joined terms the weights are only first-order
     right, so a sweep that does not help is tried again at a shorter step."""
-    best, share = forward(method, lambda k, _: gains[k]), 1.0
+    best, share = under(method, gains), 1.0
+    # A settled bound moves with the gain, which one sweep does not see, so shorter steps are worth trying.
+    shortest = 1e-3 if method.system.clock.endless else 0.1
     for count in range(MOST_SWEEPS):
         trial = sweep_once(method, best, share)
         fall = 1 - trial.cost / best.cost if best.cost else 0.0
         if fall > 0:
             best = trial
+            if method.system.clock.endless:
+                share = min(1.0, 1.5 * share)
         else:
             share /= 2
-        if abs(fall) < 1e-9 or share < 0.1:
+        if abs(fall) < 1e-9 or share < shortest:
             break
         if progress:
             progress("refining", count + 1, MOST_SWEEPS)
@@ -57,7 +65,7 @@ def refined(search: Greedy, greedy: Attempt, improve: bool) -> Attempt:
     )
     complete = [attempt for attempt in search.attempts if attempt.analysis is not None]
     if search.options.forces_sdp and not complete:
-        complete = [search.certified(forward(method, lambda _, move: move.step.best_gain(method.structure)).path)]
+        complete = [search.certified(closed_form(method))]
     if not free or not complete or complete[0].analysis is None:
         return greedy
     start = greedy if greedy.met else complete[0]

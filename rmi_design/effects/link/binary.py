@@ -1,13 +1,26 @@
 """Sending each output as a word of bits, which the channel may flip."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ...errors import ProblemError
 from ...numerics.linalg import Array
 from ...values import series
+from ...values.series import Series
 from ..base import Effect, Link, Tuning
 from ..terms import ErrorTerm, Span
+
+
+def _checked_range(value: Any) -> float | tuple[float, float]:
+    where = "BinaryEncoding, range"
+    if np.size(value) == 1:
+        return series.number(value, where, "a positive number below 1e150", lambda r: 0 < r < 1e150)
+    low, high = Series(value, where).vector(2)[0].tolist()
+    if not -1e150 < low < high < 1e150:
+        raise ProblemError(f"{where}: expected a low end and then a higher one, found {low:g} and {high:g}")
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -21,8 +34,8 @@ class BinaryEncoding(Effect):
     ----------
     bits : int
         The length of a word, from 1 to 52.
-    range : float
-        The levels span ``[-range, range]``.
+    range : float or (float, float)
+        The levels span ``[-range, range]``, or run from the first number to the second.
     flip_probability : float, default 0
         The chance that the channel flips a bit, below 0.5.
 
@@ -34,7 +47,7 @@ class BinaryEncoding(Effect):
     """
 
     bits: int
-    range: float
+    range: float | tuple[float, float]
     flip_probability: float = 0.0
 
     order = 40
@@ -46,9 +59,7 @@ class BinaryEncoding(Effect):
     def __post_init__(self) -> None:
         vars(self).update(
             bits=series.whole(self.bits, "BinaryEncoding, bits", 1, 52),
-            range=series.number(
-                self.range, "BinaryEncoding, range", "a positive number below 1e150", lambda r: 0 < r < 1e150
-            ),
+            range=_checked_range(self.range),
             flip_probability=series.number(
                 self.flip_probability,
                 "BinaryEncoding, flip_probability",
@@ -58,9 +69,14 @@ class BinaryEncoding(Effect):
         )
 
     @property
+    def _ends(self) -> tuple[float, float]:
+        return self.range if isinstance(self.range, tuple) else (-self.range, self.range)
+
+    @property
     def spacing(self) -> float:
         """The distance between two levels."""
-        return 2 * self.range / (2**self.bits - 1)
+        low, high = self._ends
+        return (high - low) / (2**self.bits - 1)
 
     @property
     def rounding_variance(self) -> float:
@@ -88,7 +104,8 @@ class BinaryEncoding(Effect):
         ndarray of int
             The code words.
         """
-        place = (np.clip(np.nan_to_num(signal), -self.range, self.range) + self.range) / self.spacing
+        low, high = self._ends
+        place = (np.clip(np.nan_to_num(signal), low, high) - low) / self.spacing
         return np.minimum((place + rng.random(signal.shape)).astype(np.int64), 2**self.bits - 1)
 
     def transmit(self, words: Array, rng: np.random.Generator) -> Array:
@@ -125,10 +142,13 @@ class BinaryEncoding(Effect):
         -------
         ndarray
         """
-        return (words * self.spacing - self.range) / (1 - 2 * self.flip_probability)
+        low, high = self._ends
+        # Flips pull a word towards the middle of the range.
+        return (low + high) / 2 + (words * self.spacing - (high - low) / 2) / (1 - 2 * self.flip_probability)
 
     def sample(self, signal: Array, link: Link) -> Array:
-        link.saturated += int(np.count_nonzero(np.abs(signal) > self.range))
+        low, high = self._ends
+        link.saturated += int(np.count_nonzero((signal < low) | (signal > high)))
         return self.value(self.transmit(self.encode(signal, link.rng), link.rng))
 
     def error(self, power: Array, k: int) -> ErrorTerm:
@@ -140,7 +160,8 @@ class BinaryEncoding(Effect):
         return 2 if self.flip_probability else 1
 
     def assumption(self) -> str:
-        return f"Encoded signals stay within [-{self.range:g}, {self.range:g}], but for rare samples."
+        low, high = self._ends
+        return f"Encoded signals stay within [{low:g}, {high:g}], but for rare samples."
 
     def _span(self) -> Span:
-        return Span(-self.range, self.range, self.spacing)
+        return Span(*self._ends, self.spacing)

@@ -69,8 +69,8 @@ class HoldingObserver(Observer):
         self._held = HeldOutputs(system)
         self._held.predictions.keep(0, system.states.split(start))
 
-    def predict(self) -> Array:
-        return self.system.advance(self.k, self.estimate)[..., : self.system.states.total]
+    def predict(self, u: Array | None = None) -> Array:
+        return super().predict(u)[..., : self.system.states.total]
 
     def fresh(self) -> None:
         return None

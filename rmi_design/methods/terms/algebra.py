@@ -41,6 +41,8 @@ class Outputs:
 class Algebra(ABC):
     # The side of a moment.
     size: int
+    # Whether two columns of a gain are of the same link.
+    same_link: Array
 
     def __init__(self, system: System, rounding: Rounding) -> None:
         self.system, self.rounding = system, rounding

@@ -3,23 +3,29 @@
 The mean and the spread of every signal follow from the model. Their tails are taken to be Gaussian.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...effects.terms import Span
 from ...numerics.clock import at, over
 from ...numerics.gaussian import overload
 from ...numerics.joining import join
 from ...numerics.linalg import Array, apply, diagonal, outer
 from ...system.chain import Chain
 from ...system.system import System
+from ..base import Unsettled
 from .algebra import Algebra
 from .plant import PlantBound
+from .settled import SettledPlant
 
 # Clipping is left out of a bound while it raises no variance by more than this share.
 TOLERATED = 0.015
 # Below this share of the link's white noise, no loop that forgets in a million steps can make it matter.
 HARMLESS = 1e-12
+# With no end to time, so many steps stand for all.
+SETTLING = 1000
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,9 @@ class Clipping:
     linear: Array
     residual: Array
     harmless: bool
-    enough: float  # a range that clips next to nothing
+    enough: str  # a range that clips next to nothing
+    # With no end to time, the rest is for the settled state. These are the sizes until then, if they matter.
+    early: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def percent(self) -> str:
@@ -46,7 +54,7 @@ class Clipping:
     def advice(self) -> str:
         return (
             f"The encoder's range is too narrow: {self.percent} of the samples are predicted to be clipped, and the "
-            f"bound includes that error. A range of {self.enough:g} would avoid it."
+            f"bound includes that error. A range of {self.enough} would avoid it."
         )
 
     def assumption(self, covered: bool) -> str:
@@ -66,8 +74,9 @@ class Clipping:
         if self.harmless:
             return False
         system, driven = algebra.system, None
-        for k, variances in enumerate(diagonal(bounds)[1:]):
-            time, gain = system.form.sampled(k), gains[k]
+        for k in range(SETTLING if system.clock.endless else len(bounds) - 1):
+            time, gain = system.form.sampled(k), gains[k % len(gains)]
+            variances = diagonal(bounds[k % len(gains) + 1])
             if (fresh := system.links.scheduled(time)) is not None:
                 gain = gain * algebra.by_output(fresh)[..., None, :]
             terms = [gain @ algebra.unknown_errors(np.stack([at(self.linear, k), at(self.residual, k)])) @ gain.mT]
@@ -90,6 +99,15 @@ def _rounded_up(value: float) -> float:
     return float(f"{np.ceil(value / digit) * digit:.3g}")
 
 
+def _range(lowest: float, highest: float, spans: Sequence[Span]) -> str:
+    """In the way that the encoders' own are written."""
+    if all(span.low == -span.high for span in spans):
+        return f"{_rounded_up(max(highest, -lowest)):g}"
+    half = _rounded_up((highest - lowest) / 2)
+    middle = (highest + lowest) / 2
+    return f"{middle - half:.6g} to {middle + half:.6g}"
+
+
 def _signal(system: System, chain: Chain, times: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
     """The mean and the spread of what reaches the encoder, as [outcome of the random gains, step, link, output]."""
     links = system.links
@@ -107,13 +125,14 @@ def _signal(system: System, chain: Chain, times: Array, means: Array, covariance
 
 
 @np.errstate(all="ignore")
-def forecast(plant: PlantBound) -> Clipping:
+def _forecast(plant: PlantBound, count: int) -> Clipping:
     system = plant.system
-    times = system.form.sampled(np.arange(system.horizon))
-    share, square, linear = np.zeros((3, system.horizon, system.count, system.outputs.width))
+    times = system.form.sampled(np.arange(count))
+    share, square, linear = np.zeros((3, count, system.count, system.outputs.width))
     harmless, lowest, highest, encoded = True, np.inf, -np.inf, 0
+    spans = [chain.encoder.span for chain in system.links.chains if chain.encoder and chain.encoder.span]
     stride = max(1, 1_000_000 // (system.count * system.stack.width**2))
-    for first in range(0, system.horizon, stride):
+    for first in range(0, count, stride):
         steps = slice(first, first + stride)
         states = map(plant.state, times[steps].tolist())
         pairs = [(system.stack.split(state.nominal), plant.algebra.stack_blocks(state.deviation)) for state in states]
@@ -140,5 +159,22 @@ def forecast(plant: PlantBound) -> Clipping:
         linear=np.sqrt(linear),
         residual=np.sqrt(np.maximum(square - linear, 0.0)),
         harmless=harmless,
-        enough=_rounded_up(max(highest, -lowest)),
+        enough=_range(lowest, highest, spans),
     )
+
+
+def forecast(plant: PlantBound, settled: SettledPlant | None) -> Clipping | None:
+    """`settled` is for a horizon that does not end. None if the state has no steady bound, and so no design has."""
+    period = plant.system.horizon
+    if settled is None:
+        return _forecast(plant, period)
+    try:
+        with np.errstate(all="ignore"):
+            steady = _forecast(settled, period)
+            ends = (k for k in range(0, 10 * SETTLING, 16) if settled.excess(k, plant.state(k)) < 1.001)
+            count = next(ends, 10 * SETTLING)
+    except Unsettled:
+        return None
+    early = _forecast(plant, count) if count else steady
+    no_worse = early.harmless or (early.size.max(axis=0) <= 1.01 * steady.size.max(axis=0)).all()
+    return steady if no_worse else replace(steady, early=early.size)

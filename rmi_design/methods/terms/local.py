@@ -12,9 +12,10 @@ from ...gains.constraint import Constraint
 from ...gains.structure import Structure
 from ...numerics.blocks import BlockDiagonal, Grid, enlarge
 from ...numerics.joining import entrywise
-from ...numerics.linalg import Array, outer
+from ...numerics.linalg import TINY, Array, apply, diagonal, outer
 from ...numerics.rounding import Rounding
 from ...system.chain import LinkMoments
+from ...system.links import Links
 from ...system.system import System
 from ..base import checked_gains
 from .algebra import Algebra, Outputs
@@ -27,6 +28,12 @@ class NodeAlgebra(Algebra):
     def __init__(self, system: System, rounding: Rounding) -> None:
         super().__init__(system, rounding)
         self.size = system.stack.width
+        self._one_link_each = system.links.count == len(system.links.senders)
+        if self._one_link_each:
+            self.same_link = np.ones((system.outputs.width,) * 2, dtype=bool)
+        else:
+            link_of = system.outputs.split(system.links.link_of + 1)
+            self.same_link = link_of[:, :, None] == link_of[:, None, :]
 
     def initial_covariance(self) -> Array:
         return self.system.P0.each(0)
@@ -70,7 +77,14 @@ class NodeAlgebra(Algebra):
 
     def outputs(self, k: int, moments: LinkMoments) -> Outputs:
         owners = np.ones((self.system.outputs.width, 1))
-        return Outputs(self.mean_output(k), moments.inside, moments.error, moments.apart, owners)
+        errors = moments.error if moments.error is None or self._one_link_each else self._joined_links(moments.error)
+        return Outputs(self.mean_output(k), moments.inside, errors, moments.apart, owners)
+
+    def _joined_links(self, errors: Array) -> Array:
+        """The errors of each node's links as one term: M_l (sum of the s) / s_l, with s_l = sqrt(tr M_l)."""
+        sizes = np.sqrt(apply(self.same_link, diagonal(errors))) + TINY
+        total = (diagonal(errors) / sizes).sum(axis=-1, keepdims=True)
+        return errors / sizes[..., None] * total[..., None]
 
     def unknown_errors(self, sizes: Array) -> Array:
         return entrywise(sizes)
@@ -104,8 +118,15 @@ class Local(TermMethod):
     def _gain_grid(self) -> Grid:
         return Grid(self.system.stack, self.system.outputs)
 
-    def start(self) -> Array:
-        return self.algebra.stacked(self.system.starting_blocks())
+    def _starting_bound(self) -> Array:
+        return self.system.starting_blocks()
+
+    def _bursts_of(self, links: Links) -> None:
+        if any(chain.loss is not None and chain.loss.bursts for chain in links.chains):
+            raise ProblemError(
+                'method="local" has no bound for fixed gains under losses in bursts, which tie each error to the '
+                'history of other links; use method="tight", or online gains'
+            )
 
     def _is_exact(self) -> bool:
         return super()._is_exact() and not self.system.coupling.present

@@ -7,26 +7,34 @@ With e the error of the stacked state, every problem fits
 where n, m and m' are white, and the r_j and d_i may be correlated with anything earlier.
 """
 
+from abc import abstractmethod
 from copy import copy
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
 
+from ...effects.base import KINDS
 from ...effects.plant.nonlinearity import Remainder
-from ...effects.terms import BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ...effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ...errors import ProblemError
 from ...gains.joined import Joined
+from ...gains.mixture import Mixture
 from ...gains.quadratic import Quadratic, Step
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
 from ...numerics.linalg import Array, inner, times
 from ...numerics.rounding import Rounding
+from ...system.links import Links
 from ...system.problem import Problem
 from ..base import READS_DATA, Guarantee, Method, Move, Sample
 from .algebra import Algebra, Outputs
 from .clipping import Clipping, forecast
+from .losses import Bursts, thinned
 from .plant import KEPT_STEPS, Forcing, PlantBound
+from .settled import OrbitPlant, SettledPlant
 
-COVERED = (SignalGain, WhiteError, BoundedError, StateGain, UncertainGain, Remainder)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder)
 
 
 class TermMethod(Method):
@@ -39,31 +47,104 @@ class TermMethod(Method):
         system = self.system
         require_known(system.terms, COVERED, f'method="{self.name}"')
         self.links, self.floor = system.links, floor
-        self._use(Rounding.DOWN if floor else Rounding.UP)
-        data_helps = not self.links.white or bool(self.plant.uncertain_gains)
-        self.reads_data = online and (data_helps or (system.f is not None and system.f.reads_point))
+        self.covers_clipping = self._arrivals_known = False
+        self._use(Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.endless else PlantBound)
+        f = system.f
+        # An f with no global bound is linearised along the state's trajectory.
+        self._needs_trajectory = f is not None and not all(each.bounded for each, _ in f.groups)
+        self.needs_state = self.plant.reads_state or self.links.uses_power or self.links.encodes
+        self._state_unknown = system.inputs.count > 0 and (self._needs_trajectory or not system.inputs.bounded)
+        data_helps = not self.links.white or bool(self.plant.uncertain_gains) or (f is not None and f.reads_point)
+        self.reads_data = online and (data_helps or (self._state_unknown and self.needs_state))
         self.needs_power = self.links.needs_power(decoding=self.reads_data)
-        self.covers_clipping = False
+        self._bursts = None if online else self._bursts_of(self.links)
+        if not (self.reads_data or floor):
+            self._require_offline_bound()
 
-    def _use(self, rounding: Rounding) -> None:
+    def _bursts_of(self, links: Links) -> Bursts | None:
+        return Bursts.of(links)
+
+    def _require_offline_bound(self) -> None:
+        system = self.system
+        if self._needs_trajectory and (system.clock.endless or system.inputs.count):
+            raise ProblemError(
+                "f has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
+                "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
+                "online gains"
+            )
+        if self.needs_state and self._state_unknown:
+            raise ProblemError(
+                "the error scales with the state here, so its bound depends on the run-time input; give each node "
+                "with a Bu its input_bound, or use online gains"
+            )
+
+    def _use(self, rounding: Rounding, plant_type: type[PlantBound]) -> None:
         self.rounding = rounding
         self.algebra = self.algebra_type(self.system, rounding)
-        keep_history = self.dense and self.system.horizon <= KEPT_STEPS
-        self.plant = PlantBound(self.algebra, self.floor, keep_history)
+        keep_history = self.dense and self.system.horizon <= KEPT_STEPS and not self.system.clock.endless
+        self.plant = plant_type(self.algebra, self.floor, keep_history)
+
+    @property
+    def law(self) -> Array | None:  # type: ignore[override]
+        return None if self._bursts is None else self._bursts.law
+
+    def start(self) -> Array:
+        bound = self.algebra.stacked(self._starting_bound())
+        return bound if self.law is None else np.tile(bound, (len(self.law), 1, 1))
+
+    @abstractmethod
+    def _starting_bound(self) -> Array:
+        """On the current state."""
+
+    @property
+    def time_invariant(self) -> bool:
+        own_errors_vary = any(
+            error.varies for chain in self.links.chains for error in chain.errors if error.source not in KINDS
+        )
+        return self.system.clock.endless and not (self.needs_state or own_errors_vary)
+
+    def given_arrivals(self) -> Self:
+        method = copy(self)
+        method._arrivals_known, method._bursts = True, None
+        return method
+
+    def _settled_plant(self) -> SettledPlant:
+        key = ("settled", self.name, self.rounding)
+        if key not in self.system.derived:
+            self.system.derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
+        return self.system.derived[key]
+
+    def settled(self) -> Self:
+        method = copy(self)
+        method.plant = self._settled_plant()
+        return method
+
+    def transient(self) -> Self:
+        method = copy(self)
+        method._use(self.rounding, PlantBound)
+        return method
+
+    def state_excess(self, k: int) -> float:
+        if self.clipping is not None and k < len(self.clipping.early):
+            return np.inf
+        return self._settled_plant().excess(k, self.plant.state(k)) if self.needs_state else 1.0
 
     def unrounded(self) -> Self:
         method = copy(self)
-        method._use(Rounding.NEAREST)
+        method._use(Rounding.NEAREST, PlantBound)
         return method
 
     @property
     def clipping(self) -> Clipping | None:
         """What the encoders are expected to clip. It owes nothing to the gains, so the system keeps it."""
-        if self.floor or not self.links.encodes:
+        if self.floor or not self.links.encodes or self._state_unknown:
             return None
         key = ("clipping", self.name)
         if key not in self.system.derived:
-            self.system.derived[key] = forecast(self.plant)
+            plant = (
+                PlantBound(self.algebra, nominal=False, keep_history=False) if self.system.clock.endless else self.plant
+            )
+            self.system.derived[key] = forecast(plant, self._settled_plant() if self.system.clock.endless else None)
         return self.system.derived[key]
 
     def covering_clipping(self, gains: Array, bounds: Array) -> Self | None:
@@ -80,35 +161,41 @@ class TermMethod(Method):
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
         plant = self.plant
+        if self.links.encodes and isinstance(plant, SettledPlant):
+            plant.state(k)  # raises if the encoded signal has no steady bound
+        if self._bursts is not None:
+            usable = self._bursts.arrives if usable is None else self._bursts.arrives & usable
         if sample is None:
             forcing = plant.offline_forcing(k)
-            point = None if self.system.f is None else plant.state(k).nominal
+            point = plant.state(k).nominal if self._needs_trajectory else np.zeros(self.system.states.total)
         else:
             forcing = plant.forcing(k, self._second(k, sample.estimate, bound) if plant.reads_state else None)
             point = sample.estimate
         A, errors = plant.transition(k, bound, point, online=sample is not None)
         forcing = Forcing(forcing.noise, errors + forcing.errors)
-        if self.system.form.predicts_first:
-            return self._filter_move(k, bound, A, forcing, usable, sample)
-        return self._predictor_move(k, bound, A, forcing, usable, sample)
+        form_move = self._filter_move if self.system.form.predicts_first else self._predictor_move
+        move = form_move(k, bound, A, forcing, usable, sample)
+        if self._bursts is not None:
+            move = replace(move, step=Mixture(move.step, self._bursts.law, self._bursts.earlier))
+        return replace(move, reads_bound=True) if errors else move
 
     def _filter_move(
         self, k: int, bound: Array, A: Array, forcing: Forcing, usable: Array | None, sample: Sample | None
     ) -> Move:
         """P- = join(A P A', r_j) + n,   then   P(k+1) = join((I - K H) P- (I - K H)' + K m K', K d_i K') + K m' K'."""
         predicted = self.algebra.moved(A, bound)
-        carry = A
+        lead: Array | float = 1.0
         if forcing.errors:
             # Each term is sized by its trace now and one step on: the plain trace undervalues what grows.
             ahead = np.eye(A.shape[-1]) + times(A.mT, A)
             parts = [predicted, *forcing.errors]
             weights = join_weights(side_by_side(inner(ahead, part) for part in parts))
             predicted = weighted_sum(weights, parts)
-            if weights.ndim == 1:
-                carry = np.sqrt(weights[0]) * A
+            lead = weights[..., 0]
         predicted = predicted + forcing.noise
         outputs, centre = self._outputs(k, predicted, usable, sample)
-        return Move(self._step(predicted, outputs), centre, carry)
+        outputs, scatter = self._with_losses(k, predicted, outputs)
+        return Move(self._step(predicted, outputs), centre, transition=A, lead=lead, scatter=scatter)
 
     def _predictor_move(
         self, k: int, bound: Array, A: Array, forcing: Forcing, usable: Array | None, sample: Sample | None
@@ -116,7 +203,19 @@ class TermMethod(Method):
         """P(k+1) = join((A - K H) P (A - K H)' + K m K', K d_i K', r_j) + K m' K' + n."""
         outputs, centre = self._outputs(k, bound, usable, sample)
         drift = join(forcing.errors) if forcing.errors else None
-        return Move(self._step(bound, outputs, A, drift, forcing.noise), centre)
+        outputs, scatter = self._with_losses(k, bound, outputs)
+        return Move(self._step(bound, outputs, A, drift, forcing.noise), centre, scatter=scatter)
+
+    @property
+    def _averages_losses(self) -> bool:
+        return self.links.loses and not (self.online or self._arrivals_known)
+
+    def _with_losses(self, k: int, P: Array, outputs: Outputs) -> tuple[Outputs, tuple[Array, Array] | None]:
+        if not self._averages_losses:
+            return outputs, None
+        # Padding is lost with the chance 1, which changes nothing.
+        arrival = self.algebra.by_output(self.links.arrival(self.system.form.sampled(k)))
+        return thinned(outputs, P, arrival, self.algebra.same_link)
 
     def _outputs(
         self, k: int, bound: Array, usable: Array | None, sample: Sample | None
@@ -131,11 +230,17 @@ class TermMethod(Method):
         if self.needs_power:
             second = self.algebra.stack_blocks(self._second(time, estimate, bound))
         moments = self.links.moments(time, second, arrived, least=self.floor)
-        if self.covers_clipping:
-            assert self.clipping is not None
-            moments.add_error(entrywise(at(self.clipping.size, k)))
+        if (clipped := self._clipped(k)) is not None:
+            moments.add_error(entrywise(clipped))
         counted = None if usable is None else self.algebra.by_output(usable)
         return self.algebra.outputs(time, moments).masked(counted), moments.centre
+
+    def _clipped(self, k: int) -> Array | None:
+        """The root mean square of what the encoders clip from the sample of gains[k], if the bound covers that."""
+        clipping = self.clipping
+        if clipping is not None and k < len(clipping.early) and not isinstance(self.plant, SettledPlant):
+            return clipping.early[k]
+        return at(clipping.size, k) if clipping is not None and self.covers_clipping else None
 
     def _step(
         self, P: Array, outputs: Outputs, T: Array | None = None, drift: Array | None = None, Q: Array | None = None
@@ -153,7 +258,9 @@ class TermMethod(Method):
 
     def _is_exact(self) -> bool:
         certain = self.plant.white and not any(term.uncertain for term in self.plant.state_gains)
-        return certain and self.links.exact and not self.system.has_bound0
+        certain &= self.plant.centred or not self.needs_state
+        # A settled bound has forgotten its start.
+        return certain and self.links.exact and (self.system.clock.endless or not self.system.has_bound0)
 
     def link_assumptions(self) -> list[str]:
         texts = self.links.assumptions(self.covers_clipping)
@@ -168,6 +275,8 @@ class TermMethod(Method):
         f = self.system.f
         about_f, covered = ([], True) if f is None else f.assumptions(self.reads_data)
         assumptions = [*self.link_assumptions(), *about_f]
+        if self.system.inputs.count and self.needs_state and not self.reads_data:
+            assumptions.append("The root mean square of each run-time input stays within its input_bound.")
         if self.reads_data:
             return "conditional", [READS_DATA, *assumptions]
         if not covered:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...numerics.joining import join
-from ...numerics.linalg import Array
+from ...numerics.linalg import Array, outer
+from ...numerics.rounding import rms
 from .algebra import Algebra, StateMoments
 
 # Searches pass over the horizon many times, so up to this length every step's moments are kept.
@@ -35,11 +36,15 @@ class PlantBound:
         self.state_gains = [term for term in system.state_gains if not (nominal and term.uncertain)]
         self.uncertain_gains = [] if nominal else system.uncertain_gains
         self.reads_state = bool(self.state_gains or self.uncertain_gains)
-        # Whether the state's deviation from its noise-free trajectory has zero mean.
         self.white = system.f is None and not self.uncertain_gains
+        # The estimator knows a run-time input, but an offline bound knows only its size.
+        self._steered = system.inputs.count > 0 and system.inputs.bounded and not nominal
+        # Whether the state's deviation from its noise-free trajectory has zero mean.
+        self.centred = self.white and not self._steered
         self._keep_history = keep_history
         self._states: dict[int, StateMoments] = {}
         self._forcings: dict[int, Forcing] = {}
+        self._cycle_from: int | None = None
 
     def forcing(self, k: int, second: Array | None) -> Forcing:
         """`second` bounds E[s s'], and is needed only if the plant `reads_state`."""
@@ -54,6 +59,7 @@ class PlantBound:
     def offline_forcing(self, k: int) -> Forcing:
         if not self.reads_state:
             return self.forcing(k, None)
+        k = self._within_cycle(k)
         if k not in self._forcings:
             self._forcings[k] = self.forcing(k, self.state(k).second)
         return self._forcings[k]
@@ -74,13 +80,13 @@ class PlantBound:
     def about(self, nominal: Array, deviation: Array) -> StateMoments:
         """E[s s'] is the sum of the two moments if the deviation has zero mean, and their join otherwise."""
         square = self.algebra.outer(nominal)
-        return StateMoments(nominal, deviation, square + deviation if self.white else join([square, deviation]))
+        return StateMoments(nominal, deviation, square + deviation if self.centred else join([square, deviation]))
 
     def first_state(self) -> StateMoments:
         system = self.system
         nominal = system.stacked(system.x0)
         deviation = self.algebra.stacked(self.algebra.initial_covariance())
-        if not self.white and system.f is None and not system.has_input:
+        if not self.centred and system.f is None and not system.has_input:
             # Measured from zero, which is then a trajectory too, the state needs no join with its mean.
             return self.about(np.zeros(nominal.shape), deviation + self.algebra.outer(nominal))
         return self.about(nominal, deviation)
@@ -88,20 +94,42 @@ class PlantBound:
     def next_deviation(self, k: int, state: StateMoments, noise: Array) -> Array:
         """The deviation obeys the prediction, with no correction."""
         A, errors = self.transition(k, state.deviation, state.nominal, online=False)
+        if self._steered:
+            errors.append(self.algebra.correlated(self.system.inputs.node_moments(k)))
         return join([*self.algebra.carried(k, A, self.uncertain_gains, state), *errors]) + noise
+
+    def _within_cycle(self, k: int) -> int:
+        first = self._cycle_from
+        return k if first is None or k < first else first + (k - first) % self.system.horizon
+
+    def _repeats(self, k: int) -> bool:
+        """Whether, with no end to time, the moments at step k are those of a period earlier but for rounding."""
+        earlier, now = self._states.get(k - self.system.horizon), self._states[k]
+        if earlier is None or not self.system.clock.endless or self.system.f is not None or k % 16:
+            return False
+        sizes = outer(rms(now.second))
+        moved = self.algebra.outer(now.nominal - earlier.nominal)
+        return bool(
+            (np.abs(now.deviation - earlier.deviation) <= 1e-15 * sizes).all()
+            and (np.abs(moved) <= 1e-30 * sizes).all()
+        )
 
     def state(self, k: int) -> StateMoments:
         """The true state's moments at step k. They owe nothing to the gains, so they are kept."""
-        known = self._states
+        known, k = self._states, self._within_cycle(k)
         if k in known:
             return known[k]
         if not known or k < next(iter(known)):
             known.clear()
-            known[0] = self.first_state()
+            known[0], self._cycle_from = self.first_state(), None
+        memory = self.system.horizon + 1 if self.system.clock.endless else 1
         for j in range(next(reversed(known)), k):
             deviation = self.next_deviation(j, known[j], self.offline_forcing(j).noise)
             known[j + 1] = self.about(self.system.advance(j, known[j].nominal), deviation)
+            if self._repeats(j + 1):
+                self._cycle_from = j + 1 - self.system.horizon
+                return known[self._within_cycle(k)]
             if not self._keep_history:
-                known.pop(j - 1, None)
-                self._forcings.pop(j - 1, None)
+                known.pop(j - memory, None)
+                self._forcings.pop(j - memory, None)
         return known[k]

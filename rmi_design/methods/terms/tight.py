@@ -28,6 +28,7 @@ class NetworkAlgebra(Algebra):
         self.size = system.stack.total
         self._stack_grid = Grid(system.stack, system.stack)
         self._owners = np.eye(system.links.count)[system.links.link_of]
+        self.same_link = system.links.link_of[:, None] == system.links.link_of
 
     def _current(self, moment: Array) -> Array:
         size = self.system.states.total
@@ -111,13 +112,15 @@ class Tight(TermMethod):
     algebra_type = NetworkAlgebra
     algebra: NetworkAlgebra
 
-    def start(self) -> Array:
-        return self.algebra.stacked(self.system.initial_error() if self.floor else self.system.starting_bound())
+    def _starting_bound(self) -> Array:
+        return self.system.initial_error() if self.floor else self.system.starting_bound()
 
     def schedule(self, first: int, count: int) -> Schedule | None:
         """With white terms alone, every step's noises are known in advance."""
         system, plant = self.system, self.plant
-        if not (plant.white and self.links.white) or self.floor or self.covers_clipping:
+        if not (plant.white and self.links.white) or self.floor or self._averages_losses:
+            return None
+        if self._clipped(first) is not None:
             return None
         steps = first + np.arange(count)
         times = system.form.sampled(steps)

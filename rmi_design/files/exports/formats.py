@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
-from ..numerics.blocks import BlockDiagonal, Matrices
-from ..numerics.clock import FORMS
-from .c_source import c_source
-from .designs import DesignData
-from .disk import FilePath, as_path, replacing, write_text
-from .tables.cells import write_csv
+from ...errors import ProblemError
+from ...numerics.blocks import BlockDiagonal, Matrices
+from ...numerics.clock import FORMS
+from ..designs import DesignData
+from ..disk import FilePath, as_path, replacing, write_text
+from ..tables.cells import write_csv
+from .c_source import CStyle, c_source
+from .estimator import EstimatorTables
 
 
 def _names(design: DesignData) -> tuple[list[str], list[str], list[str]]:
@@ -22,7 +23,21 @@ def _names(design: DesignData) -> tuple[list[str], list[str], list[str]]:
     return states, states + [f"{name}(k-{lag})" for lag in lags for name in states], outputs
 
 
-def _write_matlab(design: DesignData, path: FilePath) -> None:
+# The estimator in MATLAB's language, for the variables that `_write_matlab` saves.
+MATLAB_STEP = """\
+% Start with x = start and k = 0. For each sample y, with the input u, run eval(step).
+% Then x(1:numel(xhat0)) is the estimate.
+page = @(M) M(:, :, 1 + mod(k, size(M, 3)));
+prediction = page(transition) * x + page(known_input);
+if ~isempty(input_matrix), prediction = prediction + page(input_matrix) * u; end
+innovation = y - page(output) * {measured};
+innovation(isnan(innovation) | ~page(fresh)) = 0;
+x = prediction + page(gains) * innovation;
+k = k + 1;
+"""
+
+
+def _write_matlab(design: DesignData, path: FilePath, standard_estimator: bool) -> None:
     from scipy.io import savemat
 
     def time_last(matrices: Matrices) -> Any:
@@ -43,6 +58,20 @@ def _write_matlab(design: DesignData, path: FilePath) -> None:
         "output_names": np.array(outputs, dtype=object),
         "xhat0": design.problem.system.xhat0,
     }
+    system = design.problem.system
+    if standard_estimator and system.f is None:
+        tables = EstimatorTables.of(system, "the .mat export")
+        content |= {
+            "start": tables.start,
+            "transition": time_last(tables.transition),
+            "known_input": time_last(tables.known_input[..., None]),
+            "input_matrix": time_last(tables.input_matrix),
+            "input_names": np.array(design.problem.input_names, dtype=object),
+            "output": time_last(tables.output),
+            "fresh": time_last(tables.fresh[..., None]),
+            "step": MATLAB_STEP.format(measured=form.measured("x", "prediction")),
+        }
+    content["horizon"] = np.inf if system.clock.endless else float(system.horizon)
     if facts["gamma"] is not None:
         content["gamma"] = facts["gamma"]
     with replacing(path) as stream:
@@ -68,18 +97,24 @@ def _table(design: DesignData) -> Iterator[list[Any]]:
             yield ["bound", k, states[i], states[j], value, form.name, ""]
 
 
-def export(design: DesignData, path: FilePath, standard_estimator: bool) -> None:
+def export(design: DesignData, path: FilePath, standard_estimator: bool, style: CStyle) -> float | None:
+    """Returns what "float" costs, if that was asked for."""
     suffix = as_path(path).suffix.lower()
-    if suffix == ".mat":
-        _write_matlab(design, path)
-    elif suffix == ".csv":
-        write_csv(path, ["matrix", "k", "row", "column", "value", "form", "multiplies"], _table(design))
-    elif suffix in (".c", ".h"):
+    if suffix in (".c", ".h"):
         if not standard_estimator:
             raise ProblemError(
                 "the C export is for linear designs on fresh samples, and this one feeds back held samples; "
                 "export the gains to .mat or .csv"
             )
-        write_text(path, c_source(design, header_only=suffix == ".h"))
-    else:
+        text, cost = c_source(design, suffix == ".h", style)
+        write_text(path, text)
+        return cost
+    if suffix not in (".mat", ".csv"):
         raise ProblemError(f"{path}: expected a name ending in .mat, .csv, .c or .h")
+    if style != CStyle():
+        raise ProblemError(f"{path}: prefix and precision are for C code, in a .c or .h file")
+    if suffix == ".mat":
+        _write_matlab(design, path, standard_estimator)
+    else:
+        write_csv(path, ["matrix", "k", "row", "column", "value", "form", "multiplies"], _table(design))
+    return None

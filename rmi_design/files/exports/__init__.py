@@ -1,0 +1,1 @@
+"""Estimators and gains for other tools."""

@@ -1,0 +1,91 @@
+"""A linear estimator as plain tables, which is all that another tool needs to run it.
+
+prediction = transition x + known_input + input_matrix u
+x <- prediction + gain (y - output (prediction or x)),     on the entries of y that are fresh and not NaN
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import ceilings
+from ...effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ...numerics.clock import Form, at, over
+from ...numerics.linalg import TINY, Array, root
+from ...system.system import System
+
+# The estimator needs nothing of these terms but the mean that H holds.
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain)
+TRIAL_STEPS = 2000
+
+
+@dataclass(frozen=True)
+class EstimatorTables:
+    """Stacks by the k of the gain, on the stacked state. A constant has one entry."""
+
+    start: Array
+    transition: Array
+    known_input: Array
+    input_matrix: Array
+    output: Array
+    fresh: Array
+
+    @classmethod
+    def of(cls, system: System, reader: str) -> "EstimatorTables":
+        require_known(system.terms, COVERED, reader)
+        size, outputs = system.stack.total, system.outputs.total
+        numbers = 20 * system.horizon * size * (size + 2 * outputs)
+        ceilings.require_memory(f"the tables of {reader}", numbers, "export the gains to .csv")
+        steps = np.arange(system.horizon)
+        times = system.form.sampled(steps)
+        past = (0, size - system.states.total)
+        known = np.array([system.input(k) for k in range(system.horizon if system.has_input else 1)])
+        fresh, H = system.links.scheduled(times), system.links.H.dense
+        return cls(
+            start=system.stacked(system.xhat0),
+            transition=system.stacked_transition(steps).reshape(-1, size, size),
+            known_input=np.pad(known, ((0, 0), past)),
+            input_matrix=np.pad(system.inputs.dense, ((0, 0), past, (0, 0))),
+            output=H if len(H) == 1 else at(H, times),
+            fresh=np.ones((1, outputs), dtype=bool) if fresh is None else fresh,
+        )
+
+    def estimates(self, form: Form, gains: Array, samples: Array, dtype: type[np.floating[Any]]) -> Array:
+        """The estimator's run with no run-time input, with every number held in this type."""
+        A, u, H, K, Y = (
+            each.astype(dtype) for each in (self.transition, self.known_input, self.output, gains, samples)
+        )
+        x, found = self.start.astype(dtype), []
+        for k, y in enumerate(Y):
+            prediction = at(A, k) @ x + at(u, k)
+            x = prediction + at(K, k) @ ((y - at(H, k) @ form.measured(x, prediction)) * at(self.fresh, k))
+            found.append(x)
+        return np.array(found, dtype=float)
+
+
+@np.errstate(all="ignore")
+def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Array) -> tuple[float, int]:
+    """How far single precision moves a state's estimate, over the root of its bound; and over how many steps.
+
+    It is the largest such root mean square, on one run of the nominal plant. `bounds` holds variances.
+    """
+    steps = TRIAL_STEPS if system.clock.endless else min(system.horizon, TRIAL_STEPS)
+    rng, states = np.random.default_rng(0), system.states.total
+    stack, samples = system.stacked(system.x0 + root(system.P0.dense[0]) @ rng.standard_normal(states)), []
+    for k in range(steps):
+        following = system.advance(k, stack)
+        following[:states] += system.process.sample(k, rng.standard_normal(system.process.sources))
+        noise = system.sensor.sample(system.form.sampled(k), rng.standard_normal(system.sensor.sources))
+        samples.append(at(tables.output, k) @ system.form.measured(stack, following) + noise)
+        stack = following
+        # In service, a controller holds an unstable plant.
+        if np.abs(stack).max() > 1e4 * (np.abs(system.x0).max() + np.sqrt(bounds.max())):
+            break
+    single, double = (
+        tables.estimates(system.form, gains, np.array(samples), kind) for kind in (np.float32, np.float64)
+    )
+    sizes = over(bounds[1:], 0, len(samples)).mean(axis=0)
+    shifts = ((single - double)[:, :states] ** 2).mean(axis=0)
+    # A state that is known exactly is judged by the others.
+    return float(np.sqrt((shifts / np.maximum(sizes, 1e-12 * sizes.max() + TINY)).max())), len(samples)

@@ -1,0 +1,52 @@
+"""A step whose noises and outputs depend on the state of a Markov chain, under one gain for all its states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.linalg import Array, sandwich
+from .joined import ROUNDS
+from .quadratic import Quadratic, Step
+from .structure import Structure
+
+
+def gram(step: Quadratic) -> Array:
+    """The joint second moment of the error with no correction and of the innovation."""
+    uncorrected = step.P if step.T is None else sandwich(step.T, step.P)
+    if step.Q is not None:
+        uncorrected = uncorrected + step.Q
+    uncorrected = np.broadcast_to(uncorrected, (*step.S.shape[:-2], *uncorrected.shape[-2:]))
+    return np.block([[uncorrected, step.cross], [step.cross.mT, step.S]])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """bound(K) = sum_m law[m] bound_m(K), where `modes` is the batch of steps conditional on each state m.
+
+    `earlier[n, m]` is the chance that the chain was in m, given that it is next in n.
+    """
+
+    modes: Step
+    law: Array
+    earlier: Array
+
+    def bound(self, gain: Array) -> Array:
+        return np.tensordot(self.law, self.modes.bound(gain), 1)
+
+    def carried(self, conditional: Array) -> Array:
+        """From the bounds conditional on this step's state to those conditional on the next one's."""
+        return np.tensordot(self.earlier, conditional, 1)
+
+    def quadratic(self, gain: Array) -> Quadratic:
+        joint = np.tensordot(self.law, gram(self.modes.quadratic(gain)), 1)
+        rows = np.eye(len(joint))
+        return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)])
+
+    def best_gain(self, structure: Structure) -> Array:
+        gain = np.tensordot(self.law, self.modes.best_gain(structure), 1)
+        for _ in range(1 if isinstance(self.modes, Quadratic) else ROUNDS):
+            gain = self.quadratic(gain).best_gain(structure)
+        return gain
+
+    def innovation(self) -> Array:
+        return self.law @ self.modes.innovation()

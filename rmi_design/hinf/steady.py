@@ -1,0 +1,79 @@
+"""The H-infinity level of gains that repeat for ever, from zero initial error.
+
+The proof is a storage matrix Pi > 0 that one period of the backward recursion takes to R(Pi) < Pi, with every room
+positive definite. Summing that inequality over time bounds the output's energy, and shows the loop stable.
+
+Pi is found by policy iteration: for a fixed reaction d = G eta of the disturbance the recursion is linear, and
+each solution gives a worse reaction. The iterates rise to the least solution, or break a room if there is none.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..numerics.fixed_point import MomentMap, invariant, is_definite
+from ..numerics.linalg import Array, symmetric
+from .certificate import BackwardStage, Certificate
+from .loop import ErrorLoop
+
+POLICIES = 40
+
+
+class SteadyCertificate(Certificate):
+    precision = 1e-7
+
+    def __init__(self, loop: ErrorLoop, gains: Array) -> None:
+        super().__init__(loop, gains)
+        self._steps = list(self._backwards())
+        # A storage that proves a level is a start from below for every lower level.
+        self._proved = (np.inf, np.zeros((loop.size, loop.size)))
+
+    def _under(self, reactions: Sequence[Array], gamma: float) -> MomentMap:
+        """One period backwards under these reactions, the last step's first."""
+        size = self.loop.size
+        closed = [np.vstack([np.eye(size), G]) for G in reactions]
+        carry = reduce(np.matmul, (step.mean @ each for step, each in zip(self._steps, closed, strict=True))).T
+
+        def period(storage: Array) -> tuple[Array, Array]:
+            for step, G, each in zip(self._steps, reactions, closed, strict=True):
+                storage = each.T @ step.pulled_back(storage) @ each + step.cost(gamma) - gamma**2 * G.T @ G
+            return symmetric(storage), carry
+
+        return period
+
+    @cached_property
+    def _passive(self) -> Array | None:
+        """The storage for disturbances that do not react."""
+        still = [np.zeros((len(self.loop.groups), self.loop.size))] * len(self._steps)
+        return invariant(self._under(still, 0.0), np.zeros((self.loop.size,) * 2))
+
+    def white_level(self) -> float:
+        with np.errstate(all="ignore"):
+            return np.inf if self._passive is None else self._white_from(self._passive)[0] ** 0.5
+
+    def stages(self, gamma: float) -> list[BackwardStage] | None:
+        """The proof that the gain is below gamma, the last step first; None if there is none."""
+        if self._passive is None:
+            return None
+        storage = self._proved[1] if gamma <= self._proved[0] and self._proved[1].any() else self._passive
+        for _ in range(POLICIES):
+            stages: list[BackwardStage] = []
+            image = self._pull_back(storage, gamma, stages)
+            if image is None:
+                return None
+            if is_definite(storage - image):
+                self._proved = gamma, storage
+                return stages
+            if self.white:
+                return None
+            reactions = [np.linalg.solve(stage.room, stage.coupling) for stage in stages]
+            risen = invariant(self._under(reactions, gamma), storage, iterations=40)
+            if risen is None:
+                return None
+            storage = risen
+        return None
+
+    def holds(self, gamma: float) -> bool:
+        with np.errstate(all="ignore"):
+            return self.stages(gamma * (1 + self.precision / 2)) is not None

@@ -1,0 +1,130 @@
+"""Gains that repeat for ever, and the bound that they settle under.
+
+The proof is a matrix P > 0 that one period of the recursion takes to F(P) < P. If the error's moment is at most
+c P for some c >= 1, the next is at most c F(P), since every term is either constant or proportional to a moment.
+So it falls geometrically until it is under P, and then stays there. How P was found does not matter.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+
+from ..gains.quadratic import Quadratic
+from ..numerics.fixed_point import MomentMap, fixed_point, invariant, own_sizes, spectral_radius
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, symmetric, times
+from .base import Method, Move, Stage, Unsettled
+
+# Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
+EXTRA_NOISE = 1e-9
+EDGE = 1 - 1e-7
+UNSETTLED = "no gains were found under which the bound settles"
+
+
+def over_period(method: Method, state: Array, choose: Callable[[int, Move], Array]) -> tuple[list[Stage], Array]:
+    """One period from this state, and the state that it ends in."""
+    stages, observer = [], method.observer(method.system.xhat0)
+    for k in range(method.system.horizon):
+        observer.k = k
+        move = method.move(k, state, observer.fresh(), None)
+        stages.append(Stage(move, choose(k, move)))
+        state = move.next_state(stages[-1].gain)
+    return stages, state
+
+
+def period_loop(stages: Sequence[Stage]) -> Array:
+    """The mean error's transition over the period."""
+    return reduce(lambda earlier, later: times(later, earlier), (stage.move.loop(stage.gain) for stage in stages))
+
+
+def period_map(method: Method, choose: Callable[[int, Move], Array], extra: Array | float = 0.0) -> MomentMap:
+    def step(state: Array) -> tuple[Array, Array]:
+        stages, following = over_period(method, state, choose)
+        return following + extra, period_loop(stages)
+
+    return step
+
+
+def settled_state(method: Method, gains: Array) -> Array:
+    """The state of the recursion at the start of each period. Raises Unsettled."""
+    state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.law)
+    if state is None:
+        raise Unsettled("under these gains the bound does not settle: they are not provably stable in mean square")
+    return state
+
+
+def _first_guess(method: Method) -> Array:
+    """A positive definite start, of about the sizes of the errors. From zero, a mode with no noise gets no gain."""
+    zero = np.zeros(method.structure.mask.shape)
+    state = 0 * method.start()
+    for _ in range(max(1, 4 // method.system.horizon)):
+        _, state = over_period(method, state, lambda k, move: zero)
+    sizes = np.where(diagonal(state) > 0, diagonal(state), diagonal(method.start()))
+    return diagonal_matrix(np.where(sizes > 0, sizes, sizes.max() or 1.0))
+
+
+def _by_riccati(method: Method) -> Array | None:
+    """SciPy's solution, for a time-invariant step with white terms alone and every gain entry free."""
+    from scipy.linalg import solve_discrete_are
+
+    schedule = method.schedule(0, 1) if method.system.horizon == 1 and method.structure.mask.all() else None
+    if schedule is None or not schedule.H.size:
+        return None
+    A, Q, H, V = schedule.A[0], schedule.Q[0], schedule.H[0], schedule.V[0]
+    unit = np.abs(Q).max() or 1.0
+    try:
+        predicted = unit * solve_discrete_are(A.T, H.T, symmetric(Q) / unit, symmetric(V) / unit)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    step = Quadratic(predicted, H, V)
+    return step.bound(step.best_gain(method.structure)) if schedule.filter else predicted
+
+
+def closed_form_gains(method: Method) -> Iterator[Array]:
+    """The limit of the closed form; then, in case that does not settle, the limits with some more noise."""
+
+    def best(k: int, move: Move) -> Array:
+        return move.step.best_gain(method.structure)
+
+    guess = _first_guess(method)
+    for share in (0.0, EXTRA_NOISE, 1e-3):
+        step = period_map(method, best, share * guess)
+        start = None if share else _by_riccati(method)
+        if start is None:
+            # A few plain periods bring the gains near enough for Newton's method.
+            start = reduce(lambda state, _: step(state)[0], range(max(1, 8 // method.system.horizon)), guess)
+        state, converged = fixed_point(step, start, 1e-11, 80, method.law)
+        if not converged and method.dense:
+            state = _iterated(step, start)
+        stages, _ = over_period(method, state, best)
+        if share or not method.dense or spectral_radius(period_loop(stages)) < EDGE:
+            yield np.array([stage.gain for stage in stages])
+
+
+def _iterated(step: MomentMap, state: Array) -> Array:
+    """The recursion itself, where Newton's method has lost its way."""
+    for _ in range(1000):
+        following, _ = step(state)
+        if not np.abs(following).max() < HUGE**0.5 or np.allclose(following, state, rtol=1e-9, atol=0):
+            break
+        state = following
+    return state
+
+
+def decay(method: Method, gains: Array) -> float:
+    """By how much one step shrinks the second moment of a large error, in the end."""
+    method = method.settled()
+    state = settled_state(method, gains)
+    stages, _ = over_period(method, state, lambda k, _: gains[k])
+    if method.dense and all(stage.move.is_linear_in_loop for stage in stages):
+        return spectral_radius(period_loop(stages)) ** (2 / len(gains))
+    # Power iteration, on an error so large that the noises do not count. Averaging damps a rotation.
+    units = own_sizes(state)
+    error, rate = diagonal_matrix(units), 0.0
+    for _ in range(max(20, min(2000, 2_000_000 // state.size) // len(gains))):
+        following = over_period(method, 1e30 * error, lambda k, _: gains[k])[1] / 1e30
+        last, rate = rate, float((diagonal(following) / units).sum() / (diagonal(error) / units).sum())
+        if abs(rate - last) <= 1e-9 * rate or rate < 1e-20:
+            break
+        error = 0.25 * error + 0.75 * following / rate
+    return rate ** (1 / len(gains))

@@ -1,0 +1,103 @@
+"""The true state's moments once it has settled, for a horizon that does not end.
+
+The state is measured from its periodic noise-free orbit. A start away from the orbit counts as part of the
+deviation d: with its mean mu, the recursion carries cov d + (1 + 1/SLACK) mu mu', and then
+
+    E[s s'] <= (1 + SLACK) orbit orbit' + that.
+"""
+
+from dataclasses import replace
+from functools import cached_property, reduce
+from itertools import accumulate
+
+import numpy as np
+
+from ...numerics.fixed_point import invariant
+from ...numerics.joining import join
+from ...numerics.linalg import Array, covering_factor
+from ...system.system import System
+from ..base import Unsettled
+from .algebra import StateMoments
+from .plant import Forcing, PlantBound
+
+SLACK = 1e-10
+UNSTABLE = (
+    "the error scales with the state here, and the state has no steady bound: the plant is not stable in mean square, "
+    "or not provably so"
+)
+
+
+def _orbit(system: System) -> list[Array]:
+    """s(0), ..., s(period - 1) of a noise-free trajectory that repeats."""
+    from scipy.optimize import root
+
+    def after(start: Array, first: int = 0) -> list[Array]:
+        return list(accumulate(range(first, first + system.horizon), lambda s, k: system.advance(k, s), initial=start))
+
+    orbit = after(np.zeros(system.stack.total))
+    if not orbit[-1].any() and system.f is None:
+        return orbit[:-1]
+    for _ in range(200):
+        orbit = after(orbit[-1])
+    if not np.isfinite(orbit[-1]).all():
+        raise Unsettled(UNSTABLE)
+    unit = np.abs(orbit[-1]).max() or 1.0
+    if np.abs(orbit[-1] - orbit[0]).max() > 1e-15 * unit:
+        how = {"method": "hybr"} if len(orbit[0]) <= 2000 else {"method": "krylov", "options": {"maxiter": 100}}
+        orbit = after(unit * root(lambda s: after(unit * s)[-1] / unit - s, orbit[-1] / unit, tol=1e-14, **how).x)
+    # f may depend on k in a way that does not repeat.
+    later = [after(orbit[0], periods * system.horizon)[-1] for periods in (0, 1, 7, 1009)]
+    if not np.abs(np.array(later) - orbit[0]).max() <= 1e-11 * np.abs(orbit).max():
+        raise Unsettled("the error scales with the state here, and the state's noise-free trajectory does not repeat")
+    return orbit[:-1]
+
+
+class OrbitPlant(PlantBound):
+    """The state's moments from no deviation at k = 0. They rise to the settled ones, so they serve a floor."""
+
+    @cached_property
+    def orbit(self) -> list[Array]:
+        return _orbit(self.system)
+
+    def first_state(self) -> StateMoments:
+        return self.about(self.orbit[0], 0 * self.algebra.outer(self.orbit[0]))
+
+
+class SettledPlant(OrbitPlant):
+    """Moments that the state's recursion maps into themselves over one period."""
+
+    def about(self, nominal: Array, deviation: Array) -> StateMoments:
+        return replace(super().about((1 + SLACK) ** 0.5 * nominal, deviation), nominal=nominal)
+
+    def _over_period(self, deviation: Array) -> list[StateMoments]:
+        states = [self.about(self.orbit[0], deviation)]
+        for k, following in enumerate([*self.orbit[1:], self.orbit[0]]):
+            noise = self.forcing(k, states[-1].second).noise
+            states.append(self.about(following, self.next_deviation(k, states[-1], noise)))
+        return states
+
+    @cached_property
+    def states(self) -> list[StateMoments]:
+        carry = reduce(
+            lambda earlier, k: self.algebra.transition(k) @ earlier,
+            range(1, len(self.orbit)),
+            self.algebra.transition(0),
+        )
+        start = 0 * self.algebra.outer(self.orbit[0])
+        deviation = invariant(lambda D: (self._over_period(D)[-1].deviation, carry), start)
+        if deviation is None:
+            raise Unsettled(UNSTABLE)
+        return self._over_period(deviation)[:-1]
+
+    def state(self, k: int) -> StateMoments:
+        return self.states[k % len(self.states)]
+
+    def offline_forcing(self, k: int) -> Forcing:
+        return super().offline_forcing(k % self.system.horizon)
+
+    def excess(self, k: int, state: StateMoments) -> float:
+        """A factor on the settled moments that covers this state at step k, and so every later one."""
+        settled = self.state(k)
+        offset = self.algebra.outer(state.nominal - settled.nominal)
+        deviation = state.deviation + (1 + 1 / SLACK) * offset if self.centred else join([state.deviation, offset])
+        return covering_factor(deviation, settled.deviation)

@@ -1,0 +1,160 @@
+"""Fixed points of maps between second moments, and matrices that such a map provably takes into themselves.
+
+A map gives (F(X), carry), where carry X carry' is the main part of F's derivative. Each iteration solves that
+part exactly, by a Lyapunov equation, which is Newton's method if it is all of the derivative. Anderson mixing
+accounts for the rest. Leading axes are a batch.
+"""
+
+import warnings
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from .linalg import HUGE, Array, diagonal, diagonal_matrix, divide, outer, sandwich, symmetric, times
+
+MomentMap = Callable[[Array], tuple[Array, Array]]
+
+# The share of its own diagonal by which a settled matrix lies above its image. The next is tried on failure.
+MARGINS = (1e-11, 1e-8, 1e-5)
+MIXED = 8
+
+
+def spectral_radius(matrix: Array) -> float:
+    if not np.isfinite(matrix).all():
+        return np.inf
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+
+
+def _lyapunov_by_doubling(carry: Array, source: Array) -> Array | None:
+    """The sum of carry^j source carry'^j, two to the n terms after n rounds. It takes a batch, which SciPy does not."""
+    for _ in range(40):
+        source = source + sandwich(carry, source)
+        carry = times(carry, carry)
+        size = np.abs(carry).max(initial=0.0)
+        if size < 1e-9:
+            return source
+        if not size < 1e30:
+            break
+    return None
+
+
+def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
+    """X = carry X carry' + source, or None if carry is not stable. X is about `scale` scale' in size."""
+    from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
+
+    if carry.ndim > 2 or source.ndim > 2:
+        return _lyapunov_by_doubling(carry, source)
+    if not spectral_radius(carry) < 1 - 1e-13:
+        return None
+    balanced = carry * scale / scale[:, None]
+    if np.abs(balanced).max() > 1e4:  # the sizes are not yet near those of X
+        return _lyapunov_by_doubling(carry, source)
+    with warnings.catch_warnings():
+        # The next iteration corrects an inaccurate solution.
+        warnings.simplefilter("ignore", LinAlgWarning)
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return symmetric(solve_discrete_lyapunov(balanced, source / outer(scale))) * outer(scale)
+
+
+def own_sizes(X: Array) -> Array:
+    """The diagonal, with a trace of the largest entry where that is zero."""
+    sizes = np.abs(diagonal(X))
+    return np.maximum(sizes, max(1e-24 * sizes.max(initial=0.0), 1e-100))
+
+
+class Anderson:
+    """Extrapolates an iteration X <- X + step from its last few steps."""
+
+    def __init__(self) -> None:
+        self._steps: deque[Array] = deque(maxlen=MIXED)
+        self._points: deque[Array] = deque(maxlen=MIXED)
+
+    def forget(self) -> None:
+        self._steps.clear()
+        self._points.clear()
+
+    def following(self, X: Array, step: Array, units: Array) -> Array:
+        plain = X + step
+        self._steps.append(step)
+        self._points.append(plain)
+        if len(self._steps) == 1:
+            return plain
+        differences = np.array([((earlier - step) / units).ravel() for earlier in list(self._steps)[:-1]])
+        shares = divide(-(differences @ (step / units).ravel())[None], differences @ differences.T)[0]
+        mixed = plain + sum(share * (point - plain) for share, point in zip(shares, self._points, strict=False))
+        # A moment's diagonal stays positive, and a leap far past the plain step is rounding.
+        if (diagonal(mixed) >= 0.1 * diagonal(plain)).all() and np.isfinite(mixed).all():
+            return mixed
+        self.forget()
+        return plain
+
+
+def fixed_point(
+    step: MomentMap, start: Array, tolerance: float, iterations: int, law: Array | None = None
+) -> tuple[Array, bool]:
+    """The last iterate, and whether each entry of F(X) - X is within `tolerance` of its own size.
+
+    With a `law`, the first axis holds moments conditional on outcomes of these probabilities, and `carry` moves
+    their mean.
+    """
+    X, mixing, best, stalled = start, Anderson(), np.inf, 0
+    for _ in range(iterations):
+        following, carry = step(X)
+        if not np.abs(following).max(initial=0.0) < HUGE:
+            return X, False
+        scale = np.sqrt(own_sizes(following))
+        residual = following - X
+        distance = float(np.abs(residual / outer(scale)).max(initial=0.0))
+        if distance <= tolerance:
+            return X, True
+        stalled = 0 if distance < 0.9 * best else stalled + 1
+        best = min(best, distance)
+        if best < 1e-9 and stalled > 5:
+            return X, False
+        if law is None:
+            change = lyapunov(carry, residual, scale)
+        else:
+            later = lyapunov(carry, sandwich(carry, np.tensordot(law, residual, 1)), law @ scale)
+            change = None if later is None else residual + later
+        if change is None or (diagonal(X + change) < -1e-6 * scale**2).any():
+            mixing.forget()
+            X = following
+        else:
+            X = mixing.following(X, change, outer(scale))
+    return X, False
+
+
+def is_definite(X: Array) -> bool:
+    if X.shape[-1] == 1:
+        return bool((X > 0).all())
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(X)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def with_margin(X: Array, margin: float) -> Array:
+    return X + diagonal_matrix(margin * own_sizes(X))
+
+
+def invariant(step: MomentMap, start: Array, law: Array | None = None, iterations: int = 150) -> Array | None:
+    """An X > 0 with F(X) < X, a little above the least fixed point of a monotone F; None if none was found.
+
+    The iteration only proposes. Both inequalities are checked on what it returns.
+    """
+    for margin in MARGINS:
+
+        def raised(X: Array, margin: float = margin) -> tuple[Array, Array]:
+            following, carry = step(X)
+            return with_margin(following, margin), carry
+
+        X, _ = fixed_point(raised, start, margin / (2 * start.shape[-1]), iterations, law)
+        image, _ = step(X)
+        if is_definite(X) and is_definite(X - image):
+            return X
+        # A larger margin helps only where the iteration came close.
+        if not np.abs((image - X) / outer(np.sqrt(own_sizes(X)))).max() < 1e-5 or (diagonal(X) < 0).any():
+            return None
+        start = X
+    return None

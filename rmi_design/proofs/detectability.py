@@ -1,0 +1,90 @@
+"""Proofs that no estimator has a steady bound: a growing mode that no sensor sees, or sees too seldom."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..numerics.clock import at, over
+from ..numerics.linalg import Array
+from ..system.system import System
+from .proof import Proof
+
+STEADY = "a steady bound"
+ANY_STEADY = "every estimator of this form, of any structure, that is stable in mean square"
+
+
+def _growing_modes(transition: Array) -> Iterator[tuple[float, Array]]:
+    """(|lambda|, eigenvectors as columns) for each eigenvalue that does not decay."""
+    values = np.linalg.eigvals(transition)
+    while len(values):
+        # Rounding splits a repeated eigenvalue, but keeps the mean of its copies.
+        copies = np.abs(values - values[0]) < 1e-5
+        value, values = values[copies].mean(), values[~copies]
+        if abs(value) >= 1 - 1e-13:
+            _, sizes, rows = np.linalg.svd(transition - value * np.eye(len(transition)))
+            yield max(abs(value), 1.0), rows[sizes <= 1e-13 * max(sizes[0], 1.0)].conj().T
+
+
+def _unseen(modes: Array, readings: Array) -> Array | None:
+    """A combination of the modes that none of the readings shows."""
+    lengths = np.linalg.norm(readings, axis=1)
+    shown = readings[lengths > 0] / lengths[lengths > 0, None] @ modes
+    _, sizes, rows = np.linalg.svd(np.vstack([shown, np.zeros((modes.shape[1],) * 2)]), full_matrices=False)
+    return modes @ rows[-1].conj() if len(sizes) and sizes[-1] <= 1e-13 else None
+
+
+def _outages(system: System) -> Array:
+    """For each link, the chance that an outage goes on for one more period."""
+    links, steps = system.links, np.arange(system.horizon)
+    sending = np.array([links.sending(k) for k in steps.tolist()])
+    chances = np.zeros(links.count)
+    for chain in links.chains:
+        own = links.link_of[links.positions(chain)[:, 0]]
+        if chain.loss is not None and chain.loss.after_loss is not None:
+            chances[own] = chain.loss.after_loss**system.horizon
+        elif chain.loss is not None:
+            chances[own] = np.where(sending[:, own], over(chain.loss.probability, 0, len(steps))[:, None], 1.0).prod(
+                axis=0
+            )
+    return chances
+
+
+def no_steady_bound(system: System) -> Proof | None:
+    """For a linear plant. Uncertain parameters are taken at zero, and random gains on the state only add error."""
+    from scipy.linalg import matrix_balance
+
+    if system.f is not None:
+        return None
+    links, transition, readings = system.links, np.eye(system.stack.total), []
+    for k in range(system.horizon):
+        readings.append(links.sending(k)[links.link_of, None] * at(links.H.dense, k) @ transition)
+        transition = system.stacked_transition(k) @ transition
+    transition, (units, _) = matrix_balance(transition, permute=False, separate=True)
+    seen, link_of = np.vstack(readings) * units, np.tile(links.link_of, system.horizon)
+    outages = _outages(system)
+    for growth, modes in _growing_modes(transition):
+        # The links that never fail must show the mode, or else the lossy ones often enough.
+        mode = _unseen(modes, seen)
+        mode = _unseen(modes, seen[outages[link_of] == 0]) if mode is None else mode
+        if mode is None:
+            continue
+        showing = np.unique(link_of[np.abs(seen @ mode) > 1e-13 * np.linalg.norm(seen, axis=1)])
+        outage = float(outages[showing].prod())
+        if outage * growth**2 >= 1:
+            return _proof(system, np.abs(mode * units)[: system.states.total], growth, outage if len(showing) else None)
+    return None
+
+
+def _proof(system: System, shares: Array, growth: float, outage: float | None) -> Proof:
+    leading = np.flatnonzero(shares >= 0.25 * shares.max())
+    names = ", ".join(system.names.states[j] for j in leading[:6]) + (", ..." if len(leading) > 6 else "")
+    unit = "step" if system.horizon == 1 else "period"
+    mode = f"a mode of {names} that is multiplied by {growth:.6g} each {unit}"
+    if outage is None:
+        reason = f"no sensor sees {mode}, so its error does not decay"
+    else:
+        reason = (
+            f"the loss rate is too high for {mode}: once the links that see it are down, they stay down for another "
+            f"{unit} with probability {outage:.6g}, and a steady bound needs less than {1 / growth**2:.6g}"
+        )
+    return Proof(STEADY, None, np.unique(system.states.owner[leading]).tolist(), reason, ANY_STEADY)
