@@ -12,7 +12,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ..numerics.fixed_point import MomentMap, invariant, is_definite
+from ..numerics.fixed_point import MomentMap, invariant, is_definite, lyapunov, own_sizes, with_margin
 from ..numerics.linalg import Array, symmetric
 from .certificate import BackwardStage, Certificate
 from .loop import ErrorLoop
@@ -26,14 +26,25 @@ class SteadyCertificate(Certificate):
     def __init__(self, loop: ErrorLoop, gains: Array) -> None:
         super().__init__(loop, gains)
         self._steps = list(self._backwards())
-        # A storage that proves a level is a start from below for every lower level.
-        self._proved = (np.inf, np.zeros((loop.size, loop.size)))
+        self._random = len(self._steps[0].same) > 0
+        # A storage that proves a level is a start from below for every lower level, unless its cost grows with it.
+        self._proved: tuple[float, Array | None] = (np.inf, None)
+
+    def _carry(self, reactions: Sequence[Array]) -> Array:
+        """The transpose of eta's mean transition over the period."""
+        size = self.loop.size
+        loops = (step.mean[:, :size] + step.mean[:, size:] @ G for step, G in zip(self._steps, reactions, strict=True))
+        return reduce(np.matmul, loops).T
+
+    def _newton_step(self, storage: Array, image: Array, reactions: Sequence[Array]) -> Array | None:
+        """With no random gain, the linear recursion is one Lyapunov equation."""
+        change = lyapunov(self._carry(reactions), with_margin(image, 1e-10) - storage, np.sqrt(own_sizes(image)))
+        return None if change is None else storage + change
 
     def _under(self, reactions: Sequence[Array], gamma: float) -> MomentMap:
         """One period backwards under these reactions, the last step's first."""
-        size = self.loop.size
-        closed = [np.vstack([np.eye(size), G]) for G in reactions]
-        carry = reduce(np.matmul, (step.mean @ each for step, each in zip(self._steps, closed, strict=True))).T
+        closed = [np.vstack([np.eye(self.loop.size), G]) for G in reactions]
+        carry = self._carry(reactions)
 
         def period(storage: Array) -> tuple[Array, Array]:
             for step, G, each in zip(self._steps, reactions, closed, strict=True):
@@ -56,19 +67,24 @@ class SteadyCertificate(Certificate):
         """The proof that the gain is below gamma, the last step first; None if there is none."""
         if self._passive is None:
             return None
-        storage = self._proved[1] if gamma <= self._proved[0] and self._proved[1].any() else self._passive
-        for _ in range(POLICIES):
+        level, storage = self._proved
+        if gamma > level or storage is None or self.loop.uncertainty is not None:
+            storage = self._passive
+        for attempt in range(POLICIES):
             stages: list[BackwardStage] = []
             image = self._pull_back(storage, gamma, stages)
             if image is None:
                 return None
-            if is_definite(storage - image):
+            if is_definite(storage - image) and is_definite(storage):
                 self._proved = gamma, storage
                 return stages
             if self.white:
                 return None
             reactions = [np.linalg.solve(stage.room, stage.coupling) for stage in stages]
-            risen = invariant(self._under(reactions, gamma), storage, iterations=40)
+            if self._random or attempt >= POLICIES // 2:
+                risen = invariant(self._under(reactions, gamma), storage, iterations=40)
+            else:
+                risen = self._newton_step(storage, image, reactions)
             if risen is None:
                 return None
             storage = risen

@@ -247,7 +247,10 @@ class Node:
                 raise ProblemError(f"from_system, dt: the system is already sampled at {own_dt:g}, and dt is {dt!r}")
             return node
         if dt is None:
-            raise ProblemError("from_system: the system is in continuous time; give dt, the sampling time")
+            raise ProblemError(
+                "from_system: the system is in continuous time; give dt, the sampling time, or sample it yourself "
+                "with control.c2d or system.to_discrete"
+            )
         return node._sampled(series.positive(dt, "from_system, dt"))
 
     def _sampled(self, dt: float) -> "Node":

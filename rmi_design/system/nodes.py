@@ -82,8 +82,8 @@ class NodeReader:
         label = f"bias.{field}" if isinstance(owner, Bias) else field
         return self._get(label, default if value is None else value, count, how, *sizes)
 
-    def state_size(self, node: Node, where: str) -> int | None:
-        """The size that the node's fields imply, or None if they are all scalars."""
+    def state_sizes(self, node: Node, where: str) -> list[int]:
+        """The sizes that the node's fields imply, the most telling first. Scalars imply none."""
         self._node = where
         if not isinstance(node, Node):
             raise ProblemError(f"{where}: expected a Node, found {type(node).__name__}")
@@ -92,17 +92,21 @@ class NodeReader:
             *(("C", sensor.C, self.samples, -1) for sensor in self._sensors(node)),
         ]
         matrices += [("B", node.B, self.steps, 0), ("Bu", node.Bu, self.steps, 0)]
-        for field, value, count, axis in matrices:
-            if value is not None and (shape := self._get(field, value, count).shape):
-                return int(shape[axis])
+        sizes = [
+            int(shape[axis])
+            for field, value, count, axis in matrices
+            if value is not None and (shape := self._get(field, value, count).shape)
+        ]
+        if sizes:
+            return sizes
         for field in ("P0", "x0", "xhat0"):
             if (value := getattr(node, field)) is not None and (shape := self._get(field, value, None).shape):
-                return int(max(shape))
+                return [int(max(shape))]
         if isinstance(node.f, list | tuple):
-            return len(node.f)
+            return [len(node.f)]
         if node.B is None and node.Q is not None and (shape := self._get("Q", node.Q, self.steps).shape):
-            return int(max(shape))
-        return len(node.state_names) if isinstance(node.state_names, list | tuple) else None
+            return [int(max(shape))]
+        return [len(node.state_names)] if isinstance(node.state_names, list | tuple) else []
 
     def _dynamics(self, owner: Node | Bias, n: int) -> dict[str, Array]:
         B = self._read(owner, "B", 1.0, self.steps, "matrix", n, None)
@@ -248,10 +252,13 @@ def _sizes_in_couplings(network: Network, steps: int) -> dict[int, int]:
 def read_nodes(nodes: Sequence[Node], labels: Sequence[str], network: Network, clock: Clock) -> list[CheckedNode]:
     """Check the distinct nodes. One whose fields are all scalars has the size that the rest of the network implies."""
     reader, coupled = NodeReader(clock), _sizes_in_couplings(network, clock.steps)
-    sizes = [reader.state_size(node, label) or coupled.get(id(node)) for node, label in zip(nodes, labels, strict=True)]
+    implied = [reader.state_sizes(node, label) for node, label in zip(nodes, labels, strict=True)]
+    sizes = [own[0] if own else coupled.get(id(node)) for node, own in zip(nodes, implied, strict=True)]
     usual = next((size for size, _ in Counter(filter(None, sizes)).most_common(1)), None)
     if usual is None and network.inner is not None and not isinstance(network.inner, Interval):
         usual = max(Series(network.inner, "network, inner", clock.steps).shape, default=1)
+    # Where a node's fields disagree, the error should name the one that also differs from the other nodes.
+    sizes = [usual if usual in own[:2] and not coupled else size for size, own in zip(sizes, implied, strict=True)]
     return [
         reader.read(node, size or usual or 1, label) for node, label, size in zip(nodes, labels, sizes, strict=True)
     ]

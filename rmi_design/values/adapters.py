@@ -18,8 +18,8 @@ def state_space(system: Any) -> tuple[Array, Array, Array, Any]:
         raise ProblemError(f"expected a state-space system, found {type(system).__name__}; convert it with {fix}")
     if np.any(system.D):
         raise ProblemError(
-            "the system's D feeds its input straight to its output, which a node cannot hold; set that D to zero, "
-            "give the sensor noise as R, and subtract D u of a known input from the measurements"
+            "the system's D feeds its input straight to its output, but a node's output is independent of its input; "
+            "set that D to zero, give the sensor noise as R, and subtract D u of a known input from the measurements"
         )
     return np.array(system.A, dtype=float), np.array(system.B, dtype=float), np.array(system.C, dtype=float), system.dt
 

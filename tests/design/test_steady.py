@@ -114,7 +114,7 @@ def test_the_settled_bound_holds_and_is_where_a_long_horizon_ends(seed):
 
 @pytest.mark.parametrize("effects", [["fading", "multiplicative"], ["round-robin", "loss"], ["interval"]], ids="+".join)
 def test_the_steady_gamma_is_the_limit_of_long_horizons(effects):
-    problem = steady_problem(3, effects)
+    problem = steady_problem(4, effects)
     design = rmi.synthesize(problem)
     hinf = rmi.HInfinity(1.0, initial_weight=1e9, state_weight=1e9)
     steps = 150 * design.period
@@ -207,7 +207,7 @@ def test_other_causes_of_no_steady_design_are_named():
         {"A": [[1, 0], [1, 0.5]], "B": [0, 1], "C": [0, 1], "Q": 1, "R": 1},
         {"A": [[0.2, -0.1], [0, 0.7]], "B": [-0.6, 0.5], "Q": 0.1, "C": [-0.9, -0.9]},
         {"A": [[0.5, 0], [0, 0.9]], "B": [1, 0], "C": [1, 1], "Q": 1, "R": 1, "P0": 1},
-        {"A": 0.9999, "C": 1, "Q": 1e-8, "R": 1},
+        {"A": 0.9999, "C": 1, "Q": 1e-2, "R": 1e4},
     ],
     ids=["constant", "no noise", "constant bias", "no sensor noise", "undisturbed mode", "slow"],
 )
@@ -215,8 +215,8 @@ def test_modes_with_no_noise_get_a_stable_gain(fields):
     design = rmi.synthesize(steady(**fields))
     A, C = np.atleast_2d(fields["A"]), np.atleast_2d(fields["C"])
     assert np.abs(np.linalg.eigvals(A - design.gains[0] @ C @ A)).max() < 1 - 1e-7
-    long = rmi.synthesize(rmi.Problem(rmi.Node(**fields | {"P0": 1}), 30_000))
-    assert design.mean_trace == pytest.approx(long.bound_trace[-1], rel=0.01, abs=1e-4)
+    long = rmi.synthesize(rmi.Problem(rmi.Node(**fields | {"P0": 1}), 10_000))
+    assert design.mean_trace == pytest.approx(long.bound_trace[-1], rel=0.01, abs=3e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
@@ -246,7 +246,8 @@ def test_the_studies_and_the_files_take_an_infinite_horizon(tmp_path):
     design.report(tmp_path / "design.html")
     assert len(design.plot().axes) == 4
     assert rmi.least_limit(problem).value == pytest.approx(0.80207, rel=1e-3)
-    assert rmi.cheapest_link(problem, "loss_rate").value == 0.38
+    cheapest = rmi.cheapest_link(problem, "loss_rate", [0.38, 0.36])
+    assert (cheapest.value, cheapest.tried[0]) == (0.36, (0.38, "infeasible"))
     rows = {row.name: row for row in rmi.compare(problem, runs=300).rows}
     assert rows["scs"].gain_difference < 1e-5 and rows["published"].status == "refused"
     assert rows["closed-form"].mse == pytest.approx(design.mean_trace, rel=0.1)

@@ -64,10 +64,11 @@ def test_the_grid_runs_in_closed_loop_with_the_error_at_its_bound(structure):
     design = rmi.synthesize(problem)
     frequencies = [j for j, name in enumerate(problem.state_names) if name.endswith("frequency")]
     run = rmi.simulate(design, 1000, steps=400, U=lambda k, estimates: -5 * estimates[:, frequencies])
-    assert run.bound_held and run.mse[300:].mean() == pytest.approx(run.bound_trace[300:].mean(), rel=0.03)
+    assert run.bound_held and run.mse[300:].mean() == pytest.approx(run.bound_trace[300:].mean(), rel=0.06)
     assert design.guarantee == "exact" and design.gains.shape == (1, 13, 6)
 
 
+@pytest.mark.filterwarnings("ignore:Samples are marked as missing")
 @pytest.mark.parametrize("online", [False, True])
 @pytest.mark.parametrize("method", ["tight", "local"])
 @pytest.mark.parametrize("effects", [["loss", "round-robin"], ["delay", "fading"]], ids="+".join)

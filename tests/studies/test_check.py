@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from networks import pair, ring, scalar, seeds
-from random_networks import BOUNDED, EXACT, random_gains, random_mix, random_problem, requirements_from
+from random_networks import EXACT, random_gains, random_mix, random_problem, requirements_from
 from scipy.optimize import minimize
 
 import rmi_design as rmi
@@ -78,7 +78,8 @@ def test_both_requirements_can_need_relaxing():
 
 @given(seeds)
 def test_no_simulated_estimator_beats_a_floor(seed):
-    problem = random_problem(seed, random_mix(seed, EXACT + BOUNDED), structure="full")
+    # A flip of a high bit is too rare for a sample covariance to show; tests/worst_case has that floor.
+    problem = random_problem(seed, [name for name in random_mix(seed) if name != "binary"], structure="full")
     floor = VarianceFloor(problem).bounds[1:]
     middle = (inner.low + inner.high) / 2 if isinstance(inner := problem.network.inner, rmi.Interval) else None
     run = rmi.simulate(rmi.synthesize(problem), 40_000, inner=middle)

@@ -132,7 +132,7 @@ def test_each_sensor_has_its_own_link(method, tmp_path):
 def test_two_sensors_at_their_cells_edges_attain_the_bound(method):
     sensors = [rmi.Sensor(C=c, channel=[rmi.LogQuantizer(0.5)]) for c in (1, 2)]
     problem = rmi.Problem(rmi.Node(A=1, x0=1.499999, sensors=sensors), 1)
-    assert rmi.analyze(problem, [[0.5, 0.25]], method).mean_trace == pytest.approx(0.25, rel=1e-5)
+    assert rmi.analyze(problem, [[1 / 3, 1 / 3]], method).mean_trace == pytest.approx(0.25, rel=1e-5)
 
 
 def test_names_flat_covariances_and_a_graph_as_structure():

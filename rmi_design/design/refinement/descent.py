@@ -68,7 +68,9 @@ class ConstrainedDescent:
     def _violation(self, gains: Array) -> tuple[float, float]:
         """The largest usage of a limit, and the achieved gamma."""
         usage = self._usage(gains)
-        return usage, 0.0 if self.loop is None else certificate_of(best_scaled(self.loop, gains), gains).level()
+        return usage, 0.0 if self.loop is None else certificate_of(best_scaled(self.loop, gains), gains).level(
+            precision=1e-4
+        )
 
     def _merit(self, gains: Array) -> list[tuple[float, Slope]] | None:
         """The merit as weighted parts, or None outside its domain. It keeps the best feasible point seen."""
