@@ -5,10 +5,11 @@ The names listed here are the public interface. Everything in the submodules may
 
 from .design.analysis import Analysis, analyze
 from .design.design import Design
+from .design.inequality.inequality import Inequality
 from .design.saved import load_design
 from .design.synthesize import synthesize
 from .design.verdict import Verdict
-from .effects.base import Effect, Link
+from .effects.base import Effect, Link, Protocol
 from .effects.link.binary import BinaryEncoding
 from .effects.link.delay import RandomDelay
 from .effects.link.fading import Fading
@@ -16,16 +17,19 @@ from .effects.link.log_quantizer import LogQuantizer
 from .effects.link.packet_loss import PacketLoss
 from .effects.link.round_robin import RoundRobin
 from .effects.link.trigger import EventTrigger
+from .effects.link.uniform_quantizer import UniformQuantizer
 from .effects.plant.interval import Interval
+from .effects.plant.norm_bounded import NormBounded
 from .effects.terms import ErrorTerm
 from .errors import DesignError, DesignWarning, ProblemError
 from .estimation.estimate import Estimate
 from .estimation.estimator import Estimator
 from .files.problems import example, load_problem
 from .gains.conic import SolverSettings
+from .methods.method import Method
 from .model.network import Network
 from .model.node import Bias, Node, Sensor
-from .model.requirements import HInfinity, VarianceLimit
+from .model.requirements import GainLimit, HInfinity, VarianceLimit
 from .proofs.boundedness import Boundedness, boundedness
 from .simulation.simulate import simulate
 from .simulation.statistics import Simulation
@@ -33,6 +37,7 @@ from .studies.check import check
 from .studies.compare import Comparison, compare
 from .studies.link_search import cheapest_link
 from .studies.searches import Search, least_gamma, least_limit
+from .studies.selection import Selection, allocate_bits, fewest_sensors
 from .studies.sweep import Sweep, sweep
 from .studies.trade_off import TradeOff, trade_off
 from .system.problem import Problem
@@ -53,32 +58,41 @@ __all__ = [
     "Estimator",
     "EventTrigger",
     "Fading",
+    "GainLimit",
     "HInfinity",
+    "Inequality",
     "Interval",
     "Link",
     "LogQuantizer",
+    "Method",
     "Network",
     "Node",
+    "NormBounded",
     "PacketLoss",
     "Problem",
     "ProblemError",
+    "Protocol",
     "RandomDelay",
     "RoundRobin",
     "Search",
+    "Selection",
     "Sensor",
     "Simulation",
     "SolverSettings",
     "Sweep",
     "TradeOff",
+    "UniformQuantizer",
     "VarianceLimit",
     "Verdict",
     "__version__",
+    "allocate_bits",
     "analyze",
     "boundedness",
     "cheapest_link",
     "check",
     "compare",
     "example",
+    "fewest_sensors",
     "least_gamma",
     "least_limit",
     "load_design",

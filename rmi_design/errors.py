@@ -1,8 +1,9 @@
 """The exceptions and the warning that users see."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any
 
 
@@ -45,6 +46,16 @@ class DesignError(RuntimeError):
         self.verdict = verdict
         self.gains = gains
         self.bounds = bounds
+        self._state_step: Callable[[int], Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What states the failed step may hold the user's functions, which cannot leave this process.
+        return type(self), (str(self), self.verdict, self.gains, self.bounds)
+
+    @cached_property
+    def inequality(self) -> Any:
+        """The `Inequality` of the step that failed, which is ``len(gains)``; None if no one step is to blame."""
+        return None if self._state_step is None else self._state_step(len(self.gains))
 
     @property
     def step(self) -> int | None:

@@ -24,3 +24,26 @@ def ring(count, horizon=10, **fields):
     node = rmi.Node(**({"A": [[0.7, 0.2], [-0.1, 0.6]], "C": [[1, 0]], "Q": 0.1, "R": 0.2, "P0": 1} | fields))
     shift = np.roll(np.eye(count), 1, axis=1)
     return rmi.Problem(rmi.Network([node] * count, outer=0.1 * (shift - shift.T)), horizon)
+
+
+def building(sensors=(1, 7, 8), horizon=576, **fields):
+    """Twelve rooms on a 3 by 4 grid, each with an air and a wall temperature."""
+    room = {"A": [[0.79, 0.2], [0.012, 0.9868]], "Q": [0.01, 0.0004], "P0": 0.02}
+    nodes = [rmi.Node(**room, **({"C": [1, 0], "R": 0.01} if i in sensors else {})) for i in range(12)]
+    adjacent = np.kron(np.eye(3), np.eye(4, k=1)) + np.eye(12, k=4)
+    adjacent += adjacent.T
+    outer = adjacent - np.diag(adjacent.sum(axis=1))
+    return rmi.Problem(rmi.Network(nodes, outer, [0.06, 0]), horizon, **fields)
+
+
+def platoon(horizon, **fields):
+    A = [[1, -0.1, -0.07], [0, 1, 0.1], [0.04, -0.14, 0.702]]
+    car = rmi.Node(A=A, B=[[0], [0], [1]], Q=0.01, C=[1, 0, 0], R=0.04, P0=0.1, channel=[rmi.EventTrigger(0.04)])
+    network = rmi.Network([car] * 10, np.eye(10, k=-1), [[0, 0.1, 0], [0, 0, 0], [0, 0.14, 0]])
+    return rmi.Problem(network, horizon, **fields)
+
+
+def trio(channel=None, horizon=60, **fields):
+    channel = [rmi.EventTrigger(0.2)] if channel is None else channel
+    node = rmi.Node(A=[[0.8, 0.2], [-0.1, 0.7]], C=[1, 0.5], Q=0.05, R=0.05, P0=0.2, channel=channel)
+    return rmi.Problem(rmi.Network([node] * 3, 0.1 - 0.3 * np.eye(3), 0.5), horizon, **fields)

@@ -9,6 +9,8 @@ import rmi_design as rmi
 FORMS = ("filter", "predictor")
 EXACT = ("fading", "delay", "round-robin", "bias", "multiplicative", "shared", "input")
 BOUNDED = ("binary", "quantizer", "trigger", "interval", "perturbation", "lipschitz")
+# Kept apart, so that a seed of the lists above stays the problem that the tests know.
+FURTHER = ("loss", "bursts", "state-delay", "correlation", "gain-noise", "dither", "uniform", "norm-bounded")
 
 
 def covariance(rng, n, scale=1.0):
@@ -26,6 +28,8 @@ def _channel(rng, effects):
         "binary": rmi.BinaryEncoding(int(rng.integers(6, 10)), 60.0, rng.uniform(0, 5e-4)),
     }
     link = [effect for name, effect in choices.items() if name in effects and rng.random() < 0.8]
+    if {"uniform", "dither"} & set(effects) and "quantizer" not in effects:
+        link.append(rmi.UniformQuantizer(rng.uniform(0.1, 2), dither="dither" in effects))
     if {"loss", "bursts"} & set(effects) and rng.random() < 0.8:
         link.append(rmi.PacketLoss(rng.uniform(0.05, 0.5), rng.uniform(1, 4) if "bursts" in effects else None))
     return link
@@ -60,6 +64,16 @@ def _node(rng, n, horizon, effects, blind):
     if "lipschitz" in effects and rng.random() < 0.8:
         fields["f"] = [f"0.2*sin(x{n - j})" for j in range(n)]
         fields[("lipschitz", "amplitude")[rng.integers(2)]] = 0.2
+    if "state-delay" in effects:
+        fields["delayed"] = {int(rng.integers(1, 3)): 0.1 * rng.normal(size=(n, n))}
+    if "norm-bounded" in effects:
+        p, q = rng.integers(1, 3, 2)
+        on_output = None if blind or {"fading", "delay"} & set(effects) else 0.3 * rng.normal(size=(outputs, p))
+        fields["uncertainty"] = [rmi.NormBounded(0.2 * rng.normal(size=(n, p)), rng.normal(size=(q, n)) / 2, on_output)]
+    if "correlation" in effects and not (blind or shared):
+        link = rng.normal(size=(noises, 2))
+        link *= rng.uniform(0.3, 1) / np.linalg.norm(link, 2)
+        fields["S"] = np.linalg.cholesky(fields["Q"]) @ link @ np.linalg.cholesky(fields["R"]).T
     return rmi.Node(**fields)
 
 
@@ -77,6 +91,8 @@ def random_problem(seed, effects=(), form=None, structure=None, horizon=6, **mor
         shared=["process", "sensor"] * ("shared" in effects),
         protocol=rmi.RoundRobin() if "round-robin" in effects else None,
     )
+    if "gain-noise" in effects:
+        more["gain_noise"] = 0.3
     drawn = FORMS[rng.integers(2)], ("per-node", "neighbors", "full")[rng.integers(3)]
     return rmi.Problem(network, horizon, form=form or drawn[0], structure=structure or drawn[1], **more)
 

@@ -79,6 +79,8 @@ for _command in (
     designing.search,
     designing.compare,
     designing.sweep,
+    designing.analyze,
+    designing.inequality,
     running.simulate,
     running.estimate,
     running.export,

@@ -37,6 +37,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a
 Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
 Plot = Annotated[Path | None, Option(help="Write the plots as .png, .svg or .pdf.")]
 DesignOut = Annotated[Path | None, Option("--out", help="Save the design (.npz).")]
+TableOut = Annotated[Path | None, Option("--out", help="Write the table as CSV, or as LaTeX (.tex).")]
 Seed = Annotated[int, Option(help="Seed of the simulation.")]
 SomeRuns = Annotated[int, Option("--runs", help="Also simulate each design with this many runs.")]
 Workers = Annotated[int | None, Option(help="How many cores to use; all by default.")]
@@ -57,13 +58,19 @@ def value_of(text: str) -> Any:
     return text.strip()
 
 
+def file_of(text: str) -> str:
+    """The file in FILE or FILE:NAME."""
+    reference = REFERENCE.fullmatch(text.strip())
+    return text if reference is None else reference[1]
+
+
 def matrix_of(text: str, name: str) -> Any:
     """A value, or the matrix in the file that the text names."""
     reference = REFERENCE.fullmatch(text.strip())
     return value_of(text) if reference is None else read_matrix(Path(reference[1]), reference[2], name)
 
 
-def _pair(text: str, option: str) -> tuple[str, str]:
+def pair(text: str, option: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (equals and name.strip() and value.strip()):
         raise ProblemError(f"{option}: expected KEY=VALUE, found {text!r}")
@@ -71,7 +78,7 @@ def _pair(text: str, option: str) -> tuple[str, str]:
 
 
 def problem_file(name: str, changes: list[str] | None) -> ProblemFile:
-    pairs = (_pair(change, "--set") for change in changes or ())
+    pairs = (pair(change, "--set") for change in changes or ())
     return ProblemFile.read(name).changed({key: value_of(value) for key, value in pairs})
 
 
@@ -102,7 +109,7 @@ def values_of(text: str, where: str) -> list[Any]:
 
 
 def grid_of(texts: list[str]) -> dict[str, list[Any]]:
-    pairs = [_pair(text, "--vary") for text in texts]
+    pairs = [pair(text, "--vary") for text in texts]
     if len(dict(pairs)) < len(pairs):
         raise ProblemError("--vary: the same parameter is given twice")
     return {name: values_of(values, f"--vary {name}") for name, values in pairs}
@@ -112,6 +119,8 @@ def grid_of(texts: list[str]) -> dict[str, list[Any]]:
 ENDINGS = {
     "design": (".npz",),
     "table": (".csv", ".txt"),
+    "result_table": (".csv", ".txt", ".tex"),
+    "program": (".dat-s",),
     "report": (".html", ".htm"),
     "plot": (".png", ".svg", ".pdf"),
     "export": (".mat", ".csv", ".c", ".h"),

@@ -1,22 +1,33 @@
 """The commands that take a problem and find gains."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from ..design.design import NOT_MET, Design
 from ..design.synthesize import synthesize
-from ..errors import ProblemError, require_choice
-from ..files.tables.cells import write_csv
+from ..errors import DesignError, ProblemError, require_choice
+from ..files.gains import read_gains
+from ..report.result import Tabular
 from ..studies import check as checking
 from ..studies import compare as comparing
 from ..studies import sweep as sweeping
 from ..studies.link_search import cheapest_link, tunable_effects
 from ..studies.searches import Search, least_gamma, least_limit
+from ..studies.selection import allocate_bits, fewest_sensors
 from ..studies.trade_off import TradeOff, trade_off
 from . import arguments as given
 from .arguments import chosen_method
-from .output import deliver, progress_bar
+from .output import deliver, progress_bar, say
+
+SEARCHES: dict[str, Callable[..., Search]] = {
+    "gamma": least_gamma,
+    "limit": least_limit,
+    "sensors": fewest_sensors,
+    "bit_allocation": allocate_bits,
+}
 
 
 def design(
@@ -63,7 +74,10 @@ def check(
 
 def search(
     problem: given.ProblemName,
-    what: Annotated[str, Argument(help="gamma, limit, trade-off, bits, density, threshold or loss-rate.")],
+    what: Annotated[
+        str,
+        Argument(help="gamma, limit, trade-off, sensors, bit-allocation, bits, density, threshold, step or loss-rate."),
+    ],
     values: Annotated[str | None, Option(help="Link values to try, cheapest first: a,b,c or FIRST:LAST:COUNT.")] = None,
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
@@ -74,12 +88,12 @@ def search(
     plot: given.Plot = None,
     as_json: given.Json = False,
 ) -> None:
-    """Find the least gamma or limit, their trade-off, or the cheapest link that works."""
+    """Find the least gamma or limit, their trade-off, the cheapest link, or the fewest sensors or bits."""
     link, links = what.replace("-", "_"), tunable_effects()
     require_choice(
         "search",
         what.replace("_", "-"),
-        ["gamma", "limit", "trade-off", *(name.replace("_", "-") for name in links)],
+        ["gamma", "limit", "trade-off", "sensors", "bit-allocation", *(name.replace("_", "-") for name in links)],
     )
     if (values and link not in links) or (out and link == "trade_off"):
         raise ProblemError(
@@ -96,9 +110,7 @@ def search(
         elif link == "trade_off":
             result = trade_off(loaded, chosen_method(method), solver, refine, progress=progress)
         else:
-            result = (least_gamma if what == "gamma" else least_limit)(
-                loaded, chosen_method(method), solver, refine, progress=progress
-            )
+            result = SEARCHES[link](loaded, chosen_method(method), solver, refine, progress=progress)
     if out and isinstance(result, Search):
         result.design.save(out)
     deliver(result, as_json, report, plot)
@@ -108,18 +120,79 @@ def compare(
     problem: given.ProblemName,
     runs: given.SomeRuns = 0,
     seed: given.Seed = 0,
+    gains: Annotated[list[str] | None, Option(metavar="NAME=FILE", help="Add a row for the gains in a file.")] = None,
     changes: given.Changes = None,
+    out: given.TableOut = None,
     report: given.Report = None,
     plot: given.Plot = None,
     as_json: given.Json = False,
 ) -> None:
     """Put the closed form, the SDP on each solver and the published method side by side."""
     file = given.problem_file(problem, changes)
-    given.require_writable([file], report=report, plot=plot)
+    files = dict(given.pair(text, "--gains") for text in gains or ())
+    given.require_writable([file, *map(given.file_of, files.values())], result_table=out, report=report, plot=plot)
+    loaded = file()
+    designs = {name: read_gains(reference, loaded) for name, reference in files.items()}
     with progress_bar() as progress:
-        result = comparing.compare(file(), runs, seed, progress=progress)
+        result = comparing.compare(loaded, runs, seed, designs=designs, progress=progress)
+    if out:
+        _write_table(result, out)
     deliver(result, as_json, report, plot)
-    raise Exit(0 if result.designs else 1)
+    raise Exit(0 if any(each.status != NOT_MET for each in result.designs.values()) else 1)
+
+
+def _write_table(result: Tabular, path: Path) -> None:
+    if path.suffix.lower() == ".tex":
+        result.to_latex(path)
+    else:
+        result.to_csv(path)
+
+
+def analyze(
+    problem: given.ProblemName,
+    gains: Annotated[str, Option(metavar="FILE", help="A .mat, .npz or CSV file; FILE:NAME picks a variable.")],
+    method: given.MethodOption = "tight",
+    changes: given.Changes = None,
+    out: given.DesignOut = None,
+    report: given.Report = None,
+    plot: given.Plot = None,
+    as_json: given.Json = False,
+) -> None:
+    """Certify gains that were designed elsewhere."""
+    file = given.problem_file(problem, changes)
+    given.require_writable([file, given.file_of(gains)], design=out, report=report, plot=plot)
+    loaded = file()
+    result = Design.from_gains(loaded, read_gains(gains, loaded), chosen_method(method))
+    if out:
+        result.save(out)
+    deliver(result, as_json, report, plot)
+    raise Exit(0 if result.status == "feasible" else 1)
+
+
+def inequality(
+    problem: given.ProblemName,
+    step: Annotated[int, Option(metavar="K", help="The step whose solution is gains[K].")] = 0,
+    method: given.MethodOption = "tight",
+    solver: given.Solver = "auto",
+    changes: given.Changes = None,
+    out: Annotated[Path | None, Option(help="Write the step in the SDPA format (.dat-s).")] = None,
+    as_json: given.Json = False,
+) -> None:
+    """Show one step's matrix inequalities. If the design fails, it shows the step that failed."""
+    file = given.problem_file(problem, changes)
+    given.require_writable([file], program=out)
+    failure = None
+    try:
+        result = synthesize(file(), chosen_method(method), solver).inequality(step)
+    except DesignError as error:
+        if error._state_step is None:
+            raise
+        failure, result = error, error._state_step(max(0, min(step, len(error.gains))))
+        say(f"The design fails at gains[{len(error.gains)}]: {error}")
+    if out:
+        result.write(out)
+    deliver(result, as_json)
+    raise Exit(0 if failure is None else 1)
 
 
 def sweep(
@@ -133,14 +206,14 @@ def sweep(
     changes: given.Changes = None,
     workers: given.Workers = None,
     scheduler: given.Scheduler = None,
-    out: Annotated[Path | None, Option(help="Write the table as CSV.")] = None,
+    out: given.TableOut = None,
     report: given.Report = None,
     plot: given.Plot = None,
     as_json: given.Json = False,
 ) -> None:
     """Design over a grid of one or two of the problem file's values."""
     file, grid = given.problem_file(problem, changes), given.grid_of(vary)
-    given.require_writable([file], table=out, report=report, plot=plot)
+    given.require_writable([file], result_table=out, report=report, plot=plot)
     with given.cluster(scheduler) as executor, progress_bar() as progress:
         result = sweeping.sweep(
             file,
@@ -155,5 +228,5 @@ def sweep(
             progress=progress,
         )
     if out:
-        write_csv(out, list(result.rows[0]), [list(row.values()) for row in result.rows])
+        _write_table(result, out)
     deliver(result, as_json, report, plot)

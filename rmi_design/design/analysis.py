@@ -11,7 +11,7 @@ from ..hinf.certificate import Certificate
 from ..hinf.coverage import obstacle
 from ..hinf.level import best_scaled, certificate_of
 from ..hinf.loop import ErrorLoop
-from ..methods.base import Guarantee, Method, Unsettled
+from ..methods.base import Guarantee, QuadraticMethod, Unsettled
 from ..methods.choose import MethodName, method_for
 from ..methods.recursion import Trajectory, follow, with_clipping
 from ..methods.steady import decay
@@ -129,8 +129,14 @@ class Analysis:
 
     @property
     def step(self) -> int | None:
-        """The first step at which a limit is broken."""
-        return first_broken(self.usage) if self._late is None else max(self._late.start, 1)
+        """The first step at which a limit is broken. That of ``gains[k]`` is k + 1."""
+        steps = [first_broken(self.usage), self._gain_limit_step, self._late and max(self._late.start, 1)]
+        return min((step for step in steps if step is not None), default=None)
+
+    @cached_property
+    def _gain_limit_step(self) -> int | None:
+        limit = self.problem.gain_bounds
+        return None if limit is None else limit.first_broken(self._path.gains)
 
     @cached_property
     def _late(self) -> Late | None:
@@ -163,7 +169,7 @@ class Analysis:
 
     @property
     def limit_met(self) -> bool:
-        """Whether every variance limit holds."""
+        """Whether every limit on the variances and on the gains holds."""
         return self.step is None
 
     @property
@@ -193,7 +199,7 @@ class Analysis:
         return f"Analysis(met={self.met}, guarantee={self.guarantee!r}, mean_trace={self.mean_trace:.6g}{gamma})"
 
 
-def analysis_of(method: Method, gains: Any) -> Analysis:
+def analysis_of(method: QuadraticMethod, gains: Any) -> Analysis:
     path = with_clipping(follow(method, method.own_gains(gains)))
     if isinstance(path.stopped, Unsettled):
         raise ProblemError(str(path.stopped))

@@ -12,9 +12,10 @@ from ..methods.base import Unsettled
 from ..methods.recursion import Trajectory
 from ..model.requirements import HINF_LABEL
 from ..proofs.proof import when
-from ..system.constraints import culprits
+from ..system.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .design import PAPER_ONLY, WHITE_ONLY, Design, Status
+from .options import DesignOptions
 
 
 class Failure(NamedTuple):
@@ -36,12 +37,16 @@ class Attempt:
     active_steps: list[int] = field(default_factory=list)
     refined: bool = False
     white_only: bool = False
+    # The level and the multiplier of the H-infinity recursion that was followed.
+    guide: tuple[float, float] | None = None
 
     @property
     def met(self) -> bool:
         """Whether the requirements are met in the method's own terms, which for a paper may prove less."""
         analysis = self.analysis
-        if analysis is None or not analysis._own_usage.max() <= MET or analysis._late is not None:
+        if analysis is None or not analysis._own_usage.max() <= MET:
+            return False
+        if analysis._late is not None or analysis._gain_limit_step is not None:
             return False
         return self.white_only or analysis.hinf_met
 
@@ -82,13 +87,14 @@ class Attempt:
             return Failure(
                 late.label, [], f"the settled bound meets {late.label}, {since}, and it starts at step {late.start}"
             )
+        if self.analysis is not None and step is not None and step == self.analysis._gain_limit_step:
+            return Failure(GainBounds.LABEL, [], f"gains[{step - 1}] breaks {GainBounds.LABEL}")
         if self.met and step is not None:
             return self._unproved()
         if step is not None and step <= path.steps:
             label, used, nodes = problem.constraints.blame(step, path.bounds[step])
-            return Failure(
-                label, nodes, f"the closed-form bound is {used:.7g} times {label} {when(problem.system, step)}"
-            )
+            whose = f"bound under the gains of {path.method.name}" if path.method.proposes else "closed-form bound"
+            return Failure(label, nodes, f"the {whose} is {used:.7g} times {label} {when(problem.system, step)}")
         if isinstance(stopped, NoGain):
             label = stopped.constraint.label
             nodes = culprits(
@@ -104,7 +110,7 @@ class Attempt:
         reason = f"the gains that were found reach gamma {self.analysis.gamma:.6g}"
         return Failure(HINF_LABEL, list(range(problem.system.count)), reason)
 
-    def design(self, solver: str) -> Design:
+    def design(self, options: DesignOptions) -> Design:
         analysis = self.analysis
         assert analysis is not None
         status: Status = "feasible"
@@ -119,9 +125,13 @@ class Attempt:
                 f"These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. "
                 'Use method="tight" for that.'
             )
+        if options.refine and options.has_own_demands and not self.refined:
+            notes.append("Refinement was declined: it cannot keep to constraints or a penalty of your own.")
         return Design._certified(
             analysis,
-            solver=solver,
+            solver=options.solver,
+            _options=options.quiet(),
+            _guide=self.guide,
             status=status,
             sdp_steps=self.sdp_steps,
             active_steps=self.active_steps,

@@ -5,15 +5,16 @@ from functools import cache, cached_property, partial
 from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ProblemError, warn_of
 from ..files.designs import DesignData, write_design
 from ..files.disk import FilePath
 from ..files.exports.c_source import CStyle, Precision
 from ..files.exports.formats import export
-from ..methods.base import Guarantee, Method, Scope
+from ..methods.base import Guarantee, QuadraticMethod, Scope
 from ..methods.choose import MethodName, holds_for_fixed_gains, method_for
-from ..methods.recursion import under_gains
+from ..methods.recursion import Trajectory, under_gains
 from ..numerics.blocks import Matrices, traces
 from ..numerics.clock import FORMS, FormName
 from ..numerics.linalg import Array
@@ -24,12 +25,18 @@ from ..report.plots import Panel
 from ..report.result import Presentation, Result, plain
 from ..report.summary import Summary, assumed
 from ..system.problem import Problem
+from ..values import series
 from .analysis import Analysis, analysis_of
+from .inequality.inequality import Inequality
+from .inequality.statement import Origin, inequality_at
+from .options import DesignOptions
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "not met"]
 WHITE_ONLY: Status = "white-noise only"
 PAPER_ONLY: Status = "paper's bound only"
 NOT_MET: Status = "not met"
+# The method and the solver of gains that came from elsewhere.
+GIVEN = "given"
 
 
 def structure_notes(problem: Problem) -> list[str]:
@@ -38,6 +45,14 @@ def structure_notes(problem: Problem) -> list[str]:
     if problem.per_node and system.coupling.present and 0 < blind < system.count:
         return [f'{blind:,} node(s) have no sensor and so no per-node gain; structure="neighbors" would give them one.']
     return []
+
+
+def _fits_structure(path: Trajectory) -> bool:
+    return not path.own_gains[..., ~path.method.structure.mask].any()
+
+
+def _not_saved(K: Any, k: int) -> None:
+    raise ProblemError("this design had constraints or a penalty of its user's own, which are code and were not saved")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -106,6 +121,12 @@ class Design(Result):
     _stated_gamma: float | None = None
     _analysis: Analysis | None = None
     _endless: bool = False
+    # Which method computes `bounds`, if that is not `method`; and the bounds that a user's method claims.
+    _bound_name: str | None = None
+    _claimed: Array | None = None
+    # What `inequality` needs to state the steps again.
+    _options: DesignOptions | None = None
+    _guide: tuple[float, float] | None = None
 
     # `Estimator` builds on this module, and enters itself here.
     _estimator_class: ClassVar[Any]
@@ -113,7 +134,7 @@ class Design(Result):
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
         *("period", "settles_at", "decay"),
-        *("certified_trace", "bound_trace", "gains", "bounds"),
+        *("certified_trace", "claimed_trace", "bound_trace", "gains", "bounds"),
     )
 
     @classmethod
@@ -126,7 +147,9 @@ class Design(Result):
             guarantee=analysis.guarantee,
             assumptions=analysis.assumptions,
             scope=analysis.scope,
-            method=path.method.name,
+            method=more.pop("method", path.method.name),
+            _bound_name=path.method.bound_name,
+            _claimed=path.method.proposal[1] if path.method.proposes else None,
             margin=analysis.margin,
             _problem=problem,
             _stated_gamma=None if problem.hinf is None else analysis.gamma,
@@ -137,6 +160,8 @@ class Design(Result):
         design.notes += [*structure_notes(problem), *problem.system.cautions]
         if analysis._rounding_shows_at is not None:
             design.notes.append(rounding_note(analysis._rounding_shows_at))
+        if (path.method.proposes or design.method == GIVEN) and not _fits_structure(path):
+            design.notes.append("These gains use entries that the problem's structure does not allow.")
         if not design.bound_trace.any():
             design.notes.append("The bound is zero, because Q, R and P0 are: they default to 0.")
         if design.diverges_at is not None:
@@ -152,13 +177,19 @@ class Design(Result):
 
     def _data(self) -> DesignData:
         facts = {name: getattr(self, name) for name in self._fact_names()}
-        facts |= {"gamma": self._stated_gamma, "horizon": self.horizon}
-        return DesignData(self.gains, self.bounds, facts, self._problem)
+        facts |= {"gamma": self._stated_gamma, "horizon": self.horizon, "guide": self._guide}
+        facts["bound_method"] = self._bound_name or self.method
+        facts["own_demands"] = self._options is not None and self._options.has_own_demands
+        return DesignData(self.gains, self.bounds, facts, self._problem, claimed=self._claimed)
 
     @classmethod
     def _of(cls, data: DesignData) -> "Design":
         facts = {name: data.facts[name] for name in cls._fact_names()}
-        if facts["form"] not in FORMS or facts["method"] not in get_args(MethodName):
+        facts["_bound_name"] = data.facts.get("bound_method", facts["method"])
+        facts |= {"_claimed": data.claimed, "_guide": data.facts.get("guide")}
+        if data.facts.get("own_demands"):
+            facts["_options"] = DesignOptions(constraints=_not_saved)
+        if facts["form"] not in FORMS or facts["_bound_name"] not in get_args(MethodName):
             raise ValueError("its form or method is unknown")
         facts["_endless"] = data.facts.get("horizon") == "infinite"
         return cls(
@@ -175,8 +206,8 @@ class Design(Result):
             )
         return self._problem
 
-    def _method(self) -> Method:
-        return method_for(self.problem, self.method)
+    def _method(self) -> QuadraticMethod:
+        return method_for(self.problem, self._bound_name or self.method)
 
     @cached_property
     def _known(self) -> Analysis | None:
@@ -230,7 +261,7 @@ class Design(Result):
 
         None where there is no such bound.
         """
-        if holds_for_fixed_gains(self.method):
+        if holds_for_fixed_gains(self._bound_name or self.method):
             return self.bounds
         return None if self._known is None else self._known.certified_bounds
 
@@ -240,9 +271,68 @@ class Design(Result):
         return None if self.certified_bounds is None else float(traces(self.certified_bounds)[1:].mean())
 
     @property
+    def claimed_bounds(self) -> Matrices | None:
+        """The bounds that a paper or a user's own method claims, which nothing has checked; else None."""
+        return self._claimed if self.certified_bounds is self.bounds else self.bounds
+
+    @property
+    def claimed_trace(self) -> float | None:
+        """The mean trace of `claimed_bounds` over k = 1..T."""
+        return None if self.claimed_bounds is None else float(traces(self.claimed_bounds)[1:].mean())
+
+    @property
     def diverges_at(self) -> int | None:
         """Where a bound that grows geometrically passed 1,000 times its early size."""
         return None if self._endless else divergence(self.bound_trace)
+
+    @classmethod
+    def from_gains(cls, problem: Problem, gains: ArrayLike, method: MethodName = "tight") -> "Design":
+        """A design from anyone's gains, which can then be simulated, compared, saved and exported.
+
+        Parameters
+        ----------
+        problem : Problem
+        gains : array_like, shape (T, states, outputs) or (states, outputs)
+            A gain for each step, or one for all.
+        method : {"tight", "local", "published"}, default "tight"
+            Which bound to certify them by.
+
+        Returns
+        -------
+        Design
+            Its status is "not met" if the gains miss a requirement.
+        """
+        return cls._of_gains(analysis_of(method_for(problem, method), getattr(gains, "gains", gains)), GIVEN)
+
+    @classmethod
+    def _of_gains(cls, analysis: Analysis, name: str) -> "Design":
+        notes = []
+        if not analysis.limit_met:
+            notes.append(f"These gains break a limit, first at step {analysis.step}.")
+        if not analysis.hinf_met:
+            notes.append("These gains do not meet gamma.")
+        return cls._certified(
+            analysis, method=name, solver="none", status=NOT_MET if notes else "feasible", notes=notes
+        )
+
+    def inequality(self, k: int) -> Inequality:
+        """The matrix inequalities behind one gain, as a CVXPY problem.
+
+        Parameters
+        ----------
+        k : int
+            The step, from 0 to T - 1. The problem's solution is ``gains[k]``.
+
+        Returns
+        -------
+        Inequality
+        """
+        path = (self._known or self.analyze())._path
+        k = series.whole(k, "k", 0, len(self.gains) - 1)
+        options = self._options or DesignOptions()
+        foreign = self.solver == "none" or self._claimed is not None
+        origin = Origin(path.method, options, self.weight, self._guide, path.first_state, self.refined, foreign)
+        return inequality_at(origin, path.own_gains, k)
 
     def analyze(self) -> Analysis:
         """Recompute every claim from the gains.
@@ -322,6 +412,8 @@ class Design(Result):
         facts.append(("mean bound trace", self.mean_trace))
         if self.certified_bounds is not self.bounds:
             facts.append(("certified for fixed gains", self.certified_trace))
+        if self._claimed is not None:
+            facts.append(("claimed, not certified", self.claimed_trace))
         if self._endless:
             facts.append(("horizon", "infinite" if self.period == 1 else f"infinite, with period {self.period}"))
             facts += [("settles at step", self.settles_at), ("decay per step", self.decay)]
@@ -335,6 +427,8 @@ class Design(Result):
             return Presentation(self._summary(), self._steady_panels(problem), problem)
         if self.certified_bounds is not None and self.certified_bounds is not self.bounds:
             curves["certified for fixed gains"] = traces(self.certified_bounds)
+        if self._claimed is not None:
+            curves["claimed, not certified"] = traces(self._claimed)
         available: dict[str, Panel] = {"bound": partial(panels.bound, curves)}
         if problem is not None:
             available["nodes"] = partial(panels.node_bounds, problem, self.bounds)

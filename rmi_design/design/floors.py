@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..hinf.floor import GammaFloor
-from ..methods.base import Method
+from ..methods.base import QuadraticMethod
 from ..proofs.detectability import no_steady_bound
 from ..proofs.proof import Proof
 from ..proofs.variance_floor import VarianceFloor
@@ -16,14 +16,15 @@ FEW_NODES = 200
 
 
 class Floors:
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: QuadraticMethod, until_broken: bool = False) -> None:
+        self._until_broken = until_broken
         self.problem = method.problem
         self._affordable = method.dense or method.system.count <= FEW_NODES
 
     @cached_property
     def variance(self) -> VarianceFloor | None:
         try:
-            return VarianceFloor(self.problem) if self._affordable else None
+            return VarianceFloor(self.problem, self._until_broken) if self._affordable else None
         except ProblemError:  # too large for a dense matrix, or not covered
             return None
 

@@ -8,7 +8,7 @@ where Y is the H-infinity recursion. With per-node gains a small weight often su
 into a dead end, so several are tried.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -21,7 +21,7 @@ from ..hinf.level import best_scaled
 from ..hinf.loop import ErrorLoop
 from ..hinf.recursion import Energy
 from ..methods.base import Move
-from ..methods.recursion import Trajectory, closed_form, march, with_clipping
+from ..methods.recursion import Trajectory, closed_form, follow, march, with_clipping
 from ..model.requirements import HINF_LABEL
 from ..numerics.linalg import Array
 from ..system.problem import Problem
@@ -51,6 +51,15 @@ class Greedy:
                 f'method="{self.method.name}" has no use for an SDP: the closed form is the best for every limit on '
                 'one node. Use solver="auto"'
             )
+        self._picks_gains = self.method.dense and not self.method.proposes
+        if self.method.has_own_inequalities and self.problem.hinf is not None:
+            self._picks_gains = False
+        if options.has_own_demands and not self._picks_gains:
+            raise ProblemError(
+                f'method="{self.method.name}" picks its gains by itself here, so it takes no constraints or penalty; '
+                'use method="tight"'
+            )
+        self._previous: Array | None = None
         self.loop = None if self.problem.hinf is None else ErrorLoop(self.problem)
         self.floors = Floors(self.method)
         self.attempts: list[Attempt] = []
@@ -65,10 +74,11 @@ class Greedy:
 
         def pick(k: int, move: Move) -> tuple[Array, Array]:
             choice = choose(k, move)
+            self._previous = choice.gain
             choices[k % self.problem.system.horizon + 1] = replace(choice, bounds=[])
             return choice.gain, choice.bounds[0]
 
-        start = None
+        start = self._previous = None
         if self.problem.system.clock.endless:
             if self._closed_form.stopped is not None:
                 return self.certified(self._closed_form)
@@ -85,8 +95,11 @@ class Greedy:
     def _variance_goal(self, k: int, move: Move) -> Goal:
         return Goal(move.step, self.method.constraints(k + 1))
 
+    def _pick(self, k: int, goals: Sequence[Goal]) -> Choice:
+        return self.picker.pick(goals, self.options.demands(self.problem, k, self._previous))
+
     def _limits_only(self) -> Attempt:
-        return self._march(lambda k, move: self.picker.pick([self._variance_goal(k, move)]))
+        return self._march(lambda k, move: self._pick(k, [self._variance_goal(k, move)]))
 
     def _weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
         energy = Energy(loop, gamma)
@@ -97,11 +110,11 @@ class Greedy:
             if unchecked and not energy.holds():
                 raise NoGain(energy.constraint(k), energy.Y[loop.errors, loop.errors])
             energy_goal = Goal(energy.step(), [energy.constraint(k + 1)], weight)
-            choice = self.picker.pick([self._variance_goal(k, move), energy_goal])
+            choice = self._pick(k, [self._variance_goal(k, move), energy_goal])
             energy.accept(choice.gain, choice.bounds[1])
             return choice
 
-        return self._march(choose, weight)
+        return replace(self._march(choose, weight), guide=(gamma, loop.multiplier))
 
     def _by_own_inequalities(self, gamma: float) -> Attempt:
         attempt = self._march(self.method.own_picker(self.picker.backend))
@@ -119,7 +132,7 @@ class Greedy:
             return [(loop.scaled(multiplier), gamma) for multiplier in multipliers]
         if loop.white:
             return [(loop, factor * gamma) for factor in LEVELS_WHEN_WHITE]
-        if loop.with_state or loop.lossy:
+        if loop.with_state or loop.lossy or loop.system.gain_noise:
             return [(loop, factor * gamma) for factor in LEVELS_WITH_STATE]
         return [(loop, gamma)]
 
@@ -132,19 +145,32 @@ class Greedy:
             if count == 0 and self._hopeless():
                 return
         # A recursion that is only a guide can fail where the certificate would not.
-        if len(guides) > 1 and (self.options.forces_sdp or self.problem.constraints):
+        if len(guides) > 1 and self._has_stepwise_work:
             yield self._limits_only()
+
+    @property
+    def _has_stepwise_work(self) -> bool:
+        options, problem = self.options, self.problem
+        return options.forces_sdp or options.has_own_demands or bool(problem.constraints or problem.gain_limit)
 
     def _passes(self) -> Iterator[Attempt]:
         hinf, options = self.problem.hinf, self.options
         if hinf is not None and self.method.has_own_inequalities:
             yield self._by_own_inequalities(hinf.gamma)
             return
-        if not options.forces_sdp:
+        if self.method.proposes:
+            yield self.certified(follow(self.method, self.method.proposal[0]))
+            return
+        # Only the picker can judge the user's own demands.
+        if not (options.forces_sdp or options.has_own_demands):
             yield self.certified(self._closed_form)
         if hinf is not None and self.loop is not None:
             yield from self._hinf_passes(self.loop, hinf.gamma)
-        elif options.forces_sdp or (self.problem.constraints and options.solver == "auto" and self.method.dense):
+        elif (
+            self._has_stepwise_work
+            and self._picks_gains
+            and (options.solver != "closed-form" or options.has_own_demands)
+        ):
             yield self._limits_only()
 
     def _hopeless(self) -> bool:
@@ -162,5 +188,6 @@ class Greedy:
                 if attempt.met or attempt.crashed:
                     return attempt
         # The opening closed-form pass heeds no requirement, so it says the least.
-        telling = self.attempts if self.options.forces_sdp else self.attempts[1:] or self.attempts
+        opened = not (self.options.forces_sdp or self.options.has_own_demands)
+        telling = self.attempts[1:] if opened and len(self.attempts) > 1 else self.attempts
         return max(telling, key=lambda each: (each.step or np.inf, isinstance(each.path.stopped, SolverFailure)))

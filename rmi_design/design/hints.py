@@ -3,7 +3,7 @@
 from ..effects.link.fading import Fading
 from ..errors import ProblemError
 from ..gains.constraint import first_broken
-from ..methods.base import Method
+from ..methods.base import QuadraticMethod
 from ..methods.choose import method_for
 from ..methods.recursion import Trajectory, closed_form
 from ..numerics.linalg import Array
@@ -21,7 +21,7 @@ def unnoticed_losses(problem: Problem) -> Array:
     return problem.system.links.per_output(lambda chain: any(gain.erases for gain in chain.gains), bool)
 
 
-def _loss_decides(method: Method) -> bool:
+def _loss_decides(method: QuadraticMethod) -> bool:
     """Whether the closed form meets the limits once the unnoticed losses are taken away."""
     problem, certifier = method.problem, method.certifier()
     if certifier is None or not unnoticed_losses(problem).any():

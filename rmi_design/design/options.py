@@ -1,34 +1,74 @@
 """The options of a design, which travel as one object."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from ..errors import ProblemError
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
-from ..methods.base import Method
-from ..methods.choose import MethodName, method_for
+from ..gains.demands import Demands
+from ..methods.base import QuadraticMethod
+from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress
+from ..numerics.linalg import Array
+from ..system.constraints import GainBounds
 from ..system.problem import Problem
+
+# From a CVXPY expression for gains[k], and k, to constraints or a penalty.
+GainFunction = Callable[[Any, int], Any]
 
 
 @dataclass(frozen=True)
 class DesignOptions:
     """The arguments of `synthesize` but the problem. `scalars` are its `options`."""
 
-    method: MethodName = "tight"
+    method: MethodChoice = "tight"
     solver: SolverName | str = "auto"
     refine: bool = False
     scalars: Mapping[str, Any] | None = None
     settings: SolverSettings | None = None
     progress: Progress | None = None
+    constraints: GainFunction | None = None
+    penalty: GainFunction | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("constraints", "penalty"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise ProblemError(f"{name}: expected a function of (K, k), found {getattr(self, name)!r}")
+        if self.penalty is not None and self.solver == "closed-form":
+            raise ProblemError('a penalty has no closed form; use solver="auto"')
+
+    @property
+    def has_own_demands(self) -> bool:
+        return self.constraints is not None or self.penalty is not None
+
+    def demands(self, problem: Problem, k: int, previous: Array | None) -> Demands | None:
+        """What is asked of gains[k] itself, given the gain before it."""
+        limit, k = problem.gain_bounds, k % problem.system.horizon
+        if limit is None and not self.has_own_demands:
+            return None
+        box = None
+        if limit is not None:
+            high = np.asarray(np.inf if limit.entries is None else limit.entries)
+            box = (-high, high)
+            if limit.change is not None and previous is not None and problem.system.horizon > 1:
+                box = (np.maximum(-high, previous - limit.change), np.minimum(high, previous + limit.change))
+
+        def at_step(function: GainFunction | None) -> Callable[[Any], Any] | None:
+            return None if function is None else lambda K: function(K, k)
+
+        norm = None if limit is None else limit.norm
+        return Demands(at_step(self.constraints), at_step(self.penalty), box, norm, GainBounds.LABEL, f" at k = {k}")
 
     @property
     def forces_sdp(self) -> bool:
         """Whether every step is an SDP, even where the closed form would serve."""
         return self.solver not in ("auto", "closed-form")
 
-    def method_for(self, problem: Problem) -> Method:
+    def method_for(self, problem: Problem) -> QuadraticMethod:
         return method_for(problem, self.method, options=self.scalars)
 
     def quiet(self) -> "DesignOptions":

@@ -62,7 +62,9 @@ def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
     if not analysis.met:
         note += " They do not meet the requirements."
     warnings.warn(note, DesignWarning, stacklevel=3)
-    kept = {name: getattr(design, name) for name in ("solver", "sdp_steps", "active_steps", "weight", "refined")}
+    kept = {
+        name: getattr(design, name) for name in ("method", "solver", "sdp_steps", "active_steps", "weight", "refined")
+    }
     return Design._certified(analysis, status="feasible" if analysis.met else NOT_MET, notes=[note], **kept)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..errors import DesignError, ProblemError, warn_of
@@ -9,14 +10,15 @@ from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
 from ..gains.picker import SolverFailure
 from ..methods.base import Unsettled
-from ..methods.choose import MethodName
+from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..system.problem import Problem
 from .attempt import Attempt
 from .design import Design, structure_notes
 from .greedy import Greedy
 from .hints import failure_notes
-from .options import DesignOptions
+from .inequality.statement import Origin, inequality_at
+from .options import DesignOptions, GainFunction
 from .refinement.sweeps import refined
 from .verdict import Verdict
 
@@ -27,7 +29,7 @@ def solve(search: Greedy, improve: bool = True) -> Attempt:
     options = search.options
     # A steady design has few gains, so a search on all of them is cheap enough to try unasked.
     may_refine = options.refine or (search.problem.system.clock.endless and options.solver != "closed-form")
-    if not (may_refine and search.method.refinable) or attempt.crashed:
+    if not (may_refine and search.method.refinable) or attempt.crashed or options.has_own_demands:
         return attempt
     improve = improve and (options.refine or not attempt.met)
     worth_refining = improve if attempt.met else search.floors.proof(attempt.step) is None
@@ -64,7 +66,11 @@ def _error(search: Greedy, attempt: Attempt) -> DesignError:
     if verdict.notes:
         message += ". " + " ".join(verdict.notes)
     solved = path.steps if attempt.step is None else min(path.steps, attempt.step - 1)
-    return DesignError(message, verdict, path.gains[:solved], path.bounds[: solved + 1])
+    error = DesignError(message, verdict, path.gains[:solved], path.bounds[: solved + 1])
+    if solved < len(path.own_gains) and path.method.dense and not isinstance(path.stopped, Unsettled):
+        origin = Origin(path.method, search.options, attempt.weight, attempt.guide, start=path.first_state)
+        error._state_step = partial(inequality_at, origin, path.own_gains[:solved])
+    return error
 
 
 def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str]]:
@@ -77,19 +83,21 @@ def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)
     if not attempt.met or (doubtful and search.floors.proof(attempt.step)):
         raise _error(search, attempt)
-    design = attempt.design(options.solver)
+    design = attempt.design(options)
     shortfall = [] if design.status == "feasible" else design.notes[:1]
     return design, shortfall + attempt.path.method.cautions()
 
 
 def synthesize(
     problem: Problem,
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Design:
     """Design gains that meet a problem's requirements, with the least bound on the error.
@@ -104,9 +112,9 @@ def synthesize(
     Parameters
     ----------
     problem : Problem
-    method : {"tight", "local", "published"}, default "tight"
-        One bound on the whole network; a bound per node, at a cost linear in the edges; or the recursion of the
-        paper that covers the problem.
+    method : {"tight", "local", "published"} or Method, default "tight"
+        One bound on the whole network; a bound per node, at a cost linear in the edges; the recursion of the paper
+        that covers the problem; or a subclass of `Method` of your own.
     solver : {"auto", "closed-form", "clarabel", "scs"} or "cvxpy:NAME", default "auto"
         "auto" takes the closed form, and the SDP where that breaks a constraint. A named solver solves an SDP at
         every step.
@@ -116,6 +124,11 @@ def synthesize(
         The scalars of ``method="published"``.
     settings : SolverSettings, optional
         Limits on each SDP solve.
+    constraints : callable, optional
+        ``constraints(K, k)`` returns a list of convex CVXPY constraints on the expression K for ``gains[k]``.
+        They are checked again in NumPy, to a relative 1e-7.
+    penalty : callable, optional
+        ``penalty(K, k)`` returns a convex CVXPY expression, which is added to the bound's trace.
     progress : callable, optional
         Called with (task, done, total).
 
@@ -141,6 +154,9 @@ def synthesize(
     >>> design.status, design.gains.shape
     ('feasible', (60, 2, 1))
     """
-    design, cautions = designed(problem, DesignOptions(method, solver, refine, options, settings, progress))
+    design, cautions = designed(
+        problem,
+        DesignOptions(method, solver, refine, options, settings, progress, constraints=constraints, penalty=penalty),
+    )
     warn_of(cautions)
     return design

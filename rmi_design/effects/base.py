@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -10,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
 from ..numerics.linalg import Array
-from .terms import BoundedError, ErrorTerm, Span, Term, WhiteError
+from .terms import BoundedError, ErrorTerm, NetworkError, Span, Term, WhiteError
 
 # The built-in effects and protocols by their `kind`. Defining one enters it.
 KINDS: dict[str, type] = {}
 LOSS_RATES = tuple(j / 50 for j in range(49, -1, -1))
 
 
-def _register(cls: type) -> None:
+def register(cls: type) -> None:
     if "kind" in vars(cls) and cls.__module__.startswith(f"{__package__}."):
         KINDS[vars(cls)["kind"]] = cls
 
@@ -42,6 +43,8 @@ class Link:
         The sampler adds the number of samples that it clipped.
     sent : bool or ndarray of shape (runs, links), default True
         The sampler clears the entries at which it kept a sample off the link.
+    nodes : ndarray of int, optional
+        The node of each link that the sampler is given.
 
     Examples
     --------
@@ -56,6 +59,7 @@ class Link:
     memory: dict[str, Any] = field(default_factory=dict)
     saturated: int = 0
     sent: Array | bool = True
+    nodes: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class ChannelEffect(ABC):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        _register(cls)
+        register(cls)
 
     @abstractmethod
     def sample(self, signal: Array, link: Link) -> Array:
@@ -100,7 +104,15 @@ class ChannelEffect(ABC):
 
     def _tabulated(self, count: int, where: str) -> Self:
         """The effect with whatever depends on k checked and stored for `count` steps."""
-        return self
+        if not (tables := self._tables(count, f"{where}: {type(self).__name__}")):
+            return self
+        effect = copy(self)
+        vars(effect).update(tables)
+        return effect
+
+    def _tables(self, count: int, where: str) -> dict[str, Any]:
+        """Private attributes that hold the parameters which may depend on k, as checked stacks."""
+        return {}
 
     @abstractmethod
     def _term(self, outputs: int) -> Term | None:
@@ -112,6 +124,9 @@ class Effect(ChannelEffect):
 
     Give `sample`, the effect itself, and `error`, a bound on what it adds. The methods "tight" and "local"
     then cover it in every combination. The toolbox trusts the bound, so test it against the sampler.
+
+    An effect acts on each link by itself. Its sampler is handed together only those links whose channels are equal,
+    so a rule that compares links belongs in a `Protocol`.
 
     Attributes
     ----------
@@ -201,7 +216,7 @@ class Effect(ChannelEffect):
 
     def _tabulated(self, count: int, where: str) -> Self:
         self.check(count, where)
-        return self
+        return super()._tabulated(count, where)
 
     def _term(self, outputs: int) -> Term | None:
         probe = self.error(np.eye(outputs)[None], 0)
@@ -223,16 +238,32 @@ class Effect(ChannelEffect):
         return WhiteError(**shared, exact=probe.least is probe.moment) if probe.white else BoundedError(**shared)
 
 
-class Protocol(ABC):
-    """A rule for which links send at each step."""
+class Protocol:
+    """A rule for the whole network's links. Subclass it to add your own.
+
+    For a schedule that is fixed in advance, give `sends` and `period`. The estimator then uses only the fresh
+    samples, and nothing is lost in the bound. For a rule that reads the signals, give `sample` and `error`: they
+    see every link at once, after each link's own effects.
+
+    Examples
+    --------
+    >>> class Alternating(rmi.Protocol):
+    ...     def sends(self, k, links):
+    ...         return np.arange(links) % 2 == k % 2
+    ...
+    ...     def period(self, links):
+    ...         return 2
+    >>> network = rmi.Network([rmi.Node(A=0.9, C=1, Q=0.1, R=0.1)] * 4, protocol=Alternating())
+    >>> rmi.synthesize(rmi.Problem(network, "infinite")).period
+    2
+    """
 
     kind: ClassVar[str] = "custom protocol"
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        _register(cls)
+        register(cls)
 
-    @abstractmethod
     def sends(self, k: int, links: int) -> ArrayLike:
         """Which links carry a fresh sample.
 
@@ -246,7 +277,9 @@ class Protocol(ABC):
         Returns
         -------
         array_like of bool, shape (links,)
+            By default all do.
         """
+        return np.ones(links, dtype=bool)
 
     def period(self, links: int) -> int:
         """After how many steps the schedule repeats.
@@ -261,3 +294,41 @@ class Protocol(ABC):
         int
         """
         return 1
+
+    def sample(self, signal: Array, link: Link) -> Array:
+        """What the receiver gets, as the simulator applies the rule.
+
+        Parameters
+        ----------
+        signal : ndarray, shape (runs, links, outputs)
+            Every link's signal. One with fewer outputs than the widest is padded with zeros.
+        link : Link
+            The step, the random numbers and the protocol's memory.
+
+        Returns
+        -------
+        ndarray, shape (runs, links, outputs)
+            By default the signal itself.
+        """
+        return signal
+
+    def error(self, power: Array, k: int) -> ErrorTerm:
+        """A bound on what `sample` adds to each link's signal. The errors may be correlated with anything.
+
+        Parameters
+        ----------
+        power : ndarray, shape (..., links, outputs, outputs)
+            A bound on each link's ``E[signal signal']``.
+        k : int
+            The time of the sample.
+
+        Returns
+        -------
+        ErrorTerm
+            Its moment broadcasts against `power`.
+        """
+        raise ProblemError(f"{type(self).__name__}: a protocol that changes the signals needs an `error` too")
+
+    def _term(self) -> NetworkError | None:
+        changes_signals = type(self).sample is not Protocol.sample
+        return NetworkError(self.kind, self.error) if changes_signals else None

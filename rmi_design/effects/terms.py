@@ -6,7 +6,9 @@
     BoundedError   d, of any correlation             the noisy signal
     Arrival        a factor of 1 or 0, which is seen  the innovation
     StateGain      sum_r xi_r M_r x                  the next state
-    UncertainGain  G Delta E x, norm(Delta) <= 1     the next state
+    UncertainGain  G Delta E x, norm(Delta) <= 1     the next state, and perhaps the output
+    NetworkError   d, of any correlation             all the links together
+    GainNoise      size xi K_ij                      each entry of the gain
     Remainder      what a slope leaves of f          the next state
 
 The xi are white with variance 1. Plant terms take and give one zero-padded block per node.
@@ -155,8 +157,23 @@ class StateGain(Term, ABC):
 class UncertainGain(Term, ABC):
     """Delta is unknown, does not depend on the noises, and may be zero."""
 
-    # Whether each Delta is a multiple of the identity.
-    scalar: ClassVar[bool] = False
+    @property
+    @abstractmethod
+    def scalar(self) -> bool:
+        """Whether each Delta is a multiple of the identity."""
+
+    @property
+    def reaches_outputs(self) -> bool:
+        """Whether the same Delta E x also enters the sensors' signals."""
+        return False
+
+    def output_moment(self, k: int | Array, X: Array) -> Array:
+        """A bound on each node's second moment of what enters its signals."""
+        raise NotImplementedError
+
+    def output_factor(self, k: int) -> Array | None:
+        """How the Delta E x of all the `factors`, under one another, enter the network's outputs."""
+        return None
 
     @abstractmethod
     def moment(self, k: int, X: Array) -> Array:
@@ -165,6 +182,20 @@ class UncertainGain(Term, ABC):
     @abstractmethod
     def factors(self, k: int) -> list[tuple[Array, Array]]:
         """(G, E) on the whole network's states, such that the term is the sum of the G Delta E x."""
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkError(Term):
+    """`error(power, k)` bounds each link's error, from every link's power [..., link, output, output]."""
+
+    error: Callable[[Array, int], ErrorTerm]
+
+
+@dataclass(frozen=True, eq=False)
+class GainNoise(Term):
+    """Each entry of the gain is applied times 1 + size xi."""
+
+    size: float
 
 
 def require_known(terms: Iterable[Term], known: tuple[type[Term], ...], reader: str) -> None:

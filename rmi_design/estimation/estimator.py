@@ -12,8 +12,8 @@ from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
-from ..methods.base import Method
-from ..methods.choose import MethodName, method_for
+from ..methods.base import QuadraticMethod
+from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import HUGE, Array
@@ -37,8 +37,8 @@ class Estimator:
     ----------
     problem : Design or Problem
         A design gives fixed gains, and a problem online ones.
-    method : {"tight", "local", "published"}, default "tight"
-        For a problem, which bound the gains minimise.
+    method : {"tight", "local", "published"} or Method, default "tight"
+        For a problem, which bound the gains minimise. A method of your own gives fixed gains.
     options : dict, optional
         For a problem, the scalars of ``method="published"``.
 
@@ -57,7 +57,7 @@ class Estimator:
     """
 
     def __init__(
-        self, problem: Problem | Design, method: MethodName = "tight", *, options: Mapping[str, Any] | None = None
+        self, problem: Problem | Design, method: MethodChoice = "tight", *, options: Mapping[str, Any] | None = None
     ) -> None:
         self.design: Design | None = None
         if isinstance(problem, Design):
@@ -69,9 +69,10 @@ class Estimator:
             self.problem, self.method = online.problem, online.name
             # Online gains beat any fixed ones on average, so with losses a limit needs no design.
             offline = not (online.reads_data or problem.system.links.loses)
-            if problem.hinf is not None or (problem.constraints and offline):
+            fixed = problem.hinf is not None or problem.gain_limit is not None or online.proposes
+            if fixed or (problem.constraints and offline):
                 design, _ = designed(self.problem, DesignOptions(method))
-                if design.active_steps or design.refined or problem.hinf is not None:
+                if fixed or design.active_steps or design.refined:
                     self.design = design
             warn_of(online.cautions())
         links = self.problem.system.links
@@ -83,7 +84,7 @@ class Estimator:
         else:
             self.guarantee, self.assumptions = self.design.guarantee, self.design.assumptions
 
-    def _method(self) -> Method:
+    def _method(self) -> QuadraticMethod:
         return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
 
     def reset(self, *, k: int = 0, state: ArrayLike | None = None, bound: ArrayLike | None = None) -> None:

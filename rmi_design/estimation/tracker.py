@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..methods.base import Method, Move, Sample
+from ..methods.base import Move, QuadraticMethod, Sample
 from ..methods.recursion import Recursion
 from ..numerics.linalg import EPSILON, Array, outer
 from ..numerics.rounding import rms
@@ -21,7 +21,9 @@ class Taken(NamedTuple):
 class Tracker:
     """`gains` are in the method's own layout; None computes them. Without `bounded`, fixed gains skip the bound."""
 
-    def __init__(self, method: Method, gains: Array | None, runs: int | None = None, bounded: bool = True) -> None:
+    def __init__(
+        self, method: QuadraticMethod, gains: Array | None, runs: int | None = None, bounded: bool = True
+    ) -> None:
         self.method = method = method.given_arrivals()
         self._gains, self.bounded = gains, bounded
         start = method.system.xhat0

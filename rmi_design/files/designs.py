@@ -33,6 +33,7 @@ class DesignData:
     facts: dict[str, Any]
     problem: Problem | None
     version: str = __version__
+    claimed: Array | None = None  # the bounds that a user's method claims
 
 
 def write_design(design: DesignData, path: FilePath) -> None:
@@ -51,6 +52,8 @@ def write_design(design: DesignData, path: FilePath) -> None:
     arrays |= {"gains": stored(design.gains), "bounds": stored(design.bounds)}
     if isinstance(design.gains, BlockDiagonal) and isinstance(design.bounds, BlockDiagonal):
         arrays |= {"state_sizes": design.bounds.sizes()[0], "output_sizes": design.gains.sizes()[1]}
+    if design.claimed is not None:
+        arrays["claimed"] = design.claimed
     text = json.dumps(header | design.facts)
     with replacing(path) as stream:
         np.savez(stream, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
@@ -99,4 +102,4 @@ def read_design(path: FilePath, problem: Problem | None) -> DesignData:
         if problem is None and header["problem"] is not None:
             problem = unpack_problem(header["problem"], arrays)
         gains, bounds = _matrices(arrays)
-        return DesignData(gains, bounds, header, problem, header["version"])
+        return DesignData(gains, bounds, header, problem, header["version"], arrays.get("claimed"))

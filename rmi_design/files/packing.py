@@ -12,7 +12,7 @@ from ..effects.base import KINDS, Protocol
 from ..effects.plant.interval import Interval
 from ..errors import ProblemError
 from ..model.node import Bias, Node, Sensor
-from ..model.requirements import HInfinity, VarianceLimit
+from ..model.requirements import GainLimit, HInfinity, VarianceLimit
 from ..numerics.clock import Period
 from ..numerics.linalg import Array
 from ..system.problem import Problem
@@ -71,6 +71,7 @@ class Packer:
             if (
                 field.name not in skip
                 and value is not None
+                and not (isinstance(value, Mapping) and not value)
                 and (field.default is MISSING or value is not field.default)
             ):
                 out[field.name] = self.pack(value)
@@ -92,8 +93,10 @@ class Packer:
             return [self.pack(entry) for entry in value]
         if type(value) in KINDS.values():
             return value.kind if isinstance(value, Protocol) else {"kind": value.kind} | self.table(value)
-        if isinstance(value, Node | Sensor | Bias | Interval | VarianceLimit | HInfinity):
+        if isinstance(value, Node | Sensor | Bias | Interval | VarianceLimit | HInfinity | GainLimit):
             return self.table(value)
+        if isinstance(value, Mapping) and value and not isinstance(next(iter(value)), tuple):  # the delays
+            return {str(lag): self.pack(matrix) for lag, matrix in value.items()}
         if isinstance(value, Mapping):  # the coupling blocks
             return [{"to": self.pack(i), "from": self.pack(j), "A": self.pack(A)} for (i, j), A in value.items()]
         if sparse.issparse(value):

@@ -23,6 +23,7 @@ EXAMPLES = (
     "round-robin",
     "target",
     "grid",
+    "formation",
 )
 PREFIX = "example:"
 
@@ -128,7 +129,7 @@ class ProblemFile:
         document = deepcopy(self.document) if changes else self.document
         for name, value in changes.items():
             path = str(name).split(".")
-            bare = len(path) == 1 and spelling(name) not in TOP_KEYS
+            bare = len(path) == 1 and spelling(name) not in map(spelling, TOP_KEYS)
             if not (_assign_everywhere(document, name, value) if bare else _assign(document, path, value, True)):
                 raise ProblemError(
                     f"{self.name}: there is no {name!r} in it to change; give a path such as hinf.gamma or node.0.R"

@@ -8,11 +8,12 @@ from typing import Any
 
 from .. import ceilings
 from ..effects.base import ChannelEffect, Protocol, kinds_of
+from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
 from ..errors import ProblemError, unknown
 from ..model.network import Network
 from ..model.node import Bias, Node, Sensor
-from ..model.requirements import HInfinity, VarianceLimit
+from ..model.requirements import GainLimit, HInfinity, VarianceLimit
 from ..system.problem import Problem
 from ..values import adapters, series
 from .matrices import SUFFIXES, read_matrix
@@ -32,6 +33,8 @@ TOP_KEYS = (
     "hinf",
     "published",
     "period",
+    "gain_limit",
+    "gain_noise",
 )
 _TEXT = {"name", "output_names", "state_names", "input_names"}
 _WORDS = {"form", "disturbance", "paper", "shared"}
@@ -136,24 +139,35 @@ class Builder:
         except ProblemError as error:
             raise ProblemError(f"{where}: {error}" if issubclass(kind, ChannelEffect) else str(error)) from None
 
-    def _effect(self, table: Any, where: str) -> Any:
+    def _effect(self, table: Any, where: str, base: type = ChannelEffect) -> Any:
+        if isinstance(table, Mapping) and len(kinds_of(base)) == 1 and "kind" not in map(spelling, table):
+            table = {"kind": next(iter(kinds_of(base))), **table}
         if not isinstance(table, Mapping) or "kind" not in map(spelling, table):
             raise ProblemError(f'{where}: expected tables such as {{ kind = "fading", ... }}, found {table!r}')
         kind = next(value for key, value in table.items() if spelling(key) == "kind")
-        effect = _class_of(kind, ChannelEffect, "kind", where)
+        effect = _class_of(kind, base, "kind", where)
         return self._object(effect, {key: value for key, value in table.items() if spelling(key) != "kind"}, where)
 
     def _node_fields(self, given: dict[str, Any], where: str) -> dict[str, Any]:
         out = {
             name: self._value(name, value, where)
             for name, value in given.items()
-            if name not in ("channel", "bias", "sensors")
+            if name not in ("channel", "bias", "sensors", "uncertainty", "delayed")
         }
         if "channel" in given:
             out["channel"] = [self._effect(table, f"{where}, channel") for table in _listed(given["channel"])]
+        if "uncertainty" in given:
+            tables = _listed(given["uncertainty"])
+            out["uncertainty"] = [self._effect(table, f"{where}, uncertainty", NodeEffect) for table in tables]
+        if "delayed" in given:
+            if not isinstance(given["delayed"], Mapping):
+                raise ProblemError(
+                    f"{where}, delayed: expected a table such as {{ 3 = 0.2 }}, found {given['delayed']!r}"
+                )
+            out["delayed"] = {lag: self._value("A", matrix, where) for lag, matrix in given["delayed"].items()}
         if "sensors" in given:
-            tables = enumerate(_listed(given["sensors"]))
-            out["sensors"] = [self._sensor(table, f"{where}, sensor {index}") for index, table in tables]
+            listed = enumerate(_listed(given["sensors"]))
+            out["sensors"] = [self._sensor(table, f"{where}, sensor {index}") for index, table in listed]
         if "bias" in given:
             out["bias"] = keyed(given["bias"], names_of(Bias), f"{where}, bias")
         return out
@@ -246,13 +260,15 @@ class Builder:
         if isinstance(top.get("structure"), Mapping) and "edges" in map(spelling, top["structure"]):
             reads, _ = self._edges(top["structure"], nodes, "structure")
             top["structure"] = adapters.Edges(reads)
-        plain = ("form", "structure", "name", "period")
+        plain = ("form", "structure", "name", "period", "gain_noise")
         out: dict[str, Any] = {name: self._value(name, top[name], "the top level") for name in plain if name in top}
         if isinstance(out.get("structure"), str) and "[" not in out["structure"]:
             out["structure"] = _word(out["structure"])
         if "limit" in top:
             limits = [self._object(VarianceLimit, table, "limit") for table in _listed(top["limit"])]
             out["limit"] = limits if isinstance(top["limit"], list) else limits[0]
+        if "gain_limit" in top:
+            out["gain_limit"] = self._object(GainLimit, top["gain_limit"], "gain_limit")
         if "hinf" in top:
             out["hinf"] = self._object(HInfinity, top["hinf"], "hinf")
         if isinstance(published := top.get("published", {}), Mapping):

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 from .. import ceilings
 from ..errors import ProblemError, unknown
-from .conic import Program, Solution, SolverSettings
+from .conic import Addition, Program, Solution, SolverSettings
 
 SolverName = Literal["auto", "closed-form", "clarabel", "scs"]
 SOLVERS = get_args(SolverName)
@@ -29,7 +29,7 @@ class Backend:
             raise ProblemError(f"settings: expected SolverSettings, found {settings!r}")
         self.solver = self.last_used = solver
         self.settings = settings or SolverSettings()
-        self._runners: dict[str, Callable[[Program], Solution]] = {}
+        self._runners: dict[str, Callable[..., Solution]] = {}
 
     def resolve(self, sides: list[int], entries: int) -> str:
         """The solver for PSD cones of these sides with this many coefficients, if they fit in memory."""
@@ -43,23 +43,27 @@ class Backend:
             ceilings.require_memory("the SDP of one step on Clarabel", dense, advice, ceilings.SDP_BYTES)
         return name
 
-    def solve(self, program: Program) -> Solution:
+    def solve(self, program: Program, more: Addition | None = None) -> Solution:
+        """`more` adds CVXPY constraints and a cost to the program."""
         sides = [cone.side for cone in program.cones if cone.kind == "psd"]
         name = self.last_used = self.resolve(sides, sum(len(cone.values) for cone in program.cones))
-        if name not in self._runners:
-            self._runners[name] = self._runner(name)
+        runner = self._runner(name, through_cvxpy=more is not None)
+        if more is not None:
+            runner = partial(runner, more=more)
         try:
-            return self._runners[name](program)
-        except (KeyboardInterrupt, SystemExit):
+            return runner(program)
+        except (KeyboardInterrupt, SystemExit, ProblemError):
             raise
         except BaseException as error:  # a Rust panic is not an Exception
             return Solution("crashed", f"{type(error).__name__}: {error}")
 
-    def _runner(self, name: str) -> Callable[[Program], Solution]:
-        if name == "clarabel":
+    def _runner(self, name: str, through_cvxpy: bool) -> Callable[..., Solution]:
+        if name == "clarabel" and not through_cvxpy:
             from . import clarabel_backend
 
             return partial(clarabel_backend.run_clarabel, settings=self.settings)
         from .cvxpy_backend import CvxpyBackend
 
-        return CvxpyBackend(name.removeprefix(CVXPY_PREFIX).upper(), self.settings).solve
+        if name not in self._runners:
+            self._runners[name] = CvxpyBackend(name.removeprefix(CVXPY_PREFIX).upper(), self.settings).solve
+        return self._runners[name]

@@ -1,9 +1,10 @@
 """A conic program as plain data, which every back end reads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral, Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -73,6 +74,10 @@ class Solution:
     outcome: Literal["solved", "infeasible", "stopped", "crashed"]
     status: str
     x: Array | None = None
+
+
+# From a CVXPY variable for x to more constraints, and an addition to the cost.
+Addition = Callable[[Any], tuple[list[Any], Any]]
 
 
 @cache

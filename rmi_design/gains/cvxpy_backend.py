@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import unknown
-from .conic import Cone, Program, Solution, SolverSettings, position
+from .conic import Addition, Cone, Program, Solution, SolverSettings, position
 
 # Past this many coefficients, CVXPY's parameter tensor costs more than compiling each step afresh.
 MOST_PARAMETERS = 20_000
@@ -44,7 +44,7 @@ class _Interruptible(cp.Problem):
 class _Compiled:
     """A CVXPY problem whose numbers are parameters, unless there are too many of them."""
 
-    def __init__(self, program: Program, reusable: bool) -> None:
+    def __init__(self, program: Program, reusable: bool, more: Addition | None = None) -> None:
         self.x = cp.Variable(len(program.linear))
         self.parameters = []
         constraints = []
@@ -61,6 +61,10 @@ class _Compiled:
             constraints.append(_membership(cone, vector))
         self.linear, self.curvature = cp.Parameter(self.x.size), cp.Parameter(self.x.size, nonneg=True)
         cost = self.linear @ self.x + 0.5 * (self.curvature @ cp.square(self.x))
+        if more is not None:
+            own, penalty = more(self.x)
+            constraints += own
+            cost = program.linear @ self.x + 0.5 * (program.curvature @ cp.square(self.x)) + penalty
         self.problem = _Interruptible(cp.Minimize(cost), constraints)
 
     def load(self, program: Program) -> None:
@@ -95,8 +99,8 @@ class CvxpyBackend:
             return dict.fromkeys(names, tolerance) | {"max_iter": count or 200}
         return {}
 
-    def solve(self, program: Program) -> Solution:
-        compiled = self._compile(program)
+    def solve(self, program: Program, more: Addition | None = None) -> Solution:
+        compiled = self._compile(program) if more is None else _Compiled(program, reusable=False, more=more)
         compiled.load(program)
         try:
             with warnings.catch_warnings():
@@ -107,6 +111,7 @@ class CvxpyBackend:
             return Solution("stopped", f"SolverError: {error}")
         name = compiled.problem.status
         status = f"{name} after {compiled.problem.solver_stats.num_iters} iterations"
-        if name == cp.OPTIMAL:
+        # An answer is only a proposal, and the user's own constraints may not allow the last digits.
+        if name == cp.OPTIMAL or (more is not None and name == cp.OPTIMAL_INACCURATE):
             return Solution("solved", status, np.array(compiled.x.value))
         return Solution("infeasible" if name == cp.INFEASIBLE else "stopped", status)

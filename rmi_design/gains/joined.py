@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.joining import join_weights
-from ..numerics.linalg import TINY, Array, diagonal, divide_diagonal, times, trace
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, divide_diagonal, times, trace
 from .quadratic import Quadratic
 from .structure import Structure
 
@@ -27,6 +27,12 @@ class Joined:
     V: Array
     drift: Array | None = None
     Q: Array | None = None
+    jitter: Array | None = None
+
+    @cached_property
+    def _white(self) -> Array:
+        """V, as the trace sees it."""
+        return self.V if self.jitter is None else self.V + diagonal_matrix(self.jitter)
 
     @cached_property
     def _drift_trace(self) -> list[Array]:
@@ -51,14 +57,14 @@ class Joined:
         own = weights[..., 1 : 1 + self.owners.shape[1]]
         return own if self._one_each else own @ self.owners.T
 
-    def _apart(self, weights: Array) -> Array:
-        return self._per_output(weights)[..., None] * self.errors + self.V
+    def _weighted_errors(self, weights: Array) -> Array:
+        return self._per_output(weights)[..., None] * self.errors
 
     def _scalar_gain(self, structure: Structure) -> Array:
         """`best_gain` where each row of the gain has one free entry: then only diagonals take part."""
         cross, start = self.main.cross * structure.keep, self.main.open_trace
         reach = np.einsum("...ij,...ij->...j", cross, cross)
-        S, errors, V = (diagonal(part) for part in (self.main.S, self.errors, self.V))
+        S, errors, V = (diagonal(part) for part in (self.main.S, self.errors, self._white))
         size = S + errors + V
         for _ in range(ROUNDS):
             inverse = 1 / np.where(size > TINY, size, np.inf)
@@ -71,11 +77,13 @@ class Joined:
     def quadratic(self, gain: Array) -> Quadratic:
         weights, main = self.weights(gain), self.main
         lead = weights[..., 0, None, None]
-        V = self._apart(weights) if main.V is None else self._apart(weights) + lead * main.V
+        V = self._weighted_errors(weights) + self.V
+        if main.V is not None:
+            V = V + lead * main.V
         Q = self.Q
         if self.drift is not None:
             Q = weights[..., -1, None, None] * self.drift + (0.0 if Q is None else Q)
-        return Quadratic(lead * main.P, main.H, V, main.T, Q, main.rounding)
+        return Quadratic(lead * main.P, main.H, V, main.T, Q, main.rounding, self.jitter)
 
     def bound(self, gain: Array) -> Array:
         return self.quadratic(gain).bound(gain)
@@ -85,10 +93,12 @@ class Joined:
         if structure.scalar:
             return self._scalar_gain(structure)
         cross, S = self.main.cross, self.main.S
-        gain = structure.solve(cross, S + self.errors + self.V)
+        gain = structure.solve(cross, S + self.errors + self._white)
         for _ in range(ROUNDS):
             weights = self.weights(gain)
-            gain = structure.solve(cross, S + self._apart(weights) / weights[..., 0, None, None])
+            gain = structure.solve(
+                cross, S + (self._weighted_errors(weights) + self._white) / weights[..., 0, None, None]
+            )
         return gain
 
     def innovation(self) -> Array:

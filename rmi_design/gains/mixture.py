@@ -38,9 +38,11 @@ class Mixture:
         return np.tensordot(self.earlier, conditional, 1)
 
     def quadratic(self, gain: Array) -> Quadratic:
-        joint = np.tensordot(self.law, gram(self.modes.quadratic(gain)), 1)
+        modes = self.modes.quadratic(gain)
+        joint = np.tensordot(self.law, gram(modes), 1)
+        jitter = None if modes.jitter is None else self.law @ modes.jitter
         rows = np.eye(len(joint))
-        return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)])
+        return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)], jitter=jitter)
 
     def best_gain(self, structure: Structure) -> Array:
         gain = np.tensordot(self.law, self.modes.best_gain(structure), 1)

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..numerics.linalg import TINY, Array, trace
 from .backends import Backend, require_solver
-from .conic import Solution, SolverSettings
+from .conic import Program, Solution, SolverSettings
 from .constraint import MET, Constraint
+from .demands import Demands
 from .quadratic import Quadratic, Step
 from .schur import GainVariables, Square, Unreachable, nearest_program, program_size
 from .structure import Structure
@@ -61,7 +63,7 @@ def _broken(goals: Sequence[Goal], bounds: Sequence[Array]) -> NoGain | None:
 
 def _blend(quadratics: Sequence[Quadratic], weights: Sequence[float]) -> tuple[Array, Array]:
     pairs = list(zip(quadratics, weights, strict=True))
-    return np.sum([w * q.cross for q, w in pairs], axis=0), np.sum([w * q.S for q, w in pairs], axis=0)
+    return np.sum([w * q.cross for q, w in pairs], axis=0), np.sum([w * q.curvature for q, w in pairs], axis=0)
 
 
 class Picker:
@@ -70,7 +72,7 @@ class Picker:
         self.structure, self.solver = structure, solver
         self.backend = Backend(solver, settings)
 
-    def pick(self, goals: Sequence[Goal]) -> Choice:
+    def pick(self, goals: Sequence[Goal], demands: Demands | None = None) -> Choice:
         """The gain of least cost that meets every constraint. Raises NoGain or SolverFailure."""
         gain = goals[0].step.best_gain(self.structure)
         if any(goal.weight for goal in goals[1:]):
@@ -79,6 +81,8 @@ class Picker:
         if not all(np.isfinite(bound).all() for bound in bounds):
             raise OverflowError
         broken = _broken(goals, bounds)
+        if demands is not None:
+            return self._with_demands(goals, demands, Choice(gain, bounds), broken)
         no_solver = self.solver == "closed-form" or not self.structure.groups
         if broken is None and (no_solver or self.solver == "auto"):
             return Choice(gain, bounds)
@@ -116,6 +120,29 @@ class Picker:
                 return Choice(gain, checked, active=True)
         raise broken
 
+    def _with_demands(self, goals: Sequence[Goal], demands: Demands, closed: Choice, broken: NoGain | None) -> Choice:
+        """As `_by_sdp`, with the user's own constraints and penalty on the gain."""
+        if broken is None and (label := demands.broken(closed.gain)) is not None:
+            broken = NoGain(Constraint("trace", np.eye(len(closed.gain)), label), closed.bounds[0])
+        if broken is None and demands.penalty is None and self.solver in ("auto", "closed-form"):
+            return closed
+        if self.solver == "closed-form" or not self.structure.groups:
+            if broken is None:
+                return closed
+            raise broken
+        gain = closed.gain
+        for margin in MARGINS:
+            # The weights of joined terms move with the gain, so such a step is solved again until they rest.
+            for _ in range(1 if isinstance(goals[0].step, Quadratic) else 3):
+                proposal = self._propose(goals, gain, 1 - margin, demands)
+                if proposal is None:
+                    raise broken or NoGain(Constraint("trace", np.eye(len(gain)), demands.label), closed.bounds[0])
+                gain = demands.clipped(proposal)
+            checked = [goal.step.bound(gain) for goal in goals]
+            if _broken(goals, checked) is None and demands.broken(gain) is None:
+                return Choice(gain, checked, used_sdp=True, active=broken is not None)
+        raise broken or SolverFailure(self.backend.last_used, Solution("stopped", "its answer breaks a constraint"))
+
     def _search(self, goals: Sequence[Goal], start: Array) -> Array:
         """The SDP holds the weights of joined terms fixed. Where it finds nothing, this lets them move."""
         from scipy.optimize import minimize
@@ -136,7 +163,9 @@ class Picker:
         except np.linalg.LinAlgError:
             return start
 
-    def _propose(self, goals: Sequence[Goal], gain: Array, level: float) -> Array | None:
+    def _propose(
+        self, goals: Sequence[Goal], gain: Array, level: float, demands: Demands | None = None
+    ) -> Array | None:
         quadratics, weights = self._cost(goals, gain)
         cross, S = _blend(quadratics, weights)
         centre = self.structure.solve(cross, S) if level < 1 else gain
@@ -150,7 +179,12 @@ class Picker:
         except Unreachable:
             return None
         program, unit = nearest_program(len(variables.rows), cones)
-        solution = self.backend.solve(program)
+        if demands is None:
+            solution = self.backend.solve(program)
+        else:
+            # The cost is |x|^2, in which the first goal's trace counts with its weight.
+            stated = partial(demands.stated, variables=variables, weight=weights[0], level=level)
+            solution, unit = self.backend.solve(Program(2 * program.curvature, program.linear, cones), stated), 1.0
         if solution.outcome == "infeasible":
             return None
         if solution.x is None or not np.isfinite(solution.x).all():

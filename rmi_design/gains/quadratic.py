@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..numerics.linalg import Array, diagonal, inner, sandwich, symmetric, times, trace
+from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, inner, sandwich, symmetric, times, trace
 from ..numerics.rounding import LEAST_SHARE, Rounding, reach, rms, shift_diagonal, unit
 from .structure import Structure
 
@@ -29,7 +29,10 @@ class Step(Protocol):
 
 @dataclass(frozen=True)
 class Quadratic:
-    """bound(K) = (T - K H) P (T - K H)' + K V K' + Q. `T` None is I; `V` or `Q` None is 0."""
+    """bound(K) = (T - K H) P (T - K H)' + K V K' + Q. `T` None is I; `V` or `Q` None is 0.
+
+    Noise on each entry of the gain adds diag((K o K) jitter).
+    """
 
     P: Array
     H: Array
@@ -37,6 +40,7 @@ class Quadratic:
     T: Array | None = None
     Q: Array | None = None
     rounding: Rounding = Rounding.UP
+    jitter: Array | None = None
 
     @cached_property
     def _PHt(self) -> Array:
@@ -54,6 +58,11 @@ class Quadratic:
         return S if self.V is None else S + self.V
 
     @cached_property
+    def curvature(self) -> Array:
+        """The matrix C of tr(K C K') in the bound's trace."""
+        return self.S if self.jitter is None else self.S + diagonal_matrix(self.jitter)
+
+    @cached_property
     def open_trace(self) -> Array:
         """tr bound(0)."""
         total = trace(self.P) if self.T is None else inner(times(self.T, self.P), self.T)
@@ -61,7 +70,7 @@ class Quadratic:
 
     def trace(self, gain: Array) -> Array:
         """tr bound(K), cheaply. It cancels digits, so it only ever chooses weights."""
-        value = self.open_trace + inner(times(gain, self.S) - 2 * self.cross, gain)
+        value = self.open_trace + inner(times(gain, self.curvature) - 2 * self.cross, gain)
         return np.maximum(value, 1e-14 * self.open_trace)
 
     def loop(self, gain: Array) -> Array:
@@ -94,13 +103,15 @@ class Quadratic:
             total = total + sandwich(gain, self.V)
         if self.Q is not None:
             total = total + self.Q
+        if self.jitter is not None:
+            total = total + diagonal_matrix(apply(gain**2, self.jitter))
         return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)
 
     def quadratic(self, gain: Array) -> "Quadratic":
         return self
 
     def best_gain(self, structure: Structure) -> Array:
-        return structure.solve(self.cross, self.S)
+        return structure.solve(self.cross, self.curvature)
 
     def innovation(self) -> Array:
         return diagonal(self.S)

@@ -9,8 +9,12 @@ squared norm. Nothing in the program then has units.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
 
 from ..numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
 from .conic import Cone, Program, position, triangle
@@ -34,6 +38,14 @@ class GainVariables:
             slots = np.searchsorted(self.rows, rows)[:, None] + np.arange(len(columns))
             self.directions[slots[:, :, None], columns] = whitener(S[columns[:, None], columns])
 
+    def jacobian(self) -> Any:
+        """The sparse matrix that maps x to K - centre, row after row."""
+        variable, column = np.nonzero(self.directions)
+        places = self.rows[variable] * self.centre.shape[1] + column
+        return sparse.csr_array(
+            (self.directions[variable, column], (places, variable)), (self.centre.size, len(self.rows))
+        )
+
     def gain(self, x: Array) -> Array:
         gain = self.centre.copy()
         np.add.at(gain, self.rows, x[:, None] * self.directions)
@@ -45,19 +57,37 @@ class Square:
 
     def __init__(self, quadratic: Quadratic, variables: GainVariables) -> None:
         free, half = divide(quadratic.cross, quadratic.S), root(quadratic.S)
-        self.least = quadratic.bound(free)
+        self.least = replace(quadratic, jitter=None).bound(free)
         self.offset = (variables.centre - free) @ half
         self.slopes = variables.directions @ half
-        self.rows = variables.rows
+        self.rows, self.count = variables.rows, len(variables.rows)
+        # The first column of E that each variable moves.
+        self.columns = np.zeros(len(self.rows), dtype=int)
+        if quadratic.jitter is not None:
+            self._add_jitter(variables, np.sqrt(quadratic.jitter))
+
+    def _add_jitter(self, variables: GainVariables, sizes: Array) -> None:
+        """diag((K o K) jitter) is E E' for an E whose row i has K[i] o sqrt(jitter) in columns of its own."""
+        outputs = len(sizes)
+        self.offset = np.hstack([self.offset, block_diag(*(variables.centre * sizes)[:, None, :])])
+        self.slopes = np.vstack([self.slopes, variables.directions * sizes])
+        self.columns = np.concatenate([self.columns, outputs * (1 + self.rows)])
+        self.rows = np.tile(self.rows, 2)
 
     def coefficients(self, M: Array) -> tuple[Array, Array, Array, Array, Array]:
         """M E as a constant, and the row, column, variable and value of each coefficient."""
         picks = M[:, self.rows]
-        row, variable = np.nonzero(picks)
-        values = picks[row, variable, None] * self.slopes[variable]
+        row, term = np.nonzero(picks)
+        values = picks[row, term, None] * self.slopes[term]
         width = self.slopes.shape[1]
-        column = np.tile(np.arange(width), len(row))
-        return M @ self.offset, np.repeat(row, width), column, np.repeat(variable, width), values.ravel()
+        column = (self.columns[term, None] + np.arange(width)).ravel()
+        return (
+            M @ self.offset,
+            np.repeat(row, width),
+            column,
+            np.repeat(term % max(self.count, 1), width),
+            values.ravel(),
+        )
 
     def schur_block(self, M: Array, corner: Array) -> Cone:
         """The cone of corner >= M E E' M'."""

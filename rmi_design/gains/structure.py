@@ -1,10 +1,19 @@
 """Which entries of a gain are free, and the closed-form gain on them."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
-from ..numerics.linalg import Array, diagonal, divide, divide_diagonal
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, divide, divide_diagonal
+
+
+def _bordered(matrix: Array) -> Array:
+    """With a last row and column of zeros."""
+    larger = np.zeros((*matrix.shape[:-2], matrix.shape[-2] + 1, matrix.shape[-1] + 1))
+    larger[..., :-1, :-1] = matrix
+    return larger
 
 
 class Structure:
@@ -33,11 +42,24 @@ class Structure:
             return divide_diagonal(cross * self.keep, diagonal(S))
         if self.blocks is not None:
             return divide(cross * self.keep, S * self.blocks) * self.keep
-        gain = np.zeros(np.broadcast_shapes(cross.shape[:-2], S.shape[:-2]) + self.mask.shape)
-        for rows, columns in self.groups:
-            where = (..., rows[:, None], columns)
-            gain[where] = divide(cross[where], S[..., columns[:, None], columns])
-        return gain
+        # The groups are one batch. Padding reads an extra zero row and column, and gets the identity in S.
+        rows, columns = self._padded
+        where = (..., rows[:, :, None], columns[:, None, :])
+        padding = diagonal_matrix((columns == self.mask.shape[1]).astype(float))
+        solved = divide(_bordered(cross)[where], _bordered(S)[..., columns[:, :, None], columns[:, None, :]] + padding)
+        gain = _bordered(np.zeros(solved.shape[:-3] + self.mask.shape))
+        gain[where] = solved
+        return gain[..., :-1, :-1]
+
+    @cached_property
+    def _padded(self) -> tuple[Array, Array]:
+        """Each group's rows and columns, filled up with the index that lies just outside the gain."""
+
+        def table(lists: Sequence[Array], outside: int) -> Array:
+            return np.array(list(zip_longest(*lists, fillvalue=outside))).T
+
+        rows, columns = zip(*self.groups, strict=True)
+        return table(rows, self.mask.shape[0]), table(columns, self.mask.shape[1])
 
     def hessian(self, terms: Sequence[tuple[Array, Array]]) -> Array:
         """Half the Hessian of the sum of tr(W K S K') over the pairs (W, S), on the free entries."""

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from ..numerics.linalg import Array, largest_eigenvalue
+from ..numerics.linalg import Array, diagonal, largest_eigenvalue
 from .loop import ErrorLoop
+from .recursion import padded_gain
 from .signals import WINDOW
 
 
@@ -30,6 +31,19 @@ class BackwardStage:
     coupling: Array
 
 
+class Jitter(NamedTuple):
+    """Noise on entry (i, j) of the gain moves error i by innovation j. `variances` is size^2 K o K, on eta's rows."""
+
+    variances: Array
+    seen: Array
+    scatter: Array
+
+    def pulled_back(self, storage: Array, step: "ClosedStep") -> Array:
+        by_output = (diagonal(storage) @ self.variances)[:, None]
+        random = step.same * (self.scatter.T @ (by_output * self.scatter))
+        return self.seen.T @ (by_output * self.seen) + step.reads.T @ random @ step.reads
+
+
 class ClosedStep(NamedTuple):
     """One step of the loop under its gain; `Window` names the parts. `output` is L'L."""
 
@@ -39,13 +53,14 @@ class ClosedStep(NamedTuple):
     random: Array
     reads: Array
     same: Array
+    jitter: "Jitter | None"
 
     def pulled_back(self, storage: Array) -> Array:
         """Z."""
         form = self.mean.T.dot(storage.dot(self.mean))
         if len(self.same):
             form += self.reads.T.dot((self.same * self.random.T.dot(storage.dot(self.random))).dot(self.reads))
-        return form
+        return form if self.jitter is None else form + self.jitter.pulled_back(storage, self)
 
     def cost(self, gamma: float) -> Array:
         """L'L, with the uncertainty's output."""
@@ -74,7 +89,11 @@ class Certificate:
                 L = np.broadcast_to(self.loop.output(window.steps), (len(window.steps), *self.loop.output(0).shape))
                 penalties: Any = repeat(None) if window.penalty is None else window.penalty
                 mean, random = window.closed(self.gains)
-                steps = map(ClosedStep, L.mT @ L, penalties, mean, random, window.reads, repeat(window.same))
+                jitters: Any = repeat(None)
+                if size := self.loop.system.gain_noise:
+                    gains = [padded_gain(self.loop, self.gains[k]) for k in window.steps]
+                    jitters = map(Jitter, (size * np.array(gains)) ** 2, window.seen, window.scatter)
+                steps = map(ClosedStep, L.mT @ L, penalties, mean, random, window.reads, repeat(window.same), jitters)
                 self._kept_window, self._kept = first, list(steps)[::-1]
             yield from self._kept
 

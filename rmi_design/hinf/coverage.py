@@ -1,11 +1,20 @@
 """For which problems a gamma can be proved."""
 
 from ..effects.plant.nonlinearity import Remainder
-from ..effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, first_unknown
+from ..effects.terms import (
+    Arrival,
+    BoundedError,
+    GainNoise,
+    SignalGain,
+    StateGain,
+    UncertainGain,
+    WhiteError,
+    first_unknown,
+)
 from ..system.problem import Problem
 from ..system.system import System
 
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, GainNoise)
 
 
 def in_white_sense(problem: Problem) -> bool:
@@ -19,7 +28,7 @@ def has_uncertainty(system: System) -> bool:
 
 def _white_obstacle(system: System) -> str | None:
     if has_uncertainty(system):
-        return "the remainder of f and the deviation of an interval are not white"
+        return "the remainder of f and the deviation of an uncertain matrix are not white"
     if not system.links.white:
         return "the error of a quantizer or trigger is not white"
     if (system.has_input or system.inputs.count) and system.state_drives_error:
@@ -40,6 +49,8 @@ def obstacle(problem: Problem) -> str | None:
             return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
     if any(chain.loss is not None and chain.loss.bursts for chain in system.links.chains):
         return "losses in bursts are not independent from step to step, which the bounded real lemma needs"
+    if system.links.uncertain and system.form.predicts_first:
+        return 'in the filter form an uncertain C reads the state after this step\'s disturbances; use form="predictor"'
     if {"interval", "perturbation"} <= system.features:
         return "an interval coupling cannot be combined with a perturbed one"
     # In the filter form, the sample also shows the random gains of the step that led to it.

@@ -26,7 +26,7 @@ class SteadyCertificate(Certificate):
     def __init__(self, loop: ErrorLoop, gains: Array) -> None:
         super().__init__(loop, gains)
         self._steps = list(self._backwards())
-        self._random = len(self._steps[0].same) > 0
+        self._random = len(self._steps[0].same) > 0 or loop.system.gain_noise > 0
         # A storage that proves a level is a start from below for every lower level, unless its cost grows with it.
         self._proved: tuple[float, Array | None] = (np.inf, None)
 

@@ -36,3 +36,12 @@ class Uncertainty:
         """E, for an eta of this size."""
         rows = np.vstack([E for _, E in self._factors(k)])
         return np.pad(rows, ((0, 0), (0, size - rows.shape[1])))
+
+    def seen(self, k: int) -> Array:
+        """How r enters the sample."""
+        outputs = self.system.outputs.total
+        parts = [np.zeros((outputs, self._sector[0].shape[1]))]
+        for term in self.system.uncertain_gains:
+            factor = term.output_factor(k)
+            parts.append(np.zeros((outputs, sum(G.shape[1] for G, _ in term.factors(k)))) if factor is None else factor)
+        return np.hstack(parts)

@@ -57,6 +57,10 @@ class Window:
         self.seen = self._H @ self._measured[:, signals.errors]
         self.seen[:, :, v] = self._fresh * np.concatenate(entrances.measured, axis=2)
 
+        if signals.uncertainty is not None and self.system.links.uncertain:
+            shown = np.array([signals.uncertainty.seen(k) for k in self.steps.tolist()]) / np.sqrt(multiplier)
+            self.seen[:, :, v.stop :] = self._fresh * shown
+
         terms = []
         if signals.with_state:
             plant = self._plant_terms()

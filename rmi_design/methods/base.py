@@ -1,7 +1,7 @@
 """What every method offers: a starting bound, each step as a function of the gain, and what it can do."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, cast
 
@@ -17,9 +17,10 @@ from ..gains.quadratic import Quadratic, Step
 from ..gains.riccati import Schedule
 from ..gains.structure import Structure
 from ..numerics.blocks import Matrices
-from ..numerics.linalg import Array, sandwich, times
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, sandwich, times
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
+from .method import Method
 from .observer import Observer
 
 Guarantee = Literal["exact", "guaranteed", "conditional"]
@@ -60,6 +61,7 @@ class Move:
     lead: Array | float = 1.0
     scatter: tuple[Array, Array] | None = None
     reads_bound: bool = False
+    gain_noise: float = 0.0
 
     def next_state(self, gain: Array, bound: Array | None = None) -> Array:
         """What the method carries on with. `bound` is the step's bound under the gain, if that is at hand."""
@@ -73,7 +75,7 @@ class Move:
 
     def loop(self, gain: Array) -> Array:
         """The transition of the mean error."""
-        loop = self._main().loop(gain)
+        loop = self._main().loop(gain)[..., : gain.shape[-2]]
         if self.transition is not None:
             loop = times(loop, self.transition)
         return np.tensordot(self.step.law, loop, 1) if isinstance(self.step, Mixture) else loop
@@ -81,7 +83,7 @@ class Move:
     @property
     def is_linear_in_loop(self) -> bool:
         """Whether a large last bound P leads to about loop P loop'."""
-        return self.scatter is None and not self.reads_bound and not isinstance(self.step, Mixture)
+        return self.scatter is None and not (self.reads_bound or self.gain_noise) and not isinstance(self.step, Mixture)
 
     def weighted(self, gain: Array, weight: Array) -> tuple[Array, Array]:
         """For the cost tr(weight * next state): its gradient in the gain, and the weight on the last state.
@@ -100,6 +102,12 @@ class Move:
             earlier = earlier + sandwich(H.mT, covariance * sandwich(gain.mT, weight))
         if isinstance(step, Joined):
             earlier = step.weights(gain)[..., 0, None, None] * earlier
+        if quadratic.jitter is not None:
+            gradient = gradient + 2 * diagonal(weight)[..., None] * gain * quadratic.jitter[..., None, :]
+            by_output = self.gain_noise**2 * diagonal(weight) @ gain**2
+            earlier = earlier + sandwich(quadratic.H.mT, diagonal_matrix(by_output))
+        # Correlated noises are further entries of the step's P.
+        earlier = earlier[..., : len(gain), : len(gain)]
         if self.transition is not None:
             earlier = np.asarray(self.lead)[..., None, None] * sandwich(self.transition.mT, earlier)
         return gradient if law is None else np.tensordot(law, gradient, 1), earlier
@@ -121,6 +129,18 @@ class Theorem:
     conditions: dict[str, bool]
 
 
+@dataclass(frozen=True)
+class OwnStatement:
+    """A method's own inequalities [[Y - rest, side], [side', corner]] >= 0, with tr Y added to the cost.
+
+    Each maps the gain and a symmetric matrix of `multipliers` rows to (rest, side, corner), and is affine in both.
+    """
+
+    size: int
+    multipliers: int
+    inequalities: dict[str, Callable[[Array, Array], tuple[Array, Array, Array]]]
+
+
 def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]:
     """The output matrix and the noises' moments, with the unusable outputs taken out."""
     if usable is None:
@@ -129,14 +149,13 @@ def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]
     return H * usable[..., None], *(moment * keep for moment in moments)
 
 
-class Method(ABC):
-    """A recursion for the bound of one problem.
+class QuadraticMethod(Method):
+    """A method whose every step is a function of the gain, so that any solver can pick that, and any gains be followed.
 
     Its bounds and gains are in its own layout; `bounds` and `gains` turn them into the user's. The class
     attributes declare what it can do, and are all that code outside this folder asks of it.
     """
 
-    name: str
     # With "per-node", only the diagonal blocks of a bound are bounds.
     scope: Scope = "network"
     # Whether it stores network-sized matrices. If not, it keeps one block per node and needs no SDP.
@@ -152,6 +171,8 @@ class Method(ABC):
     has_own_inequalities: ClassVar[bool] = False
     # Whether its estimator is x^(k+1) = prediction + K (y - expected y), on fresh samples alone.
     standard_estimator: ClassVar[bool] = True
+    # Whether its gains come from `proposal`, and are only certified here.
+    proposes: ClassVar[bool] = False
     # Whether its steps read the estimate or the sample.
     reads_data = False
     rounding = Rounding.UP
@@ -159,17 +180,33 @@ class Method(ABC):
     law: Array | None = None
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
-        self.problem, self.system, self.online = problem, problem.system, online
+        super().__init__(problem)
+        self.system, self.online = problem.system, online
         self.structure = self._structure()
 
     def _structure(self) -> Structure:
         self.system.require_dense()
-        lags = self.system.lags
-        return Structure(np.tile(self.problem.pattern.mask, (lags + 1, 1))) if lags else self.problem.pattern
+        depth = self.system.depth
+        return Structure(np.tile(self.problem.pattern.mask, (depth, 1))) if depth > 1 else self.problem.pattern
 
     @abstractmethod
     def start(self) -> Array:
-        """The bound at k = 0."""
+        """What the method carries at k = 0."""
+
+    def step(self, k: int, bound: Array) -> tuple[Array, Array]:
+        move = self.move(k, bound, self.system.links.scheduled(self.system.form.sampled(k)), None)
+        gain = move.step.best_gain(self.structure)
+        return gain, move.next_state(gain)
+
+    @property
+    def bound_name(self) -> str:
+        """The name under which `method_for` gives the method that computes this one's `bounds`."""
+        return self.name
+
+    @property
+    def proposal(self) -> tuple[Array, Array]:
+        """The gains, and the bounds that are claimed for them."""
+        raise NotImplementedError
 
     @abstractmethod
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
@@ -199,15 +236,15 @@ class Method(ABC):
         """Whether time does not end, and each step depends only on the bound and on its place in the period."""
         return False
 
-    def given_arrivals(self) -> "Method":
+    def given_arrivals(self) -> "QuadraticMethod":
         """The method for an estimator that is running, and so knows which samples were lost."""
         return self
 
-    def settled(self) -> "Method":
+    def settled(self) -> "QuadraticMethod":
         """The method once the true state has settled, for a horizon that does not end."""
         return self
 
-    def transient(self) -> "Method":
+    def transient(self) -> "QuadraticMethod":
         """The method from k = 0 again."""
         return self
 
@@ -215,22 +252,26 @@ class Method(ABC):
         """A factor on the true state's settled moments that covers them from step k on."""
         return 1.0
 
-    def certifier(self) -> "Method | None":
+    def certifier(self) -> "QuadraticMethod | None":
         """The method whose bound holds for this one's gains as fixed gains, if there is one."""
         return self
 
     def own_picker(self, backend: Backend) -> Callable[[int, Move], Choice]:
         raise NotImplementedError
 
+    def own_statement(self, backend: Backend, steps: Sequence[Move]) -> "OwnStatement":
+        """The inequalities of the last of these steps, found by taking the earlier ones again."""
+        raise NotImplementedError
+
     def theorem(self) -> Theorem | None:
         """The method's condition for an error that is bounded in mean square, if it has one."""
         return None
 
-    def unrounded(self) -> "Method | None":
+    def unrounded(self) -> "QuadraticMethod | None":
         """The same method with no allowance for rounding, if it can do without."""
         return None
 
-    def covering_clipping(self, gains: Array, bounds: Array) -> "Method | None":
+    def covering_clipping(self, gains: Array, bounds: Array) -> "QuadraticMethod | None":
         """If the encoders' clipping matters under these gains and is not in these bounds, a method that covers it."""
         return None
 

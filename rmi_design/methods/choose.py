@@ -1,11 +1,15 @@
 """A method by its name."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any, Literal, get_args
 
 from ..errors import ProblemError, require_choice
 from ..system.problem import Problem, require_problem
-from .base import Method
+from .base import QuadraticMethod
+from .method import Method
+from .proposed import Proposed
 from .published.choice import paper_for
 from .published.paper import Paper
 from .recursion import closed_form
@@ -14,22 +18,24 @@ from .terms.method import TermMethod
 from .terms.tight import Tight
 
 MethodName = Literal["tight", "local", "published"]
+# A name, or what makes a user's own method from the problem.
+MethodChoice = MethodName | Callable[[Problem], Method] | Method
 
 
 def covering_clipping(method: TermMethod) -> TermMethod:
     """The method, set to cover the encoders' clipping if that matters under the closed-form gains."""
     if method.clipping is None or method.clipping.harmless:
         return method
-    derived, key = method.system.derived, ("clipping matters", method.name, method.structure.mask.tobytes())
+    derived, key = method.system.derived, ("clipping matters", method.bound_name, method.structure.mask.tobytes())
     if key not in derived:
-        offline = type(method)(method.problem)
+        offline = (Tight if method.dense else Local)(method.problem)
         path = closed_form(offline)
         derived[key] = offline.covering_clipping(path.own_gains, path.own_bounds[: path.steps + 1]) is not None
     method.covers_clipping = derived[key]
     return method
 
 
-def _published(problem: Problem, online: bool) -> Method:
+def _published(problem: Problem, online: bool) -> QuadraticMethod:
     method = paper_for(problem)(problem, online)
     if problem.system.links.encodes:
         tight = covering_clipping(Tight(problem))
@@ -41,9 +47,29 @@ def _published(problem: Problem, online: bool) -> Method:
     return method
 
 
-def method_for(problem: Problem, name: str, online: bool = False, options: Mapping[str, Any] | None = None) -> Method:
+def _own_method(choice: Callable[[Problem], Method] | Method, problem: Problem) -> Method:
+    if isinstance(choice, Method):
+        # A search designs for many problems, so an instance serves as a template.
+        own = copy(choice)
+        own.problem = problem
+        return own
+    if inspect.isabstract(choice):
+        raise ProblemError(f"method: {getattr(choice, '__name__', choice)} needs a step(k, bound) of its own")
+    own = choice(problem)
+    if not isinstance(own, Method):
+        raise ProblemError(f"method: expected a name or a subclass of rmi.Method, found {choice!r}")
+    return own
+
+
+def method_for(
+    problem: Problem, name: MethodChoice | str, online: bool = False, options: Mapping[str, Any] | None = None
+) -> QuadraticMethod:
     """`options` are the scalars of a published method. They become part of the method's problem."""
     require_problem(problem)
+    if callable(name) or isinstance(name, Method):
+        if options:
+            raise ProblemError("options are for the published methods; give your own its parameters with partial")
+        return covering_clipping(Proposed(problem, _own_method(name, problem)))
     require_choice("method", name, get_args(MethodName))
     if not isinstance(options, Mapping | None):
         raise ProblemError(f"options: expected a mapping from names to scalars, found {options!r}")

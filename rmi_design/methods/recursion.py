@@ -10,7 +10,7 @@ from ..numerics.blocks import Matrices
 from ..numerics.clock import over
 from ..numerics.linalg import HUGE, Array, empty_stack
 from ..numerics.rounding import Rounding
-from .base import Method, Move, Sample, Unsettled
+from .base import Move, QuadraticMethod, Sample, Unsettled
 from .steady import UNSETTLED, closed_form_gains, settled_state
 
 STRETCH = 128
@@ -27,7 +27,7 @@ class Recursion:
     A method that reads the estimate is fed the samples of the noise-free plant.
     """
 
-    def __init__(self, method: Method, start: Array | None = None, k: int = 0) -> None:
+    def __init__(self, method: QuadraticMethod, start: Array | None = None, k: int = 0) -> None:
         self.method, self.k = method, k
         self.state = method.start() if start is None else start
         self.bound = method.bound_of(self.state)
@@ -67,7 +67,7 @@ class Trajectory:
     `first_state` and `last_state` are the method's own, at its two ends.
     """
 
-    method: Method
+    method: QuadraticMethod
     own_gains: Array
     own_bounds: Array
     first_state: Array
@@ -77,7 +77,7 @@ class Trajectory:
     guarded: bool = True  # false where the allowance for rounding is known to be negligible
 
     @classmethod
-    def empty(cls, method: Method, start: Array, steps: int) -> "Trajectory":
+    def empty(cls, method: QuadraticMethod, start: Array, steps: int) -> "Trajectory":
         first = method.current(method.bound_of(start))
         bounds = empty_stack(steps + 1, first.shape)
         bounds[0] = first
@@ -115,7 +115,7 @@ def _stepwise(
     return path
 
 
-def _scheduled(method: Method, start: Array, first: int, steps: int, gains: Array | None) -> Trajectory | None:
+def _scheduled(method: QuadraticMethod, start: Array, first: int, steps: int, gains: Array | None) -> Trajectory | None:
     """The fast path, a stretch at a time; None if it does not apply, or overflows."""
     path = None
     for done in range(0, steps, STRETCH):
@@ -137,7 +137,9 @@ def _scheduled(method: Method, start: Array, first: int, steps: int, gains: Arra
     return path
 
 
-def under_gains(method: Method, gains: Array, steps: int, start: Array | None = None, first: int = 0) -> Trajectory:
+def under_gains(
+    method: QuadraticMethod, gains: Array, steps: int, start: Array | None = None, first: int = 0
+) -> Trajectory:
     """The bounds over so many steps from k = `first`. The gains repeat if there are fewer."""
 
     def pick(k: int, move: Move) -> tuple[Array, Array]:
@@ -148,12 +150,12 @@ def under_gains(method: Method, gains: Array, steps: int, start: Array | None = 
     return _scheduled(method, start, first, steps, gains) or _stepwise(Recursion(method, start, first), pick, steps)
 
 
-def _unsettled(method: Method, reason: Exception) -> Trajectory:
+def _unsettled(method: QuadraticMethod, reason: Exception) -> Trajectory:
     stopped = reason if isinstance(reason, Unsettled) else Unsettled(UNSETTLED)
     return replace(Trajectory.empty(method, method.start(), method.system.horizon), stopped=stopped)
 
 
-def follow(method: Method, gains: Array) -> Trajectory:
+def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
     """The bounds under given gains."""
     if not method.system.clock.endless:
         return under_gains(method, gains, len(gains))
@@ -165,7 +167,7 @@ def follow(method: Method, gains: Array) -> Trajectory:
         return _unsettled(method, reason)
 
 
-def _steady_closed_form(method: Method) -> Trajectory:
+def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
     method = method.settled()
     try:
         with np.errstate(all="ignore"):
@@ -177,7 +179,7 @@ def _steady_closed_form(method: Method) -> Trajectory:
         return _unsettled(method, reason)
 
 
-def closed_form_from_start(method: Method, steps: int, progress: Progress | None = None) -> Trajectory:
+def closed_form_from_start(method: QuadraticMethod, steps: int, progress: Progress | None = None) -> Trajectory:
     def pick(k: int, move: Move) -> tuple[Array, Array]:
         gain = move.step.best_gain(method.structure)
         return gain, move.step.bound(gain)
@@ -185,7 +187,7 @@ def closed_form_from_start(method: Method, steps: int, progress: Progress | None
     return _scheduled(method, method.start(), 0, steps, None) or _stepwise(Recursion(method), pick, steps, (), progress)
 
 
-def closed_form(method: Method, progress: Progress | None = None) -> Trajectory:
+def closed_form(method: QuadraticMethod, progress: Progress | None = None) -> Trajectory:
     """The closed-form gain at every step, whatever the limits."""
     if method.system.clock.endless:
         return _steady_closed_form(method)
@@ -193,7 +195,7 @@ def closed_form(method: Method, progress: Progress | None = None) -> Trajectory:
 
 
 def march(
-    method: Method,
+    method: QuadraticMethod,
     pick: Pick,
     stops: tuple[type[Exception], ...] = (),
     progress: Progress | None = None,

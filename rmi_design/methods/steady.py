@@ -13,7 +13,7 @@ import numpy as np
 from ..gains.quadratic import Quadratic
 from ..numerics.fixed_point import MomentMap, fixed_point, invariant, own_sizes, spectral_radius
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, symmetric, times
-from .base import Method, Move, Stage, Unsettled
+from .base import Move, QuadraticMethod, Stage, Unsettled
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
 EXTRA_NOISE = 1e-9
@@ -21,7 +21,9 @@ EDGE = 1 - 1e-7
 UNSETTLED = "no gains were found under which the bound settles"
 
 
-def over_period(method: Method, state: Array, choose: Callable[[int, Move], Array]) -> tuple[list[Stage], Array]:
+def over_period(
+    method: QuadraticMethod, state: Array, choose: Callable[[int, Move], Array]
+) -> tuple[list[Stage], Array]:
     """One period from this state, and the state that it ends in."""
     stages, observer = [], method.observer(method.system.xhat0)
     for k in range(method.system.horizon):
@@ -37,7 +39,7 @@ def period_loop(stages: Sequence[Stage]) -> Array:
     return reduce(lambda earlier, later: times(later, earlier), (stage.move.loop(stage.gain) for stage in stages))
 
 
-def period_map(method: Method, choose: Callable[[int, Move], Array], extra: Array | float = 0.0) -> MomentMap:
+def period_map(method: QuadraticMethod, choose: Callable[[int, Move], Array], extra: Array | float = 0.0) -> MomentMap:
     def step(state: Array) -> tuple[Array, Array]:
         stages, following = over_period(method, state, choose)
         return following + extra, period_loop(stages)
@@ -45,7 +47,7 @@ def period_map(method: Method, choose: Callable[[int, Move], Array], extra: Arra
     return step
 
 
-def settled_state(method: Method, gains: Array) -> Array:
+def settled_state(method: QuadraticMethod, gains: Array) -> Array:
     """The state of the recursion at the start of each period. Raises Unsettled."""
     state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.law)
     if state is None:
@@ -53,7 +55,7 @@ def settled_state(method: Method, gains: Array) -> Array:
     return state
 
 
-def _first_guess(method: Method) -> Array:
+def _first_guess(method: QuadraticMethod) -> Array:
     """A positive definite start, of about the sizes of the errors. From zero, a mode with no noise gets no gain."""
     zero = np.zeros(method.structure.mask.shape)
     state = 0 * method.start()
@@ -63,7 +65,7 @@ def _first_guess(method: Method) -> Array:
     return diagonal_matrix(np.where(sizes > 0, sizes, sizes.max() or 1.0))
 
 
-def _by_riccati(method: Method) -> Array | None:
+def _by_riccati(method: QuadraticMethod) -> Array | None:
     """SciPy's solution, for a time-invariant step with white terms alone and every gain entry free."""
     from scipy.linalg import solve_discrete_are
 
@@ -80,7 +82,7 @@ def _by_riccati(method: Method) -> Array | None:
     return step.bound(step.best_gain(method.structure)) if schedule.filter else predicted
 
 
-def closed_form_gains(method: Method) -> Iterator[Array]:
+def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
     """The limit of the closed form; then, in case that does not settle, the limits with some more noise."""
 
     def best(k: int, move: Move) -> Array:
@@ -111,7 +113,7 @@ def _iterated(step: MomentMap, state: Array) -> Array:
     return state
 
 
-def decay(method: Method, gains: Array) -> float:
+def decay(method: QuadraticMethod, gains: Array) -> float:
     """By how much one step shrinks the second moment of a large error, in the end."""
     method = method.settled()
     state = settled_state(method, gains)

@@ -37,7 +37,7 @@ class Network:
         nonzero of W.
     shared : list of {"process", "sensor", "input"}, optional
         The signals that are one source for all nodes, entering through each node's B, D or Bu.
-    protocol : RoundRobin, optional
+    protocol : RoundRobin or Protocol, optional
         Which links send at each step. By default all do.
     couplings : dict, optional
         From (i, j), by number or name, to a matrix A_ij of shape (states of i, states of j).
@@ -76,7 +76,7 @@ class Network:
             found = len(listed) if isinstance(listed, Sequence) else type(listed).__name__
             raise ProblemError(f"network: expected a list of 1 to {ceilings.NODES:,} nodes, found {found}")
         if not isinstance(self.protocol, Protocol | None):
-            raise ProblemError(f"network, protocol: expected RoundRobin(), found {self.protocol!r}")
+            raise ProblemError(f"network, protocol: expected RoundRobin() or another Protocol, found {self.protocol!r}")
         return list(listed)
 
     def _shared(self) -> list[Any]:

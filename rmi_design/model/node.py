@@ -1,12 +1,13 @@
 """One node, as the user describes it. `Problem` checks it, when its place in the network is known."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from ..effects.base import ChannelEffect
+from ..effects.plant.base import NodeEffect
 from ..errors import ProblemError, warn_of
 from ..numerics.sampling import sampled
 from ..values import adapters, series
@@ -142,6 +143,12 @@ class Node:
         What the link does to y, such as `Fading` or `EventTrigger`. The default is a perfect link.
     sensors : list of Sensor, optional
         Several sensors, each with its own link, in place of C, D, R and `channel`.
+    S : matrix, shape (entries of w, entries of v), default 0
+        ``E[w(k) v(k)']``. In the filter form the estimator then estimates w(k) too, and a gain has rows for it.
+    delayed : dict, optional
+        From a delay d to a matrix: adds ``delayed[d] x(k - d)``. Before k = 0 it reads x(0).
+    uncertainty : list of NormBounded, optional
+        Unknown parts of A and C.
     bias : Bias, optional
         An unknown input with its own dynamics.
     multiplicative : list of matrices, shape (n, n), optional
@@ -200,6 +207,9 @@ class Node:
     Bu: Matrix | None = None
     input_bound: Matrix | None = None
     sensors: Sequence[Sensor] = ()
+    S: Matrix | None = None
+    delayed: Mapping[int, Matrix] | None = None
+    uncertainty: Sequence[NodeEffect] | NodeEffect = ()
 
     @classmethod
     def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":

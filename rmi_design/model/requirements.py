@@ -109,3 +109,36 @@ class HInfinity:
         expected = "a positive number (from 1e-100 to 1e100)"
         vars(self)["gamma"] = series.number(self.gamma, "hinf, gamma", expected, lambda g: 1e-100 <= g <= 1e100)
         require_choice("hinf disturbance", self.disturbance, get_args(Disturbance))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GainLimit:
+    """Limits on the gains themselves. Give at least one.
+
+    Parameters
+    ----------
+    entries : float or matrix, shape (states, outputs), optional
+        Limits the size of each entry. Infinity leaves an entry free.
+    norm : float, optional
+        Limits the largest singular value.
+    change : float, optional
+        Limits how far each entry moves from one step to the next.
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.1, P0=1)
+    >>> design = rmi.synthesize(rmi.Problem(node, 3, gain_limit=rmi.GainLimit(entries=0.5)))
+    >>> design.gains.ravel().round(4)
+    array([0.5, 0.5, 0.5])
+    """
+
+    entries: Matrix | None = None
+    norm: float | None = None
+    change: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.entries is None and self.norm is None and self.change is None:
+            raise ProblemError("gain_limit: expected at least one of entries, norm and change, found none")
+        for name in ("norm", "change"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = series.positive(getattr(self, name), f"gain_limit, {name}")

@@ -7,7 +7,17 @@ from typing import cast
 import numpy as np
 
 from ..effects.plant.nonlinearity import Remainder
-from ..effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ..effects.terms import (
+    Arrival,
+    BoundedError,
+    GainNoise,
+    NetworkError,
+    SignalGain,
+    StateGain,
+    UncertainGain,
+    WhiteError,
+    require_known,
+)
 from ..gains.constraint import Constraint
 from ..gains.mixture import Mixture
 from ..gains.quadratic import Quadratic, unbatched
@@ -25,13 +35,15 @@ ENDLESS_STEPS = 2000
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
 SHARES = (1e-3, 1e-6, 1e-9)
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
 
 
 class VarianceFloor:
     """`bounds[k]` lies below the error covariance of every estimator in the class `covers`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, until_broken: bool = False) -> None:
+        """With `until_broken`, it may stop once a limit is refuted."""
+        self._until_broken = until_broken
         self.problem, system = problem, problem.system
         require_known(system.terms, COVERED, "the variance floor")
         system.require_dense(2)
@@ -56,6 +68,9 @@ class VarianceFloor:
         theirs, ours = (limits.usage(bounds, Rounding.DOWN) if limits else trace(bounds) for bounds in both)
         self.bounds[:count][theirs > ours] = other[:count][theirs > ours]
 
+    def _refutes(self, k: int, bound: Array) -> bool:
+        return any(limit.usage(bound, Rounding.DOWN) > PROVED for limit in self.problem.constraints.at(k))
+
     def _run(self, start: Array, advance: Callable[[int, Array], tuple[Array, Array]]) -> Array:
         """The floors from `start`, where `advance(k, state)` gives the next state and its floor.
 
@@ -64,15 +79,18 @@ class VarianceFloor:
         system = self.problem.system
         period, endless = system.horizon, system.clock.endless
         state = 0 * start if endless else start
-        bounds = [state if state.ndim == 2 else state[0]]
+        size = system.states.total
+        bounds = [(state if state.ndim == 2 else state[0])[:size, :size]]
         with np.errstate(all="ignore"):
             for k in range(period * max(2, ENDLESS_STEPS // period) if endless else period):
                 state, bound = advance(k, state)
                 if not np.abs(bound).max() < HUGE:
                     break
-                bounds.append(bound)
+                bounds.append(bound[:size, :size])
+                if self._until_broken and k % 8 == 0 and not endless and self._refutes(k + 1, bounds[-1]):
+                    break
                 settling = endless and len(bounds) % period == 1 % period and len(bounds) > 2 * period
-                if settling and np.allclose(diagonal(bound), diagonal(bounds[-1 - period]), rtol=1e-11, atol=0):
+                if settling and np.allclose(diagonal(bounds[-1]), diagonal(bounds[-1 - period]), rtol=1e-11, atol=0):
                     break
         if not endless:
             return np.array(bounds)
@@ -107,12 +125,15 @@ class VarianceFloor:
         They see every output before it is quantized, held or encoded, and all past states if there are
         delays, a nonlinear f or multiplicative noise. They know each fading factor, which by the posterior
         Cramer-Rao bound is worth no more than a constant one with the same mean square. Where a random
-        gain is not one factor, they see the output without noise.
+        gain is not one factor, they see the output without noise. They are told a sensor noise that is correlated
+        with the process noise.
         """
         system = self.problem.system
         told_state = system.f is not None or system.lags > 0 or any(not term.uncertain for term in system.state_gains)
         strength = np.ones((system.clock.samples, system.outputs.total))
         noisy = np.ones(system.outputs.total)
+        if system.correlation is not None:
+            noisy[:] = 0.0
         for chain in system.links.chains:
             own = system.links.positions(chain).ravel()
             if chain.gains and system.sensor.source is not None:
@@ -130,6 +151,9 @@ class VarianceFloor:
         def advance(k: int, P: Array) -> tuple[Array, Array]:
             A = np.zeros(system.square.shape) if told_state else at(system.transition, k)
             Q = at(system.process.dense, k)
+            if system.correlation is not None:
+                rest = at(system.correlation.rest.dense, k)
+                Q = rest @ rest.T
             if system.form.predicts_first:
                 P = measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q)
             else:

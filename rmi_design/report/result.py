@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..files.disk import FilePath, write_text
+from ..files.tables.cells import write_csv
 from ..numerics.blocks import BlockDiagonal
 from ..system.problem import Problem
 from .html import fragment, page
 from .plots import Panel, figure
-from .summary import Summary
+from .summary import Summary, latex_table
 
 
 def plain(value: Any) -> Any:
@@ -94,3 +95,49 @@ class Result(ABC):
         """
         shown = self._presentation()
         write_text(path, page(shown.summary, shown.panels, shown.problem, shown.plotted))
+
+
+class Tabular(Result):
+    """A result that is a table."""
+
+    @abstractmethod
+    def _records(self) -> list[dict[str, Any]]:
+        """The rows, with their full values."""
+
+    def to_frame(self) -> Any:
+        """The table for pandas, which must be installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        import pandas
+
+        return pandas.DataFrame(self._records())
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the table as CSV.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        rows = self._records()
+        write_csv(path, list(rows[0]), [list(row.values()) for row in rows])
+
+    def to_latex(self, path: FilePath | None = None) -> str:
+        """The table as it is printed, in a LaTeX tabular that needs no package.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Also write it to this file.
+
+        Returns
+        -------
+        str
+        """
+        text = latex_table(self._presentation().summary.table_cells())
+        if path is not None:
+            write_text(path, text)
+        return text

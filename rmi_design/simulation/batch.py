@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from ..effects.plant.base import Draws, Placement
 from ..errors import ProblemError
 from ..estimation.tracker import Tracker
+from ..methods.base import QuadraticMethod
 from ..methods.choose import method_for
+from ..numerics.blocks import BlockDiagonal
 from ..numerics.clock import at
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, apply
 from ..system.problem import Problem
 from .origin import MovingOrigin
 from .plant import Plant
@@ -24,12 +26,20 @@ from .white_noise import NoiseLaw, WhiteNoise
 Controller = Callable[[int, Array], ArrayLike]
 
 
+def _misapplied(method: QuadraticMethod, gain: Array, innovation: Array, draws: Draws) -> Array:
+    """What noise on each entry of the gain adds to the estimates."""
+    shape = (draws.runs, *gain.shape[-2 if method.dense else -3 :])
+    error = method.gains(method.system.gain_noise * gain * draws.noise(shape))
+    used = np.nan_to_num(innovation)
+    return error.times(used) if isinstance(error, BlockDiagonal) else apply(error, used)
+
+
 @dataclass(frozen=True)
 class Job:
     """`gains` None computes them online. Batches and their seeds depend on the job alone, not on workers."""
 
     problem: Problem
-    method: str
+    method: str  # the one that computes the bound
     dense: bool  # as the method declares
     gains: Array | None
     runs: int
@@ -90,7 +100,9 @@ class Job:
                 origin.follow()
                 u = self._input(k - 1, tracker.observer.state)
                 sample = plant.next_sample(u)
-                tracker.step(sample[1], u)
+                gain, innovation = tracker.step(sample[1], u)
+                if system.gain_noise:
+                    tracker.observer.estimate += _misapplied(method, gain, innovation, draws)
             tally.record(k)
             if index == 0:
                 first_run.append(origin.first_run(*sample))

@@ -17,17 +17,32 @@ class Plant:
         spread = Table(symmetric_root(system.P0.data), system.which, system.square)
         self.stack = system.stacked(system.x0 + spread.apply(0, draws.noise((draws.runs, system.states.total))))
         self._effects = [effect.sampler(draws) for effect in system.effects]
-        self._links = [[Link(draws.rng) for _ in chain.effects] for chain in system.links.chains]
+        self._links = [[Link(draws.rng, nodes=chain.nodes) for _ in chain.effects] for chain in system.links.chains]
+        owners = system.outputs.owner[np.unique(system.links.link_of, return_index=True)[1]]
+        self._protocol_link = Link(draws.rng, nodes=owners)
         self._held: Array | None = None
+        self._sensor_white: tuple[int, Array] | None = None
         self.saturated = self.sent = self.samples = 0
 
     @property
     def state(self) -> Array:
         return self.stack[:, : self.system.states.total]
 
+    def _sensor_draw(self) -> Array:
+        """The white noise behind v(k), drawn once for each step."""
+        if self._sensor_white is None or self._sensor_white[0] != self.k:
+            self._sensor_white = self.k, self.draws.noise((len(self.stack), self.system.sensor.sources))
+        return self._sensor_white[1]
+
     def advance(self, u: Array | None) -> None:
         system, k, states = self.system, self.k, self.system.states
-        added = system.process.sample(k, self.draws.noise((len(self.stack), system.process.sources)))
+        white = self.draws.noise((len(self.stack), system.process.sources))
+        if system.correlation is None:
+            added = system.process.sample(k, white)
+        else:
+            added = system.correlation.rest.apply(k, white) + system.correlation.from_sensor.apply(
+                k, self._sensor_draw()
+            )
         for effect in self._effects:
             added = added + states.flatten(effect(k, states.split(self.state)))
         self.stack = system.advance(k, self.stack, u)
@@ -40,7 +55,9 @@ class Plant:
         `sent[run, link]` is cleared where an effect kept a sample off its link.
         """
         system, links, k = self.system, self.system.links, self.k
-        clean = [system.C.apply(k, x) for x in np.split(self.stack, system.lags + 1, axis=-1)]
+        clean = [system.C.apply(k, x) for x in np.split(self.stack, system.depth, axis=-1)[: system.lags + 1]]
+        for effect in self.draws.on_outputs:
+            clean[0] = clean[0] + system.outputs.flatten(effect(k, system.states.split(self.state)))
         output, received = np.empty((2, *noise.shape))
         saturated = 0
         for chain, own_links in zip(links.chains, self._links, strict=True):
@@ -53,12 +70,18 @@ class Plant:
                 saturated += link.saturated
                 if link.sent is not True:
                     sent[:, links.link_of[own[:, 0]]] &= link.sent
+        if links.protocol is not None and links.network_error is not None:
+            link = self._protocol_link
+            link.k, link.saturated, link.sent = k, 0, True
+            received = links.by_link.flatten(links.protocol.sample(links.by_link.split(received), link))
+            saturated += link.saturated
+            sent &= link.sent
         return output, received, saturated
 
     def measure(self, counted: bool = True) -> tuple[Array, Array]:
         """The sensors' noisy outputs at this step, and what the estimator receives."""
         system, links, k, runs = self.system, self.system.links, self.k, len(self.stack)
-        noise = system.sensor.sample(k, self.draws.noise((runs, system.sensor.sources)))
+        noise = system.sensor.sample(k, self._sensor_draw())
         if links.plain:
             output = received = system.C.apply(k, self.state) + noise
             sent, saturated = runs * np.count_nonzero(links.sending(k)), 0

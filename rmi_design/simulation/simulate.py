@@ -147,7 +147,7 @@ def simulate(
         gains, bounds = path.own_gains, path.bounds
     job = Job(
         problem=problem,
-        method=subject.method,
+        method=method.bound_name,
         dense=method.dense,
         gains=gains,
         runs=runs,

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from ..design.greedy import Greedy
-from ..design.options import DesignOptions
+from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import failed, solve
 from ..design.verdict import Verdict
 from ..errors import DesignError, warn_of
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
-from ..methods.choose import MethodName
+from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..model.requirements import HINF_LABEL
 from ..system.problem import Problem
@@ -42,12 +42,14 @@ def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions) -> 
 
 def check(
     problem: Problem,
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     *,
     nearest: bool = True,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Verdict:
     """Decide whether a problem's requirements can be met.
@@ -58,7 +60,7 @@ def check(
     Parameters
     ----------
     problem : Problem
-    method, solver, options, settings, progress
+    method, solver, options, settings, constraints, penalty, progress
         As for `synthesize`.
     nearest : bool, default True
         Search for the nearest requirement that works. That takes most of the time.
@@ -74,12 +76,25 @@ def check(
     >>> [rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=v))).status for v in (0.2, 0.1)]
     ['feasible', 'infeasible']
     """
-    chosen = DesignOptions(method, solver, refine=True, scalars=options, settings=settings, progress=progress)
+    chosen = DesignOptions(
+        method,
+        solver,
+        refine=True,
+        scalars=options,
+        settings=settings,
+        progress=progress,
+        constraints=constraints,
+        penalty=penalty,
+    )
     search = Greedy(problem, chosen)
     warn_of(search.method.cautions())
     attempt = solve(search, improve=False)
     if attempt.proved:
-        return Verdict("feasible", "a certified design meets every requirement", design=attempt.design(solver))
+        return Verdict(
+            "feasible",
+            "a certified design meets every requirement",
+            design=attempt.design(replace(chosen, refine=False)),
+        )
     verdict = failed(search, attempt)
     if problem.hinf is not None:
         verdict.floor["gamma"] = search.floors.gamma.level

@@ -1,22 +1,27 @@
 """The closed form, the SDP on each solver and the published method, on one problem."""
 
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ..design.analysis import analysis_of
 from ..design.design import Design
 from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
 from ..hinf.coverage import obstacle
 from ..hinf.floor import GammaFloor
+from ..methods.choose import MethodName, method_for
+from ..methods.kalman import kalman_gains
+from ..methods.method import Method
 from ..methods.recursion import Progress
 from ..proofs.variance_floor import VarianceFloor
 from ..report import panels
-from ..report.result import Presentation, Result, plain
+from ..report.result import Presentation, Tabular, plain
 from ..report.summary import Summary, shown
 from ..simulation.simulate import simulated_error
 from ..system.problem import Problem, require_problem
@@ -45,10 +50,11 @@ class Row:
     active_steps: list[int] = field(default_factory=list)
     mse: float | None = None
     certified_trace: float | None = None
+    claimed_trace: float | None = None
 
 
 @dataclass(repr=False, eq=False)
-class Comparison(Result):
+class Comparison(Tabular):
     """Several designs for one problem, side by side. `compare` makes it.
 
     Its panels for `plot` are "bound" and "gains".
@@ -57,10 +63,10 @@ class Comparison(Result):
     ----------
     problem : Problem
     rows : list
-        One per method, with the attributes name, status, reason, guarantee, mean_trace, certified_trace, gamma,
-        margin, gain_difference, active_steps, seconds and mse.
+        One per method, with the attributes name, status, reason, guarantee, mean_trace, certified_trace,
+        claimed_trace, gamma, margin, gain_difference, active_steps, seconds and mse.
     designs : dict of Design
-        Those that succeeded, by name.
+        By name, those that gave gains.
     floor : dict
         Under "mean_trace" and "gamma", values that nothing beats.
     floor_trace : ndarray
@@ -85,6 +91,9 @@ class Comparison(Result):
         traces = {name: design.bound_trace.tolist() for name, design in self.designs.items()}
         return {"rows": plain([asdict(row) for row in self.rows]), "bound_trace": traces} | super().to_dict()
 
+    def _records(self) -> list[dict[str, Any]]:
+        return [asdict(row) | {"active_steps": len(row.active_steps)} for row in self.rows]
+
     def _presentation(self) -> Presentation:
         facts = [(f"floor on {name.replace('_', ' ')}", value) for name, value in self.floor.items()]
         curves = {name: design.bound_trace for name, design in self.designs.items()}
@@ -103,6 +112,7 @@ class Comparison(Result):
                 "guarantee": row.guarantee,
                 "trace": row.mean_trace,
                 "certified": None if row.certified_trace == row.mean_trace else row.certified_trace,
+                "claimed": None if row.claimed_trace == row.mean_trace else row.claimed_trace,
                 "gamma": row.gamma,
                 "margin": None if row.margin is None else f"{100 * row.margin:.3g}%",
                 "gain diff": None if row.gain_difference is None else f"{row.gain_difference:.2g}",
@@ -138,6 +148,7 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
         guarantee=design.guarantee,
         mean_trace=design.mean_trace,
         certified_trace=design.certified_trace,
+        claimed_trace=design.claimed_trace,
         gamma=design.gamma,
         margin=design.margin,
         gain_difference=float(np.abs(difference).max(initial=0.0)),
@@ -146,10 +157,42 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
     )
 
 
-def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progress | None = None) -> Comparison:
-    """Design by the closed form, by the SDP on each solver, and by the published method.
+def _contender(problem: Problem, options: DesignOptions) -> Design:
+    return designed(problem, options)[0]
 
-    A method that fails is a row that says why.
+
+def _kalman(problem: Problem) -> Design:
+    method = method_for(problem, "tight")
+    gains = kalman_gains(method)
+    if gains is None:
+        raise ProblemError("the Kalman filter of the nominal plant has no steady or finite gains")
+    return Design._of_gains(analysis_of(method, gains), "kalman")
+
+
+def _users(problem: Problem, entry: Any) -> Design:
+    """Whatever it is, its gains are certified for this problem."""
+    if isinstance(entry, str):
+        return designed(problem, DesignOptions(cast(MethodName, entry)))[0]
+    if callable(entry) or isinstance(entry, Method):
+        method = method_for(problem, entry)
+        return Design._of_gains(analysis_of(method, method.proposal[0]), method.name)
+    if isinstance(entry, Design) and entry._problem is problem:
+        return entry
+    return Design.from_gains(problem, entry)
+
+
+def compare(
+    problem: Problem,
+    runs: int = 0,
+    seed: int = 0,
+    *,
+    designs: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Put the closed form, the SDP on each solver, the published method and a plain Kalman filter side by side.
+
+    The row "kalman" has the gains that ignore the links and every uncertainty, in the problem's structure, with the
+    bound that they really have. A method that fails is a row that says why.
 
     Parameters
     ----------
@@ -157,6 +200,8 @@ def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progres
     runs : int, default 0
         Also simulate each design with this many runs.
     seed : int, default 0
+    designs : dict, optional
+        More rows, by name: gains, a `Design`, or a `Method` of your own.
     progress : callable, optional
         Called with (task, done, total).
 
@@ -166,10 +211,23 @@ def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progres
 
     Examples
     --------
-    >>> list(rmi.compare(rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 3)).designs)
-    ['closed-form', 'clarabel', 'scs', 'published']
+    >>> problem = rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), 3)
+    >>> list(rmi.compare(problem, designs={"mine": [[0.3]]}).designs)
+    ['closed-form', 'clarabel', 'scs', 'published', 'kalman', 'mine']
     """
     require_problem(problem)
+    if not isinstance(designs, Mapping | None):
+        raise ProblemError(f"designs: expected a dict from names to gains, designs or methods, found {designs!r}")
+    makers: dict[str, Callable[[], Design]] = {
+        name: partial(_contender, problem, replace(options, progress=progress)) for name, options in CONTENDERS.items()
+    }
+    makers["kalman"] = partial(_kalman, problem)
+    for name, entry in (designs or {}).items():
+        if name in makers:
+            raise ProblemError(f"designs: the table already has a row {name!r}; choose another name")
+        if not (callable(entry) or isinstance(entry, str | Method)):
+            method_for(problem, "tight").own_gains(getattr(entry, "gains", entry))  # a wrong shape is bad input
+        makers[str(name)] = partial(_users, problem, entry)
     variance_floor = VarianceFloor(problem)
     floor = {"mean_trace": variance_floor.mean_trace}
     if obstacle(problem) is None:
@@ -177,16 +235,16 @@ def compare(problem: Problem, runs: int = 0, seed: int = 0, *, progress: Progres
     import cvxpy  # noqa: F401  (so that the first solver's time does not hold this import)
 
     rows: list[Row] = []
-    designs: dict[str, Design] = {}
-    for name, options in CONTENDERS.items():
+    found: dict[str, Design] = {}
+    for name, make in makers.items():
         start = time.perf_counter()
         try:
-            designs[name], _ = designed(problem, replace(options, progress=progress))
+            found[name] = make()
         except DesignError as error:
             rows.append(Row(name, error.verdict.status, time.perf_counter() - start, error.verdict.reason))
         except ProblemError as error:
             rows.append(Row(name, "refused", time.perf_counter() - start, str(error)))
         else:
             seconds = time.perf_counter() - start
-            rows.append(_row(name, designs[name], seconds, next(iter(designs.values())), runs, seed))
-    return Comparison(problem, rows, designs, floor, variance_floor.trace)
+            rows.append(_row(name, found[name], seconds, next(iter(found.values())), runs, seed))
+    return Comparison(problem, rows, found, floor, variance_floor.trace)

@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..design.options import DesignOptions
+from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import designed
 from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
-from ..methods.choose import MethodName
+from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..system.problem import Problem, require_problem
 from .searches import Search
@@ -28,14 +28,16 @@ def tunable_effects() -> dict[str, list[type[ChannelEffect]]]:
 
 def cheapest_link(
     problem: Problem,
-    parameter: Literal["bits", "density", "threshold", "loss_rate"] | str,
+    parameter: Literal["bits", "density", "threshold", "loss_rate", "step"] | str,
     values: Sequence[float] | None = None,
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Search:
     """Find the cheapest value of one link parameter, the same on every link, that meets the requirements.
@@ -47,11 +49,12 @@ def cheapest_link(
     ----------
     problem : Problem
         With a variance limit. Gamma alone cannot see the size of a link's error.
-    parameter : {"bits", "density", "threshold", "loss_rate"}
-        Of a `BinaryEncoding`, a `LogQuantizer`, an `EventTrigger`, and a `PacketLoss` or else a `Fading`.
+    parameter : {"bits", "density", "threshold", "loss_rate", "step"}
+        Of a `BinaryEncoding`, a `LogQuantizer`, an `EventTrigger`, a `PacketLoss` or else a `Fading`, and a
+        `UniformQuantizer`.
     values : sequence of float, optional
         The values to try, cheapest first. The default is a grid that suits the parameter.
-    method, solver, refine, options, settings, progress
+    method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
 
     Returns
@@ -88,7 +91,7 @@ def cheapest_link(
 
     usual = tuning.candidates([effect for effect in present if isinstance(effect, kind)])
     candidates = np.asarray(usual if values is None else values).tolist()
-    chosen = DesignOptions(method, solver, refine, options, settings)
+    chosen = DesignOptions(method, solver, refine, options, settings, constraints=constraints, penalty=penalty)
     tried: list[tuple[float, str]] = []
     verdict = None
     for value in candidates:

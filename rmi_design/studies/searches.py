@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from ..design.attempt import Attempt
 from ..design.design import Design
 from ..design.floors import Floors
 from ..design.greedy import Greedy
-from ..design.options import DesignOptions
+from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import failed, solve
 from ..errors import DesignError, ProblemError
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
 from ..hinf.floor import GammaFloor
-from ..methods.choose import MethodName
+from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..model.requirements import HInfinity
 from ..numerics.blocks import Matrices
@@ -61,7 +61,7 @@ class Search(Result):
     floor: float | None
     tried: list[tuple[float, str]] = field(default_factory=list)
 
-    _keys = ("parameter", "value", "floor", "solves", "tried", "design")
+    _keys: ClassVar[tuple[str, ...]] = ("parameter", "value", "floor", "solves", "tried", "design")
 
     @property
     def solves(self) -> int:
@@ -180,12 +180,12 @@ class Bisection:
         final = replace(best, path=analysis._path, analysis=analysis)
         if not final.met:
             raise DesignError(f"the best {target.name} found, {high:.6g}, did not pass its own certificate")
-        return Search(target.name, high, final.design(self.options.solver), target.floor, tried)
+        return Search(target.name, high, final.design(self.options), target.floor, tried)
 
 
 def least_gamma(
     problem: Problem,
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
@@ -193,6 +193,8 @@ def least_gamma(
     max_solves: int = 20,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Search:
     """Find the least H-infinity level that can be met together with the problem's variance limit.
@@ -201,7 +203,7 @@ def least_gamma(
     ----------
     problem : Problem
         Its `hinf`, if it has one, gives the weights and the sense; its gamma is not read.
-    method, solver, refine, options, settings, progress
+    method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
     tolerance : float, default 1e-3
         The relative width at which the bisection stops.
@@ -218,13 +220,15 @@ def least_gamma(
     >>> round(found.value, 2)
     1.0
     """
-    chosen = DesignOptions(method, solver, refine, options, settings, progress)
+    chosen = DesignOptions(
+        method, solver, refine, options, settings, progress, constraints=constraints, penalty=penalty
+    )
     return Bisection(chosen, tolerance, max_solves).least_gamma(problem)
 
 
 def least_limit(
     problem: Problem,
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
@@ -232,6 +236,8 @@ def least_limit(
     max_solves: int = 20,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Search:
     """Find the least factor on the variance limit that can be met together with the problem's gamma.
@@ -240,7 +246,7 @@ def least_limit(
     ----------
     problem : Problem
         With a `limit`.
-    method, solver, refine, options, settings, progress
+    method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
     tolerance : float, default 1e-3
         The relative width at which the bisection stops.
@@ -257,5 +263,7 @@ def least_limit(
     >>> round(rmi.least_limit(problem).value, 3)
     0.25
     """
-    chosen = DesignOptions(method, solver, refine, options, settings, progress)
+    chosen = DesignOptions(
+        method, solver, refine, options, settings, progress, constraints=constraints, penalty=penalty
+    )
     return Bisection(chosen, tolerance, max_solves).least_limit(problem)

@@ -9,15 +9,15 @@ from math import prod
 from typing import Any
 
 from .. import ceilings
-from ..design.options import DesignOptions
+from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
-from ..methods.choose import MethodName
+from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..report import panels
-from ..report.result import Presentation, Result
+from ..report.result import Presentation, Tabular
 from ..report.summary import Summary
 from ..simulation.parallel import in_order, processes, worker_count
 from ..simulation.simulate import simulated_error
@@ -34,7 +34,7 @@ def _column(parameter: str) -> str:
 
 
 @dataclass(repr=False, eq=False)
-class Sweep(Result):
+class Sweep(Tabular):
     """Designs over a grid of one or two parameters. `sweep` makes it.
 
     Its panels for `plot` are "mean_trace", and "gamma" and "mse" where the rows have them.
@@ -57,6 +57,9 @@ class Sweep(Result):
     rows: list[dict[str, Any]]
 
     _keys = ("parameters", "rows")
+
+    def _records(self) -> list[dict[str, Any]]:
+        return self.rows
 
     def _presentation(self) -> Presentation:
         rows = [{key: value for key, value in row.items() if key != "reason"} for row in self.rows]
@@ -82,7 +85,7 @@ def _point(build: Build, options: DesignOptions, runs: int, seed: int, values: d
 def sweep(
     build: Build,
     grid: Mapping[str, Sequence[Any]],
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
@@ -92,6 +95,8 @@ def sweep(
     executor: Executor | None = None,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
     """Design at every point of a grid, in worker processes on all cores.
@@ -102,7 +107,7 @@ def sweep(
         From ``{name: value}`` to a `Problem`.
     grid : dict
         One or two parameters, each with its list of values.
-    method, solver, refine, options, settings, progress
+    method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
     runs : int, default 0
         Also simulate each design with this many runs.
@@ -132,7 +137,13 @@ def sweep(
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     if executor is None and (count := min(worker_count(workers), size)) > 1:
         executor = processes(count)
-    task = partial(_point, build, DesignOptions(method, solver, refine, options, settings), runs, seed)
+    task = partial(
+        _point,
+        build,
+        DesignOptions(method, solver, refine, options, settings, constraints=constraints, penalty=penalty),
+        runs,
+        seed,
+    )
     rows = []
     for row in in_order(task, points, executor, ahead=256):
         rows.append(row)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..design.design import Design
-from ..design.options import DesignOptions
+from ..design.options import DesignOptions, GainFunction
 from ..errors import DesignError
 from ..gains.backends import SolverName
 from ..gains.conic import SolverSettings
-from ..methods.choose import MethodName
+from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..report import panels
 from ..report.result import Presentation, Result
@@ -77,7 +77,7 @@ def _rated(problem: Problem, options: DesignOptions, design: Design) -> Point:
 
 def trade_off(
     problem: Problem,
-    method: MethodName = "tight",
+    method: MethodChoice = "tight",
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
@@ -85,6 +85,8 @@ def trade_off(
     max_solves: int = 8,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
+    constraints: GainFunction | None = None,
+    penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> TradeOff:
     """Trace the least variance limit against gamma, from the least gamma to that of the least limit.
@@ -93,7 +95,7 @@ def trade_off(
     ----------
     problem : Problem
         With a `limit`.
-    method, solver, refine, options, settings, progress
+    method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
     points : int, default 6
         The most points on the curve.
@@ -112,7 +114,7 @@ def trade_off(
     """
     points = series.whole(points, "points", 2, 1000)
     require_problem(problem)
-    chosen = DesignOptions(method, solver, refine, options, settings)
+    chosen = DesignOptions(method, solver, refine, options, settings, constraints=constraints, penalty=penalty)
     bisection = Bisection(chosen, max_solves=max_solves)
     tightest = bisection.least_limit(problem.replace(hinf=None))
     sharpest = Bisection(chosen).least_gamma(problem.replace(limit=None))

@@ -20,13 +20,14 @@ class LinkMoments:
     """received = mean signal + inside + error + apart, each as a bound on its moment (None for zero).
 
     `inside` and `apart` are white. `error` may be correlated with the past and with `inside`, but not
-    with `apart`. `centre` replaces the received values when they were decoded.
+    with `apart`. `centre` replaces the received values when they were decoded. `power` bounds their moment.
     """
 
     inside: Array
     error: Array | None = None
     apart: Array | None = None
     centre: Array | None = None
+    power: Array | None = None
 
     def add_white(self, moment: Array) -> None:
         self.apart = moment if self.apart is None else self.apart + moment
@@ -141,11 +142,14 @@ class Chain:
         noise: Array,
         arrived: tuple[Array, Array] | None = None,
         least: bool = False,
+        unknown: Array | None = None,
+        needs_power: bool = False,
     ) -> LinkMoments:
         """The moments at step k, as [..., link, output, output]. An array of k gives a leading time axis.
 
         `signal` is the second moment of the chain's input, and `noise` the sensor's covariance. `arrived` holds
-        the received and the previous values. `least` takes lower bounds on the white errors.
+        the received and the previous values. `least` takes lower bounds on the white errors. `unknown` bounds an
+        error that is in the signal from the start.
         """
         found = LinkMoments(noise)
         power = noise
@@ -154,6 +158,9 @@ class Chain:
             for N in self.scatter.swapaxes(0, 1):
                 found.inside = found.inside + sandwich(self._at(N, k), signal)
             power = sandwich(self._at(self.mean, k), signal) + found.inside
+        if unknown is not None:
+            found.add_error(unknown)
+            power = join([power, unknown])
         for error in self.errors:
             last = error is self.errors[-1]
             decoded = error.decode(*arrived, int(k)) if last and arrived is not None else None
@@ -167,8 +174,9 @@ class Chain:
                 found.add_white(term.moment)
             elif term.least is not None:
                 found.add_white(term.least)
-            if not last:
+            if needs_power or not last:
                 power = power + term.moment if term.white else join([power, term.moment])
+        found.power = power if needs_power else None
         return found
 
     def sample(self, signal: Array, noise: Array, links: Sequence[Link]) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import ceilings
 from ..errors import ProblemError
-from ..gains.constraint import Constraint, Kind, usage, usage_allowance
-from ..model.requirements import VarianceLimit
-from ..numerics.blocks import BlockDiagonal, Grid, Layout, Matrices
+from ..gains.constraint import MET, Constraint, Kind, usage, usage_allowance
+from ..model.requirements import GainLimit, VarianceLimit
+from ..numerics.blocks import BlockDiagonal, Grid, Layout, Matrices, stored
 from ..numerics.clock import at
 from ..numerics.linalg import Array, diagonal, inverse_root, sandwich
 from ..numerics.rounding import Rounding
@@ -217,3 +217,41 @@ def culprits(constraints: list[Constraint], bound: Array, owner: Array) -> list[
         for part in rows[usages > 1]:
             nodes.update(leading_nodes(np.bincount(owner, ((part**2).sum(axis=0) * diagonal(bound))[: len(owner)])))
     return sorted(nodes)
+
+
+class GainBounds:
+    """A `GainLimit`, with `entries` as a matrix of a gain's shape, or a number."""
+
+    LABEL = "the gain limit"
+
+    def __init__(self, limit: GainLimit, system: System) -> None:
+        self.norm, self.change, self._cyclic = limit.norm, limit.change, system.clock.endless
+        self.entries: Array | None = None
+        if limit.entries is None:
+            return
+        given = Series(limit.entries, "gain_limit, entries", infinite=True)
+        shape = (system.states.total, system.outputs.total)
+        if given.is_scalar:
+            self.entries = given.vector(1)[0, 0]
+        else:
+            one_block = given.matrix(shape[0], None if shape[1] == 1 else shape[1])[0]
+            self.entries = np.tile(one_block, (system.depth, 1))
+        if (given.data < 0).any():
+            raise ProblemError(f"gain_limit, entries: expected numbers from 0 up, found {given.data.min():g}")
+
+    def first_broken(self, gains: Matrices) -> int | None:
+        """The k of the first bound whose gain breaks a limit."""
+        by_node = isinstance(gains, BlockDiagonal) and (self.entries is None or self.entries.ndim == 0)
+        values = stored(gains) if by_node else np.asarray(gains)
+        broken = np.zeros(values.shape, dtype=bool)
+        if self.entries is not None:
+            broken |= np.abs(values) > MET * (
+                self.entries if np.ndim(self.entries) == 0 else self.entries[: values.shape[1]]
+            )
+        if self.norm is not None and values.size:
+            broken |= np.linalg.norm(values, 2, axis=(-2, -1), keepdims=True) > MET * self.norm
+        if self.change is not None:
+            earlier = np.roll(values, 1, axis=0) if self._cyclic else np.concatenate([values[:1], values[:-1]])
+            broken |= np.abs(values - earlier) > MET * self.change
+        steps = np.flatnonzero(broken.any(axis=tuple(range(1, broken.ndim))))
+        return int(steps[0]) + 1 if len(steps) else None

@@ -8,9 +8,13 @@ from typing import Any, cast
 import numpy as np
 
 from ..effects.base import KINDS, ChannelEffect, Protocol
+from ..effects.terms import NetworkError, UncertainGain
+from ..errors import ProblemError
 from ..numerics.blocks import Grid, Layout, Table
-from ..numerics.clock import at
+from ..numerics.clock import Period, at
+from ..numerics.joining import join
 from ..numerics.linalg import Array, sandwich
+from ..values.series import not_periodic, times_of
 from .chain import Chain, LinkMoments
 from .noise import Noise
 
@@ -61,8 +65,20 @@ class Links:
     Each sensor has one link. They are numbered in the order of the outputs, and `link_of` maps outputs to them.
     """
 
-    def __init__(self, C: Table, noise: Noise, chains: list[Chain], stack: Layout, protocol: Protocol | None) -> None:
+    def __init__(
+        self,
+        C: Table,
+        noise: Noise,
+        chains: list[Chain],
+        stack: Layout,
+        protocol: Protocol | None,
+        uncertain: Sequence[UncertainGain],
+    ) -> None:
         self.C, self.noise, self.chains, self.stack, self.protocol = C, noise, chains, stack, protocol
+        self.uncertain = uncertain
+        self.network_error = None if protocol is None else protocol._term()
+        # Such errors come on top of the chains' own, and scale with the signals.
+        self._more_errors = bool(uncertain) or self.network_error is not None
         self.outputs = C.grid.rows
         self.square = Grid(self.outputs, self.outputs)
         self._blocks = stack.width // C.grid.columns.width
@@ -73,13 +89,19 @@ class Links:
         self.link_of = np.cumsum(starts) - 1
         self.senders = np.flatnonzero(self.outputs.valid.any(axis=1))
         self.terms = [term for chain in chains for term in chain.terms]
-        self.uses_power = any(chain.uses_power for chain in chains)
-        self.white = all(chain.white for chain in chains)
-        self.exact = all(chain.exact for chain in chains)
+        if self.network_error is not None:
+            self.terms.append(self.network_error)
+        self.uses_power = self._more_errors or any(chain.uses_power for chain in chains)
+        self.white = not self._more_errors and all(chain.white for chain in chains)
+        self.exact = self.white and all(chain.exact for chain in chains)
         self.scatters = any(chain.scatters for chain in chains)
         self.encodes = any(chain.encoder for chain in chains)
         self.loses = any(chain.loss for chain in chains)
-        self.plain = not any(chain.effects for chain in chains)
+        self.plain = not (self._more_errors or any(chain.effects for chain in chains))
+        if uncertain and any(chain.gains for chain in chains):
+            raise ProblemError("an uncertain C cannot be combined with fading or a delay, which would multiply it")
+        if self.network_error is not None and self.loses:
+            raise ProblemError("a protocol that reads the signals cannot be combined with PacketLoss, which hides them")
         self.H = self._mean_output()
 
     def positions(self, chain: Chain) -> Array:
@@ -121,7 +143,21 @@ class Links:
         """Which links have their turn at step k."""
         if self.protocol is None or not self.count:
             return np.ones(self.count, dtype=bool)
-        return np.asarray(self.protocol.sends(k, self.count), dtype=bool)
+        sends = np.asarray(self.protocol.sends(k, self.count), dtype=bool)
+        if sends.shape != (self.count,):
+            raise ProblemError(
+                f"{type(self.protocol).__name__}.sends: expected shape ({self.count},), found {sends.shape}"
+            )
+        return sends
+
+    def require_periodic(self, period: int) -> None:
+        for k in [] if self.protocol is None else times_of(Period(period)).tolist():
+            if (self.sending(k) != self.sending(k % period)).any():
+                raise not_periodic(f"{type(self.protocol).__name__}.sends", k, period)
+
+    @cached_property
+    def by_link(self) -> Layout:
+        return Layout.of_sizes(np.bincount(self.link_of))
 
     def scheduled(self, k: int | Array) -> Array | None:
         """Which outputs carry a fresh sample at step k, or at each of an array of k; None if all do."""
@@ -145,7 +181,7 @@ class Links:
 
     @cached_property
     def _needs_power_online(self) -> bool:
-        return any(chain.uses_power and not chain.decodes_alone() for chain in self.chains)
+        return self._more_errors or any(chain.uses_power and not chain.decodes_alone() for chain in self.chains)
 
     def _placed(self, parts: Iterable[Array | None]) -> Array | None:
         """Each chain's moments, or None, as one padded block per node."""
@@ -161,6 +197,25 @@ class Links:
             whole[..., chain.nodes, chain.slots, chain.slots] = part
         return whole
 
+    def uncertain_moment(self, k: int | Array, X: Array) -> Array:
+        """A bound on what an uncertain C adds to each node's outputs, from its second moment of s."""
+        width = self.C.grid.columns.width
+        return join([term.output_moment(k, X[..., :width, :width]) for term in self.uncertain])
+
+    def _add_network_error(self, term: NetworkError, k: int, found: Sequence[LinkMoments]) -> None:
+        powers = [cast(Array, moments.power) for moments in found]
+        width = self.by_link.width
+        power = np.zeros((*np.broadcast_shapes(*(each.shape[:-3] for each in powers)), self.count, width, width))
+        blocks = [
+            (..., self.link_of[self.positions(chain)[:, 0]], slice(chain.outputs), slice(chain.outputs))
+            for chain in self.chains
+        ]
+        for block, each in zip(blocks, powers, strict=True):
+            power[block] = each
+        error = np.broadcast_to(term.error(power, k).moment, power.shape)
+        for block, moments in zip(blocks, found, strict=True):
+            moments.add_error(error[block])
+
     def moments(
         self, k: int | Array, X: Array | None, arrived: tuple[Array, Array] | None = None, least: bool = False
     ) -> LinkMoments:
@@ -173,23 +228,34 @@ class Links:
         if self.plain:
             return LinkMoments(noise)
         centre = None
-        if arrived is not None:
+        if arrived is not None and self.network_error is None:
             # Under a schedule, the last value received is not the one the sensor held a step ago.
             received, previous = np.broadcast_arrays(arrived[0], np.nan if self.protocol else arrived[1])
             centre = received.copy()
+        unknown = None if X is None or not self.uncertain else self.uncertain_moment(k, X)
         found = []
         for chain in self.chains:
-            own = self.positions(chain)
-            signal = self.signal_moment(chain, k, X) if X is not None and chain.uses_power else None
-            values = None if centre is None else (received[..., own], previous[..., own])
-            moments = chain.moments(k, signal, self.of(chain, noise)[..., chain.slots, chain.slots], values, least)
+            own, block = self.positions(chain), (..., chain.slots, chain.slots)
+            reads_signal = chain.uses_power or self._more_errors
+            moments = chain.moments(
+                k,
+                signal=self.signal_moment(chain, k, X) if X is not None and reads_signal else None,
+                noise=self.of(chain, noise)[block],
+                arrived=None if centre is None else (received[..., own], previous[..., own]),
+                least=least,
+                unknown=None if unknown is None else self.of(chain, unknown)[block],
+                needs_power=self.network_error is not None,
+            )
             if centre is not None and moments.centre is not None:
                 centre[..., own] = moments.centre
+            found.append(moments)
+        if self.network_error is not None:
+            self._add_network_error(self.network_error, int(k), found)
+        for chain, moments in zip(self.chains, found, strict=True):
             if moments.error is None and not self.white and self.noise.independent:
                 # This link's noise is independent of the other links' errors, and need not pay for them.
                 moments.add_white(moments.inside)
                 moments.inside = np.zeros((chain.outputs, chain.outputs))
-            found.append(moments)
         inside = self._placed(moments.inside for moments in found)
         error = self._placed(moments.error for moments in found)
         apart = self._placed(moments.apart for moments in found)

@@ -1,13 +1,15 @@
 """One node's fields as checked stacks, with the bias folded into the state."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .. import ceilings
 from ..effects.base import ChannelEffect, Protocol
+from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
 from ..errors import ProblemError
@@ -16,6 +18,7 @@ from ..model.node import Bias, Node, Sensor, effects_of
 from ..numerics.blocks import enlarge
 from ..numerics.clock import Clock
 from ..numerics.linalg import Array, diagonal, outer, positive_part
+from ..values import series
 from ..values.series import Series
 
 
@@ -40,6 +43,9 @@ class CheckedNode:
     xhat0: Array
     bound0: Array | None
     multiplicative: list[Array]
+    S: Array | None
+    delayed: dict[int, Array]
+    uncertainty: list[NodeEffect]
     nonlinearity: Nonlinearity | None
     channels: list[tuple[slice, tuple[ChannelEffect, ...]]]  # for each sensor, its outputs and its link's effects
 
@@ -200,6 +206,36 @@ class NodeReader:
             )
         return [self._get(f"multiplicative[{r}]", M, self.steps, "matrix", n, n) for r, M in enumerate(terms)]
 
+    def _correlation(self, node: Node, Q: Array, R: Array) -> Array:
+        if not R.shape[1]:
+            raise ProblemError(f"{self._node}, S: it ties the process noise to a sensor's, but the node has no sensor")
+        w, v = Q.shape[1], R.shape[1]
+        given = self._get("S", node.S, self.steps)
+        S = given.matrix(w, None if given.shape == (w,) and v == 1 else v)
+        joint = _placed((w + v, w + v), (0, 0, Q), (0, w, S), (w, 0, S.mT), (w, w, R[: self.steps]))
+        try:
+            Series(joint, "", len(joint)).covariance(w + v)
+        except ProblemError:
+            raise ProblemError(f"{self._node}, S: it is too large: [[Q, S], [S', R]] must be semidefinite") from None
+        return S
+
+    def _delayed(self, node: Node, n: int) -> dict[int, Array]:
+        if not isinstance(node.delayed, Mapping | None):
+            raise ProblemError(
+                f"{self._node}, delayed: expected a dict from a delay to a matrix, found {node.delayed!r}"
+            )
+        found = {}
+        for key, matrix in (node.delayed or {}).items():
+            lag = series.whole(key, f"{self._node}, delayed, delay", 1, ceilings.LAGS)
+            found[lag] = self._get(f"delayed[{lag}]", matrix, self.steps, "matrix", n, n)
+        return found
+
+    def _uncertainty(self, node: Node) -> list[NodeEffect]:
+        effects = effects_of(node.uncertainty)
+        if not all(isinstance(effect, NodeEffect) for effect in effects):
+            raise ProblemError(f"{self._node}, uncertainty: expected a list of NormBounded, found {node.uncertainty!r}")
+        return effects
+
     def _check_name(self, name: Any) -> None:
         if name is not None and not (isinstance(name, str) and name.strip()):
             raise ProblemError(f"{self._node}, name: expected text, found {name!r}")
@@ -233,6 +269,9 @@ class NodeReader:
             L=self._read(node, "L", 1.0, self.instants, "matrix", None, n),
             multiplicative=self._multiplicative(node, n),
             nonlinearity=nonlinearity,
+            S=None if node.S is None else self._correlation(node, parts["Q"][:, :noises, :noises], outputs["R"]),
+            delayed=self._delayed(node, n),
+            uncertainty=self._uncertainty(node),
             **outputs,
             **inputs,
             **parts,

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.blocks import Grid, Table
-from ..numerics.linalg import Array, sandwich, symmetric_root
+from ..numerics.linalg import Array, divide, sandwich, symmetric_root
 
 
 class Noise:
@@ -16,6 +16,7 @@ class Noise:
         inputs, rows = gain.grid.columns, gain.grid.rows
         self.moment = Table(sandwich(gain.data, covariance.data), gain.which, Grid(rows, rows))
         self.source: Array | None = None
+        self.correlated = False
         self.sources = inputs.total
         if shared.any():
             slot = inputs.flatten(np.indices(shared.shape)[1])
@@ -26,7 +27,7 @@ class Noise:
     @property
     def independent(self) -> bool:
         """Whether each node's noise is independent of every other noise."""
-        return self.source is None
+        return self.source is None and not self.correlated
 
     def by_source(self, matrix: Array) -> Array:
         """A matrix with a column per entry of w, as one with a column per source."""
@@ -47,3 +48,19 @@ class Noise:
     def sample(self, k: int, white: Array) -> Array:
         """From white noise with one entry per source."""
         return self.factor.apply(k, white if self.source is None else white[..., self.source])
+
+
+class Correlation:
+    """The process and sensor noises of the same step, where some node has an S. `moment` is B S D'.
+
+    The simulator draws D v = D F xi for F F' = R, and then B w = `from_sensor` xi + `rest` xi', for independent xi'.
+    """
+
+    def __init__(self, S: Table, process: Noise, sensor: Noise, steps: int) -> None:
+        B, Q = process.gain, process.covariance.data
+        D, R = sensor.gain.data[:steps], sensor.covariance.data[:steps]
+        self.moment = Table(B.data @ S.data @ D.mT, B.which, Grid(B.grid.rows, sensor.gain.grid.rows))
+        F = symmetric_root(R)
+        shared = divide(S.data, R) @ F
+        self.from_sensor = Table(B.data @ shared, B.which, Grid(B.grid.rows, sensor.gain.grid.columns))
+        self.rest = Table(B.data @ symmetric_root(Q - shared @ shared.mT), B.which, B.grid)

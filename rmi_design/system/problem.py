@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from math import lcm
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
@@ -13,17 +13,34 @@ from ..errors import ProblemError, require_choice, unknown
 from ..gains.structure import Structure
 from ..model.network import Network
 from ..model.node import Node
-from ..model.requirements import HInfinity, VarianceLimit
-from ..numerics.clock import FORMS, Clock, FormName, Period
+from ..model.requirements import GainLimit, HInfinity, VarianceLimit
+from ..numerics.clock import FORMS, Clock, FormName, Period, at
 from ..numerics.linalg import Array
 from ..values import adapters, series
 from ..values.series import Matrix
-from .constraints import Constraints
+from .constraints import Constraints, GainBounds
 from .continuous import in_discrete_time
 from .system import System
 from .weights import Weights
 
 StructureName = Literal["per-node", "neighbors", "full"]
+
+
+class _Nominal(NamedTuple):
+    A: Array
+    Bu: Array
+    C: Array
+    Q: Array
+    R: Array
+    L: Array
+
+
+class NetworkMatrices(_Nominal):
+    """It unpacks as A, Bu, C, Q, R, L."""
+
+    S: Array
+    u: Array
+    P0: Array
 
 
 def checked_horizon(horizon: Any) -> int | Literal["infinite"]:
@@ -61,6 +78,10 @@ class Problem:
         The title of reports.
     period : int, default 1
         With an infinite horizon, after how many steps every matrix repeats. A protocol adds its own period.
+    gain_limit : GainLimit, optional
+        Limits on the gains themselves.
+    gain_noise : float, default 0
+        Each entry of a gain is applied times ``1 + gain_noise * xi``, for white xi of variance 1.
 
     Raises
     ------
@@ -84,14 +105,22 @@ class Problem:
     published: Mapping[str, Any] = field(default_factory=dict)
     name: str | None = None
     period: int = 1
+    gain_limit: GainLimit | None = None
+    gain_noise: float = 0.0
 
     def __post_init__(self) -> None:
         if isinstance(self.network, Node):
             vars(self)["network"] = Network([self.network])
-        for name, kind in (("network", Network), ("hinf", HInfinity | None), ("published", Mapping)):
-            if not isinstance(getattr(self, name), kind):
-                expected = {"network": "a Network", "hinf": "an HInfinity", "published": "a table of scalars"}
-                raise ProblemError(f"{name}: expected {expected[name]}, found {getattr(self, name)!r}")
+        kinds = {
+            "network": (Network, "a Network"),
+            "hinf": (HInfinity | None, "an HInfinity"),
+            "gain_limit": (GainLimit | None, "a GainLimit"),
+            "published": (Mapping, "a table of scalars"),
+        }
+        for name, (kind, expected) in kinds.items():
+            if not isinstance(getattr(self, name), cast(type, kind)):
+                raise ProblemError(f"{name}: expected {expected}, found {getattr(self, name)!r}")
+        vars(self)["gain_noise"] = series.number(self.gain_noise, "gain_noise", "a number from 0 up", lambda x: x >= 0)
         vars(self)["period"] = series.whole(self.period, "period", 1, ceilings.PERIOD)
         vars(self)["horizon"] = checked_horizon(self.horizon)
         if self.period > 1 and self.horizon != "infinite":
@@ -119,7 +148,7 @@ class Problem:
 
     def _check(self) -> None:
         """Build the tables now, so that bad input fails here and not in the middle of a design."""
-        self.system, self.constraints, self.weights  # noqa: B018
+        self.system, self.constraints, self.weights, self.gain_bounds  # noqa: B018
         if isinstance(self.structure, str) and not self.structure.lstrip().startswith("["):
             require_choice("structure", self.structure, get_args(StructureName))
         else:
@@ -128,7 +157,7 @@ class Problem:
     @cached_property
     def system(self) -> System:
         """The compiled network. Like the other compiled parts, it is not kept stable."""
-        return System(in_discrete_time(self.network), self._clock())
+        return System(in_discrete_time(self.network), self._clock(), self.gain_noise)
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -139,6 +168,41 @@ class Problem:
     def weights(self) -> Weights:
         """The compiled H-infinity weights."""
         return Weights(self.hinf or HInfinity(1.0), self.system)
+
+    @cached_property
+    def gain_bounds(self) -> GainBounds | None:
+        """The compiled limits on the gains."""
+        return None if self.gain_limit is None else GainBounds(self.gain_limit, self.system)
+
+    def matrices(self, k: int = 0) -> NetworkMatrices:
+        """The whole network as one linear system, without the effects of its links.
+
+        ::
+
+            x(k+1) = A x + u + Bu u(k) + noise,    y(k) = C x + noise,    z(k) = L x
+
+        Parameters
+        ----------
+        k : int, default 0
+            The step. In the filter form, ``gains[k]`` goes with the C and R of step k + 1.
+
+        Returns
+        -------
+        named tuple of ndarray
+            A, Bu, C, Q, R and L. Q and R are the covariances of the two noises as they enter, and the coupling
+            is in A. The attributes S, u and P0 are the noises' cross-covariance, the known input, and the
+            starting bound.
+        """
+        system = self.system
+        system.require_dense(0.1)
+        k = series.whole(k, "k", 0, 2**62 if system.clock.endless else system.horizon)
+        stacks = (system.transition, system.inputs.dense, system.C.dense, system.process.dense, system.sensor.dense)
+        found = NetworkMatrices(*(at(stack, k).copy() for stack in (*stacks, system.L.dense)))
+        found.u, found.P0 = system.input(k), system.starting_bound()
+        found.S = (
+            np.zeros(found.C.T.shape) if system.correlation is None else at(system.correlation.moment.dense, k).copy()
+        )
+        return found
 
     @property
     def per_node(self) -> bool:
@@ -194,7 +258,7 @@ class Problem:
         """
         for name in changes.keys() - self.__dataclass_fields__.keys():
             raise unknown("field", name, self.__dataclass_fields__, "Problem")
-        if changes.keys() & {"network", "horizon", "form", "period"}:
+        if changes.keys() & {"network", "horizon", "form", "period", "gain_noise"}:
             if checked_horizon(changes.get("horizon", self.horizon)) != "infinite":
                 changes.setdefault("period", 1)
             return replace(self, **changes)

@@ -3,9 +3,12 @@
     x(k+1) = A x + coupling + f(x) + u + Bu u(k) + process noise + plant terms
     y(k)   = H s + sensor noise + link terms,        s = [x(k); x(k-1); ...; x(k - lags)]
 
+In the filter form with correlated noises, y(k) also tells of the coming noise B w(k), so s ends with that.
+
 Each node's x holds its plant states, then its bias. Whatever bounds, certifies or exports reads this.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +20,7 @@ from ..effects.plant.interval import Interval, UncertainInner
 from ..effects.plant.multiplicative import MultiplicativeNoise
 from ..effects.plant.nonlinearity import Remainder
 from ..effects.plant.perturbation import PerturbedOuter
-from ..effects.terms import StateGain, Term, UncertainGain
+from ..effects.terms import GainNoise, StateGain, Term, UncertainGain
 from ..errors import ProblemError
 from ..model.network import Network
 from ..numerics.blocks import SMALL, Grid, Layout, Table, padded
@@ -28,7 +31,7 @@ from .inputs import Inputs
 from .links import Channel, Links, chains_of
 from .names import Names
 from .nodes import read_nodes
-from .noise import Noise
+from .noise import Correlation, Noise
 
 
 def node_label(index: int, node: Any) -> str:
@@ -36,20 +39,10 @@ def node_label(index: int, node: Any) -> str:
     return f"node {index} ({name})" if isinstance(name, str) else f"node {index}"
 
 
-def shifted(A: Array, lags: int) -> Array:
-    """The transition of [x(k); x(k-1); ...; x(k-lags)], given that of x(k)."""
-    if not lags:
-        return A
-    size = A.shape[-1]
-    whole = np.zeros((*A.shape[:-2], 1, 1)) + np.eye((lags + 1) * size, k=-size)
-    whole[..., :size, :size] = A
-    return whole
-
-
 class System:
     """Nodes that are the same object are read once: `kinds` holds the distinct ones, and `which` maps nodes to them."""
 
-    def __init__(self, network: Network, clock: Clock) -> None:
+    def __init__(self, network: Network, clock: Clock, gain_noise: float = 0.0) -> None:
         self.clock, self.form, self.horizon = clock, clock.form, int(clock.horizon)
         self.nodes = network._listed()
         self.count = len(self.nodes)
@@ -59,13 +52,17 @@ class System:
         self.labels = [node_label(int(nodes[0]), self.nodes[nodes[0]]) for nodes in members]
         self.kinds = read_nodes([self.nodes[nodes[0]] for nodes in members], self.labels, network, clock)
         self._compile_plant(network)
-        self._compile_links(network, members)
+        self._compile_sensors()
         self.f = Remainder.of([kind.nonlinearity for kind in self.kinds], members)
         self.effects = self._plant_effects(network)
         plant_terms = [effect.term for effect in self.effects if effect.term is not None]
         self.state_gains = [term for term in plant_terms if isinstance(term, StateGain)]
         self.uncertain_gains = [term for term in plant_terms if isinstance(term, UncertainGain)]
+        self._compile_links(network, members)
         self.terms: list[Term] = [*plant_terms, *self.links.terms]
+        self.gain_noise = gain_noise
+        if gain_noise:
+            self.terms.append(GainNoise("gain noise", gain_noise))
         if self.f is not None:
             self.terms.append(self.f)
         # What the methods have worked out from the system alone.
@@ -90,22 +87,42 @@ class System:
         self.shared = network._shared()
         self.inputs = Inputs(self.kinds, self.which, states, "input" in self.shared, self.labels)
         self.process = self._noise("process", "B", "Q", states, [kind.noises for kind in kinds])
+        none = np.zeros((1, 0, 0))
+        lags = sorted({lag for kind in kinds for lag in kind.delayed})
+        self.delayed = {lag: self._table([k.delayed.get(lag, none) for k in kinds], states, states) for lag in lags}
         self.coupling = Coupling(network, states, self.sizes, self.clock.steps)
 
-    def _compile_links(self, network: Network, members: list[Array]) -> None:
+    def _compile_sensors(self) -> None:
         kinds = self.kinds
         self.outputs = self._layout([kind.C.shape[1] for kind in kinds])
         self.C = self._table([kind.C for kind in kinds], self.outputs, self.states)
         self.sensor = self._noise("sensor", "D", "R", self.outputs, [kind.R.shape[1] for kind in kinds])
+        self.correlation: Correlation | None = None
+        if any(kind.S is not None and kind.S.any() for kind in kinds):
+            if {"process", "sensor"} & set(self.shared):
+                raise ProblemError("S ties a node's own noises together, so it cannot be combined with shared noises")
+            stacks = [np.zeros((1, 0, 0)) if kind.S is None else kind.S for kind in kinds]
+            S = self._table(stacks, self.process.gain.grid.columns, self.sensor.gain.grid.columns)
+            self.correlation = Correlation(S, self.process, self.sensor, self.clock.steps)
+            self.sensor.correlated = True
+        self.holds_noise = self.correlation is not None and self.form.predicts_first
+
+    def _compile_links(self, network: Network, members: list[Array]) -> None:
+        kinds = self.kinds
         channels = [
             Channel(index, slots, effects, f"{label}, channel")
             for index, (kind, label) in enumerate(zip(kinds, self.labels, strict=True))
             for slots, effects in kind.channels
         ]
         chains = chains_of(channels, members, self.clock.samples)
-        self.lags = max((chain.lags for chain in chains), default=0)
-        self.stack = self.states.repeated(self.lags + 1)
-        self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol)
+        self.lags = max([0, *(chain.lags for chain in chains), *self.delayed])
+        # How many blocks of the size of x make up s.
+        self.depth = self.lags + (2 if self.holds_noise else 1)
+        self.stack = self.states.repeated(self.depth)
+        on_outputs = [term for term in self.uncertain_gains if term.reaches_outputs]
+        self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol, on_outputs)
+        if self.clock.endless:
+            self.links.require_periodic(self.horizon)
 
     def _layout(self, sizes: list[int]) -> Layout:
         return Layout.of_sizes(np.array(sizes)[self.which])
@@ -137,7 +154,17 @@ class System:
 
     def _plant_effects(self, network: Network) -> list[PlantEffect]:
         coupling = self.coupling
-        site = Site(self.clock, self.states, self.sizes, self.which, coupling.outer, coupling.support, coupling.inner)
+        site = Site(
+            clock=self.clock,
+            states=self.states,
+            sizes=self.sizes,
+            which=self.which,
+            outer=coupling.outer,
+            support=coupling.support,
+            inner=coupling.inner,
+            outputs=self.outputs,
+            labels=self.labels,
+        )
         effects: list[PlantEffect] = [MultiplicativeNoise(site, [kind.multiplicative for kind in self.kinds])]
         half_width = None
         if isinstance(network.inner, Interval):
@@ -146,6 +173,8 @@ class System:
             effects.append(interval)
         if network.perturbation is not None:
             effects.append(PerturbedOuter(site, network.perturbation, half_width))
+        for cls in dict.fromkeys(type(effect) for kind in self.kinds for effect in kind.uncertainty):
+            effects += cls._compiled(site, [[e for e in kind.uncertainty if type(e) is cls] for kind in self.kinds])
         return [effect for effect in effects if effect.term is not None]
 
     @cached_property
@@ -162,6 +191,8 @@ class System:
         flags["coupling blocks"] = self.coupling.blocks is not None
         flags["nodes of different sizes"] = bool((self.sizes != self.sizes[0]).any())
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
+        flags["state delay"] = bool(self.delayed)
+        flags["correlated noises"] = self.correlation is not None
         flags["infinite horizon"] = self.clock.endless
         return found | {name for name, present in flags.items() if present}
 
@@ -198,21 +229,41 @@ class System:
         """A with the coupling, as a stack of dense matrices."""
         return self.A.dense + self.coupling.dense()
 
+    def _companion(self, A: Array, delayed: Mapping[int, Array]) -> Array:
+        """The transition of s, from the matrices on x(k) and on the past states."""
+        if self.depth == 1:
+            return A
+        size = A.shape[-1]
+        batch = np.broadcast_shapes(A.shape[:-2], *(matrix.shape[:-2] for matrix in delayed.values()))
+        whole = np.zeros((*batch, self.depth * size, self.depth * size))
+        past = self.lags * size
+        whole[..., size : size + past, :past] = np.eye(past)
+        for lag, matrix in {0: A, **delayed}.items():
+            whole[..., :size, lag * size : (lag + 1) * size] = matrix
+        if self.holds_noise:
+            whole[..., :size, -size:] = np.eye(size)
+        return whole
+
     def stacked_transition(self, k: int | Array) -> Array:
         """The transition of s, dense."""
-        return shifted(at(self.transition, k), self.lags)
+        return self._companion(at(self.transition, k), {lag: at(M.dense, k) for lag, M in self.delayed.items()})
 
     def own_transition(self, k: int) -> Array:
         """Each node's transition of its own stacked states, without what the other nodes add."""
         A = self.A.blocks(k)
-        return shifted(A + self.coupling.own(k) if self.coupling.present else A, self.lags)
+        if self.coupling.present:
+            A = A + self.coupling.own(k)
+        return self._companion(A, {lag: M.blocks(k) for lag, M in self.delayed.items()})
 
     def input(self, k: int) -> Array:
         return self.states.flatten(at(self._u, k)[self.which])
 
     def stacked(self, x: Array) -> Array:
         """s(0), given x(0): a past state before k = 0 reads x(0)."""
-        return np.tile(x, self.lags + 1)
+        stack = np.tile(x, self.depth)
+        if self.holds_noise:
+            stack[..., -x.shape[-1] :] = 0
+        return stack
 
     def advance(self, k: int, stack: Array, u: Array | None = None) -> Array:
         """s(k+1) with no noise and no uncertainty. `u` is the run-time input, if it is not zero."""
@@ -230,7 +281,14 @@ class System:
             following = following + self.input(k)
         if u is not None:
             following = following + self.inputs.apply(k, u)
-        return np.concatenate([following, stack[..., : -states.total]], axis=-1) if self.lags else following
+        if self.depth == 1:
+            return following
+        blocks = np.split(stack, self.depth, axis=-1)
+        for lag, M in self.delayed.items():
+            following = following + M.apply(k, blocks[lag])
+        if self.holds_noise:
+            return np.concatenate([following + blocks[-1], *blocks[: self.lags], np.zeros(x.shape)], axis=-1)
+        return np.concatenate([following, *blocks[:-1]], axis=-1)
 
     def starting_blocks(self) -> Array:
         """Each node's starting bound: `bound0` where it is given, else the true initial error."""

@@ -48,13 +48,32 @@ def flag(value: Any, where: str) -> bool:
     return bool(value)
 
 
-def probabilities(value: Any, where: str) -> tuple[float, ...]:
-    law = Series(value, where).vector(None)[0]
-    if (law < 0).any() or abs(law.sum() - 1) > 1e-9:
-        raise ProblemError(
-            f"{where}: expected numbers from 0 to 1 that sum to 1, found {law.tolist()} (sum {law.sum():.10g})"
+def laws(value: Any, where: str, count: int) -> Array:
+    """[time, outcome]: probabilities that sum to 1 at each step. A matrix has a row for each step."""
+    given = Series(value, where, count)
+    by_step = not given.varies and len(given.shape) == 2 and min(given.shape) > 1
+    found = given.vector(given.shape[1] if by_step else None)
+    if (bad := (found < 0).any(axis=1) | (np.abs(found.sum(axis=1) - 1) > 1e-9)).any():
+        law = found[bad][0]
+        raise given.fail(
+            bad, f"expected numbers from 0 to 1 that sum to 1, found {law.tolist()} (sum {law.sum():.10g})"
         )
-    return tuple(law.tolist())
+    return found
+
+
+def numbers_over(value: Any, where: str, count: int, expected: str, accept: Callable[[Array], Array]) -> Array:
+    """A checked number that may depend on k, as a stack."""
+    if np.ndim(value) == 0 and not callable(value) and not isinstance(value, str):
+        return np.array([number(value, where, expected, lambda x: bool(accept(np.array([x])).all()))])
+    given = Series(value, where, count)
+    found = given.vector(1)[:, 0]
+    if not (good := accept(found)).all():
+        raise given.fail(~good, f"expected {expected}, found {np.broadcast_to(found, good.shape)[~good][0]:g}")
+    return found
+
+
+def chances_over(value: Any, where: str, count: int) -> Array:
+    return numbers_over(value, where, count, "a probability from 0 to 1", lambda p: (p >= 0) & (p <= 1))
 
 
 def _numbers(value: Any, where: str, times: Array | None) -> tuple[Array, bool]:

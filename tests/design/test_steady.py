@@ -117,9 +117,15 @@ def test_the_steady_gamma_is_the_limit_of_long_horizons(effects):
     problem = steady_problem(4, effects)
     design = rmi.synthesize(problem)
     hinf = rmi.HInfinity(1.0, initial_weight=1e9, state_weight=1e9)
-    steps = 150 * design.period
-    long = rmi.analyze(problem.replace(horizon=steps, hinf=hinf), np.tile(design.gains, (150, 1, 1)))
-    assert 0.995 * design.gamma < long.gamma <= design.gamma * 1.005
+
+    def over(periods):
+        finite = problem.replace(horizon=periods * design.period, hinf=hinf)
+        return rmi.analyze(finite, np.tile(design.gains, (periods, 1, 1))).gamma
+
+    # A finite horizon's gamma rises to its limit as 1 / T^2.
+    short, long = over(60), over(120)
+    assert short <= long <= design.gamma * 1.005
+    assert long + (long - short) / 3 == pytest.approx(design.gamma, rel=0.01)
 
 
 @pytest.mark.parametrize("form", FORMS)

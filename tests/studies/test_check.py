@@ -244,7 +244,7 @@ def test_compare_has_a_row_for_a_method_that_fails():
     assert rows["scs"].gain_difference < 1e-5
     assert rows["clarabel"].active_steps[0] == 1
     assert result.floor["mean_trace"] < rows["clarabel"].mean_trace == pytest.approx(rows["clarabel"].mse, rel=0.1)
-    refused = rmi.compare(random_problem(0, ["bias", "fading"], horizon=2)).rows[-1]
+    refused = rmi.compare(random_problem(0, ["bias", "fading"], horizon=2)).rows[3]
     assert refused.status == "refused"
 
 

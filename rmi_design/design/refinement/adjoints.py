@@ -12,7 +12,7 @@ from ...hinf.certificate import BackwardStage, Certificate
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import loop_quadratic, padded_gain
 from ...hinf.steady import SteadyCertificate
-from ...methods.base import Method, Move, Stage
+from ...methods.base import Move, QuadraticMethod, Stage
 from ...methods.recursion import Trajectory, follow, march
 from ...methods.steady import over_period, period_loop
 from ...numerics.blocks import enlarge
@@ -55,7 +55,7 @@ class Pass:
         return Slope(value, np.array(gradients), curvature)
 
 
-def forward(method: Method, choose: Callable[[int, Move], Array], start: Array | None = None) -> Pass:
+def forward(method: QuadraticMethod, choose: Callable[[int, Move], Array], start: Array | None = None) -> Pass:
     """With no end to time, `choose` sees one period from the state `start`, and its gains are then followed."""
     if method.system.clock.endless:
         assert start is not None
@@ -70,7 +70,7 @@ def forward(method: Method, choose: Callable[[int, Move], Array], start: Array |
     return Pass(march(method, pick), stages)
 
 
-def under(method: Method, gains: Array) -> Pass:
+def under(method: QuadraticMethod, gains: Array) -> Pass:
     if not method.system.clock.endless:
         return forward(method, lambda k, _: gains[k])
     path = follow(method, gains)

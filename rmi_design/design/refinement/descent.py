@@ -12,7 +12,7 @@ import numpy as np
 from ...gains.constraint import MET, Constraint
 from ...hinf.level import best_scaled, certificate_of
 from ...hinf.loop import ErrorLoop
-from ...methods.base import Method
+from ...methods.base import QuadraticMethod
 from ...methods.recursion import Progress, Trajectory
 from ...numerics.linalg import Array, diagonal, diagonal_matrix, positive_part, sandwich, trace, whitener
 from .adjoints import Pass, Slope, entropy_slope, under
@@ -42,7 +42,7 @@ def _pressure(constraint: Constraint, multiplier: Array, penalty: float, bounds:
 
 
 class ConstrainedDescent:
-    def __init__(self, method: Method, loop: ErrorLoop | None, progress: Progress | None) -> None:
+    def __init__(self, method: QuadraticMethod, loop: ErrorLoop | None, progress: Progress | None) -> None:
         self.method, self.loop, self.progress = method, loop, progress
         self.horizon, self.limits = method.system.horizon, method.problem.constraints
         self.constraints = self.limits.at(np.arange(1, self.horizon + 1))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ... import ceilings
-from ...methods.base import Method, Move
+from ...methods.base import Move, QuadraticMethod
 from ...methods.recursion import Progress, closed_form
 from ...numerics.linalg import Array
 from ..attempt import Attempt
@@ -14,7 +14,7 @@ from .descent import ConstrainedDescent
 MOST_SWEEPS = 100
 
 
-def sweep_once(method: Method, last: Pass, share: float) -> Pass:
+def sweep_once(method: QuadraticMethod, last: Pass, share: float) -> Pass:
     """Backwards for each step's cost-to-go weight, then forwards minimising each weighted trace."""
     gains = last.path.own_gains
     slope = last.slope(np.broadcast_to(np.eye(method.system.states.total), last.path.own_bounds[1:].shape), last.cost)
@@ -30,7 +30,7 @@ def sweep_once(method: Method, last: Pass, share: float) -> Pass:
     return forward(method, choose, last.path.first_state)
 
 
-def sweeps(method: Method, gains: Array, progress: Progress | None) -> Pass:
+def sweeps(method: QuadraticMethod, gains: Array, progress: Progress | None) -> Pass:
     """Sweep until the summed trace stops falling. With joined terms the weights are only first-order
     right, so a sweep that does not help is tried again at a shorter step."""
     best, share = under(method, gains), 1.0

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import ProblemError
+from ...numerics.clock import at
 from ...numerics.linalg import Array
 from ...values import series
-from ...values.series import Series
+from ...values.series import Matrix, Series, numbers_over
 from ..base import Effect, Link, Tuning
 from ..terms import ErrorTerm, Span
 
@@ -37,7 +38,7 @@ class BinaryEncoding(Effect):
     range : float or (float, float)
         The levels span ``[-range, range]``, or run from the first number to the second.
     flip_probability : float, default 0
-        The chance that the channel flips a bit, below 0.5.
+        The chance that the channel flips a bit, below 0.5. It may depend on k.
 
     Examples
     --------
@@ -48,7 +49,7 @@ class BinaryEncoding(Effect):
 
     bits: int
     range: float | tuple[float, float]
-    flip_probability: float = 0.0
+    flip_probability: Matrix = 0.0
 
     order = 40
     kind = "binary-encoding"
@@ -60,13 +61,20 @@ class BinaryEncoding(Effect):
         vars(self).update(
             bits=series.whole(self.bits, "BinaryEncoding, bits", 1, 52),
             range=_checked_range(self.range),
-            flip_probability=series.number(
-                self.flip_probability,
-                "BinaryEncoding, flip_probability",
-                "a probability from 0 to below 0.5",
-                lambda p: 0 <= p < 0.5,
-            ),
+            **self._tables(2, "BinaryEncoding"),
         )
+        if len(self._flips) == 1:
+            vars(self)["flip_probability"] = float(self._flips[0])
+
+    def _tables(self, count: int, where: str) -> dict[str, Any]:
+        expected = "a probability from 0 to below 0.5"
+        where = f"{where}, flip_probability"
+        flips = numbers_over(self.flip_probability, where, count, expected, lambda p: (p >= 0) & (p < 0.5))
+        return {"_table": flips, "varies": len(flips) > 1}
+
+    @property
+    def _flips(self) -> Array:
+        return vars(self)["_table"]
 
     @property
     def _ends(self) -> tuple[float, float]:
@@ -85,8 +93,11 @@ class BinaryEncoding(Effect):
 
     @property
     def flip_variance(self) -> float:
-        """What bit errors add, whatever the signal."""
-        p = self.flip_probability
+        """What bit errors add at k = 0, whatever the signal."""
+        return self._flip_variance(0)
+
+    def _flip_variance(self, k: int) -> float:
+        p = float(at(self._flips, k))
         return p * (1 - p) * self.spacing**2 * (4**self.bits - 1) / (3 * (1 - 2 * p) ** 2)
 
     def encode(self, signal: Array, rng: np.random.Generator) -> Array:
@@ -108,7 +119,7 @@ class BinaryEncoding(Effect):
         place = (np.clip(np.nan_to_num(signal), low, high) - low) / self.spacing
         return np.minimum((place + rng.random(signal.shape)).astype(np.int64), 2**self.bits - 1)
 
-    def transmit(self, words: Array, rng: np.random.Generator) -> Array:
+    def transmit(self, words: Array, rng: np.random.Generator, k: int = 0) -> Array:
         """Pass code words through the binary symmetric channel.
 
         Parameters
@@ -117,6 +128,8 @@ class BinaryEncoding(Effect):
             The words that are sent.
         rng : numpy.random.Generator
             Decides which bits flip.
+        k : int, default 0
+            The time of the sample.
 
         Returns
         -------
@@ -125,18 +138,20 @@ class BinaryEncoding(Effect):
         """
         # Drawing which bits flip is quicker than a draw for every bit.
         total = words.size * self.bits
-        flips = rng.choice(total, rng.binomial(total, self.flip_probability), replace=False, shuffle=False)
+        flips = rng.choice(total, rng.binomial(total, at(self._flips, k)), replace=False, shuffle=False)
         received = words.flatten()
         np.bitwise_xor.at(received, flips // self.bits, np.int64(1) << (flips % self.bits))
         return received.reshape(words.shape)
 
-    def value(self, words: Array) -> Array:
+    def value(self, words: Array, k: int = 0) -> Array:
         """Decode code words without bias.
 
         Parameters
         ----------
         words : ndarray of int
             The words that arrived.
+        k : int, default 0
+            The time of the sample.
 
         Returns
         -------
@@ -144,20 +159,19 @@ class BinaryEncoding(Effect):
         """
         low, high = self._ends
         # Flips pull a word towards the middle of the range.
-        return (low + high) / 2 + (words * self.spacing - (high - low) / 2) / (1 - 2 * self.flip_probability)
+        return (low + high) / 2 + (words * self.spacing - (high - low) / 2) / (1 - 2 * at(self._flips, k))
 
     def sample(self, signal: Array, link: Link) -> Array:
         low, high = self._ends
         link.saturated += int(np.count_nonzero((signal < low) | (signal > high)))
-        return self.value(self.transmit(self.encode(signal, link.rng), link.rng))
+        return self.value(self.transmit(self.encode(signal, link.rng), link.rng, link.k), link.k)
 
     def error(self, power: Array, k: int) -> ErrorTerm:
-        identity = np.eye(power.shape[-1])
-        total = self.rounding_variance + self.flip_variance
-        return ErrorTerm(total * identity, white=True, least=self.flip_variance * identity)
+        flips = self._flip_variance(k) * np.eye(power.shape[-1])
+        return ErrorTerm(flips + self.rounding_variance * np.eye(len(flips)), white=True, least=flips)
 
     def disturbances(self) -> int:
-        return 2 if self.flip_probability else 1
+        return 2 if self._flips.any() else 1
 
     def assumption(self) -> str:
         low, high = self._ends

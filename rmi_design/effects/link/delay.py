@@ -7,8 +7,9 @@ import numpy as np
 
 from ... import ceilings
 from ...errors import ProblemError
+from ...numerics.clock import at
 from ...numerics.linalg import Array
-from ...values import series
+from ...values.series import laws
 from ..base import ChannelEffect, Link
 from ..terms import SignalGain
 
@@ -23,7 +24,8 @@ class RandomDelay(ChannelEffect):
     Parameters
     ----------
     probabilities : sequence of float
-        The chance of each delay, from 0 steps up. They sum to 1.
+        The chance of each delay, from 0 steps up. They sum to 1. They may depend on k, as expressions, a callable,
+        or a row for each step.
 
     Examples
     --------
@@ -38,29 +40,40 @@ class RandomDelay(ChannelEffect):
     kind = "random-delay"
 
     def __post_init__(self) -> None:
-        vars(self)["probabilities"] = series.probabilities(self.probabilities, "RandomDelay, probabilities")
+        vars(self).update(self._tables(2, "RandomDelay"))
+        if len(self._laws) == 1:
+            vars(self)["probabilities"] = tuple(self._laws[0].tolist())
         if self.lags > ceilings.LAGS:
             raise ProblemError(f"RandomDelay: expected at most {ceilings.LAGS} steps of delay, found {self.lags}")
+
+    def _tables(self, count: int, where: str) -> dict[str, Any]:
+        return {"_table": laws(self.probabilities, f"{where}, probabilities", count)}
+
+    @property
+    def _laws(self) -> Array:
+        return vars(self)["_table"]
 
     @property
     def lags(self) -> int:
         """The longest delay."""
-        return len(self.probabilities) - 1
+        return self._laws.shape[1] - 1
 
-    def moments(self, outputs: int) -> tuple[Array, Array]:
+    def moments(self, outputs: int, k: int = 0) -> tuple[Array, Array]:
         """The delay as a random matrix on ``[C x(k); C x(k-1); ...]``.
 
         Parameters
         ----------
         outputs : int
             How many outputs the link has.
+        k : int, default 0
+            The time of the sample.
 
         Returns
         -------
         mean, N : ndarray
             The matrix is ``mean + sum_r xi_r N[r]``, for uncorrelated xi_r of variance 1.
         """
-        law = np.array(self.probabilities)
+        law = at(self._laws, k)
         identity = np.eye(outputs)
         # These rows factor diag(p) - p p', the covariance of the indicator of the delay.
         factors = np.sqrt(law)[:, None] * (np.eye(len(law)) - law)
@@ -68,13 +81,13 @@ class RandomDelay(ChannelEffect):
 
     def _term(self, outputs: int) -> SignalGain:
         def outcomes() -> list[tuple[Array, Array]]:
-            picks = zip(self.probabilities, np.eye(self.lags + 1), strict=True)
-            return [(np.array([p]), np.kron(pick, np.eye(outputs))) for p, pick in picks if p]
+            picks = zip(self._laws.T, np.eye(self.lags + 1), strict=True)
+            return [(p, np.kron(pick, np.eye(outputs))) for p, pick in picks if p.any()]
 
-        mean, scatter = self.moments(outputs)
-        return SignalGain(self.kind, mean[None], scatter[None], self.lags, outcomes)
+        means, scatters = zip(*(self.moments(outputs, k) for k in range(len(self._laws))), strict=True)
+        return SignalGain(self.kind, np.array(means), np.array(scatters), self.lags, outcomes)
 
     def sample(self, signal: Array, link: Link) -> Array:
         by_lag = signal.reshape(*signal.shape[:-1], self.lags + 1, -1)
-        delay = link.rng.choice(self.lags + 1, size=signal.shape[:-1], p=self.probabilities)
+        delay = link.rng.choice(self.lags + 1, size=signal.shape[:-1], p=at(self._laws, link.k))
         return np.take_along_axis(by_lag, delay[..., None, None], axis=-2)[..., 0, :]

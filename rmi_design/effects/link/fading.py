@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...errors import ProblemError
+from ...numerics.clock import at
 from ...numerics.linalg import Array, diagonal_matrix
 from ...values import series
+from ...values.series import Matrix, Series, chances_over, laws
 from ..base import LOSS_RATES, ChannelEffect, Link, Tuning
 from ..terms import SignalGain
 
@@ -17,6 +19,7 @@ class Fading(ChannelEffect):
     """``y = lambda C x + D v``, with a random lambda that the estimator does not see.
 
     Give one law for lambda. A loss that the receiver notices is a `PacketLoss`, and costs far less.
+    `probabilities` and `arrival_probability` may depend on k, as expressions, a callable, or an entry for each step.
 
     Parameters
     ----------
@@ -39,7 +42,7 @@ class Fading(ChannelEffect):
 
     values: Any = None
     probabilities: Any = None
-    arrival_probability: float | None = None
+    arrival_probability: Matrix | None = None
     mean: float | None = None
     variance: float | None = None
     law: Any = None
@@ -55,21 +58,23 @@ class Fading(ChannelEffect):
     )
 
     def __post_init__(self) -> None:
-        laws = [{"values", "probabilities"}, {"arrival_probability"}, {"mean", "variance"}, {"law"}]
-        given = {name for law in laws for name in law if getattr(self, name) is not None}
-        if given not in laws:
+        ways = [{"values", "probabilities"}, {"arrival_probability"}, {"mean", "variance"}, {"law"}]
+        given = {name for way in ways for name in way if getattr(self, name) is not None}
+        if given not in ways:
             raise ProblemError(
                 "Fading: expected values with probabilities, arrival_probability, mean with variance, or law; "
                 f"found {', '.join(sorted(given)) or 'none'}"
             )
         checked: dict[str, Any] = {"per_output": series.flag(self.per_output, "Fading, per_output")}
-        if "values" in given:
-            checked["probabilities"] = law = series.probabilities(self.probabilities, "Fading, probabilities")
-            checked["values"] = tuple(series.Series(self.values, "Fading, values").vector(len(law))[0].tolist())
-        elif "arrival_probability" in given:
-            checked["arrival_probability"] = series.number(
-                self.arrival_probability, "Fading, arrival_probability", "0 to 1", lambda p: 0 <= p <= 1
-            )
+        if "values" in given or "arrival_probability" in given:
+            checked |= self._tables(2, "Fading")
+            atoms, chances = checked["_discrete"]
+            if "values" in given:
+                checked["values"] = tuple(atoms.tolist())
+            if len(chances) == 1 and "values" in given:
+                checked["probabilities"] = tuple(chances[0].tolist())
+            elif len(chances) == 1:
+                checked["arrival_probability"] = float(chances[0, 1])
         elif "mean" in given:
             mean = series.number(self.mean, "Fading, mean", "a number between 0 and 1", lambda m: 0 < m < 1)
             most = mean * (1 - mean)
@@ -82,47 +87,66 @@ class Fading(ChannelEffect):
             raise ProblemError("Fading, law: expected a distribution with a finite variance")
         vars(self).update(checked)
 
-    def statistics(self) -> tuple[float, float]:
-        """The mean and the variance of lambda."""
+    def _tables(self, count: int, where: str) -> dict[str, Any]:
+        """A discrete law, as its values and their probabilities over time."""
         if self.values is not None:
-            mean = float(np.dot(self.values, self.probabilities))
-            return mean, float(np.dot((np.array(self.values) - mean) ** 2, self.probabilities))
+            chances = laws(self.probabilities, f"{where}, probabilities", count)
+            return {"_discrete": (Series(self.values, f"{where}, values").vector(chances.shape[1])[0], chances)}
         if self.arrival_probability is not None:
-            return self.arrival_probability, self.arrival_probability * (1 - self.arrival_probability)
+            arrives = chances_over(self.arrival_probability, f"{where}, arrival_probability", count)
+            return {"_discrete": (np.array([0.0, 1.0]), np.column_stack([1 - arrives, arrives]))}
+        return {}
+
+    def statistics(self, k: int = 0) -> tuple[float, float]:
+        """The mean and the variance of lambda.
+
+        Parameters
+        ----------
+        k : int, default 0
+            The time of the sample.
+
+        Returns
+        -------
+        (float, float)
+        """
+        if "_discrete" in vars(self):
+            values, chances = self._atoms()
+            mean = float(values @ at(chances, k))
+            return mean, float((values - mean) ** 2 @ at(chances, k))
         if self.mean is not None and self.variance is not None:
             return self.mean, self.variance
         return float(self.law.mean()), float(self.law.var())
 
-    def moments(self, outputs: int) -> tuple[Array, Array]:
+    def moments(self, outputs: int, k: int = 0) -> tuple[Array, Array]:
         """The fading as a random matrix on C x.
 
         Parameters
         ----------
         outputs : int
             How many outputs the link has.
+        k : int, default 0
+            The time of the sample.
 
         Returns
         -------
         mean, N : ndarray
             The matrix is ``mean + sum_r xi_r N[r]``, for uncorrelated xi_r of variance 1.
         """
-        mean, variance = self.statistics()
+        mean, variance = self.statistics(k)
         identity = np.eye(outputs)
         return mean * identity, np.sqrt(variance) * (diagonal_matrix(identity) if self.per_output else identity[None])
 
     def _atoms(self) -> tuple[Array, Array]:
-        """The values of lambda and their probabilities. A continuous law has finer cells towards its ends."""
-        if self.values is not None:
-            return np.array(self.values), np.array(self.probabilities)
-        if self.arrival_probability is not None:
-            return np.array([0.0, 1.0]), np.array([1 - self.arrival_probability, self.arrival_probability])
+        """The values of lambda, and their probabilities over time. A continuous law is cut into cells."""
+        if "_discrete" in vars(self):
+            return vars(self)["_discrete"]
         from scipy.special import betaincinv
 
         tail = np.array([0, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4])
         edges = np.concatenate([tail, [0.5], 1 - tail[::-1]])
         middles = (edges[1:] + edges[:-1]) / 2
         values = betaincinv(*self._beta(), middles) if self.law is None else self.law.ppf(middles)
-        return values, np.diff(edges)
+        return values, np.diff(edges)[None]
 
     def _beta(self) -> tuple[float, float]:
         mean, variance = self.statistics()
@@ -130,24 +154,27 @@ class Fading(ChannelEffect):
         return mean * concentration, (1 - mean) * concentration
 
     def _erases(self) -> bool:
-        if self.values is None and self.arrival_probability is None:
+        if "_discrete" not in vars(self):
             return False
-        values, probabilities = self._atoms()
-        return bool(probabilities[values == 0].any())
+        values, chances = self._atoms()
+        return bool(chances[:, values == 0].any())
 
     def _term(self, outputs: int) -> SignalGain:
         def outcomes() -> list[tuple[Array, Array]]:
-            return [(np.array([p]), value * np.eye(outputs)) for value, p in zip(*self._atoms(), strict=True) if p]
+            values, chances = self._atoms()
+            return [(p, value * np.eye(outputs)) for value, p in zip(values, chances.T, strict=True) if p.any()]
 
-        mean, scatter = self.moments(outputs)
-        return SignalGain(self.kind, mean[None], scatter[None], 0, outcomes, self._erases())
+        steps = len(self._atoms()[1]) if "_discrete" in vars(self) else 1
+        means, scatters = zip(*(self.moments(outputs, k) for k in range(steps)), strict=True)
+        return SignalGain(self.kind, np.array(means), np.array(scatters), 0, outcomes, self._erases())
 
     def sample(self, signal: Array, link: Link) -> Array:
         shape = signal.shape if self.per_output else (*signal.shape[:-1], 1)
-        if self.values is not None:
-            return signal * link.rng.choice(self.values, size=shape, p=self.probabilities)
-        if self.arrival_probability is not None:
-            return signal * (link.rng.random(shape) < self.arrival_probability)
+        if "_discrete" in vars(self):
+            values, chances = self._atoms()
+            if self.values is None:
+                return signal * (link.rng.random(shape) < at(chances, link.k)[1])
+            return signal * link.rng.choice(values, size=shape, p=at(chances, link.k))
         if self.law is not None:
             return signal * self.law.rvs(size=shape, random_state=link.rng)
         return signal * link.rng.beta(*self._beta(), shape)

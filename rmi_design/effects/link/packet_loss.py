@@ -1,9 +1,8 @@
 """A loss that the receiver notices."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ...errors import ProblemError
 from ...numerics.clock import at
 from ...numerics.linalg import Array
 from ...values import series
-from ...values.series import Matrix, Series
+from ...values.series import Matrix, chances_over
 from ..base import LOSS_RATES, ChannelEffect, Link, Tuning
 from ..terms import Arrival
 
@@ -46,8 +45,8 @@ class PacketLoss(ChannelEffect):
     _tuning = Tuning("loss_rate", lambda loss, rate: replace(loss, probability=rate), lambda losses: _rates(losses))
 
     def __post_init__(self) -> None:
-        chances = self._chances_over(2, "PacketLoss")
-        vars(self)["_chances"] = chances
+        vars(self).update(self._tables(2, "PacketLoss"))
+        chances = vars(self)["_chances"]
         if self.burst is None:
             return
         if len(chances) > 1:
@@ -60,17 +59,8 @@ class PacketLoss(ChannelEffect):
                 f"{burst / (1 + burst):.4g} of the packets, and the probability is {chances[0]:g}"
             )
 
-    def _chances_over(self, count: int, where: str) -> Array:
-        given = Series(self.probability, f"{where}, probability", count)
-        chances = given.vector(1)[:, 0]
-        if (bad := (chances < 0) | (chances > 1)).any():
-            raise given.fail(bad, f"expected a probability from 0 to 1, found {chances[bad][0]:g}")
-        return chances
-
-    def _tabulated(self, count: int, where: str) -> Self:
-        loss = copy(self)
-        vars(loss)["_chances"] = self._chances_over(count, where)
-        return loss
+    def _tables(self, count: int, where: str) -> dict[str, Any]:
+        return {"_chances": chances_over(self.probability, f"{where}, probability", count)}
 
     def _term(self, outputs: int) -> Arrival | None:
         chances = vars(self)["_chances"]

@@ -5,14 +5,15 @@ States are [run, node, state] and their moments [..., node, row, column], in zer
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from ...numerics.blocks import Grid, Layout, Table, padded
 from ...numerics.clock import Clock
 from ...numerics.linalg import Array
+from ..base import register
 from ..terms import Term
 
 Placement = Literal["actual", "low", "high", "ends", "uniform"]
@@ -34,6 +35,8 @@ class Site:
     outer: Callable[[int], Any]
     support: Any
     inner: Array
+    outputs: Layout
+    labels: Sequence[str]
 
     def table(self, stacks: Sequence[Array]) -> Table:
         """From a stack of square matrices for each distinct node."""
@@ -53,6 +56,8 @@ class Draws:
     uncertainty: Placement = "actual"
     inner: Any = None
     deviation: Callable[[int], Array] | None = None
+    # What effects add to the sensors' signals: from k and the runs' states to [run, node, output].
+    on_outputs: list[Sampler] = field(default_factory=list)
 
     def fractions(self, shape: tuple[int, ...]) -> Array:
         """Where in [-1, 1] each run puts each uncertain parameter."""
@@ -72,3 +77,18 @@ class PlantEffect(ABC):
     @abstractmethod
     def sampler(self, draws: Draws) -> Sampler:
         """The addition as a function of k and of the runs' states."""
+
+
+class NodeEffect(ABC):
+    """What a user lists in a node's `uncertainty`. Defining a built-in one enters its `kind` into problem files."""
+
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        register(cls)
+
+    @classmethod
+    @abstractmethod
+    def _compiled(cls, site: Site, by_kind: Sequence[Sequence[Any]]) -> list[PlantEffect]:
+        """From the effects of this class that each distinct node lists."""

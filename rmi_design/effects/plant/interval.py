@@ -66,7 +66,9 @@ class IntervalTerm(UncertainGain):
     site: Site
     half_width: Array
 
-    scalar = True
+    @property
+    def scalar(self) -> bool:
+        return True
 
     def moment(self, k: int, X: Array) -> Array:
         return entrywise(mix(abs(self.site.outer(k)), interval_sizes(at(self.half_width, k), X), 1))

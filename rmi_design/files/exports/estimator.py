@@ -10,13 +10,23 @@ from typing import Any
 import numpy as np
 
 from ... import ceilings
-from ...effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ...effects.terms import (
+    Arrival,
+    BoundedError,
+    GainNoise,
+    NetworkError,
+    SignalGain,
+    StateGain,
+    UncertainGain,
+    WhiteError,
+    require_known,
+)
 from ...numerics.clock import Form, at, over
 from ...numerics.linalg import TINY, Array, root
 from ...system.system import System
 
 # The estimator needs nothing of these terms but the mean that H holds.
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, NetworkError, GainNoise)
 TRIAL_STEPS = 2000
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import ProblemError
 from ...numerics.blocks import BlockDiagonal, Matrices
 from ...numerics.clock import FORMS
+from ...system.problem import Problem
 from ..designs import DesignData
 from ..disk import FilePath, as_path, replacing, write_text
 from ..tables.cells import write_csv
@@ -15,12 +16,14 @@ from .c_source import CStyle, c_source
 from .estimator import EstimatorTables
 
 
-def _names(design: DesignData) -> tuple[list[str], list[str], list[str]]:
+def gain_names(problem: Problem) -> tuple[list[str], list[str], list[str]]:
     """The names of the states, of the gain's rows, and of the outputs."""
-    assert design.problem is not None
-    states, outputs = design.problem.state_names, design.problem.output_names
-    lags = range(1, design.gains.shape[1] // len(states))
-    return states, states + [f"{name}(k-{lag})" for lag in lags for name in states], outputs
+    states, outputs = problem.state_names, problem.output_names
+    system = problem.system
+    rows = states + [f"{name}(k-{lag})" for lag in range(1, system.lags + 1) for name in states]
+    if system.holds_noise:
+        rows += [f"noise on {name}" for name in states]
+    return states, rows, outputs
 
 
 # The estimator in MATLAB's language, for the variables that `_write_matlab` saves.
@@ -45,7 +48,7 @@ def _write_matlab(design: DesignData, path: FilePath, standard_estimator: bool) 
 
     assert design.problem is not None
     facts, form = design.facts, design.problem.system.form
-    states, _, outputs = _names(design)
+    states, _, outputs = gain_names(design.problem)
     content = {
         "gains": time_last(design.gains),
         "bounds": time_last(design.bounds),
@@ -86,7 +89,8 @@ def _entries(matrix: Matrices) -> Iterator[tuple[int, int, float]]:
 
 
 def _table(design: DesignData) -> Iterator[list[Any]]:
-    states, rows, outputs = _names(design)
+    assert design.problem is not None
+    states, rows, outputs = gain_names(design.problem)
     form = FORMS[design.facts["form"]]
     for k in range(len(design.gains)):
         sample = f"y({form.sampled(k)})"

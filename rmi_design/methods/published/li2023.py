@@ -5,8 +5,9 @@ R(k+1) is eliminated: at the optimum it equals the right side of (29). Its state
 on the gain, and its error block is the tight step with the paper's factor 3 on the output noises.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 from ...errors import ProblemError
 from ...gains.backends import Backend
@@ -14,7 +15,7 @@ from ...gains.picker import Choice
 from ...gains.quadratic import Quadratic
 from ...numerics.linalg import Array
 from ...system.problem import Problem
-from ..base import Guarantee, Move, Sample
+from ..base import Guarantee, Move, OwnStatement, Sample
 from ..terms.tight import Tight
 from .li2023_storage import StoragePicker
 from .paper import Paper
@@ -49,6 +50,12 @@ class Li2023(Paper):
             return storage.pick(k, move.step, self.constraints(k + 1))
 
         return choose
+
+    def own_statement(self, backend: Backend, steps: Sequence[Move]) -> OwnStatement:
+        storage = StoragePicker(self.problem, self.structure, backend)
+        for k, move in enumerate(steps[:-1]):
+            storage.pick(k, cast(Quadratic, move.step), self.constraints(k + 1))
+        return storage.statement(len(steps) - 1)
 
     def promise(self) -> tuple[Guarantee, list[str]]:
         return "guaranteed", self._tight.link_assumptions()

@@ -28,6 +28,7 @@ from ...numerics.clock import at
 from ...numerics.linalg import Array, inflate, largest_eigenvalue, root, sandwich, symmetric
 from ...system.problem import Problem
 from ...system.system import System
+from ..base import OwnStatement
 
 # Pbar is repaired and the gain is certified afterwards, so more digits would buy only time.
 TOLERANCE = 1e-4
@@ -41,7 +42,7 @@ class SchurParts(NamedTuple):
 
 
 # One inequality, from the gain and the multipliers.
-Inequality = Callable[[Array, Array], SchurParts]
+StorageInequality = Callable[[Array, Array], SchurParts]
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class StoragePicker:
         encoded = self.system.links.per_output(lambda chain: bool(chain.errors), bool)
         self._link = np.eye(len(encoded))[:, encoded] @ self.weights.scale("link", encoded)
 
-    def _dynamics(self, k: int, noise: NoiseFactors) -> Inequality:
+    def _dynamics(self, k: int, noise: NoiseFactors) -> StorageInequality:
         """eta's own part. With half half' = (Pbar^-1 - L'L)^-1:
 
         side = (diag(A, A) - [0; K] [0, C]) half,     corner = I - half' c' multipliers c half.
@@ -145,7 +146,7 @@ class StoragePicker:
 
         return inequality
 
-    def _process_noise(self, k: int) -> Inequality:
+    def _process_noise(self, k: int) -> StorageInequality:
         """Pbar(k+1) >= F F' / gamma^2, where F is how w and the bias's noise enter eta."""
         B, of_bias = at(self.system.process.gain.dense, k), self.weights.bias_sources
         F = np.hstack([B[:, ~of_bias] @ at(self._scales["process"], k), B[:, of_bias] @ at(self._scales["bias"], k)])
@@ -153,10 +154,10 @@ class StoragePicker:
         parts = SchurParts(F @ F.T, np.zeros((self.size, 0)), np.zeros((0, 0)))
         return lambda K, multipliers: parts
 
-    def _output_noises(self, k: int) -> list[Inequality]:
+    def _output_noises(self, k: int) -> list[StorageInequality]:
         """Pbar(k+1) >= 3 [0; K G] [0; K G]' / gamma^2, for each noise that enters the sample through G."""
 
-        def through(G: Array) -> Inequality:
+        def through(G: Array) -> StorageInequality:
             zero, factor = np.zeros((self.size, self.size)), np.sqrt(3) / self.gamma
             return lambda K, multipliers: SchurParts(zero, factor * _into_error(K @ G), np.eye(G.shape[1]))
 
@@ -166,15 +167,20 @@ class StoragePicker:
         implied = link.size > 0 and largest_eigenvalue(sensor @ sensor.T - link @ link.T) <= 0
         return [through(G) for G in ([link] if implied else [link, sensor]) if G.size]
 
-    def _inequalities(self, k: int, noise: NoiseFactors) -> list[Inequality]:
-        found = [self._dynamics(k, noise), self._process_noise(k), *self._output_noises(k)]
+    def _inequalities(self, k: int, noise: NoiseFactors) -> dict[str, StorageInequality]:
+        found = {"(35), state": self._dynamics(k, noise), "(35), process noise": self._process_noise(k)}
+        found |= {f"(35), output noise {j + 1}": each for j, each in enumerate(self._output_noises(k))}
         if noise.directions.size:
-            # (34): multipliers >= pi' P(k+1) pi.
+            # multipliers >= pi' P(k+1) pi.
             zero = np.zeros((self.size, self.size))
-            found.append(lambda K, multipliers: SchurParts(zero, noise.directions, multipliers))
+            found["(34)"] = lambda K, multipliers: SchurParts(zero, noise.directions, multipliers)
         return found
 
-    def _cone(self, inequality: Inequality, unpack: Callable[[Array], tuple[Array, Array]], count: int) -> Cone:
+    def statement(self, k: int) -> OwnStatement:
+        noise = noise_factors(self.system, k)
+        return OwnStatement(self.size, noise.directions.shape[1], dict(self._inequalities(k, noise)))
+
+    def _cone(self, inequality: StorageInequality, unpack: Callable[[Array], tuple[Array, Array]], count: int) -> Cone:
         """The variables are `count` for the gain and the multipliers, then the triangle of Pbar.
 
         Pbar fills the first entries of the cone's triangle. The few other coefficients are read off one by one.
@@ -201,7 +207,9 @@ class StoragePicker:
     def _level_failure(self, Pbar: Array) -> NoGain:
         return NoGain(Constraint("matrix", np.eye(self.size), HINF_LABEL), Pbar)
 
-    def _repaired(self, Pbar: Array, inequalities: Sequence[Inequality], gain: Array, multipliers: Array) -> Array:
+    def _repaired(
+        self, Pbar: Array, inequalities: Sequence[StorageInequality], gain: Array, multipliers: Array
+    ) -> Array:
         """The solver's Pbar, raised by as much as it misses any inequality."""
         shortfall = 0.0
         for inequality in inequalities:
@@ -214,7 +222,7 @@ class StoragePicker:
 
     def pick(self, k: int, step: Quadratic, constraints: Sequence[Constraint]) -> Choice:
         noise = noise_factors(self.system, k)
-        inequalities = self._inequalities(k, noise)
+        inequalities = list(self._inequalities(k, noise).values())
         variables = GainVariables(self.structure, step.best_gain(self.structure), step.S)
         free, directions = len(variables.rows), noise.directions.shape[1]
         count = free + directions * (directions + 1) // 2

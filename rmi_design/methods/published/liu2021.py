@@ -96,6 +96,8 @@ class Liu2021(Paper):
             raise ProblemError(
                 f'{self.cite} feeds back held samples, for which no gamma is certified; use method="tight"'
             )
+        if any(len(chain.delay_law) > 1 for chain in self.system.links.chains):
+            raise ProblemError(f'{self.cite} covers a delay whose law is constant; use method="tight"')
         e = [self.scalars[f"epsilon{j}"] for j in range(11)]
         self.weights = (
             1 + e[1] + e[2] + e[3] + e[4],

@@ -11,11 +11,11 @@ from ...numerics.linalg import Array, largest_eigenvalue, outer, sandwich
 from ...system.problem import Problem
 from ...system.system import System
 from ...values import series
-from ..base import READS_DATA, Guarantee, Method
+from ..base import READS_DATA, Guarantee, QuadraticMethod
 from ..terms.tight import Tight
 
 
-class Paper(Method):
+class Paper(QuadraticMethod):
     """`defaults` are the paper's scalars, as in its example. None is a scalar that a rule sets at each step."""
 
     name = "published"
@@ -49,7 +49,7 @@ class Paper(Method):
             texts.append("Offline, the estimate is taken along the noise-free trajectory.")
         return "conditional", texts
 
-    def certifier(self) -> Method | None:
+    def certifier(self) -> QuadraticMethod | None:
         return Tight(self.problem) if self.standard_estimator else None
 
     def state_moment(self, scalar: str, bound: Array, estimate: Array) -> Array:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...effects.terms import UncertainGain
+from ...numerics.blocks import enlarge
 from ...numerics.linalg import Array
 from ...numerics.rounding import Rounding, rounded_sandwich
 from ...system.chain import LinkMoments
@@ -54,7 +55,33 @@ class Algebra(ABC):
     def stacked(self, moment: Array) -> Array:
         """The moment of s(0), from that of x(0)."""
         copies = self.system.lags + 1
-        return np.tile(moment, (copies, copies))
+        stacked = enlarge(np.tile(moment, (copies, copies)), self.size)
+        return stacked + self._coming_noise(0) if self.system.holds_noise else stacked
+
+    def _coming_noise(self, k: int | Array) -> Array:
+        """The process noise's covariance, in the last block of s."""
+        noise = self.process_noise(k)
+        return np.pad(noise, [(0, 0)] * (noise.ndim - 2) + [(self.size - noise.shape[-1], 0)] * 2)
+
+    def entering_noise(self, k: int | Array) -> Array:
+        """The moment of the process noise that enters s(k+1)."""
+        return self._coming_noise(k + 1) if self.system.holds_noise else enlarge(self.process_noise(k), self.size)
+
+    def cross(self, k: int) -> Array:
+        """E[n v'], for the sensor noise at step k and the process noise correlated with it, as that lies in s."""
+        system, moment = self.system, self.noise_correlation(k)
+        spare = self.size - moment.shape[-2]
+        if system.holds_noise and not system.clock.endless and k == system.horizon:
+            moment = np.zeros(moment.shape)
+        return np.pad(moment, [(0, 0)] * (moment.ndim - 2) + [(spare, 0) if system.holds_noise else (0, spare), (0, 0)])
+
+    @abstractmethod
+    def process_noise(self, k: int | Array) -> Array:
+        """B Q B'."""
+
+    @abstractmethod
+    def noise_correlation(self, k: int) -> Array:
+        """B S D'."""
 
     @abstractmethod
     def initial_covariance(self) -> Array:

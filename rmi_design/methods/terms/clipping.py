@@ -115,12 +115,17 @@ def _signal(system: System, chain: Chain, times: Array, means: Array, covariance
     mean = apply(reader, means[:, chain.nodes])
     covariance = reader @ covariances[:, chain.nodes] @ reader.mT
     noise = links.of(chain, system.sensor.moment.blocks(times))[..., chain.slots, chain.slots]
+    unknown = np.zeros(())
+    if links.uncertain:
+        moment = links.of(chain, links.uncertain_moment(times, covariances + outer(means)))
+        unknown = np.sqrt(diagonal(moment))[..., chain.slots]
     centres, spreads = [], []
     for _, gain in chain.outcomes:
         centre = apply(gain, mean)
         scatter = gain @ covariance @ gain.T + noise
         centres.append(centre)
-        spreads.append(np.sqrt(np.abs(diagonal(scatter))) + chain.error_before_encoder(times, scatter + outer(centre)))
+        earlier = unknown + chain.error_before_encoder(times, scatter + outer(centre))
+        spreads.append(np.sqrt(np.abs(diagonal(scatter))) + earlier)
     return np.array(centres), np.array(spreads)
 
 

@@ -35,6 +35,13 @@ class NodeAlgebra(Algebra):
             link_of = system.outputs.split(system.links.link_of + 1)
             self.same_link = link_of[:, :, None] == link_of[:, None, :]
 
+    def process_noise(self, k: int | Array) -> Array:
+        return self.system.process.moment.blocks(k)
+
+    def noise_correlation(self, k: int) -> Array:
+        assert self.system.correlation is not None
+        return self.system.correlation.moment.blocks(k)
+
     def initial_covariance(self) -> Array:
         return self.system.P0.each(0)
 
@@ -49,8 +56,8 @@ class NodeAlgebra(Algebra):
         return moment[..., :width, :width]
 
     def white(self, k: int, blocks: Array | None) -> Array:
-        noise = self.system.process.moment.blocks(k)
-        return enlarge(noise if blocks is None else noise + blocks, self.size)
+        noise = self.entering_noise(k)
+        return noise if blocks is None else noise + enlarge(blocks, self.size)
 
     def correlated(self, blocks: Array) -> Array:
         return enlarge(blocks, self.size)
@@ -148,7 +155,8 @@ class Local(TermMethod):
         grid, horizon = self._gain_grid, self.system.horizon
         if isinstance(gains, BlockDiagonal) and gains.blocks.shape == (horizon, *grid.block_shape):
             return gains.blocks
-        dense = checked_gains(gains, horizon, {grid.shape[0]}, grid.shape[1])
+        dense = checked_gains(gains, horizon, {self.system.states.total, grid.shape[0]}, grid.shape[1])
+        dense = np.pad(dense, ((0, 0), (0, grid.shape[0] - dense.shape[1]), (0, 0)))
         blocks = grid.blocks(dense)
         if np.count_nonzero(blocks) != np.count_nonzero(dense):
             raise ProblemError('gains: method="local" expects per-node gains, found entries between nodes')

@@ -16,28 +16,37 @@ import numpy as np
 
 from ...effects.base import KINDS
 from ...effects.plant.nonlinearity import Remainder
-from ...effects.terms import Arrival, BoundedError, SignalGain, StateGain, UncertainGain, WhiteError, require_known
+from ...effects.terms import (
+    Arrival,
+    BoundedError,
+    GainNoise,
+    NetworkError,
+    SignalGain,
+    StateGain,
+    UncertainGain,
+    WhiteError,
+    require_known,
+)
 from ...errors import ProblemError
-from ...gains.joined import Joined
 from ...gains.mixture import Mixture
-from ...gains.quadratic import Quadratic, Step
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
 from ...numerics.linalg import Array, inner, times
 from ...numerics.rounding import Rounding
 from ...system.links import Links
 from ...system.problem import Problem
-from ..base import READS_DATA, Guarantee, Method, Move, Sample
+from ..base import READS_DATA, Guarantee, Move, QuadraticMethod, Sample
 from .algebra import Algebra, Outputs
 from .clipping import Clipping, forecast
 from .losses import Bursts, thinned
 from .plant import KEPT_STEPS, Forcing, PlantBound
 from .settled import OrbitPlant, SettledPlant
+from .uncorrected import Uncorrected
 
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder)
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
 
 
-class TermMethod(Method):
+class TermMethod(QuadraticMethod):
     """With `floor`, uncertain parameters are zero, noises take their lower bounds, and rounding errs downwards."""
 
     algebra_type: ClassVar[type[Algebra]]
@@ -109,7 +118,7 @@ class TermMethod(Method):
         return method
 
     def _settled_plant(self) -> SettledPlant:
-        key = ("settled", self.name, self.rounding)
+        key = ("settled", self.bound_name, self.rounding)
         if key not in self.system.derived:
             self.system.derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
         return self.system.derived[key]
@@ -139,7 +148,7 @@ class TermMethod(Method):
         """What the encoders are expected to clip. It owes nothing to the gains, so the system keeps it."""
         if self.floor or not self.links.encodes or self._state_unknown:
             return None
-        key = ("clipping", self.name)
+        key = ("clipping", self.bound_name)
         if key not in self.system.derived:
             plant = (
                 PlantBound(self.algebra, nominal=False, keep_history=False) if self.system.clock.endless else self.plant
@@ -193,18 +202,30 @@ class TermMethod(Method):
             predicted = weighted_sum(weights, parts)
             lead = weights[..., 0]
         predicted = predicted + forcing.noise
-        outputs, centre = self._outputs(k, predicted, usable, sample)
-        outputs, scatter = self._with_losses(k, predicted, outputs)
-        return Move(self._step(predicted, outputs), centre, transition=A, lead=lead, scatter=scatter)
+        outputs, centre = self._outputs(k, predicted, sample)
+        move = self._corrected(k, Uncorrected(predicted, outputs), usable)
+        return replace(move, centre=centre, transition=A, lead=lead)
 
     def _predictor_move(
         self, k: int, bound: Array, A: Array, forcing: Forcing, usable: Array | None, sample: Sample | None
     ) -> Move:
         """P(k+1) = join((A - K H) P (A - K H)' + K m K', K d_i K', r_j) + K m' K' + n."""
-        outputs, centre = self._outputs(k, bound, usable, sample)
+        outputs, centre = self._outputs(k, bound, sample)
         drift = join(forcing.errors) if forcing.errors else None
-        outputs, scatter = self._with_losses(k, bound, outputs)
-        return Move(self._step(bound, outputs, A, drift, forcing.noise), centre, scatter=scatter)
+        return replace(self._corrected(k, Uncorrected(bound, outputs, A, drift, forcing.noise), usable), centre=centre)
+
+    def _corrected(self, k: int, parts: Uncorrected, usable: Array | None) -> Move:
+        """The step as a function of the gain, on the outputs that count and arrive."""
+        if self.system.correlation is not None:
+            parts = parts.with_correlated_noise(self.algebra.cross(self.system.form.sampled(k)))
+        outputs = parts.outputs.masked(None if usable is None else self.algebra.by_output(usable))
+        outputs, scatter = self._with_losses(k, parts.P, outputs)
+        step = replace(parts, outputs=outputs).step(self.rounding)
+        # A floor leaves gain noise out: it only adds error, and no one gain is then the best in every direction.
+        size = 0.0 if self.floor else self.system.gain_noise
+        if size:
+            step = replace(step, jitter=size**2 * step.innovation())
+        return Move(step, scatter=scatter, gain_noise=size)
 
     @property
     def _averages_losses(self) -> bool:
@@ -217,9 +238,7 @@ class TermMethod(Method):
         arrival = self.algebra.by_output(self.links.arrival(self.system.form.sampled(k)))
         return thinned(outputs, P, arrival, self.algebra.same_link)
 
-    def _outputs(
-        self, k: int, bound: Array, usable: Array | None, sample: Sample | None
-    ) -> tuple[Outputs, Array | None]:
+    def _outputs(self, k: int, bound: Array, sample: Sample | None) -> tuple[Outputs, Array | None]:
         """The sample that gains[k] reads, and its decoded value. `bound` is on the error at the sample's time."""
         form = self.system.form
         time = form.sampled(k)
@@ -232,8 +251,7 @@ class TermMethod(Method):
         moments = self.links.moments(time, second, arrived, least=self.floor)
         if (clipped := self._clipped(k)) is not None:
             moments.add_error(entrywise(clipped))
-        counted = None if usable is None else self.algebra.by_output(usable)
-        return self.algebra.outputs(time, moments).masked(counted), moments.centre
+        return self.algebra.outputs(time, moments), moments.centre
 
     def _clipped(self, k: int) -> Array | None:
         """The root mean square of what the encoders clip from the sample of gains[k], if the bound covers that."""
@@ -241,20 +259,6 @@ class TermMethod(Method):
         if clipping is not None and k < len(clipping.early) and not isinstance(self.plant, SettledPlant):
             return clipping.early[k]
         return at(clipping.size, k) if clipping is not None and self.covers_clipping else None
-
-    def _step(
-        self, P: Array, outputs: Outputs, T: Array | None = None, drift: Array | None = None, Q: Array | None = None
-    ) -> Step:
-        none = np.zeros(outputs.inside.shape[-2:])
-        if outputs.errors is not None:
-            main = Quadratic(P, outputs.H, outputs.inside, T, rounding=self.rounding)
-            apart = none if outputs.apart is None else outputs.apart
-            return Joined(main, outputs.errors, outputs.owners, V=apart, drift=drift, Q=Q)
-        white = outputs.inside if outputs.apart is None else outputs.inside + outputs.apart
-        if drift is not None:
-            main = Quadratic(P, outputs.H, None, T, rounding=self.rounding)
-            return Joined(main, none, outputs.owners[:, :0], V=white, drift=drift, Q=Q)
-        return Quadratic(P, outputs.H, white, T, Q, self.rounding)
 
     def _is_exact(self) -> bool:
         certain = self.plant.white and not any(term.uncertain for term in self.plant.state_gains)

@@ -37,6 +37,13 @@ class NetworkAlgebra(Algebra):
     def _embedded(self, blocks: Array) -> Array:
         return enlarge(self.system.square.dense(blocks), self.size)
 
+    def process_noise(self, k: int | Array) -> Array:
+        return at(self.system.process.dense, k)
+
+    def noise_correlation(self, k: int) -> Array:
+        assert self.system.correlation is not None
+        return at(self.system.correlation.moment.dense, k)
+
     def initial_covariance(self) -> Array:
         return self.system.P0.dense[0]
 
@@ -50,7 +57,7 @@ class NetworkAlgebra(Algebra):
         return self.system.square.blocks(self._current(moment))
 
     def white(self, k: int | Array, blocks: Array | None) -> Array:
-        noise = enlarge(at(self.system.process.dense, k), self.size)
+        noise = self.entering_noise(k)
         return noise if blocks is None else noise + self._embedded(blocks)
 
     def correlated(self, blocks: Array) -> Array:
@@ -68,7 +75,12 @@ class NetworkAlgebra(Algebra):
         return [enlarge(G @ E, self.size) for term in gains if term.scalar for G, E in term.factors(k)]
 
     def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
-        return [self.moved(direction, second) for direction in self._directions(k, gains)]
+        along = [self.moved(direction, second) for direction in self._directions(k, gains)]
+        return along + self._by_norm(k, gains, second)
+
+    def _by_norm(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
+        """The terms whose Delta is a matrix."""
+        return [self.correlated(term.moment(k, self.current_blocks(second))) for term in gains if not term.scalar]
 
     def carried(self, k: int, A: Array, gains: Sequence[UncertainGain], state: StateMoments) -> list[Array]:
         """The moment of (A + delta E) d is A D A' + delta (A D E' + E D A') + delta^2 E D E'.
@@ -77,16 +89,17 @@ class NetworkAlgebra(Algebra):
         correlation, and make a stable plant look unstable.
         """
         directions, D = self._directions(k, gains), state.deviation
+        others = self._by_norm(k, gains, state.second)
         if not directions:
-            return [self.moved(A, D)]
+            return [self.moved(A, D), *others]
         total = self.moved(A, D) + join([self.moved(E, D) for E in directions])
         # The plain absolute value has the least trace, but its rounding would swamp states of a far smaller scale.
         like = total if diagonal(total).max() > 1e8 * diagonal(total).min() else None
         for E in directions:
             total = total + absolute_value(2 * symmetric(A @ D @ E.T), like)
         if not state.nominal.any():
-            return [total]
-        return [total, *(outer(E @ state.nominal) for E in directions)]
+            return [total, *others]
+        return [total, *others, *(outer(E @ state.nominal) for E in directions)]
 
     def mean_output(self, k: int | Array) -> Array:
         return at(self.system.links.H.dense, k)
@@ -120,7 +133,7 @@ class Tight(TermMethod):
         system, plant = self.system, self.plant
         if not (plant.white and self.links.white) or self.floor or self._averages_losses:
             return None
-        if self._clipped(first) is not None:
+        if self._clipped(first) is not None or system.correlation is not None or system.gain_noise:
             return None
         steps = first + np.arange(count)
         times = system.form.sampled(steps)

@@ -1,0 +1,184 @@
+"""One step's semidefinite program, as the user sees it."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...files.disk import FilePath, write_text
+from ...files.sdpa import sdpa_text
+from ...numerics.linalg import Array
+from ...report.result import Presentation, Result
+from ...report.summary import Summary, latex_text
+
+
+@dataclass(frozen=True)
+class Block:
+    """A named constraint, with its formula as text and as LaTeX."""
+
+    name: str
+    constraint: Any
+    text: str
+    latex: str
+
+
+class Inequality(Result):
+    """The matrix inequalities of one step, in the user's units. `Design.inequality` makes it.
+
+    With P the bound before the step, the program is::
+
+        minimise    tr P_next
+        subject to  [[P_next - Q, (T - K H) P^(1/2), K V^(1/2)], [*, I, 0], [*, *, I]] >= 0,
+
+    and a block for each limit, for gamma, and for whatever is asked of the gain itself. It prints its blocks, as
+    LaTeX in a notebook.
+
+    Attributes
+    ----------
+    k : int
+        The step. The solution is ``gains[k]``.
+    program : cvxpy.Problem
+        Solve it, or build another from its objective and constraints.
+    gain, bound : cvxpy.Expression
+        K and P_next. Their ``.value`` is that of the last solve.
+    blocks : dict
+        The constraints by name.
+    data : dict of ndarray
+        The matrices T, H, P, V and Q of the formula. The weights of joined terms are already in them.
+    notes : list of str
+
+    Examples
+    --------
+    >>> node = rmi.Node(A=0.6, C=1, Q=0.05, R=0.1, P0=1)
+    >>> network = rmi.Network([node, node], outer=[[0, 0.3], [0.3, 0]])
+    >>> limit = rmi.VarianceLimit(matrix=0.2, on=[[1, -1]])
+    >>> step = rmi.synthesize(rmi.Problem(network, 1, form="predictor", limit=limit)).inequality(0)
+    >>> step.solve().diagonal().round(3), list(step.active)
+    (array([0.468, 0.468]), ['the matrix limit'])
+    """
+
+    _keys = ("k", "status", "solution", "active", "duals", "data", "notes")
+
+    def __init__(self, k: int, variables: "StepVariables", cost: Block, blocks: Sequence[Block]) -> None:
+        import cvxpy as cp
+
+        self.k, self.gain, self.bound = k, variables.gain, variables.bound
+        self._variables, self._cost, self._blocks = variables, cost, blocks
+        self.blocks = {block.name: block.constraint for block in blocks}
+        self.program = cp.Problem(cp.Minimize(cost.constraint), list(self.blocks.values()))
+        self.data: dict[str, Array] = {}
+        self.notes: list[str] = []
+
+    def solve(self, solver: str = "CLARABEL", **settings: Any) -> Array | None:
+        """Solve the program. This is a solver's answer: `analyze` certifies a gain.
+
+        Parameters
+        ----------
+        solver : str, default "CLARABEL"
+            Any CVXPY solver for semidefinite programs.
+        **settings
+            Passed on to it.
+
+        Returns
+        -------
+        ndarray or None
+            The gain, or None if the solver found none.
+        """
+        import cvxpy as cp
+
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            warnings.simplefilter("ignore", UserWarning)  # `status` says so
+            self.program.solve(solver=solver.upper(), warm_start=False, **settings)
+        return np.array(self.gain.value) if self.program.status in cp.settings.SOLUTION_PRESENT else None
+
+    @property
+    def status(self) -> str:
+        """What the solver said at the last solve. The program is solved first if it has not been."""
+        if self.program.status is None:
+            self.solve()
+        return self.program.status or "failed"
+
+    @property
+    def solution(self) -> Array | None:
+        """The gain of the last solve, if it found one."""
+        return np.array(self.gain.value) if self.status.startswith("optimal") else None
+
+    @property
+    def duals(self) -> dict[str, Array]:
+        """Each block's dual value. For a limit, it is the fall in the cost per relative rise of that limit."""
+        if self.solution is None:
+            return {}
+        values = {name: constraint.dual_value for name, constraint in self.blocks.items()}
+        return {name: np.array(value[0] if isinstance(value, list) else value) for name, value in values.items()}
+
+    @property
+    def active(self) -> dict[str, Array]:
+        """The dual values of the requirements that hold the gain away from the unconstrained one."""
+        duals, least = self.duals, 1e-5 * abs(self.program.value or 0.0)
+        requirements = [name for name in duals if name not in DEFINITIONS]
+        return {name: duals[name] for name in requirements if np.abs(duals[name]).max() > least}
+
+    def write(self, path: FilePath) -> None:
+        """Write the program in the sparse SDPA format, which most SDP solvers read.
+
+        The first variables are the gain's free entries, row by row. Comments at the top name each.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in .dat-s.
+        """
+        entries = enumerate(zip(*self._variables.places, strict=True), start=1)
+        comments = [f"step {self.k}: minimise {self._cost.text}", *(f"x{j} = gain[{i}, {c}]" for j, (i, c) in entries)]
+        write_text(path, sdpa_text(self.program, self._variables.free, comments))
+
+    def _presentation(self) -> Presentation:
+        active = self.active
+        rows = [
+            {
+                "block": block.name,
+                "size": " by ".join(map(str, block.constraint.shape or (1,))),
+                "active": None if block.name in DEFINITIONS or not self.duals else block.name in active,
+                "dual": float(np.abs(active[block.name]).max()) if block.name in active else None,
+                "inequality": block.text,
+            }
+            for block in self._blocks
+        ]
+        facts = [("step", self.k), ("minimise", self._cost.text), ("free entries of K", len(self._variables.places[0]))]
+        return Presentation(Summary("Inequality", [*facts, ("solver says", self.status)], rows, self.notes))
+
+    def _repr_html_(self) -> Any:
+        """A notebook prefers HTML to LaTeX, so there is none."""
+        return None
+
+    def _repr_latex_(self) -> str:
+        active = self.active
+        lines = [rf"\text{{minimise}} \quad & {self._cost.latex}"]
+        for block in self._blocks:
+            state = " (active)" if block.name in active else ""
+            lines.append(rf"\text{{{latex_text(block.name)}{state}}} \quad & {block.latex}")
+        return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+
+
+# These blocks define a variable, so they are always tight.
+DEFINITIONS = ("bound", "energy")
+
+
+class StepVariables:
+    """K, made from its free entries, and P_next."""
+
+    def __init__(self, mask: Array) -> None:
+        import cvxpy as cp
+
+        self.places = np.nonzero(mask)
+        count = len(self.places[0])
+        self.free = cp.Variable(max(count, 1), name="K")
+        spread = sparse.csr_array(
+            (np.ones(count), (np.flatnonzero(mask), np.arange(count))), (mask.size, max(count, 1))
+        )
+        self.gain = cp.reshape(spread @ self.free, mask.shape, order="C")
+        self.bound = cp.Variable((len(mask), len(mask)), symmetric=True, name="P_next")

@@ -1,0 +1,48 @@
+"""The Kalman gains that an engineer gets by ignoring the links and every uncertainty."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..effects.plant.interval import Interval
+from ..effects.plant.nonlinearity import FIELDS
+from ..numerics.linalg import Array
+from ..system.problem import Problem
+from .base import QuadraticMethod
+from .recursion import closed_form
+from .terms.local import Local
+from .terms.tight import Tight
+
+
+def nominal_problem(problem: Problem) -> Problem:
+    """The linear part of the plant on perfect links, with no requirement."""
+    network = problem.network._with_effects(lambda effect: None)
+    distinct = {id(node): node for node in network._listed()}
+    without_f: dict[str, Any] = dict.fromkeys(("f", *FIELDS))
+    linear = {key: replace(node, multiplicative=(), uncertainty=(), **without_f) for key, node in distinct.items()}
+    inner = network.inner
+    if isinstance(inner, Interval):
+        midpoints, _ = inner._centred(problem.system.coupling.size, problem.system.clock.steps)
+        inner = midpoints if len(midpoints) > 1 else midpoints[0]
+    nodes = [linear[id(node)] for node in network._listed()]
+    network = replace(network, nodes=nodes, inner=inner, perturbation=None, protocol=None)
+    period = problem.system.horizon if problem.system.clock.endless else 1
+    return problem.replace(network=network, period=period, limit=None, hinf=None, gain_limit=None, gain_noise=0.0)
+
+
+def kalman_gains(method: QuadraticMethod) -> Array | None:
+    """In the problem's structure and the method's layout; None if they overflow or do not settle."""
+    nominal = (Tight if method.dense else Local)(nominal_problem(method.problem))
+    path = closed_form(nominal)
+    if path.stopped is not None:
+        return None
+    # The links' delays add past states that this filter does not have.
+    system, found = method.system, path.own_gains
+    block = found.shape[-2] // nominal.system.depth
+    gains = np.zeros((*found.shape[:-2], system.depth * block, found.shape[-1]))
+    shared = (nominal.system.lags + 1) * block
+    gains[..., :shared, :] = found[..., :shared, :]
+    if system.holds_noise:
+        gains[..., -block:, :] = found[..., -block:, :]
+    return gains

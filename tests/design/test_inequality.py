@@ -1,0 +1,121 @@
+"""A step's inequalities and the user's own demands, against programs written directly in CVXPY."""
+
+import json
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from networks import pair, ring, scalar, seeds
+from random_networks import EXACT, covariance, random_mix, random_problem, requirements_from
+
+import rmi_design as rmi
+
+
+def replayed(path):
+    """The solution of an SDPA file: minimise c'x subject to sum x_i F_i - F_0 >= 0."""
+    lines = [line.split() for line in path.read_text().splitlines() if line[0] not in '*"']
+    count, sizes, cost = int(lines[0][0]), [abs(int(size)) for size in lines[2]], np.array(lines[3], dtype=float)
+    blocks = [np.zeros((count + 1, size, size)) for size in sizes]
+    for matrix, block, i, j, value in lines[4:]:
+        F = blocks[int(block) - 1][int(matrix)]
+        F[int(i) - 1, int(j) - 1] = F[int(j) - 1, int(i) - 1] = float(value)
+    x = cp.Variable(count)
+    cones = [cp.reshape(x @ F[1:].reshape(count, -1), F[0].shape, order="C") - F[0] >> 0 for F in blocks]
+    cp.Problem(cp.Minimize(cost @ x), cones).solve(solver="CLARABEL")
+    return x.value
+
+
+def test_a_limit_on_each_entry_by_name_or_by_hand():
+    problem = pair().replace(limit=None)
+    named = rmi.synthesize(problem.replace(gain_limit=rmi.GainLimit(entries=0.4)))
+    by_hand = rmi.synthesize(problem, constraints=lambda K, k: [cp.abs(K) <= 0.4])
+    for design in (named, by_hand):
+        np.testing.assert_allclose(design.gains[0], 0.4 * np.eye(2), atol=1e-6)
+        assert design.mean_trace == pytest.approx(0.392, abs=1e-6)
+    assert np.abs(named.gains).max() <= 0.4
+
+
+@settings(max_examples=12)
+@given(seeds)
+def test_constraints_and_penalties_match_a_direct_program(seed):
+    rng = np.random.default_rng(seed)
+    A, C, P, R = rng.normal(size=(3, 3)), rng.normal(size=(2, 3)), covariance(rng, 3), covariance(rng, 2)
+    problem = rmi.Problem(rmi.Node(A=A, C=C, Q=0.1, R=R, P0=P), 1, form="predictor")
+    size, weight = 0.7 * np.linalg.norm(rmi.synthesize(problem).gains[0], 2), rng.uniform(0, 0.5)
+    K = cp.Variable((3, 2))
+    cost = cp.sum_squares((A - K @ C) @ np.linalg.cholesky(P)) + cp.sum_squares(K @ np.linalg.cholesky(R))
+    direct = cp.Problem(cp.Minimize(cost + weight * cp.sum(cp.abs(K))), [cp.sigma_max(K) <= size, K[0, 0] == 0])
+    direct.solve(solver="CLARABEL")
+    design = rmi.synthesize(
+        problem,
+        constraints=lambda K, k: [cp.sigma_max(K) <= size, K[0, 0] == 0],
+        penalty=lambda K, k: weight * cp.sum(cp.abs(K)),
+    )
+    np.testing.assert_allclose(design.gains[0], K.value, atol=2e-3)
+    assert design.mean_trace + weight * np.abs(design.gains).sum() == pytest.approx(direct.value + 0.3, rel=1e-5)
+    np.testing.assert_allclose(design.inequality(0).solve(), K.value, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "demand", [{"constraints": lambda K, k: [cp.abs(K) >= 1]}, {"penalty": lambda K, k: -cp.norm(K)}]
+)
+def test_what_is_not_convex_is_refused(demand):
+    with pytest.raises(rmi.ProblemError, match="convex"):
+        rmi.synthesize(pair(), **demand)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_the_norm_and_the_change_of_the_gains_are_limited(refine):
+    problem = ring(3, 8).replace(gain_limit=rmi.GainLimit(norm=0.5, change=0.02))
+    gains = rmi.synthesize(problem, refine=refine).gains
+    assert 0.49 < np.linalg.norm(gains, 2, axis=(1, 2)).max() <= 0.5 * (1 + 1e-9)
+    assert 0.019 < np.abs(np.diff(gains, axis=0)).max() <= 0.02 * (1 + 1e-9)
+    assert not rmi.analyze(problem, rmi.synthesize(ring(3, 8))).met
+
+
+def test_refinement_declines_a_users_constraints():
+    design = rmi.synthesize(ring(2, 3), refine=True, constraints=lambda K, k: [K <= 0.2])
+    assert design.gains.max() <= 0.2 + 1e-7 and "declined" in design.notes[0]
+
+
+@settings(max_examples=8)
+@given(seeds)
+def test_the_solution_of_a_step_is_its_gain(seed):
+    design = rmi.synthesize(random_problem(seed, random_mix(seed, (*EXACT, "loss", "correlation", "gain-noise"))))
+    np.testing.assert_allclose(design.inequality(3).solve(), design.gains[3], atol=2e-3)
+
+
+def test_a_step_under_gamma_and_a_limit_is_replayed_from_its_file(tmp_path):
+    design = rmi.synthesize(requirements_from(3))
+    step = design.inequality(2)
+    step.write(tmp_path / "step.dat-s")
+    free = design.gains[2][step._variables.places]
+    assert "energy" in step.blocks or design.weight is None
+    np.testing.assert_allclose(replayed(tmp_path / "step.dat-s")[: len(free)], free, atol=2e-3)
+
+
+def test_the_dual_is_the_price_of_the_limit(tmp_path):
+    design = rmi.synthesize(pair(0.2))
+    step = design.inequality(0)
+    fall = (design.mean_trace - rmi.synthesize(pair(0.2002)).mean_trace) / 0.001
+    assert step.active["the matrix limit"].item() == pytest.approx(fall, rel=0.01)
+    assert "(active)" in step._repr_latex_() and "the matrix limit" in str(step)
+    step.write(tmp_path / "step.dat-s")
+    np.testing.assert_allclose(replayed(tmp_path / "step.dat-s")[:2], design.gains[0].diagonal(), atol=1e-4)
+
+
+def test_an_error_carries_the_step_that_failed():
+    with pytest.raises(rmi.DesignError) as caught:
+        rmi.synthesize(scalar(5, limit=rmi.VarianceLimit(variances=0.1)))
+    assert caught.value.inequality.k == 0 and caught.value.inequality.status == "infeasible"
+
+
+def test_the_formation_needs_the_sdp(cli):
+    problem = rmi.example("formation")
+    with pytest.raises(rmi.DesignError):
+        rmi.synthesize(problem, solver="closed-form")
+    design = rmi.synthesize(problem)
+    assert len(design.active_steps) >= 10 and rmi.simulate(design, 2000, workers=1).bound_held
+    shown = cli("inequality", "example:formation", "--step", 30, "--json", "--out", "step.dat-s")
+    np.testing.assert_allclose(json.loads(shown.stdout)["solution"], design.gains[30], atol=2e-3)
