@@ -25,7 +25,7 @@ from .errors import DesignError, DesignWarning, ProblemError
 from .estimation.estimate import Estimate
 from .estimation.estimator import Estimator
 from .files.problems import example, load_problem
-from .gains.conic import SolverSettings
+from .gains.solvers.conic import SolverSettings
 from .methods.method import Method
 from .model.network import Network
 from .model.node import Bias, Node, Sensor

@@ -23,8 +23,8 @@ from ..numerics.clock import FORMS
 from ..numerics.linalg import Array
 from ..report.result import plain
 from ..simulation import simulate as simulating
-from ..simulation.white_noise import NoiseLaw
 from ..system.problem import Problem
+from ..truth.white_noise import NoiseLaw
 from . import arguments as given
 from .arguments import chosen_method
 from .output import deliver, progress_bar

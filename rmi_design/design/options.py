@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
 from ..gains.demands import Demands
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..methods.base import QuadraticMethod
 from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress

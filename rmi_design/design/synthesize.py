@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from ..errors import DesignError, ProblemError, warn_of
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
 from ..gains.picker import SolverFailure
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..methods.base import Unsettled
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress

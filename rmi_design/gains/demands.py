@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..numerics.linalg import Array
-from .schur import GainVariables
+from .solvers.schur import GainVariables
 
 # How far a user's constraint may be missed, relative to the size of its two sides.
 TOLERANCE = 1e-7

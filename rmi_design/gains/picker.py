@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from ..numerics.linalg import TINY, Array, trace
-from .backends import Backend, require_solver
-from .conic import Program, Solution, SolverSettings
 from .constraint import MET, Constraint
 from .demands import Demands
 from .quadratic import Quadratic, Step
-from .schur import GainVariables, Square, Unreachable, nearest_program, program_size
+from .solvers.backends import Backend, require_solver
+from .solvers.conic import Program, Solution, SolverSettings
+from .solvers.schur import GainVariables, Square, Unreachable, nearest_program, program_size
 from .structure import Structure
 
 # Room left under each limit for the solver's own error; the next is tried when the check fails.

@@ -8,13 +8,13 @@ from typing import ClassVar, Literal, NamedTuple, cast
 import numpy as np
 
 from ..errors import ProblemError
-from ..gains.backends import Backend
 from ..gains.constraint import Constraint
 from ..gains.joined import Joined
 from ..gains.mixture import Mixture
 from ..gains.picker import Choice
 from ..gains.quadratic import Quadratic, Step
 from ..gains.riccati import Schedule
+from ..gains.solvers.backends import Backend
 from ..gains.structure import Structure
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, sandwich, times

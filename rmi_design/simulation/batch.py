@@ -17,10 +17,10 @@ from ..numerics.blocks import BlockDiagonal
 from ..numerics.clock import at
 from ..numerics.linalg import Array, apply
 from ..system.problem import Problem
-from .origin import MovingOrigin
-from .plant import Plant
+from ..truth.origin import MovingOrigin
+from ..truth.plant import Plant
+from ..truth.white_noise import NoiseLaw, WhiteNoise
 from .tally import MEDIAN_RUNS, Sums, Tally
-from .white_noise import NoiseLaw, WhiteNoise
 
 # From k and each run's estimate to each run's input.
 Controller = Callable[[int, Array], ArrayLike]

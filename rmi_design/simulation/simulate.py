@@ -20,12 +20,12 @@ from ..estimation.records import input_rows, is_frame
 from ..methods.recursion import Progress, closed_form_from_start
 from ..numerics.linalg import Array
 from ..system.problem import Problem
+from ..truth.white_noise import NoiseLaw
 from ..values import series
 from .batch import Controller, Job
 from .parallel import can_be_sent, in_order, processes, worker_count
 from .statistics import Simulation
 from .tally import Sums
-from .white_noise import NoiseLaw
 
 # Seconds of work left at which starting worker processes pays.
 WORTH_PROCESSES = 2.0

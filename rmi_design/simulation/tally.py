@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimation.tracker import Tracker
 from ..numerics.linalg import HUGE, Array, trace
-from .plant import Plant
+from ..truth.plant import Plant
 
 # A run is lost if its squared error ever passes this many times the median at that step.
 LOST = 1000.0

@@ -10,8 +10,8 @@ from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import failed, solve
 from ..design.verdict import Verdict
 from ..errors import DesignError, warn_of
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..model.requirements import HINF_LABEL

@@ -15,8 +15,8 @@ from ..design.greedy import Greedy
 from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import failed, solve
 from ..errors import DesignError, ProblemError
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..hinf.floor import GammaFloor
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress

@@ -9,8 +9,8 @@ import numpy as np
 from ..design.options import DesignOptions
 from ..effects.link.binary import BinaryEncoding
 from ..errors import ProblemError
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..model.node import Sensor, effects_of

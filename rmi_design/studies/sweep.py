@@ -12,8 +12,8 @@ from .. import ceilings
 from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..report import panels

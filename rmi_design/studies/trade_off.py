@@ -11,8 +11,8 @@ import numpy as np
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..errors import DesignError
-from ..gains.backends import SolverName
-from ..gains.conic import SolverSettings
+from ..gains.solvers.backends import SolverName
+from ..gains.solvers.conic import SolverSettings
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..report import panels

@@ -11,8 +11,8 @@ from random_networks import random_problem
 from scipy.optimize import minimize
 
 import rmi_design as rmi
-from rmi_design.gains import backends, cvxpy_backend
-from rmi_design.gains.conic import Solution
+from rmi_design.gains.solvers import backends, cvxpy_backend
+from rmi_design.gains.solvers.conic import Solution
 
 SOLVERS = ["clarabel", "scs"]
 

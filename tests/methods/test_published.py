@@ -7,7 +7,7 @@ import pytest
 from literal import literal_steps
 
 import rmi_design as rmi
-from rmi_design.gains.backends import Backend
+from rmi_design.gains.solvers.backends import Backend
 from rmi_design.methods.choose import method_for
 from rmi_design.methods.published.li2023_storage import StoragePicker
 from rmi_design.methods.recursion import Recursion

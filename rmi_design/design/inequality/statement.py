@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import ProblemError
-from ...gains.backends import Backend
 from ...gains.constraint import Constraint
 from ...gains.demands import Demands
 from ...gains.quadratic import Quadratic
+from ...gains.solvers.backends import Backend
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import Energy
 from ...methods.base import Move, OwnStatement, QuadraticMethod

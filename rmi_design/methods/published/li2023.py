@@ -10,9 +10,9 @@ from dataclasses import replace
 from typing import cast
 
 from ...errors import ProblemError
-from ...gains.backends import Backend
 from ...gains.picker import Choice
 from ...gains.quadratic import Quadratic
+from ...gains.solvers.backends import Backend
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ..base import Guarantee, Move, OwnStatement, Sample

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...gains.backends import Backend
-from ...gains.conic import Cone, Program, triangle
 from ...gains.constraint import MET, Constraint
 from ...gains.picker import Choice, NoGain, SolverFailure
 from ...gains.quadratic import Quadratic
-from ...gains.schur import GainVariables, Square, Unreachable
+from ...gains.solvers.backends import Backend
+from ...gains.solvers.conic import Cone, Program, triangle
+from ...gains.solvers.schur import GainVariables, Square, Unreachable
 from ...gains.structure import Structure
 from ...model.requirements import HINF_LABEL
 from ...numerics.clock import at

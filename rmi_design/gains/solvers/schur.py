@@ -16,11 +16,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from ..numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
+from ...numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
+from ..constraint import MET, Constraint
+from ..quadratic import Quadratic
+from ..structure import Structure
 from .conic import Cone, Program, position, triangle
-from .constraint import MET, Constraint
-from .quadratic import Quadratic
-from .structure import Structure
 
 
 class Unreachable(Exception):

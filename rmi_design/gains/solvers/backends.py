@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, get_args
 
-from .. import ceilings
-from ..errors import ProblemError, unknown
+from ... import ceilings
+from ...errors import ProblemError, unknown
 from .conic import Addition, Program, Solution, SolverSettings
 
 SolverName = Literal["auto", "closed-form", "clarabel", "scs"]

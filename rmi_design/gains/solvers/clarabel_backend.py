@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..numerics.linalg import Array
+from ...numerics.linalg import Array
 from .conic import Program, Solution, SolverSettings, triangle
 
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..errors import unknown
+from ...errors import unknown
 from .conic import Addition, Cone, Program, Solution, SolverSettings, position
 
 # Past this many coefficients, CVXPY's parameter tensor costs more than compiling each step afresh.

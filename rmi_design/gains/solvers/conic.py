@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import ProblemError
-from ..numerics.linalg import Array
+from ...errors import ProblemError
+from ...numerics.linalg import Array
 
 
 @dataclass(frozen=True)

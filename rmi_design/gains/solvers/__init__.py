@@ -1,0 +1,1 @@
+"""From a step and its constraints to a conic program, and the solvers that take one."""

@@ -1,0 +1,1 @@
+"""The true plant and the real channels, as samples. Nothing here reads a bound."""
