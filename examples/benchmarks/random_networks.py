@@ -11,6 +11,7 @@ EXACT = ("fading", "delay", "round-robin", "bias", "multiplicative", "shared", "
 BOUNDED = ("binary", "quantizer", "trigger", "interval", "perturbation", "lipschitz")
 # Kept apart, so that a seed of the lists above stays the problem that the tests know.
 FURTHER = ("loss", "bursts", "state-delay", "correlation", "gain-noise", "dither", "uniform", "norm-bounded")
+PROMISES = ("constant", "gaussian")
 
 
 def covariance(rng, n, scale=1.0):
@@ -69,7 +70,11 @@ def _node(rng, n, horizon, effects, blind):
     if "norm-bounded" in effects:
         p, q = rng.integers(1, 3, 2)
         on_output = None if blind or {"fading", "delay"} & set(effects) else 0.3 * rng.normal(size=(outputs, p))
-        fields["uncertainty"] = [rmi.NormBounded(0.2 * rng.normal(size=(n, p)), rng.normal(size=(q, n)) / 2, on_output)]
+        fields["uncertainty"] = [
+            rmi.NormBounded(
+                0.2 * rng.normal(size=(n, p)), rng.normal(size=(q, n)) / 2, on_output, "constant" in effects
+            )
+        ]
     if "correlation" in effects and not (blind or shared):
         link = rng.normal(size=(noises, 2))
         link *= rng.uniform(0.3, 1) / np.linalg.norm(link, 2)
@@ -86,11 +91,15 @@ def random_problem(seed, effects=(), form=None, structure=None, horizon=6, **mor
     network = rmi.Network(
         nodes,
         outer=0.25 * rng.normal(size=(count, count)) * (rng.random((count, count)) < 0.8),
-        inner=rmi.Interval(inner - 0.2 * np.eye(n), inner + 0.2) if "interval" in effects else inner,
+        inner=rmi.Interval(inner - 0.2 * np.eye(n), inner + 0.2, constant="constant" in effects)
+        if "interval" in effects
+        else inner,
         perturbation=0.15 if "perturbation" in effects else None,
         shared=["process", "sensor"] * ("shared" in effects),
         protocol=rmi.RoundRobin() if "round-robin" in effects else None,
     )
+    if "gaussian" in effects:
+        more["noise"] = "gaussian"
     if "gain-noise" in effects:
         more["gain_noise"] = 0.3
     drawn = FORMS[rng.integers(2)], ("per-node", "neighbors", "full")[rng.integers(3)]

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 from typer import Argument, Exit, Option
 
 from ..design.design import NOT_MET, Design
+from ..design.options import Objective
 from ..design.synthesize import synthesize
 from ..errors import DesignError, ProblemError, require_choice
 from ..files.gains import read_gains
@@ -35,6 +36,7 @@ def design(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
+    objective: given.ObjectiveOption = "bound",
     changes: given.Changes = None,
     out: given.DesignOut = None,
     report: given.Report = None,
@@ -45,7 +47,9 @@ def design(
     file = given.problem_file(problem, changes)
     given.require_writable([file], design=out, report=report, plot=plot)
     with progress_bar() as progress:
-        result = synthesize(file(), chosen_method(method), solver, refine, progress=progress)
+        result = synthesize(
+            file(), chosen_method(method), solver, refine, objective=cast(Objective, objective), progress=progress
+        )
     if out:
         result.save(out)
     deliver(result, as_json, report, plot)
@@ -56,6 +60,7 @@ def check(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     nearest: Annotated[bool, Option(help="Search for the nearest value that works.")] = True,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Stop the searches after this long.")] = None,
     changes: given.Changes = None,
     out: Annotated[Path | None, Option(help="Save the design (.npz), if the verdict is feasible.")] = None,
     report: given.Report = None,
@@ -65,7 +70,9 @@ def check(
     file = given.problem_file(problem, changes)
     given.require_writable([file], design=out, report=report)
     with progress_bar() as progress:
-        verdict = checking.check(file(), chosen_method(method), solver, nearest=nearest, progress=progress)
+        verdict = checking.check(
+            file(), chosen_method(method), solver, nearest=nearest, time_limit=time_limit, progress=progress
+        )
     if out and verdict.design:
         verdict.design.save(out)
     deliver(verdict, as_json, report)
@@ -201,6 +208,7 @@ def sweep(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
+    objective: given.ObjectiveOption = "bound",
     runs: given.SomeRuns = 0,
     seed: given.Seed = 0,
     changes: given.Changes = None,
@@ -221,6 +229,7 @@ def sweep(
             chosen_method(method),
             solver,
             refine,
+            objective=cast(Objective, objective),
             runs=runs,
             seed=seed,
             workers=workers,

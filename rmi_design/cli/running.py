@@ -9,6 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from ..design.design import Design
+from ..design.options import Objective
 from ..design.synthesize import synthesize
 from ..effects.plant.base import Placement
 from ..errors import ProblemError
@@ -30,12 +31,18 @@ from .arguments import chosen_method
 from .output import deliver, progress_bar
 
 MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or published.")]
+MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: bound (the default) or error.")]
+
+
+def _objective(name: str | None) -> Objective:
+    return cast(Objective, name or "bound")
 
 
 def simulate(
     source: given.SourceName,
     online: Annotated[bool, Option("--online", help="Compute the gains from each run's data.")] = False,
     method: MaybeMethod = None,
+    objective: MaybeObjective = None,
     runs: Annotated[int, Option(help="Number of runs.")] = 2000,
     seed: given.Seed = 0,
     steps: Annotated[int | None, Option(help="Number of steps; the horizon by default.")] = None,
@@ -43,7 +50,7 @@ def simulate(
         str | None, Option(help="The run-time input: a number, a list, or a file with a row per step.")
     ] = None,
     noise: Annotated[str, Option(help="gaussian or bounded.")] = "gaussian",
-    uncertainty: Annotated[str, Option(help="actual, low, high, ends or uniform.")] = "actual",
+    uncertainty: Annotated[str, Option(help="actual, low, high, ends, uniform, switching or worst.")] = "actual",
     inner: Annotated[str | None, Option(help="The true inner coupling, where it is an interval.")] = None,
     changes: given.Changes = None,
     workers: given.Workers = None,
@@ -53,7 +60,9 @@ def simulate(
     as_json: given.Json = False,
 ) -> None:
     """Run the true plant through the real channel, and hold the error against the bound."""
-    loaded = given.source(source, changes, online=online, method=method)
+    loaded = given.source(source, changes, online=online, method=method, objective=objective)
+    if online and objective:
+        raise ProblemError("--objective is for fixed gains; online gains minimise each step's bound")
     given.require_writable([source, loaded, *filter(None, [inputs])], report=report, plot=plot)
     subject: Design | Estimator
     with given.cluster(scheduler) as executor, progress_bar() as progress:
@@ -62,7 +71,7 @@ def simulate(
         elif online:
             subject = Estimator(loaded(), chosen_method(method))
         else:
-            subject = synthesize(loaded(), chosen_method(method), progress=progress)
+            subject = synthesize(loaded(), chosen_method(method), objective=_objective(objective), progress=progress)
         true_inner = None if inner is None else given.value_of(inner)
         result = simulating.simulate(
             subject,
@@ -157,19 +166,22 @@ def export(
     out: Annotated[list[Path], Option(help="A file to write: .mat, .csv, .c or .h. It may be repeated.")],
     method: MaybeMethod = None,
     refine: given.Refine = False,
+    objective: MaybeObjective = None,
     prefix: Annotated[str, Option(help="Starts every name in the C code.")] = "rmi",
     precision: Annotated[str, Option(help="The C code's type: double or float.")] = "double",
     changes: given.Changes = None,
     as_json: given.Json = False,
 ) -> None:
     """Write gains and bounds for MATLAB or a spreadsheet, or the estimator as C99."""
-    loaded = given.source(source, changes, method=method, refine=refine)
+    loaded = given.source(source, changes, method=method, refine=refine, objective=objective)
     given.require_writable([source, loaded], export=out)
     with progress_bar() as progress:
         design = (
             loaded
             if isinstance(loaded, Design)
-            else synthesize(loaded(), chosen_method(method), refine=refine, progress=progress)
+            else synthesize(
+                loaded(), chosen_method(method), refine=refine, objective=_objective(objective), progress=progress
+            )
         )
     # The style is for the C files; with none among them, the export says that it does not apply.
     styled = [path for path in out if path.suffix.lower() in (".c", ".h")] or out

@@ -13,13 +13,15 @@ from ..hinf.level import best_scaled, certificate_of
 from ..hinf.loop import ErrorLoop
 from ..methods.base import Guarantee, QuadraticMethod, Unsettled
 from ..methods.choose import MethodName, method_for
-from ..methods.recursion import Trajectory, follow, with_clipping
+from ..methods.recursion import Trajectory
 from ..methods.steady import decay
 from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
 from ..proofs.precision import rounding_shows_at
 from ..proofs.settling import settles_at
 from ..system.problem import Problem
+from ..truth.ensemble import Ensemble
+from .tightening.bounds import best_bound
 
 
 class Late(NamedTuple):
@@ -83,7 +85,7 @@ class Analysis:
         certifier = self._path.method.certifier()
         if certifier is None:
             return None
-        path = with_clipping(follow(certifier, self._path.own_gains))
+        path = best_bound(certifier, self._path.own_gains)
         return None if path.stopped else path.bounds
 
     @cached_property
@@ -194,13 +196,26 @@ class Analysis:
         """The mean trace of the bound over k = 1..T."""
         return float(self.bound_trace[1:].mean())
 
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        method = self._path.method
+        return Ensemble(method, self.settles_at if Ensemble(method).is_quick else None)
+
+    @cached_property
+    def expected_trace(self) -> Array:
+        """The mean-square error to expect at each k, which is no guarantee.
+
+        It is the trace of an exact bound. Otherwise it is the mean of up to 2,000 seeded runs through the real links.
+        """
+        return self.bound_trace if self.guarantee == "exact" else self._ensemble.error(self._path.own_gains)
+
     def __repr__(self) -> str:
         gamma = f", gamma={self.gamma:.6g}" if self.problem.hinf else ""
         return f"Analysis(met={self.met}, guarantee={self.guarantee!r}, mean_trace={self.mean_trace:.6g}{gamma})"
 
 
 def analysis_of(method: QuadraticMethod, gains: Any) -> Analysis:
-    path = with_clipping(follow(method, method.own_gains(gains)))
+    path = best_bound(method, method.own_gains(gains))
     if isinstance(path.stopped, Unsettled):
         raise ProblemError(str(path.stopped))
     if path.stopped is not None:

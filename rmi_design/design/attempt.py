@@ -1,6 +1,6 @@
 """One pass over the horizon: the design that it gives, or why it failed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from ..gains.picker import NoGain, SolverFailure
 from ..methods.base import Unsettled
 from ..methods.recursion import Trajectory
 from ..model.requirements import HINF_LABEL
+from ..proofs.boundedness import divergence
 from ..proofs.proof import when
 from ..system.constraints import GainBounds, culprits
 from .analysis import Analysis
-from .design import PAPER_ONLY, WHITE_ONLY, Design, Status
+from .design import DIVERGES, PAPER_ONLY, WHITE_ONLY, Design, Status
 from .options import DesignOptions
 
 
@@ -39,6 +40,8 @@ class Attempt:
     white_only: bool = False
     # The level and the multiplier of the H-infinity recursion that was followed.
     guide: tuple[float, float] | None = None
+    # In words, where the gains come from, if not from each step's own program.
+    origin: str | None = None
 
     @property
     def met(self) -> bool:
@@ -125,13 +128,23 @@ class Attempt:
                 f"These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. "
                 'Use method="tight" for that.'
             )
+        method = self.path.method
+        if not method.dense and method.system.coupling.present and divergence(analysis.bound_trace) is not None:
+            status = DIVERGES
+            notes.append(
+                "The nodes' own bounds diverge, which the network's error need not: each node charges for its "
+                'neighbours as if their errors were fully correlated with its own. Use method="tight".'
+            )
+        notes += filter(None, [self.origin])
         if options.refine and options.has_own_demands and not self.refined:
             notes.append("Refinement was declined: it cannot keep to constraints or a penalty of your own.")
         return Design._certified(
             analysis,
             solver=options.solver,
-            _options=options.quiet(),
+            _options=replace(options, progress=None, watch=None),
             _guide=self.guide,
+            _foreign=self.origin is not None,
+            objective=options.objective,
             status=status,
             sdp_steps=self.sdp_steps,
             active_steps=self.active_steps,

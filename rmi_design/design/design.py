@@ -1,5 +1,6 @@
 """A certified gain schedule."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property, partial
 from typing import Any, ClassVar, Literal, get_args
@@ -14,8 +15,9 @@ from ..files.exports.c_source import CStyle, Precision
 from ..files.exports.formats import export
 from ..methods.base import Guarantee, QuadraticMethod, Scope
 from ..methods.choose import MethodName, holds_for_fixed_gains, method_for
-from ..methods.recursion import Trajectory, under_gains
-from ..numerics.blocks import Matrices, traces
+from ..methods.recursion import Trajectory, follow, under_gains, with_clipping
+from ..methods.terms.method import TermMethod
+from ..numerics.blocks import Matrices, stored, traces
 from ..numerics.clock import FORMS, FormName
 from ..numerics.linalg import Array
 from ..proofs.boundedness import divergence
@@ -25,15 +27,18 @@ from ..report.plots import Panel
 from ..report.result import Presentation, Result, plain
 from ..report.summary import Summary, assumed
 from ..system.problem import Problem
+from ..truth.ensemble import Ensemble
 from ..values import series
 from .analysis import Analysis, analysis_of
 from .inequality.inequality import Inequality
 from .inequality.statement import Origin, inequality_at
-from .options import DesignOptions
+from .options import DesignOptions, Objective
+from .tightening.bounds import unused_promises
 
-Status = Literal["feasible", "white-noise only", "paper's bound only", "not met"]
+Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
 WHITE_ONLY: Status = "white-noise only"
 PAPER_ONLY: Status = "paper's bound only"
+DIVERGES: Status = "bound diverges"
 NOT_MET: Status = "not met"
 # The method and the solver of gains that came from elsewhere.
 GIVEN = "given"
@@ -77,9 +82,9 @@ class Design(Result):
         What the bound and gamma take for granted.
     scope : {"network", "per-node"}
         With "per-node", only each node's own block of a bound is a bound.
-    method, solver : str
+    method, solver, objective : str
         As they were asked for.
-    status : {"feasible", "white-noise only", "paper's bound only", "not met"}
+    status : {"feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"}
         Only "feasible" says that every requirement is certified. A note explains any other.
     margin : float or None
         The share of the variance limit that is left at the tightest step.
@@ -116,6 +121,7 @@ class Design(Result):
     weight: float | None = None
     refined: bool = False
     notes: list[str] = field(default_factory=list)
+    objective: Objective = "bound"
     _problem: Problem | None = None
     # The achieved gamma, if the problem asks for one. Otherwise it is worked out only on request.
     _stated_gamma: float | None = None
@@ -127,13 +133,14 @@ class Design(Result):
     # What `inequality` needs to state the steps again.
     _options: DesignOptions | None = None
     _guide: tuple[float, float] | None = None
+    _foreign: bool = False
 
     # `Estimator` builds on this module, and enters itself here.
     _estimator_class: ClassVar[Any]
     _keys = (
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
-        *("period", "settles_at", "decay"),
+        *("period", "settles_at", "decay", "objective"),
         *("certified_trace", "claimed_trace", "bound_trace", "gains", "bounds"),
     )
 
@@ -157,7 +164,7 @@ class Design(Result):
             _endless=problem.system.clock.endless,
             **more,
         )
-        design.notes += [*structure_notes(problem), *problem.system.cautions]
+        design.notes += [*structure_notes(problem), *problem.system.cautions, *unused_promises(path.method)]
         if analysis._rounding_shows_at is not None:
             design.notes.append(rounding_note(analysis._rounding_shows_at))
         if (path.method.proposes or design.method == GIVEN) and not _fits_structure(path):
@@ -177,14 +184,16 @@ class Design(Result):
 
     def _data(self) -> DesignData:
         facts = {name: getattr(self, name) for name in self._fact_names()}
-        facts |= {"gamma": self._stated_gamma, "horizon": self.horizon, "guide": self._guide}
+        facts |= {"gamma": self._stated_gamma, "horizon": self.horizon, "guide": self._guide, "foreign": self._foreign}
         facts["bound_method"] = self._bound_name or self.method
         facts["own_demands"] = self._options is not None and self._options.has_own_demands
         return DesignData(self.gains, self.bounds, facts, self._problem, claimed=self._claimed)
 
     @classmethod
     def _of(cls, data: DesignData) -> "Design":
-        facts = {name: data.facts[name] for name in cls._fact_names()}
+        stated: dict[str, Any] = {"objective": "bound"} | data.facts
+        facts = {name: stated[name] for name in cls._fact_names()}
+        facts["_foreign"] = bool(stated.get("foreign"))
         facts["_bound_name"] = data.facts.get("bound_method", facts["method"])
         facts |= {"_claimed": data.claimed, "_guide": data.facts.get("guide")}
         if data.facts.get("own_demands"):
@@ -208,6 +217,14 @@ class Design(Result):
 
     def _method(self) -> QuadraticMethod:
         return method_for(self.problem, self._bound_name or self.method)
+
+    def _running_method(self, gains: Array) -> QuadraticMethod:
+        """The recursion that gave `bounds`, for an estimator to go on with."""
+        method = self._method()
+        if isinstance(method, TermMethod) and (method.joins or (method.system.coupling.present and not method.dense)):
+            with suppress(ProblemError):
+                return (self._known or self.analyze())._path.method.transient()
+        return method.covering_clipping(gains, stored(self.bounds)) or method
 
     @cached_property
     def _known(self) -> Analysis | None:
@@ -254,6 +271,26 @@ class Design(Result):
     def mean_trace(self) -> float:
         """The mean trace of the bound over k = 1..T."""
         return float(self.bound_trace[1:].mean())
+
+    @property
+    def expected_trace(self) -> Array:
+        """The mean-square error to expect at each k, which is no guarantee.
+
+        It is the trace of an exact bound. Otherwise it is the mean of up to 2,000 seeded runs through the real links.
+        """
+        return self.bound_trace if self.guarantee == "exact" else (self._known or self.analyze()).expected_trace
+
+    @property
+    def _quick_expected(self) -> Array | None:
+        """`expected_trace`, unless that would keep the user waiting."""
+        if self.guarantee == "exact":
+            return self.bound_trace
+        if self._problem is None or not Ensemble(self._method()).is_quick:
+            return None
+        try:
+            return self.expected_trace
+        except ProblemError:  # an old file, whose gains cannot be certified
+            return None
 
     @cached_property
     def certified_bounds(self) -> Matrices | None:
@@ -327,10 +364,16 @@ class Design(Result):
         -------
         Inequality
         """
-        path = (self._known or self.analyze())._path
+        best = (self._known or self.analyze())._path
+        plain = with_clipping(follow(self._method(), best.own_gains))
+        path = best if plain.stopped else plain
+        if path.method.start().shape != self._method().start().shape:
+            raise ProblemError(
+                "only a joint moment bounds the error under these gains, and that has no per-step program"
+            )
         k = series.whole(k, "k", 0, len(self.gains) - 1)
         options = self._options or DesignOptions()
-        foreign = self.solver == "none" or self._claimed is not None
+        foreign = self._foreign or self.solver == "none" or self._claimed is not None
         origin = Origin(path.method, options, self.weight, self._guide, path.first_state, self.refined, foreign)
         return inequality_at(origin, path.own_gains, k)
 
@@ -394,7 +437,15 @@ class Design(Result):
         return path.bounds
 
     def to_dict(self) -> dict[str, Any]:
-        return {"gamma": plain(self._stated_gamma)} | super().to_dict()
+        return {"gamma": plain(self._stated_gamma), "expected_trace": plain(self._quick_expected)} | super().to_dict()
+
+    def _differing_expected(self) -> Array | None:
+        expected = self._quick_expected
+        return (
+            None
+            if expected is None or abs(expected[1:].mean() - self.mean_trace) <= 0.05 * self.mean_trace
+            else expected
+        )
 
     def _summary(self) -> Summary:
         facts: list[tuple[str, Any]] = [
@@ -410,6 +461,8 @@ class Design(Result):
         if self.margin is not None:
             facts.append(("margin to the limit", f"{100 * self.margin:.4g}%"))
         facts.append(("mean bound trace", self.mean_trace))
+        if (expected := self._differing_expected()) is not None:
+            facts.append(("expected error, no guarantee", float(f"{expected[1:].mean():.3g}")))
         if self.certified_bounds is not self.bounds:
             facts.append(("certified for fixed gains", self.certified_trace))
         if self._claimed is not None:
@@ -429,6 +482,8 @@ class Design(Result):
             curves["certified for fixed gains"] = traces(self.certified_bounds)
         if self._claimed is not None:
             curves["claimed, not certified"] = traces(self._claimed)
+        if (expected := self._differing_expected()) is not None:
+            curves["expected, no guarantee"] = expected
         available: dict[str, Panel] = {"bound": partial(panels.bound, curves)}
         if problem is not None:
             available["nodes"] = partial(panels.node_bounds, problem, self.bounds)

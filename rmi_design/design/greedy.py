@@ -40,7 +40,7 @@ FAR_MULTIPLIERS = (1.0, 8.0, 0.125)
 
 
 class Greedy:
-    """`attempts` keeps every pass that was made."""
+    """`attempts` keeps every pass that was made, and `rivals` the other gains that were tried."""
 
     def __init__(self, problem: Problem, options: DesignOptions) -> None:
         self.options, self.method = options, options.method_for(problem)
@@ -63,6 +63,7 @@ class Greedy:
         self.loop = None if self.problem.hinf is None else ErrorLoop(self.problem)
         self.floors = Floors(self.method)
         self.attempts: list[Attempt] = []
+        self.rivals: list[Attempt] = []
 
     def certified(self, path: Trajectory) -> Attempt:
         path = with_clipping(path)
@@ -80,16 +81,16 @@ class Greedy:
 
         start = self._previous = None
         if self.problem.system.clock.endless:
-            if self._closed_form.stopped is not None:
-                return self.certified(self._closed_form)
-            start = self._closed_form.first_state
+            if self.closed_form.stopped is not None:
+                return self.certified(self.closed_form)
+            start = self.closed_form.first_state
         attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.options.progress, start))
         by_sdp = [k for k, choice in choices.items() if choice.used_sdp]
         active = [k for k, choice in choices.items() if choice.active]
         return replace(attempt, weight=weight, sdp_steps=len(by_sdp), active_steps=active)
 
     @cached_property
-    def _closed_form(self) -> Trajectory:
+    def closed_form(self) -> Trajectory:
         return closed_form(self.method, self.options.progress)
 
     def _variance_goal(self, k: int, move: Move) -> Goal:
@@ -125,7 +126,7 @@ class Greedy:
     def _guides(self, loop: ErrorLoop, gamma: float) -> list[tuple[ErrorLoop, float]]:
         """The loops and levels at which to run the recursion in Y."""
         if loop.uncertainty is not None:
-            path = self._closed_form
+            path = self.closed_form
             suited = loop.multiplier if path.stopped else best_scaled(loop, path.own_gains).multiplier
             multipliers = [factor * suited for factor in NEAR_MULTIPLIERS if suited > 1e-50]
             multipliers += [factor / gamma**2 for factor in FAR_MULTIPLIERS]
@@ -163,7 +164,7 @@ class Greedy:
             return
         # Only the picker can judge the user's own demands.
         if not (options.forces_sdp or options.has_own_demands):
-            yield self.certified(self._closed_form)
+            yield self.certified(self.closed_form)
         if hinf is not None and self.loop is not None:
             yield from self._hinf_passes(self.loop, hinf.gamma)
         elif (

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, require_choice
 from ..gains.demands import Demands
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
@@ -19,6 +19,7 @@ from ..system.problem import Problem
 
 # From a CVXPY expression for gains[k], and k, to constraints or a penalty.
 GainFunction = Callable[[Any, int], Any]
+Objective = Literal["bound", "error"]
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,17 @@ class DesignOptions:
     progress: Progress | None = None
     constraints: GainFunction | None = None
     penalty: GainFunction | None = None
+    objective: Objective = "bound"
+    # Called in place of `progress` by the many designs of a search. It may raise, to end the search.
+    watch: Progress | None = None
 
     def __post_init__(self) -> None:
         for name in ("constraints", "penalty"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise ProblemError(f"{name}: expected a function of (K, k), found {getattr(self, name)!r}")
+        require_choice("objective", self.objective, get_args(Objective))
+        if self.objective == "error" and self.has_own_demands:
+            raise ProblemError('objective="error" has no program for constraints or a penalty to join; use a GainLimit')
         if self.penalty is not None and self.solver == "closed-form":
             raise ProblemError('a penalty has no closed form; use solver="auto"')
 
@@ -73,4 +80,4 @@ class DesignOptions:
 
     def quiet(self) -> "DesignOptions":
         """For the many designs of a search, whose own progress would drown the search's."""
-        return replace(self, progress=None)
+        return replace(self, progress=self.watch)

@@ -63,7 +63,8 @@ def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
         note += " They do not meet the requirements."
     warnings.warn(note, DesignWarning, stacklevel=3)
     kept = {
-        name: getattr(design, name) for name in ("method", "solver", "sdp_steps", "active_steps", "weight", "refined")
+        name: getattr(design, name)
+        for name in ("method", "solver", "sdp_steps", "active_steps", "weight", "refined", "objective")
     }
     return Design._certified(analysis, status="feasible" if analysis.met else NOT_MET, notes=[note], **kept)
 

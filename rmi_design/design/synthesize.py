@@ -18,22 +18,33 @@ from .design import Design, structure_notes
 from .greedy import Greedy
 from .hints import failure_notes
 from .inequality.statement import Origin, inequality_at
-from .options import DesignOptions, GainFunction
+from .options import DesignOptions, GainFunction, Objective
 from .refinement.sweeps import refined
+from .tightening.direct import directly_refined
+from .tightening.least_error import objective_advice, with_least_error
+from .tightening.rivals import best_attempt, better_attempt, tightened
 from .verdict import Verdict
 
 
 def solve(search: Greedy, improve: bool = True) -> Attempt:
-    """The greedy design, then refinement if asked. Without `improve`, refinement stops once it is feasible."""
-    attempt = search.run()
-    options = search.options
+    """The step-by-step design and its rivals, then refinement if asked. Without `improve`, feasible is enough."""
+    greedy, options = search.run(), search.options
+    best = best_attempt(search, greedy, improve)
     # A steady design has few gains, so a search on all of them is cheap enough to try unasked.
     may_refine = options.refine or (search.problem.system.clock.endless and options.solver != "closed-form")
-    if not (may_refine and search.method.refinable) or attempt.crashed or options.has_own_demands:
-        return attempt
-    improve = improve and (options.refine or not attempt.met)
-    worth_refining = improve if attempt.met else search.floors.proof(attempt.step) is None
-    return refined(search, attempt, improve) if worth_refining else attempt
+    return refinement(search, greedy, best, improve and (options.refine or not best.met)) if may_refine else best
+
+
+def refinement(search: Greedy, greedy: Attempt, best: Attempt, improve: bool) -> Attempt:
+    """The best so far, or what optimising all the gains together makes of the step-by-step ones."""
+    if not search.method.refinable or greedy.crashed or search.options.has_own_demands:
+        return best
+    worth_refining = improve if best.met else search.floors.proof(greedy.step) is None
+    if not worth_refining:
+        return best
+    if (found := refined(search, greedy, improve)) is not greedy:
+        best = better_attempt(best, tightened(search, found))
+    return directly_refined(search, best) if improve or not best.met else best
 
 
 def failed(search: Greedy, attempt: Attempt) -> Verdict:
@@ -68,7 +79,8 @@ def _error(search: Greedy, attempt: Attempt) -> DesignError:
     solved = path.steps if attempt.step is None else min(path.steps, attempt.step - 1)
     error = DesignError(message, verdict, path.gains[:solved], path.bounds[: solved + 1])
     if solved < len(path.own_gains) and path.method.dense and not isinstance(path.stopped, Unsettled):
-        origin = Origin(path.method, search.options, attempt.weight, attempt.guide, start=path.first_state)
+        plain = next(each.path for each in search.attempts if each.guide == attempt.guide)
+        origin = Origin(plain.method, search.options, attempt.weight, attempt.guide, start=plain.first_state)
         error._state_step = partial(inequality_at, origin, path.own_gains[:solved])
     return error
 
@@ -78,11 +90,15 @@ def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str
     search = Greedy(problem, options)
     if options.refine and search.method.keeps_own_gains:
         raise ProblemError(f'refine=True would change the {search.method.name} gains; use it with method="tight"')
+    if options.objective == "error" and search.method.keeps_own_gains:
+        raise ProblemError(f'objective="error" would change the {search.method.name} gains; use it with method="tight"')
     attempt = solve(search)
     # A paper's own bound can meet a limit that no fixed gains meet.
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)
     if not attempt.met or (doubtful and search.floors.proof(attempt.step)):
         raise _error(search, attempt)
+    if options.objective == "error":
+        attempt = with_least_error(search, attempt)
     design = attempt.design(options)
     shortfall = [] if design.status == "feasible" else design.notes[:1]
     return design, shortfall + attempt.path.method.cautions()
@@ -94,6 +110,7 @@ def synthesize(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
+    objective: Objective = "bound",
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     constraints: GainFunction | None = None,
@@ -107,7 +124,8 @@ def synthesize(
         bound(K) = (T - K H) P (T - K H)' + K V K' + Q
 
     The closed form minimises its trace. Where that breaks a requirement, a small semidefinite program (SDP)
-    picks K instead. Every bound and every gamma is then recomputed from the gains.
+    picks K instead. With ``solver="auto"``, zero gains, Kalman gains and gains that look ahead are tried too.
+    Every bound and every gamma is then recomputed from the gains.
 
     Parameters
     ----------
@@ -120,6 +138,9 @@ def synthesize(
         every step.
     refine : bool, default False
         Optimise all the gains together. The result is never worse than without.
+    objective : {"bound", "error"}, default "bound"
+        What the gains minimise: the bound, or the error to be expected. The requirements are certified on the bound
+        either way. The two differ behind quantizers and triggers, and under an uncertainty.
     options : dict, optional
         The scalars of ``method="published"``.
     settings : SolverSettings, optional
@@ -154,9 +175,9 @@ def synthesize(
     >>> design.status, design.gains.shape
     ('feasible', (60, 2, 1))
     """
-    design, cautions = designed(
-        problem,
-        DesignOptions(method, solver, refine, options, settings, progress, constraints=constraints, penalty=penalty),
-    )
+    chosen = DesignOptions(method, solver, refine, options, settings, progress, constraints, penalty, objective)
+    design, cautions = designed(problem, chosen)
+    if objective == "bound" and design._analysis is not None:
+        design.notes += objective_advice(design._analysis)
     warn_of(cautions)
     return design

@@ -1,14 +1,41 @@
 """The answer to "can these requirements be met?"."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
-from ..report.result import Presentation, Result
+import numpy as np
+
+from ..report.result import Presentation, Result, plain
 from ..report.summary import Summary
 from ..system.problem import Problem
 from .design import Design
 
 NAMES = {"gamma": "gamma", "limit_scale": "limit times"}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A simulation of the gains with the least expected error, at the worst uncertainty found. It is no proof.
+
+    `usage` is the largest share of a limit that the simulated error takes, and `met` says that it is at most 1.
+    `confidence` is the confidence that `met` is right, as far as sampling error goes. Where their error is known
+    exactly, there are no `runs`.
+    """
+
+    met: bool
+    usage: float
+    confidence: float
+    design: Design
+    runs: int
+
+    def __str__(self) -> str:
+        if not self.runs:
+            return f"the gains with the least expected error use exactly {100 * self.usage:.4g}% of the limits"
+        return (
+            f"in {self.runs:,} simulated runs, the gains with the least expected error "
+            f"{'meet' if self.met else 'break'} the limits: they use {100 * self.usage:.0f}% of them "
+            f"(confidence {np.floor(1000 * self.confidence).clip(max=999) / 10:g}%; no proof)"
+        )
 
 
 @dataclass(repr=False, eq=False)
@@ -36,7 +63,10 @@ class Verdict(Result):
         Under the same keys, values that `nearest_design` achieves.
     design, nearest_design : Design or None
     notes : list of str
-        Causes that no requirement names.
+        Causes that no requirement names, and changes that would settle the matter.
+    evidence : object or None
+        With "undecided" from `check`: a simulation of the gains with the least expected error, at the worst
+        uncertainty found. It has `met`, `usage`, `confidence`, `runs` and `design`, and is no proof.
 
     Examples
     --------
@@ -58,6 +88,7 @@ class Verdict(Result):
     nearest_design: Design | None = None
     notes: list[str] = field(default_factory=list)
     _problem: Problem | None = None
+    evidence: Evidence | None = None
 
     _keys = (
         *("status", "reason", "step", "nodes", "requirement", "covers"),
@@ -69,6 +100,10 @@ class Verdict(Result):
         """How far the nearest design is above the floor, relatively."""
         gaps = [value / self.floor[name] - 1 for name, value in self.nearest.items() if self.floor.get(name)]
         return max(gaps, default=None)
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("met", "usage", "confidence", "runs")
+        return super().to_dict() | {"evidence": self.evidence and plain({k: getattr(self.evidence, k) for k in keys})}
 
     def _summary(self) -> Summary:
         def listed(values: dict[str, float]) -> str | None:
@@ -84,6 +119,7 @@ class Verdict(Result):
             ("floor", listed(self.floor)),
             ("nearest that works", listed(self.nearest)),
             ("gap to the floor", None if self.gap is None else f"{100 * self.gap:.3g}%"),
+            ("evidence", self.evidence and str(self.evidence)),
         ]
         return Summary("Verdict", [(label, value) for label, value in facts if value is not None], remarks=self.notes)
 

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
 from ..numerics.linalg import Array
-from .terms import BoundedError, ErrorTerm, NetworkError, Span, Term, WhiteError
+from .terms import BoundedError, ErrorTerm, NetworkError, Span, Staircase, Term, WhiteError
 
 # The built-in effects and protocols by their `kind`. Defining one enters it.
 KINDS: dict[str, type] = {}
+MOST_LEVELS = 600
 LOSS_RATES = tuple(j / 50 for j in range(49, -1, -1))
 
 
@@ -210,6 +211,10 @@ class Effect(ChannelEffect):
         """
         return None
 
+    def _staircase(self, fine: float, largest: float) -> Staircase | None:
+        """A quantizer's steps; see `BoundedError`."""
+        return None
+
     def _span(self) -> Span | None:
         """The range outside which the effect clips, if its error assumes that it does not."""
         return None
@@ -235,7 +240,10 @@ class Effect(ChannelEffect):
             "assumption": self.assumption(),
             "span": self._span(),
         }
-        return WhiteError(**shared, exact=probe.least is probe.moment) if probe.white else BoundedError(**shared)
+        if probe.white:
+            return WhiteError(**shared, exact=probe.least is probe.moment)
+        # A subclass may round in its own way.
+        return BoundedError(**shared, staircase=self._staircase if "_staircase" in vars(type(self)) else None)
 
 
 class Protocol:

@@ -17,7 +17,7 @@ The xi are white with variance 1. Plant terms take and give one zero-padded bloc
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,6 +101,14 @@ class Span:
     spacing: float
 
 
+class Staircase(NamedTuple):
+    """A quantizer gives `levels[j]` between `edges[j]` and `edges[j + 1]`, to within `slack`."""
+
+    edges: Array
+    levels: Array
+    slack: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class LinkError(Term):
     """What the two kinds of error on the noisy signal share. `Effect` documents the fields."""
@@ -119,8 +127,14 @@ class WhiteError(LinkError):
     exact: bool = False
 
 
+@dataclass(frozen=True, eq=False)
 class BoundedError(LinkError):
-    pass
+    """A quantizer also has `staircase(fine, largest)`: its steps up to the size `largest`, resolved down to `fine`.
+
+    That gives None if they are too many to list.
+    """
+
+    staircase: Callable[[float, float], Staircase | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +175,10 @@ class UncertainGain(Term, ABC):
     @abstractmethod
     def scalar(self) -> bool:
         """Whether each Delta is a multiple of the identity."""
+
+    @abstractmethod
+    def constants(self) -> list[bool]:
+        """For each of the `factors`, whether its Delta is promised not to change over time."""
 
     @property
     def reaches_outputs(self) -> bool:

@@ -102,9 +102,10 @@ class Estimator:
         method, gains = self._method(), None
         if self.design is not None:
             gains = method.own_gains(self.design.gains)
-            method = method.covering_clipping(gains, stored(self.design.bounds)) or method
-        tracker = Tracker(method, gains)
-        if state is not None or bound is not None or k:
+            method = self.design._running_method(gains)
+        restarts = state is not None or bound is not None or k
+        tracker = Tracker(method.restarted() if restarts else method, gains)
+        if restarts:
             tracker.restart(*self._checked_start(tracker, k, state, bound))
         self._tracker = tracker
 

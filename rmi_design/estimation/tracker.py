@@ -11,9 +11,10 @@ from ..numerics.rounding import rms
 
 
 class Taken(NamedTuple):
-    """What one step used: its gain, the bound after it, and its move."""
+    """What one step used: its gain, the method's state and the bound after it, and its move."""
 
     gain: Array
+    state: Array
     bound: Array
     move: Move | None
 
@@ -30,7 +31,9 @@ class Tracker:
         self.observer = method.observer(start if runs is None else np.tile(start, (runs, 1)))
         self._live = gains is None and method.reads_data
         self._recursion = Recursion(method) if bounded and not self._live else None
-        self.bound = method.start() if bounded else np.zeros(())
+        # What the method carries, and the bound that follows from it.
+        self.state = method.start() if bounded else np.zeros(())
+        self.bound = method.bound_of(self.state) if bounded else self.state
         self._previous = np.full(method.system.outputs.total, np.nan)
         self.move: Move | None = None
         # With no end to time and no sample missing, the steps come to repeat. These are the last ones, by phase.
@@ -39,7 +42,7 @@ class Tracker:
         self._repeated = 0
 
     def restart(self, k: int, estimate: Array, bound: Array) -> None:
-        self.observer.k, self.observer.estimate, self.bound = k, estimate, bound
+        self.observer.k, self.observer.estimate, self.state, self.bound = k, estimate, bound, bound
 
     def _pick(self, k: int, move: Move) -> tuple[Array, Array]:
         gain = move.step.best_gain(self.method.structure) if self._gains is None else self._gains[k % len(self._gains)]
@@ -51,12 +54,12 @@ class Tracker:
             self._cycle, self._repeated = {}, 0
         elif self._repeated >= self._period:
             return self._cycle[k % self._period]
-        recursion.k, recursion.state = k, self.bound
+        recursion.k, recursion.state = k, self.state
         move, gain = recursion.advance(self._pick, usable)
-        taken = Taken(gain, recursion.bound, move)
+        taken = Taken(gain, recursion.state, recursion.bound, move)
         if whole and self._period:
             last = self._cycle.get(k % self._period)
-            same = last is not None and (np.abs(taken.bound - last.bound) <= 4 * EPSILON * outer(rms(last.bound))).all()
+            same = last is not None and (np.abs(taken.state - last.state) <= 4 * EPSILON * outer(rms(last.state))).all()
             self._cycle[k % self._period], self._repeated = taken, self._repeated + 1 if same else 0
         return taken
 
@@ -75,7 +78,7 @@ class Tracker:
             received = received if self.move.centre is None else self.move.centre
         elif self._recursion is not None:
             whole = usable is None or not np.isnan(received).any()
-            gain, self.bound, self.move = self._offline_step(self._recursion, usable, whole)
+            gain, self.state, self.bound, self.move = self._offline_step(self._recursion, usable, whole)
         else:
             assert self._gains is not None
             gain = self._gains[k % len(self._gains)]

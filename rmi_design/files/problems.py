@@ -24,6 +24,7 @@ EXAMPLES = (
     "target",
     "grid",
     "formation",
+    "robust",
 )
 PREFIX = "example:"
 

@@ -35,6 +35,7 @@ TOP_KEYS = (
     "period",
     "gain_limit",
     "gain_noise",
+    "noise",
 )
 _TEXT = {"name", "output_names", "state_names", "input_names"}
 _WORDS = {"form", "disturbance", "paper", "shared"}
@@ -260,7 +261,7 @@ class Builder:
         if isinstance(top.get("structure"), Mapping) and "edges" in map(spelling, top["structure"]):
             reads, _ = self._edges(top["structure"], nodes, "structure")
             top["structure"] = adapters.Edges(reads)
-        plain = ("form", "structure", "name", "period", "gain_noise")
+        plain = ("form", "structure", "name", "period", "gain_noise", "noise")
         out: dict[str, Any] = {name: self._value(name, top[name], "the top level") for name in plain if name in top}
         if isinstance(out.get("structure"), str) and "[" not in out["structure"]:
             out["structure"] = _word(out["structure"])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.joining import join_weights
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, divide_diagonal, times, trace
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, divide_diagonal, inner, sandwich, times, trace
 from .quadratic import Quadratic
 from .structure import Structure
 
@@ -19,6 +19,7 @@ class Joined:
 
     `errors` is the block-diagonal matrix of the M_j, and `owners[a, j]` is 1 where output a belongs to
     M_j. The tau are always the best ones for the gain at hand, so the bound depends on the gain alone.
+    They minimise tr(metric bound), or the plain trace if there is no `metric`.
     """
 
     main: Quadratic
@@ -28,6 +29,7 @@ class Joined:
     drift: Array | None = None
     Q: Array | None = None
     jitter: Array | None = None
+    metric: Array | None = None
 
     @cached_property
     def _white(self) -> Array:
@@ -36,7 +38,9 @@ class Joined:
 
     @cached_property
     def _drift_trace(self) -> list[Array]:
-        return [] if self.drift is None else [trace(self.drift)[..., None]]
+        if self.drift is None:
+            return []
+        return [(trace(self.drift) if self.metric is None else inner(self.metric, self.drift))[..., None]]
 
     @property
     def _one_each(self) -> bool:
@@ -51,7 +55,14 @@ class Joined:
 
     def weights(self, gain: Array) -> Array:
         """1 / tau for the main term, each error and the drift."""
-        return self._joining(self.main.trace(gain), np.einsum("...ij,...ij->...j", times(gain, self.errors), gain))
+        main, metric = self.main, self.metric
+        if metric is None:
+            return self._joining(main.trace(gain), np.einsum("...ij,...ij->...j", times(gain, self.errors), gain))
+        on_outputs = sandwich(gain.mT, metric)
+        size = inner(sandwich(main.loop(gain).mT, metric), main.P)
+        if main.V is not None:
+            size = size + inner(on_outputs, main.V)
+        return self._joining(size, (on_outputs * self.errors).sum(axis=-1))
 
     def _per_output(self, weights: Array) -> Array:
         own = weights[..., 1 : 1 + self.owners.shape[1]]
@@ -90,7 +101,7 @@ class Joined:
 
     def best_gain(self, structure: Structure) -> Array:
         """Alternate between the gain and the tau."""
-        if structure.scalar:
+        if structure.scalar and self.metric is None:
             return self._scalar_gain(structure)
         cross, S = self.main.cross, self.main.S
         gain = structure.solve(cross, S + self.errors + self._white)

@@ -1,6 +1,6 @@
 """What every method offers: a starting bound, each step as a function of the gain, and what it can do."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, cast
@@ -65,6 +65,8 @@ class Move:
 
     def next_state(self, gain: Array, bound: Array | None = None) -> Array:
         """What the method carries on with. `bound` is the step's bound under the gain, if that is at hand."""
+        if isinstance(self.step, CarriedStep):
+            return self.step.following(gain)
         if isinstance(self.step, Mixture):
             return self.step.carried(self.step.modes.bound(gain))
         return self.step.bound(gain) if bound is None else bound
@@ -75,6 +77,8 @@ class Move:
 
     def loop(self, gain: Array) -> Array:
         """The transition of the mean error."""
+        if isinstance(self.step, CarriedStep):
+            return self.step.carry(gain)
         loop = self._main().loop(gain)[..., : gain.shape[-2]]
         if self.transition is not None:
             loop = times(loop, self.transition)
@@ -111,6 +115,33 @@ class Move:
         if self.transition is not None:
             earlier = np.asarray(self.lead)[..., None, None] * sandwich(self.transition.mT, earlier)
         return gradient if law is None else np.tensordot(law, gradient, 1), earlier
+
+
+class CarriedStep(ABC):
+    """A step of a recursion whose state is not its bound. `guide` is a plain step that is near it."""
+
+    guide: Quadratic
+
+    @abstractmethod
+    def following(self, gain: Array) -> Array:
+        """The next state."""
+
+    @abstractmethod
+    def bound(self, gain: Array) -> Array:
+        """The next bound."""
+
+    @abstractmethod
+    def carry(self, gain: Array) -> Array:
+        """The matrix that moves the main part of the state."""
+
+    def quadratic(self, gain: Array) -> Quadratic:
+        raise NotImplementedError
+
+    def best_gain(self, structure: Structure) -> Array:
+        return self.guide.best_gain(structure)
+
+    def innovation(self) -> Array:
+        return self.guide.innovation()
 
 
 class Stage(NamedTuple):
@@ -238,6 +269,10 @@ class QuadraticMethod(Method):
 
     def given_arrivals(self) -> "QuadraticMethod":
         """The method for an estimator that is running, and so knows which samples were lost."""
+        return self
+
+    def restarted(self) -> "QuadraticMethod":
+        """The method that can go on from a bound alone."""
         return self
 
     def settled(self) -> "QuadraticMethod":

@@ -1,16 +1,18 @@
 """The Kalman gains that an engineer gets by ignoring the links and every uncertainty."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import FIELDS
-from ..numerics.linalg import Array
+from ..gains.riccati import Schedule, riccati
+from ..numerics.clock import over
+from ..numerics.linalg import HUGE, Array
 from ..system.problem import Problem
 from .base import QuadraticMethod
-from .recursion import closed_form
+from .recursion import STRETCH, closed_form
 from .terms.local import Local
 from .terms.tight import Tight
 
@@ -33,6 +35,35 @@ def nominal_problem(problem: Problem) -> Problem:
 
 def kalman_gains(method: QuadraticMethod) -> Array | None:
     """In the problem's structure and the method's layout; None if they overflow or do not settle."""
+    kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes())
+    if key not in kept:
+        kept[key] = _by_schedule(method) if _fits_schedule(method) else _by_nominal_problem(method)
+    return cast(Array | None, kept[key])
+
+
+def _fits_schedule(method: QuadraticMethod) -> bool:
+    system = method.system
+    return method.dense and system.depth == 1 and system.correlation is None and not system.clock.endless
+
+
+def _by_schedule(method: QuadraticMethod) -> Array | None:
+    """Straight from the compiled matrices, which saves compiling a second problem."""
+    system = method.system
+    start, lead, found = system.starting_bound(), system.form.sampled(0), []
+    for first in range(0, system.horizon, STRETCH):
+        count = min(STRETCH, system.horizon - first)
+        A, Q = (over(stack, first, count) for stack in (system.transition, system.process.dense))
+        C, R = (over(stack, first + lead, count) for stack in (system.C.dense, system.sensor.dense))
+        with np.errstate(all="ignore"):
+            stretch = riccati(Schedule(A, Q, C, R, system.form.predicts_first), start, method.structure)
+        if not np.abs(stretch.bounds).max() < HUGE:
+            return None
+        start = stretch.bounds[-1]
+        found.append(stretch.gains)
+    return np.concatenate(found)
+
+
+def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     nominal = (Tight if method.dense else Local)(nominal_problem(method.problem))
     path = closed_form(nominal)
     if path.stopped is not None:

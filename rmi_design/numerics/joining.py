@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .linalg import TINY, Array, batch_inside, diagonal_matrix, is_tiny_batch, trace
+from .linalg import TINY, Array, batch_inside, diagonal_matrix, inner, is_tiny_batch, trace
 
 
 def join_weights(squares: Array) -> Array:
@@ -39,11 +39,12 @@ def side_by_side(sizes: Iterable[Array]) -> Array:
     return np.stack(np.broadcast_arrays(*sizes), axis=-1)
 
 
-def join(moments: Sequence[Array]) -> Array:
-    """A bound on the second moment of a sum, from a bound on each term."""
+def join(moments: Sequence[Array], metric: Array | None = None) -> Array:
+    """A bound on the second moment of a sum, from a bound on each term. It has the least tr(metric bound)."""
     if len(moments) == 1:
         return moments[0]
-    return weighted_sum(join_weights(side_by_side(map(trace, moments))), moments)
+    sizes = (trace(moment) if metric is None else inner(metric, moment) for moment in moments)
+    return weighted_sum(join_weights(side_by_side(sizes)), moments)
 
 
 def entrywise(sizes: Array) -> Array:

@@ -28,6 +28,8 @@ from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.constraints import culprits
 from ..system.problem import Problem
+from .delayed_floor import Advance, delayed_variances, diagonal_usage
+from .lipschitz_floor import lipschitz_slopes, lipschitz_step
 from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
 
 ENDLESS_STEPS = 2000
@@ -35,6 +37,9 @@ ENDLESS_STEPS = 2000
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
 SHARES = (1e-3, 1e-6, 1e-9)
+# The weights of Young's inequality that the floor for a Lipschitz f tries.
+SLACKS = (0.03, 0.1, 0.3, 1.0)
+FORGETFUL = ("log-quantizer", "uniform-quantizer", "binary-encoding")
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
 
 
@@ -48,6 +53,9 @@ class VarianceFloor:
         require_known(system.terms, COVERED, "the variance floor")
         system.require_dense(2)
         self._steps: list[Quadratic] = []
+        # The first recursion's states and its step, for the floor of a sparse structure.
+        self._states: list[Array] = []
+        self._withheld: Advance | None = None
         # Under an unknown input, or with no steady state, what scales with the state has no floor but zero.
         linear = system.f is None and system.links.white and not (system.inputs.count and system.state_drives_error)
         self.covers = ANY_GAIN if linear else ANY_ESTIMATOR
@@ -55,8 +63,12 @@ class VarianceFloor:
         try:
             self.bounds = recursion(1.0)
         except Unsettled:
+            self._states = []
             self.covers, recursion = ANY_ESTIMATOR, self._better_informed
             self.bounds = recursion(1.0)
+        if system.f is not None and not (system.lags or system.state_gains or system.correlation):
+            for slack in SLACKS if lipschitz_slopes(system) is not None else ():
+                self._keep_higher(self._better_informed(1.0, slack))
         variances = diagonal(self.bounds)
         if not system.clock.endless and (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
             for share in SHARES:
@@ -80,6 +92,7 @@ class VarianceFloor:
         period, endless = system.horizon, system.clock.endless
         state = 0 * start if endless else start
         size = system.states.total
+        states = [state]
         bounds = [(state if state.ndim == 2 else state[0])[:size, :size]]
         with np.errstate(all="ignore"):
             for k in range(period * max(2, ENDLESS_STEPS // period) if endless else period):
@@ -87,11 +100,13 @@ class VarianceFloor:
                 if not np.abs(bound).max() < HUGE:
                     break
                 bounds.append(bound[:size, :size])
+                states.append(state)
                 if self._until_broken and k % 8 == 0 and not endless and self._refutes(k + 1, bounds[-1]):
                     break
                 settling = endless and len(bounds) % period == 1 % period and len(bounds) > 2 * period
                 if settling and np.allclose(diagonal(bounds[-1]), diagonal(bounds[-1 - period]), rtol=1e-11, atol=0):
                     break
+        self._states = self._states or states
         if not endless:
             return np.array(bounds)
         last = (len(bounds) - 1) // period * period
@@ -117,16 +132,25 @@ class VarianceFloor:
             _, bound = least_bound(step)
             return bound, bound
 
+        def withheld(k: int, state: Array, known: Array) -> Array:
+            fresh = links.scheduled(form.sampled(k))
+            return least_bound(
+                cast(Quadratic, method.move(k, state, known if fresh is None else known & fresh, None).step)
+            )[1]
+
+        self._withheld = None if links.loses else withheld
         return self._run(share * method.start(), advance)
 
-    def _better_informed(self, share: float) -> Array:
+    def _better_informed(self, share: float, slack: float | None = None) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.
 
         They see every output before it is quantized, held or encoded, and all past states if there are
         delays, a nonlinear f or multiplicative noise. They know each fading factor, which by the posterior
         Cramer-Rao bound is worth no more than a constant one with the same mean square. Where a random
         gain is not one factor, they see the output without noise. They are told a sensor noise that is correlated
-        with the process noise.
+        with the process noise. A schedule still keeps from them the samples that are never sent.
+
+        With a `slack`, they are not told the past states of a Lipschitz f; see `lipschitz_step`.
         """
         system = self.problem.system
         told_state = system.f is not None or system.lags > 0 or any(not term.uncertain for term in system.state_gains)
@@ -134,35 +158,50 @@ class VarianceFloor:
         noisy = np.ones(system.outputs.total)
         if system.correlation is not None:
             noisy[:] = 0.0
+        # A trigger or a user's effect may hold a sample that the schedule skips, and send it later.
+        errors = (error for chain in system.links.chains for error in chain.errors)
+        forgets = all(error.source in FORGETFUL for error in errors) and system.links.network_error is None
+        # A link that has faded out would tell of a noise that it shares, but only to one that sends with it.
+        alone = forgets and all(system.links.sending(k).sum() <= 1 for k in range(system.clock.samples))
         for chain in system.links.chains:
             own = system.links.positions(chain).ravel()
-            if chain.gains and system.sensor.source is not None:
+            if chain.gains and system.sensor.source is not None and not alone:
                 noisy[:] = 0.0
             elif chain.factor_rms is None:
                 noisy[own] = 0.0
             else:
                 strength[:, own] = chain.factor_rms[:, None]
 
-        def measured(k: int, P: Array, A: Array | None = None, Q: Array | None = None) -> Array:
-            H = at(strength, k)[:, None] * at(system.C.dense, k)
-            V = outer(noisy) * at(system.sensor.dense, k)
+        def measured(k: int, P: Array, known: Array | None, A: Array | None = None, Q: Array | None = None) -> Array:
+            fresh = system.links.scheduled(k) if forgets else None
+            seen = (True if known is None else known) & (True if fresh is None else fresh) * np.ones(
+                len(noisy), dtype=bool
+            )
+            H = (seen * at(strength, k))[:, None] * at(system.C.dense, k)
+            V = outer(seen * noisy) * at(system.sensor.dense, k)
             return least_bound(Quadratic(P, H, V, A, Q))[1]
 
-        def advance(k: int, P: Array) -> tuple[Array, Array]:
+        def withheld(k: int, P: Array, known: Array | None) -> Array:
             A = np.zeros(system.square.shape) if told_state else at(system.transition, k)
             Q = at(system.process.dense, k)
             if system.correlation is not None:
                 rest = at(system.correlation.rest.dense, k)
                 Q = rest @ rest.T
+            if slack is not None:
+                P, A, Q = lipschitz_step(system, k, P, slack)
             if system.form.predicts_first:
-                P = measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q)
-            else:
-                P = measured(k, P, A, Q)
+                return measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q, known)
+            return measured(k, P, known, A, Q)
+
+        def advance(k: int, P: Array) -> tuple[Array, Array]:
+            P = withheld(k, P, None)
             return P, P
 
+        if slack is None:
+            self._withheld = None if told_state else withheld
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
         start = share * system.P0.dense[0]
-        return self._run(measured(0, start) if system.form.predicts_first else start, advance)
+        return self._run(measured(0, start, None) if system.form.predicts_first else start, advance)
 
     @cached_property
     def usage(self) -> Array:
@@ -184,7 +223,7 @@ class VarianceFloor:
         if suspect and (first is None or suspect < first) and (proof := self._structured(suspect)):
             return proof
         if first is None:
-            return None
+            return self._delayed(suspect)
         label, used, nodes = self.problem.constraints.blame(first, self.bounds[first])
         name = "the centralised Kalman filter" if self.covers == ANY_GAIN else "a better-informed Kalman filter"
         return Proof(
@@ -194,6 +233,33 @@ class VarianceFloor:
             f"even {name} needs {used:.7g} times {label} {when(self.problem.system, first)}",
             self.covers,
         )
+
+    def delayed_floor(self, k: int | None = None) -> Array | None:
+        """A floor on each variance at step k, by default the last, for gains of the problem's structure."""
+        if self._withheld is None or self.problem.system.stack.total > 200 or len(self._states) < 2:
+            return None
+        last = len(self._states) - 1
+        with np.errstate(all="ignore"):
+            floors = delayed_variances(self.problem, min(k or last, last), self._states, self._withheld)
+        return floors if floors is not None and np.isfinite(floors).all() else None
+
+    def _delayed(self, suspect: int | None) -> Proof | None:
+        system, last = self.problem.system, len(self._states) - 1
+        for k in [last] if system.clock.endless else sorted({min(suspect or last, last), last}):
+            if (floors := self.delayed_floor(k)) is None:
+                return None
+            constraints = self.problem.constraints.at(k)
+            worst = max(constraints, key=lambda each: diagonal_usage(each, floors))
+            if (used := diagonal_usage(worst, floors)) > PROVED:
+                step = (k - 1) % system.horizon + 1
+                reason = (
+                    f"even Kalman filters on every sample that this structure can bring to a node need {used:.7g} "
+                    f"times {worst.label} {when(system, step)}"
+                )
+                nodes = culprits([worst], np.diag(floors), system.states.owner)
+                covers = THIS_STRUCTURE if self.covers == ANY_GAIN else f"{THIS_STRUCTURE}, under Gaussian noises"
+                return Proof(worst.label, step, nodes, reason, covers)
+        return None
 
     def _structured(self, k: int) -> Proof | None:
         """Weak duality for one step, taken from the floor's own covariance.

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from ..effects.plant.base import Draws, Placement
 from ..errors import ProblemError
 from ..estimation.tracker import Tracker
-from ..methods.base import QuadraticMethod
 from ..methods.choose import method_for
-from ..numerics.blocks import BlockDiagonal
 from ..numerics.clock import at
-from ..numerics.linalg import Array, apply
+from ..numerics.linalg import Array
 from ..system.problem import Problem
+from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
 from ..truth.plant import Plant
 from ..truth.white_noise import NoiseLaw, WhiteNoise
@@ -24,14 +23,6 @@ from .tally import MEDIAN_RUNS, Sums, Tally
 
 # From k and each run's estimate to each run's input.
 Controller = Callable[[int, Array], ArrayLike]
-
-
-def _misapplied(method: QuadraticMethod, gain: Array, innovation: Array, draws: Draws) -> Array:
-    """What noise on each entry of the gain adds to the estimates."""
-    shape = (draws.runs, *gain.shape[-2 if method.dense else -3 :])
-    error = method.gains(method.system.gain_noise * gain * draws.noise(shape))
-    used = np.nan_to_num(innovation)
-    return error.times(used) if isinstance(error, BlockDiagonal) else apply(error, used)
 
 
 @dataclass(frozen=True)
@@ -50,6 +41,7 @@ class Job:
     steps: int
     inputs: Controller | Array | None  # an array is a stack over k
     directions: Array | None = None  # [k, state]; the runs then end at its last k, and draw other numbers
+    point: Array | None = None  # the uncertain parameters, if all runs share them
 
     @property
     def batch_size(self) -> int:
@@ -71,7 +63,7 @@ class Job:
         runs = min(self.batch_size, self.runs - index * self.batch_size)
         noise = WhiteNoise(for_noise, self.noise, 40 * runs, helper)
         with np.errstate(all="ignore"):
-            return self._run(index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner))
+            return self._run(index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point))
 
     def _input(self, k: int, estimates: Array) -> Array | None:
         if not callable(self.inputs):
@@ -102,7 +94,7 @@ class Job:
                 sample = plant.next_sample(u)
                 gain, innovation = tracker.step(sample[1], u)
                 if system.gain_noise:
-                    tracker.observer.estimate += _misapplied(method, gain, innovation, draws)
+                    tracker.observer.estimate += misapplied(method, gain, innovation, draws)
             tally.record(k)
             if index == 0:
                 first_run.append(origin.first_run(*sample))

@@ -14,7 +14,7 @@ from .. import ceilings
 from ..design.design import Design
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
-from ..errors import DesignError, DesignWarning, ProblemError, require_choice
+from ..errors import DesignError, DesignWarning, ProblemError, require_choice, warn_of
 from ..estimation.estimator import Estimator
 from ..estimation.records import input_rows, is_frame
 from ..methods.recursion import Progress, closed_form_from_start
@@ -26,6 +26,7 @@ from .batch import Controller, Job
 from .parallel import can_be_sent, in_order, processes, worker_count
 from .statistics import Simulation
 from .tally import Sums
+from .worst import worst_point
 
 # Seconds of work left at which starting worker processes pays.
 WORTH_PROCESSES = 2.0
@@ -100,9 +101,10 @@ def simulate(
         the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero.
     noise : {"gaussian", "bounded"}, default "gaussian"
         The law of the noises. "bounded" is uniform, with the same covariance.
-    uncertainty : {"actual", "low", "high", "ends", "uniform"}, default "actual"
+    uncertainty : {"actual", "low", "high", "ends", "uniform", "switching", "worst"}, default "actual"
         Where each run puts the uncertain parameters. "actual" is `Interval.actual`, or else as "uniform".
-        "ends" is either end at random.
+        "ends" is either end at random. "switching" jumps between the ends over time, at a pace of each run's own, but
+        for parameters that are promised constant. "worst" searches for the constant values with the largest error.
     inner : matrix, optional
         The true inner coupling, where that is an `Interval`.
     workers : int, optional
@@ -158,6 +160,8 @@ def simulate(
         steps=steps,
         inputs=_inputs(U, problem, steps),
     )
+    if uncertainty == "worst":
+        job = replace(job, point=worst_point(job))
 
     def total_of(job: Job) -> Sums:
         with closing(_batches(job, worker_count(workers), executor)) as batches:
@@ -180,6 +184,8 @@ def simulate(
         bounds=method.bounds(np.asarray(total.bound) / runs) if bounds is None else bounds,
         _sums=total,
     )
+    if noise != "gaussian" and problem.noise == "gaussian":
+        warn_of(['The problem promises noise="gaussian", so its bound need not hold under these noises.'])
     if (directions := result._suspect_directions()) is not None:
         result._retest(directions, total_of(replace(job, directions=directions)))
     if result.precision_lost_at is not None:

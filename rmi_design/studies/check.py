@@ -1,13 +1,19 @@
 """Can the requirements be met? If not, is it the requirement or the method, and what would work?"""
 
+import time
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ..design.analysis import analysis_of
+from ..design.design import Design
 from ..design.greedy import Greedy
 from ..design.options import DesignOptions, GainFunction
-from ..design.synthesize import failed, solve
+from ..design.synthesize import failed, refinement
+from ..design.tightening.rivals import best_attempt
 from ..design.verdict import Verdict
 from ..errors import DesignError, warn_of
 from ..gains.solvers.backends import SolverName
@@ -15,15 +21,53 @@ from ..gains.solvers.conic import SolverSettings
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..model.requirements import HINF_LABEL
+from ..proofs.proof import THIS_STRUCTURE
 from ..system.problem import Problem
-from .searches import Bisection, with_scale
+from ..values import series
+from .evidence import gathered_evidence, remedy
+from .searches import HEADROOM, Bisection, restated, usage_of, with_scale
 
 SOLVES = 10
+# Once a change is known that would settle the matter, the search for other answers gets this many seconds.
+PATIENCE = 5.0
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+@dataclass
+class _Deadline:
+    """It is asked wherever progress is reported, and raises once the time is up."""
+
+    progress: Progress | None
+    end: float = np.inf
+
+    def watch(self, task: str, done: int, total: int) -> None:
+        if time.monotonic() > self.end:
+            raise _OutOfTime
+
+    def report(self, task: str, done: int, total: int) -> None:
+        self.watch(task, done, total)
+        if self.progress:
+            self.progress(task, done, total)
+
+
+def _add_quick_nearest(verdict: Verdict, search: Greedy) -> None:
+    """The limit that the closed form meets, which stands if there is no time for a search."""
+    problem, closed = search.problem, search.closed_form
+    if problem.hinf is None and problem.constraints and closed.stopped is None and not search.options.has_own_demands:
+        scale = HEADROOM * usage_of(analysis_of(search.method, closed.gains))
+        if np.isfinite(scale) and (found := restated(with_scale(problem, scale), search.options, closed.gains)).met:
+            verdict.nearest, verdict.nearest_design = (
+                {"limit_scale": scale},
+                Design._of_gains(found, search.method.name),
+            )
 
 
 def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions) -> None:
     """Relax the requirement that fails; if that alone is not enough, the other; else both."""
-    descent = Bisection(replace(options, refine=False), max_solves=SOLVES)
+    descent = Bisection(options, max_solves=SOLVES)
     searches = [descent.least_limit] if problem.constraints else []
     if problem.hinf is not None:
         searches.insert(0 if verdict.requirement == HINF_LABEL else len(searches), descent.least_gamma)
@@ -46,6 +90,7 @@ def check(
     solver: SolverName | str = "auto",
     *,
     nearest: bool = True,
+    time_limit: float | None = None,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     constraints: GainFunction | None = None,
@@ -64,6 +109,10 @@ def check(
         As for `synthesize`.
     nearest : bool, default True
         Search for the nearest requirement that works. That takes most of the time.
+    time_limit : float, optional
+        After so many seconds, the searches stop and the verdict says what is known by then. The first design, the
+        floors and the evidence are always finished. By default there is no limit, unless a change is known that
+        would settle the matter: the searches then get 5 seconds more.
 
     Returns
     -------
@@ -76,25 +125,24 @@ def check(
     >>> [rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=v))).status for v in (0.2, 0.1)]
     ['feasible', 'infeasible']
     """
+    started, deadline = time.monotonic(), _Deadline(progress)
+    seconds = np.inf if time_limit is None else series.positive(time_limit, "time_limit")
     chosen = DesignOptions(
-        method,
-        solver,
-        refine=True,
-        scalars=options,
-        settings=settings,
-        progress=progress,
-        constraints=constraints,
-        penalty=penalty,
+        method, solver, False, options, settings, deadline.report, constraints, penalty, watch=deadline.watch
     )
     search = Greedy(problem, chosen)
     warn_of(search.method.cautions())
-    attempt = solve(search, improve=False)
+    greedy = search.run()
+    attempt, advice, timed_out = best_attempt(search, greedy, improve=False), None, False
+    if not attempt.proved and search.floors.proof(greedy.step) is None:
+        advice = remedy(search)
+        deadline.end = time.monotonic() + PATIENCE if advice and time_limit is None else started + seconds
+        try:
+            attempt = refinement(search, greedy, attempt, improve=False)
+        except _OutOfTime:
+            timed_out = True
     if attempt.proved:
-        return Verdict(
-            "feasible",
-            "a certified design meets every requirement",
-            design=attempt.design(replace(chosen, refine=False)),
-        )
+        return Verdict("feasible", "a certified design meets every requirement", design=attempt.design(chosen))
     verdict = failed(search, attempt)
     if problem.hinf is not None:
         verdict.floor["gamma"] = search.floors.gamma.level
@@ -103,5 +151,19 @@ def check(
     # Each H-infinity design by a paper takes many seconds, and a search needs a dozen.
     too_slow = search.method.keeps_own_gains and problem.hinf is not None
     if nearest and verdict.requirement is not None and not too_slow:
-        _add_nearest(verdict, problem, chosen)
+        if verdict.status == "infeasible" and verdict.covers and verdict.covers.startswith(THIS_STRUCTURE):
+            advice = remedy(search)
+            deadline.end = time.monotonic() + PATIENCE if advice else np.inf
+        deadline.end = deadline.end if time_limit is None else started + seconds
+        try:
+            _add_nearest(verdict, problem, chosen)
+        except _OutOfTime:
+            timed_out, deadline.end = True, np.inf
+            _add_quick_nearest(verdict, search)
+    deadline.end = np.inf
+    verdict.notes += filter(None, [advice])
+    if timed_out:
+        verdict.notes.append("The searches ran out of time; a longer time_limit lets them finish.")
+    if verdict.status == "undecided":
+        verdict.evidence = gathered_evidence(search)
     return verdict

@@ -2,15 +2,16 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import numpy as np
 
 from ..design.analysis import analysis_of
 from ..design.design import Design
-from ..design.options import DesignOptions
+from ..design.options import DesignOptions, Objective
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
 from ..hinf.coverage import obstacle
@@ -19,6 +20,7 @@ from ..methods.choose import MethodName, method_for
 from ..methods.kalman import kalman_gains
 from ..methods.method import Method
 from ..methods.recursion import Progress
+from ..methods.terms.method import TermMethod
 from ..proofs.variance_floor import VarianceFloor
 from ..report import panels
 from ..report.result import Presentation, Tabular, plain
@@ -51,6 +53,7 @@ class Row:
     mse: float | None = None
     certified_trace: float | None = None
     claimed_trace: float | None = None
+    expected_trace: float | None = None
 
 
 @dataclass(repr=False, eq=False)
@@ -64,7 +67,7 @@ class Comparison(Tabular):
     problem : Problem
     rows : list
         One per method, with the attributes name, status, reason, guarantee, mean_trace, certified_trace,
-        claimed_trace, gamma, margin, gain_difference, active_steps, seconds and mse.
+        claimed_trace, expected_trace, gamma, margin, gain_difference, active_steps, seconds and mse.
     designs : dict of Design
         By name, those that gave gains.
     floor : dict
@@ -113,6 +116,7 @@ class Comparison(Tabular):
                 "trace": row.mean_trace,
                 "certified": None if row.certified_trace == row.mean_trace else row.certified_trace,
                 "claimed": None if row.claimed_trace == row.mean_trace else row.claimed_trace,
+                "expected": None if row.expected_trace == row.mean_trace else row.expected_trace,
                 "gamma": row.gamma,
                 "margin": None if row.margin is None else f"{100 * row.margin:.3g}%",
                 "gain diff": None if row.gain_difference is None else f"{row.gain_difference:.2g}",
@@ -149,6 +153,7 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
         mean_trace=design.mean_trace,
         certified_trace=design.certified_trace,
         claimed_trace=design.claimed_trace,
+        expected_trace=None if (expected := design._quick_expected) is None else float(expected[1:].mean()),
         gamma=design.gamma,
         margin=design.margin,
         gain_difference=float(np.abs(difference).max(initial=0.0)),
@@ -192,7 +197,8 @@ def compare(
     """Put the closed form, the SDP on each solver, the published method and a plain Kalman filter side by side.
 
     The row "kalman" has the gains that ignore the links and every uncertainty, in the problem's structure, with the
-    bound that they really have. A method that fails is a row that says why.
+    bound that they really have. Where the bound is not the error, the rows "least bound" and "least error" have the
+    default design under each objective. A method that fails is a row that says why.
 
     Parameters
     ----------
@@ -222,6 +228,11 @@ def compare(
         name: partial(_contender, problem, replace(options, progress=progress)) for name, options in CONTENDERS.items()
     }
     makers["kalman"] = partial(_kalman, problem)
+    with suppress(ProblemError):
+        if cast(TermMethod, method_for(problem, "tight")).joins:
+            for objective in get_args(Objective):
+                options = DesignOptions(objective=objective, progress=progress)
+                makers[f"least {objective}"] = partial(_contender, problem, options)
     for name, entry in (designs or {}).items():
         if name in makers:
             raise ProblemError(f"designs: the table already has a row {name!r}; choose another name")

@@ -9,7 +9,7 @@ from math import prod
 from typing import Any
 
 from .. import ceilings
-from ..design.options import DesignOptions, GainFunction
+from ..design.options import DesignOptions, GainFunction, Objective
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
 from ..gains.solvers.backends import SolverName
@@ -89,6 +89,7 @@ def sweep(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
+    objective: Objective = "bound",
     runs: int = 0,
     seed: int = 0,
     workers: int | None = None,
@@ -107,7 +108,7 @@ def sweep(
         From ``{name: value}`` to a `Problem`.
     grid : dict
         One or two parameters, each with its list of values.
-    method, solver, refine, options, settings, constraints, penalty, progress
+    method, solver, refine, objective, options, settings, constraints, penalty, progress
         As for `synthesize`.
     runs : int, default 0
         Also simulate each design with this many runs.
@@ -140,7 +141,7 @@ def sweep(
     task = partial(
         _point,
         build,
-        DesignOptions(method, solver, refine, options, settings, constraints=constraints, penalty=penalty),
+        DesignOptions(method, solver, refine, options, settings, None, constraints, penalty, objective),
         runs,
         seed,
     )

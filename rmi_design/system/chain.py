@@ -96,9 +96,9 @@ class Chain:
 
     @property
     def factor_rms(self) -> Array | None:
-        """Over time, the root mean square of the random gain, if that is one factor on all the outputs."""
-        gains = np.concatenate([self.mean[:, None], self.scatter], axis=1)
-        if self.lags or (gains != gains[..., :1, :1] * np.eye(self.outputs)).any():
+        """Over time, the root mean square of the random gain on the current C x, if that is one factor on it all."""
+        gains = np.concatenate([self.mean[:, None], self.scatter], axis=1)[..., : self.outputs]
+        if (gains != gains[..., :1, :1] * np.eye(self.outputs)).any():
             return None
         return np.linalg.norm(gains[..., 0, 0], axis=1)
 

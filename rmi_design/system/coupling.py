@@ -47,6 +47,9 @@ class Blocks:
         each = np.broadcast_to(moments, (*moments.shape[:-3], self.states.nodes, *moments.shape[-2:]))
         return join_neighbors(self._others, sandwich(at(self.data, k), each[..., self.sources, :, :]))
 
+    def reach(self, k: int, sizes: Array) -> Array:
+        return mix(self._others, apply(np.abs(at(self.data, k)), sizes[self.sources]), 1)
+
     def apply(self, k: int, x: Array) -> Array:
         return mix(self._all, apply(at(self.data, k), x[..., self.sources, :]), 1)
 
@@ -127,6 +130,12 @@ class Coupling:
             _, others = self._parts[k % len(self._outer)]
             terms.append(join_neighbors(others, sandwich(at(self.inner, k), moments)))
         return terms
+
+    def reach(self, k: int, sizes: Array) -> Array:
+        """The root mean square of what each node receives from the others, from that of each state [node, state]."""
+        _, others = self._parts[k % len(self._outer)]
+        received = mix(others, times(sizes, np.abs(at(self.inner, k)).T), 1)
+        return received if self.blocks is None else received + self.blocks.reach(k, sizes)
 
     def apply(self, k: int, x: Array) -> Array:
         """On states [..., node, state]."""

@@ -82,6 +82,9 @@ class Problem:
         Limits on the gains themselves.
     gain_noise : float, default 0
         Each entry of a gain is applied times ``1 + gain_noise * xi``, for white xi of variance 1.
+    noise : {"any", "gaussian"}, default "any"
+        "gaussian" promises that the noises and the initial state are Gaussian, which gives a tighter bound behind
+        a quantizer.
 
     Raises
     ------
@@ -107,6 +110,7 @@ class Problem:
     period: int = 1
     gain_limit: GainLimit | None = None
     gain_noise: float = 0.0
+    noise: Literal["any", "gaussian"] = "any"
 
     def __post_init__(self) -> None:
         if isinstance(self.network, Node):
@@ -125,6 +129,7 @@ class Problem:
         vars(self)["horizon"] = checked_horizon(self.horizon)
         if self.period > 1 and self.horizon != "infinite":
             raise ProblemError('period: it goes with horizon="infinite"; a finite horizon needs no period')
+        require_choice("noise", self.noise, ("any", "gaussian"))
         require_choice("form", self.form, get_args(FormName))
         if adapters.is_graph(self.structure) or isinstance(self.structure, adapters.Edges):
             vars(self)["structure"] = self._mask_of(self.structure)

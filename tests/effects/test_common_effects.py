@@ -65,7 +65,7 @@ def test_an_end_of_a_norm_bounded_term_attains_its_bound(method, on_output):
     design = rmi.Design.from_gains(problem, [[0.4]], method)
     truth = (0.9 + 0.2 - 0.4 * (1 + (on_output or 0))) ** 2 + 0.1
     assert design.mean_trace == pytest.approx(truth)
-    assert simulated(design, uncertainty="high")[1].item() == pytest.approx(truth, rel=0.02)
+    assert rmi.simulate(design, 60_000, uncertainty="high", workers=1).mse[1] == pytest.approx(truth, rel=0.02)
 
 
 @pytest.mark.parametrize(

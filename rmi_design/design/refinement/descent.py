@@ -48,6 +48,7 @@ class ConstrainedDescent:
         self.constraints = self.limits.at(np.arange(1, self.horizon + 1))
         self.target = method.problem.hinf.gamma if method.problem.hinf else np.inf
         self.best: Pass | None = None
+        self._stage = "seeking a feasible design", 0
         self._reset(seeking=True)
 
     def _reset(self, seeking: bool) -> None:
@@ -74,6 +75,8 @@ class ConstrainedDescent:
 
     def _merit(self, gains: Array) -> list[tuple[float, Slope]] | None:
         """The merit as weighted parts, or None outside its domain. It keeps the best feasible point seen."""
+        if self.progress:
+            self.progress(*self._stage, ROUNDS)
         run = self._follow(gains)
         if run.path.stopped:
             return None
@@ -147,8 +150,7 @@ class ConstrainedDescent:
             self.level = max(self.target, gamma * (1 + 0.05 * 0.4**count))
             gains = self._round(gains)
             self.penalty *= 3
-            if self.progress:
-                self.progress("seeking a feasible design", count + 1, ROUNDS)
+            self._stage = "seeking a feasible design", count + 1
 
     def _improve(self) -> None:
         assert self.best is not None
@@ -163,8 +165,7 @@ class ConstrainedDescent:
             if settled == 2:
                 return
             self.penalty, self.barrier = 2 * self.penalty, 0.2 * self.barrier
-            if self.progress:
-                self.progress("refining under the requirements", count + 1, ROUNDS)
+            self._stage = "refining under the requirements", count + 1
 
     def run(self, starts: list[Array], improve: bool) -> Trajectory | None:
         """The best feasible point found from the most promising start, if any."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...numerics.linalg import Array, diagonal
 from ...values import series
-from ..base import Effect, Link, Tuning
-from ..terms import ErrorTerm
+from ..base import MOST_LEVELS, Effect, Link, Tuning
+from ..terms import ErrorTerm, Staircase
 
 DENSITIES = (*(j / 20 for j in range(1, 20)), 0.99)
 
@@ -63,3 +63,13 @@ class LogQuantizer(Effect):
     def decode(self, received: Array, previous: Array, k: int) -> tuple[Array, ErrorTerm]:
         centre = received / (1 - self.sector**2)
         return centre, ErrorTerm.entrywise(self.sector * np.abs(np.nan_to_num(centre)))
+
+    def _staircase(self, fine: float, largest: float) -> Staircase | None:
+        """The level v takes the sizes from v / (1 + sector) to v / (1 - sector). Those under `fine` count as zero."""
+        first, last = np.log(np.array([fine, largest]) / self.base) / -np.log(self.density)
+        if not last - first < MOST_LEVELS / 2:
+            return None
+        levels = self.base * self.density ** -np.arange(np.floor(first), np.ceil(last) + 1)
+        edges = np.append(levels / (1 + self.sector), levels[-1] / (1 - self.sector))
+        both_signs = np.concatenate([-levels[::-1], [0.0], levels])
+        return Staircase(np.concatenate([-edges[::-1], edges]), both_signs, slack=levels[0])

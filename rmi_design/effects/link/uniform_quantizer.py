@@ -7,8 +7,8 @@ import numpy as np
 
 from ...numerics.linalg import Array
 from ...values import series
-from ..base import Effect, Link, Tuning
-from ..terms import ErrorTerm
+from ..base import MOST_LEVELS, Effect, Link, Tuning
+from ..terms import ErrorTerm, Staircase
 
 
 def _steps(quantizers: list["UniformQuantizer"]) -> Sequence[float]:
@@ -58,3 +58,9 @@ class UniformQuantizer(Effect):
             return ErrorTerm.entrywise(np.full(power.shape[-1], self.step / 2))
         moment = self.step**2 / 12 * np.eye(power.shape[-1])
         return ErrorTerm(moment, white=True, least=moment)
+
+    def _staircase(self, fine: float, largest: float) -> Staircase | None:
+        last = np.ceil(largest / self.step)
+        if not last < MOST_LEVELS / 2:
+            return None
+        return Staircase(self.step * np.arange(-last - 0.5, last + 1), self.step * np.arange(-last, last + 1))

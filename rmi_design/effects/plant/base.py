@@ -16,7 +16,8 @@ from ...numerics.linalg import Array
 from ..base import register
 from ..terms import Term
 
-Placement = Literal["actual", "low", "high", "ends", "uniform"]
+Placement = Literal["actual", "low", "high", "ends", "uniform", "switching", "worst"]
+DWELLS = (1, 2, 3, 4, 6, 10, 20)
 Sampler = Callable[[int, Array], Array]
 
 
@@ -58,15 +59,29 @@ class Draws:
     deviation: Callable[[int], Array] | None = None
     # What effects add to the sensors' signals: from k and the runs' states to [run, node, output].
     on_outputs: list[Sampler] = field(default_factory=list)
+    # With "worst", the value in [-1, 1] of each parameter, for all runs. `count` says how many were asked for.
+    point: Array | None = None
+    count: int = 0
 
-    def fractions(self, shape: tuple[int, ...]) -> Array:
-        """Where in [-1, 1] each run puts each uncertain parameter."""
-        shape = (self.runs, *shape)
-        if self.uncertainty in ("low", "high"):
-            return np.full(shape, 1.0 if self.uncertainty == "high" else -1.0)
-        if self.uncertainty == "ends":
-            return self.rng.choice([-1.0, 1.0], shape)
-        return self.rng.uniform(-1, 1, shape)
+    def parameters(self, used: Array, constant: Array | bool = False) -> Callable[[int], Array]:
+        """As a function of k, where in [-1, 1] each run puts each of the uncertain parameters that `used` marks."""
+        shape = (self.runs, *used.shape)
+        first, self.count = self.count, self.count + int(used.sum())
+        if self.point is not None:
+            values = np.zeros(shape)
+            values[:, used] = self.point[first : self.count]
+        elif self.uncertainty in ("low", "high"):
+            values = np.full(shape, 1.0 if self.uncertainty == "high" else -1.0)
+        elif self.uncertainty in ("ends", "switching"):
+            values = self.rng.choice([-1.0, 1.0], shape)
+        else:
+            values = self.rng.uniform(-1, 1, shape)
+        if self.uncertainty != "switching":
+            return lambda k: values
+        # Each run stays at an end for its own number of steps, so some run is near any resonance.
+        dwell = self.rng.choice(DWELLS, (self.runs, *[1] * used.ndim))
+        offset = self.rng.integers(0, 2 * dwell, shape)
+        return lambda k: np.where(constant, values, 1.0 - 2.0 * ((k + offset) // dwell % 2))
 
 
 class PlantEffect(ABC):

@@ -10,6 +10,7 @@ from ...numerics.blocks import enlarge
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, mix
 from ...numerics.linalg import Array, apply, diagonal
+from ...values import series
 from ...values.series import Matrix, Series
 from ..terms import UncertainGain
 from .base import Draws, PlantEffect, Sampler, Site
@@ -34,6 +35,8 @@ class Interval:
         The ends. A number is that multiple of I, and a flat list is a diagonal.
     actual : matrix, optional
         The value that `simulate` gives the true plant. No bound reads it.
+    constant : bool, default False
+        A promise that Gamma does not change over time, which gives a tighter bound.
 
     Examples
     --------
@@ -46,6 +49,7 @@ class Interval:
     low: Matrix
     high: Matrix
     actual: Matrix | None = None
+    constant: bool = False
 
     def _centred(self, n: int, steps: int) -> tuple[Array, Array]:
         """The midpoint and the half-width, as stacks."""
@@ -53,6 +57,8 @@ class Interval:
         high = inner_matrix(self.high, n, steps, "network, inner.high")
         if (low > high).any():
             raise ProblemError("network, inner: expected low <= high in every entry, found low above high")
+        if series.flag(self.constant, "network, inner.constant") and (np.ptp(low, axis=0) + np.ptp(high, axis=0)).any():
+            raise ProblemError("network, inner: constant=True needs a low and a high that do not depend on k")
         return (low + high) / 2, (high - low) / 2
 
 
@@ -65,6 +71,10 @@ def interval_sizes(half_width: Array, X: Array) -> Array:
 class IntervalTerm(UncertainGain):
     site: Site
     half_width: Array
+    constant: bool
+
+    def constants(self) -> list[bool]:
+        return [self.constant] * int(self.half_width.any(axis=0).sum())
 
     @property
     def scalar(self) -> bool:
@@ -90,27 +100,29 @@ class IntervalTerm(UncertainGain):
 
 class UncertainInner(PlantEffect):
     def __init__(self, site: Site, interval: Interval, n: int) -> None:
-        self.site = site
+        self.site, self._constant = site, bool(interval.constant)
         self._midpoint, self._half_width = interval._centred(n, site.clock.steps)
         self.half_width = enlarge(self._half_width, site.states.width)
         self._actual = None if interval.actual is None else self._deviation(interval.actual, "network, inner.actual")
         present = self.half_width.any() and site.support.count_nonzero()
-        self.term = IntervalTerm("interval", site, self.half_width) if present else None
+        self.term = IntervalTerm("interval", site, self.half_width, self._constant) if present else None
 
     def _deviation(self, value: Any, where: str) -> Array:
         deviation = inner_matrix(value, self._midpoint.shape[1], self.site.clock.steps, where) - self._midpoint
         if (np.abs(deviation) > self._half_width + 1e-12 * np.abs(self._midpoint)).any():
             raise ProblemError(f"{where}: expected a value between low and high, found one outside")
+        if self._constant and np.ptp(deviation, axis=0).any():
+            raise ProblemError(f"{where}: it depends on k, but the interval is promised to be constant")
         return deviation
 
     def sampler(self, draws: Draws) -> Sampler:
         fixed = self._actual if draws.uncertainty == "actual" else None
         if draws.inner is not None:
             fixed = self._deviation(draws.inner, "inner")
-        fractions = draws.fractions((1, *self._half_width.shape[1:]))
+        fractions = draws.parameters(self._half_width.max(axis=0, keepdims=True) > 0, self._constant)
 
         def deviation(k: int) -> Array:
-            found = fractions * at(self._half_width, k) if fixed is None else at(fixed, k)
+            found = fractions(k) * at(self._half_width, k) if fixed is None else at(fixed, k)
             return enlarge(found, self.site.states.width)
 
         draws.deviation = deviation

@@ -32,7 +32,7 @@ class NormBounded(NodeEffect):
     output_left : matrix, shape (m, p), optional
         How the same Delta enters the output.
     constant : bool, default False
-        A promise that Delta does not change over time.
+        A promise that Delta does not change over time. Where Delta is a number, that gives a tighter bound.
 
     Examples
     --------
@@ -94,6 +94,10 @@ class NormBoundedTerm(UncertainGain):
     left: Table
     right: Table
     output_left: Table
+    constant: Array
+
+    def constants(self) -> list[bool]:
+        return self.constant[np.unique(self.left.grid.columns.owner)].tolist()
 
     @property
     def scalar(self) -> bool:
@@ -134,23 +138,24 @@ class UnknownMatrix(PlantEffect):
         self.output_left = table([each.output_left for each in by_kind], site.outputs, entering)
         self._used = entering.valid[:, :, None] & reading.valid[:, None, :]
         present = self.right.data.any() and (self.left.data.any() or self.output_left.data.any())
-        self.term = NormBoundedTerm("norm-bounded", self.left, self.right, self.output_left) if present else None
+        self._constant = np.array([each.constant for each in by_kind])[site.which]
+        tables = (self.left, self.right, self.output_left)
+        self.term = NormBoundedTerm("norm-bounded", *tables, self._constant) if present else None
 
-    def _deltas(self, draws: Draws) -> Array:
-        """[run, node, p, q]. The ends are -I and I, or any matrix whose singular values are all 1."""
-        sizes = draws.fractions((len(self._used), 1, 1))
-        if draws.uncertainty in ("low", "high") or self._used.shape[1:] == (1, 1):
-            return sizes * np.eye(*self._used.shape[1:])
-        u, _, vt = np.linalg.svd(
-            draws.rng.normal(size=(draws.runs, *self._used.shape)) * self._used, full_matrices=False
-        )
-        return sizes * (u @ vt)
+    def _directions(self, draws: Draws) -> Array:
+        """[run, node, p, q]: each Delta at its upper end. That is I, or any matrix whose singular values are all 1."""
+        if draws.uncertainty in ("low", "high", "worst") or self._used.shape[1:] == (1, 1):
+            return np.eye(*self._used.shape[1:])
+        random = draws.rng.normal(size=(draws.runs, *self._used.shape)) * self._used
+        u, _, vt = np.linalg.svd(random, full_matrices=False)
+        return u @ vt
 
     def sampler(self, draws: Draws) -> Sampler:
-        deltas = self._deltas(draws)
+        sizes = draws.parameters(self._used[:, :1, :1], self._constant[:, None, None])
+        directions = self._directions(draws)
 
         def through(G: Table) -> Sampler:
-            return lambda k, x: apply(G.blocks(k), apply(deltas, apply(self.right.blocks(k), x)))
+            return lambda k, x: apply(G.blocks(k), apply(sizes(k) * directions, apply(self.right.blocks(k), x)))
 
         if self.output_left.data.any():
             draws.on_outputs.append(through(self.output_left))

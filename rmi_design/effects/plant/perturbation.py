@@ -58,7 +58,7 @@ class PerturbedOuter(PlantEffect):
 
     def sampler(self, draws: Draws) -> Sampler:
         edges = self.size.tocoo()
-        weights = draws.fractions((edges.nnz, 1)) * edges.data[:, None]
+        fractions = draws.parameters(np.ones((edges.nnz, 1), dtype=bool))
         shape = (self.site.states.nodes, edges.nnz)
         collect = sparse.csr_array((np.ones(edges.nnz), (edges.row, np.arange(edges.nnz))), shape)
 
@@ -66,7 +66,7 @@ class PerturbedOuter(PlantEffect):
             inner = at(self.site.inner, k)
             if draws.deviation is not None:
                 inner = inner + draws.deviation(k)
-            along_edges = weights * apply(inner, x)[:, edges.col]
+            along_edges = fractions(k) * edges.data[:, None] * apply(inner, x)[:, edges.col]
             return draws.noise((*x.shape[:-1], 1)) * mix(collect, along_edges, 1)
 
         return sample

@@ -70,7 +70,7 @@ class HoldingObserver(Observer):
         self._held.predictions.keep(0, system.states.split(start))
 
     def predict(self, u: Array | None = None) -> Array:
-        return super().predict(u)[..., : self.system.states.total]
+        return self.system.advance(self.k, self.system.stacked(self.estimate), u)[..., : self.system.states.total]
 
     def fresh(self) -> None:
         return None

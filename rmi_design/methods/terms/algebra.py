@@ -34,7 +34,7 @@ class Outputs:
     def masked(self, usable: Array | None) -> "Outputs":
         if usable is None:
             return self
-        keep = usable[..., :, None] & usable[..., None, :]
+        keep = usable[..., :, None] * usable[..., None, :]
         errors, apart = (None if moment is None else moment * keep for moment in (self.errors, self.apart))
         return Outputs(self.H * usable[..., None], self.inside * keep, errors, apart, self.owners)
 

@@ -7,10 +7,10 @@ With e the error of the stacked state, every problem fits
 where n, m and m' are white, and the r_j and d_i may be correlated with anything earlier.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ...effects.terms import (
     require_known,
 )
 from ...errors import ProblemError
+from ...gains.joined import Joined
 from ...gains.mixture import Mixture
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
@@ -46,10 +47,50 @@ from .uncorrected import Uncorrected
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
 
 
+PROMISES = {
+    "constant": "The uncertain parameters that are marked constant do not change over time.",
+    "gaussian": "The noises and the initial state are Gaussian.",
+}
+
+
+def promises_of(problem: Problem) -> list[str]:
+    """Those that the user has made."""
+    constant = any(any(term.constants()) for term in problem.system.uncertain_gains)
+    return [name for name, made in zip(PROMISES, (constant, problem.noise == "gaussian"), strict=True) if made]
+
+
+class Metrics(NamedTuple):
+    """For each step, the cost to come of the next bound, and that of the prediction's."""
+
+    following: Array
+    predicted: Array
+
+
+class Alternative(ABC):
+    """Another recursion for the same estimator, with a state of its own. Its bound holds too."""
+
+    # Whether that state has the true state's moments, so that `PlantBound` is not asked for them.
+    carries_plant: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, bound: Array) -> Array:
+        """Its state at k = 0, given the method's own bound there."""
+
+    @abstractmethod
+    def move(self, method: "TermMethod", k: int, state: Array, usable: Array | None) -> Move:
+        """As `QuadraticMethod.move`, with no data."""
+
+    @abstractmethod
+    def bound_of(self, state: Array) -> Array:
+        """The bound on the error, in the method's layout."""
+
+
 class TermMethod(QuadraticMethod):
     """With `floor`, uncertain parameters are zero, noises take their lower bounds, and rounding errs downwards."""
 
     algebra_type: ClassVar[type[Algebra]]
+    metrics: Metrics | None = None
+    alternative: Alternative | None = None
 
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
         super().__init__(problem, online)
@@ -99,7 +140,30 @@ class TermMethod(QuadraticMethod):
 
     def start(self) -> Array:
         bound = self.algebra.stacked(self._starting_bound())
+        if self.alternative is not None:
+            return self.alternative.start(bound)
         return bound if self.law is None else np.tile(bound, (len(self.law), 1, 1))
+
+    def varied(self, metrics: Metrics | None = None, alternative: Alternative | None = None) -> Self:
+        """The method with joins that look ahead, or with another recursion."""
+        method = copy(self)
+        method.metrics, method.alternative = metrics, alternative
+        return method
+
+    def restarted(self) -> Self:
+        return self.varied(self.metrics)
+
+    def bound_of(self, state: Array) -> Array:
+        return super().bound_of(state) if self.alternative is None else self.alternative.bound_of(state)
+
+    @property
+    def joins(self) -> bool:
+        """Whether some term has an unknown correlation with the error."""
+        return not (self.plant.white and self.links.white) or self.covers_clipping
+
+    @property
+    def _plant_is_carried(self) -> bool:
+        return self.alternative is not None and self.alternative.carries_plant
 
     @abstractmethod
     def _starting_bound(self) -> Array:
@@ -110,7 +174,7 @@ class TermMethod(QuadraticMethod):
         own_errors_vary = any(
             error.varies for chain in self.links.chains for error in chain.errors if error.source not in KINDS
         )
-        return self.system.clock.endless and not (self.needs_state or own_errors_vary)
+        return self.system.clock.endless and not own_errors_vary and (self._plant_is_carried or not self.needs_state)
 
     def given_arrivals(self) -> Self:
         method = copy(self)
@@ -136,7 +200,9 @@ class TermMethod(QuadraticMethod):
     def state_excess(self, k: int) -> float:
         if self.clipping is not None and k < len(self.clipping.early):
             return np.inf
-        return self._settled_plant().excess(k, self.plant.state(k)) if self.needs_state else 1.0
+        if self._plant_is_carried or not self.needs_state:
+            return 1.0
+        return self._settled_plant().excess(k, self.plant.state(k))
 
     def unrounded(self) -> Self:
         method = copy(self)
@@ -172,6 +238,8 @@ class TermMethod(QuadraticMethod):
         plant = self.plant
         if self.links.encodes and isinstance(plant, SettledPlant):
             plant.state(k)  # raises if the encoded signal has no steady bound
+        if self.alternative is not None:
+            return self.alternative.move(self, k, bound, usable)
         if self._bursts is not None:
             usable = self._bursts.arrives if usable is None else self._bursts.arrives & usable
         if sample is None:
@@ -196,7 +264,7 @@ class TermMethod(QuadraticMethod):
         lead: Array | float = 1.0
         if forcing.errors:
             # Each term is sized by its trace now and one step on: the plain trace undervalues what grows.
-            ahead = np.eye(A.shape[-1]) + times(A.mT, A)
+            ahead = np.eye(A.shape[-1]) + times(A.mT, A) if self.metrics is None else at(self.metrics.predicted, k)
             parts = [predicted, *forcing.errors]
             weights = join_weights(side_by_side(inner(ahead, part) for part in parts))
             predicted = weighted_sum(weights, parts)
@@ -211,7 +279,8 @@ class TermMethod(QuadraticMethod):
     ) -> Move:
         """P(k+1) = join((A - K H) P (A - K H)' + K m K', K d_i K', r_j) + K m' K' + n."""
         outputs, centre = self._outputs(k, bound, sample)
-        drift = join(forcing.errors) if forcing.errors else None
+        metric = None if self.metrics is None else at(self.metrics.following, k)
+        drift = join(forcing.errors, metric) if forcing.errors else None
         return replace(self._corrected(k, Uncorrected(bound, outputs, A, drift, forcing.noise), usable), centre=centre)
 
     def _corrected(self, k: int, parts: Uncorrected, usable: Array | None) -> Move:
@@ -219,8 +288,10 @@ class TermMethod(QuadraticMethod):
         if self.system.correlation is not None:
             parts = parts.with_correlated_noise(self.algebra.cross(self.system.form.sampled(k)))
         outputs = parts.outputs.masked(None if usable is None else self.algebra.by_output(usable))
-        outputs, scatter = self._with_losses(k, parts.P, outputs)
+        outputs, scatter = self.with_losses(k, parts.P, outputs)
         step = replace(parts, outputs=outputs).step(self.rounding)
+        if self.metrics is not None and isinstance(step, Joined):
+            step = replace(step, metric=at(self.metrics.following, k))
         # A floor leaves gain noise out: it only adds error, and no one gain is then the best in every direction.
         size = 0.0 if self.floor else self.system.gain_noise
         if size:
@@ -228,11 +299,11 @@ class TermMethod(QuadraticMethod):
         return Move(step, scatter=scatter, gain_noise=size)
 
     @property
-    def _averages_losses(self) -> bool:
+    def averages_losses(self) -> bool:
         return self.links.loses and not (self.online or self._arrivals_known)
 
-    def _with_losses(self, k: int, P: Array, outputs: Outputs) -> tuple[Outputs, tuple[Array, Array] | None]:
-        if not self._averages_losses:
+    def with_losses(self, k: int, P: Array, outputs: Outputs) -> tuple[Outputs, tuple[Array, Array] | None]:
+        if not self.averages_losses:
             return outputs, None
         # Padding is lost with the chance 1, which changes nothing.
         arrival = self.algebra.by_output(self.links.arrival(self.system.form.sampled(k)))
@@ -248,6 +319,13 @@ class TermMethod(QuadraticMethod):
             arrived = (sample.received, sample.previous)
         if self.needs_power:
             second = self.algebra.stack_blocks(self._second(time, estimate, bound))
+        return self.outputs_at(k, second, arrived)
+
+    def outputs_at(
+        self, k: int, second: Array | None, arrived: tuple[Array, Array] | None = None
+    ) -> tuple[Outputs, Array | None]:
+        """The same, from each node's second moment of s at the sample's time."""
+        time = self.system.form.sampled(k)
         moments = self.links.moments(time, second, arrived, least=self.floor)
         if (clipped := self._clipped(k)) is not None:
             moments.add_error(entrywise(clipped))
@@ -279,6 +357,8 @@ class TermMethod(QuadraticMethod):
         f = self.system.f
         about_f, covered = ([], True) if f is None else f.assumptions(self.reads_data)
         assumptions = [*self.link_assumptions(), *about_f]
+        if not self.online:
+            assumptions += [PROMISES[name] for name in promises_of(self.problem)]
         if self.system.inputs.count and self.needs_state and not self.reads_data:
             assumptions.append("The root mean square of each run-time input stays within its input_bound.")
         if self.reads_data:

@@ -70,15 +70,15 @@ class NetworkAlgebra(Algebra):
     def left_out(self, k: int, moment: Array) -> list[Array]:
         return []
 
-    def _directions(self, k: int, gains: Sequence[UncertainGain]) -> list[Array]:
+    def directions(self, k: int, gains: Sequence[UncertainGain]) -> list[Array]:
         """The G E of the terms delta G E x, whose delta is a scalar."""
         return [enlarge(G @ E, self.size) for term in gains if term.scalar for G, E in term.factors(k)]
 
     def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
-        along = [self.moved(direction, second) for direction in self._directions(k, gains)]
-        return along + self._by_norm(k, gains, second)
+        along = [self.moved(direction, second) for direction in self.directions(k, gains)]
+        return along + self.by_norm(k, gains, second)
 
-    def _by_norm(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
+    def by_norm(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
         """The terms whose Delta is a matrix."""
         return [self.correlated(term.moment(k, self.current_blocks(second))) for term in gains if not term.scalar]
 
@@ -88,8 +88,8 @@ class NetworkAlgebra(Algebra):
         The cross term is known up to its sign, so its absolute value covers it. Joining would charge for full
         correlation, and make a stable plant look unstable.
         """
-        directions, D = self._directions(k, gains), state.deviation
-        others = self._by_norm(k, gains, state.second)
+        directions, D = self.directions(k, gains), state.deviation
+        others = self.by_norm(k, gains, state.second)
         if not directions:
             return [self.moved(A, D), *others]
         total = self.moved(A, D) + join([self.moved(E, D) for E in directions])
@@ -131,7 +131,7 @@ class Tight(TermMethod):
     def schedule(self, first: int, count: int) -> Schedule | None:
         """With white terms alone, every step's noises are known in advance."""
         system, plant = self.system, self.plant
-        if not (plant.white and self.links.white) or self.floor or self._averages_losses:
+        if self.joins or self.alternative is not None or self.floor or self.averages_losses:
             return None
         if self._clipped(first) is not None or system.correlation is not None or system.gain_noise:
             return None

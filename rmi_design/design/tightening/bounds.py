@@ -1,0 +1,164 @@
+"""The best of the bounds that hold for some gains. It depends on the problem and the gains alone."""
+
+from contextlib import suppress
+from functools import cache, partial
+from typing import cast
+
+import numpy as np
+
+from ...gains.constraint import MET
+from ...methods.alternatives.boxes import Boxes, boxes_apply
+from ...methods.alternatives.cells import Cells
+from ...methods.alternatives.joint import gaussian_obstacle, joint_obstacle
+from ...methods.alternatives.metrics import linear_metrics, metrics_from
+from ...methods.alternatives.petersen import Petersen
+from ...methods.base import QuadraticMethod
+from ...methods.recursion import Trajectory, follow, with_clipping
+from ...methods.terms.method import Metrics, TermMethod, promises_of
+from ...numerics.blocks import traces
+from ...numerics.linalg import TINY, Array, trace
+from ..refinement.adjoints import Pass, under
+
+# Another bound replaces the plain one only if it is at least this much lower.
+WORTHWHILE = 1 - 1e-3
+# Petersen's share is searched as log(share / (1 - share)).
+FIRST_ODDS = (-3.0, -1.5, 0.0)
+# Beside the limits, the other directions get these weights in the one bound over all the cells.
+FOCI = (1e-1, 1e-2, 1e-3)
+
+
+def standing(path: Trajectory) -> tuple[float, float]:
+    """How far the bound is over the limits, and then its mean trace. Lower is better."""
+    if path.stopped is not None:
+        return np.inf, np.inf
+    bounds = path.bounds
+    return max(float(path.method.problem.constraints.usage(bounds).max()), MET), float(traces(bounds)[1:].mean())
+
+
+def _better(best: Trajectory, other: Trajectory) -> Trajectory:
+    (excess, size), (other_excess, other_size) = standing(best), standing(other)
+    return other if (other_excess, other_size) < (excess, WORTHWHILE * size) else best
+
+
+def _under(method: TermMethod, gains: Array) -> Trajectory:
+    return with_clipping(follow(method, gains))
+
+
+def keeps_growing(path: Trajectory) -> bool:
+    sizes = traces(path.bounds)
+    return path.stopped is not None or sizes[-1] > 1.2 * sizes[len(sizes) // 2]
+
+
+def adjoint_metrics(run: Pass) -> Metrics | None:
+    """The cost to come with the joins' own weights in it, which makes them the best weights as it is repeated."""
+    path = run.path
+    stage = np.broadcast_to(np.eye(path.method.system.states.total), path.own_bounds[1:].shape)
+    weights = np.array([weight for weight, _ in run.slope(stage, run.cost).curvature])
+    return metrics_from(cast(TermMethod, path.method), path.own_gains, weights + 1e-6 * np.eye(weights.shape[-1]))
+
+
+def looking_ahead(method: TermMethod, gains: Array, best: Trajectory, metrics: Metrics) -> Trajectory:
+    run = under(method.varied(metrics), gains)
+    found = _better(best, with_clipping(run.path))
+    if standing(found)[1] < 0.95 * standing(best)[1] and (refined := adjoint_metrics(run)) is not None:
+        return _better(found, _under(method.varied(refined), gains))
+    return found
+
+
+def limit_focus(method: TermMethod, share: float) -> Array:
+    """The directions that the limits read, as a metric of trace 1, plus a share for all directions."""
+    size = method.system.stack.total
+    limits = method.problem.constraints.at(method.system.horizon, size)
+    focus = sum((limit.M.T @ limit.M for limit in limits), np.zeros((size, size)))
+    return focus / (trace(focus) + TINY) + share * np.eye(size) / size
+
+
+def uses_promises(method: TermMethod) -> bool:
+    if not method.joins or joint_obstacle(method) is not None:
+        return False
+    return is_gaussian(method) or Cells(method, gaussian=False).cells > 1
+
+
+def is_gaussian(method: TermMethod) -> bool:
+    return method.problem.noise == "gaussian" and gaussian_obstacle(method) is None
+
+
+def by_cells(method: TermMethod, gains: Array, metrics: Metrics | None) -> Trajectory:
+    gaussian = is_gaussian(method)
+    cells = Cells(method, gaussian)
+    best = _under(method.varied(metrics, cells), gains)
+    for share in FOCI if cells.cells > 1 else ():
+        if not MET < standing(best)[0] < 1.5:
+            break
+        focused = Cells(method, gaussian, limit_focus(method, share))
+        best = _better(best, _under(method.varied(metrics, focused), gains))
+    return best
+
+
+def with_odds(method: TermMethod, gains: Array, metrics: Metrics | None, odds: float) -> Trajectory:
+    share = 1 / (1 + np.exp(-np.clip(odds, -12, 8)))
+    return _under(method.varied(metrics, Petersen(method, share)), gains)
+
+
+def by_petersen(method: TermMethod, gains: Array, metrics: Metrics | None, best: Trajectory) -> Trajectory:
+    """A few shares tell whether the lemma can win here. If so, a scalar search finds the best."""
+    from scipy.optimize import minimize_scalar
+
+    path = cache(partial(with_odds, method, gains, metrics))
+    # While a limit is broken, that is what to lower.
+    which = 0 if MET < standing(best)[0] < np.inf else 1
+
+    def cost(odds: float) -> float:
+        found = path(odds)
+        if found.stopped is not None:
+            return 1e3
+        size = standing(found)[1] if which else method.problem.constraints.usage(found.bounds).max()
+        return float(np.log(max(size, TINY)))
+
+    first = min(FIRST_ODDS, key=cost)
+    if cost(first) == 1e3 or cost(first) > np.log(1.5 * standing(best)[which] + TINY):
+        return best
+    odds = minimize_scalar(cost, bounds=(first - 2, first + 2), method="bounded", options={"xatol": 0.02}).x
+    return _better(best, path(min(first, odds, key=cost)))
+
+
+def tightest(plain: Trajectory, gains: Array) -> Trajectory:
+    """The best bound for the gains, given the plain one."""
+    method = plain.method
+    if not isinstance(method, TermMethod) or method.reads_data:
+        return plain
+    method, best = method.varied(), plain
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if boxes_apply(method) and method.system.coupling.present and keeps_growing(plain):
+            return _better(plain, _under(method.varied(alternative=Boxes()), gains))
+        if not (method.dense and method.joins and method.law is None):
+            return plain
+        metrics = linear_metrics(method, gains)
+        if metrics is None:
+            return plain
+        best = looking_ahead(method, gains, plain, metrics)
+        if uses_promises(method):
+            best = _better(best, by_cells(method, gains, metrics))
+        drifts = not all(all(term.constants()) for term in method.system.uncertain_gains)
+        if method.system.uncertain_gains and joint_obstacle(method) is None and (drifts or not uses_promises(method)):
+            best = by_petersen(method, gains, metrics, best)
+    return best
+
+
+def best_bound(method: QuadraticMethod, gains: Array) -> Trajectory:
+    return tightest(with_clipping(follow(method, gains)), gains)
+
+
+def unused_promises(method: QuadraticMethod) -> list[str]:
+    """For each promise that the bound cannot use, the reason."""
+    if not isinstance(method, TermMethod):
+        return []
+    notes, made = [], promises_of(method.problem)
+    if "constant" in made:
+        reason = joint_obstacle(method)
+        if reason is None and Cells(method, gaussian=False).cells == 1:
+            reason = "a Delta that is a matrix"
+        notes += [f"The bound cannot use constant=True with {reason}."] if reason else []
+    if "gaussian" in made and (reason := gaussian_obstacle(method)):
+        notes.append(f'The bound cannot use noise="gaussian" with {reason}.')
+    return notes

@@ -1,0 +1,104 @@
+"""The error to expect, from a seeded ensemble of runs through the real channels. It is no bound.
+
+The same ensemble gives the gains with the least expected error: at each step, the regression of the prediction's
+error on the innovation. The noises are Gaussian, and each uncertain parameter is at its actual value or uniform.
+"""
+
+from contextlib import suppress
+from typing import cast
+
+import numpy as np
+
+from ..effects.plant.base import Draws
+from ..methods.base import QuadraticMethod
+from ..numerics.blocks import BlockDiagonal
+from ..numerics.clock import at
+from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix
+from .origin import MovingOrigin
+from .plant import Plant
+from .white_noise import WhiteNoise
+
+MOST_RUNS = 2000
+# An ensemble draws about so many states in all.
+BUDGET = 5_000_000
+# With fewer runs than this, learnt gains would be mostly noise.
+FEWEST_TO_LEARN = 200
+SETTLING_STEPS = 300
+
+
+def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, draws: Draws) -> Array:
+    """What noise on each entry of the gain adds to the estimates."""
+    shape = (draws.runs, *gain.shape[-2 if method.dense else -3 :])
+    error = method.gains(method.system.gain_noise * gain * draws.noise(shape))
+    used = np.nan_to_num(innovation)
+    return error.times(used) if isinstance(error, BlockDiagonal) else apply(error, used)
+
+
+class Ensemble:
+    """Every pass draws the same numbers, so two sets of gains are compared on the same runs."""
+
+    def __init__(self, method: QuadraticMethod, settles_at: int | None = None) -> None:
+        self.method, self.system = method, method.system
+        self.steps = period = self.system.horizon
+        if self.system.clock.endless:
+            wanted = int(np.clip(2 * (settles_at or 0), SETTLING_STEPS, 4000))
+            self.steps = 2 * period * -(-wanted // (2 * period))
+        self.runs = int(np.clip(BUDGET // (self.steps * self.system.stack.total), 2, MOST_RUNS))
+
+    @property
+    def is_quick(self) -> bool:
+        return self.runs >= FEWEST_TO_LEARN and self.steps <= 4000
+
+    def _regression(self, error: Array, innovation: Array) -> Array:
+        if not self.method.dense:
+            error, innovation = self.system.stack.split(error), self.system.outputs.split(innovation)
+        error, innovation = np.moveaxis(error, 0, -1), np.moveaxis(innovation, 0, -1)
+        S = innovation @ innovation.mT
+        S = S + self.system.gain_noise**2 * diagonal_matrix(diagonal(S))
+        return self.method.structure.solve(error @ innovation.mT, S)
+
+    def _run(self, gains: Array | None) -> tuple[Array, Array]:
+        """The mean-square error for k = 0..steps, and the gains, which are learnt if none are given."""
+        method, system = self.method, self.system
+        for_noise, for_the_rest = np.random.default_rng(0).spawn(2)
+        draws = Draws(for_the_rest, WhiteNoise(for_noise, "gaussian", 40 * self.runs, None), self.runs)
+        plant, observer = Plant(system, draws), method.observer(np.tile(system.xhat0, (self.runs, 1)))
+        origin = MovingOrigin(plant, observer, allowed=method.standard_estimator)
+        squares, learnt = [((plant.state - observer.state) ** 2).sum()], []
+        for k in range(self.steps):
+            origin.follow()
+            _, received = plant.next_sample()
+            prediction, usable = observer.predict(), observer.usable(received)
+            if gains is None:
+                innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), 0.0)
+                learnt.append(self._regression(plant.stack - prediction, innovation))
+            gain = learnt[-1] if gains is None else at(gains, k)
+            innovation = observer.correct(prediction, method.gains(gain), received, usable)
+            if system.gain_noise:
+                observer.estimate += misapplied(method, gain, innovation, draws)
+            squares.append(((plant.state - observer.state) ** 2).sum())
+        return np.nan_to_num(np.array(squares) / self.runs, nan=np.inf, posinf=np.inf), np.array(learnt)
+
+    def _settled(self, values: Array) -> Array:
+        """The mean over the second half, for each step of the period."""
+        return values[len(values) // 2 :].reshape(-1, self.system.horizon, *values.shape[1:]).mean(axis=0)
+
+    def error(self, gains: Array) -> Array:
+        """The mean-square error for k = 0..T."""
+        with np.errstate(all="ignore"):
+            errors, _ = self._run(gains)
+        if not self.system.clock.endless:
+            return errors
+        settled = self._settled(errors[1:])
+        return np.concatenate([settled[-1:], settled])
+
+    def learnt_gains(self) -> Array | None:
+        """None if the runs are too few, or overflow. They owe nothing to the requirements, so the system keeps them."""
+        method, kept = self.method, self.system.derived
+        key = ("learnt", method.dense, method.structure.mask.tobytes(), self.steps)
+        if key not in kept:
+            kept[key] = None
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                if self.runs >= FEWEST_TO_LEARN and np.isfinite(gains := self._run(None)[1]).all():
+                    kept[key] = self._settled(gains) if self.system.clock.endless else gains
+        return cast(Array | None, kept[key])
