@@ -35,7 +35,7 @@ def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, draws: D
 
 
 class Ensemble:
-    """Every pass draws the same numbers, so two sets of gains are compared on the same runs."""
+    """All gains are judged on the same runs, and learnt on others."""
 
     def __init__(self, method: QuadraticMethod, settles_at: int | None = None) -> None:
         self.method, self.system = method, method.system
@@ -60,7 +60,7 @@ class Ensemble:
     def _run(self, gains: Array | None) -> tuple[Array, Array]:
         """The mean-square error for k = 0..steps, and the gains, which are learnt if none are given."""
         method, system = self.method, self.system
-        for_noise, for_the_rest = np.random.default_rng(0).spawn(2)
+        for_noise, for_the_rest = np.random.default_rng(int(gains is None)).spawn(2)
         draws = Draws(for_the_rest, WhiteNoise(for_noise, "gaussian", 40 * self.runs, None), self.runs)
         plant, observer = Plant(system, draws), method.observer(np.tile(system.xhat0, (self.runs, 1)))
         origin = MovingOrigin(plant, observer, allowed=method.standard_estimator)

@@ -142,4 +142,4 @@ def test_the_floor_for_a_lipschitz_f_is_under_the_kalman_filter_of_each_linear_o
 
 def test_the_round_robin_example_has_a_floor():
     problem = rmi.example("round-robin")
-    assert 0.002 < VarianceFloor(problem).mean_trace < error_of(rmi.Estimator(problem))
+    assert 0.002 < VarianceFloor(problem).mean_trace < error_of(rmi.synthesize(problem))

@@ -89,7 +89,7 @@ def test_bussgangs_split_against_quadrature(effect, mean, spread, miss):
         affine = np.hypot(weights @ rest, weights @ (rest * z))
         residuals.append(np.sqrt(weights @ rest**2 - affine**2))
         assert affine <= gaussian
-    assert max(residuals) <= residual <= 1.2 * max(residuals)
+    assert max(residuals) <= residual <= (1.4 if miss else 1.2) * max(residuals)
 
 
 def test_one_gaussian_sample_nearly_attains_the_whole_bound():

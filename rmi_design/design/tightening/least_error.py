@@ -35,7 +35,8 @@ def least_error_gains(ensemble: Ensemble, known: Array | None) -> tuple[Array, f
 def with_least_error(search: Greedy, safe: Attempt) -> Attempt:
     """From gains that meet the requirements, as far towards those of least error as the requirements allow."""
     assert safe.analysis is not None
-    if safe.analysis.guarantee == "exact":
+    # With white terms alone, the bound differs from the error only by what is not known of their variances.
+    if safe.analysis.guarantee == "exact" or (search.method.dense and not cast(TermMethod, safe.path.method).joins):
         return safe
     start, ensemble = safe.path.own_gains, Ensemble(search.method)
     goal, _ = least_error_gains(ensemble, start)
