@@ -17,9 +17,9 @@ from ..estimation.estimate import Estimate
 from ..estimation.estimator import Estimator
 from ..files.disk import write_text
 from ..files.problems import EXAMPLES, PREFIX, example_text
-from ..files.tables.cells import csv_text, write_csv
 from ..files.tables.columns import folded
 from ..files.tables.measurements import Measurements, read_measurements
+from ..files.tables.writing import csv_text, write_csv
 from ..numerics.clock import FORMS
 from ..numerics.linalg import Array
 from ..report.result import plain

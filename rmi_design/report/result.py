@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..files.disk import FilePath, write_text
-from ..files.tables.cells import write_csv
+from ..files.tables.writing import write_csv
 from ..numerics.blocks import BlockDiagonal
 from ..system.problem import Problem
 from .html import fragment, page

@@ -1,5 +1,7 @@
 """objective="error": the gains with the least expected error that are still certified."""
 
+from typing import cast
+
 import numpy as np
 
 from ...methods.kalman import kalman_gains

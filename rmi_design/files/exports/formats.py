@@ -11,7 +11,7 @@ from ...numerics.clock import FORMS
 from ...system.problem import Problem
 from ..designs import DesignData
 from ..disk import FilePath, as_path, replacing, write_text
-from ..tables.cells import write_csv
+from ..tables.writing import write_csv
 from .c_source import CStyle, c_source
 from .estimator import EstimatorTables
 

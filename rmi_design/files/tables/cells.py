@@ -15,7 +15,7 @@ import numpy as np
 from ... import ceilings
 from ...errors import ProblemError, unknown
 from ...numerics.linalg import Array
-from ..disk import FilePath, read_text, readable, require_unpackable, write_text
+from ..disk import FilePath, read_text, readable, require_unpackable
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "<na>", "null", "none", "-", "--"}
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
@@ -184,24 +184,3 @@ def numbers(sheet: Sheet, rows: Sequence[Row], columns: Sequence[int], decimal: 
             elif not is_missing(cell):
                 raise sheet.fail(row, f"column {j + 1}: expected a finite number, or nothing, found {cell[:40]!r}")
     return out
-
-
-def as_text(value: Any) -> Any:
-    """A cell that no spreadsheet will take for a formula."""
-    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@") and not is_number(value):
-        return "'" + value
-    return "'" + value if isinstance(value, str) and value[:1] in ("\t", "\r") else value
-
-
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out)
-    writer.writerow(map(as_text, header))
-    writer.writerows(map(as_text, row) for row in rows)
-    return out.getvalue()
-
-
-def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    text = csv_text(header, rows)
-    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII does not need.
-    write_text(path, text if text.isascii() else "\ufeff" + text)
