@@ -24,6 +24,7 @@ from .effects.terms import ErrorTerm
 from .errors import DesignError, DesignWarning, ProblemError
 from .estimation.estimate import Estimate
 from .estimation.estimator import Estimator
+from .estimation.reading import Measurements, read_measurements
 from .files.problems import example, load_problem
 from .gains.solvers.conic import SolverSettings
 from .methods.method import Method
@@ -64,6 +65,7 @@ __all__ = [
     "Interval",
     "Link",
     "LogQuantizer",
+    "Measurements",
     "Method",
     "Network",
     "Node",
@@ -97,6 +99,7 @@ __all__ = [
     "least_limit",
     "load_design",
     "load_problem",
+    "read_measurements",
     "simulate",
     "sweep",
     "synthesize",

@@ -20,7 +20,7 @@ from rmi_design.cli.app import app
 
 # The toolbox makes these, so their attributes are promised and their constructors are not.
 RESULTS = ("Analysis", "Boundedness", "Comparison", "Design", "Estimate", "Search", "Simulation", "Sweep", "TradeOff")
-RESULTS += ("Verdict", "Inequality", "Selection")
+RESULTS += ("Verdict", "Inequality", "Selection", "Measurements")
 # Compiled tables that have no underscore but are not part of the documented interface.
 INTERNAL = {"Problem": {"system", "constraints", "gain_bounds", "weights", "pattern", "per_node"}}
 PROBLEM = """

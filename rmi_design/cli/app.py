@@ -1,8 +1,10 @@
 """The `rmi-design` program. Exit status: 0 done, 1 requirements not met, 2 bad input."""
 
 import json
+import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Annotated, Any
 
@@ -10,8 +12,8 @@ import typer
 
 from ..errors import DesignError, DesignWarning, ProblemError
 from ..version import __version__
-from . import designing, running
-from .output import deliver, say
+from . import designing, estimating, running
+from .output import deliver, say, show
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,7 +25,7 @@ app = typer.Typer(
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"rmi-design {__version__}")
+        show(f"rmi-design {__version__}")
         raise typer.Exit
 
 
@@ -48,7 +50,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             else:
                 deliver(error.verdict, options["as_json"], options.get("report"))
                 if error.verdict.status == "undecided" and error.verdict.requirement and not options["as_json"]:
-                    print("* `rmi-design check` tries harder, and finds the nearest value that works.")
+                    show("* `rmi-design check` tries harder, and finds the nearest value that works.")
             raise typer.Exit(1) from None
 
     @wraps(command)
@@ -57,8 +59,6 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             warnings.simplefilter("ignore", DesignWarning)  # the results carry the same words
             try:
                 attempt(options)
-            except BrokenPipeError:
-                raise
             except (ProblemError, OSError, MemoryError) as error:
                 message = (
                     f"{error.filename}: {error.strerror}"
@@ -67,7 +67,8 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
                 )
                 say(f"error: {message}")
                 if options["as_json"]:
-                    print(json.dumps({"error": message}))
+                    with suppress(OSError):
+                        show(json.dumps({"error": message}))
                 raise typer.Exit(2) from None
 
     return run
@@ -82,7 +83,7 @@ for _command in (
     designing.analyze,
     designing.inequality,
     running.simulate,
-    running.estimate,
+    estimating.estimate,
     running.export,
     running.example,
 ):
@@ -90,4 +91,8 @@ for _command in (
 
 
 def main() -> None:
-    app(prog_name="rmi-design")
+    try:
+        app(prog_name="rmi-design")
+    except OSError as error:  # in printing the help or the version
+        say(f"error: standard output: {error.strerror}")
+        os._exit(2)

@@ -1,6 +1,7 @@
 """The arguments that several commands share, and how they become objects."""
 
 import json
+import os
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -27,6 +28,7 @@ SourceName = Annotated[
 ]
 # Typer reads these as text, so that a misspelt name gets the toolbox's own message.
 MethodOption = Annotated[str, Option(help="tight, local or published.")]
+MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or published.")]
 Solver = Annotated[str, Option(help="auto, closed-form, clarabel, scs or cvxpy:NAME.")]
 Refine = Annotated[bool, Option("--refine", help="Optimise over the whole horizon.")]
 ObjectiveOption = Annotated[str, Option(help="What the gains minimise: bound or error.")]
@@ -129,13 +131,22 @@ ENDINGS = {
 _KNOWN = {ending for endings in ENDINGS.values() for ending in endings} | {".xlsx", ".xls", ".toml", ".json", ".npy"}
 
 
+def _identity(path: Path) -> Any:
+    """The same for every name of one file: links, and another case on a disk that ignores it."""
+    try:
+        found = path.stat()
+    except (OSError, ValueError):
+        return os.path.realpath(path)
+    return found.st_dev, found.st_ino
+
+
 def require_writable(inputs: list[Any], **outputs: Path | list[Path] | None) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     files = (each for source in inputs for each in (source.inputs if isinstance(source, ProblemFile) else [source]))
-    taken = {Path(file).resolve() for file in files if not isinstance(file, Design)}
+    taken = {_identity(Path(file)) for file in files if not isinstance(file, Design)}
     for kind, paths in outputs.items():
         for path in paths if isinstance(paths, list) else filter(None, [paths]):
-            if path.resolve() in taken:
+            if _identity(path) in taken:
                 raise ProblemError(f"{path} is also an input or another output of this command; choose another name")
             ending = path.suffix.lower()
             if ending not in ENDINGS[kind] and (ending in _KNOWN or kind in ("plot", "export")):
@@ -143,7 +154,7 @@ def require_writable(inputs: list[Any], **outputs: Path | list[Path] | None) -> 
                 raise ProblemError(f"{path}: expected a name ending in {', '.join(ENDINGS[kind])}{hint}")
             if not path.resolve().parent.is_dir():
                 raise ProblemError(f"cannot write {path}: the folder {path.parent} does not exist")
-            taken.add(path.resolve())
+            taken.add(_identity(path))
 
 
 @contextmanager

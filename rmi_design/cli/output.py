@@ -1,9 +1,11 @@
 """What the commands print, and the progress bar."""
 
+import errno
 import json
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..methods.recursion import Progress
@@ -12,27 +14,48 @@ from ..report.result import Result
 from ..report.summary import printable
 
 
+def show(text: str, to_stderr: bool = False, end: str = "\n") -> bool:
+    """Print, and return whether anyone is still reading. A reader that has left is no error, but a full disk is."""
+    stream = sys.stderr if to_stderr else sys.stdout
+    if stream is None or stream.closed:
+        return False
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        stream.write((text + end).encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError as error:
+        # What is left in the buffer would fail again as Python exits.
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not (to_stderr or error.errno in (errno.EPIPE, errno.EBADF)):
+            raise OSError(error.errno, error.strerror, "standard output") from None
+        return False
+    return True
+
+
 def say(message: str) -> None:
-    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    show("\n".join(map(printable, message.split("\n"))), to_stderr=True)
 
 
 def deliver(
     result: Result, as_json: bool, report: Path | None = None, plot: Path | None = None, to_stderr: bool = False
 ) -> None:
-    """The result is printed first, so that a file that cannot be written does not lose it."""
-    if as_json:
-        print(json.dumps(result.to_dict(), allow_nan=False))
-    else:
-        print("\n".join(result._presentation().summary.lines()), file=sys.stderr if to_stderr else sys.stdout)
-    if report:
-        result.report(report)
-    if plot:
-        write_plot(result._presentation().panels, plot)
+    """The result is printed first, and the files are written even if that fails, so that neither loses the other."""
+    try:
+        if as_json:
+            show(json.dumps(result.to_dict(), allow_nan=False))
+        else:
+            show("\n".join(result._presentation().summary.lines()), to_stderr)
+    finally:
+        if report:
+            result.report(report)
+        if plot:
+            write_plot(result._presentation().panels, plot)
 
 
 @contextmanager
 def progress_bar() -> Iterator[Progress | None]:
-    if not sys.stderr.isatty():
+    if sys.stderr is None or not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console

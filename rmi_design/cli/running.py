@@ -1,11 +1,9 @@
 """The commands that run or hand over an estimator."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-import numpy as np
 from typer import Argument, Option
 
 from ..design.design import Design
@@ -13,24 +11,17 @@ from ..design.options import Objective
 from ..design.synthesize import synthesize
 from ..effects.plant.base import Placement
 from ..errors import ProblemError
-from ..estimation.estimate import Estimate
 from ..estimation.estimator import Estimator
 from ..files.disk import write_text
 from ..files.problems import EXAMPLES, PREFIX, example_text
-from ..files.tables.columns import folded
-from ..files.tables.measurements import Measurements, read_measurements
-from ..files.tables.writing import csv_text, write_csv
 from ..numerics.clock import FORMS
-from ..numerics.linalg import Array
 from ..report.result import plain
 from ..simulation import simulate as simulating
-from ..system.problem import Problem
 from ..truth.white_noise import NoiseLaw
 from . import arguments as given
 from .arguments import chosen_method
-from .output import deliver, progress_bar
+from .output import deliver, progress_bar, show
 
-MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or published.")]
 MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: bound (the default) or error.")]
 
 
@@ -41,7 +32,7 @@ def _objective(name: str | None) -> Objective:
 def simulate(
     source: given.SourceName,
     online: Annotated[bool, Option("--online", help="Compute the gains from each run's data.")] = False,
-    method: MaybeMethod = None,
+    method: given.MaybeMethod = None,
     objective: MaybeObjective = None,
     runs: Annotated[int, Option(help="Number of runs.")] = 2000,
     seed: given.Seed = 0,
@@ -89,82 +80,10 @@ def simulate(
     deliver(result, as_json, report, plot)
 
 
-def estimate_table(estimate: Estimate, measurements: Measurements) -> tuple[list[str], list[list[object]]]:
-    """Each row estimates the state at its own time. A predictor's last row is one step past the record."""
-    first = FORMS[estimate.form].lead
-    names = estimate.state_names
-    header: list[str] = ["k", *names, *(f"var({name})" for name in names)]
-    figures = np.hstack([estimate.states, estimate.variances]).tolist()
-    rows = [[k, *figures[k]] for k in range(first, len(figures))]
-    if measurements.times is None:
-        return header, rows
-    label = "time" if folded(measurements.time_name) == "k" else measurements.time_name
-    return [label, *header], [[time, *row] for time, row in zip([*measurements.times, ""], rows, strict=False)]
-
-
-def _samples_and_inputs(problem: Problem, record: Measurements) -> tuple[Array, Array | None]:
-    """A row's input acts from that row's time on. In the filter form, that is on the way to the next row."""
-    Y, U = np.split(record.values, [len(problem.output_names)], axis=1)
-    if not U.size:
-        return Y, None
-    if np.isnan(U).any():
-        row, column = np.argwhere(np.isnan(U))[0]
-        raise ProblemError(f"the input {problem.input_names[column]} has no value in row {row + 1} of the data")
-    if problem.system.form.predicts_first:
-        record.notes.append("A row's input acts from that row's time on, so the input before the first row is zero.")
-        U = np.vstack([np.zeros(U.shape[1]), U[:-1]])
-    return Y, U
-
-
-def estimate(
-    source: given.SourceName,
-    measurements: Annotated[Path, Argument(help="A CSV or xlsx table with a row per step.")],
-    out: Annotated[Path | None, Option(help="Write the estimates as CSV; without it they are printed.")] = None,
-    method: MaybeMethod = None,
-    fill_gaps: Annotated[bool, Option("--fill-gaps", help="Take skipped time stamps as missing samples.")] = False,
-    sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
-    encoding: Annotated[str | None, Option(help="The CSV file's code page, such as cp1251.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")] = None,
-    changes: given.Changes = None,
-    report: given.Report = None,
-    plot: given.Plot = None,
-    as_json: given.Json = False,
-) -> None:
-    """Estimate the states from a table of measurements. A problem's horizon follows the table."""
-    loaded = given.source(source, changes, method=method)
-    given.require_writable([source, loaded, measurements], table=out, report=report, plot=plot)
-    problem = loaded.problem if isinstance(loaded, Design) else loaded()
-    record = read_measurements(
-        measurements,
-        [*problem.output_names, *problem.input_names],
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        fill_gaps=fill_gaps,
-    )
-    Y, U = _samples_and_inputs(problem, record)
-    if problem.horizon != "infinite" and len(record.values) > problem.horizon:
-        if isinstance(loaded, Design):
-            raise ProblemError(
-                f"{measurements} has {len(record.values):,} steps, but the design has gains for {problem.horizon:,}; "
-                f"design again with --set horizon={len(record.values)}, or give the problem file instead"
-            )
-        problem = loaded({"horizon": len(record.values)})
-    with progress_bar() as progress:
-        estimator = loaded.estimator() if isinstance(loaded, Design) else Estimator(problem, chosen_method(method))
-        result = estimator.run(Y, U, progress=progress)
-    result.notes += record.notes
-    if out:
-        write_csv(out, *estimate_table(result, record))
-    elif not as_json:
-        sys.stdout.write(csv_text(*estimate_table(result, record)).replace("\r\n", "\n"))
-    deliver(result, as_json, report, plot, to_stderr=not (out or as_json))
-
-
 def export(
     source: given.SourceName,
     out: Annotated[list[Path], Option(help="A file to write: .mat, .csv, .c or .h. It may be repeated.")],
-    method: MaybeMethod = None,
+    method: given.MaybeMethod = None,
     refine: given.Refine = False,
     objective: MaybeObjective = None,
     prefix: Annotated[str, Option(help="Starts every name in the C code.")] = "rmi",
@@ -198,7 +117,7 @@ def export(
     lines = [f"wrote {', '.join(map(str, out))}", f"{design.form} form: {FORMS[design.form].recursion}"]
     if cost is not None:
         lines.append(f"float moves the estimates by {cost:.2g} of their standard deviation")
-    print(json.dumps(facts) if as_json else "\n".join(lines))
+    show(json.dumps(facts) if as_json else "\n".join(lines))
 
 
 def example(
@@ -208,7 +127,7 @@ def example(
 ) -> None:
     """Print an example's problem file, to start your own from."""
     if name is None:
-        print(json.dumps({"examples": EXAMPLES}) if as_json else "\n".join(EXAMPLES))
+        show(json.dumps({"examples": EXAMPLES}) if as_json else "\n".join(EXAMPLES))
         return
     text = example_text(name.removeprefix(PREFIX))
     if out:
@@ -216,6 +135,6 @@ def example(
             raise ProblemError(f"{out} exists already; remove it or choose another name")
         write_text(out, text)
     if as_json:
-        print(json.dumps({"name": name.removeprefix(PREFIX), "text": text}))
+        show(json.dumps({"name": name.removeprefix(PREFIX), "text": text}))
     elif not out:
-        print(text, end="")
+        show(text, end="")

@@ -25,7 +25,7 @@ from ..proofs.precision import rounding_note
 from ..report import panels
 from ..report.plots import Panel
 from ..report.result import Presentation, Result, plain
-from ..report.summary import Summary, assumed
+from ..report.summary import Summary, assumed, percent
 from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
 from ..values import series
@@ -459,7 +459,7 @@ class Design(Result):
             wanted = f" ({hinf.disturbance}; required {hinf.gamma:.6g})" if hinf else ""
             facts.append(("gamma", f"{self._stated_gamma:.6g}{wanted}"))
         if self.margin is not None:
-            facts.append(("margin to the limit", f"{100 * self.margin:.4g}%"))
+            facts.append(("margin to the limit", percent(self.margin, 4)))
         facts.append(("mean bound trace", self.mean_trace))
         if (expected := self._differing_expected()) is not None:
             facts.append(("expected error, no guarantee", float(f"{expected[1:].mean():.3g}")))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..report.result import Presentation, Result, plain
-from ..report.summary import Summary
+from ..report.summary import Summary, percent
 from ..system.problem import Problem
 from .design import Design
 
@@ -118,7 +118,7 @@ class Verdict(Result):
             ("proof covers", self.covers),
             ("floor", listed(self.floor)),
             ("nearest that works", listed(self.nearest)),
-            ("gap to the floor", None if self.gap is None else f"{100 * self.gap:.3g}%"),
+            ("gap to the floor", None if self.gap is None else percent(self.gap, 3)),
             ("evidence", self.evidence and str(self.evidence)),
         ]
         return Summary("Verdict", [(label, value) for label, value in facts if value is not None], remarks=self.notes)

@@ -1,8 +1,9 @@
 """What an estimator made of a record, and whether the record agrees with the model."""
 
+import operator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,19 @@ from ..system.problem import Problem
 
 # The chance of calling a right model wrong, if its innovations were independent and Gaussian.
 FALSE_ALARM = 1e-4
+# An innovation whose square is this many times its bound is no chance.
+OUTLIER = 100.0
+
+
+class Totals(NamedTuple):
+    """Sums over a record. `squares` and `counts` are each output's, of the innovations over their bounds."""
+
+    rows: int
+    missing: int
+    trace: float
+    squares: Array
+    counts: Array
+    broken_limits: int
 
 
 @dataclass(repr=False, eq=False)
@@ -58,6 +72,8 @@ class Estimate(Result):
     assumptions: list[str]
     notes: list[str] = field(default_factory=list)
     start: int = 0
+    # Of the earlier pieces, where a record is streamed.
+    _earlier: Totals | None = None
 
     _keys = (
         *("form", "guarantee", "assumptions", "consistent", "inconsistent_outputs", "innovation_ratio"),
@@ -113,15 +129,44 @@ class Estimate(Result):
     @cached_property
     def innovation_ratio(self) -> Array:
         """Each output's mean of innovation^2 over its bound: at most about 1 if the model is right."""
-        counts = (~np.isnan(self._normalised)).sum(axis=0)
-        return np.where(counts > 0, np.nansum(self._normalised, axis=0) / np.maximum(counts, 1), np.nan)
+        counts = self._totals.counts
+        return np.where(counts > 0, self._totals.squares / np.maximum(counts, 1), np.nan)
+
+    @cached_property
+    def _totals(self) -> Totals:
+        squares, counts = np.nansum(self._normalised, axis=0), (~np.isnan(self._normalised)).sum(axis=0)
+        own = (
+            len(self.measurements),
+            self.missing,
+            self.bound_trace[1:].sum(),
+            squares,
+            counts,
+            int(not self.limit_met),
+        )
+        return Totals._make(own if self._earlier is None else map(operator.add, own, self._earlier))
+
+    def _outlier(self) -> str | None:
+        """A sample that stands far out from all before it, and so is likelier to be wrong than the model is."""
+        sizes = np.nan_to_num(self._normalised)
+        if not (sizes > OUTLIER).any():
+            return None
+        row, output = np.argwhere(sizes > OUTLIER)[0]
+        column = self.measurements[:, output]
+        others = column[~np.isnan(column) & (column != column[row])]
+        if len(others) < 2 or np.abs(others - column[row]).min() <= np.ptp(others):
+            return None
+        return (
+            f"Sample {self.start + row + 1} of {self.problem.output_names[output]} is {column[row]:g}, far from all "
+            f"the others, so the bound cannot be trusted after it. If it marks a missing sample, use "
+            f"--missing={column[row]:g}, or missing= in Python."
+        )
 
     @cached_property
     def inconsistent_outputs(self) -> list[str]:
         """The outputs whose innovations are too large for their bound, beyond sampling error."""
         from scipy.special import chdtri
 
-        counts = np.maximum((~np.isnan(self._normalised)).sum(axis=0), 1)
+        counts = np.maximum(self._totals.counts, 1)
         # Fading and bit errors make the tails heavy, so the Gaussian threshold is given half the samples.
         freedom = counts / 2
         allowed = chdtri(freedom, FALSE_ALARM / max(len(counts), 1)) / freedom
@@ -145,11 +190,12 @@ class Estimate(Result):
 
     def _facts(self) -> list[tuple[str, Any]]:
         seen = self.innovation_ratio[~np.isnan(self.innovation_ratio)]
+        totals = self._totals
         facts: list[tuple[str, Any]] = [
-            ("samples", f"{len(self.measurements):,} rows, {self.missing:,} entries missing"),
+            ("samples", f"{totals.rows:,} rows, {totals.missing:,} entries missing"),
             ("form", self.form),
             ("guarantee", self.guarantee),
-            ("mean bound trace", float(self.bound_trace[1:].mean()) if len(self.measurements) else None),
+            ("mean bound trace", float(totals.trace / totals.rows) if totals.rows else None),
             (
                 "innovations over bound",
                 f"{seen.min():.3g} to {seen.max():.3g}, by output" if seen.size else None,
@@ -157,12 +203,14 @@ class Estimate(Result):
             ("consistent with the model", self.consistent),
         ]
         if self.problem.constraints:
-            facts.append(("limit met", self.limit_met))
+            facts.append(("limit met", not totals.broken_limits))
         return facts
 
     def _remarks(self) -> list[str]:
         remarks = list(self.notes)
-        if not self.consistent:
+        if not self.consistent and (outlier := self._outlier()):
+            remarks.append(outlier)
+        elif not self.consistent:
             names = shown(self.inconsistent_outputs)
             remarks.append(
                 f"The innovations of {names} are larger than the model allows, so the bound cannot be trusted. "

@@ -12,6 +12,7 @@ from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
+from ..files.tables.measurements import ReadOptions
 from ..methods.base import QuadraticMethod
 from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress
@@ -22,6 +23,7 @@ from ..system.problem import Problem
 from ..values import series
 from ..values.series import Series
 from .estimate import Estimate
+from .reading import Measurements
 from .records import from_frame, input_rows, is_frame, numeric_rows
 from .tracker import Tracker
 
@@ -227,7 +229,18 @@ class Estimator:
         self._advance(sample, None if inputs is None else inputs[0])
         return self.state
 
-    def run(self, Y: Any, U: Any = None, *, resume: bool = False, progress: Progress | None = None) -> Estimate:
+    def run(
+        self,
+        Y: Any,
+        U: Any = None,
+        *,
+        resume: bool = False,
+        time: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        missing: Any = (),
+        fill_gaps: bool = False,
+        progress: Progress | None = None,
+    ) -> Estimate:
         """Start again from k = 0 and take a whole record.
 
         Parameters
@@ -238,6 +251,8 @@ class Estimator:
             ``U[k]`` acts between k and k + 1. It is needed if a node has a `Bu`.
         resume : bool, default False
             Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
+        time, columns, missing, fill_gaps
+            As for `read_measurements`. All but `missing` are for a pandas table.
         progress : callable, optional
             Called with (task, done, total).
 
@@ -247,11 +262,21 @@ class Estimator:
         """
         if not resume:
             self.reset()
-        note = None
-        if is_frame(Y):
-            Y, note = from_frame(Y, self.problem.output_names, "measurements")
+        options = ReadOptions(time, columns, missing, fill_gaps=fill_gaps)
+        if isinstance(Y, Measurements):
+            Y, U, notes = Y.values, Y.inputs if U is None else U, list(Y.notes)
+        elif is_frame(Y):
+            Y, notes = from_frame(Y, self.problem.output_names, "measurements", options)
+        elif time or columns or fill_gaps:
+            raise ProblemError(
+                "time, columns and fill_gaps are for a pandas table, and these measurements are an array"
+            )
+        else:
+            notes = []
         samples, tracker, start = self._record(Y), self._tracker, self.k
-        inputs = input_rows(U, self.problem, len(samples))
+        if options.missing_numbers:
+            samples[np.isin(samples, options.missing_numbers)] = np.nan
+        inputs = input_rows(U, self.problem, len(samples), options=ReadOptions(time="none") if time == "none" else None)
         warn_of(self._loss_notes(samples))
         method, system = tracker.method, self.problem.system
         first = method.current(tracker.bound)
@@ -279,7 +304,7 @@ class Estimator:
             innovation_bounds=spreads,
             guarantee=self.guarantee,
             assumptions=self.assumptions,
-            notes=self._notes(samples) + self._input_notes(inputs) + ([note] if note else []),
+            notes=self._notes(samples) + self._input_notes(inputs) + notes,
             start=start,
         )
 

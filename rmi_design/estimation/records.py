@@ -1,12 +1,18 @@
 """Measurements and inputs as checked arrays, from whatever the user holds them in."""
 
+import re
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError
-from ..files.tables.columns import match_columns
+from ..files.tables.cells import Row, Sheet
+from ..files.tables.columns import ColumnFinder, Columns, is_time_name
+from ..files.tables.measurements import ReadOptions, without_marks
+from ..files.tables.spacing import Uneven, spacing_of, spread_over, time_notes
+from ..files.tables.timestamps import Times, is_date, is_dated_column, read_times, stamp_of
 from ..numerics.linalg import Array
 from ..report.summary import shown
 from ..system.problem import Problem
@@ -15,8 +21,14 @@ from ..system.problem import Problem
 def numeric_rows(values: Any, width: int, what: str, one_row: bool) -> Array:
     """The values as [step, entry]. A row may be written as a column, and a lone entry without brackets."""
     try:
-        masked_values = isinstance(values, np.ma.MaskedArray)
-        given: Array = values.astype(float).filled(np.nan) if masked_values else np.array(values, dtype=float)
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(float), np.nan)
+        given: Array = np.asarray(values)
+        if given.dtype.kind in "mMc":
+            raise TypeError(f"found values of the type {given.dtype}")
+        if given.dtype.kind == "O":  # pandas' NA is no number
+            given = np.reshape([np.nan if type(x).__name__ == "NAType" else x for x in given.flat], given.shape)
+        given = np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise ProblemError(f"{what}: expected numbers, with NaN for a missing one ({error})") from None
     rows = given[None] if one_row else given
@@ -31,27 +43,99 @@ def numeric_rows(values: Any, width: int, what: str, one_row: bool) -> Array:
 
 
 def is_frame(values: Any) -> bool:
-    return hasattr(values, "columns") and hasattr(values, "iloc")
+    """Whether it is a pandas DataFrame or Series."""
+    return hasattr(values, "index") and hasattr(values, "iloc")
 
 
-def from_frame(frame: Any, names: Sequence[str], what: str) -> tuple[Array, str | None]:
-    order, note = match_columns(list(frame.columns), names)
-    if frame.index.dtype.kind in "mM" and len(frame) > 1:
-        gaps = np.asarray((frame.index[1:] - frame.index[:-1]).total_seconds())
-        usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-        if (odd := ~(gaps > 0) | (np.abs(gaps - usual) > 0.25 * abs(usual))).any():
-            raise ProblemError(
-                f"{what}: the time stamps are unsorted, repeated or skip a step at "
-                f"{frame.index[odd.argmax() + 1]}; "
-                "sort the index and use asfreq, which marks skipped steps as missing"
-            )
+def _is_temporal(values: Any) -> bool:
+    return values.dtype.kind in "mM" or str(values.dtype).startswith("period")
+
+
+def _frame_times(columns: list[Any], what: str) -> tuple[Times, list[str]]:
+    """The times of an index or of columns, and their spelling."""
+    sheet = Sheet(what, [], None)
+    cells = zip(*(map(str, column) for column in columns), strict=True)
+    rows = [Row(line, list(row)) for line, row in enumerate(cells)]
+    stamps, first = [stamp_of(row, range(len(columns))) for row in rows], columns[0]
+    if len(columns) > 1 or not _is_temporal(first):
+        return read_times(sheet, rows, stamps), stamps
+    if (blank := np.asarray(first.isna())).any():
+        raise sheet.fail(rows[int(np.argmax(blank))], "the time stamp is missing")
+    if str(first.dtype).startswith("period"):
+        return Times(np.array([period.ordinal for period in first], dtype=float) / first.dtype.freq.n), stamps
+    local = first.dtype.kind == "M" and getattr(first.dtype, "tz", None) is None
+    instants = np.asarray(first.array.to_numpy(dtype=f"{first.dtype.kind}8[ns]")).astype(np.int64)
+    return Times((instants - (0 if local else instants[0])) / 1e9, local), stamps
+
+
+def _time_of(frame: Any, columns: Columns, options: ReadOptions) -> tuple[list[Any], str]:
+    """The columns that make up the time, or else the index, and what to call that."""
+    index = frame.index
+    if columns.time:
+        return [frame.iloc[:, j] for j in columns.time], f"the column {str(frame.columns[columns.time[0]])!r}"
+    if options.time is not None or index.nlevels > 1 or not len(index):
+        return [], ""
+    timed = _is_temporal(index) or index.dtype.kind == "f" or is_time_name(str(index.name)) or is_date(str(index[0]))
+    return ([index], "the index") if timed else ([], "")
+
+
+def from_frame(
+    frame: Any, names: Sequence[str], what: str, options: ReadOptions | None = None
+) -> tuple[Array, list[str]]:
+    """A DataFrame's or a Series' values, by the rules for a file, and the notes on that."""
+    frame, options = frame if hasattr(frame, "columns") else frame.to_frame(), options or ReadOptions()
+    if options.time is not None and str(options.time) == str(frame.index.name):
+        frame = frame.reset_index()
+
+    def is_dated(j: int) -> bool:
+        column = frame.iloc[:, j]
+        return _is_temporal(column) or is_dated_column([Row(0, ["", str(x)]) for x in column.iloc[:20]], 1)
+
     try:
-        return frame.iloc[:, order].to_numpy(dtype=float, na_value=np.nan), note
+        finder = ColumnFinder(dict(enumerate(map(str, frame.columns))), names, cache(is_dated))
+        columns = finder.find(options.time, options.columns or {})
+        if dates := [finder.label(j) for j in columns.outputs if _is_temporal(frame.iloc[:, j])]:
+            raise ProblemError(f"the column {dates[0]!r} holds times, and no measurements")
+        chosen = frame.iloc[:, columns.outputs]
+        if options.missing_words:
+            chosen = chosen.mask(
+                chosen.astype(str).apply(lambda column: column.str.casefold()).isin(options.missing_words)
+            )
+        values = np.array(chosen.to_numpy(dtype=float, na_value=np.nan))
+    except ProblemError as error:
+        raise ProblemError(f"{what}: {in_python(str(error))}") from None
     except (TypeError, ValueError) as error:
         raise ProblemError(f"{what}: expected numeric columns ({error})") from None
+    notes = columns.notes + without_marks(values, options, lambda i: f"row {frame.index[i]}", names)
+    timed, label = _time_of(frame, columns, options)
+    if timed and len(frame) > 1:
+        times, stamps = _frame_times(timed, what)
+        try:
+            spacing = spacing_of(times, options.fill_gaps)
+        except Uneven as uneven:
+            raise ProblemError(f"{what}: in {label}, {in_python(uneven.about(stamps))}") from None
+        values = spread_over(spacing.places, values, np.nan)
+        notes += time_notes(label, spacing, len(values) - len(frame))
+    elif options.time is None and frame.index.dtype.kind in "iu" and (np.diff(frame.index) != 1).any():
+        notes.append("The index skips or repeats numbers, but each row was taken as one step.")
+    return values, [in_python(note) for note in notes]
 
 
-def input_rows(values: Any, problem: Problem, steps: int, one_row: bool = False) -> Array | None:
+def in_python(text: str) -> str:
+    """A message, with the command line's options spelt as arguments."""
+    spelt = {
+        "--fill-gaps": "fill_gaps=True",
+        "--time none": 'time="none"',
+        "--column OUTPUT=HEADING": "columns={output: heading}",
+    }
+    spelt |= {"--column": "columns=", "--time": "time=", "--missing=": "missing=", "--sheet NAME": "sheet="}
+    spelt |= {"--sheet": "sheet=", "--decimal": "decimal=", "--encoding": "encoding="}
+    return re.sub("|".join(spelt), lambda match: spelt[match[0]], text)
+
+
+def input_rows(
+    values: Any, problem: Problem, steps: int, one_row: bool = False, options: ReadOptions | None = None
+) -> Array | None:
     """The run-time inputs as [step, input]; None for a problem that has none."""
     count, name = problem.system.inputs.count, "u" if one_row else "U"
     if not count:
@@ -64,7 +148,7 @@ def input_rows(values: Any, problem: Problem, steps: int, one_row: bool = False)
     if hasattr(values, "to_frame") and one_row:
         values, one_row = values.to_frame().T, False
     if is_frame(values):
-        values, _ = from_frame(values, problem.input_names, name)
+        values, _ = from_frame(values, problem.input_names, name, options)
     rows = numeric_rows(values, count, name, one_row)
     if len(rows) != steps:
         raise ProblemError(f"{name}: expected shape ({steps}, {count}), a row for each step, found {np.shape(values)}")

@@ -1,20 +1,30 @@
 """The one place that reads bytes and text, and the one that writes."""
 
 import codecs
+import gzip
+import io
 import os
 import secrets
 import shutil
+import sys
+import tempfile
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from .. import ceilings
 from ..errors import ProblemError
 
 FilePath = str | PathLike[str]
+
+ANY_SIZE = 2**62
+CHUNK = 2**22
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -55,28 +65,102 @@ def require_unpackable(path: Path, most: int) -> None:
         raise ProblemError(f"{path}: it unpacks to {size / 2**20:,.0f} MiB, over the limit of {most / 2**20:,.0f} MiB")
 
 
-def read_text(path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its code page was a guess (Windows-1252)."""
+@dataclass
+class Text:
+    """`lines` end in a plain newline. `guessed` says that the code page is a guess (Windows-1252).
+
+    `count` is about how many lines are not empty.
+    """
+
+    name: str
+    lines: Iterator[str]
+    guessed: bool
+    count: int
+    ends_in_newline: bool
+
+
+def _opened(path: FilePath) -> IO[bytes]:
+    """The bytes of a file, or of standard input for "-", unpacked if they are gzip. They can be read twice."""
+    stream: IO[bytes]
+    if str(path) == "-":
+        stream = tempfile.TemporaryFile()  # noqa: SIM115
+        shutil.copyfileobj(sys.stdin.buffer, stream)
+        stream.seek(0)
+    else:
+        stream = open(readable(path, ANY_SIZE), "rb")  # noqa: SIM115
+    packed = stream.read(2) == b"\x1f\x8b"
+    stream.seek(0)
+    return cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if packed else stream
+
+
+def _decoded(stream: IO[bytes], encoding: str, errors: str = "strict") -> Iterator[str]:
+    """Stretches of whole lines."""
+    stream.seek(0)
+    decoder, rest = codecs.getincrementaldecoder(encoding)(errors), ""
+    if encoding == "cp1252" and stream.read(3) != codecs.BOM_UTF8:
+        stream.seek(0)
+    while data := stream.read(CHUNK):
+        text = rest + decoder.decode(data)
+        # The last line waits for the next stretch, and so do the marks at its end.
+        end = max(text.rstrip("\r\n\x00\x1a").rfind(mark) for mark in "\r\n") + 1
+        if len(text) - end > ceilings.FILE_BYTES:
+            raise ProblemError("it has a line that is too long to read")
+        rest = text[end:]
+        yield _plain_ends(text[:end])
+    yield _plain_ends((rest + decoder.decode(b"", True)).rstrip("\x00\x1a"))
+
+
+def _plain_ends(text: str) -> str:
+    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _surveyed(stretches: Iterable[str]) -> tuple[int, bool]:
+    """How many lines there are, and whether the last one ends."""
+    count, last = 0, "\n"
+    for text in stretches:
+        if "\x00" in text:
+            raise ProblemError("expected a text file, found binary data")
+        count, last = count + text.count("\n") - text.count("\n\n"), text[-1:] or last
+    return count, last == "\n"
+
+
+def open_text(path: FilePath, encoding: str | None = None) -> Text:
+    """A first pass finds the encoding, so that no fault of the bytes shows up halfway through the lines."""
+    name = "standard input" if str(path) == "-" else str(path)
     try:
-        data = readable(path).read_bytes()
-    except OSError as error:
-        raise ProblemError(f"cannot read {path}: {error.strerror}") from None
-    chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if chosen is None and data[:400].count(0) > len(data[:400]) // 4:
-        chosen = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    guessed = False
-    try:
-        text = data.decode(chosen or "utf-8")
+        stream = _opened(path)
+        start = stream.read(400)
+        chosen = encoding or next((known for mark, known in _MARKS if start.startswith(mark)), None)
+        if chosen is None and start.count(0) > len(start) // 4:
+            chosen = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        "".encode(chosen or "utf-8")  # raises for a name that is no text encoding
+        decoded, guessed = partial(_decoded, stream, chosen or "utf-8"), False
+        try:
+            survey = _surveyed(decoded())
+        except UnicodeError as error:
+            if chosen:
+                raise ProblemError(f"it is not valid {chosen} text ({getattr(error, 'reason', error)})") from None
+            decoded, guessed = partial(_decoded, stream, "cp1252", "replace"), True
+            survey = _surveyed(decoded())
     except LookupError:
         raise ProblemError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if chosen:
-            raise ProblemError(f"{path}: it is not valid {chosen} text ({error.reason})") from None
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise ProblemError(f"{path}: expected a text file, found binary data")
-    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    except ProblemError as error:
+        raise (error if str(error).startswith(name) else ProblemError(f"{name}: {error}")) from None
+    except (OSError, EOFError, zlib.error) as error:
+        raise ProblemError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
+
+    def lines() -> Iterator[str]:
+        with stream:
+            for text in decoded():
+                yield from (line if line[-1] == "\n" else line + "\n" for line in io.StringIO(text))
+
+    return Text(name, lines(), guessed, *survey)
+
+
+def read_text(path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
+    """The whole text with plain line ends, and whether its code page was a guess."""
+    text = open_text(readable(path), encoding)
+    return "".join(text.lines), text.guessed
 
 
 @contextmanager

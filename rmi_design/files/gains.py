@@ -15,7 +15,8 @@ from .disk import readable
 from .exports.formats import gain_names
 from .matrices import read_matrix
 from .schema import REFERENCE
-from .tables.cells import Sheet, numbers, read_sheet
+from .tables.cells import Sheet, numbers
+from .tables.sheets import read_sheet
 from .tables.writing import as_text
 
 EXPORTED = ["matrix", "k", "row", "column", "value"]

@@ -1,60 +1,52 @@
 """Matrices in files beside a problem file."""
 
-from collections.abc import Callable, Sequence
-from math import prod
+import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .. import ceilings
-from ..errors import ProblemError, unknown
+from ..errors import ProblemError
 from ..numerics.linalg import Array
-from .disk import readable, require_unpackable
-from .tables.cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
+from .disk import readable
+from .tables.cells import Row, Sheet, is_comment, is_missing, is_number, numbers
+from .tables.layout import counts_from
+from .tables.sheets import read_sheet
+from .variables import ARRAY_SUFFIXES, Variables
 
 SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".txt", ".xlsx")
 SQUARE = ("A", "Q", "R", "outer", "inner")
 
 
-def _chosen(path: Path, names: Sequence[str], name: str | None, field: str) -> str:
-    """The variable asked for; else the only one, or the one named like the field."""
-    if name is None and len(names) != 1 and field not in names:
-        raise ProblemError(f'{path} holds {", ".join(names) or "nothing"}; say which, as in "{path.name}:NAME"')
-    name = name or (field if field in names else names[0])
-    if name not in names:
-        raise unknown("variable", name, names, str(path))
-    return name
+class Reading(NamedTuple):
+    """One way to read a file, and what its user should be told of that."""
+
+    value: Any
+    note: str | None = None
 
 
-def _from_matlab(path: Path, name: str | None, field: str) -> Any:
-    from scipy.io import loadmat, whosmat
-
-    try:
-        listed = {entry[0]: entry for entry in whosmat(path)}
-    except NotImplementedError:
-        raise ProblemError(f"{path} is a version 7.3 file; in MATLAB, save it again with the -v7 option") from None
-    name, shape, kind = listed[_chosen(path, list(listed), name, field)]
-    if kind != "sparse":
-        ceilings.require_memory(f"{path}:{name}", prod(shape), "store a smaller matrix")
-    if len(shape) == 3 and field in SQUARE and shape[0] != shape[1]:
-        raise ProblemError(f"{path}:{name} has shape {shape}, but a .mat stack has time on its last axis; use permute")
-    value = loadmat(path, variable_names=[name])[name]
-    if sparse.issparse(value):
-        return value
-    # MATLAB keeps time on the last axis, and has no scalar other than the 1-by-1 matrix.
-    return np.moveaxis(value, -1, 0) if value.ndim == 3 else value.reshape(()) if value.size == 1 else value
+def _from_variables(path: Path, name: str | None, field: str) -> list[Reading]:
+    variables = Variables(path)
+    name = variables.chosen(name, field)
+    value = variables.load(name)
+    if variables.suffix != ".mat" or sparse.issparse(value):
+        return [Reading(value)]
+    # MATLAB keeps time on the last axis, and has no scalar or flat list other than matrices.
+    if value.ndim == 3:
+        if field in SQUARE and value.shape[0] != value.shape[1]:
+            raise ProblemError(
+                f"{path}:{name} has shape {value.shape}, but a .mat stack has time on its last axis; use permute"
+            )
+        return [Reading(np.moveaxis(value, -1, 0))]
+    return _as_matrix_or_flat(value)
 
 
-def _from_numpy(path: Path, name: str | None, field: str) -> Any:
-    if path.suffix.lower() == ".npy":
-        return np.array(np.load(path, allow_pickle=False, mmap_mode="r"))
-    require_unpackable(path, ceilings.UNPACKED_BYTES)
-    with np.load(path, allow_pickle=False) as archive:
-        if name is None and {"format", "shape", "data"} <= set(archive.files):
-            return sparse.load_npz(path)
-        return archive[_chosen(path, archive.files, name, field)]
+def _as_matrix_or_flat(matrix: Array, note: str | None = None) -> list[Reading]:
+    if matrix.size == 1:
+        return [Reading(matrix.reshape(()), note)]
+    return [Reading(matrix, note), *([Reading(matrix.ravel(), note)] if 1 in matrix.shape else [])]
 
 
 def body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
@@ -75,31 +67,61 @@ def body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
 
 
 def _is_values(row: Row) -> bool:
-    """A title or a header has words. "1/2" and "NaN" are wrong values, which must be named and not skipped."""
+    """A title or a header starts with a word. "1/2" and "x1.5" are wrong values, to be named and not skipped."""
+    first = next(filter(None, row.cells))
+    if not is_missing(first) and re.match(r"(?!inf)[^\W\d]{2}|[^\W\d]$", first, re.IGNORECASE):
+        return False
     worded = any(not is_missing(cell) and any(map(str.isalpha, cell)) for cell in row.cells)
     return any(map(is_number, row.cells)) or not worded
 
 
-def _from_table(path: Path, name: str | None) -> Array:
+def _require_plain_octave(sheet: Sheet) -> None:
+    """Octave's text format lists a diagonal or a sparse matrix, a stack, or several variables in ways of its own."""
+    comments = [" ".join(row.cells) for row in sheet.rows if is_comment(row)]
+    kinds = [text.split(":", 1)[1].strip() for text in comments if re.match(r"# ?(type|ndims):", text)]
+    if len(kinds) > 1 or (kinds and kinds[0] not in ("matrix", "scalar")):
+        raise ProblemError(
+            f"{sheet.name}: Octave's text format holds {kinds[0]!r} here, and not one plain matrix; save it with the "
+            "-v7 option, or save full(A)"
+        )
+
+
+def _without_labels(sheet: Sheet) -> None:
+    """An empty corner above a column of labels says that the first row and column are labels, as pandas writes them."""
+    rows = [row for row in sheet.rows if any(row.cells) and not is_comment(row)]
+    if len(rows) > 1 and not rows[0].cells[0] and all(row.cells[0] for row in rows[1:]) and all(rows[0].cells[1:]):
+        sheet.rows = [Row(row.line, row.cells[1:]) for row in rows[1:]]
+
+
+def _from_table(path: Path, name: str | None, field: str) -> list[Reading]:
+    """The likeliest reading first. A note marks one that neither the file nor a square shape decides."""
     sheet = read_sheet(path, sheet=name)
+    _require_plain_octave(sheet)
+    _without_labels(sheet)
+    headed = not _is_values(next((row for row in sheet.rows if any(row.cells) and not is_comment(row)), Row(0, ["0"])))
     rows = body(sheet, _is_values)
     matrix = numbers(sheet, rows, range(len(rows[0].cells)))
-    return matrix.reshape(()) if matrix.size == 1 else matrix
+    decided = field in SQUARE and matrix.shape[0] == matrix.shape[1]
+    doubt, others = None, []
+    if len(rows) > 1 and not headed and counts_from(rows[0].cells, 0):
+        others = _as_matrix_or_flat(matrix[1:], f"{path.name}: the first row was skipped as pandas' column numbers.")
+        if "." in "".join(cell for row in rows[1:] for cell in row.cells):
+            doubt = f"the first row, {', '.join(rows[0].cells)}, was read as data; if it numbers the columns, delete it"
+    if sheet.delimiter == "," and all(re.fullmatch(r"[-+]?\d+,\d+", ",".join(row.cells)) for row in rows):
+        column = np.array([[float(".".join(row.cells))] for row in rows])
+        others += _as_matrix_or_flat(column, f"{path.name}: its commas were read as decimal marks.")
+        if matrix[:, 1].max() > 1:
+            doubt = "its commas were read as separators; if they are decimal marks, write points"
+    return _as_matrix_or_flat(matrix, None if decided or doubt is None else f"{path.name}: {doubt}.") + others
 
 
-def read_matrix(path: Path, name: str | None, field: str) -> Any:
+def matrix_readings(path: Path, name: str | None, field: str) -> list[Reading]:
+    """Each way to read the file, for the needed shape to decide."""
     suffix = readable(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise ProblemError(f"{path}: expected a file ending in one of {', '.join(SUFFIXES)}")
-    try:
-        if suffix == ".mat":
-            value = _from_matlab(path, name, field)
-        else:
-            value = _from_numpy(path, name, field) if suffix in (".npy", ".npz") else _from_table(path, name)
-    except ProblemError:
-        raise
-    except Exception as error:
-        raise ProblemError(f"{path}: this is not a readable {suffix} file ({error})") from None
-    if value.dtype.kind not in "fiub":
-        raise ProblemError(f"{path}: expected real numbers, found complex ones, text or a struct")
-    return value
+    return _from_variables(path, name, field) if suffix in ARRAY_SUFFIXES else _from_table(path, name, field)
+
+
+def read_matrix(path: Path, name: str | None, field: str) -> Any:
+    return matrix_readings(path, name, field)[0].value

@@ -1,6 +1,7 @@
 """Problem files in TOML and JSON, and the examples that ship with the package."""
 
 import json
+import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
@@ -146,8 +147,10 @@ class ProblemFile:
         """The file itself and those that it names."""
         if self.folder is None:
             return []
-        named = (REFERENCE.fullmatch(text.strip()) for text in _texts(self.document) if len(text) < 1000)
-        return [Path(self.name), *(self.folder / match[1].replace("\\", "/") for match in named if match)]
+        texts = [text.strip() for text in _texts(self.document) if len(text) < 1000]
+        named = (match[1] if (match := REFERENCE.fullmatch(text)) else text for text in texts)
+        paths = (self.folder / name.replace("\\", "/") for name in named)
+        return [Path(self.name), *filter(os.path.isfile, paths)]
 
     def __call__(self, changes: Mapping[str, Any] | None = None) -> Problem:
         document = self.changed(changes or {}).document

@@ -16,7 +16,7 @@ from ..model.node import Bias, Node, Sensor
 from ..model.requirements import GainLimit, HInfinity, VarianceLimit
 from ..system.problem import Problem
 from ..values import adapters, series
-from .matrices import SUFFIXES, read_matrix
+from .matrices import SUFFIXES, Reading, matrix_readings
 from .tables.edges import read_edges
 
 FORMAT = 1
@@ -56,6 +56,8 @@ def keyed(table: Any, known: Iterable[str], where: str) -> dict[str, Any]:
             raise ProblemError(
                 f"{where}: unknown key 'F'; did you mean 'A' (the transition) or 'B' (the noise's input)?"
             )
+        if spelling(key) in ("h", "g") and "c" in proper and spelling(key) not in proper:
+            raise ProblemError(f"{where}: unknown key {key!r}; sensors are linear here, y = C x + D v, so give 'C'")
         if spelling(key) not in proper:
             raise unknown("key", key, proper.values(), where)
         if proper[spelling(key)] in out:
@@ -100,7 +102,9 @@ class Builder:
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
-        self._files: dict[tuple[Any, ...], Any] = {}
+        # By (path, variable, field), the readings of each file that are still open. The first is in use.
+        self._files: dict[tuple[Any, ...], list[Reading]] = {}
+        self._edge_notes: list[str] = []
 
     def _path(self, name: Any, where: str) -> Path:
         if self.folder is None or not isinstance(name, str):
@@ -124,10 +128,10 @@ class Builder:
         key = (self._path(file, f"{where}, {field}"), str(name) if name else None, field)
         try:
             if key not in self._files:
-                self._files[key] = read_matrix(*key)
+                self._files[key] = matrix_readings(*key)
         except ProblemError as error:
             raise ProblemError(f"{where}, {field}: {error}") from None
-        return self._files[key]
+        return self._files[key][0].value
 
     def _object(self, kind: Any, table: Any, where: str) -> Any:
         given = keyed(table, names_of(kind), where)
@@ -217,9 +221,10 @@ class Builder:
         source = given["edges"] if isinstance(given["edges"], list) else self._path(given["edges"], where)
         names = {str(node.name).casefold(): index for index, node in enumerate(nodes) if node.name}
         first = series.whole(given.get("first", 0), f"{where}, first", 0, 1)
-        outer = read_edges(
+        outer, notes = read_edges(
             source, len(nodes), names, first, series.flag(given.get("directed", False), f"{where}, directed")
         )
+        self._edge_notes += notes
         return outer * series.number(
             given.get("weight", 1.0), f"{where}, weight", "a number", lambda _: True
         ), given.get("laplacian")
@@ -247,7 +252,33 @@ class Builder:
         return Network(nodes, **out)
 
     def problem(self, document: Any, order: Sequence[int] | None = None) -> Problem:
-        """`order` lists, for each node, which of the document's nodes it is."""
+        """`order` lists, for each node, which of the document's nodes it is.
+
+        Where a file can be read in several ways and the shape does not fit, the next way is tried.
+        """
+        first_error = None
+        while True:
+            try:
+                problem = self._problem(document, order)
+                break
+            except ProblemError as error:
+                first_error = first_error or error
+                blamed = [
+                    ways for key, ways in self._files.items() if ways[1:] and re.search(rf"\b{key[2]}\b", str(error))
+                ]
+                if not blamed:
+                    raise (error if self._is_other_fault(error, first_error) else first_error) from None
+                del blamed[0][0]
+        notes = [*self._edge_notes, *filter(None, (ways[0].note for ways in self._files.values()))]
+        problem.system.cautions.extend(dict.fromkeys(notes))
+        return problem
+
+    @staticmethod
+    def _is_other_fault(error: ProblemError, first: ProblemError) -> bool:
+        """Errors start with the node and the field."""
+        return str(error).split(":")[0] != str(first).split(":")[0]
+
+    def _problem(self, document: Any, order: Sequence[int] | None) -> Problem:
         if isinstance(document, Mapping):
             require_format(
                 next((v for key, v in document.items() if spelling(key) == "format"), 1),

@@ -66,9 +66,10 @@ class Network:
     def __post_init__(self) -> None:
         # A graph becomes a matrix here, where the nodes' names are at hand.
         for name in ("outer", "perturbation"):
-            if adapters.is_graph(getattr(self, name)):
-                names = [getattr(node, "name", None) for node in self._listed()]
-                vars(self)[name] = adapters.graph_matrix(getattr(self, name), names)
+            vars(self)[name] = adapters.without_graphs(getattr(self, name), self._names)
+
+    def _names(self) -> list[str | None]:
+        return [getattr(node, "name", None) for node in self._listed()]
 
     def _listed(self) -> list[Node]:
         listed = [self.nodes] if isinstance(self.nodes, Node) else self.nodes

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from ..effects.base import KINDS, Effect
 from ..effects.plant.nonlinearity import Remainder
 from ..effects.terms import (
     Arrival,
@@ -26,6 +27,7 @@ from ..methods.terms.tight import Tight
 from ..numerics.clock import at
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
+from ..system.chain import Chain
 from ..system.constraints import culprits
 from ..system.problem import Problem
 from .delayed_floor import Advance, delayed_variances, diagonal_usage
@@ -41,6 +43,15 @@ SHARES = (1e-3, 1e-6, 1e-9)
 SLACKS = (0.03, 0.1, 0.3, 1.0)
 FORGETFUL = ("log-quantizer", "uniform-quantizer", "binary-encoding")
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
+
+
+def _is_entrywise(chain: Chain) -> bool:
+    """Whether each received entry depends on that entry's sample alone. A subclass may do anything."""
+    return all(
+        effect.kind in FORGETFUL and type(effect) is KINDS[effect.kind]
+        for effect in chain.effects
+        if isinstance(effect, Effect)
+    )
 
 
 class VarianceFloor:
@@ -138,7 +149,7 @@ class VarianceFloor:
                 cast(Quadratic, method.move(k, state, known if fresh is None else known & fresh, None).step)
             )[1]
 
-        self._withheld = None if links.loses else withheld
+        self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else withheld
         return self._run(share * method.start(), advance)
 
     def _better_informed(self, share: float, slack: float | None = None) -> Array:
@@ -159,8 +170,10 @@ class VarianceFloor:
         if system.correlation is not None:
             noisy[:] = 0.0
         # A trigger or a user's effect may hold a sample that the schedule skips, and send it later.
-        errors = (error for chain in system.links.chains for error in chain.errors)
-        forgets = all(error.source in FORGETFUL for error in errors) and system.links.network_error is None
+        links = system.links
+        forgets = all(map(_is_entrywise, links.chains)) and links.network_error is None
+        # Such an effect on a link with several outputs can also make one tell of another.
+        separate = links.network_error is None and all(_is_entrywise(c) or c.outputs == 1 for c in links.chains)
         # A link that has faded out would tell of a noise that it shares, but only to one that sends with it.
         alone = forgets and all(system.links.sending(k).sum() <= 1 for k in range(system.clock.samples))
         for chain in system.links.chains:
@@ -198,7 +211,7 @@ class VarianceFloor:
             return P, P
 
         if slack is None:
-            self._withheld = None if told_state else withheld
+            self._withheld = withheld if separate and not told_state else None
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
         start = share * system.P0.dense[0]
         return self._run(measured(0, start, None) if system.form.predicts_first else start, advance)

@@ -19,6 +19,12 @@ def shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def percent(share: float, digits: int = 2) -> str:
+    """With so many significant digits, but no exponent from 1% to a million."""
+    value = 100 * share
+    return f"{value:.0f}%" if 10**digits - 1 <= abs(value) < 1e6 else f"{value:.{digits}g}%"
+
+
 @dataclass(frozen=True)
 class Summary:
     """Labelled facts, then rows with the same keys, then remarks of a sentence each."""

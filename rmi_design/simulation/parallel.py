@@ -4,6 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from pickle import PicklingError
 from typing import Any
 
 from ..errors import ProblemError
@@ -16,15 +18,21 @@ def worker_count(workers: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def processes(count: int) -> Executor:
-    """A pool that is kept between calls. Threads do not help: the work is many short NumPy calls.
+@contextmanager
+def processes(count: int) -> Iterator[Executor]:
+    """New workers each time: old ones would keep an earlier folder, and an earlier version of the user's modules.
 
-    loky needs no `if __name__ == "__main__"` guard in the user's script, and can send lambdas.
+    Threads do not help, since the work is many short NumPy calls. loky needs no `if __name__ == "__main__"` guard in
+    the user's script, and can send lambdas.
     """
-    from loky import get_reusable_executor
+    from loky import ProcessPoolExecutor
 
     # One BLAS thread each, because the workers already fill the cores.
-    return get_reusable_executor(count, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
+    pool = ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 def can_be_sent(task: Any) -> bool:
@@ -53,6 +61,10 @@ def in_order(task: Callable[[Any], Any], items: Iterable[Any], executor: Executo
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except (PicklingError, TypeError, AttributeError) as error:
+        if not isinstance(error, PicklingError) and "pickle" not in str(error):
+            raise
+        raise ProblemError(f"the problem cannot be sent to the workers ({error}); use workers=1") from None
     finally:
         for future in pending:
             future.cancel()

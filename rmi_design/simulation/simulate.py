@@ -19,6 +19,7 @@ from ..estimation.estimator import Estimator
 from ..estimation.records import input_rows, is_frame
 from ..methods.recursion import Progress, closed_form_from_start
 from ..numerics.linalg import Array
+from ..report.summary import percent
 from ..system.problem import Problem
 from ..truth.white_noise import NoiseLaw
 from ..values import series
@@ -43,7 +44,8 @@ def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sum
             long = len(rest) > 1 and len(rest) * (time.perf_counter() - start) > WORTH_PROCESSES
             yield batch
             if long and can_be_sent(job):
-                yield from in_order(job, rest, processes(workers), ahead=workers + 1)
+                with processes(workers) as pool:
+                    yield from in_order(job, rest, pool, ahead=workers + 1)
                 return
 
 
@@ -167,7 +169,7 @@ def simulate(
         with closing(_batches(job, worker_count(workers), executor)) as batches:
             total = next(batches)
             for batch in batches:
-                total.add(batch)
+                total = total.plus(batch)
                 if progress:
                     progress("simulating", total.runs, runs)
         return total
@@ -191,7 +193,7 @@ def simulate(
     if result.precision_lost_at is not None:
         warnings.warn(result._precision_remark(), DesignWarning, stacklevel=2)
     if result.saturated:
-        message = f"{100 * result.saturated_share:.2g}% of the samples were outside a link's range and were clipped"
+        message = f"{percent(result.saturated_share)} of the samples were outside a link's range and were clipped"
         warnings.warn(message, DesignWarning, stacklevel=2)
     return result
 

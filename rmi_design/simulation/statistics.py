@@ -11,7 +11,7 @@ from ..numerics.linalg import EPSILON, Array, apply, diagonal, outer, sandwich, 
 from ..proofs.boundedness import divergence
 from ..report import panels
 from ..report.result import Presentation, Result
-from ..report.summary import Summary, assumed
+from ..report.summary import Summary, assumed, percent
 from ..system.problem import Problem
 from .exceedance import lower_limit, sampling_ratio
 from .tally import LOST, Sums, median
@@ -251,7 +251,7 @@ class Simulation(Result):
             ("mean bound trace", mean(self.bound_trace)),
             ("bound held", held),
             ("lost runs", self.lost_runs),
-            ("saturated samples", f"{self.saturated:,} ({100 * self.saturated_share:.2g}%)"),
+            ("saturated samples", f"{self.saturated:,} ({percent(self.saturated_share)})"),
             ("transmission rate", f"{100 * self.transmission_rate:.3g}%"),
         ]
 

@@ -1,6 +1,6 @@
 """A batch's errors, reduced to sums that do not grow with the runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,13 +37,12 @@ class Sums:
     state_power: Array  # the mean square of each state as it was held, over a few runs
     along: Array  # [k]: the squares and the fourth powers of the error along the job's directions
 
-    def add(self, other: "Sums") -> None:
-        self.runs += other.runs
-        for name in ("squares", "fourth", "tracking", "moment", "entry_fourth", "counts", "along"):
-            getattr(self, name)[...] += getattr(other, name)
-        if self.bound is not None:
-            self.bound += other.bound
-        self.kept = np.hstack([self.kept, other.kept])
+    def plus(self, other: "Sums") -> "Sums":
+        """A new object, since a cluster may hand one batch's result to several callers."""
+        names = ("runs", "squares", "fourth", "tracking", "moment", "entry_fourth", "counts", "along")
+        summed = {name: getattr(self, name) + getattr(other, name) for name in names}
+        bound = None if self.bound is None else self.bound + other.bound
+        return replace(self, **summed, bound=bound, kept=np.hstack([self.kept, other.kept]))
 
 
 class Tally:

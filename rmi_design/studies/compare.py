@@ -24,7 +24,7 @@ from ..methods.terms.method import TermMethod
 from ..proofs.variance_floor import VarianceFloor
 from ..report import panels
 from ..report.result import Presentation, Tabular, plain
-from ..report.summary import Summary, shown
+from ..report.summary import Summary, percent, shown
 from ..simulation.simulate import simulated_error
 from ..system.problem import Problem, require_problem
 
@@ -37,7 +37,7 @@ CONTENDERS = {
 
 
 @dataclass
-class Row:
+class ComparisonRow:
     """`gain_difference` is the largest entry of the difference from the first design in the table."""
 
     name: str
@@ -83,7 +83,7 @@ class Comparison(Tabular):
     """
 
     problem: Problem
-    rows: list[Row]
+    rows: list[ComparisonRow]
     designs: dict[str, Design]
     floor: dict[str, float]
     floor_trace: Any
@@ -118,7 +118,7 @@ class Comparison(Tabular):
                 "claimed": None if row.claimed_trace == row.mean_trace else row.claimed_trace,
                 "expected": None if row.expected_trace == row.mean_trace else row.expected_trace,
                 "gamma": row.gamma,
-                "margin": None if row.margin is None else f"{100 * row.margin:.3g}%",
+                "margin": None if row.margin is None else percent(row.margin, 3),
                 "gain diff": None if row.gain_difference is None else f"{row.gain_difference:.2g}",
                 "active": len(row.active_steps) if row.name in self.designs else None,
                 "seconds": f"{row.seconds:.3g}",
@@ -141,10 +141,10 @@ class Comparison(Tabular):
         return [f"{row.name}: {row.reason}" for row in self.rows if row.reason] + active + assumptions
 
 
-def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> Row:
+def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> ComparisonRow:
     states = design.problem.system.states.total
     difference = np.asarray(design.gains)[:, :states] - np.asarray(reference.gains)[:, :states]
-    return Row(
+    return ComparisonRow(
         name=name,
         status=design.status,
         seconds=seconds,
@@ -245,16 +245,16 @@ def compare(
         floor["gamma"] = GammaFloor(problem).level
     import cvxpy  # noqa: F401  (so that the first solver's time does not hold this import)
 
-    rows: list[Row] = []
+    rows: list[ComparisonRow] = []
     found: dict[str, Design] = {}
     for name, make in makers.items():
         start = time.perf_counter()
         try:
             found[name] = make()
         except DesignError as error:
-            rows.append(Row(name, error.verdict.status, time.perf_counter() - start, error.verdict.reason))
+            rows.append(ComparisonRow(name, error.verdict.status, time.perf_counter() - start, error.verdict.reason))
         except ProblemError as error:
-            rows.append(Row(name, "refused", time.perf_counter() - start, str(error)))
+            rows.append(ComparisonRow(name, "refused", time.perf_counter() - start, str(error)))
         else:
             seconds = time.perf_counter() - start
             rows.append(_row(name, found[name], seconds, next(iter(found.values())), runs, seed))

@@ -136,7 +136,7 @@ class Bisection:
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
         search = Greedy(target.unconstrained, self.options)
-        best = solve(search, improve=False)
+        best = solve(search, improve=not self.options.refine)
         if not (best.proved or best.white_only):
             verdict = failed(search, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)

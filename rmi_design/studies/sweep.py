@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..methods.recursion import Progress
 from ..report import panels
 from ..report.result import Presentation, Tabular
 from ..report.summary import Summary
-from ..simulation.parallel import in_order, processes, worker_count
+from ..simulation.parallel import can_be_sent, in_order, processes, worker_count
 from ..simulation.simulate import simulated_error
 from ..system.problem import Problem
 
@@ -69,10 +70,23 @@ class Sweep(Tabular):
         return Presentation(Summary("Sweep", rows=rows, remarks=list(refusals)), available)
 
 
-def _point(build: Build, options: DesignOptions, runs: int, seed: int, values: dict[str, Any]) -> dict[str, Any]:
+def _built(build: Build, values: dict[str, Any]) -> tuple[dict[str, Any], Problem | ProblemError]:
+    """In the caller's process, whose folder and modules are the ones that the user means."""
+    try:
+        return values, build(values)
+    except ProblemError as error:
+        return values, error
+
+
+def _point(
+    options: DesignOptions, runs: int, seed: int, point: tuple[dict[str, Any], Problem | ProblemError]
+) -> dict[str, Any]:
+    values, problem = point
     row = {_column(name): value for name, value in values.items()} | dict.fromkeys(RESULTS)
     try:
-        design, _ = designed(build(values), options)
+        if isinstance(problem, ProblemError):
+            raise problem
+        design, _ = designed(problem, options)
     except DesignError as error:
         return row | {"status": error.verdict.status, "reason": error.verdict.reason}
     except ProblemError as error:
@@ -135,21 +149,16 @@ def sweep(
             f"a sweep takes one or two parameters and 1 to {ceilings.SWEEP_POINTS:,} points; "
             f"found {len(grid)} parameter(s) and {size:,} points"
         )
-    points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-    if executor is None and (count := min(worker_count(workers), size)) > 1:
-        executor = processes(count)
-    task = partial(
-        _point,
-        build,
-        DesignOptions(method, solver, refine, options, settings, None, constraints, penalty, objective),
-        runs,
-        seed,
-    )
-    rows = []
-    for row in in_order(task, points, executor, ahead=256):
-        rows.append(row)
-        if progress:
-            progress("sweeping", len(rows), size)
+    points = (_built(build, dict(zip(grid, values, strict=True))) for values in product(*grid.values()))
+    chosen = DesignOptions(method, solver, refine, options, settings, None, constraints, penalty, objective)
+    task, first, rows = partial(_point, chosen, runs, seed), next(points), []
+    count = min(worker_count(workers), size)
+    own_pool = executor is None and count > 1 and can_be_sent((task, first))
+    with processes(count) if own_pool else nullcontext(executor) as pool:
+        for row in in_order(task, chain([first], points), pool, ahead=4 * count if own_pool else 256):
+            rows.append(row)
+            if progress:
+                progress("sweeping", len(rows), size)
     if all(row["status"] == "refused" for row in rows):
         raise ProblemError(rows[0]["reason"])
     return Sweep(list(map(_column, grid)), rows)

@@ -1,13 +1,16 @@
 """Objects from other libraries, recognised by what they offer so that none of them is a dependency."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..errors import ProblemError
+from .. import ceilings
+from ..errors import ProblemError, warn_of
 from ..numerics.linalg import Array
 
 
@@ -35,19 +38,32 @@ def is_graph(value: Any) -> bool:
     return hasattr(value, "is_directed") and hasattr(value, "edges")
 
 
-def graph_matrix(graph: Any, names: Sequence[str | None] = (), weighted: bool = True) -> Any:
-    """W[i, j] is the weight of the edge from j to i. Labels are node numbers or `names`, or else go in order."""
-    import networkx
-
-    labels = list(graph)
-    if set(labels) == set(range(len(labels))):
-        labels.sort()
-    elif set(labels) & set(names):
+def _in_order(labels: list[Any], names: Sequence[str | None]) -> list[Any]:
+    """The labels in the nodes' order: by name, or by the number in them. Any others stay as they are."""
+    if set(labels) & set(names):
         if len(labels) != len(names) or set(labels) != set(names):
             raise ProblemError(
                 "network: some of the graph's labels are names of nodes, but they do not match one to one"
             )
-        labels = list(names)
+        return list(names)
+    parts = [re.fullmatch(r"(\D*)(\d+)(?:\.0)?", str(label)) for label in labels]
+    if len({part and part[1] for part in parts}) == 1 and parts[0]:
+        number = {label: int(part[2]) for label, part in zip(labels, parts, strict=True) if part}
+        if any(sorted(number.values()) == list(range(first, first + len(labels))) for first in (0, 1)):
+            return sorted(labels, key=number.__getitem__)
+    with suppress(TypeError):
+        if labels == sorted(labels) and not any(names):
+            return labels
+    shown_labels = ", ".join(map(repr, labels[:5]))
+    warn_of([f"The graph's labels are no nodes' names or numbers, so they count in its order: {shown_labels}, ..."])
+    return labels
+
+
+def graph_matrix(graph: Any, names: Sequence[str | None] = (), weighted: bool = True) -> Any:
+    """W[i, j] is the weight of the edge from j to i."""
+    import networkx
+
+    labels = _in_order(list(graph), names)
     try:
         return networkx.to_scipy_sparse_array(
             graph, nodelist=labels, dtype=float, weight="weight" if weighted else None
@@ -59,3 +75,28 @@ def graph_matrix(graph: Any, names: Sequence[str | None] = (), weighted: bool = 
 def diffusive(weights: Any) -> Any:
     """Minus the Laplacian: the coupling sum_j w_ij (x_j - x_i)."""
     return sparse.csr_array(weights - sparse.diags_array(np.asarray(weights.sum(axis=1)).ravel()))
+
+
+@dataclass(frozen=True)
+class Graphs:
+    """A callable of k that gives graphs, as one that gives matrices."""
+
+    function: Callable[[int], Any]
+    names: Sequence[str | None]
+
+    def __call__(self, k: int) -> Any:
+        value = self.function(k)
+        return graph_matrix(value, self.names) if is_graph(value) else value
+
+
+def without_graphs(value: Any, names: Callable[[], Sequence[str | None]]) -> Any:
+    """A graph, a list of them or a callable that gives them, in terms of matrices. Any other value stays."""
+    if is_graph(value):
+        return graph_matrix(value, names())
+    if isinstance(value, list | tuple) and any(map(is_graph, value)):
+        ceilings.require_memory("a list of graphs", len(value) * len(names()) ** 2, "give a callable of k instead")
+        return [graph_matrix(each, names()).toarray() if is_graph(each) else each for each in value]
+    if callable(value):
+        with suppress(Exception):  # a callable that fails is reported where it is tabulated
+            return Graphs(value, names()) if is_graph(value(0)) else value
+    return value

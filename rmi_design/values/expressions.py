@@ -76,6 +76,8 @@ def _convert(node: ast.AST, variables: tuple[str, ...], depth: int) -> Tree:
                 return name
             if name in _CONSTANTS:
                 return np.float64(_CONSTANTS[name])
+            if re.fullmatch(r"x\d*", name) and "k" in variables and len(variables) == 1:
+                raise ProblemError(f"only f may depend on the state {name}: sensors and all matrices are linear")
             raise unknown("name", name, [*variables, "pi", "e"])
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             inside = _convert(operand, variables, depth + 1)

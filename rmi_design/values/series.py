@@ -1,5 +1,6 @@
 """Turning what a user wrote for a matrix into a checked stack with time as its first axis."""
 
+import re
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias, cast
@@ -27,7 +28,7 @@ def number(value: Any, where: str, expected: str, accept: Callable[[float], bool
     if isinstance(value, bool) or not isinstance(value, Real) or not -1e308 < cast(float, value) < 1e308:
         raise ProblemError(f"{where}: expected {expected}, found {value!r}")
     if not accept(float(value)):
-        raise ProblemError(f"{where}: expected {expected}, found {float(value):g}")
+        raise ProblemError(f"{where}: expected {expected}, found {float(value):,.15g}")
     return float(value)
 
 
@@ -110,7 +111,8 @@ def call_at(function: Callable[[int], Any], k: int, where: str) -> Any:
     try:
         return function(k)
     except Exception as error:
-        raise ProblemError(f"{where} at step {k}: the callable raised {error!r}") from error
+        hint = "; it is given k alone, since sensors and matrices are linear" if isinstance(error, TypeError) else ""
+        raise ProblemError(f"{where} at step {k}: the callable raised {error!r}{hint}") from error
 
 
 def times_of(count: int, first: int = 0) -> Array:
@@ -202,6 +204,8 @@ class Series:
             return
         if len(stack) < self.count:
             unused = " (entry 0 is not used)" if self.first else ""
+            if not unused and len(stack) == self.count - 1 and re.search(r"\b[CDR]$", self.where):
+                unused = " (in the filter form the first gain reads y(1), so entry 0 is a spare one)"
             raise ProblemError(
                 f"{self.where}: the stack is too short: expected {self.count} entries along its first axis, "
                 f"for k = 0..{self.count - 1}{unused}, found {len(stack)}"

@@ -208,7 +208,7 @@ def test_help_and_the_main_job_load_no_heavy_library():
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_the_progress_bar_shows_on_a_terminal():
     reader, terminal = os.openpty()
-    command = [sys.executable, "-m", "rmi_design", "simulate", "example:quantized", "--runs", "9000", "--json"]
+    command = [sys.executable, "-m", "rmi_design", "simulate", "example:target", "--runs", "9000", "--json"]
     done = subprocess.run(
         command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}, check=True
     )

@@ -143,3 +143,19 @@ def test_the_floor_for_a_lipschitz_f_is_under_the_kalman_filter_of_each_linear_o
 def test_the_round_robin_example_has_a_floor():
     problem = rmi.example("round-robin")
     assert 0.002 < VarianceFloor(problem).mean_trace < error_of(rmi.synthesize(problem))
+
+
+def test_a_trigger_lets_one_output_tell_of_another():
+    node = rmi.Node(A=np.zeros((2, 2)), C=np.eye(2), Q=[0, 1], u=[1, 10], channel=[rmi.EventTrigger(101)])
+    problem = rmi.Problem(node, 1, structure=[[0, 0], [1, 0]], limit=rmi.VarianceLimit(variances=0.9))
+    assert rmi.simulate(rmi.Design.from_gains(problem, [[0, 0], [0.8, 0]]), workers=1).covariance[1, 1, 1] < 0.8
+    assert rmi.check(problem, nearest=False).status == "undecided"
+
+
+def test_a_subclass_of_a_quantizer_may_remember_samples_that_are_not_sent():
+    class Averaging(rmi.UniformQuantizer):
+        pass
+
+    node = rmi.Node(A=1, C=1, R=1, P0=1, channel=[Averaging(0.1)])
+    floor = VarianceFloor(rmi.Problem(rmi.Network([node] * 2, protocol=rmi.RoundRobin()), 20))
+    assert floor.bounds[-1].max() == pytest.approx(1 / 22)

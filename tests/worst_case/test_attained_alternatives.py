@@ -171,3 +171,15 @@ def test_the_robust_benchmark(constant, limit):
         Z = solve_discrete_lyapunov(np.block([[A + shift, 0 * A], [shift, A - K @ C]]), noise @ noise.T)
         assert np.linalg.eigvalsh(design.bounds[1] - Z[2:, 2:]).min() > 0
     assert rmi.simulate(design, 1000, steps=60, uncertainty="switching", workers=1).bound_held
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("constant", [False, True])
+def test_a_run_time_input_reaches_the_error_through_the_uncertainty(form, constant):
+    problem = scalar(
+        20, form, A=0.5, Q=0.01, Bu=1, input_bound=10, uncertainty=[rmi.NormBounded(0.2, 1, constant=constant)]
+    )
+    for alternative in (lambda method: Cells(method, False), lambda method: Petersen(method, 0.3)):
+        claimed = replace(rmi.Design.from_gains(problem, [[0.3]]), bounds=by(alternative, problem, [[0.3]]))
+        run = rmi.simulate(claimed, 500, U=[10], uncertainty="high", workers=1)
+        assert run.bound_held and run.mse[-1] > 0.5 * run.bound_trace[-1]

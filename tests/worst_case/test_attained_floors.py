@@ -93,12 +93,12 @@ def test_the_better_informed_floor_is_the_covariance_given_what_is_told(channel,
     [
         ({"f": lambda x, k: -A @ x, "lipschitz": 1.1}, 0.3),
         ({"multiplicative": [0.1], "channel": [FINE]}, 0.3),
-        ({"channel": [rmi.RandomDelay([0.6, 0.4]), FINE]}, 0),
+        ({"channel": [rmi.RandomDelay([0.6, 0.4]), FINE]}, 0.3 / 0.6),
     ],
     ids=["f", "multiplicative", "delay"],
 )
 def test_told_every_past_state_only_the_last_noise_is_unknown(effects, R, form):
-    """An f that cancels A attains this with no help."""
+    """An f that cancels A attains this with no help. A sample that may be late is worth its chance of being fresh."""
     case = Case({"A": A, "C": [[1, -0.4]], "Q": Q, "R": 0.3, "P0": 2} | effects, 2, form, n=2)
     assert_equal(variance_floor(case), conditioned(0 * A, [[1, -0.4]], Q, R, Q, 2, [1 + (form == "filter")]))
 

@@ -35,7 +35,15 @@ def standing(path: Trajectory) -> tuple[float, float]:
     return max(float(path.method.problem.constraints.usage(bounds).max()), MET), float(traces(bounds)[1:].mean())
 
 
+def weakens_guarantee(best: Trajectory, other: Trajectory) -> bool:
+    """A bound that has to cover the encoders' clipping is only conditional, which a lower trace does not repay."""
+    covers = [isinstance(path.method, TermMethod) and path.method.covers_clipping for path in (best, other)]
+    return covers == [False, True] and standing(best)[0] <= MET
+
+
 def _better(best: Trajectory, other: Trajectory) -> Trajectory:
+    if weakens_guarantee(best, other):
+        return best
     (excess, size), (other_excess, other_size) = standing(best), standing(other)
     return other if (other_excess, other_size) < (excess, WORTHWHILE * size) else best
 

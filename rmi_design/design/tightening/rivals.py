@@ -22,7 +22,7 @@ from ..attempt import Attempt
 from ..greedy import Greedy
 from ..refinement.adjoints import under
 from ..refinement.sweeps import sweep_once
-from .bounds import adjoint_metrics, best_bound, keeps_growing, standing, tightest, uses_promises
+from .bounds import adjoint_metrics, best_bound, keeps_growing, standing, tightest, uses_promises, weakens_guarantee
 
 SWEEPS = 8
 SCALES = (0.75, 1.3)
@@ -48,7 +48,7 @@ def tightened(search: Greedy, attempt: Attempt) -> Attempt:
 
 def better_attempt(best: Attempt, rival: Attempt) -> Attempt:
     """Whether a rival meets gamma is costly to tell, so that is asked last."""
-    if rival.analysis is None:
+    if rival.analysis is None or (best.met and weakens_guarantee(best.path, rival.path)):
         return best
     if best.met and best.analysis is not None and not rival.analysis.mean_trace < best.analysis.mean_trace * (1 - 1e-9):
         return best

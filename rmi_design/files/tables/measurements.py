@@ -1,197 +1,242 @@
-"""A table of measurements, as people save it, matched to a problem's outputs."""
+"""A table of measurements, as people save it, matched to a problem's outputs.
 
-import re
-from collections.abc import Iterable, Sequence
+The rule: obey what the file states, note every choice that is made, and take an option that overrules it.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
 from ... import ceilings
 from ...errors import ProblemError
 from ...numerics.linalg import Array
-from ..disk import FilePath
-from .cells import Row, Sheet, is_comment, is_missing, is_number, numbers, read_sheet
-from .columns import folded, match_columns
-from .timestamps import is_clock, is_date, positions
+from ...values import series
+from ..disk import FilePath, as_path, readable
+from ..variables import ARRAY_SUFFIXES
+from .arrays import array_sheet
+from .cells import Row, is_comment, is_missing, is_number, numbers
+from .columns import ColumnFinder, Columns, folded, is_time_name, spellings
+from .layout import table_of
+from .long import widened
+from .sheets import PIECE, open_sheet
+from .spacing import Spacing, Uneven, spacing_of, spread_over, time_notes
+from .timestamps import is_date_and_clock, is_dated_column, read_times, stamp_of
 
-_TIME_NAME = re.compile(r"(t|k|n|step|index|sample|hour|day|date|datetime|time|timestamp|zeit|datum)([ _(\[].*)?")
+# What loggers write for "no reading".
+SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.25, -999.99, -9999, -99999, 999, 999.9, 9999, 99999, -32768, 65535)
+UNTIMED = "No column is the time, so each row is one step; --time names one."
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The arguments of `read_measurements`."""
+
+    time: str | int | None = None
+    columns: Mapping[str, str | int] | None = None
+    missing: Any = ()
+    skip_rows: int = 0
+    fill_gaps: bool = False
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ProblemError(f'decimal: expected "." or ",", found {self.decimal!r}')
+        if not isinstance(self.columns, Mapping | None):
+            raise ProblemError(f"columns: expected a dict from outputs to headings, found {self.columns!r}")
+        series.whole(self.skip_rows, "skip_rows", 0, 10**9)
+
+    @property
+    def _marks(self) -> list[str]:
+        return [
+            str(mark).strip()
+            for mark in (self.missing if isinstance(self.missing, list | tuple | set) else [self.missing])
+        ]
+
+    @property
+    def missing_words(self) -> set[str]:
+        return {mark.casefold() for mark in self._marks if not is_number(mark)}
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [float(mark.replace(",", ".")) for mark in self._marks if is_number(mark)]
 
 
 @dataclass
-class Measurements:
-    """`values[row, output]`, with NaN where a sample is missing. `times` are as the file spells them."""
+class Piece:
+    """`values[step, name]`, with NaN where a sample is missing. `times` are as the file spells them."""
 
     values: Array
     times: list[str] | None
-    time_name: str
-    notes: list[str]
 
 
-def _is_data(row: Row, width: int) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    if not filled or (width > 1 and len(row.cells) == 1):
-        return False
-    first = filled[0]
-    return is_number(first) or is_missing(first) or (is_date(first) and (len(filled) > 1 or len(row.cells) == width))
+def without_marks(values: Array, options: ReadOptions, place: Callable[[int], str], names: Sequence[str]) -> list[str]:
+    """Blank the values that the user calls missing. Returns a note on any other that looks like such a mark."""
+    values[np.isin(values, options.missing_numbers)] = np.nan
+    suspect = np.isin(values, SENTINELS)
+    for j in np.flatnonzero(suspect.any(axis=0)).tolist():
+        rest = values[~suspect[:, j] & ~np.isnan(values[:, j]), j]
+        i = int(np.argmax(suspect[:, j]))
+        if len(rest) and np.abs(rest - values[i, j]).min() > np.ptp(rest):
+            found = f"{names[j]} is {values[i, j]:g} in {place(i)}, far from its other values"
+            return [f"{found}. If that marks a missing sample, say --missing={values[i, j]:g}."]
+    return []
 
 
-def _uncomment(sheet: Sheet, rows: Iterable[Row]) -> None:
-    """A header may be written as a comment."""
-    for row in filter(is_comment, rows):
-        row.cells[0] = row.cells[0].lstrip("#% ")
-        if sheet.delimiter == " " and row.cells[:1] == [""]:
-            del row.cells[0]
+class TableReader:
+    """Reads a table a piece at a time, so that its length does not matter."""
 
+    def __init__(self, path: FilePath, names: Sequence[str], options: ReadOptions) -> None:
+        self.names, self.options = names, options
+        if as_path(path).suffix.lower() in ARRAY_SUFFIXES:
+            sheet = array_sheet(readable(path), options.sheet, names)
+        else:
+            sheet = open_sheet(path, options.encoding, options.sheet, len(names) == 1, options.skip_rows)
+        sheet.mark, sheet.advice = options.decimal, "say which with --decimal"
+        headings = [*names, *map(str, (options.columns or {}).values())]
+        laid_out = table_of(sheet, headings)
+        self.sheet, self.table = sheet, widened(laid_out, headings, options.time)
+        self.columns = self._columns()
+        self.time_name = " ".join(self.table.headings[j] for j in self.columns.time[:1]) or "time"
+        self._spacing, self._skipped = Spacing(np.zeros(0), None), 0
+        self._last: Row | None = None
 
-def _header_by_name(rows: list[Row], first: int, names: Sequence[str]) -> int | None:
-    """The row that names the most outputs. It may be the first that looks like data, if the names are numbers."""
-    wanted = {folded(name) for name in names}
-    matches = [len(wanted & set(map(folded, row.cells))) for row in rows[: first + 1]]
-    if first < len(rows) and matches[first] == len(wanted) > max(matches[:first], default=0):
-        return first
-    if any(matches[:first]):
-        return max(range(first), key=lambda i: (matches[i], i))
-    return None
-
-
-def _header_by_width(sheet: Sheet, first: int, width: int) -> Row | None:
-    """The last row above the data, if it has about as many cells."""
-    above = [row for row in sheet.rows[:first] if any(row.cells)]
-    needed = max(_filled(sheet.rows[first]) - 1, min(width, 2))
-    if not above or _filled(above[-1]) < needed:
-        return None
-    header = above[-1]
-    start = header.cells[0]
-    if start and not _TIME_NAME.fullmatch(folded(start)) and any(map(is_number, header.cells)):
-        raise sheet.fail(header, f"this is neither a header nor a row of numbers: it starts with {start[:40]!r}")
-    return header
-
-
-def _filled(row: Row) -> int:
-    return len([cell for cell in row.cells if cell])
-
-
-def _counts_columns(row: Row) -> bool:
-    """Whether the row is 0, 1, 2, ..., as pandas labels columns that have no names."""
-    labels = [cell for cell in row.cells if cell]
-    return len(labels) > 1 and labels == list(map(str, range(len(labels))))
-
-
-def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
-    """The header, if there is one, and the rows under it."""
-    rows = sheet.rows
-    filled = [row for row in rows if any(row.cells)]
-    if not filled:
-        raise ProblemError(f"{sheet.name}: the file holds no data")
-    width = max(len(row.cells) for row in filled[-3:])
-    first = next((i for i, row in enumerate(rows) if _is_data(row, width)), len(rows))
-    _uncomment(sheet, rows[:first])
-    if (named := _header_by_name(rows, first, names)) is not None:
-        return rows[named], rows[named + 1 :]
-    if first == len(rows):
-        raise ProblemError(f"{sheet.name}: found no rows of numbers")
-    if (header := _header_by_width(sheet, first, width)) is not None:
-        return header, rows[first:]
-    if _counts_columns(rows[first]):
-        if rows[first].cells[0] == "":
-            return rows[first], rows[first + 1 :]
-        if any("." in "".join(row.cells) for row in filled[1:2]):
-            raise sheet.fail(rows[first], "0, 1, ... may be column numbers or data; put the outputs' names in a header")
-    while first and len(rows[first - 1].cells) == width > 1 and not any(rows[first - 1].cells):
-        first -= 1  # with no header, empty cells above the first numbers are missing samples too
-    return None, rows[first:]
-
-
-def _rectangle(sheet: Sheet, header: Row | None, rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The headings and the rows, all of one width, without comments, outer blank rows and unused columns."""
-    rows = [row for row in rows if not is_comment(row)]
-    filled = [i for i, row in enumerate(rows) if any(row.cells)]
-    if not filled:
-        raise ProblemError(f"{sheet.name}: there are no rows under the header")
-    model = header or rows[filled[0]]
-    width = max(j for j, cell in enumerate(model.cells) if cell) + 1 if header else len(model.cells)
-    rows = rows[next(i for i, row in enumerate(rows) if len(row.cells) == width or i == filled[0]) : filled[-1] + 1]
-    for row in rows:
-        if any(row.cells) and (len(row.cells) < width or any(row.cells[width:])):
-            hint = ""
-            if len(row.cells) > width and sheet.delimiter == ",":
-                hint = "; if it has decimal commas, separate the columns with semicolons"
-            raise sheet.fail(row, f"expected {width} cells as in line {model.line}, found {len(row.cells)}{hint}")
-        if not row.cells and width == 1:
-            raise sheet.fail(
-                row,
-                "in a single column, an empty line may be a missing sample or nothing; write NaN or delete it",
+    def _columns(self) -> Columns:
+        table, sheet, options = self.table, self.sheet, self.options
+        rows = [row for row in table.rows if any(row.cells) and not is_comment(row)] or table.rows
+        used = [j for j in range(len(table.headings)) if any(any(row.cells[j : j + 1]) for row in rows)]
+        if table.has_header:  # an output may be empty, but a time may not
+            wanted = {*map(folded, self.names), *map(folded, (options.columns or {}).values())}
+            spare = len(used) > len(self.names)
+            empty = [j for j, heading in enumerate(table.headings) if heading and j not in used]
+            used += [
+                j
+                for j in empty
+                if wanted & spellings(table.headings[j]) or not (spare or is_time_name(table.headings[j]))
+            ]
+            used.sort()
+        elif len(used) < len(self.names):
+            used = list(range(len(table.headings)))
+        finder = ColumnFinder({j: table.headings[j] for j in used}, self.names, cache(partial(is_dated_column, rows)))
+        try:
+            columns = finder.find(options.time, options.columns or {})
+        except ProblemError as error:
+            guess = "; the file is not UTF-8, so --encoding may be needed" if sheet.guessed_encoding else ""
+            raise ProblemError(f"{sheet.name}: {error}{guess}") from None
+        if (
+            sheet.guessed_encoding
+            and any("in order" in note for note in columns.notes)
+            and not "".join(self.names).isascii()
+        ):
+            raise ProblemError(
+                f"{sheet.name}: the file is not UTF-8 and no heading matches an output; "
+                "name its code page with --encoding"
             )
-    rows = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows if len(row.cells) >= min(width, 2)]
-    return header.cells[:width] if header else [""] * width, rows
+        pair = [cell for j in columns.time for cell in rows[0].cells[j : j + 1]]
+        if len(pair) == 2 and options.time is None and not is_date_and_clock(*pair):
+            columns.time = columns.time[:1]
+        self._time_label = " and ".join(f"the column {finder.label(j)!r}" for j in columns.time)
+        return columns
 
+    def _is_data(self, row: Row) -> bool:
+        """A row that starts with # is still data if that cell is a label, and its samples are all there."""
+        if not is_comment(row):
+            return True
+        needed = [*self.columns.outputs, *self.columns.time]
+        whole = 0 not in needed and len(row.cells) >= len(self.table.headings)
+        samples = [row.cells[j] for j in self.columns.outputs] if whole else []
+        if any(map(is_number, samples)) and all(is_number(cell) or is_missing(cell) for cell in samples):
+            return True
+        self.sheet.note(f"The comment in {self.sheet.place(row)} was skipped.")
+        return False
 
-def _time_columns(headings: list[str], rows: list[Row], used: list[int], names: Sequence[str]) -> list[int]:
-    outputs, cells = {folded(name) for name in names}, next(row.cells for row in rows if any(row.cells))
-    others = [j for j in used if folded(headings[j]) not in outputs]
-    dated = [j for j in others if is_date(cells[j])]
-    if len(dated) > 1 and is_clock(cells[dated[1]]) and not is_clock(cells[dated[0]]):
-        return dated[:2]
-    named = [j for j in others if _TIME_NAME.fullmatch(folded(headings[j]))]
-    if dated or named:
-        return (dated or named)[:1]
-    # Else a leading column that no output needs: one too many where none is named, or one with no heading.
-    by_order = len(others) == len(used)
-    spare = len(used) == len(names) + 1 if by_order else not headings[used[0]]
-    return used[:1] if spare and others[:1] == used[:1] else []
+    def _data_rows(self) -> Iterator[Row]:
+        """The rows, all of one width. An empty one counts only between others, and only if there is no time."""
+        table, sheet, width = self.table, self.sheet, len(self.table.headings)
+        empty: list[Row] = []
+        last = None
+        for row in filter(self._is_data, chain(table.rows, sheet.more)):
+            if not any(row.cells):
+                counts = not self.columns.time and (len(row.cells) >= min(width, 2) or (width == 1 and last))
+                empty += [row] if counts else []
+                continue
+            for blank in empty:
+                if not blank.cells:
+                    raise sheet.fail(
+                        blank,
+                        "in a single column, an empty line may be a missing sample or nothing; write NaN or delete it",
+                    )
+                yield Row(blank.line, [""] * width)
+            if empty:
+                lines = ", ".join(str(blank.line) for blank in empty[:10])
+                sheet.note(f"With no time column, the empty row(s) {lines} count as steps with every sample missing.")
+            if len(row.cells) != width:
+                self._require_width(row, width)
+            empty, last = [], row
+            yield row
+        if last is not None and not sheet.ends_in_newline and len(last.cells) - 1 in self.columns.outputs:
+            sheet.note(
+                f"The file ends inside {sheet.place(last)}, so its last number, {last.cells[-1]!r}, may be cut short."
+            )
 
+    def _require_width(self, row: Row, width: int) -> None:
+        """Cells past the width may be empty, or lie under headings that most rows leave out."""
+        allowed = max(width, sum(map(bool, self.table.model.cells)) if self.table.has_header else 0)
+        if len(row.cells) < width or any(row.cells[allowed:]):
+            commas = len(row.cells) > width and self.sheet.delimiter == ","
+            hint = "; if it has decimal commas, separate the columns with semicolons" if commas else ""
+            model = self.sheet.place(self.table.model)
+            raise self.sheet.fail(row, f"expected {width} cells as in {model}, found {len(row.cells)}{hint}")
 
-def read_measurements(
-    path: FilePath,
-    names: Sequence[str],
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    fill_gaps: bool = False,
-) -> Measurements:
-    """Read a CSV or xlsx table for the outputs `names`. docs/files.md says what is accepted."""
-    table = read_sheet(path, encoding, sheet, one_column=len(names) == 1)
-    header, rows = _split(table, names)
-    headings, rows = _rectangle(table, header, rows)
-    used = [j for j, heading in enumerate(headings) if heading or any(row.cells[j] for row in rows)]
-    if header is None and len(used) < len(names):
-        used = list(range(len(headings)))
-    timed = _time_columns(headings, rows, used, names)
-    columns = [j for j in used if j not in timed]
-    try:
-        order, note = match_columns([headings[j] or f"(column {j + 1})" for j in columns], names)
-    except ProblemError as error:
-        guess = "; the file is not UTF-8, so --encoding may be needed" if table.guessed_encoding else ""
-        raise ProblemError(f"{path}: {error}{guess}") from None
-    if table.guessed_encoding and note and "order" in note and not "".join(names).isascii():
-        raise ProblemError(
-            f"{path}: the file is not UTF-8 and no heading matches an output; name its code page with --encoding"
+    def _piece(self, rows: list[Row]) -> Piece:
+        sheet, options = self.sheet, self.options
+        values = numbers(sheet, rows, self.columns.outputs, options.missing_words)
+        for note in without_marks(values, options, lambda i: sheet.place(rows[i]), self.names):
+            sheet.note(note)
+        if not self.columns.time:
+            return Piece(values, None)
+        # The last row of the piece before ties the two together.
+        overlap = [] if self._last is None else [self._last]
+        rows, self._last = overlap + rows, rows[-1]
+        stamps = [stamp_of(row, self.columns.time) for row in rows]
+        try:
+            spacing = spacing_of(read_times(sheet, rows, stamps), options.fill_gaps, self._spacing.step)
+        except Uneven as uneven:
+            raise sheet.fail(rows[uneven.index], f"in {self._time_label}, {uneven.about(stamps)}") from None
+        self._spacing = spacing._replace(offset=max(spacing.offset, self._spacing.offset))
+        places, times = spacing.places[len(overlap) :] - len(overlap), np.array(stamps[len(overlap) :], dtype=object)
+        self._skipped += int(places[-1]) + 1 - len(values)
+        return Piece(spread_over(places, values, np.nan), spread_over(places, times, "").tolist())
+
+    def pieces(self) -> Iterator[Piece]:
+        rows = self._data_rows()
+        while batch := list(islice(rows, PIECE)):
+            yield self._piece(batch)
+
+    def whole(self) -> Piece:
+        """All the pieces as one, within the limit on a horizon."""
+        too_long = (
+            f'over the limit of {ceilings.HORIZON:,} steps; with horizon = "infinite", `estimate` streams any length'
         )
-    notes = [note] if note else []
-    if timed:
-        rows = [row for row in rows if any(row.cells)]
-    elif empty := [str(row.line) for row in rows if not any(row.cells)]:
-        notes.append(
-            f"With no time column, the empty row(s) {', '.join(empty[:10])} count as steps with every sample missing."
-        )
-    values = numbers(table, rows, [columns[j] for j in order], decimal)
-    if not timed:
-        return Measurements(values, None, "", notes)
+        if self.sheet.lines > ceilings.HORIZON + PIECE and len(self.table.rows) <= PIECE:
+            raise ProblemError(f"{self.sheet.name}: it has {self.sheet.lines:,} lines, {too_long}")
+        pieces, steps = [], 0
+        for piece in self.pieces():
+            pieces.append(piece)
+            if (steps := steps + len(piece.values)) > ceilings.HORIZON:
+                raise ProblemError(f"{self.sheet.name}: the record is {too_long}")
+        if not pieces:
+            raise ProblemError(f"{self.sheet.name}: there are no rows under the header")
+        times = [time for piece in pieces for time in piece.times or ()] if self.columns.time else None
+        return Piece(np.concatenate([piece.values for piece in pieces]), times)
 
-    stamps = [
-        " ".join(row.cells[j].removesuffix("T00:00:00") if timed[1:] else row.cells[j] for j in timed) for row in rows
-    ]
-    steps = positions(table, rows, stamps, fill_gaps, decimal)
-    if steps[-1] >= ceilings.HORIZON:
-        raise ProblemError(
-            f"{path}: the record spans {steps[-1] + 1:,.0f} steps, over the limit of {ceilings.HORIZON:,}"
-        )
-    record, times = (
-        np.full((int(steps[-1]) + 1, len(names)), np.nan),
-        np.full(int(steps[-1]) + 1, "", dtype=object),
-    )
-    record[steps.astype(int)], times[steps.astype(int)] = values, stamps
-    if len(record) > len(rows):
-        notes.append(f"{len(record) - len(rows):,} skipped step(s) were taken as missing samples.")
-    return Measurements(record, times.tolist(), headings[timed[0]] or "time", notes)
+    @property
+    def notes(self) -> list[str]:
+        """On what has been read so far."""
+        timed = time_notes(self._time_label, self._spacing, self._skipped) if self.columns.time else [UNTIMED]
+        return [*self.sheet.notes, *self.columns.notes, *(timed if self.columns.time or not self.options.time else [])]

@@ -1,23 +1,54 @@
-"""Checking that a time column steps evenly, however its dates are spelt."""
+"""Time stamps as seconds, however they are spelt, and whatever this machine's zone."""
 
 import re
-import warnings
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from dateutil import parser
 
-from ...errors import ProblemError
 from ...numerics.linalg import Array
 from .cells import Row, Sheet, is_number, numbers
 
+DAY = 86400.0
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)(.*)")
-_CLOCK = re.compile(r"\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
-_DAY = 86400.0
+_CLOCK = re.compile(r"\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)?( ?[ap]m)?( ?[a-z]{0,5}([-+][\d:]+)?)?", re.IGNORECASE)
+_DURATION = re.compile(r"(?:(\d+) days?,? ?\+?)?(?:(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?))?")
+_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
+_QUANTITY = re.compile(rf"([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?) ?({'|'.join(_UNITS)})(?:ond|ute|our)?s?")
+_DATE_LIKE = re.compile(r"\d:\d\d|(?<!\d)(19|20)\d\d(?!\d)|\dT\d|[a-z]{3}[-. ]+\d|\d[-. ]*[a-z]{3}", re.IGNORECASE)
+# Hours ahead of UTC. Only the difference between a zone's winter and summer names matters.
+_ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONES |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "AKST": -9, "AKDT": -8, "AST": -4, "ADT": -3}
 
 
-def _seconds(text: str, day_first: bool) -> float | None:
+class Times(NamedTuple):
+    """`local` says that they are dates with no known zone, whose clocks may have changed for daylight saving."""
+
+    seconds: Array
+    local: bool = False
+
+
+def _duration(text: str) -> float | None:
+    if match := _QUANTITY.fullmatch(text):
+        return float(match[1].replace(",", ".")) * _UNITS[match[2]]
+    match = _DURATION.fullmatch(text)
+    if not (text and match):
+        return None
+    days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.groups())
+    if match[2] is None and match[4] and match[4].isdecimal():  # 12:30 is hours and minutes, but 12:30.5 is not
+        hours, minutes, seconds = minutes, seconds, 0.0
+    return DAY * days + 3600 * hours + 60 * minutes + seconds
+
+
+def _zone(name: str | None, offset: int | None) -> int | None:
+    return offset or (3600 * _ZONES[name] if name in _ZONES else offset)
+
+
+def _moment(text: str, day_first: bool) -> datetime | None:
     if match := _DAY_AND_MONTH.fullmatch(text):
         # Rewritten, because dateutil would swap day and month row by row to make each one fit.
         day, month = (match[1], match[2]) if day_first else (match[2], match[1])
@@ -25,81 +56,96 @@ def _seconds(text: str, day_first: bool) -> float | None:
         if int(month) > 12:
             return None
         text = f"{century}{match[3]}-{month:0>2}-{day:0>2} {match[4].lstrip(', T')}".strip()
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    # dateutil reads GMT+1 as POSIX does, an hour behind.
+    text = re.sub(r"(GMT|UTC) ?(?=[-+]\d)| \([\w ]+\)$", " ", text)
+    text, midnights = re.subn(r"(?<=[ T])24(?=:00)", "00", text)
     try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # an unknown zone name does not change the spacing
-                moment = parser.parse(text, default=datetime(2000, 1, 1))
-        except (ValueError, OverflowError):
-            return None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        moment = parser.parse(text, default=datetime(2000, 1, 1), tzinfos=cast(Any, _zone))
+        moment.utcoffset()  # raises for an impossible zone
+    except (ValueError, OverflowError):
+        return None
+    return moment + timedelta(days=midnights)
+
+
+def _seconds(text: str, day_first: bool) -> float | None:
+    if (duration := _duration(text)) is not None:
+        return duration
+    moment = _moment(text, day_first) if text and not is_number(text) else None
+    return None if moment is None else (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
 def is_date(text: str) -> bool:
-    plausible = len(text) <= 60 and not is_number(text) and len(re.findall(r"\d+", text)) >= 2
-    return plausible and any(_seconds(text, day_first) is not None for day_first in (True, False))
+    """Whether it is a date, a time of day or a duration. A range such as 4-20 is none."""
+    if len(text) > 80 or is_number(text):
+        return False
+    plausible = len(re.findall(r"\d+", text)) >= 2 and (_DATE_LIKE.search(text) or _DAY_AND_MONTH.fullmatch(text))
+    return _duration(text) is not None or (bool(plausible) and any(_moment(text, order) for order in (True, False)))
 
 
-def is_clock(text: str) -> bool:
-    return bool(_CLOCK.fullmatch(text))
+def is_dated_column(rows: Sequence[Row], j: int) -> bool:
+    """A column that never changes says nothing of the time, unless it is the date of the next one's clock."""
+    cells = [row.cells[j] for row in rows[:20] if row.cells[j:] and row.cells[j]]
+    if not cells or not is_date(cells[0]):
+        return False
+    following = rows[0].cells[j + 1 : j + 2]
+    last = rows[-1].cells[j : j + 1]
+    return len(rows) == 1 or len({*cells, *last}) > 1 or j == 0 or any(map(_CLOCK.fullmatch, following))
 
 
-def _readings(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str], decimal: str | None) -> list[Array]:
+def stamp_of(row: Row, columns: Sequence[int]) -> str:
+    """One stamp, from a date that may be split over columns."""
+    if len(columns) == 1:
+        return row.cells[columns[0]]
+    cells = [row.cells[j].removesuffix("T00:00:00") for j in columns]
+    if len(cells) >= 3 and all(cell.isdecimal() for cell in cells[:3]):
+        cells[:3] = [f"{'20' * (len(cells[0]) == 2)}{cells[0]}-{cells[1]:0>2}-{cells[2]:0>2}"]
+    if cells[1:] and all(map(is_number, cells[1:])):
+        cells[1:] = [":".join(f"{cell:0>2}" for cell in [*cells[1:], "00"][: max(len(cells) - 1, 2)])]
+    return " ".join(cells).strip()
+
+
+def is_date_and_clock(first: str, second: str) -> bool:
+    return (bool(_CLOCK.fullmatch(second)) or is_number(second)) and not _CLOCK.fullmatch(first)
+
+
+def _readings(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> list[Array]:
     """The times in seconds, under each reading of the dates that fits every row."""
-    if all(map(is_number, stamps)):
+    if is_number(next(filter(None, stamps), "")):
         if all(re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}", stamp) for stamp in stamps):
             compact = [_seconds(f"{stamp[:8]}T{stamp[8:] or '00'}", True) for stamp in stamps]
             if None not in compact:
                 return [np.array(compact), np.array(stamps, dtype=float)]
-        return [numbers(sheet, [Row(row.line, [s]) for row, s in zip(rows, stamps, strict=True)], [0], decimal)[:, 0]]
-    orders = (True, False) if any(map(_DAY_AND_MONTH.fullmatch, stamps)) else (True,)
-    readings = [[None if is_number(s) or not s else _seconds(s, order) for s in stamps] for order in orders]
+        readings: list[list[Any]] = [[stamp if is_number(stamp) else None for stamp in stamps]]
+        if None not in readings[0]:
+            return [
+                numbers(sheet, [Row(row.line, [stamp]) for row, stamp in zip(rows, stamps, strict=True)], [0])[:, 0]
+            ]
+    else:
+        orders = (True, False) if any(map(_DAY_AND_MONTH.fullmatch, stamps)) else (True,)
+        readings = [[_seconds(stamp, order) for stamp in stamps] for order in orders]
     whole = [np.array(reading) for reading in readings if None not in reading]
     if not whole:
         index = max(reading.index(None) for reading in readings)
         raise sheet.fail(rows[index], f"cannot read the time stamp {stamps[index][:40]!r} like the others")
-    if all(map(is_clock, stamps)):
-        whole = [whole[0] + _DAY * np.cumsum(np.diff(whole[0], prepend=whole[0][0]) < -_DAY / 2)]
+    if all(map(_CLOCK.fullmatch, stamps)):
+        whole = [whole[0] + DAY * np.cumsum(np.diff(whole[0], prepend=whole[0][0]) <= -DAY / 2)]
     return whole
 
 
-def _positions(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str], times: Array, fill_gaps: bool) -> Array:
-    gaps = np.diff(times)
+def read_times(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> Times:
+    """Of two readings of day and month, the right one is that with the fewest odd gaps."""
 
-    def fail(bad: Array, text: str) -> ProblemError:
-        i = int(np.argmax(bad))
-        more = f" ({bad.sum():,} such places)" if bad.sum() > 1 else ""
-        return sheet.fail(rows[i + 1], text.format(this=repr(stamps[i + 1]), last=repr(stamps[i])) + more)
+    def oddness(times: Array) -> tuple[int, float]:
+        gaps = np.diff(times)
+        usual = np.median(gaps) if len(gaps) else 0.0
+        return int(np.count_nonzero(np.abs(gaps - usual) > 0.25 * abs(usual))), float(np.ptp(times))
 
-    if (gaps < 0).any():
-        raise fail(gaps < 0, "the time stamps are unsorted: {this} comes after {last}; sort the rows by time")
-    if (gaps == 0).any():
-        raise fail(gaps == 0, "the time stamp {this} is repeated; keep one row per step")
-    steps = gaps / np.sort(gaps)[(len(gaps) - 1) // 2]
-    if (uneven := (np.abs(steps - np.round(steps)) > 0.25) | (steps < 0.5)).any():
-        raise fail(
-            uneven,
-            "the time stamps are unevenly spaced or skip steps between {last} and {this}; resample the record",
-        )
-    if (steps > 1.5).any() and not fill_gaps:
-        raise fail(
-            steps > 1.5,
-            "time stamps are skipped between {last} and {this}; --fill-gaps takes them as missing samples",
-        )
-    return np.concatenate([[0], np.cumsum(np.round(steps))])
-
-
-def positions(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str], fill_gaps: bool, decimal: str | None) -> Array:
-    """Each row's step, counted from the first. Raises ProblemError for unsorted, repeated or skipped stamps."""
-    readings = _readings(sheet, rows, stamps, decimal)
-    if len(rows) < 2:
-        return np.zeros(len(rows))
-    # Of two readings, the right one is that with the fewest odd gaps.
-    odd = [
-        np.count_nonzero(np.abs(np.diff(t) - np.median(np.diff(t))) > 0.25 * abs(np.median(np.diff(t))))
-        for t in readings
-    ]
-    best = min(range(len(readings)), key=lambda j: (odd[j], np.ptp(readings[j])))
-    return _positions(sheet, rows, stamps, readings[best], fill_gaps)
+    seconds = min(_readings(sheet, rows, stamps), key=oddness)
+    first = (
+        None
+        if is_number(stamps[0]) or _duration(stamps[0]) is not None
+        else _moment(stamps[0], True) or _moment(stamps[0], False)
+    )
+    return Times(seconds, local=first is not None and first.tzinfo is None)

@@ -24,7 +24,10 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return out.getvalue()
 
 
+def for_excel(text: str) -> str:
+    """Excel reads UTF-8 only after a byte-order mark, which plain ASCII does not need."""
+    return text if text.isascii() else "\ufeff" + text
+
+
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    text = csv_text(header, rows)
-    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII does not need.
-    write_text(path, text if text.isascii() else "\ufeff" + text)
+    write_text(path, for_excel(csv_text(header, rows)))

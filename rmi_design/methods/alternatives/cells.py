@@ -85,7 +85,7 @@ class Cells(Joint):
         self.cut: Cut = self.system.derived["cells"]
         self.cells = len(self.cut.centres)
 
-    def uncertain(self, k: int, Z: Array, second: Array) -> Uncertain:
+    def uncertain(self, k: int, Z: Array, rest: Array, second: Array) -> Uncertain:
         """With delta = centre + eta, the term delta G E s is centre G E s, which shifts A, plus eta G E s."""
         directions = np.reshape(self.algebra.directions(k, _scalar_terms(self.system)), (-1, self.n, self.n))
         widths = self.cut.half_widths.T[..., None, None]

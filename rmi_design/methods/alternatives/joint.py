@@ -100,8 +100,8 @@ class Joint(Alternative):
         self.gaussian = gaussian
 
     @abstractmethod
-    def uncertain(self, k: int, Z: Array, second: Array) -> Uncertain:
-        """From the moment of z, and a bound on that of the true state."""
+    def uncertain(self, k: int, Z: Array, rest: Array, second: Array) -> Uncertain:
+        """From the moment of z, and bounds on those of s_rest and of the true state."""
 
     def start(self, bound: Array) -> Array:
         system, e = self.system, self.e
@@ -142,7 +142,7 @@ class JointStep(CarriedStep):
         algebra, s, e = joint.algebra, joint.s, joint.e
         Z, state_rest = self.state[LINEAR], self.state[REST][:, s, s]
         second = join([Z[:, s, s], state_rest])
-        uncertain = joint.uncertain(k, Z, second)
+        uncertain = joint.uncertain(k, Z, state_rest, second)
         self.A, shift, self.Z = system.stacked_transition(k), uncertain.shift, uncertain.moment
         self.T = np.zeros(Z.shape)
         self.T[:, s, s], self.T[:, e, s], self.T[:, e, e] = self.A + shift, shift, self.A

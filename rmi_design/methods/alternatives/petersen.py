@@ -22,7 +22,7 @@ class Petersen(Joint):
         super().__init__(method)
         self.share = share
 
-    def uncertain(self, k: int, Z: Array, second: Array) -> Uncertain:
+    def uncertain(self, k: int, Z: Array, rest: Array, second: Array) -> Uncertain:
         """Each Delta gets its own eps, in proportion to the size of what it reads."""
         entering, reading = [], []
         for G, E in (factors for term in self.system.uncertain_gains for factors in term.factors(k)):
@@ -36,4 +36,6 @@ class Petersen(Joint):
         # The solve loses the digits that 1 - share has lost.
         inflated = symmetric(inflate(Z, np.sqrt(eps) * E))
         inflated = shift_diagonal(inflated, unit(self.size) / (1 - self.share) * diagonal(inflated), Rounding.UP)
-        return Uncertain(np.zeros((1, self.n, self.n)), inflated, G @ G.T / eps, [])
+        # A run-time input drives s_rest, which the lemma does not see.
+        terms = self.algebra.uncertain(k, self.system.uncertain_gains, rest) if self.system.inputs.count else []
+        return Uncertain(np.zeros((1, self.n, self.n)), inflated, G @ G.T / eps, terms)

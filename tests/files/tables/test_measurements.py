@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import rmi_design as rmi
-from rmi_design.files.tables.measurements import read_measurements
+from rmi_design import read_measurements
 
 NAMES = ["Z\u00fcrich", "Bern"]
 CLEAN = "time,Z\u00fcrich,Bern\n2024-01-30T23:00,1.5,-2.25\n2024-01-31T00:00,,4\n2024-01-31T01:00,1e-3,6.5\n"
@@ -70,7 +70,7 @@ def test_the_same_values_however_saved(read, content):
     [
         (stamped(1, 3, 2), "line 4: .*unsorted"),
         (stamped(1, 2, 2), "line 4: .*repeated"),
-        (stamped(1, 2, 4), "line 4: .*skipped.*--fill-gaps"),
+        (stamped(1, 2, 4), "line 4: .*skipped.*fill_gaps=True"),
         (CLEAN.replace("T01", "T05"), "skipped"),
         (stamped(1, 2, 3.4), "unevenly"),
         (stamped("13/01/2024", "01/14/2024", "15/01/2024"), "line 3: cannot read the time stamp"),
@@ -105,7 +105,7 @@ def test_options_settle_what_the_file_leaves_open(read):
     assert filled.times == ["1", "2", "", "4"]
     cyrillic = "\u0431,\u0430\n1,2\n".encode("cp1251")
     assert read(cyrillic, ["\u0430", "\u0431"], encoding="cp1251").values.tolist() == [[2, 1]]
-    with pytest.raises(rmi.ProblemError, match="--encoding"):
+    with pytest.raises(rmi.ProblemError, match="encoding="):
         read(cyrillic, ["\u0430", "\u0431"])
 
 

@@ -1,0 +1,169 @@
+"""Where a table's header is, and where its data begin."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+
+from ...errors import ProblemError
+from .cells import Row, Sheet, is_comment, is_missing, is_number
+from .columns import folded, is_time_name, listed_names, spellings
+from .timestamps import is_date
+
+
+@dataclass
+class Headed:
+    """The headings, empty if there is no header, and the first rows under them. `model` set the width."""
+
+    sheet: Sheet
+    headings: list[str]
+    rows: list[Row]
+    model: Row
+    has_header: bool
+
+
+def _filled(row: Row) -> int:
+    return len([cell for cell in row.cells if cell])
+
+
+def _extent(row: Row) -> int:
+    return max((j + 1 for j, cell in enumerate(row.cells) if cell), default=0)
+
+
+def _is_data(row: Row, width: int) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    if not filled or (width > 1 and len(row.cells) == 1):
+        return False
+    first = filled[0]
+    return is_number(first) or is_missing(first) or (is_date(first) and (len(filled) > 1 or len(row.cells) == width))
+
+
+def _uncommented(sheet: Sheet, row: Row) -> Row:
+    """A header may be written as a comment."""
+    if not is_comment(row):
+        return row
+    first = row.cells[0].lstrip("#% ")
+    return Row(row.line, [first, *row.cells[1:]] if first or sheet.delimiter != " " else row.cells[1:])
+
+
+def _header_by_name(rows: list[Row], first: int, names: Sequence[str]) -> int | None:
+    """The row that names the most outputs. It may be the first that looks like data, if the names are numbers."""
+    wanted = {folded(name) for name in names}
+    matches = [len(wanted & {key for cell in row.cells for key in spellings(cell)}) for row in rows]
+    if first < len(rows) and matches[first] == len(wanted) > max(matches[:first], default=0):
+        return first if len(rows[first].cells) > 2 or all(map(is_number, names)) else None
+    # A row of measurements in the long format names an output too.
+    above = [
+        i
+        for i in range(min(first, len(rows)))
+        if matches[i] and (matches[i] > 1 or i < 1 or not _has_value(rows[i], wanted))
+    ]
+    return max(above, key=lambda i: (matches[i], _filled(rows[i]), i), default=None)
+
+
+def _has_value(row: Row, wanted: Collection[str]) -> bool:
+    return any(is_number(cell) and folded(cell) not in wanted for cell in row.cells)
+
+
+def _header_by_width(sheet: Sheet, above: list[Row], data: Row, width: int) -> Row | None:
+    """The last row above the data, if it has about as many cells."""
+    needed = max(_filled(data) - 1, min(width, 2))
+    filled = [row for row in above if any(row.cells)]
+    if not filled or _filled(filled[-1]) < needed:
+        return None
+    header = filled[-1]
+    # Under a header that names the time, the last row holds units.
+    timed = [
+        row for row in filled[-3:] if _filled(row) >= needed and is_time_name(row.cells[0]) and len(row.cells) >= width
+    ]
+    if timed:
+        return timed[0]
+    if header.cells[0] and any(map(is_number, header.cells[: _extent(data)])):
+        raise sheet.fail(
+            header, f"this is neither a header nor a row of numbers: it starts with {header.cells[0][:40]!r}"
+        )
+    return header
+
+
+def counts_from(cells: Sequence[str], first: int) -> bool:
+    return list(cells) == list(map(str, range(first, first + len(cells))))
+
+
+def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
+    """The header, if there is one, and the rows under it."""
+    rows = sheet.rows
+    filled = [row for row in rows if any(row.cells)]
+    if not filled:
+        raise ProblemError(f"{sheet.name}: the file holds no data")
+    width = max(len(row.cells) for row in filled[-3:])
+    first = next((i for i, row in enumerate(rows[:1000]) if _is_data(row, width)), min(len(rows), 1000))
+    top = [_uncommented(sheet, row) for row in rows[:first]] + rows[first : first + 1]
+    if (named := _header_by_name(top, first, names)) is not None:
+        return top[named], rows[named + 1 :]
+    if first == len(top):
+        # Each row may start with a label, under a header.
+        if len(filled) > 1 and any(map(is_number, filled[1].cells)) and not any(map(is_number, filled[0].cells)):
+            return filled[0], rows[rows.index(filled[0]) + 1 :]
+        raise ProblemError(f"{sheet.name}: found no rows of numbers")
+    if (header := _header_by_width(sheet, top[:first], rows[first], width)) is not None:
+        return header, rows[top.index(header) + 1 :]
+    labels = [cell for cell in rows[first].cells if cell]
+    if len(labels) > 1 and counts_from(labels, 0):  # as pandas labels columns that have no names
+        if rows[first].cells[0] == "":
+            return rows[first], rows[first + 1 :]
+        if any("." in "".join(row.cells) for row in filled[1:2]):
+            raise sheet.fail(rows[first], "0, 1, ... may be column numbers or data; put the outputs' names in a header")
+    while first and len(rows[first - 1].cells) == width > 1 and not any(rows[first - 1].cells):
+        first -= 1  # with no header, empty cells above the first numbers are missing samples too
+    return None, rows[first:]
+
+
+def _without_units(sheet: Sheet, rows: list[Row], width: int) -> list[Row]:
+    """Up to three rows under the header may hold words alone."""
+    for _ in range(3):
+        index = next((i for i, row in enumerate(rows) if any(row.cells) and not is_comment(row)), None)
+        cells = [] if index is None else rows[index].cells[:width]
+        if index is None or all(map(is_missing, cells)) or any(is_number(cell) or is_date(cell) for cell in cells):
+            break
+        if any(cell[:1].isdigit() and not cell.startswith("1/") for cell in cells):
+            break
+        sheet.note(f"The units in {sheet.place(rows[index])} were skipped.")
+        rows = rows[index + 1 :]
+    return rows
+
+
+def _fitted(sheet: Sheet, headings: list[str], data: list[Row]) -> list[str]:
+    """The headings, for rows that are all narrower or all wider than the header."""
+    width = Counter(len(row.cells) for row in data).most_common(1)[0][0]
+    if width < len(headings) and not any(len(row.cells) < width for row in data):
+        if not any(any(map(is_number, row.cells[width:])) for row in data[1:]):
+            sheet.note(f"The rows have no cells under {listed_names(headings[width:])}.")
+            return headings[:width]
+    elif all(_extent(row) <= len(headings) + 1 == len(row.cells) for row in data) and any(
+        row.cells[-1] for row in data
+    ):
+        firsts, lasts = [row.cells[0] for row in data], [row.cells[-1] for row in data]
+        if not any(map(is_number, lasts)):
+            return [*headings, ""]
+        if counts_from(firsts, 1) or not any(is_number(cell) or is_date(cell) for cell in firsts):
+            sheet.note("Each row has one cell more than the header, which was taken for the row's name.")
+            return ["row name", *headings]
+    return headings
+
+
+def table_of(sheet: Sheet, names: Sequence[str]) -> Headed:
+    header, rows = _split(sheet, names)
+    data = [row for row in rows[:1000] if any(row.cells) and not is_comment(row)] or [
+        row for row in rows if any(row.cells)
+    ]
+    if not data:
+        raise ProblemError(f"{sheet.name}: there are no rows under the header")
+    top = (header or data[0]).line
+    if above := sum(any(row.cells) for row in takewhile(lambda row: row.line < top, sheet.rows)):
+        sheet.note(f"{above} line(s) above the table were skipped.")
+    if header is None:
+        return Headed(sheet, [""] * len(data[0].cells), rows, data[0], has_header=False)
+    rows = _without_units(sheet, rows, min(len(data[-1].cells), _extent(header) + 1))
+    if not (data := [row for row in data if rows and row.line >= rows[0].line]):
+        raise ProblemError(f"{sheet.name}: there are no rows of numbers under the header")
+    return Headed(sheet, _fitted(sheet, header.cells[: _extent(header)], data), rows, header, has_header=True)

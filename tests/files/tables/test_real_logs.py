@@ -1,0 +1,226 @@
+"""Logs as loggers, spreadsheets and libraries write them: each is read right, or refused with its cause."""
+
+import gzip
+import time
+import zipfile
+from datetime import datetime, timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from openpyxl.styles import Font
+from scipy.io import savemat
+
+import rmi_design as rmi
+from rmi_design.files.tables import measurements, sheets
+
+NAMES = ["temp", "flow"]
+VALUES = [[20.5, 1.25], [20.75, 1.5], [21.0, 1.75]]
+
+
+def table(header, *stamps, row="{},{},{}"):
+    rows = [row.format(stamp, *VALUES[i % 3]) for i, stamp in enumerate(stamps)]
+    return "\n".join([header, *rows, ""])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(text, names=NAMES, **options):
+        (tmp_path / "y.csv").write_text(text, encoding="utf-8")
+        return rmi.read_measurements(tmp_path / "y.csv", names, **options)
+
+    return reader
+
+
+H = "time,temp,flow"
+LOGS = {
+    "units in headings": table("time,flow [l/s],temp [°C]", 0, 1, 2, row="{0},{2},{1}"),
+    "units after a slash": table("Time/s,Flow/lpm,Temp/C", 0, 1, 2, row="{0},{2},{1}"),
+    "units row": table(H + "\ns,degC,l/s", 0, 1, 2),
+    "TOA5": table(
+        '"TOA5","station","CR1000","1234"\n"TIMESTAMP","RECORD","temp","flow"\n"TS","RN","degC",""\n"","","Avg","Avg"',
+        *(f'"2024-01-01 00:0{j}:00",{j + 7}' for j in range(3)),
+    ),
+    "LabVIEW": table(
+        "LabVIEW Measurement\t\nSamples\t3\t3\n***End_of_Header***\t\nX_Value\ttemp\tflow\tComment",
+        0,
+        1,
+        2,
+        row="{}\t{}\t{}",
+    ),
+    "R": table('"time","temp","flow"', '"1",0.5', '"2",1.0', '"3",1.5'),
+    "oscilloscope": table("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-1e-3,2e-6", 0, 1, 2, row="{},{},{},"),
+    "a range": table("signal,temp,flow", "4-20", "4-20", "4-20"),
+    "a version": table("t,firmware,temp,flow", "0,1.2.3", "1,1.2.3", "2,1.2.4"),
+    "seconds": table(H, "0 sec", "0.1 sec", "0.2 sec"),
+    "timedelta": table(H, "0 days 23:59:59", "1 days 00:00:00", "1 days 00:00:01"),
+    "24 o'clock": table(H, "23:00:00", "24:00:00", "25:00:00"),
+    "24 o'clock with a date": table(H, "2024-01-30 23:00:00", "2024-01-30 24:00:00", "2024-01-31 01:00:00"),
+    "past midnight": table(H, "11:59 PM", "12:00 AM", "12:01 AM"),
+    "split date": table("year,month,day,hour,temp,flow", "2024,1,31,22", "2024,1,31,23", "2024,2,1,0"),
+    "offsets": table(H, *(f"Sun Mar 31 2024 {t}" for t in ("00:00 GMT+0100", "01:00 GMT+0100", "03:00 GMT+0200"))),
+    "zone names": table(H, *(f"2024-03-10 {t}" for t in ("00:00 EST", "01:00 EST", "03:00 EDT"))),
+    "a label with #": table("note,time,temp,flow", "start,0", "#2 pump on,1", "end,2"),
+    "behind an index": table("index,time,a,b", "0,0.5", "1,1.0", "2,1.5"),
+    "long": "time,sensor,value\n" + "".join(f"{k},{n},{VALUES[k][j]}\n" for j, n in enumerate(NAMES) for k in range(3)),
+}
+
+
+@pytest.mark.parametrize("zone", ["UTC", "America/New_York"])
+@pytest.mark.parametrize("text", LOGS.values(), ids=LOGS)
+def test_the_right_values(read, text, zone, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setenv("TZ", zone)
+        time.tzset()
+        values = read(text).values
+    time.tzset()
+    np.testing.assert_array_equal(values, VALUES)
+
+
+REFUSED = {
+    "newest first": (table("ts,temp,flow", 2, 1, 0), "'ts'.*newest first"),
+    **{name: (table(f"{name},temp,flow", 0, 1, 3), f"'{name}'.*skipped") for name in ("Elapsed", "Time/s", "millis")},
+    "index": (table("index,time,temp,flow", "0,0", "1,1", "2,3"), "'time'.*skipped"),
+    "open quote": (H + ',note\n0,20.5,1.25,"valve open\n1,20,1,\n2,20,1,\n', "line 2: .*quotation mark"),
+    "two open quotes": (H + ',note\n0,20.5,1.25,"open\n1,20,1,\n2,20,1,shut"\n', "line 2: .*quotation mark"),
+    "spring": (table(H, *(f"2024-03-31 0{h}:00" for h in (0, 1, 3, 4))), "daylight saving"),
+    "autumn": (table(H, *(f"2024-10-27 0{h}:00" for h in (0, 1, 2, 2, 3))), "daylight saving"),
+    "blank stamp": (table(H, 0, 1, "", 3), "line 4: cannot read"),
+    "impossible zone": (table(H, "2024-01-01 00:00 +0100", "2024-01-01 01:00 +9900"), "line 3: cannot read"),
+}
+
+
+@pytest.mark.parametrize(("text", "message"), REFUSED.values(), ids=REFUSED)
+def test_the_cause_is_named(read, text, message):
+    with pytest.raises(rmi.ProblemError, match=message):
+        read(text)
+
+
+def test_the_case_decides_between_the_time_and_an_output(read):
+    for header in ("t,T [°C]", "t,probe"):
+        record = read(f"{header}\n0,20\n1,21\n", ["T"])
+        assert record.values.tolist() == [[20], [21]] and record.time_name == "t"
+
+
+def test_the_step_is_fitted_to_the_whole_record(read):
+    stamps = [f"{j / 30:.3f}" for j in [*range(300), *range(600, 900)]]
+    assert len(read(table(H, *stamps), fill_gaps=True).values) == 900
+
+
+@pytest.mark.parametrize("law", ["uniform", "normal"])
+def test_jitter_is_no_gap(read, law):
+    rng = np.random.default_rng(0)
+    stamps = np.arange(500) / 100 + (
+        rng.uniform(-0.002, 0.002, 500) if law == "uniform" else rng.normal(0, 0.0015, 500)
+    )
+    assert len(read(table(H, *stamps)).values) == 500
+    with pytest.raises(rmi.ProblemError, match="skip"):
+        read(table(H, *np.delete(stamps, 200)))
+
+
+def test_each_choice_is_noted_and_can_be_overruled(read):
+    text = "junk 1\n" + table("clock,t,a,b", "0,0", "5,1", "10,7")
+    record = read(text, time="clock", columns={"flow": "a", "temp": 4}, skip_rows=1)
+    np.testing.assert_array_equal(record.values, np.fliplr(VALUES))
+    assert "temp from 'b'" in record.notes[0] and "'t'" in record.notes[1] and "steps of 5" in record.notes[2]
+    assert read(table(H, 0, 1, 7), time="none").values.tolist() == VALUES
+    assert "cut short" in read(table(H, 0, 1, 2)[:-2]).notes[0]
+
+
+def test_a_mark_for_a_missing_sample(read):
+    text = table(H, 0, 1, 2, 3).replace("20.75", "-999")
+    assert "line 3" in read(text).notes[0] and "missing=-999" in read(text).notes[0]
+    assert np.isnan(read(text, missing=-999).values[1, 0])
+    assert np.isnan(read(text.replace("-999", "ERR"), missing=["err"]).values[1, 0])
+    shown = str(rmi.Estimator(rmi.Problem(rmi.Node(A=1, C=1, Q=1, R=1), 9)).run([1, 2, -999, 2, 1]))
+    assert "Sample 3" in shown and "Check A" not in shown
+
+
+def workbook(path, rows):
+    book = openpyxl.Workbook()
+    for row in [["time", *NAMES], *rows]:
+        book.active.append(row)
+    book.save(path)
+    return book
+
+
+def test_a_workbooks_typed_cells(tmp_path):
+    path = tmp_path / "y.xlsx"
+    book = workbook(path, [[timedelta(hours=23 + j), 1.234, "2,5"] for j in range(3)])
+    book.active["XFD1048576"].font = Font(bold=True)
+    book.save(path)
+    assert rmi.read_measurements(path, NAMES, decimal=",").values.tolist() == [[1.234, 2.5]] * 3
+    workbook(
+        path, [[datetime(2000, 1, 1, 23).time(), 1, 2], [datetime(1900, 1, 1), 1, 2], [datetime(1900, 1, 1, 1), 1, 2]]
+    )
+    assert len(rmi.read_measurements(path, NAMES).values) == 3
+
+
+def test_an_empty_formula_is_missing_only_once_it_is_computed(tmp_path):
+    workbook(tmp_path / "y.xlsx", [[0, 1, 2], [1, 1, '=IFERROR(B4*2,"")']])
+    with pytest.raises(rmi.ProblemError, match="row 3: a formula has no stored value"):
+        rmi.read_measurements(tmp_path / "y.xlsx", NAMES)
+    with zipfile.ZipFile(tmp_path / "y.xlsx") as old, zipfile.ZipFile(tmp_path / "z.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'<c r="C3"', b'<c r="C3" t="str"'))
+    assert np.isnan(rmi.read_measurements(tmp_path / "z.xlsx", NAMES).values[1, 1])
+
+
+def test_other_containers(tmp_path):
+    values = np.array(VALUES)
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(table(H, 0, 1, 2).encode()))
+    savemat(tmp_path / "b.mat", {"flow": values[:, 1], "t": [0, 1, 2], "temp": values[:, 0]})
+    savemat(tmp_path / "c.mat", {"Y": values.T})
+    np.savez(tmp_path / "d.npz", log=values, time=[0, 1, 2])
+    for path in sorted(tmp_path.iterdir()):
+        np.testing.assert_array_equal(rmi.read_measurements(path, NAMES).values, VALUES)
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+def test_a_streamed_table_gives_what_a_whole_one_does(cli, tmp_path, monkeypatch, form):
+    (tmp_path / "p.toml").write_text(f'horizon = "infinite"\nform = "{form}"\nnode = [{{A=0.9, Bu=1, C=1, Q=1, R=1}}]')
+    problem = rmi.load_problem("p.toml")
+    stamps = [*range(20), *range(22, 45)]
+    (tmp_path / "y.csv").write_text(table(f"t,{problem.output_names[0]},{problem.input_names[0]}", *range(43)))
+    whole = cli("estimate", "p.toml", "y.csv").output
+    for module in (measurements, sheets):
+        monkeypatch.setattr(module, "PIECE", 10)
+    assert cli("estimate", "p.toml", "y.csv").output == whole
+    (tmp_path / "y.csv").write_text(table(H, *stamps))
+    assert np.isnan(rmi.read_measurements("y.csv", NAMES, fill_gaps=True).values).all(axis=1).nonzero()[0].tolist() == [
+        20,
+        21,
+    ]
+
+
+def test_too_long_a_table_is_refused_by_its_lines(read):
+    with pytest.raises(rmi.ProblemError, match="1,100,001 lines"):
+        read("temp,flow\n" + "1,2\n" * 1_100_000)
+
+
+HOURS = pd.date_range("2024-01-01", periods=4, freq="h").delete(2)
+FRAMES = {
+    "series": pd.Series([1.0, 2, 3], HOURS),
+    "periods": pd.DataFrame({"y": [1.0, 2, 3]}, HOURS.to_period("h")),
+    "time column": pd.DataFrame({"time": [0, 1, 3], "y": [1.0, 2, 3]}),
+    "date column": pd.DataFrame({"when": HOURS, "probe": [1.0, 2, 3]}),
+    "dates as text": pd.DataFrame({"y": [1.0, 2, 3], "when": HOURS.astype(str)}),
+    "zoned": pd.DataFrame({"y": [1.0, 2, 3]}, HOURS.tz_localize("Europe/Paris")),
+}
+
+
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_pandas_has_the_same_time_check(frame):
+    estimator = rmi.Estimator(rmi.Problem(rmi.Node(A=1, C=1, Q=1, R=1, output_names=["y"]), 9))
+    with pytest.raises(rmi.ProblemError, match=r"skipped.*fill_gaps=True"):
+        estimator.run(frame)
+    np.testing.assert_array_equal(estimator.run(frame, fill_gaps=True).measurements.ravel(), [1, 2, np.nan, 3])
+    assert len(estimator.run(frame, time="none").measurements) == 3
+
+
+def test_dates_are_no_data_and_na_is_missing():
+    estimator = rmi.Estimator(rmi.Problem(rmi.Node(A=1, C=1, Q=1, R=1), 9))
+    with pytest.raises(rmi.ProblemError, match="measurement"):
+        estimator.run(pd.Series(HOURS))
+    assert estimator.step([pd.NA]).item() == estimator.step(pd.NA).item() == 0
