@@ -10,7 +10,19 @@ import rmi_design
 PACKAGE = Path(rmi_design.__file__).parent
 LAYERS = [
     *("cli", "studies", "simulation", "estimation", "design", "report", "files", "proofs hinf"),
-    *("truth", "methods", "system", "model", "effects", "gains", "values", "numerics", "ceilings", "errors version"),
+    *(
+        "truth",
+        "methods",
+        "system",
+        "model",
+        "effects",
+        "gains",
+        "kernels",
+        "values",
+        "numerics",
+        "ceilings",
+        "errors version",
+    ),
 ]
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("[a-z]*.py")}
 

@@ -1,15 +1,19 @@
 """Speed and scale, as ratios within one run. It needs the "dev" extra, and takes a few minutes.
 
-python examples/benchmarks/run.py [design] [filterpy] [growth] [local] [sdp]
+python examples/benchmarks/run.py [peers] [design] [cold] [gamma] [growth] [local] [sdp]
 """
 
 import os
 import platform
+import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from statistics import median
 
@@ -19,6 +23,7 @@ from literal import literal_steps
 from scipy import sparse
 from scipy.linalg import block_diag
 from sizes import size
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as StateSpaceFilter
 
 import rmi_design as rmi
 
@@ -30,6 +35,8 @@ RUNS = size(5000, 50)
 def seconds(job, repeats=5):
     """The median time. Both sides of every ratio are taken this way."""
     times = []
+    if repeats > 1:
+        job()  # a warm-up
     for _ in range(size(repeats, 1)):
         start = time.perf_counter()
         job()
@@ -52,7 +59,7 @@ def design():
     steps = literal_steps(problem)
     next(steps)
     literal = problem.horizon * seconds(lambda: next(steps), 3)
-    faster("synthesize, certificate included", seconds(lambda: rmi.synthesize(problem)), literal, 1500)
+    faster("synthesize, certificate included", seconds(lambda: rmi.synthesize(problem), 15), literal, 6000)
     faster("the same, an SDP at every step", seconds(lambda: rmi.synthesize(problem, solver="clarabel")), literal, 700)
     faster("published, the same inequalities", seconds(lambda: rmi.synthesize(problem, "published"), 1), literal, 10)
 
@@ -96,21 +103,81 @@ def filterpy_runs(runs, horizon):
             squares[k] += error @ error
 
 
-def filterpy():
-    long = rmi.Problem(network(ring(3)), 1000)
-    pairs = [(seconds(lambda: rmi.synthesize(long), 1), seconds(lambda: filterpy_steps(1000), 1)) for _ in range(9)]
-    faster("closed form, 3 nodes, horizon 1,000", *np.median(pairs, axis=0), 1)
-    baseline = seconds(lambda: filterpy_runs(RUNS, 60), 1)
-    fixed = rmi.synthesize(long.replace(horizon=60))
-    faster("simulate, fixed gains, 5,000 runs", seconds(lambda: rmi.simulate(fixed, RUNS).to_dict()), baseline, 150)
-    # Behind a quantizer every run has gains of its own, as in the baseline. On a plain link they would share them.
-    online = rmi.Estimator(rmi.Problem(network(ring(3), channel=[rmi.LogQuantizer(0.8)]), 60))
-    faster(
-        "simulate, online gains, quantized link", seconds(lambda: rmi.simulate(online, RUNS).to_dict()), baseline, 15
+def statsmodels_filter(Y):
+    """With a tolerance of 0 it takes no steady-state shortcut."""
+    model = kalman()
+    matrices = {"design": model.H, "transition": model.F, "state_cov": model.Q, "obs_cov": model.R}
+    peer = StateSpaceFilter(3, 6, selection=np.eye(6), tolerance=0, **matrices)
+    peer.bind(Y.copy())
+    peer.initialize_known(np.zeros(6), np.eye(6))
+    return peer.filter
+
+
+def race(job, ours, baseline, target, scale=1):
+    """The two sides take turns, so that a busy machine slows both. The baseline does 1 / scale of the work."""
+    ours()
+    pairs = [(seconds(ours, 1), scale * seconds(baseline, 1)) for _ in range(size(7, 1))]
+    faster(job, *np.median(pairs, axis=0), target)
+
+
+def peers():
+    rows, rng = size(100_000, 50), np.random.default_rng(0)
+    Y = rng.normal(size=(rows, 3))
+    gaps = np.where(rng.random(Y.shape) < 0.2, np.nan, Y)
+    problem = rmi.Problem(network(ring(3)), rows, structure="full")
+    online, fixed = rmi.Estimator(problem), rmi.synthesize(problem).estimator()
+    race("run, online gains, 20% missing", lambda: online.run(gaps), statsmodels_filter(gaps), 2)
+    race("run, fixed gains, no gaps", lambda: fixed.run(Y), statsmodels_filter(Y), 3)
+
+    def steps():
+        online.reset()
+        for y in Y[:5000]:
+            online.step(y)
+
+    race("step, 5,000 calls", steps, lambda: filterpy_steps(min(rows, 5000)), 2)
+    long = rmi.Problem(network(ring(3)), size(1000, 20))
+    race("closed form, horizon 1,000", lambda: rmi.synthesize(long), lambda: filterpy_steps(long.horizon), 5)
+    for job, subject, target in [
+        ("simulate, fixed gains, 1,000 steps", rmi.synthesize(long), 300),
+        ("simulate, online gains, on quantized", rmi.Estimator(rmi.example("quantized")), 60),
+    ]:
+        horizon = subject.problem.horizon
+        some = max(size(10_000, 1) // horizon, 1)
+        race(job, partial(rmi.simulate, subject, RUNS), partial(filterpy_runs, some, horizon), target, RUNS / some)
+
+
+def cold():
+    """A new process that runs a long record: with an empty cache of kernels, and then with a full one."""
+    program = (
+        "import numpy as np, rmi_design as rmi, time; start = time.perf_counter(); "
+        f"rmi.Estimator(rmi.example('target')).run(np.zeros({size(100_000, 10)})); print(time.perf_counter() - start)"
     )
-    harder = rmi.Estimator(rmi.example("quantized"))
-    ours = seconds(lambda: rmi.simulate(harder, RUNS).to_dict(), 3)
-    say("the same on the example quantized", f"{ours:.3g} s against {baseline:.3g} s", baseline / ours)
+    with tempfile.TemporaryDirectory() as folder:
+        settings = os.environ | {"NUMBA_CACHE_DIR": folder}
+        first, later = (float(subprocess.check_output([sys.executable, "-c", program], env=settings)) for _ in range(2))
+    say("cold start: compiling against loading", f"{first:.3g} s against {later:.3g} s", first / later)
+
+
+def oscillators(count):
+    rng = np.random.default_rng(0)
+    nodes = [
+        rmi.Node(A=[[0.8, 0.3], [-0.3, 0.7 + 0.1 * rng.random()]], C=[1, 0.3 * rng.normal()], Q=0.1, R=0.2, P0=1)
+        for _ in range(count)
+    ]
+    return rmi.Problem(rmi.Network(nodes, 10 * ring(count), 0.15, laplacian=True), size(50, 5))
+
+
+def gamma():
+    """On a ring of oscillators, against the plain design with its gamma."""
+    for count in size((10, 20, 50), (10,)):
+        problem = oscillators(count)
+        level, plain = rmi.synthesize(problem).gamma, seconds(lambda p=problem: rmi.synthesize(p).gamma, 1)
+        lower = problem.replace(hinf=rmi.HInfinity(size(0.97, 1.01) * level))
+        ours = seconds(partial(rmi.synthesize, lower), 1)
+        say(f"gamma 3% under the plain one, {count} nodes", f"{ours:.3g} s", ours / plain)
+        start, found = time.perf_counter(), rmi.least_gamma(problem)
+        ours = time.perf_counter() - start
+        say(f"least_gamma, {count} nodes", f"{ours:.3g} s: {found.value:.4g}, floor {found.floor:.4g}", ours / plain)
 
 
 def traced(job):
@@ -119,7 +186,8 @@ def traced(job):
     result = job()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak - (result.gains.nbytes + result.bounds.nbytes if isinstance(result, rmi.Design) else 0)
+    arrays = ("gains", "bounds", "states", "measurements", "innovations", "innovation_bounds")
+    return peak - sum(getattr(result, name).nbytes for name in arrays if hasattr(result, name))
 
 
 def growth():
@@ -134,6 +202,8 @@ def growth():
     ]:
         longer = problem.replace(horizon=size(10, 1) * problem.horizon)
         compare(job, lambda p=problem: rmi.synthesize(p), lambda p=longer: rmi.synthesize(p))
+    endless, Y = rmi.Estimator(rmi.Problem(network(ring(3)), "infinite")), np.zeros((size(1_000_000, 50), 3))
+    compare("10x the rows", lambda: endless.run(Y[: len(Y) // 10]), lambda: endless.run(Y))
     fixed = rmi.synthesize(rmi.Problem(network(ring(3)), 60))
     compare("10x the runs", lambda: rmi.simulate(fixed, 2 * RUNS), lambda: rmi.simulate(fixed, 20 * RUNS))
 
@@ -151,22 +221,18 @@ def apart(job, *arguments):
 
 
 def local_design(count):
-    channel = [rmi.Fading(arrival_probability=0.9)]
-    return seconds(lambda: rmi.synthesize(rmi.Problem(network(ring(count, 2), channel=channel), 100), "local"), 1)
+    rng = np.random.default_rng(0)
+    A = np.array([[0.7, 0.2], [-0.1, 0.6]]) + 0.05 * rng.uniform(-1, 1, (count, 2, 2))
+    arrays = {"A": A, "C": [1, 0] + 0.3 * rng.normal(size=(count, 2)), "R": rng.uniform(0.1, 0.3, count)}
+    distinct = replace(network(ring(count, 2)), arrays=arrays)
+    return seconds(lambda: rmi.synthesize(rmi.Problem(distinct, "infinite"), "local"), 1)
 
 
 def local():
     """Each time is from a new process. In one process, only the small design would get its memory back warm."""
-    pairs = [[apart(local_design, count) for count in size((10_000, 100_000), (10, 100))] for _ in range(size(3, 1))]
-    (small, _), (large, peak) = np.median(pairs, axis=0)
-    detail = f"{large:.3g} s against {small:.3g} s, {peak / GIB:.2f} GiB"
-    say(
-        "local, 100,000 against 10,000 nodes",
-        detail,
-        large / small,
-        "15x, 1.5 GiB",
-        large <= 15 * small and peak < 1.5 * GIB,
-    )
+    (small, _), (large, peak) = (apart(local_design, count) for count in size((100_000, 1_000_000), (10, 100)))
+    detail, met = f"{large:.3g} s against {small:.3g} s, {peak / GIB:.2f} GiB", large <= 12 * small and peak < 3 * GIB
+    say("local, 1,000,000 against 100,000 nodes", detail, large / small, "12x, 3 GiB", met)
 
 
 def limited_design(count):
@@ -187,7 +253,7 @@ def sdp():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (design, filterpy, growth, local, sdp)}
+    jobs = {job.__name__: job for job in (peers, design, cold, gamma, growth, local, sdp)}
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
     for name in sys.argv[1:] or jobs:
         jobs[name]()

@@ -11,12 +11,14 @@ into a dead end, so several are tried.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
+from ..gains.solvers.backends import CLARABEL_SIDE
+from ..hinf.descent import MOST_DESCENTS, descending, descent_applies
 from ..hinf.level import best_scaled
 from ..hinf.loop import ErrorLoop
 from ..hinf.recursion import Energy
@@ -30,6 +32,7 @@ from .attempt import Attempt
 from .floors import Floors
 from .options import DesignOptions
 
+DESCENDED = "These gains come from a descent on gamma over the whole horizon, in place of a large SDP at each step."
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
 # Where the recursion in Y is only a guide, it is also run at these multiples of gamma.
 LEVELS_WITH_STATE = (1.0, 0.9, 1.2, 0.75, 2.0)
@@ -137,14 +140,43 @@ class Greedy:
             return [(loop, factor * gamma) for factor in LEVELS_WITH_STATE]
         return [(loop, gamma)]
 
+    def gamma_descent(self) -> Iterator[tuple[Array, float]]:
+        """Gains with ever lower gamma, where that is the only requirement and each step's SDP would be large."""
+        system, options, loop = self.problem.system, self.options, self.loop
+        alone = options.solver == "auto" and not self._has_stepwise_work and self.method.refinable
+        large = system.L.grid.shape[0] + system.outputs.total > CLARABEL_SIDE
+        if loop and alone and large and descent_applies(loop, self.method.structure) and not self.closed_form.stopped:
+            for count, found in enumerate(descending(loop, self.closed_form.own_gains, self.method.structure)):
+                if options.progress:
+                    options.progress("lowering gamma", count, MOST_DESCENTS)
+                yield found
+
+    def by_descent(self, gains: Array) -> Attempt:
+        return replace(self.certified(follow(self.method, gains)), origin=DESCENDED)
+
+    def _descent_passes(self, gamma: float) -> Iterator[Attempt]:
+        """The descent as far as gamma. Its last sweep overshoots, so the way back is tried first."""
+        for (earlier, above), (gains, below) in pairwise(self.gamma_descent()):
+            if below < gamma:
+                # Gamma is nearly convex along the way, so the chord is on the safe side.
+                share = min((above - gamma * (1 - 1e-4)) / (above - below), 1.0)
+                yield self.by_descent(earlier + share * (gains - earlier))
+                yield self.by_descent(gains)
+
     def _hinf_passes(self, loop: ErrorLoop, gamma: float) -> Iterator[Attempt]:
+        yield from self._descent_passes(gamma)
         guides = self._guides(loop, gamma)
         # Each pass without an end is long, and refinement takes over from them.
         tried = guides[:2] if self.problem.system.clock.endless else guides
-        for count, ((guide, level), weight) in enumerate(product(tried, WEIGHTS)):
-            yield self._weighted(guide, level, weight)
-            if count == 0 and self._hopeless():
-                return
+        # A floor costs about as much as a whole pass, so it is asked once the failed passes have cost that.
+        spent, asked, system = 0, False, self.problem.system
+        for (guide, level), weight in product(tried, WEIGHTS):
+            yield (attempt := self._weighted(guide, level, weight))
+            spent += attempt.path.steps + 5 * attempt.sdp_steps + 1
+            if not asked and (spent > system.horizon / 2 or system.stack.total > 12):
+                asked = True
+                if self._hopeless():
+                    return
         # A recursion that is only a guide can fail where the certificate would not.
         if len(guides) > 1 and self._has_stepwise_work:
             yield self._limits_only()

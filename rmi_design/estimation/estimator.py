@@ -13,6 +13,7 @@ from ..design.synthesize import designed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
 from ..files.tables.measurements import ReadOptions
+from ..kernels.loading import repays
 from ..methods.base import QuadraticMethod
 from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress
@@ -22,6 +23,7 @@ from ..report.summary import shown
 from ..system.problem import Problem
 from ..values import series
 from ..values.series import Series
+from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
 from .reading import Measurements
 from .records import from_frame, input_rows, is_frame, numeric_rows
@@ -110,6 +112,8 @@ class Estimator:
         if restarts:
             tracker.restart(*self._checked_start(tracker, k, state, bound))
         self._tracker = tracker
+        self._stepper: Stepper | None = None
+        self._may_compile = True
 
     def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
         system, method = self.problem.system, tracker.method
@@ -221,13 +225,32 @@ class Estimator:
         ndarray, shape (states,)
             The estimate of x(k+1).
         """
+        if self._stepper is not None and self._stepped_quickly(self._stepper, y, u):
+            return self.state
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
             y = from_frame(y.to_frame().T, self.problem.output_names, "measurements")[0][0]
         sample = self._record(y, one_sample=True)[0]
         warn_of(self._loss_notes(sample))
         inputs = input_rows(u, self.problem, 1, one_row=True)
-        self._advance(sample, None if inputs is None else inputs[0])
+        stepper = self._current_stepper()
+        if stepper is None or not stepper.step(sample[None], inputs):
+            self._advance(sample, None if inputs is None else inputs[0])
         return self.state
+
+    def _current_stepper(self) -> Stepper | None:
+        stale = self._stepper is None or not self._stepper.first <= self.k < self._stepper.last
+        if stale and self._may_compile and repays(STEP_SAVING):
+            self._stepper = Stepper.of(self._tracker)
+            self._may_compile = self._stepper is not None
+        return None if self._stepper is None or self.k >= self._stepper.last else self._stepper
+
+    def _stepped_quickly(self, stepper: Stepper, y: Any, u: Any) -> bool:
+        """An array of the right shape needs no checks. The kernel declines an infinite entry."""
+        ready = stepper.plain and u is None and self._unnoticed is None and self.k < stepper.last
+        fits = type(y) is np.ndarray and y.shape == stepper.sample.shape[1:] and y.dtype.kind == "f"
+        if ready and fits:
+            stepper.sample[0] = y
+        return ready and fits and stepper.step(stepper.sample, None)
 
     def run(
         self,
@@ -278,35 +301,42 @@ class Estimator:
             samples[np.isin(samples, options.missing_numbers)] = np.nan
         inputs = input_rows(U, self.problem, len(samples), options=ReadOptions(time="none") if time == "none" else None)
         warn_of(self._loss_notes(samples))
-        method, system = tracker.method, self.problem.system
-        first = method.current(tracker.bound)
-        states = np.empty((len(samples) + 1, system.states.total))
-        bounds = np.empty((len(samples) + 1, *first.shape))
-        gains = np.empty((len(samples), *first.shape[:-2], *method.structure.mask.shape))
-        innovations, spreads = np.empty((2, *samples.shape))
-        states[0], bounds[0] = self.state, first
-        for k, sample in enumerate(samples):
-            gains[k], innovations[k] = self._advance(sample, None if inputs is None else inputs[k])
-            assert tracker.move is not None
-            spread = tracker.move.step.innovation()
-            spreads[k] = system.outputs.flatten(spread) if spread.ndim == 2 else spread
-            states[k + 1], bounds[k + 1] = tracker.observer.state, method.current(tracker.bound)
+        method = tracker.method
+        record, row = Record(tracker, len(samples)), 0
+        compiled = repays(STEP_SAVING * len(samples))
+        while row < len(samples):
+            done = run_compiled(tracker, samples, inputs, record, row) if compiled else 0
+            # Where the kernel declines at once, it will again: the steps are singular, or not its kind.
+            compiled, row = done > 0, row + (done or self._one_row(record, row, samples, inputs))
             if progress:
-                progress("estimating", k + 1, len(samples))
-        spreads[np.isnan(innovations)] = np.nan
+                progress("estimating", row, len(samples))
         return Estimate(
             problem=self.problem,
-            states=states,
-            bounds=method.bounds(bounds),
-            gains=method.gains(gains),
+            states=record.states,
+            bounds=method.bounds(record.bounds),
+            gains=method.gains(record.gains),
             measurements=samples,
-            innovations=innovations,
-            innovation_bounds=spreads,
+            innovations=record.innovations[:, 0],
+            innovation_bounds=record.innovations[:, 1],
             guarantee=self.guarantee,
             assumptions=self.assumptions,
             notes=self._notes(samples) + self._input_notes(inputs) + notes,
             start=start,
         )
+
+    def _one_row(self, record: Record, row: int, samples: Array, inputs: Array | None) -> int:
+        """One step by the NumPy code. Returns the number of rows taken."""
+        tracker = self._tracker
+        record.gains[row], innovation = self._advance(samples[row], None if inputs is None else inputs[row])
+        assert tracker.move is not None
+        spread = tracker.move.step.innovation()
+        spread = self.problem.system.outputs.flatten(spread) if spread.ndim == 2 else spread
+        record.innovations[row] = innovation, np.where(np.isnan(innovation), np.nan, spread)
+        record.states[row + 1], record.bounds[row + 1] = tracker.observer.state, tracker.method.current(tracker.bound)
+        return 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_stepper": None}
 
     def __repr__(self) -> str:
         gains = "online" if self.design is None else "fixed"

@@ -26,7 +26,7 @@ class Tracker:
         self, method: QuadraticMethod, gains: Array | None, runs: int | None = None, bounded: bool = True
     ) -> None:
         self.method = method = method.given_arrivals()
-        self._gains, self.bounded = gains, bounded
+        self.gains, self.bounded = gains, bounded
         start = method.system.xhat0
         self.observer = method.observer(start if runs is None else np.tile(start, (runs, 1)))
         self._live = gains is None and method.reads_data
@@ -43,16 +43,17 @@ class Tracker:
 
     def restart(self, k: int, estimate: Array, bound: Array) -> None:
         self.observer.k, self.observer.estimate, self.state, self.bound = k, estimate, bound, bound
+        self._repeated = 0
 
     def _pick(self, k: int, move: Move) -> tuple[Array, Array]:
-        gain = move.step.best_gain(self.method.structure) if self._gains is None else self._gains[k % len(self._gains)]
+        gain = move.step.best_gain(self.method.structure) if self.gains is None else self.gains[k % len(self.gains)]
         return gain, move.step.bound(gain)
 
     def _offline_step(self, recursion: Recursion, usable: Array | None, whole: bool) -> Taken:
         k = self.observer.k
         if not (whole and self._period):
             self._cycle, self._repeated = {}, 0
-        elif self._repeated >= self._period:
+        elif self._repeated >= self._period and k % self._period in self._cycle:
             return self._cycle[k % self._period]
         recursion.k, recursion.state = k, self.state
         move, gain = recursion.advance(self._pick, usable)
@@ -80,7 +81,7 @@ class Tracker:
             whole = usable is None or not np.isnan(received).any()
             gain, self.state, self.bound, self.move = self._offline_step(self._recursion, usable, whole)
         else:
-            assert self._gains is not None
-            gain = self._gains[k % len(self._gains)]
+            assert self.gains is not None
+            gain = self.gains[k % len(self.gains)]
         innovation = observer.correct(prediction, self.method.gains(gain), received, usable)
         return gain, innovation if usable is None else np.where(usable, innovation, np.nan)

@@ -95,7 +95,9 @@ class Packer:
             return value.kind if isinstance(value, Protocol) else {"kind": value.kind} | self.table(value)
         if isinstance(value, Node | Sensor | Bias | Interval | VarianceLimit | HInfinity | GainLimit):
             return self.table(value)
-        if isinstance(value, Mapping) and value and not isinstance(next(iter(value)), tuple):  # the delays
+        if (
+            isinstance(value, Mapping) and value and not isinstance(next(iter(value)), tuple)
+        ):  # the delays, or the arrays
             return {str(lag): self.pack(matrix) for lag, matrix in value.items()}
         if isinstance(value, Mapping):  # the coupling blocks
             return [{"to": self.pack(i), "from": self.pack(j), "A": self.pack(A)} for (i, j), A in value.items()]

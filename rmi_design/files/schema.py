@@ -11,6 +11,7 @@ from ..effects.base import ChannelEffect, Protocol, kinds_of
 from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
 from ..errors import ProblemError, unknown
+from ..model.arrays import ARRAY_FIELDS
 from ..model.network import Network
 from ..model.node import Bias, Node, Sensor
 from ..model.requirements import GainLimit, HInfinity, VarianceLimit
@@ -242,6 +243,9 @@ class Builder:
                     out["laplacian"] = laplacian
             elif name == "inner" and inside and "file" not in inside:
                 out[name] = self._object(Interval, value, "network, inner")
+            elif name == "arrays":
+                listed = keyed(value, ARRAY_FIELDS, "network, arrays")
+                out[name] = {field: self._value(field, array, "network, arrays") for field, array in listed.items()}
             elif name == "couplings":
                 out[name] = self._couplings(value)
             elif name == "protocol":

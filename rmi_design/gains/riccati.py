@@ -9,24 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from ..kernels.loading import repays
 from ..numerics.linalg import Array, diagonal_matrix, symmetric
 from ..numerics.rounding import Rounding, reach, rms, rounded_sandwich
+from .compiled_steps import LARGEST_STATE, CompiledSteps
 from .quadratic import Quadratic
+from .schedule import Schedule
 from .structure import Structure
 
 # The allowance for rounding is left out where it is below this share of the bound, in every direction.
 NEGLIGIBLE = 1e-11
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The transition A, its noise Q, the mean output H and its noise V, with one entry per step."""
-
-    A: Array
-    Q: Array
-    H: Array
-    V: Array
-    filter: bool
 
 
 def _quick_gain(structure: Structure, cross: Array, S: Array) -> Array:
@@ -106,9 +98,18 @@ def _guarded(schedule: Schedule, P: Array, structure: Structure, given: Array | 
 
 
 def riccati(
-    schedule: Schedule, P: Array, structure: Structure, gains: Array | None = None, guard: bool = True
+    schedule: Schedule, P: Array, structure: Structure, gains: Array | None = None, guard: bool = True, work: int = 0
 ) -> Stretch:
-    """From the starting bound P, under these gains or else the closed form. An overflow shows as non-finite bounds."""
+    """From the starting bound P, under these gains or else the closed form. An overflow shows as non-finite bounds.
+
+    `work` is how many steps the whole job has, if these are only some.
+    """
+    steps, outputs, size = schedule.H.shape
+    saving = 1e-5 * (1 + len(structure.groups) * (structure.blocks is None)) * max(steps, work // 4)
+    if guard and outputs and size <= LARGEST_STATE and repays(saving):
+        found = CompiledSteps(schedule, structure, gains, work).design(P, steps, NEGLIGIBLE)
+        if found is not None:
+            return Stretch(*found)
     stretch = _unguarded(schedule, P, structure, gains)
     if not guard or (np.isfinite(stretch.bounds).all() and _rounding_is_negligible(schedule, stretch)):
         return stretch

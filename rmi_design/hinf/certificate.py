@@ -9,14 +9,17 @@ The gain is below gamma if and only if every room, and gamma^2 I - initial' Pi(0
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
+from ..kernels.loading import repays
 from ..numerics.linalg import Array, diagonal, largest_eigenvalue
 from .loop import ErrorLoop
+from .operator import largest_gain
 from .recursion import padded_gain
 from .signals import WINDOW
 
@@ -115,9 +118,28 @@ class Certificate:
             initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
         return float(np.sqrt(max(largest, float(initial))))
 
+    @cached_property
+    def _stacks(self) -> list[Array] | None:
+        """The steps as stacks for the compiled pass, if they are of its kind and small."""
+        loop = self.loop
+        if self.white or loop.system.gain_noise or loop.width > 48 or len(self.gains) * loop.width**2 > 1e6:
+            return None
+        steps = list(self._backwards())[::-1]
+        penalties = [np.zeros(step.output.shape) if step.penalty is None else step.penalty for step in steps]
+        parts = ([getattr(step, name) for step in steps] for name in ("mean", "random", "reads"))
+        if not all(np.array_equal(step.same, steps[0].same) for step in steps[::WINDOW] + steps[-1:]):
+            return None
+        return [np.array(part) for part in ([step.output for step in steps], penalties, *parts, steps[0].same)]
+
     def _pull_back(self, storage: Array, gamma: float, stages: list[BackwardStage] | None) -> Array | None:
         """The storage before the first step, or None if a room is not positive definite."""
         size = self.loop.size
+        if stages is None and self._stacks is not None and repays(2e-5 * len(self.gains)):
+            from ..kernels.bounded_real import pull_back
+
+            output, penalty, *loop = self._stacks
+            storage = np.array(storage, order="C")
+            return storage if pull_back(storage, float(gamma), output + gamma**2 * penalty, *loop) else None
         level = gamma**2 * np.eye(len(self.loop.groups))
         for step in self._backwards():
             form = step.pulled_back(storage)
@@ -148,8 +170,26 @@ class Certificate:
         with np.errstate(all="ignore"):
             return self.initial_room(gamma * (1 + self.precision / 2)) is not None
 
+    def _lanczos(self, tolerance: float) -> float | None:
+        loop, steps = self.loop, len(self.gains)
+        if self.white or loop.system.clock.endless or loop.uncertainty is not None or loop.system.gain_noise:
+            return None
+        # Over a long horizon the largest singular values crowd together, and the iteration is slow.
+        if len(loop.window(0).same) or steps > 4 * WINDOW or steps * loop.size * loop.width > 3e7:
+            return None
+        loops = [step.mean for step in self._backwards()][::-1]
+        outputs = loop.output(np.arange(steps + 1))
+        return largest_gain(loop.initial, loops, np.broadcast_to(outputs, (steps + 1, *outputs.shape[-2:])), tolerance)
+
+    def estimate(self) -> float:
+        """About the level, quickly, and with no proof."""
+        return self._lanczos(1e-3) or self.level(precision=1e-4)
+
     def level(self, below: float | None = None, precision: float | None = None) -> float:
         """The least gamma that holds, from above. `below` is a level known to hold."""
+        # An estimate from below that holds when raised by the precision is the level.
+        if (found := self._lanczos(1e-6)) and self.holds(found * (1 + self.precision / 2)):
+            return min(found * (1 + self.precision / 2), below or np.inf)
         low = self.white_level()
         if self.white or not 0 < low < 1e150:
             return min(low, below or np.inf)

@@ -13,7 +13,7 @@ from ..gains.joined import Joined
 from ..gains.mixture import Mixture
 from ..gains.picker import Choice
 from ..gains.quadratic import Quadratic, Step
-from ..gains.riccati import Schedule
+from ..gains.schedule import Schedule
 from ..gains.solvers.backends import Backend
 from ..gains.structure import Structure
 from ..numerics.blocks import Matrices

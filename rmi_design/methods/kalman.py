@@ -7,12 +7,13 @@ import numpy as np
 
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import FIELDS
-from ..gains.riccati import Schedule, riccati
+from ..gains.riccati import riccati
+from ..gains.schedule import Schedule
 from ..numerics.clock import over
 from ..numerics.linalg import HUGE, Array
 from ..system.problem import Problem
 from .base import QuadraticMethod
-from .recursion import STRETCH, closed_form
+from .recursion import closed_form, stretch_of
 from .terms.local import Local
 from .terms.tight import Tight
 
@@ -50,8 +51,8 @@ def _by_schedule(method: QuadraticMethod) -> Array | None:
     """Straight from the compiled matrices, which saves compiling a second problem."""
     system = method.system
     start, lead, found = system.starting_bound(), system.form.sampled(0), []
-    for first in range(0, system.horizon, STRETCH):
-        count = min(STRETCH, system.horizon - first)
+    for first in range(0, system.horizon, stretch_of(len(start))):
+        count = min(stretch_of(len(start)), system.horizon - first)
         A, Q = (over(stack, first, count) for stack in (system.transition, system.process.dense))
         C, R = (over(stack, first + lead, count) for stack in (system.C.dense, system.sensor.dense))
         with np.errstate(all="ignore"):

@@ -13,12 +13,16 @@ from ..numerics.rounding import Rounding
 from .base import Move, QuadraticMethod, Sample, Unsettled
 from .steady import UNSETTLED, closed_form_gains, settled_state
 
-STRETCH = 128
 # How long a step-by-step design may take to repeat itself, and how closely it must.
 MOST_STEPS, REPEATING = 300, 1e-9
 
 Pick = Callable[[int, Move], tuple[Array, Array]]
 Progress = Callable[[str, int, int], None]
+
+
+def stretch_of(size: int) -> int:
+    """How many steps the fast path takes at once, for a bound of this size."""
+    return max(128, 80_000 // size**2)
 
 
 class Recursion:
@@ -118,8 +122,9 @@ def _stepwise(
 def _scheduled(method: QuadraticMethod, start: Array, first: int, steps: int, gains: Array | None) -> Trajectory | None:
     """The fast path, a stretch at a time; None if it does not apply, or overflows."""
     path = None
-    for done in range(0, steps, STRETCH):
-        count = min(STRETCH, steps - done)
+    at_once = stretch_of(method.system.stack.total)
+    for done in range(0, steps, at_once):
+        count = min(at_once, steps - done)
         with np.errstate(all="ignore"):
             schedule = method.schedule(first + done, count)
             if schedule is None:
@@ -127,7 +132,7 @@ def _scheduled(method: QuadraticMethod, start: Array, first: int, steps: int, ga
             if path is None:
                 path = replace(Trajectory.empty(method, start, steps), guarded=False)
             given = None if gains is None else over(gains, first + done, count)
-            stretch = riccati(schedule, path.last_state, method.structure, given, guard=method.rounding == Rounding.UP)
+            stretch = riccati(schedule, path.last_state, method.structure, given, method.rounding == Rounding.UP, steps)
         if not np.abs(stretch.bounds).max() < HUGE:
             return None
         path.own_gains[done : done + count] = stretch.gains

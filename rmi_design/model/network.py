@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, get_args
 
+from numpy.typing import ArrayLike
+
 from .. import ceilings
 from ..effects.base import Protocol
 from ..effects.plant.interval import Interval
@@ -44,6 +46,9 @@ class Network:
     dt : float, optional
         Says that A, B, Bu, u and the couplings are in continuous time, and Q is an intensity. The whole network
         is then sampled exactly at this step, with the inputs held. `R` stays that of one sample.
+    arrays : dict, optional
+        For very many nodes of one shape: from "A", "B", "Q", "C", "D", "R", "P0", "x0" or "xhat0" to an array whose
+        first axis is the node. It replaces that field of the one `Node` that `nodes` repeats.
 
     Examples
     --------
@@ -62,6 +67,7 @@ class Network:
     protocol: Protocol | None = None
     couplings: Mapping[tuple[int | str, int | str], Matrix] | None = None
     dt: float | None = None
+    arrays: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         # A graph becomes a matrix here, where the nodes' names are at hand.

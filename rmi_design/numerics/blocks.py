@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .. import ceilings
 from .clock import at
-from .linalg import Array, apply, is_tiny_batch, trace
+from .linalg import Array, apply, batch_inside, is_tiny_batch, trace
 
 # Up to this many entries, one dense product beats a product per node.
 SMALL = 100 * 100
@@ -124,7 +124,8 @@ class Table:
 
     @cached_property
     def _constant(self) -> Array:
-        return self.data[0][self.which]
+        blocks = self.data[0][self.which]
+        return batch_inside(blocks) if is_tiny_batch(blocks.shape) else blocks
 
     def blocks(self, k: int | Array) -> Array:
         """The nodes' blocks at step k. Where all nodes are alike, the node axis has length 1."""

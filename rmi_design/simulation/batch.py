@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from threading import Event
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..effects.base import KINDS
 from ..effects.plant.base import Draws, Placement
 from ..errors import ProblemError
+from ..estimation.compiled_batch import BatchTracker
 from ..estimation.tracker import Tracker
 from ..methods.choose import method_for
 from ..numerics.clock import at
@@ -42,6 +45,7 @@ class Job:
     inputs: Controller | Array | None  # an array is a stack over k
     directions: Array | None = None  # [k, state]; the runs then end at its last k, and draw other numbers
     point: Array | None = None  # the uncertain parameters, if all runs share them
+    compiled: bool = False  # whether online gains come from the kernel
 
     @property
     def batch_size(self) -> int:
@@ -49,13 +53,22 @@ class Job:
         most = 4_000_000 // (4 * stack.total + self.steps)
         if self.gains is None:  # the batch's bounds should fit in the processor's cache
             most = min(most, 150_000 // (stack.total * (stack.total if self.dense else stack.width)))
-        return int(np.clip(most, 1, 2500 if self.gains is None else 5000))
+        most = int(np.clip(most, 1, 2500 if self.gains is None else 5000))
+        # Batches of one size keep the cores equally busy.
+        return -(-self.runs // -(-self.runs // most))
 
     @property
     def batches(self) -> int:
         return -(-self.runs // self.batch_size)
 
-    def __call__(self, index: int, helper: Executor | None = None) -> Sums:
+    @property
+    def runs_in_threads(self) -> bool:
+        """Whether a few batches are mostly long calls that free the interpreter, and hold no code of the user's."""
+        system = self.problem.system
+        built_in = all(type(effect) in KINDS.values() for chain in system.links.chains for effect in chain.effects)
+        return self.compiled and built_in and 1 < self.batches <= 8 and not callable(self.inputs)
+
+    def __call__(self, index: int, helper: Executor | None = None, stop: Event | None = None) -> Sums:
         seeds = np.random.SeedSequence(self.seed, spawn_key=(index,) if self.directions is None else (index, 2)).spawn(
             2
         )
@@ -63,7 +76,9 @@ class Job:
         runs = min(self.batch_size, self.runs - index * self.batch_size)
         noise = WhiteNoise(for_noise, self.noise, 40 * runs, helper)
         with np.errstate(all="ignore"):
-            return self._run(index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point))
+            return self._run(
+                index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point), stop
+            )
 
     def _input(self, k: int, estimates: Array) -> Array | None:
         if not callable(self.inputs):
@@ -78,16 +93,19 @@ class Job:
             raise ProblemError(f"U at step {k}: expected the controller to return shape {shape}, found {u.shape}")
         return u
 
-    def _run(self, index: int, draws: Draws) -> Sums:
+    def _run(self, index: int, draws: Draws, stop: Event | None) -> Sums:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
-        plant, tracker = Plant(system, draws), Tracker(method, self.gains, draws.runs, bounded=online)
+        plant = Plant(system, draws)
+        tracker = BatchTracker(method, draws.runs) if self.compiled else Tracker(method, self.gains, draws.runs, online)
         origin = MovingOrigin(plant, tracker.observer, allowed=method.standard_estimator and not callable(self.inputs))
         steps = self.steps + 1 if self.directions is None else len(self.directions)
         tally = Tally(plant, tracker, steps, self.directions)
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
         first_run = []
         for k in range(steps):
+            if stop is not None and stop.is_set():
+                raise KeyboardInterrupt
             if k:
                 origin.follow()
                 u = self._input(k - 1, tracker.observer.state)

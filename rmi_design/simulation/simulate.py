@@ -1,11 +1,13 @@
 """The true plant through the real channel, against the bound."""
 
+import threading
 import time
 import warnings
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -15,8 +17,10 @@ from ..design.design import Design
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
 from ..errors import DesignError, DesignWarning, ProblemError, require_choice, warn_of
+from ..estimation.compiled_batch import RUN_STEP_SAVING, batch_kernel_applies
 from ..estimation.estimator import Estimator
 from ..estimation.records import input_rows, is_frame
+from ..kernels.loading import repays
 from ..methods.recursion import Progress, closed_form_from_start
 from ..numerics.linalg import Array
 from ..report.summary import percent
@@ -36,6 +40,14 @@ WORTH_PROCESSES = 2.0
 def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sums, None, None]:
     if executor is not None or workers == 1:
         yield from in_order(job, range(job.batches), executor, ahead=64)
+        return
+    if job.runs_in_threads:
+        with ThreadPoolExecutor(workers) as threads:
+            stop = threading.Event()
+            try:
+                yield from in_order(partial(job, stop=stop), range(job.batches), threads, ahead=workers + 1)
+            finally:
+                stop.set()
         return
     with ThreadPoolExecutor(1) as helper:
         for index in range(job.batches):
@@ -162,6 +174,9 @@ def simulate(
         steps=steps,
         inputs=_inputs(U, problem, steps),
     )
+    # The choice must not depend on earlier jobs, or else neither would the last digits.
+    if gains is None and batch_kernel_applies(method) and repays(RUN_STEP_SAVING * runs * steps, remember=False):
+        job = replace(job, compiled=True)
     if uncertainty == "worst":
         job = replace(job, point=worst_point(job))
 

@@ -80,9 +80,10 @@ class Tally:
         self.squares[k] = entries @ np.ones(error.shape[1])
         bound_per_run = tracker.bound.ndim == self.moment.ndim
         self._park_overflows(k, error, bound_per_run)
-        entries[self.overflowed] = 0.0
+        if self.overflowed.any():
+            entries[self.overflowed] = 0.0
         if tracker.method.dense:
-            self.moment[k] = error.T @ error
+            self.moment[k] = error.T @ error.copy()  # BLAS is slower on a matrix times itself
         else:
             blocks = plant.system.states.split(error)
             self.moment[k] = np.einsum("rni,rnj->nij", blocks, blocks)

@@ -1,5 +1,6 @@
 """The least gamma and the least limit. Every value returned comes with a certified design."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -117,7 +118,20 @@ class Bisection:
     def least_gamma(self, problem: Problem) -> Search:
         require_problem(problem)
         floor = GammaFloor(problem).level
+        if (found := self._by_descent(problem, floor)) is not None:
+            return found
         return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, problem.replace(hinf=None), floor))
+
+    def _by_descent(self, problem: Problem, floor: float) -> Search | None:
+        """On a large network, one descent takes the place of the bisection."""
+        search = Greedy(with_gamma(problem, 1.0), replace(self.options, progress=self.progress or self.options.watch))
+        found = deque(search.gamma_descent(), maxlen=2)
+        if len(found) < 2 or self.options.refine:
+            return None
+        gains = found[-1][0]
+        value = HEADROOM * gamma_of(restated(search.problem, self.options, gains))
+        final = Greedy(with_gamma(problem, value), self.options).by_descent(gains)
+        return Search("gamma", value, final.design(self.options), floor, [(value, "feasible")]) if final.met else None
 
     def least_limit(self, problem: Problem) -> Search:
         require_problem(problem)

@@ -86,6 +86,8 @@ def _candidates(problem: Problem) -> list[Candidate]:
     require_problem(problem)
     if not problem.constraints and problem.hinf is None:
         raise ProblemError("every choice is good enough: the problem has no limit and no gamma")
+    if problem.network.arrays:
+        raise ProblemError("this search changes single nodes, which `arrays` cannot describe; list the nodes instead")
     sensors = [(i, sensor) for i, node in enumerate(problem.network._listed()) for sensor in node._sensors()]
     outputs = [np.flatnonzero(problem.system.links.link_of == link) for link in range(len(sensors))]
     return [Candidate(*pair, problem.output_names[own[0]], own) for pair, own in zip(sensors, outputs, strict=True)]

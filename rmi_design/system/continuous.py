@@ -34,6 +34,8 @@ def in_discrete_time(network: Network) -> Network:
     """
     if network.dt is None:
         return network
+    if network.arrays:
+        raise ProblemError("network, arrays: they are in discrete time, so they cannot be combined with dt")
     if any(getattr(node, "S", None) is not None for node in network._listed()):
         raise ProblemError("network, dt: S ties a step's noise to a sample's, so it needs a model in discrete time")
     dt = series.positive(network.dt, "network, dt")

@@ -14,7 +14,9 @@ class Noise:
     def __init__(self, gain: Table, covariance: Table, shared: Array) -> None:
         self.gain, self.covariance = gain, covariance
         inputs, rows = gain.grid.columns, gain.grid.rows
-        self.moment = Table(sandwich(gain.data, covariance.data), gain.which, Grid(rows, rows))
+        # One of the two may be the same at all nodes.
+        self._which = max(gain, covariance, key=lambda table: table.data.shape[1]).which
+        self.moment = Table(sandwich(gain.data, covariance.data), self._which, Grid(rows, rows))
         self.source: Array | None = None
         self.correlated = False
         self.sources = inputs.total
@@ -35,7 +37,7 @@ class Noise:
 
     @cached_property
     def factor(self) -> Table:
-        return Table(self.gain.data @ symmetric_root(self.covariance.data), self.gain.which, self.gain.grid)
+        return Table(self.gain.data @ symmetric_root(self.covariance.data), self._which, self.gain.grid)
 
     @cached_property
     def dense(self) -> Array:

@@ -22,6 +22,7 @@ from ..effects.plant.nonlinearity import Remainder
 from ..effects.plant.perturbation import PerturbedOuter
 from ..effects.terms import GainNoise, StateGain, Term, UncertainGain
 from ..errors import ProblemError
+from ..model.arrays import node_arrays
 from ..model.network import Network
 from ..numerics.blocks import SMALL, Grid, Layout, Table, padded
 from ..numerics.clock import Clock, at
@@ -51,6 +52,7 @@ class System:
         members = np.split(np.argsort(self.which, kind="stable"), np.cumsum(np.bincount(self.which))[:-1])
         self.labels = [node_label(int(nodes[0]), self.nodes[nodes[0]]) for nodes in members]
         self.kinds = read_nodes([self.nodes[nodes[0]] for nodes in members], self.labels, network, clock)
+        self._arrays = node_arrays(network, self.kinds, self.count)
         self._compile_plant(network)
         self._compile_sensors()
         self.f = Remainder.of([kind.nonlinearity for kind in self.kinds], members)
@@ -75,11 +77,10 @@ class System:
         self.square = Grid(states, states)
         self.is_plant = np.arange(states.width) < self.sizes[:, None]
         self.plant = states.index[self.is_plant]
-        self.A = self._table([kind.A for kind in kinds], states, states)
+        self.A = self._field("A", states, states)
         self.L = self._table([kind.L for kind in kinds], self._layout([kind.L.shape[1] for kind in kinds]), states)
-        self.P0 = self._table([kind.P0[None] for kind in kinds], states, states)
-        self.x0 = self._vector([kind.x0 for kind in kinds])
-        self.xhat0 = self._vector([kind.xhat0 for kind in kinds])
+        self.P0 = self._field("P0", states, states)
+        self.x0, self.xhat0 = self._vector("x0"), self._vector("xhat0")
         self.has_bound0 = any(kind.bound0 is not None for kind in kinds)
         self._u = padded([kind.u for kind in kinds], states.width, 1)[..., 0]
         self.forced_states = states.flatten((self._u != 0).any(axis=0)[self.which])
@@ -95,7 +96,7 @@ class System:
     def _compile_sensors(self) -> None:
         kinds = self.kinds
         self.outputs = self._layout([kind.C.shape[1] for kind in kinds])
-        self.C = self._table([kind.C for kind in kinds], self.outputs, self.states)
+        self.C = self._field("C", self.outputs, self.states)
         self.sensor = self._noise("sensor", "D", "R", self.outputs, [kind.R.shape[1] for kind in kinds])
         self.correlation: Correlation | None = None
         if any(kind.S is not None and kind.S.any() for kind in kinds):
@@ -130,8 +131,18 @@ class System:
     def _table(self, stacks: list[Array], rows: Layout, columns: Layout) -> Table:
         return Table(padded(stacks, rows.width, columns.width), self.which, Grid(rows, columns))
 
-    def _vector(self, vectors: list[Array]) -> Array:
-        blocks = padded([vector[None, None] for vector in vectors], 1, self.states.width)
+    def _field(self, name: str, rows: Layout, columns: Layout) -> Table:
+        """A field of the nodes as a table. With `arrays`, every node is one of a kind."""
+        stacks = [np.array(getattr(kind, name), ndmin=3) for kind in self.kinds]
+        if not self._arrays:
+            return self._table(stacks, rows, columns)
+        data = self._arrays[name][None] if name in self._arrays else stacks[0][:, None]
+        return Table(data, np.arange(self.count) if name in self._arrays else self.which, Grid(rows, columns))
+
+    def _vector(self, name: str) -> Array:
+        if name in self._arrays:
+            return self._arrays[name].ravel()
+        blocks = padded([getattr(kind, name)[None, None] for kind in self.kinds], 1, self.states.width)
         return self.states.flatten(blocks[0, self.which, 0])
 
     def _noise(self, name: str, gain: str, covariance: str, rows: Layout, sizes: list[int]) -> Noise:
@@ -149,8 +160,7 @@ class System:
                         f"{self.labels[j]}, {covariance}: a shared {name} noise has one covariance, but this node's "
                         "differs from the first node's"
                     )
-        gains = self._table([getattr(kind, gain) for kind in self.kinds], rows, inputs)
-        return Noise(gains, self._table(stacks, inputs, inputs), shared)
+        return Noise(self._field(gain, rows, inputs), self._field(covariance, inputs, inputs), shared)
 
     def _plant_effects(self, network: Network) -> list[PlantEffect]:
         coupling = self.coupling
@@ -187,6 +197,7 @@ class System:
             "bias": len(self.plant) < self.states.total,
             "shared noise": bool({"process", "sensor"} & set(self.shared)),
         }
+        flags["nodes given as arrays"] = bool(self._arrays)
         flags["run-time input"] = self.inputs.count > 0
         flags["coupling blocks"] = self.coupling.blocks is not None
         flags["nodes of different sizes"] = bool((self.sizes != self.sizes[0]).any())
@@ -255,8 +266,8 @@ class System:
             A = A + self.coupling.own(k)
         return self._companion(A, {lag: M.blocks(k) for lag, M in self.delayed.items()})
 
-    def input(self, k: int) -> Array:
-        return self.states.flatten(at(self._u, k)[self.which])
+    def input(self, k: int | Array) -> Array:
+        return self.states.flatten(at(self._u, k)[..., self.which, :])
 
     def stacked(self, x: Array) -> Array:
         """s(0), given x(0): a past state before k = 0 reads x(0)."""
@@ -292,6 +303,8 @@ class System:
 
     def starting_blocks(self) -> Array:
         """Each node's starting bound: `bound0` where it is given, else the true initial error."""
+        if self._arrays:
+            return self.P0.each(0) + outer(self.states.split(self.x0 - self.xhat0))
         stacks = [kind.starting_bound[None] for kind in self.kinds]
         return padded(stacks, self.states.width, self.states.width)[0][self.which]
 

@@ -14,7 +14,7 @@ class Plant:
 
     def __init__(self, system: System, draws: Draws) -> None:
         self.system, self.draws, self.k = system, draws, 0
-        spread = Table(symmetric_root(system.P0.data), system.which, system.square)
+        spread = Table(symmetric_root(system.P0.data), system.P0.which, system.square)
         self.stack = system.stacked(system.x0 + spread.apply(0, draws.noise((draws.runs, system.states.total))))
         self._effects = [effect.sampler(draws) for effect in system.effects]
         self._links = [[Link(draws.rng, nodes=chain.nodes) for _ in chain.effects] for chain in system.links.chains]

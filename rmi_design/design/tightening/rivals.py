@@ -14,9 +14,9 @@ import numpy as np
 from ...methods.alternatives.boxes import Boxes, boxes_apply
 from ...methods.alternatives.metrics import linear_metrics
 from ...methods.kalman import kalman_gains
-from ...methods.recursion import closed_form, follow
+from ...methods.recursion import closed_form, follow, under_gains
 from ...methods.terms.method import TermMethod
-from ...numerics.linalg import Array
+from ...numerics.linalg import Array, trace
 from ..analysis import Analysis
 from ..attempt import Attempt
 from ..greedy import Greedy
@@ -73,7 +73,10 @@ def gains_looking_ahead(method: TermMethod, gains: Array) -> Array | None:
 
 def _fixed_rivals(search: Greedy) -> Iterator[tuple[Array, str]]:
     method = search.method
-    if (kalman := kalman_gains(method)) is not None:
+    is_nominal = method.system.links.plain and not method.system.terms and method.system.links.protocol is None
+    closed = search.closed_form
+    kalman = closed.own_gains if is_nominal and closed.stopped is None else kalman_gains(method)
+    if kalman is not None:
         yield kalman, KALMAN
     yield np.zeros(search.closed_form.own_gains.shape), ZERO
 
@@ -82,7 +85,17 @@ def _cheaply_beaten(search: Greedy, best: Attempt, gains: Array) -> bool:
     """Where the plain bound is the only one, a rival is judged without the cost of an analysis."""
     if not best.met or best.analysis is None or np.array_equal(gains, best.path.own_gains):
         return best.met
-    return not standing(follow(search.method, gains))[1] < best.analysis.mean_trace
+    system, total = search.problem.system, best.analysis.mean_trace * len(gains)
+    if system.clock.endless:
+        return not standing(follow(search.method, gains))[1] < best.analysis.mean_trace
+    # A poor rival shows as one within its first steps.
+    state, done = None, 0
+    while done < len(gains) and total > 0:
+        count = min(max(len(gains) // 5, 64), len(gains) - done)
+        path = under_gains(search.method, gains, count, state, done)
+        total -= np.inf if path.stopped else trace(path.own_bounds[1:]).sum()
+        state, done = path.last_state, done + count
+    return total <= 0
 
 
 def _joined_rivals(search: Greedy, method: TermMethod, tried: list[Attempt]) -> Iterator[Attempt]:

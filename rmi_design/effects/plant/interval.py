@@ -1,6 +1,7 @@
 """An inner coupling that is known only to lie in an interval: sum_j W_ij (Gamma - midpoint) x_j."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,14 @@ class IntervalTerm(UncertainGain):
 
     def factors(self, k: int) -> list[tuple[Array, Array]]:
         """One per uncertain entry (a, b) of Gamma: it moves entry a of every driven node by W x[:, b]."""
+        unchanged = len(self.half_width) == 1 and self.site.outer(k) is self.site.outer(0)
+        return self._at_start if unchanged else self._factors(k)
+
+    @cached_property
+    def _at_start(self) -> list[tuple[Array, Array]]:
+        return self._factors(0)
+
+    def _factors(self, k: int) -> list[tuple[Array, Array]]:
         states = self.site.states
         driven = np.flatnonzero(self.site.support.sum(axis=1))
         driving = np.flatnonzero(self.site.support.sum(axis=0))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...effects.terms import UncertainGain
-from ...gains.riccati import Schedule
+from ...gains.schedule import Schedule
 from ...numerics.blocks import Grid, enlarge
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_nodes

@@ -1,0 +1,55 @@
+"""Online gains for a batch of runs, through the compiled kernel."""
+
+from typing import cast
+
+import numpy as np
+
+from ..gains.joined import ROUNDS
+from ..methods.base import QuadraticMethod
+from ..methods.terms.tight import Tight
+from ..numerics.linalg import Array, diagonal
+from .tracker import Tracker
+
+# About what the kernel saves on one step of one run, in seconds.
+RUN_STEP_SAVING = 2e-6
+
+
+def batch_kernel_applies(method: QuadraticMethod) -> bool:
+    """It takes the filter form with per-output errors, uncertain numbers in A, and one free entry per row of K."""
+    system = method.system
+    if not (isinstance(method, Tight) and method.reads_data and method.structure.scalar and system.form.predicts_first):
+        return False
+    links = system.links
+    plant = system.f is None and not system.state_gains and all(term.scalar for term in system.uncertain_gains)
+    sample = links.count == system.outputs.total and not (links.white or links.loses or links.encodes or links.protocol)
+    independent = system.sensor.independent and not (system.gain_noise or method.needs_power)
+    return plant and sample and independent and system.stack.total <= 16
+
+
+class BatchTracker(Tracker):
+    """`bound` is [run, row, column] as ever, but stored with the runs innermost."""
+
+    def __init__(self, method: QuadraticMethod, runs: int) -> None:
+        super().__init__(method, None, runs)
+        mask = method.structure.mask
+        self._reads = np.where(mask.any(axis=1), mask.argmax(axis=1), -1)
+        self._bounds, self._gain = np.repeat(self.bound[..., None], runs, axis=-1), np.zeros((*mask.shape, runs))
+        self.bound = np.moveaxis(self._bounds, -1, 0)
+
+    def step(self, received: Array, u: Array | None = None) -> tuple[Array, Array]:
+        from ..kernels.joined_runs import joined_runs
+
+        method, observer, k = cast(Tight, self.method), self.observer, self.observer.k
+        system, algebra = method.system, method.algebra
+        moves = np.array([algebra.transition(k), *algebra.directions(k, system.uncertain_gains)])
+        outputs, centre = method.outputs_at(k, None, (received, self._previous))
+        inside, apart = (
+            np.zeros(len(outputs.H)) if M is None else np.array(diagonal(M)) for M in (outputs.inside, outputs.apart)
+        )
+        errors = np.array(np.broadcast_to(diagonal(cast(Array, outputs.errors)), received.shape).T, order="C")
+        Q, H = np.array(algebra.white(k, None)), np.array(outputs.H)
+        joined_runs(
+            moves, Q, H, inside, apart, self._reads, ROUNDS, observer.estimate, errors, self._bounds, self._gain
+        )
+        self._previous, gain = received, np.moveaxis(self._gain, -1, 0)
+        return gain, observer.correct(observer.predict(u), gain, received if centre is None else centre, None)

@@ -1,0 +1,43 @@
+"""A schedule's steps through the compiled kernel, with or without data."""
+
+from functools import partial
+
+import numpy as np
+
+from ..numerics.linalg import Array
+from .schedule import Schedule
+from .structure import Structure
+
+# From this many steps on, compiling the loops for the sizes at hand repays itself. They must be small for that.
+OWN_SIZES_FROM, LARGEST_OWN_SIZE = 20_000, 12
+# Past this size, BLAS is quicker than plain loops.
+LARGEST_STATE = 32
+_NO_ROWS, _NO_STACK = np.empty((0, 0)), np.empty((0, 0, 0))
+
+
+def _compact(stack: Array) -> Array:
+    return np.array(stack[:1] if stack.strides[0] == 0 else stack, dtype=float, order="C")
+
+
+class CompiledSteps:
+    """`gains` None takes the closed form. `work` is how many steps the whole job has."""
+
+    def __init__(self, schedule: Schedule, structure: Structure, gains: Array | None, work: int = 0) -> None:
+        from ..kernels.kalman_steps import kalman_steps
+
+        self.outputs, self.size = m, n = schedule.H.shape[1:]
+        own_sizes = work >= OWN_SIZES_FROM and 0 < min(n, m) <= max(n, m) <= LARGEST_OWN_SIZE
+        sizes = ((0,) * n, (0,) * m) if own_sizes else (np.empty(n), np.empty(m))
+        groups = np.zeros((len(structure.groups), n + m), dtype=bool)
+        for marks, (rows, columns) in zip(groups, structure.groups, strict=True):
+            marks[rows] = marks[n + columns] = True
+        stacks = map(_compact, (schedule.A, schedule.Q, schedule.H, schedule.V))
+        given = _NO_STACK if gains is None else _compact(gains)
+        self.kernel = partial(kalman_steps, *sizes, *stacks, schedule.filter, groups, given)
+
+    def design(self, P: Array, steps: int, negligible: float) -> tuple[Array, Array, bool] | None:
+        """The gains, the bounds, and whether rounding mattered; None if a step needs the NumPy code."""
+        bounds, gains = np.empty((steps + 1, *P.shape)), np.empty((steps, self.size, self.outputs))
+        bounds[0] = P
+        done, guarded = self.kernel(0, negligible, _NO_ROWS, _NO_ROWS, bounds, gains, _NO_ROWS, _NO_STACK)
+        return (gains, bounds, guarded) if done == steps else None

@@ -1,0 +1,47 @@
+"""With no random terms, gamma is the largest singular value of a linear map, which Lanczos' method estimates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..numerics.linalg import Array
+
+TOLERANCE = 1e-6
+MOST_RESTARTS = 12
+
+
+def largest_gain(initial: Array, loops: Sequence[Array], outputs: Array, tolerance: float = TOLERANCE) -> float | None:
+    """Of the map from the initial error and the disturbances to the z(k); None if the iteration does not converge.
+
+    loops[k] takes [eta(k); d(k)] to eta(k + 1), and z(k) = outputs[k] eta(k).
+    """
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+    steps, (size, width) = len(loops), loops[0].shape
+
+    def gram(z: Array) -> Array:
+        """The adjoint map backwards in time, and then the map itself forwards."""
+        weights = np.einsum("kzi,kz->ki", outputs, z.reshape(steps + 1, -1))
+        signals = np.zeros((steps + 1, width))
+        etas = signals[:, :size]
+        for k in reversed(range(steps)):
+            np.dot(etas[k + 1] + weights[k + 1], loops[k], out=signals[k])
+        etas[0] = initial @ ((etas[0] + weights[0]) @ initial)
+        for k in range(steps):
+            np.dot(loops[k], signals[k], out=etas[k + 1])
+        return np.einsum("kzi,ki->kz", outputs, etas).ravel()
+
+    count = outputs.shape[0] * outputs.shape[1]
+    if count < 4:
+        return None
+    operator, start = LinearOperator((count, count), gram, dtype=float), np.random.default_rng(0).normal(size=count)
+    try:
+        with np.errstate(all="ignore"):
+            if not np.isfinite(start := gram(start)).all() or not 1e-100 < np.abs(start).max() < 1e100:
+                return None
+            (largest,), _ = eigsh(
+                operator, 1, which="LA", v0=start, tol=tolerance, maxiter=MOST_RESTARTS, ncv=min(count, 20)
+            )
+    except ArpackError:
+        return None
+    return float(np.sqrt(largest)) if largest > 0 else None
