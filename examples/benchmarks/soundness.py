@@ -1,6 +1,6 @@
 """The property tests at a larger size: random problems, each certificate held against the truth.
 
-python examples/benchmarks/soundness.py [PROBLEMS] [mixes] [singular] [ranges] [verdicts] [alarms]
+python examples/benchmarks/soundness.py [PROBLEMS] [mixes] [promises] [singular] [ranges] [verdicts] [alarms]
 """
 
 import sys
@@ -11,7 +11,17 @@ from dataclasses import replace
 import numpy as np
 from exact import exact_covariances, hard_problem
 from loky import get_reusable_executor
-from random_networks import narrow_range_problem, random_mix, random_problem, requirements_from
+from random_networks import (
+    BOUNDED,
+    EXACT,
+    FURTHER,
+    PROMISES,
+    narrow_range_problem,
+    random_mix,
+    random_problem,
+    requirements_from,
+    steady_problem,
+)
 from sizes import size
 
 import rmi_design as rmi
@@ -34,9 +44,33 @@ def mixes(seed):
     uncertainty, noise = (("low", "gaussian"), ("high", "bounded"), ("ends", "gaussian"))[seed % 3]
     outcomes = []
     for method, structure in (("tight", None), ("local", "per-node")):
-        design = rmi.synthesize(random_problem(seed, random_mix(seed), structure=structure), method)
+        effects = [
+            name for name in random_mix(seed, EXACT + BOUNDED + FURTHER) if (name, method) != ("bursts", "local")
+        ]
+        design = rmi.synthesize(random_problem(seed, effects, structure=structure), method)
         outcomes.append(f"{method}: {simulated(design, seed, uncertainty=uncertainty, noise=noise)}")
     return outcomes
+
+
+def promises(seed):
+    """Uncertain plants behind quantizers, with and without each promise. Each outcome names the bound that won."""
+    rng = np.random.default_rng([seed, 4])
+    effects = [
+        *rng.choice([*PROMISES, "trigger", "input", "loss", "state-delay"], 3),
+        rng.choice(["quantizer", "uniform"]),
+    ]
+    effects.append(rng.choice(["interval", "norm-bounded"]))
+    problem = steady_problem(seed, effects) if seed % 10 == 0 else random_problem(seed, effects)
+    try:
+        design = rmi.synthesize(problem, solver="closed-form")
+    except rmi.DesignError:
+        return ["no steady bound"]
+    method = design._analysis._path.method
+    name = "plain" if method.metrics is None else "weights that look ahead"
+    if method.alternative is not None:
+        name = "Bussgang" if method.alternative.gaussian else type(method.alternative).__name__
+    steps = 30 if design.period else None
+    return [f"{name}: {simulated(design, seed, steps=steps, uncertainty=('switching', 'ends', 'high')[seed % 3])}"]
 
 
 def singular(seed):
@@ -102,7 +136,7 @@ def quietly(task, seed):
 
 
 # Each sweep's number of problems, as a share of PROBLEMS.
-SHARES = {mixes: 0.3, singular: 0.5, ranges: 0.2, verdicts: 0.05, alarms: 0.05}
+SHARES = {mixes: 0.2, promises: 0.1, singular: 0.5, ranges: 0.2, verdicts: 0.05, alarms: 0.05}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]

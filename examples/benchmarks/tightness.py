@@ -1,13 +1,15 @@
 """How close each method's bound is to its error.
 
-python examples/benchmarks/tightness.py              the papers' examples
-python examples/benchmarks/tightness.py EDGES.csv    local against tight, on a topology (columns i, j, from 0)
+python examples/benchmarks/tightness.py [examples] [promises] [verdicts]
+python examples/benchmarks/tightness.py EDGES.csv, for local against tight, on a topology (columns i, j, from 0)
 """
 
 import sys
 import time
+import warnings
 
 import numpy as np
+from random_networks import random_problem
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 from sizes import size
@@ -22,24 +24,39 @@ def late(run):
 
 
 def examples():
-    print("| example | published | tight | tight, worst uncertainty | tight, offline | lost runs |")
+    print("| example | published, online | tight, online | fixed gains, least bound | fixed gains, least error |")
     for name in ("quantized", "quantized-coarse", "event-triggered", "round-robin", "missing-measurements"):
         problem = rmi.example(name)
         published, tight = (rmi.simulate(rmi.Estimator(problem, method), RUNS) for method in ("published", "tight"))
-        uncertain = problem.network.perturbation is not None or isinstance(problem.network.inner, rmi.Interval)
-        ends = [
-            rmi.simulate(rmi.Estimator(problem), RUNS, uncertainty=end) for end in ("low", "high", "ends") * uncertain
-        ]
-        worst = max([tight, *ends], key=lambda run: run.mse[11:].mean())
-        offline = rmi.simulate(rmi.synthesize(problem), RUNS)
-        ratio = worst.bound_trace[11:].mean() / worst.mse[11:].mean()
-        cells = [
-            late(published),
-            late(tight),
-            f"{late(worst)} ({ratio:.3g}x)",
-            f"{late(offline)} ({offline.guarantee})",
-        ]
-        print(f"| `{name}` | {' | '.join(cells)} | {published.lost_runs}, {tight.lost_runs} |", flush=True)
+        fixed = [rmi.synthesize(problem, objective=objective) for objective in size(("bound", "error"), ("bound",))]
+        runs = [published, tight, *(rmi.simulate(design, RUNS, uncertainty="worst") for design in fixed)]
+        print(f"| `{name}` | {' | '.join(map(late, runs))} |", flush=True)
+
+
+def promises():
+    print("| example | no promise | constant coupling | and Gaussian noise |")
+    for name in size(("quantized", "quantized-coarse"), ()):
+        changes = [{"noise": "any", "constant": False}, {"noise": "any"}, {}]
+        traces = [rmi.synthesize(rmi.example(name, each)).bound_trace[11:].mean() for each in changes]
+        print("| `{}` | {:.3g} | {:.3g} | {:.3g} |".format(name, *traces), flush=True)
+
+
+def verdicts():
+    """Random networks with one effect each, under a limit on the trace that is some share of the best design's."""
+    print("| effect | best design over the floor | undecided at 0.5 | at 0.8 | at 0.95 |")
+    effects = ("none", "fading", "loss", "round-robin", "binary", "quantizer", "trigger", "interval", "lipschitz")
+    for effect in size(effects, effects[:1]):
+        ratios, undecided, seeds = [], np.zeros(3), range(size(8, 1))
+        for seed in seeds:
+            problem = random_problem(seed, [effect], horizon=10)
+            best = rmi.synthesize(problem, refine=True).bound_trace[5:].max()
+            for j, share in enumerate((0.5, 0.8, 0.95)):
+                limited = problem.replace(limit=rmi.VarianceLimit(trace=share * best, start=5))
+                verdict = rmi.check(limited, nearest=False, time_limit=1)
+                undecided[j] += verdict.status == "undecided"
+                ratios += [1 / (share * verdict.floor["limit_scale"])] if j == 0 and verdict.floor else []
+        shares = " | ".join(f"{count / len(seeds):.0%}" for count in undecided)
+        print(f"| {effect} | {np.median(ratios):.2f} | {shares} |", flush=True)
 
 
 def grid_problem(adjacency, strength):
@@ -71,4 +88,7 @@ def topology(path):
 
 
 if __name__ == "__main__":
-    topology(sys.argv[1]) if sys.argv[1:] else examples()
+    warnings.simplefilter("ignore", rmi.DesignWarning)
+    jobs = {job.__name__: job for job in (examples, promises, verdicts)}
+    for word in sys.argv[1:] or jobs:
+        jobs[word]() if word in jobs else topology(word)

@@ -69,13 +69,16 @@ def joined_runs(
     errors: Array,
     bounds: Array,
     gains: Array,
+    begin: int,
+    end: int,
 ) -> None:
-    """Replace `bounds` [row, column, run] by the next ones, and fill `gains` [row, output, run].
+    """Replace `bounds` [row, column, run] by the next ones, and fill `gains` [row, output, run], for the runs from
+    `begin` to before `end`.
 
     moves[0] is A, and the others are the uncertain directions. Row i of the gain reads output reads[i], or none if
     that is -1. `inside`, `apart` and errors[output, run] are the variances of the sample's terms.
     """
-    n, m, runs, terms = len(Q), len(H), bounds.shape[2], len(moves)
+    n, m, terms = len(Q), len(H), len(moves)
     ahead = np.eye(n)
     for i in range(n):
         for j in range(n):
@@ -86,9 +89,9 @@ def joined_runs(
     x, size, K = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((n, LANES))
     d, S, cross, inverse = np.empty((m, LANES)), np.empty((m, LANES)), np.empty((m, LANES)), np.empty((m, LANES))
     weights, total, start = np.empty((max(terms, m + 1, 2), LANES)), np.empty(LANES), np.empty(LANES)
-    for first in range(0, runs, LANES):
+    for first in range(begin, end, LANES):
         # In the last block, the spare lanes repeat a run.
-        count = min(LANES, runs - first)
+        count = min(LANES, end - first)
         weights[:2] = 0.0
         for i in range(n):
             for j in range(n):

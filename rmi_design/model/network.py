@@ -1,5 +1,6 @@
 """The nodes and how they are tied together, as the user describes them."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, get_args
@@ -116,7 +117,9 @@ class Network:
         return found
 
     def _link_count(self) -> int:
-        return sum(len(node._sensors()) for node in self._listed() if isinstance(node, Node))
+        nodes = self._listed()
+        distinct, copies = dict(zip(map(id, nodes), nodes, strict=True)), Counter(map(id, nodes))
+        return sum(copies[key] * len(node._sensors()) for key, node in distinct.items() if isinstance(node, Node))
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Network":
         """The network with each effect of each link changed, or dropped where `change` gives None."""

@@ -18,6 +18,7 @@ MomentMap = Callable[[Array], tuple[Array, Array]]
 # The share of its own diagonal by which a settled matrix lies above its image. The next is tried on failure.
 MARGINS = (1e-11, 1e-8, 1e-5)
 MIXED = 8
+CHUNK = 4096
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -43,6 +44,15 @@ def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
     """X = carry X carry' + source, or None if carry is not stable. X is about `scale` scale' in size."""
     from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
+    if carry.ndim == 3 == source.ndim and len(carry) == len(source) > CHUNK:
+        # A chunk stays in the processor's cache through all its rounds.
+        solution = np.empty_like(source)
+        for first in range(0, len(source), CHUNK):
+            own = slice(first, first + CHUNK)
+            if (part := _lyapunov_by_doubling(carry[own].copy("F"), source[own].copy("F"))) is None:
+                return None
+            solution[own] = part
+        return solution
     if carry.ndim > 2 or source.ndim > 2:
         return _lyapunov_by_doubling(carry, source)
     if not spectral_radius(carry) < 1 - 1e-13:
@@ -80,9 +90,17 @@ class Anderson:
         self._points.append(plain)
         if len(self._steps) == 1:
             return plain
-        differences = np.array([((earlier - step) / units).ravel() for earlier in list(self._steps)[:-1]])
-        shares = divide(-(differences @ (step / units).ravel())[None], differences @ differences.T)[0]
-        mixed = plain + sum(share * (point - plain) for share, point in zip(shares, self._points, strict=False))
+        *steps, _ = self._steps
+        gram, slopes = np.zeros((len(steps),) * 2), np.zeros(len(steps))
+        chunks = [slice(first, first + CHUNK) for first in range(0, len(X), CHUNK)] if X.ndim == 3 else [slice(None)]
+        for own in chunks:
+            last = (step[own] / units[own]).ravel("F")
+            differences = np.array([(earlier[own] / units[own]).ravel("F") for earlier in steps]) - last
+            gram, slopes = gram + differences @ differences.T, slopes + differences @ last
+        shares, mixed = divide(-slopes[None], gram)[0], np.empty_like(plain)
+        for own in chunks:
+            moves = (share * (point[own] - plain[own]) for share, point in zip(shares, self._points, strict=False))
+            mixed[own] = sum(moves, plain[own])
         # A moment's diagonal stays positive, and a leap far past the plain step is rounding.
         if (diagonal(mixed) >= 0.1 * diagonal(plain)).all() and np.isfinite(mixed).all():
             return mixed

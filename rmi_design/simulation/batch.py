@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from threading import Event
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..effects.base import KINDS
 from ..effects.plant.base import Draws, Placement
 from ..errors import ProblemError
 from ..estimation.compiled_batch import BatchTracker
@@ -51,9 +49,10 @@ class Job:
     def batch_size(self) -> int:
         stack = self.problem.system.stack
         most = 4_000_000 // (4 * stack.total + self.steps)
-        if self.gains is None:  # the batch's bounds should fit in the processor's cache
+        by_numpy = self.gains is None and not self.compiled
+        if by_numpy:  # the batch's bounds should fit in the processor's cache
             most = min(most, 150_000 // (stack.total * (stack.total if self.dense else stack.width)))
-        most = int(np.clip(most, 1, 2500 if self.gains is None else 5000))
+        most = int(np.clip(most, 1, 2500 if by_numpy else 5000))
         # Batches of one size keep the cores equally busy.
         return -(-self.runs // -(-self.runs // most))
 
@@ -61,14 +60,7 @@ class Job:
     def batches(self) -> int:
         return -(-self.runs // self.batch_size)
 
-    @property
-    def runs_in_threads(self) -> bool:
-        """Whether a few batches are mostly long calls that free the interpreter, and hold no code of the user's."""
-        system = self.problem.system
-        built_in = all(type(effect) in KINDS.values() for chain in system.links.chains for effect in chain.effects)
-        return self.compiled and built_in and 1 < self.batches <= 8 and not callable(self.inputs)
-
-    def __call__(self, index: int, helper: Executor | None = None, stop: Event | None = None) -> Sums:
+    def __call__(self, index: int, helper: Executor | None = None) -> Sums:
         seeds = np.random.SeedSequence(self.seed, spawn_key=(index,) if self.directions is None else (index, 2)).spawn(
             2
         )
@@ -77,7 +69,7 @@ class Job:
         noise = WhiteNoise(for_noise, self.noise, 40 * runs, helper)
         with np.errstate(all="ignore"):
             return self._run(
-                index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point), stop
+                index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point), helper
             )
 
     def _input(self, k: int, estimates: Array) -> Array | None:
@@ -93,19 +85,21 @@ class Job:
             raise ProblemError(f"U at step {k}: expected the controller to return shape {shape}, found {u.shape}")
         return u
 
-    def _run(self, index: int, draws: Draws, stop: Event | None) -> Sums:
+    def _run(self, index: int, draws: Draws, helper: Executor | None) -> Sums:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant = Plant(system, draws)
-        tracker = BatchTracker(method, draws.runs) if self.compiled else Tracker(method, self.gains, draws.runs, online)
+        tracker = (
+            BatchTracker(method, draws.runs, helper)
+            if self.compiled
+            else Tracker(method, self.gains, draws.runs, online)
+        )
         origin = MovingOrigin(plant, tracker.observer, allowed=method.standard_estimator and not callable(self.inputs))
         steps = self.steps + 1 if self.directions is None else len(self.directions)
         tally = Tally(plant, tracker, steps, self.directions)
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
         first_run = []
         for k in range(steps):
-            if stop is not None and stop.is_set():
-                raise KeyboardInterrupt
             if k:
                 origin.follow()
                 u = self._input(k - 1, tracker.observer.state)

@@ -1,13 +1,11 @@
 """The true plant through the real channel, against the bound."""
 
-import threading
 import time
 import warnings
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -40,14 +38,6 @@ WORTH_PROCESSES = 2.0
 def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sums, None, None]:
     if executor is not None or workers == 1:
         yield from in_order(job, range(job.batches), executor, ahead=64)
-        return
-    if job.runs_in_threads:
-        with ThreadPoolExecutor(workers) as threads:
-            stop = threading.Event()
-            try:
-                yield from in_order(partial(job, stop=stop), range(job.batches), threads, ahead=workers + 1)
-            finally:
-                stop.set()
         return
     with ThreadPoolExecutor(1) as helper:
         for index in range(job.batches):

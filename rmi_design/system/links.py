@@ -125,7 +125,7 @@ class Links:
         steps = max([len(C.data), *(len(chain.mean) for chain in self.chains)])
         means = np.zeros((steps, *C.data.shape[1:-1], self.stack.width))
         for chain in self.chains:
-            kinds = np.unique(C.which[chain.nodes])
+            kinds = np.flatnonzero(np.bincount(C.which[chain.nodes]))
             means[:, kinds, chain.slots] = chain.mean[:, None] @ self.reader(chain, C.data[:, kinds])
         return Table(means, C.which, Grid(self.outputs, self.stack))
 

@@ -92,10 +92,10 @@ def test_a_singular_step_and_bad_samples_go_back_to_numpy():
 def test_online_gains_for_a_batch(problem):
     estimator = rmi.Estimator(problem)
     assert batch_kernel_applies(estimator._method())
-    reference, compiled = both(lambda: rmi.simulate(estimator, 2700, workers=1))
+    reference, compiled = both(lambda: rmi.simulate(estimator, 2300, workers=1))
     np.testing.assert_allclose(compiled.bounds, reference.bounds, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(compiled.mse, reference.mse, rtol=1e-9)
-    np.testing.assert_array_equal(both(lambda: rmi.simulate(estimator, 2700, workers=2))[1].mse, compiled.mse)
+    np.testing.assert_array_equal(both(lambda: rmi.simulate(estimator, 2300, workers=2))[1].mse, compiled.mse)
 
 
 def test_a_small_job_does_not_load_numba():
