@@ -1,4 +1,4 @@
-"""Size limits, checked before anything large is allocated. docs/limits.md lists them."""
+"""Size limits, checked before anything large is allocated. docs/sizes.md lists them."""
 
 from .errors import ProblemError
 

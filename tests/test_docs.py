@@ -1,6 +1,5 @@
-"""Every code block of the README and the docs runs, and the API page names all that is public."""
+"""Every code block of the README and the docs runs, and every link leads somewhere."""
 
-import inspect
 import os
 import re
 import shutil
@@ -9,8 +8,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
-import rmi_design as rmi
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -62,24 +59,18 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text(encoding="utf-8"))
     ):
-        text = (page.parent / target if target else page).read_text(encoding="utf-8")
+        if target.startswith("https:"):
+            continue
+        text = (page.parent / target if target else page).read_text(encoding="utf-8", errors="ignore")
         headings = [
             re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", text)
         ]
         assert not anchor or anchor in headings
 
 
-@pytest.mark.parametrize("name", rmi.__all__)
-def test_the_api_page_has_each_name_with_its_arguments(name):
-    lines = [
-        line
-        for line in (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
-        if re.search(rf"`{name}[`(]", line)
-    ]
-    assert lines
-    value = getattr(rmi, name)
-    if inspect.isfunction(value) or getattr(value, "__module__", "").startswith("rmi_design.model"):
-        assert any(set(inspect.signature(value).parameters) <= set(re.findall(r"\w+", line)) for line in lines)
+def test_the_figures_are_drawn(tmp_path):
+    run_command(f'python "{ROOT}/docs/figures.py" .', tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in (ROOT / "docs" / "images").iterdir()}
 
 
 def test_the_topology_benchmark_runs(tmp_path):

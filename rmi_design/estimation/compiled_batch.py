@@ -1,6 +1,7 @@
 """Online gains for a batch of runs, through the compiled kernel."""
 
 from concurrent.futures import Executor
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -28,7 +29,7 @@ def batch_kernel_applies(method: QuadraticMethod) -> bool:
 
 
 class BatchTracker(Tracker):
-    """`bound` is [run, row, column] as ever, but stored with the runs innermost. A `helper` thread takes half of them."""
+    """`bound` is [run, row, column] as ever, with the runs innermost. A `helper` thread takes half of them."""
 
     def __init__(self, method: QuadraticMethod, runs: int, helper: Executor | None) -> None:
         super().__init__(method, None, runs)
@@ -52,7 +53,7 @@ class BatchTracker(Tracker):
         Q, H = np.array(algebra.white(k, None)), np.array(outputs.H)
         parts = (moves, Q, H, inside, apart, self._reads, ROUNDS, observer.estimate, errors, self._bounds, self._gain)
         split = len(received) if self._helper is None else len(received) // 2
-        other_half = self._helper and self._helper.submit(joined_runs, *parts, split, len(received))
+        other_half = self._helper and self._helper.submit(partial(joined_runs, *parts), split, len(received))
         joined_runs(*parts, 0, split)
         if other_half:
             other_half.result()

@@ -1,0 +1,22 @@
+"""The site: `python -m sphinx -W docs build/site`. The pages are Markdown, and the reference comes from docstrings."""
+
+from pygments.lexers import TextLexer
+
+import rmi_design
+
+project = "rmi_design"
+release = rmi_design.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+html_theme = "furo"
+html_title = f"rmi_design {release}"
+html_show_copyright = False
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+default_role = "literal"
+
+
+def setup(app):
+    app.add_lexer("csv", TextLexer)
