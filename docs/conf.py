@@ -18,5 +18,12 @@ napoleon_use_ivar = True
 default_role = "literal"
 
 
+def without_constructor(app, what, name, thing, options, signature, returns):
+    """The toolbox makes the results, so how they are constructed is no part of the interface."""
+    is_result = what == "class" and "Parameters\n" not in thing.__doc__ and "Attributes\n" in thing.__doc__
+    return ("", None) if is_result else None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", without_constructor)
     app.add_lexer("csv", TextLexer)

@@ -136,7 +136,7 @@ def quietly(task, seed):
 
 
 # Each sweep's number of problems, as a share of PROBLEMS.
-SHARES = {mixes: 0.2, promises: 0.1, singular: 0.5, ranges: 0.2, verdicts: 0.05, alarms: 0.05}
+SHARES = {mixes: 0.1, promises: 0.05, singular: 0.65, ranges: 0.2, verdicts: 0.03, alarms: 0.03}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]

@@ -76,7 +76,7 @@ class Analysis:
 
     @cached_property
     def certified_bounds(self) -> Matrices | None:
-        """A bound that holds for the gains as fixed gains: `bounds`, unless those are a paper's own.
+        """A bound that holds for the gains as fixed gains. It is `bounds`, unless those are a paper's own.
 
         None where there is no such bound, or it overflows.
         """

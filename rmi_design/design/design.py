@@ -294,7 +294,7 @@ class Design(Result):
 
     @cached_property
     def certified_bounds(self) -> Matrices | None:
-        """A bound that holds for these gains as fixed gains: `bounds`, unless those are a paper's own.
+        """A bound that holds for these gains as fixed gains. It is `bounds`, unless those are a paper's own.
 
         None where there is no such bound.
         """

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import DesignWarning, ProblemError, warn_of
 from ..files.designs import read_design, reading_design
 from ..files.disk import FilePath
+from ..methods.recursion import follow, with_clipping
 from ..numerics.blocks import stored, variances
 from ..numerics.linalg import outer
 from ..numerics.rounding import rms
@@ -57,6 +58,13 @@ def _is_same(design: Design, analysis: Analysis) -> bool:
     )
 
 
+def _has_plain_bound(design: Design) -> bool:
+    """A design may have been saved before its gains had any tighter one."""
+    method = design._method()
+    path = with_clipping(follow(method, method.own_gains(design.gains)))
+    return path.stopped is None and _is_same(design, Analysis(path))
+
+
 def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
     note = f"{reason}, so its gains were certified again."
     if not analysis.met:
@@ -100,7 +108,7 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
             _require_fit(design, data.problem)
     if problem is not None:
         analysis = design.analyze()
-        if not _is_same(design, analysis):
+        if not (_is_same(design, analysis) or _has_plain_bound(design)):
             return _certified_again(design, analysis, "The design was saved for another problem")
     elif data.problem is not None and data.version == UNGUARDED:
         try:

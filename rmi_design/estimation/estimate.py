@@ -128,7 +128,7 @@ class Estimate(Result):
 
     @cached_property
     def innovation_ratio(self) -> Array:
-        """Each output's mean of innovation^2 over its bound: at most about 1 if the model is right."""
+        """Each output's mean of innovation^2 over its bound, which is at most about 1 if the model is right."""
         counts = self._totals.counts
         return np.where(counts > 0, self._totals.squares / np.maximum(counts, 1), np.nan)
 

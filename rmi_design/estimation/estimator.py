@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..design.analysis import Analysis
 from ..design.design import Design, structure_notes
 from ..design.hints import UNNOTICED_LOSS, unnoticed_losses
 from ..design.options import DesignOptions
@@ -16,7 +17,7 @@ from ..files.tables.measurements import ReadOptions
 from ..kernels.loading import repays
 from ..methods.base import QuadraticMethod
 from ..methods.choose import MethodChoice, method_for
-from ..methods.recursion import Progress
+from ..methods.recursion import Progress, closed_form
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import HUGE, Array
 from ..report.summary import shown
@@ -28,6 +29,14 @@ from .estimate import Estimate
 from .reading import Measurements
 from .records import from_frame, input_rows, is_frame, numeric_rows
 from .tracker import Tracker
+
+
+def _closed_form_meets(design: Design) -> bool:
+    """Whether online gains, which are the closed form, would meet the limits that this design does."""
+    if not design._foreign:
+        return True
+    path = closed_form(design._method())
+    return path.stopped is None and Analysis(path).limit_met
 
 
 class Estimator:
@@ -76,7 +85,7 @@ class Estimator:
             fixed = problem.hinf is not None or problem.gain_limit is not None or online.proposes
             if fixed or (problem.constraints and offline):
                 design, _ = designed(self.problem, DesignOptions(method))
-                if fixed or design.active_steps or design.refined:
+                if fixed or design.active_steps or design.refined or not _closed_form_meets(design):
                     self.design = design
             warn_of(online.cautions())
         links = self.problem.system.links
@@ -149,7 +158,7 @@ class Estimator:
 
     @property
     def k(self) -> int:
-        """The time of `state`: how many samples have been taken."""
+        """The time of `state`, which is how many samples have been taken."""
         return self._tracker.observer.k
 
     @property

@@ -37,7 +37,7 @@ CONTENDERS = {
 
 
 @dataclass
-class ComparisonRow:
+class Row:
     """`gain_difference` is the largest entry of the difference from the first design in the table."""
 
     name: str
@@ -83,7 +83,7 @@ class Comparison(Tabular):
     """
 
     problem: Problem
-    rows: list[ComparisonRow]
+    rows: list[Row]
     designs: dict[str, Design]
     floor: dict[str, float]
     floor_trace: Any
@@ -141,10 +141,10 @@ class Comparison(Tabular):
         return [f"{row.name}: {row.reason}" for row in self.rows if row.reason] + active + assumptions
 
 
-def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> ComparisonRow:
+def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> Row:
     states = design.problem.system.states.total
     difference = np.asarray(design.gains)[:, :states] - np.asarray(reference.gains)[:, :states]
-    return ComparisonRow(
+    return Row(
         name=name,
         status=design.status,
         seconds=seconds,
@@ -245,16 +245,16 @@ def compare(
         floor["gamma"] = GammaFloor(problem).level
     import cvxpy  # noqa: F401  (so that the first solver's time does not hold this import)
 
-    rows: list[ComparisonRow] = []
+    rows: list[Row] = []
     found: dict[str, Design] = {}
     for name, make in makers.items():
         start = time.perf_counter()
         try:
             found[name] = make()
         except DesignError as error:
-            rows.append(ComparisonRow(name, error.verdict.status, time.perf_counter() - start, error.verdict.reason))
+            rows.append(Row(name, error.verdict.status, time.perf_counter() - start, error.verdict.reason))
         except ProblemError as error:
-            rows.append(ComparisonRow(name, "refused", time.perf_counter() - start, str(error)))
+            rows.append(Row(name, "refused", time.perf_counter() - start, str(error)))
         else:
             seconds = time.perf_counter() - start
             rows.append(_row(name, found[name], seconds, next(iter(found.values())), runs, seed))

@@ -236,7 +236,7 @@ class Problem:
 
     @property
     def state_names(self) -> list[str]:
-        """The estimated states in their order: node by node, each bias after its node's plant states."""
+        """The estimated states in their order, which is node by node, each bias after its node's plant states."""
         return self.system.names.states
 
     @property

@@ -92,14 +92,13 @@ def test_a_promise_that_cannot_be_used_says_why():
 
 
 def test_switching_finds_a_drift_that_no_constant_value_matches():
-    """A swing that is pumped at twice its own frequency."""
-    pumped = rmi.NormBounded([0, 0.25], [1, 0])
-    node = rmi.Node(A=[[0, 0.9], [-0.9, 0]], Q=0.1, uncertainty=[pumped])
-    design = rmi.synthesize(rmi.Problem(node, 20))
-    ends = [error_of(design, uncertainty=end) for end in ("low", "high")]
-    assert error_of(design, uncertainty="worst") == pytest.approx(max(ends), rel=0.05)
+    """A swing whose pitch is uncertain. No constant pitch changes its damping, but a changing one can pump it."""
+    node = rmi.Node(A=[[0, 1], [-0.9, 1.3]], Q=0.1, uncertainty=[rmi.NormBounded([0, 0.3], [0, 1])])
+    design = rmi.synthesize(rmi.Problem(node, 40))
+    worst = error_of(design, uncertainty="worst")
+    assert worst == pytest.approx(max(error_of(design, uncertainty=end) for end in ("low", "high")), rel=0.05)
     switching = rmi.simulate(design, 4000, uncertainty="switching", workers=1)
-    assert switching.bound_held and min(ends) < switching.mse[1:].mean() < 0.9 * max(ends)
+    assert switching.bound_held and switching.mse[1:].mean() > 2 * worst
 
 
 def test_an_undecided_verdict_brings_evidence():
