@@ -42,6 +42,9 @@ DIVERGES: Status = "bound diverges"
 NOT_MET: Status = "not met"
 # The method and the solver of gains that came from elsewhere.
 GIVEN = "given"
+OFF_STRUCTURE = (
+    'These gains use entries that the problem\'s structure does not allow, so the verdict is that of structure="full".'
+)
 
 
 def structure_notes(problem: Problem) -> list[str]:
@@ -168,7 +171,7 @@ class Design(Result):
         if analysis._rounding_shows_at is not None:
             design.notes.append(rounding_note(analysis._rounding_shows_at))
         if (path.method.proposes or design.method == GIVEN) and not _fits_structure(path):
-            design.notes.append("These gains use entries that the problem's structure does not allow.")
+            design.notes.insert(0, OFF_STRUCTURE)
         if not design.bound_trace.any():
             design.notes.append("The bound is zero, because Q, R and P0 are: they default to 0.")
         if design.diverges_at is not None:
@@ -469,7 +472,8 @@ class Design(Result):
             facts.append(("claimed, not certified", self.claimed_trace))
         if self._endless:
             facts.append(("horizon", "infinite" if self.period == 1 else f"infinite, with period {self.period}"))
-            facts += [("settles at step", self.settles_at), ("decay per step", self.decay)]
+            late = "not within 100,000 steps" if self._problem is not None and self.settles_at is None else None
+            facts += [("settles at step", late or self.settles_at), ("decay per step", self.decay)]
         facts.append(("SDP steps", f"{self.sdp_steps} of {len(self.gains)}"))
         return Summary("Design", facts, remarks=[*self.notes, *assumed(self.assumptions)])
 

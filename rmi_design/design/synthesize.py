@@ -14,7 +14,7 @@ from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..system.problem import Problem
 from .attempt import Attempt
-from .design import Design, structure_notes
+from .design import OFF_STRUCTURE, Design, structure_notes
 from .greedy import Greedy
 from .hints import failure_notes
 from .inequality.statement import Origin, inequality_at
@@ -100,7 +100,7 @@ def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str
     if options.objective == "error":
         attempt = with_least_error(search, attempt)
     design = attempt.design(options)
-    shortfall = [] if design.status == "feasible" else design.notes[:1]
+    shortfall = [] if design.status == "feasible" and OFF_STRUCTURE not in design.notes else design.notes[:1]
     return design, shortfall + attempt.path.method.cautions()
 
 

@@ -105,6 +105,10 @@ class Verdict(Result):
         keys = ("met", "usage", "confidence", "runs")
         return super().to_dict() | {"evidence": self.evidence and plain({k: getattr(self.evidence, k) for k in keys})}
 
+    def _named(self, node: int) -> str:
+        name = None if self._problem is None else self._problem.system.nodes[node].name
+        return f"{node} ({name})" if name else str(node)
+
     def _summary(self) -> Summary:
         def listed(values: dict[str, float]) -> str | None:
             return " and ".join(f"{NAMES[name]} {value:.6g}" for name, value in values.items()) or None
@@ -114,7 +118,7 @@ class Verdict(Result):
             ("reason", self.reason),
             ("requirement", self.requirement),
             ("first step", self.step),
-            ("nodes", self.nodes or None),
+            ("nodes", [self._named(node) for node in self.nodes] or None),
             ("proof covers", self.covers),
             ("floor", listed(self.floor)),
             ("nearest that works", listed(self.nearest)),

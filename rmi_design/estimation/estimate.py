@@ -198,7 +198,7 @@ class Estimate(Result):
             ("mean bound trace", float(totals.trace / totals.rows) if totals.rows else None),
             (
                 "innovations over bound",
-                f"{seen.min():.3g} to {seen.max():.3g}, by output" if seen.size else None,
+                f"{seen.min():.3g} to {seen.max():.3g}, by output" if seen.size > 1 else next(iter(seen), None),
             ),
             ("consistent with the model", self.consistent),
         ]

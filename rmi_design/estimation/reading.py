@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,11 @@ class Log:
         if U.size and problem.system.form.predicts_first:
             reader.sheet.note("A row's input acts from that row's time on, so the input before the first row is zero.")
             U, self._held = np.vstack([self._held, U[:-1]]), U[-1:]
+        dt, step = problem.network.dt, reader.step
+        if isinstance(dt, Real) and step is not None and abs(step / float(dt) - 1) > 0.05:
+            reader.sheet.note(
+                f"The model is sampled at dt = {dt:g}, but the times step by {step:.6g}; check the units."
+            )
         return Measurements(Y, U if U.size else None, piece.times, reader.time_name, reader.notes)
 
 

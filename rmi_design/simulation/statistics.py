@@ -264,6 +264,11 @@ class Simulation(Result):
 
     def _remarks(self) -> list[str]:
         remarks = []
+        if self.problem.system.clock.endless:
+            remarks.append(
+                f"The means include the start. At the last step the error is {self.mse[-1]:.5g}, and the bound's trace "
+                f"{self.bound_trace[-1]:.5g}."
+            )
         if self.problem.system.count > 12:
             remarks.append("The table lists the 12 nodes with the largest error.")
         if self.precision_lost_at is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..design.analysis import analysis_of
-from ..design.design import Design
+from ..design.design import OFF_STRUCTURE, Design
 from ..design.greedy import Greedy
 from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import failed, refinement
@@ -142,7 +142,9 @@ def check(
         except _OutOfTime:
             timed_out = True
     if attempt.proved:
-        return Verdict("feasible", "a certified design meets every requirement", design=attempt.design(chosen))
+        design = attempt.design(chosen)
+        warn_of(note for note in design.notes if note == OFF_STRUCTURE)
+        return Verdict("feasible", "a certified design meets every requirement", design=design)
     verdict = failed(search, attempt)
     if problem.hinf is not None:
         verdict.floor["gamma"] = search.floors.gamma.level
@@ -162,6 +164,8 @@ def check(
             _add_quick_nearest(verdict, search)
     deadline.end = np.inf
     verdict.notes += filter(None, [advice])
+    if verdict.status == "infeasible" and len(problem.system.links.senders) < problem.system.count:
+        verdict.notes.append("Other sensors may do: give every node one, and let fewest_sensors choose among them.")
     if timed_out:
         verdict.notes.append("The searches ran out of time; a longer time_limit lets them finish.")
     if verdict.status == "undecided":

@@ -60,11 +60,12 @@ class Names:
                         (name, f"{sensor.name}.y{j + 1}" if count > 1 else sensor.name, True) for j in range(count)
                     ]
         usual = iter(_qualified(pairs))
-        names: list[str] = []
+        names: list[tuple[str, str, bool]] = []
         for name, node, checked in self._each():
             own = list(islice(usual, checked.C.shape[1]))
-            names += node.output_names or ([name] if own == [f"{name}.y1"] else own)
-        return names
+            chosen = node.output_names or ([name] if own == [f"{name}.y1"] else own)
+            names += [(name, label, True) for label in chosen]
+        return _qualified(names)
 
     @cached_property
     def inputs(self) -> list[str]:

@@ -81,3 +81,9 @@ def test_gains_are_certified_from_a_file(name, tmp_path, cli):
 def test_gains_that_miss_a_limit_make_a_design_that_says_so():
     design = rmi.Design.from_gains(ring(2).replace(limit=rmi.VarianceLimit(variances=0.3)), np.zeros((4, 2)))
     assert design.status == "not met" and design.margin < 0
+
+
+def test_gains_that_leave_the_structure_get_a_warning():
+    for job in (rmi.synthesize, rmi.check):
+        with pytest.warns(rmi.DesignWarning, match="structure does not allow"):
+            job(ring(3).replace(form="predictor"), Boastful)

@@ -236,6 +236,11 @@ class TableReader:
         return Piece(np.concatenate([piece.values for piece in pieces]), times)
 
     @property
+    def step(self) -> float | None:
+        """Of the times so far: in seconds, or in their own unit if they are plain numbers."""
+        return self._spacing.step
+
+    @property
     def notes(self) -> list[str]:
         """On what has been read so far."""
         timed = time_notes(self._time_label, self._spacing, self._skipped) if self.columns.time else [UNTIMED]

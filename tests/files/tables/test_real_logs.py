@@ -224,3 +224,15 @@ def test_dates_are_no_data_and_na_is_missing():
     with pytest.raises(rmi.ProblemError, match="measurement"):
         estimator.run(pd.Series(HOURS))
     assert estimator.step([pd.NA]).item() == estimator.step(pd.NA).item() == 0
+
+
+def test_outputs_of_one_name_are_told_apart_by_their_nodes():
+    nodes = [rmi.Node(A=0, C=1, Q=1, R=1, name=name, output_names=["f"]) for name in "ab"]
+    estimator = rmi.Estimator(rmi.Problem(rmi.Network(nodes), 3))
+    assert estimator.run(pd.DataFrame({"b.f": [1.0], "a.f": [0.0]})).states[-1] == pytest.approx([0, 0.5])
+
+
+def test_a_log_at_another_rate_than_the_models_is_noted(read):
+    problem = rmi.Problem(rmi.Network([rmi.Node(A=-1, C=1, Q=1, R=1)], dt=0.1), "infinite")
+    assert "dt = 0.1" in read("t,y\n1,0\n2,0\n", problem).notes[0]
+    assert not any("dt =" in note for note in read("t,y\n0.1,0\n0.2,0\n", problem).notes)
