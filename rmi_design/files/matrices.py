@@ -69,7 +69,8 @@ def body(sheet: Sheet, starts: Callable[[Row], bool]) -> list[Row]:
 def _is_values(row: Row) -> bool:
     """A title or a header starts with a word. "1/2" and "x1.5" are wrong values, to be named and not skipped."""
     first = next(filter(None, row.cells))
-    if not is_missing(first) and re.match(r"(?!inf)[^\W\d]{2}|[^\W\d]$", first, re.IGNORECASE):
+    is_word = not is_missing(first) and re.fullmatch(r"(?!inf)[^\W\d][^\d]*", first, re.IGNORECASE)
+    if is_word and all(cell.isdecimal() for cell in row.cells if is_number(cell)):
         return False
     worded = any(not is_missing(cell) and any(map(str.isalpha, cell)) for cell in row.cells)
     return any(map(is_number, row.cells)) or not worded
@@ -101,6 +102,10 @@ def _from_table(path: Path, name: str | None, field: str) -> list[Reading]:
     headed = not _is_values(next((row for row in sheet.rows if any(row.cells) and not is_comment(row)), Row(0, ["0"])))
     rows = body(sheet, _is_values)
     matrix = numbers(sheet, rows, range(len(rows[0].cells)))
+    if titles := [
+        row for row in sheet.rows if row.line < rows[0].line and any(map(is_number, row.cells)) and not is_comment(row)
+    ]:
+        return _as_matrix_or_flat(matrix, f"{path.name}: {sheet.place(titles[-1])} was skipped as a title.")
     decided = field in SQUARE and matrix.shape[0] == matrix.shape[1]
     doubt, others = None, []
     if len(rows) > 1 and not headed and counts_from(rows[0].cells, 0):

@@ -55,7 +55,7 @@ def test_a_misspelt_first_edge_is_noted(load):
         ("A", "0,1\n-0.5,-0.3\n", [[0, 1], [-0.5, -0.3]], None),
         ("A", "0,1\n0.5,0.0\n0.1,0.2\n", [[0.5, 0], [0.1, 0.2]], "column numbers"),
         ("A", ",0,1\n0,0.5,0.0\n1,0.1,0.2\n", [[0.5, 0], [0.1, 0.2]], None),
-        ("A", "Plant 2\n0.5 0.0\n0.1 0.2\n", [[0.5, 0], [0.1, 0.2]], None),
+        ("A", "Plant 2\n0.5 0.0\n0.1 0.2\n", [[0.5, 0], [0.1, 0.2]], "title"),
         ("A", "# name: A\n# type: matrix\n# rows: 2\n# columns: 2\n 0.5 0\n 0.1 0.2\n", [[0.5, 0], [0.1, 0.2]], None),
         ("Bu", ",B\n0,0.5\n1,1.0\n", [[0.5], [1]], None),
         ("C", "0,1\n1.0,0.0\n", [[0, 1], [1, 0]], "was read as data"),
@@ -66,6 +66,11 @@ def test_matrices_in_tables(load, field, text, expected, note):
     problem = load(f'[defaults]\nA = [[1, 0], [0, 1]]\n[[node]]\n{field} = "m.csv"', m_csv=text)
     np.testing.assert_array_equal(getattr(problem.matrices(), field), expected)
     assert [note in text for text in problem.system.cautions] == ([True] if note else [])
+
+
+def test_a_wrong_first_value_is_no_title(load):
+    with pytest.raises(rmi.ProblemError, match="line 1: column 1"):
+        load('[[node]]\nC = "m.csv"', m_csv="about 0.5,-0.25\n1.5,0.125\n")
 
 
 def test_the_needed_shape_decides_for_decimal_commas(load):

@@ -161,7 +161,7 @@ class TableReader:
         empty: list[Row] = []
         last = None
         for row in filter(self._is_data, chain(table.rows, sheet.more)):
-            if not any(row.cells):
+            if not any(row.cells) or (self.columns.time and all(map(is_missing, row.cells))):
                 counts = not self.columns.time and (len(row.cells) >= min(width, 2) or (width == 1 and last))
                 empty += [row] if counts else []
                 continue

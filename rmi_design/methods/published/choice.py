@@ -23,8 +23,9 @@ def paper_for(problem: Problem) -> type[Paper]:
     features = problem.system.features
     nearest = min(papers, key=lambda paper: (len(features - paper.covers), paper.form != problem.form))
     if missing := sorted(features - nearest.covers):
+        wanted = ", ".join(sorted(features)) + (" together" if len(features) > 1 else "")
         raise ProblemError(
-            f"no published method covers {', '.join(sorted(features))}{' together' if len(features) > 1 else ''}: the nearest, {nearest.cite}, "
+            f"no published method covers {wanted}: the nearest, {nearest.cite}, "
             f'does not cover {", ".join(missing)}. Use method="tight"'
         )
     if nearest.form != problem.form:
