@@ -102,9 +102,8 @@ def _from_table(path: Path, name: str | None, field: str) -> list[Reading]:
     headed = not _is_values(next((row for row in sheet.rows if any(row.cells) and not is_comment(row)), Row(0, ["0"])))
     rows = body(sheet, _is_values)
     matrix = numbers(sheet, rows, range(len(rows[0].cells)))
-    if titles := [
-        row for row in sheet.rows if row.line < rows[0].line and any(map(is_number, row.cells)) and not is_comment(row)
-    ]:
+    above = [row for row in sheet.rows if row.line < rows[0].line and not is_comment(row)]
+    if titles := [row for row in above if any(map(is_number, row.cells))]:
         return _as_matrix_or_flat(matrix, f"{path.name}: {sheet.place(titles[-1])} was skipped as a title.")
     decided = field in SQUARE and matrix.shape[0] == matrix.shape[1]
     doubt, others = None, []
