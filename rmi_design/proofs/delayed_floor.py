@@ -42,6 +42,7 @@ def delayed_variances(problem: Problem, k: int, states: Sequence[Array], advance
     depth = min(k, DEPTH)
     knows = reached(problem, depth)
     patterns, which = np.unique(knows.transpose(1, 0, 2), axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0.0 keeps the other axes
     if len(patterns) > MOST_FILTERS or knows.all():
         return None
     floors, ever = np.zeros(len(which)), reached(problem, len(which) + 1)[-1]

@@ -259,9 +259,10 @@ class VarianceFloor:
     def _delayed(self, suspect: int | None) -> Proof | None:
         system, last = self.problem.system, len(self._states) - 1
         for k in [last] if system.clock.endless else sorted({min(suspect or last, last), last}):
-            if (floors := self.delayed_floor(k)) is None:
-                return None
             constraints = self.problem.constraints.at(k)
+            reads_single_states = any(diagonal_usage(each, np.ones(system.states.total)) for each in constraints)
+            if not reads_single_states or (floors := self.delayed_floor(k)) is None:
+                return None
             worst = max(constraints, key=lambda each: diagonal_usage(each, floors))
             if (used := diagonal_usage(worst, floors)) > PROVED:
                 step = (k - 1) % system.horizon + 1
