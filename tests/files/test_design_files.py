@@ -186,3 +186,10 @@ def test_the_c_estimator_matches_python(tmp_path, form, name, method, effects):
 def test_a_nonlinear_design_has_no_c_export(tmp_path):
     with pytest.raises(rmi.ProblemError, match="linear designs"):
         rmi.synthesize(scalar(f=["sin(x1)"])).export(tmp_path / "e.c")
+
+
+def test_a_steady_design_of_release_0_2_0(data):
+    design = rmi.load_design(data / "steady-design-0.2.0.npz")
+    assert design.horizon == "infinite" and design.mean_trace == pytest.approx(0.332999350)
+    assert design.analyze().met and design.analyze().mean_trace <= design.mean_trace * (1 + 1e-6)
+    assert design.estimator().step([1, 2], [0.5]) == pytest.approx([0.66537725, 1.634220692])

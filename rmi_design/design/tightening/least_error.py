@@ -60,9 +60,9 @@ def with_least_error(search: Greedy, safe: Attempt) -> Attempt:
 def objective_advice(analysis: Analysis) -> list[str]:
     """A note if the other objective would lower the expected error by over a tenth, and that is quick to tell."""
     method = analysis._path.method
-    if not (isinstance(method, TermMethod) and not method.keeps_own_gains and analysis._ensemble.is_quick):
+    if not (isinstance(method, TermMethod) and method.joins) or method.keeps_own_gains:
         return []
-    if not (method.joins or (method.system.coupling.present and not method.dense)):
+    if not analysis._ensemble.is_quick:
         return []
     expected = float(analysis.expected_trace[1:].mean())
     rivals = (kalman_gains(method.varied()), analysis._ensemble.learnt_gains())
