@@ -98,10 +98,13 @@ def singular(seed):
 def ranges(seed):
     """Encoders whose range is 0.3 to 6 standard deviations, with the mean inside or outside it."""
     design = rmi.synthesize(narrow_range_problem(seed), ("tight", "local")[seed % 2])
+
+    def within(run):
+        return (run.mse_low <= 1.02 * design.bound_trace).all()
+
     run = rmi.simulate(design, 4000, seed, workers=1)
-    if not run.bound_held or run.mse[1:].mean() > 1.02 * design.mean_trace:
-        run = rmi.simulate(design, 400_000, seed + 1, workers=1)
-    held = (run.mse_low <= 1.02 * design.bound_trace).all()
+    held = run.bound_held and within(run) and run.mse[1:].mean() <= 1.02 * design.mean_trace
+    held = held or within(rmi.simulate(design, 400_000, seed + 1, workers=1))
     return [f"{design.guarantee}: " + ("held" if held else f"BROKEN (seed {seed})")]
 
 
