@@ -130,7 +130,9 @@ def divide(g: Array, s: Array) -> Array:
         s = s + diagonal_matrix(size == 0)
     try:
         if (diagonal(np.linalg.cholesky(s)) ** 2 > 1e-11 * size).all():
-            return np.linalg.solve(s, g.mT).mT
+            # Pivoting on rows of very different sizes would lose the small ones. Powers of two scale exactly.
+            scale = np.ldexp(1.0, -(np.frexp(diagonal(s))[1] // 2))[..., None, :]
+            return np.linalg.solve(s * scale * scale.mT, (g * scale).mT).mT * scale
     except np.linalg.LinAlgError:
         pass
     w = whitener(np.where(np.isfinite(s), s, 0.0))

@@ -11,6 +11,10 @@ from ..system.system import System
 
 # A proof needs more room than the rounding of a long recursion can account for.
 PROVED = 1 + 1e-8
+# A relative correlation under this counts as none.
+UNCORRELATED = 1e-11
+# What such a correlation can take from a variance: ten times the most that exact arithmetic has shown.
+HIDDEN = 2e-12
 
 ANY_GAIN = "every estimator of this form with gains fixed in advance, of any structure"
 THIS_STRUCTURE = "every estimator of this form with gains fixed in advance, of the given structure"
@@ -28,8 +32,8 @@ class Proof:
     covers: str
 
 
-def information_room(step: Quadratic) -> float:
-    """The conditioning of S, or 0 if S is singular only because rounding swallowed part of it.
+def _room_and_null(step: Quadratic) -> tuple[float, Array]:
+    """The conditioning of S, or 0 if S is singular only because rounding swallowed part of it; and its null space.
 
     A combination of outputs that is truly redundant is correlated with nothing: no state, and no noise.
     """
@@ -37,9 +41,13 @@ def information_room(step: Quadratic) -> float:
     weights = np.abs(null).max(axis=1, initial=0.0)
     noise = np.zeros(step.S.shape) if step.V is None else step.V
     for moment, size in ((step.P @ step.H.T, np.abs(step.P) @ np.abs(step.H.T)), (noise, np.abs(noise))):
-        if (np.abs(moment @ null) > 1e-11 * (size @ weights)[:, None]).any():
-            return 0.0
-    return room
+        if (np.abs(moment @ null) > UNCORRELATED * (size @ weights)[:, None]).any():
+            return 0.0, null
+    return room, null
+
+
+def information_room(step: Quadratic) -> float:
+    return _room_and_null(step)[0]
 
 
 def least_bound(step: Quadratic) -> tuple[Array, Array]:
@@ -58,12 +66,15 @@ def least_bound(step: Quadratic) -> tuple[Array, Array]:
     noise = np.zeros(len(step.S)) if step.V is None else rms(step.V)
     seen = reach(step.H, rms(step.P)) + noise
     gross = step.uncancelled(gain) + reach(gain, noise)
-    variances, room = diagonal(step.S), information_room(step)
+    variances, (room, null) = diagonal(step.S), _room_and_null(step)
     cancellation = np.divide(seen**2, variances, out=np.zeros(len(seen)), where=variances > 0).sum()
     if not unit(len(bound)) * cancellation < 0.1 * room:
         restart = np.zeros(bound.shape) if step.Q is None else step.Q.copy()
         return gain, shift_diagonal(restart, unit(len(bound)) * np.abs(diagonal(restart)), Rounding.DOWN)
     excess = len(bound) * (unit(len(bound)) * gross) ** 2 * cancellation / room
+    # A combination of outputs that is taken for redundant may still tell a little.
+    if null[variances > 0].any():
+        excess = excess + HIDDEN * gross**2
     return gain, shift_diagonal(bound, excess, Rounding.DOWN)
 
 

@@ -11,6 +11,7 @@ import pytest
 from exact import exact_covariances, hard_problem
 from hypothesis import given, settings
 from networks import scalar, seeds
+from soundness import quietly, singular
 
 import rmi_design as rmi
 from rmi_design.files.problems import example_text
@@ -320,3 +321,9 @@ def test_met_means_the_same_everywhere(excess, met):
     problem = scalar(3, limit=rmi.VarianceLimit(trace=design.bound_trace[1:].max() / (1 + excess)))
     estimate = replace(design, _problem=problem).estimator().run(np.zeros(3))
     assert rmi.analyze(problem, design.gains).limit_met == estimate.limit_met == met
+
+
+@pytest.mark.parametrize("seed", [3229, 4015, 4218, 4901, 5806, 6043, 7141])
+def test_no_floor_refutes_what_gains_attain_after_a_diffuse_start(seed):
+    """Outputs whose variances differ by 1e15, and combinations of them whose variance is lost in rounding."""
+    assert "singular, floor: held" in quietly(singular, seed)
