@@ -120,15 +120,13 @@ class Certificate:
 
     @cached_property
     def _stacks(self) -> list[Array] | None:
-        """The steps as stacks for the compiled pass, if they are of its kind and small."""
+        """The steps as stacks for the compiled pass, if they are of its kind, small, and fit in one window."""
         loop = self.loop
-        if self.white or loop.system.gain_noise or loop.width > 48 or len(self.gains) * loop.width**2 > 1e6:
+        if self.white or loop.system.gain_noise or loop.width > 48 or len(self.gains) > WINDOW:
             return None
         steps = list(self._backwards())[::-1]
         penalties = [np.zeros(step.output.shape) if step.penalty is None else step.penalty for step in steps]
         parts = ([getattr(step, name) for step in steps] for name in ("mean", "random", "reads"))
-        if not all(np.array_equal(step.same, steps[0].same) for step in steps[::WINDOW] + steps[-1:]):
-            return None
         return [np.array(part) for part in ([step.output for step in steps], penalties, *parts, steps[0].same)]
 
     def _pull_back(self, storage: Array, gamma: float, stages: list[BackwardStage] | None) -> Array | None:
