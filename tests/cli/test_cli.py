@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -206,16 +207,20 @@ def test_help_and_the_main_job_load_no_heavy_library():
 
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
-def test_the_progress_bar_shows_on_a_terminal():
+def test_the_progress_bar_shows_on_a_terminal(cli):
     reader, terminal = os.openpty()
     command = [sys.executable, "-m", "rmi_design", "simulate", "example:target", "--runs", "9000", "--json"]
-    done = subprocess.run(
-        command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}, check=True
-    )
-    assert b"simulating" in os.read(reader, 65536)
-    assert json.loads(done.stdout)["runs"] == 9000
-    os.close(reader)
+    with open("result.json", "w") as out:
+        process = subprocess.Popen(command, stdout=out, stderr=terminal, env=os.environ | {"TERM": "xterm"})
     os.close(terminal)
+    # One read gives only the first few frames. Linux ends a terminal's output with an error.
+    shown = b""
+    with suppress(OSError):
+        while frames := os.read(reader, 65536):
+            shown += frames
+    os.close(reader)
+    assert process.wait() == 0 and b"simulating" in shown
+    assert json.loads(Path("result.json").read_text())["runs"] == 9000
 
 
 def test_no_command_writes_over_a_file_that_the_problem_names(cli, plant):
