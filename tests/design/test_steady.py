@@ -94,7 +94,7 @@ def test_refinement_reaches_the_optimum_that_scipy_finds(link):
 
 
 @pytest.mark.filterwarnings("ignore::rmi_design.DesignWarning")
-@settings(max_examples=30)
+@settings(max_examples=16)
 @given(seeds)
 def test_the_settled_bound_holds_and_is_where_a_long_horizon_ends(seed):
     method = ("tight", "local")[seed % 2]

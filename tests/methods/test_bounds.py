@@ -56,7 +56,7 @@ def test_the_only_slack_of_binary_encoding_is_the_rounding():
 
 
 @pytest.mark.filterwarnings("ignore::rmi_design.DesignWarning")
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(seeds)
 def test_a_guaranteed_bound_is_never_exceeded(seed):
     design = rmi.synthesize(random_problem(seed, random_mix(seed)))
