@@ -36,7 +36,10 @@ def weighted_sum(weights: Array, moments: Sequence[Array]) -> Array:
 
 def side_by_side(sizes: Iterable[Array]) -> Array:
     """Each term's size along a new last axis."""
-    return np.stack(np.broadcast_arrays(*sizes), axis=-1)
+    listed = list(sizes)
+    if not any(size.ndim for size in listed):
+        return np.array(listed)
+    return np.stack(np.broadcast_arrays(*listed), axis=-1)
 
 
 def join(moments: Sequence[Array], metric: Array | None = None) -> Array:
@@ -63,6 +66,10 @@ def mix(weights: Any, values: Array, trailing: int) -> Array:
         # Entry by entry, which keeps the node axis innermost.
         mixed = [weights @ entry for row in batch_inside(values).transpose(1, 2, 0) for entry in row]
         return np.reshape(mixed, (*values.shape[1:], -1)).transpose(2, 0, 1)
+    if trailing == 1 and is_tiny_batch(values.shape):
+        by_node = batch_inside(values).transpose(1, 2, 0)
+        mixed = weights @ by_node.reshape(len(by_node), -1)
+        return mixed.reshape(len(mixed), *by_node.shape[1:]).transpose(2, 0, 1)
     moved = np.moveaxis(values, -1 - trailing, 0)
     mixed = weights @ moved.reshape(len(moved), prod(moved.shape[1:]))
     return np.moveaxis(mixed.reshape(len(mixed), *moved.shape[1:]), 0, -1 - trailing)

@@ -1,6 +1,6 @@
 """Small-matrix arithmetic. Every function takes leading batch axes, and none adds jitter."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,16 +20,20 @@ def symmetric(a: Array) -> Array:
 
 
 def trace(a: Array) -> Array:
-    return np.einsum("...ii->...", a)
+    return a.trace() if a.ndim == 2 else np.einsum("...ii->...", a)
 
 
 def diagonal(a: Array) -> Array:
+    return a.diagonal(0, -2, -1)
+
+
+def writable_diagonal(a: Array) -> Array:
     return np.einsum("...ii->...i", a)
 
 
 def diagonal_matrix(entries: Array) -> Array:
     matrix = np.zeros((*entries.shape, entries.shape[-1]), order="F" if entries.shape[-1] <= 8 else "C")
-    diagonal(matrix)[...] = entries
+    writable_diagonal(matrix)[...] = entries
     return matrix
 
 
@@ -40,11 +44,17 @@ def outer(x: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """tr(a b')."""
+    if a.ndim == 2 == b.ndim and a.shape == b.shape:
+        return cast(Array, np.vdot(a, b))
     return np.einsum("...ij,...ij->...", a, b)
 
 
 def apply(a: Array, x: Array) -> Array:
-    """a x for vectors x."""
+    """a x for vectors x. Many short ones come back with the batch axis innermost, as in `is_tiny_batch`."""
+    if a.ndim == 2 and x.ndim == 1:
+        return a.dot(x)
+    if a.ndim == 2 == x.ndim and is_tiny_batch((*x.shape, 1)):
+        return (a @ x.T).T
     if a.ndim == 2:
         return times(x, a.T)
     return np.einsum("...ij,...j->...i", a, x)
@@ -75,7 +85,7 @@ def times(a: Array, b: Array) -> Array:
     """a b. A batch against one matrix goes to BLAS as a few long products instead of many tiny ones."""
     if a.ndim == 2 == b.ndim:
         # BLAS is twice as quick on a tall a when b is not transposed.
-        return a @ (np.ascontiguousarray(b) if len(a) > 64 else b)
+        return a @ np.ascontiguousarray(b) if len(a) > 64 else a.dot(b)
     if is_tiny_batch(a.shape) and b.ndim == 2:
         return np.matmul(b.T, batch_inside(a).transpose(1, 2, 0)).transpose(2, 0, 1)
     if is_tiny_batch(a.shape) and is_tiny_batch(b.shape):
@@ -88,6 +98,8 @@ def times(a: Array, b: Array) -> Array:
 
 def sandwich(a: Array, p: Array) -> Array:
     """a p a' for symmetric p."""
+    if a.ndim == 2 == p.ndim:
+        return a.dot(p).dot(a.T)
     if a.ndim == 2 < p.ndim:
         return times(times(p, a.T).mT, a.T)
     return times(times(a, p), a.mT)
@@ -140,7 +152,8 @@ def divide(g: Array, s: Array) -> Array:
 
 
 def divide_diagonal(g: Array, size: Array) -> Array:
-    return np.einsum("...ij,...j->...ij", g, 1 / np.where(size > TINY, size, np.inf))
+    inverse = 1 / np.where(size > TINY, size, np.inf)
+    return g * inverse if size.ndim == 1 else np.einsum("...ij,...j->...ij", g, inverse)
 
 
 def positive_part(a: Array, like: Array | None = None) -> Array:

@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .linalg import EPSILON, Array, apply, diagonal, sandwich
+from .linalg import EPSILON, Array, apply, diagonal, sandwich, writable_diagonal
 
 # A state that is measured without noise keeps this share of its size as doubt, so that no gain leans on
 # digits that the running estimator does not have.
@@ -43,7 +43,7 @@ def reach(matrix: Array, sizes: Array) -> Array:
 
 def shift_diagonal(moment: Array, allowance: Array, rounding: Rounding) -> Array:
     """Move the diagonal of a newly computed moment by the allowance, in place."""
-    diagonal(moment)[...] += rounding * allowance
+    writable_diagonal(moment)[...] += rounding * allowance
     return moment
 
 

@@ -231,7 +231,7 @@ class Links:
         if arrived is not None and self.network_error is None:
             # Under a schedule, the last value received is not the one the sensor held a step ago.
             received, previous = np.broadcast_arrays(arrived[0], np.nan if self.protocol else arrived[1])
-            centre = received.copy()
+            centre = received.copy("K")
         unknown = None if X is None or not self.uncertain else self.uncertain_moment(k, X)
         found = []
         for chain in self.chains:

@@ -58,7 +58,7 @@ class Plant:
         clean = [system.C.apply(k, x) for x in np.split(self.stack, system.depth, axis=-1)[: system.lags + 1]]
         for effect in self.draws.on_outputs:
             clean[0] = clean[0] + system.outputs.flatten(effect(k, system.states.split(self.state)))
-        output, received = np.empty((2, *noise.shape))
+        output, received = np.empty_like(noise), np.empty_like(noise)
         saturated = 0
         for chain, own_links in zip(links.chains, self._links, strict=True):
             own = links.positions(chain)
