@@ -1,7 +1,5 @@
 """Online gains for a batch of runs, through the compiled kernel."""
 
-from concurrent.futures import Executor
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -29,11 +27,10 @@ def batch_kernel_applies(method: QuadraticMethod) -> bool:
 
 
 class BatchTracker(Tracker):
-    """`bound` is [run, row, column] as ever, with the runs innermost. A `helper` thread takes half of them."""
+    """`bound` is [run, row, column] as ever, with the runs innermost."""
 
-    def __init__(self, method: QuadraticMethod, runs: int, helper: Executor | None) -> None:
+    def __init__(self, method: QuadraticMethod, runs: int) -> None:
         super().__init__(method, None, runs)
-        self._helper = helper
         mask = method.structure.mask
         self._reads = np.where(mask.any(axis=1), mask.argmax(axis=1), -1)
         self._bounds, self._gain = np.repeat(self.bound[..., None], runs, axis=-1), np.zeros((*mask.shape, runs))
@@ -51,11 +48,7 @@ class BatchTracker(Tracker):
         )
         errors = np.array(np.broadcast_to(diagonal(cast(Array, outputs.errors)), received.shape).T, order="C")
         Q, H = np.array(algebra.white(k, None)), np.array(outputs.H)
-        parts = (moves, Q, H, inside, apart, self._reads, ROUNDS, observer.estimate, errors, self._bounds, self._gain)
-        split = len(received) if self._helper is None else len(received) // 2
-        other_half = self._helper and self._helper.submit(partial(joined_runs, *parts), split, len(received))
-        joined_runs(*parts, 0, split)
-        if other_half:
-            other_half.result()
+        estimates = np.ascontiguousarray(observer.estimate.T)
+        joined_runs(moves, Q, H, inside, apart, self._reads, ROUNDS, estimates, errors, self._bounds, self._gain)
         self._previous, gain = received, np.moveaxis(self._gain, -1, 0)
         return gain, observer.correct(observer.predict(u), gain, received if centre is None else centre, None)

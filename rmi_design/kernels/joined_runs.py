@@ -69,16 +69,13 @@ def joined_runs(
     errors: Array,
     bounds: Array,
     gains: Array,
-    begin: int,
-    end: int,
 ) -> None:
-    """Replace `bounds` [row, column, run] by the next ones, and fill `gains` [row, output, run], for the runs from
-    `begin` to before `end`.
+    """Replace `bounds` [row, column, run] by the next ones, and fill `gains` [row, output, run].
 
     moves[0] is A, and the others are the uncertain directions. Row i of the gain reads output reads[i], or none if
     that is -1. `inside`, `apart` and errors[output, run] are the variances of the sample's terms.
     """
-    n, m, terms = len(Q), len(H), len(moves)
+    n, m, terms, runs = len(Q), len(H), len(moves), bounds.shape[-1]
     ahead = np.eye(n)
     for i in range(n):
         for j in range(n):
@@ -89,9 +86,9 @@ def joined_runs(
     x, size, K = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((n, LANES))
     d, S, cross, inverse = np.empty((m, LANES)), np.empty((m, LANES)), np.empty((m, LANES)), np.empty((m, LANES))
     weights, total, start = np.empty((max(terms, m + 1, 2), LANES)), np.empty(LANES), np.empty(LANES)
-    for first in range(begin, end, LANES):
+    for first in range(0, runs, LANES):
         # In the last block, the spare lanes repeat a run.
-        count = min(LANES, end - first)
+        count = min(LANES, runs - first)
         weights[:2] = 0.0
         for i in range(n):
             for j in range(n):
@@ -99,7 +96,7 @@ def joined_runs(
                     P[i, j, r] = bounds[i, j, first + r]
                 P[i, j, count:] = P[i, j, 0]
             for r in range(LANES):
-                x[i, r] = estimates[first + min(r, count - 1), i]
+                x[i, r] = estimates[i, first + min(r, count - 1)]
             for r in range(LANES):
                 size[i, r] = np.sqrt(abs(P[i, i, r]))
                 weights[0, r] += x[i, r] * x[i, r]
@@ -160,7 +157,8 @@ def joined_runs(
                     cross[a, r] += own * PH[a, i, r] * PH[a, i, r]
         weights[:] = 1.0
         for _ in range(rounds + 1):
-            total[:] = start
+            for r in range(LANES):
+                total[r] = start[r]
             for a in range(m):
                 for r in range(LANES):
                     whole = S[a, r] + (weights[a + 1, r] * d[a, r] + apart[a]) / weights[0, r]
@@ -186,7 +184,8 @@ def joined_runs(
                 gains[i, a, first + r] = K[i, r]
             # X holds L, and work holds L P-. Only the entries of L that can be nonzero are read.
             work[i] = 0.0
-            x[i], total[:] = size[i], 0.0
+            for r in range(LANES):
+                x[i, r], total[r] = size[i, r], 0.0
             for c in range(n):
                 entry = H[a, c]
                 if entry != 0.0 or c == i:

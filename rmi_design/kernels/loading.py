@@ -20,18 +20,22 @@ def repays(saving: float, remember: bool = True) -> bool:
     global _forgone
     if (setting := os.environ.get(SETTING)) in ("0", "1"):
         return setting == "1"
-    if not remember:
-        return saving >= WORTH_LOADING
-    _forgone += saving
-    return _forgone >= WORTH_LOADING
+    if remember or saving >= WORTH_LOADING:
+        _forgone += saving
+    return (_forgone if remember else saving) >= WORTH_LOADING
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled_exactly(function: Callable[..., Any], **more: Any) -> Any:
     """Numba's version, cached on disk wherever some folder can be written."""
     from numba import njit
 
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", **more}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
         return njit(**options)(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """The same, but a product and a sum may be fused, which changes the last digit."""
+    return compiled_exactly(function, fastmath={"contract"})

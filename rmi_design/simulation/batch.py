@@ -1,8 +1,9 @@
 """One batch of Monte Carlo runs."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from dataclasses import dataclass
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -49,10 +50,9 @@ class Job:
     def batch_size(self) -> int:
         stack = self.problem.system.stack
         most = 4_000_000 // (4 * stack.total + self.steps)
-        by_numpy = self.gains is None and not self.compiled
-        if by_numpy:  # the batch's bounds should fit in the processor's cache
+        if self.gains is None and not self.compiled:  # the batch's bounds should fit in the processor's cache
             most = min(most, 150_000 // (stack.total * (stack.total if self.dense else stack.width)))
-        most = int(np.clip(most, 1, 2500 if by_numpy else 5000))
+        most = int(np.clip(most, 1, 2500 if self.gains is None else 5000))
         # Batches of one size keep the cores equally busy.
         return -(-self.runs // -(-self.runs // most))
 
@@ -60,17 +60,16 @@ class Job:
     def batches(self) -> int:
         return -(-self.runs // self.batch_size)
 
-    def __call__(self, index: int, helper: Executor | None = None) -> Sums:
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(index,) if self.directions is None else (index, 2)).spawn(
-            2
-        )
+    def __call__(self, index: int, helper: Executor | None = None, stop: Event | None = None) -> Sums:
+        """`helper` draws the noise ahead. Setting `stop` cancels the batch."""
+        key = (index,) if self.directions is None else (index, 2)
+        seeds = np.random.SeedSequence(self.seed, spawn_key=key).spawn(2)
         for_noise, for_the_rest = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
         runs = min(self.batch_size, self.runs - index * self.batch_size)
-        noise = WhiteNoise(for_noise, self.noise, 40 * runs, helper)
+        noise = WhiteNoise(for_noise, self.noise, helper)
+        draws = Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point)
         with np.errstate(all="ignore"):
-            return self._run(
-                index, Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point), helper
-            )
+            return self._run(index, draws, stop)
 
     def _input(self, k: int, estimates: Array) -> Array | None:
         if not callable(self.inputs):
@@ -85,21 +84,19 @@ class Job:
             raise ProblemError(f"U at step {k}: expected the controller to return shape {shape}, found {u.shape}")
         return u
 
-    def _run(self, index: int, draws: Draws, helper: Executor | None) -> Sums:
+    def _run(self, index: int, draws: Draws, stop: Event | None) -> Sums:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant = Plant(system, draws)
-        tracker = (
-            BatchTracker(method, draws.runs, helper)
-            if self.compiled
-            else Tracker(method, self.gains, draws.runs, online)
-        )
+        tracker = BatchTracker(method, draws.runs) if self.compiled else Tracker(method, self.gains, draws.runs, online)
         origin = MovingOrigin(plant, tracker.observer, allowed=method.standard_estimator and not callable(self.inputs))
         steps = self.steps + 1 if self.directions is None else len(self.directions)
         tally = Tally(plant, tracker, steps, self.directions)
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
         first_run = []
         for k in range(steps):
+            if stop is not None and stop.is_set():
+                raise CancelledError
             if k:
                 origin.follow()
                 u = self._input(k - 1, tracker.observer.state)

@@ -6,6 +6,8 @@ from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from threading import Event
 from typing import Any, get_args
 
 import numpy as np
@@ -35,17 +37,31 @@ from .worst import worst_point
 WORTH_PROCESSES = 2.0
 
 
+def _next_batches(job: Job, index: int, helper: Executor) -> list[Sums]:
+    """A batch, whose noise the helper draws; or two, where a kernel does most of the work and frees the interpreter."""
+    # A controller may keep a state, so it is never called from two threads.
+    if job.compiled and index + 1 < job.batches and not callable(job.inputs):
+        stop = Event()
+        with ThreadPoolExecutor(2) as pair:
+            try:
+                return list(pair.map(partial(job, stop=stop), (index, index + 1)))
+            finally:
+                stop.set()  # or Ctrl-C would wait for both batches
+    return [job(index, helper)]
+
+
 def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sums, None, None]:
     if executor is not None or workers == 1:
         yield from in_order(job, range(job.batches), executor, ahead=64)
         return
+    rest = range(job.batches)
     with ThreadPoolExecutor(1) as helper:
-        for index in range(job.batches):
+        while rest:
             start = time.perf_counter()
-            batch, rest = job(index, helper), range(index + 1, job.batches)
-            long = len(rest) > 1 and len(rest) * (time.perf_counter() - start) > WORTH_PROCESSES
-            yield batch
-            if long and can_be_sent(job):
+            done = _next_batches(job, rest.start, helper)
+            each, rest = (time.perf_counter() - start) / len(done), rest[len(done) :]
+            yield from done
+            if len(rest) > 1 and len(rest) * each > WORTH_PROCESSES and can_be_sent(job):
                 with processes(workers) as pool:
                     yield from in_order(job, rest, pool, ahead=workers + 1)
                 return

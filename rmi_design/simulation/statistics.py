@@ -102,7 +102,7 @@ class Simulation(Result):
     @cached_property
     def median(self) -> Array:
         """The median squared error, over at most the first 5,000 runs."""
-        return median(self._sums.kept)
+        return median(np.hstack(self._sums.kept))
 
     @cached_property
     def covariance(self) -> Matrices:

@@ -32,7 +32,7 @@ class Sums:
     entry_fourth: Array
     bound: Array | None
     counts: Array  # lost, overflowed, saturated, sent, samples
-    kept: Array
+    kept: list[Array]  # each batch's share of the runs that are kept whole, as [k, run]
     first: dict[str, Array]
     state_power: Array  # the mean square of each state as it was held, over a few runs
     along: Array  # [k]: the squares and the fourth powers of the error along the job's directions
@@ -42,7 +42,7 @@ class Sums:
         names = ("runs", "squares", "fourth", "tracking", "moment", "entry_fourth", "counts", "along")
         summed = {name: getattr(self, name) + getattr(other, name) for name in names}
         bound = None if self.bound is None else self.bound + other.bound
-        return replace(self, **summed, bound=bound, kept=np.hstack([self.kept, other.kept]))
+        return replace(self, **summed, bound=bound, kept=self.kept + other.kept)
 
 
 class Tally:
@@ -58,6 +58,7 @@ class Tally:
         self.bound = np.empty(self.moment.shape) if tracker.bounded else None
         self.along = np.zeros((steps, 2))
         self.overflowed = np.zeros(self.runs, dtype=bool)
+        self._ones = np.ones(size)
 
     def _park_overflows(self, k: int, error: Array, bound_per_run: bool) -> None:
         """Set runs that overflowed to zero, so that they cannot spread NaN through a batched solve."""
@@ -77,18 +78,19 @@ class Tally:
         plant, tracker = self.plant, self.tracker
         error = plant.state - tracker.observer.state
         entries = error * error
-        self.squares[k] = entries @ np.ones(error.shape[1])
+        self.squares[k] = entries @ self._ones
         bound_per_run = tracker.bound.ndim == self.moment.ndim
         self._park_overflows(k, error, bound_per_run)
         if self.overflowed.any():
             entries[self.overflowed] = 0.0
         if tracker.method.dense:
-            self.moment[k] = error.T @ error.copy()  # BLAS is slower on a matrix times itself
+            self.moment[k] = error.T @ error.copy("K")  # BLAS is slower on a matrix times itself
         else:
             blocks = plant.system.states.split(error)
             self.moment[k] = np.einsum("rni,rnj->nij", blocks, blocks)
-        self.entry_fourth[k] = np.einsum("ri,ri->i", entries, entries)
-        self.state_power[k] = np.square(plant.state[:FEW]).mean(axis=0)
+        self.entry_fourth[k] = np.vecdot(entries.T, entries.T)
+        few = plant.state[:FEW].T
+        self.state_power[k] = np.vecdot(few, few) / few.shape[1]
         if self.directions is not None:
             projected = np.square(error @ self.directions[k])
             self.along[k] = projected.sum(), projected @ projected
@@ -100,7 +102,7 @@ class Tally:
         """`keep` runs are kept whole, for the median."""
         squares, plant = self.squares, self.plant
         typical = median(squares[:, :500])[:, None]
-        lost = self.overflowed | ((squares > LOST * typical) & (typical > 0)).any(axis=0)
+        lost = self.overflowed | (squares > np.where(typical > 0, LOST * typical, np.inf)).any(axis=0)
         signals = map(np.array, zip(*first_run, strict=True))
         return Sums(
             runs=self.runs,
@@ -111,7 +113,7 @@ class Tally:
             entry_fourth=self.entry_fourth,
             bound=self.bound,
             counts=np.array([lost.sum(), self.overflowed.sum(), plant.saturated, plant.sent, plant.samples]),
-            kept=squares[:, :keep].copy(),
+            kept=[np.ascontiguousarray(squares[:, :keep])] if keep else [],
             first=dict(zip(("states", "estimates", "sent", "received"), signals, strict=False)),
             state_power=self.state_power,
             along=self.along,

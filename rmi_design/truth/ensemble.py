@@ -61,7 +61,7 @@ class Ensemble:
         """The mean-square error for k = 0..steps, and the gains, which are learnt if none are given."""
         method, system = self.method, self.system
         for_noise, for_the_rest = np.random.default_rng(int(gains is None)).spawn(2)
-        draws = Draws(for_the_rest, WhiteNoise(for_noise, "gaussian", 40 * self.runs, None), self.runs)
+        draws = Draws(for_the_rest, WhiteNoise(for_noise, "gaussian"), self.runs)
         plant, observer = Plant(system, draws), method.observer(np.tile(system.xhat0, (self.runs, 1)))
         origin = MovingOrigin(plant, observer, allowed=method.standard_estimator)
         squares, learnt = [((plant.state - observer.state) ** 2).sum()], []

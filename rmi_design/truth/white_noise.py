@@ -6,27 +6,39 @@ from typing import Literal
 
 import numpy as np
 
+from ..kernels.loading import repays
 from ..numerics.linalg import Array
 
 NoiseLaw = Literal["gaussian", "bounded"]
 EDGE = 3**0.5  # of the uniform law with variance 1
+# About what the kernel saves on one normal number, in seconds.
+NUMBER_SAVING = 6e-9
+FIRST_STRETCH, LONGEST_STRETCH = 10_000, 500_000
 
 
 class WhiteNoise:
-    """Unit white noise. Drawing it is half the work of a linear simulation, so a `helper` thread may draw
-    the next stretch meanwhile. The numbers are the same either way."""
+    """Unit white noise, drawn in stretches. A `helper` thread may draw the next one meanwhile.
 
-    def __init__(self, rng: np.random.Generator, law: NoiseLaw, stretch: int, helper: Executor | None) -> None:
+    The numbers depend on neither. The stretches grow, because a thread gets a core of its own only for long tasks.
+    """
+
+    def __init__(self, rng: np.random.Generator, law: NoiseLaw, helper: Executor | None = None) -> None:
         self._rng, self._helper = rng, helper
         self._gaussian = law == "gaussian"
-        self._stretch = max(stretch, 10_000)
+        self._stretch = FIRST_STRETCH
         self._left = np.zeros(0)
         self._coming = helper.submit(self._draw) if helper else None
 
     def _draw(self) -> Array:
-        if self._gaussian:
-            return self._rng.standard_normal(self._stretch)
-        return self._rng.uniform(-EDGE, EDGE, self._stretch)
+        count = self._stretch
+        self._stretch = min(count + count // 4, LONGEST_STRETCH)
+        if not self._gaussian:
+            return self._rng.uniform(-EDGE, EDGE, count)
+        if repays(NUMBER_SAVING * count):
+            from ..kernels.normals import standard_normals
+
+            return standard_normals(self._rng, count)
+        return self._rng.standard_normal(count)
 
     def _next_stretch(self) -> Array:
         if self._helper is None or self._coming is None:

@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +16,7 @@ from random_networks import EXACT, random_gains, random_mix, random_problem
 import rmi_design as rmi
 from rmi_design.estimation.compiled_batch import batch_kernel_applies
 from rmi_design.kernels.loading import SETTING
+from rmi_design.truth.white_noise import WhiteNoise
 
 
 def both(job):
@@ -92,10 +95,35 @@ def test_a_singular_step_and_bad_samples_go_back_to_numpy():
 def test_online_gains_for_a_batch(problem):
     estimator = rmi.Estimator(problem)
     assert batch_kernel_applies(estimator._method())
-    reference, compiled = both(lambda: rmi.simulate(estimator, 2300, workers=1))
+    reference, compiled = both(lambda: rmi.simulate(estimator, 2700, workers=1))
     np.testing.assert_allclose(compiled.bounds, reference.bounds, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(compiled.mse, reference.mse, rtol=1e-9)
-    np.testing.assert_array_equal(both(lambda: rmi.simulate(estimator, 2300, workers=2))[1].mse, compiled.mse)
+    np.testing.assert_array_equal(both(lambda: rmi.simulate(estimator, 2700, workers=2))[1].mse, compiled.mse)
+
+
+def test_the_normal_numbers_are_numpys_whoever_draws_them():
+    """So many that the tails, which have a formula of their own, are met."""
+
+    def job():
+        with ThreadPoolExecutor(1) as helper:
+            noise = WhiteNoise(np.random.default_rng(3), "gaussian", helper)
+            return np.concatenate([noise((size,)) for size in (7, 30_000, 170_000)])
+
+    for drawn in both(job):
+        np.testing.assert_array_equal(drawn, np.random.default_rng(3).standard_normal(200_007))
+
+
+def test_a_controller_is_called_from_one_thread(monkeypatch):
+    monkeypatch.setenv(SETTING, "1")
+    problem, threads = scalar(3, "filter", Bu=1, input_bound=1, channel=[rmi.LogQuantizer(0.7)]), set()
+
+    def controller(k, estimates):
+        threads.add(threading.get_ident())
+        return -0.1 * estimates
+
+    assert batch_kernel_applies(rmi.Estimator(problem)._method())
+    rmi.simulate(rmi.Estimator(problem), 2700, U=controller, workers=2)
+    assert threads == {threading.get_ident()}
 
 
 def test_a_small_job_does_not_load_numba():
