@@ -105,6 +105,8 @@ class Quadratic:
             total = total + self.Q
         if self.jitter is not None:
             total = total + diagonal_matrix(apply(gain**2, self.jitter))
+        if self.rounding == Rounding.NEAREST:
+            return symmetric(total)
         return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)
 
     def quadratic(self, gain: Array) -> "Quadratic":

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ..kernels.loading import repays
+from ..numerics.edge import edge
 from ..numerics.linalg import Array, diagonal, largest_eigenvalue
 from .loop import ErrorLoop
 from .operator import largest_gain
@@ -129,15 +130,18 @@ class Certificate:
         parts = ([getattr(step, name) for step in steps] for name in ("mean", "random", "reads"))
         return [np.array(part) for part in ([step.output for step in steps], penalties, *parts, steps[0].same)]
 
-    def _pull_back(self, storage: Array, gamma: float, stages: list[BackwardStage] | None) -> Array | None:
-        """The storage before the first step, or None if a room is not positive definite."""
-        size = self.loop.size
+    def _pull_back(
+        self, storage: Array, gamma: float, stages: list[BackwardStage] | None
+    ) -> tuple[Array, float] | None:
+        """The storage before the first step, and the rooms' log-determinant; None if one is not positive definite."""
+        size, log_det = self.loop.size, 0.0
         if stages is None and self._stacks is not None and repays(2e-5 * len(self.gains)):
             from ..kernels.bounded_real import pull_back
 
             output, penalty, *loop = self._stacks
             storage = np.array(storage, order="C")
-            return storage if pull_back(storage, float(gamma), output + gamma**2 * penalty, *loop) else None
+            log_det = pull_back(storage, float(gamma), output + gamma**2 * penalty, *loop)
+            return None if np.isnan(log_det) else (storage, log_det)
         level = gamma**2 * np.eye(len(self.loop.groups))
         for step in self._backwards():
             form = step.pulled_back(storage)
@@ -145,28 +149,43 @@ class Certificate:
             factor, failed = dpotrf(room, lower=1)
             if failed:
                 return None
+            log_det += 2 * np.log(diagonal(factor)).sum()
             if stages is not None:
                 stages.append(BackwardStage(storage, room, form[size:, :size]))
             storage = form[:size, :size] + step.cost(gamma)
             if not self.white:
                 half = dtrtrs(factor, form[size:, :size], lower=1)[0]
                 storage += half.T.dot(half)
-        return storage
+        return storage, log_det
+
+    def _last_room(self, gamma: float, stages: list[BackwardStage] | None) -> tuple[Array, float] | None:
+        """gamma^2 I - initial' Pi(0) initial, and the log-determinant of it and all the other rooms."""
+        pulled, initial = self._pull_back(self._last, gamma, stages), self.loop.initial
+        if pulled is None:
+            return None
+        storage, log_det = pulled
+        room = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
+        factor, failed = dpotrf(room, lower=1)
+        if failed or not np.isfinite(room).all():
+            return None
+        return room, float(log_det + 2 * np.log(diagonal(factor)).sum())
 
     def initial_room(self, gamma: float, stages: list[BackwardStage] | None = None) -> Array | None:
         """The last matrix of the proof that the gain is below gamma, or None if it is not.
 
         The steps on the way are added to `stages`, the last step first.
         """
-        storage, initial = self._pull_back(self._last, gamma, stages), self.loop.initial
-        if storage is None:
-            return None
-        room = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
-        return None if not np.isfinite(room).all() or dpotrf(room, lower=1)[1] else room
+        found = self._last_room(gamma, stages)
+        return None if found is None else found[0]
+
+    def _log_det(self, gamma: float) -> float | None:
+        """Of the proof that the gain is below gamma; None if there is none."""
+        with np.errstate(all="ignore"):
+            found = self._last_room(gamma * (1 + self.precision / 2), None)
+        return None if found is None else found[1]
 
     def holds(self, gamma: float) -> bool:
-        with np.errstate(all="ignore"):
-            return self.initial_room(gamma * (1 + self.precision / 2)) is not None
+        return self._log_det(gamma) is not None
 
     def _lanczos(self, tolerance: float) -> float | None:
         loop, steps = self.loop, len(self.gains)
@@ -198,10 +217,4 @@ class Certificate:
             low, high = high, 4 * high
             if high > 1e150:
                 return np.inf
-        while high - low > (precision or self.precision) * high:
-            middle = (low + high) / 2
-            if self.holds(middle):
-                high = middle
-            else:
-                low = middle
-        return high
+        return edge(self._log_det, low, high, precision or self.precision)

@@ -1,11 +1,15 @@
 """An H-infinity level that no gain beats."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from ..model.requirements import HINF_LABEL
-from ..numerics.linalg import HUGE, Array, largest_eigenvalue, sandwich, trace
+from ..numerics.edge import edge
+from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, trace
+from ..numerics.rounding import Rounding
 from ..proofs.proof import ANY_GAIN, Proof, least_bound
 from ..system.constraints import culprits
 from ..system.problem import Problem
@@ -13,6 +17,7 @@ from .loop import ErrorLoop
 from .recursion import Energy, loop_quadratic
 
 ENDLESS_STEPS = 150
+PRECISION = 1e-6
 
 
 class GammaFloor:
@@ -39,6 +44,21 @@ class GammaFloor:
                 if not energy.Y.max() < HUGE:
                     return None
         return energy
+
+    def _log_det(self, gamma: float) -> float | None:
+        """The same recursion with no care for rounding: the sum of log det(I - L Y L'), or None where it fails."""
+        energy, total = Energy(self.loop, gamma, Rounding.NEAREST), 0.0
+        with np.errstate(all="ignore"):
+            while True:
+                L = self.loop.output(energy.k)
+                factor, failed = dpotrf(np.eye(len(L)) - sandwich(L, energy.Y), lower=1)
+                total += 2 * np.log(diagonal(factor)).sum()
+                if failed or not np.isfinite(total):
+                    return None
+                if energy.k == self._steps:
+                    return total
+                step = energy.step()
+                energy.accept(divide(step.cross, step.S))
 
     def _pulse_level(self, disturbances: Array) -> float:
         """The gain from an initial error alone, or from these disturbances at one step with no error before it."""
@@ -78,7 +98,13 @@ class GammaFloor:
         high = 2 * low
         while high < 1e100 and self._breaks(high):
             low, high = high, 4 * high
-        while high - low > (1e-4 if self._endless else 1e-6) * high:
+        if not self._endless:
+            # The quick recursion finds the level, and the careful one then has to fail just under it.
+            with suppress(np.linalg.LinAlgError):
+                found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
+                if found > low and self._breaks(found):
+                    return found
+        while high - low > (1e-4 if self._endless else PRECISION) * high:
             middle = (low + high) / 2
             if self._breaks(middle):
                 low = middle

@@ -11,36 +11,37 @@ from ..gains.quadratic import Quadratic
 from ..model.requirements import HINF_LABEL
 from ..numerics.blocks import enlarge
 from ..numerics.linalg import Array, inflate, sandwich
+from ..numerics.rounding import Rounding
 from .loop import ErrorLoop
 
 # The inequality is strict: at equality the next step's matrix is infinite.
 STRICT = 1 / np.sqrt(1 - 1e-8)
 
 
-def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
+def loop_quadratic(loop: ErrorLoop, k: int, moment: Array, rounding: Rounding = Rounding.UP) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
     window = loop.window(k)
     j = k % loop.system.horizon - window.first
     if not len(window.same):
-        return Quadratic(moment, window.seen[j], T=window.open[j])
+        return Quadratic(moment, window.seen[j], T=window.open[j], rounding=rounding)
     # The random terms are uncorrelated with nu and with each other, so they are further entries of it.
     joint = enlarge(moment, loop.width + len(window.same))
     joint[loop.width :, loop.width :] = window.same * sandwich(window.reads[j], moment)
-    H = np.hstack([window.seen[j], window.scatter[j]])
-    T = np.hstack([window.open[j], window.into[j]])
-    return Quadratic(joint, H, T=T)
+    H = np.concatenate([window.seen[j], window.scatter[j]], axis=1)
+    T = np.concatenate([window.open[j], window.into[j]], axis=1)
+    return Quadratic(joint, H, T=T, rounding=rounding)
 
 
 def padded_gain(loop: ErrorLoop, gain: Array) -> Array:
     """E K."""
-    return np.vstack([np.zeros_like(gain), gain]) if loop.with_state else gain
+    return np.concatenate([np.zeros(gain.shape), gain]) if loop.with_state else gain
 
 
 class Energy:
     """Y(k+1) = closed loop applied to diag((Y^-1 - L'L)^-1, I / gamma^2), from Y(0) = initial initial' / gamma^2."""
 
-    def __init__(self, loop: ErrorLoop, gamma: float) -> None:
-        self.loop, self.gamma, self.k = loop, gamma, 0
+    def __init__(self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP) -> None:
+        self.loop, self.gamma, self.k, self._rounding = loop, gamma, 0, rounding
         self._moment = np.eye(loop.width) / gamma**2
         self.Y = loop.initial @ loop.initial.T / gamma**2
 
@@ -50,15 +51,14 @@ class Energy:
         return Constraint("matrix", STRICT * rows[:, self.loop.errors], HINF_LABEL)
 
     def holds(self) -> bool:
-        return bool(
-            Constraint("matrix", STRICT * self.loop.penalised(self.k, self.gamma), HINF_LABEL).usage(self.Y) <= 1
-        )
+        test = Constraint("matrix", STRICT * self.loop.penalised(self.k, self.gamma), HINF_LABEL)
+        return bool(test.usage(self.Y, self._rounding) <= 1)
 
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""
         loop, moment = self.loop, self._moment.copy()
         moment[: loop.size, : loop.size] = inflate(self.Y, loop.penalised(self.k, self.gamma))
-        whole = self._whole = loop_quadratic(loop, self.k, moment)
+        whole = self._whole = loop_quadratic(loop, self.k, moment, self._rounding)
         assert whole.T is not None
         return Quadratic(whole.P, whole.H, T=whole.T[loop.errors])
 

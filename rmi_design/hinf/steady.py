@@ -72,9 +72,9 @@ class SteadyCertificate(Certificate):
             storage = self._passive
         for attempt in range(POLICIES):
             stages: list[BackwardStage] = []
-            image = self._pull_back(storage, gamma, stages)
-            if image is None:
+            if (pulled := self._pull_back(storage, gamma, stages)) is None:
                 return None
+            image, _ = pulled
             if is_definite(storage - image) and is_definite(storage):
                 self._proved = gamma, storage
                 return stages
@@ -90,6 +90,7 @@ class SteadyCertificate(Certificate):
             storage = risen
         return None
 
-    def holds(self, gamma: float) -> bool:
+    def _log_det(self, gamma: float) -> float | None:
+        """The rooms do not close at the level here, so this tells only whether there is a proof."""
         with np.errstate(all="ignore"):
-            return self.stages(gamma * (1 + self.precision / 2)) is not None
+            return None if self.stages(gamma * (1 + self.precision / 2)) is None else 0.0

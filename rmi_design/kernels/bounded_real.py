@@ -1,17 +1,24 @@
 """The backward pass of `Certificate`, in the worst-case sense and with no gain noise."""
 
+import numpy as np
+
 from ..numerics.linalg import Array
 from .loading import compiled
 
 
 @compiled
-def pull_back(storage: Array, gamma: float, cost: Array, mean: Array, random: Array, reads: Array, same: Array) -> bool:
-    """Move `storage` in place to before the first of these steps. False if a room is not positive definite.
+def pull_back(
+    storage: Array, gamma: float, cost: Array, mean: Array, random: Array, reads: Array, same: Array
+) -> float:
+    """Move `storage` in place to before the first of these steps.
+
+    Returns the log-determinant of all the rooms, or NaN if one is not positive definite.
 
     Eliminating the disturbances one by one from Z - gamma^2 I_dd is Cholesky's method on the room. What it leaves
     is Z_ee + Z_ed room^-1 Z_de.
     """
     size, width = mean.shape[1:]
+    log_det = 0.0
     for k in range(len(mean) - 1, -1, -1):
         form = mean[k].T @ (storage @ mean[k])
         if len(same):
@@ -19,7 +26,8 @@ def pull_back(storage: Array, gamma: float, cost: Array, mean: Array, random: Ar
         for d in range(width - 1, size - 1, -1):
             pivot = gamma**2 - form[d, d]
             if not pivot > 0.0:
-                return False
+                return np.nan
+            log_det += np.log(pivot)
             for i in range(d):
                 factor = form[d, i] / pivot
                 for j in range(i + 1):
@@ -27,4 +35,4 @@ def pull_back(storage: Array, gamma: float, cost: Array, mean: Array, random: Ar
         for i in range(size):
             for j in range(i + 1):
                 storage[i, j] = storage[j, i] = form[i, j] + cost[k, i, j]
-    return True
+    return log_det
