@@ -29,6 +29,7 @@ from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .analysis import Analysis
 from .attempt import Attempt
+from .blended import blended_path
 from .floors import Floors
 from .options import DesignOptions
 
@@ -72,7 +73,7 @@ class Greedy:
         path = with_clipping(path)
         return Attempt(path, None if path.stopped else Analysis(path, self.loop))
 
-    def _march(self, choose: Callable[[int, Move], Choice], weight: float | None = None) -> Attempt:
+    def _march(self, choose: Callable[[int, Move], Choice]) -> Attempt:
         # With no end to time, each period's choices replace the last one's.
         choices: dict[int, Choice] = {}
 
@@ -90,7 +91,7 @@ class Greedy:
         attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.options.progress, start))
         by_sdp = [k for k, choice in choices.items() if choice.used_sdp]
         active = [k for k, choice in choices.items() if choice.active]
-        return replace(attempt, weight=weight, sdp_steps=len(by_sdp), active_steps=active)
+        return replace(attempt, sdp_steps=len(by_sdp), active_steps=active)
 
     @cached_property
     def closed_form(self) -> Trajectory:
@@ -106,6 +107,15 @@ class Greedy:
         return self._march(lambda k, move: self._pick(k, [self._variance_goal(k, move)]))
 
     def _weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
+        options, problem, path = self.options, self.problem, None
+        # With no weight, the closed form has been tried already.
+        free = weight and not (options.forces_sdp or options.has_own_demands or problem.gain_limit)
+        if free and not problem.system.clock.endless:
+            path = blended_path(self.method, loop, gamma, weight, options.progress)
+        attempt = self._stepwise_weighted(loop, gamma, weight) if path is None else self.certified(path)
+        return replace(attempt, weight=weight, guide=(gamma, loop.multiplier))
+
+    def _stepwise_weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
         energy = Energy(loop, gamma)
 
         def choose(k: int, move: Move) -> Choice:
@@ -118,7 +128,7 @@ class Greedy:
             energy.accept(choice.gain, choice.bounds[1])
             return choice
 
-        return replace(self._march(choose, weight), guide=(gamma, loop.multiplier))
+        return self._march(choose)
 
     def _by_own_inequalities(self, gamma: float) -> Attempt:
         attempt = self._march(self.method.own_picker(self.picker.backend))

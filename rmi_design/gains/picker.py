@@ -12,7 +12,7 @@ from .demands import Demands
 from .quadratic import Quadratic, Step
 from .solvers.backends import Backend, require_solver
 from .solvers.conic import Program, Solution, SolverSettings
-from .solvers.schur import GainVariables, Square, Unreachable, nearest_program, program_size
+from .solvers.schur import GainVariables, Square, Unreachable, nearest_program, out_of_reach, program_size
 from .structure import Structure
 
 # Room left under each limit for the solver's own error; the next is tried when the check fails.
@@ -62,8 +62,23 @@ def _broken(goals: Sequence[Goal], bounds: Sequence[Array]) -> NoGain | None:
 
 
 def _blend(quadratics: Sequence[Quadratic], weights: Sequence[float]) -> tuple[Array, Array]:
-    pairs = list(zip(quadratics, weights, strict=True))
-    return np.sum([w * q.cross for q, w in pairs], axis=0), np.sum([w * q.curvature for q, w in pairs], axis=0)
+    (first, share), *others = zip(quadratics, weights, strict=True)
+    cross, curvature = share * first.cross, share * first.curvature
+    for quadratic, share in others:
+        cross, curvature = cross + share * quadratic.cross, curvature + share * quadratic.curvature
+    return cross, curvature
+
+
+def _normalised(quadratics: Sequence[Quadratic], weights: Sequence[float], structure: Structure) -> list[float]:
+    """Each weight over its quadratic's least trace."""
+    least = [float(q.trace(q.best_gain(structure))) for q in quadratics]
+    # A goal of weight 0 still decides the directions that the others leave open.
+    return [max(weight, 1e-9) / (size if size > TINY else 1.0) for weight, size in zip(weights, least, strict=True)]
+
+
+def blended_gain(quadratics: Sequence[Quadratic], weights: Sequence[float], structure: Structure) -> Array:
+    """The gain with the least weighted sum of the normalised traces."""
+    return structure.solve(*_blend(quadratics, _normalised(quadratics, weights, structure)))
 
 
 class Picker:
@@ -76,7 +91,8 @@ class Picker:
         """The gain of least cost that meets every constraint. Raises NoGain or SolverFailure."""
         gain = goals[0].step.best_gain(self.structure)
         if any(goal.weight for goal in goals[1:]):
-            gain = self.structure.solve(*_blend(*self._cost(goals, gain)))
+            quadratics = [goal.step.quadratic(gain) for goal in goals]
+            gain = blended_gain(quadratics, [goal.weight for goal in goals], self.structure)
         bounds = [goal.step.bound(gain) for goal in goals]
         if not all(np.isfinite(bound).all() for bound in bounds):
             raise OverflowError
@@ -93,10 +109,7 @@ class Picker:
     def _cost(self, goals: Sequence[Goal], gain: Array) -> tuple[list[Quadratic], list[float]]:
         """Each goal's quadratic, and its weight over its own least trace."""
         quadratics = [goal.step.quadratic(gain) for goal in goals]
-        least = [float(q.trace(q.best_gain(self.structure))) for q in quadratics]
-        # A goal of weight 0 still decides the directions that the others leave open.
-        weights = [max(g.weight, 1e-9) / (s if s > TINY else 1.0) for g, s in zip(goals, least, strict=True)]
-        return quadratics, weights
+        return quadratics, _normalised(quadratics, [goal.weight for goal in goals], self.structure)
 
     def _by_sdp(self, goals: Sequence[Goal], start: Array, bounds: list[Array], broken: NoGain | None) -> Choice:
         self.backend.resolve(*program_size([c for g in goals for c in g.constraints], self.structure))
@@ -167,6 +180,9 @@ class Picker:
         self, goals: Sequence[Goal], gain: Array, level: float, demands: Demands | None = None
     ) -> Array | None:
         quadratics, weights = self._cost(goals, gain)
+        limits = [(q, limit) for goal, q in zip(goals, quadratics, strict=True) for limit in goal.constraints]
+        if level < 1 and any(out_of_reach(q, limit, self.structure) for q, limit in limits):
+            return None
         cross, S = _blend(quadratics, weights)
         centre = self.structure.solve(cross, S) if level < 1 else gain
         variables = GainVariables(self.structure, centre, S)

@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from ...numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
+from ...numerics.rounding import Rounding
 from ..constraint import MET, Constraint
 from ..quadratic import Quadratic
 from ..structure import Structure
@@ -25,6 +26,16 @@ from .conic import Cone, Program, position, triangle
 
 class Unreachable(Exception):
     """Even a gain with every entry free would break this constraint."""
+
+
+def out_of_reach(quadratic: Quadratic, constraint: Constraint, structure: Structure) -> bool:
+    """Whether some row l of M is over the limit by itself, however l' K reads the outputs that it may."""
+    M = constraint.M
+    T = M if quadratic.T is None else M @ quadratic.T
+    Q = None if quadratic.Q is None else sandwich(M, quadratic.Q)
+    rows = Quadratic(quadratic.P, quadratic.H, quadratic.V, T, Q, Rounding.DOWN)
+    least = diagonal(rows.bound(rows.best_gain(Structure(np.abs(M) @ structure.keep > 0))))
+    return bool(least.max(initial=0.0) > 1.001)
 
 
 class GainVariables:
