@@ -91,6 +91,7 @@ class Estimator:
         links = self.problem.system.links
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
         self._unnoticed = unnoticed if unnoticed.any() else None
+        self._gains = None if self.design is None else self._method().own_gains(self.design.gains)
         self.reset()
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
@@ -112,9 +113,8 @@ class Estimator:
         bound : array_like, shape (states, states), optional
             The bound on its error, of the same extent. It goes with `state`.
         """
-        method, gains = self._method(), None
-        if self.design is not None:
-            gains = method.own_gains(self.design.gains)
+        method, gains = self._method(), self._gains
+        if self.design is not None and gains is not None:
             method = self.design._running_method(gains)
         restarts = state is not None or bound is not None or k
         tracker = Tracker(method.restarted() if restarts else method, gains)
@@ -203,7 +203,8 @@ class Estimator:
         if self.design is not None:
             notes = list(self.design.notes)
         notes += self._loss_notes(samples)
-        if self.design is not None and len(samples) > 1 and np.isnan(samples).all(axis=0).any():
+        never_measured = np.isnan(samples[:1]).any() and np.isnan(samples).all(axis=0).any()
+        if self.design is not None and len(samples) > 1 and never_measured:
             notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
         return notes
 

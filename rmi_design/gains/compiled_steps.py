@@ -16,7 +16,8 @@ _NO_ROWS, _NO_STACK = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
 def _compact(stack: Array) -> Array:
-    return np.array(stack[:1] if stack.strides[0] == 0 else stack, dtype=float, order="C")
+    """The kernel is compiled for one kind of array, and a read-only one would be another."""
+    return np.require(stack[:1] if stack.strides[0] == 0 else stack, float, ["C", "W"])
 
 
 class CompiledSteps:

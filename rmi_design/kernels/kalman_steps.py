@@ -50,6 +50,7 @@ def kalman_steps(
         k = first + step
         kA, kQ = (k % len(A) if len(A) > 1 else 0), (k % len(Q) if len(Q) > 1 else 0)
         kH, kV = (k % len(H) if len(H) > 1 else 0), (k % len(V) if len(V) > 1 else 0)
+        kK = k % len(given) if len(given) > 1 else 0
         for i in range(n):
             size[i] = np.sqrt(abs(bounds[step, i, i]))
             allowance[i] = 0.0
@@ -103,7 +104,7 @@ def kalman_steps(
                     for c in range(n):
                         total += T[i, c] * PC[a, c]
                 cross[a, i] = total
-                K[a, i] = given[k % len(given), i, a] if len(given) else 0.0
+                K[a, i] = given[kK, i, a] if len(given) else 0.0
 
         # K S = cross', group by group, through S = F D F'. The inverse of D is kept on the diagonal of F.
         for g in range(0 if len(given) else len(groups)):
