@@ -1,5 +1,6 @@
 """The `rmi-design` program. Exit status: 0 done, 1 requirements not met, 2 bad input."""
 
+import gc
 import json
 import os
 import warnings
@@ -91,6 +92,8 @@ for _command in (
 
 
 def main() -> None:
+    # What has been imported stays until the end, so the collector need not go through it again and again.
+    gc.freeze()
     try:
         app(prog_name="rmi-design")
     except OSError as error:  # in printing the help or the version

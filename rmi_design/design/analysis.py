@@ -13,8 +13,9 @@ from ..hinf.level import best_scaled, certificate_of
 from ..hinf.loop import ErrorLoop
 from ..methods.base import Guarantee, QuadraticMethod, Unsettled
 from ..methods.choose import MethodName, method_for
-from ..methods.recursion import Trajectory
+from ..methods.recursion import Trajectory, follow
 from ..methods.steady import decay
+from ..methods.terms.tight import Tight
 from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
 from ..proofs.precision import rounding_shows_at
@@ -208,6 +209,15 @@ class Analysis:
         It is the trace of an exact bound. Otherwise it is the mean of up to 2,000 seeded runs through the real links.
         """
         return self.bound_trace if self.guarantee == "exact" else self._ensemble.error(self._path.own_gains)
+
+    @cached_property
+    def _least_mean_trace(self) -> float:
+        """With white terms alone, the mean trace when each has its least variance, which the error is above. Else 0."""
+        method = self._path.method
+        if not isinstance(method, Tight) or method.joins or method.law is not None or self.problem.system.clock.endless:
+            return 0.0
+        path = follow(Tight(self.problem, floor=True), self._path.own_gains)
+        return 0.0 if path.stopped else float(traces(path.bounds)[1:].mean())
 
     def __repr__(self) -> str:
         gamma = f", gamma={self.gamma:.6g}" if self.problem.hinf else ""

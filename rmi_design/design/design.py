@@ -443,12 +443,13 @@ class Design(Result):
         return {"gamma": plain(self._stated_gamma), "expected_trace": plain(self._quick_expected)} | super().to_dict()
 
     def _differing_expected(self) -> Array | None:
+        """`expected_trace`, if it is over 5% from the bound. No simulation is run where it cannot be."""
+        close = 0.05 * self.mean_trace
+        analysis = None if self.guarantee == "exact" else self._analysis
+        if analysis is not None and self.mean_trace - analysis._least_mean_trace <= close:
+            return None
         expected = self._quick_expected
-        return (
-            None
-            if expected is None or abs(expected[1:].mean() - self.mean_trace) <= 0.05 * self.mean_trace
-            else expected
-        )
+        return None if expected is None or abs(expected[1:].mean() - self.mean_trace) <= close else expected
 
     def _summary(self) -> Summary:
         facts: list[tuple[str, Any]] = [

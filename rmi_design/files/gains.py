@@ -4,7 +4,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..errors import ProblemError
 from ..numerics.blocks import Matrices
@@ -56,7 +56,7 @@ def read_gains(reference: str, problem: Problem) -> Matrices:
     if suffix == ".csv" and (sheet := read_sheet(path)).rows and sheet.rows[0].cells[:5] == EXPORTED:
         return _from_export(sheet, problem)
     values = read_matrix(path, name, "gains")
-    values = np.atleast_2d(values.toarray() if sparse.issparse(values) else values)
+    values = np.atleast_2d(values.toarray() if scipy.sparse.issparse(values) else values)
     system = problem.system
     steps, outputs = system.horizon, system.outputs.total
     for rows in {system.states.total, system.stack.total} if values.ndim == 2 else ():

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..errors import ProblemError
 from ..numerics.linalg import Array
@@ -31,7 +31,7 @@ def _from_variables(path: Path, name: str | None, field: str) -> list[Reading]:
     variables = Variables(path)
     name = variables.chosen(name, field)
     value = variables.load(name)
-    if variables.suffix != ".mat" or sparse.issparse(value):
+    if variables.suffix != ".mat" or scipy.sparse.issparse(value):
         return [Reading(value)]
     # MATLAB keeps time on the last axis, and has no scalar or flat list other than matrices.
     if value.ndim == 3:

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..effects.base import KINDS, Protocol
 from ..effects.plant.interval import Interval
@@ -101,8 +101,8 @@ class Packer:
             return {str(lag): self.pack(matrix) for lag, matrix in value.items()}
         if isinstance(value, Mapping):  # the coupling blocks
             return [{"to": self.pack(i), "from": self.pack(j), "A": self.pack(A)} for (i, j), A in value.items()]
-        if sparse.issparse(value):
-            matrix = sparse.coo_array(value)
+        if scipy.sparse.issparse(value):
+            matrix = scipy.sparse.coo_array(value)
             return {
                 "$sparse": [self._stored(part) for part in (matrix.data, matrix.row, matrix.col)],
                 "shape": list(map(int, matrix.shape)),
@@ -148,7 +148,7 @@ def unpack_problem(document: Any, arrays: Mapping[str, Array]) -> Problem:
             return PerStep(arrays[value["$steps"]], repeats=document["horizon"] == "infinite")
         if "$sparse" in value:
             data, rows, columns = (arrays[name] for name in value["$sparse"])
-            return sparse.coo_array((data, (rows, columns)), shape=tuple(value["shape"]))
+            return scipy.sparse.coo_array((data, (rows, columns)), shape=tuple(value["shape"]))
         return {key: unpack(entry) for key, entry in value.items()}
 
     return Builder(None).problem(unpack(document), arrays["order"].tolist())

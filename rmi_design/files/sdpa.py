@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..errors import ProblemError
 
@@ -41,7 +41,9 @@ def sdpa_text(program: Any, first: Any, comments: Sequence[str]) -> str:
     leading = np.arange(start, start + first.size)
     order = np.concatenate([leading, np.setdiff1d(np.arange(len(data["c"])), leading)])
     # CVXPY asks that b - A x lie in the cones, so F_0 is -b and F_i is minus column i of A.
-    matrices = sparse.csr_array(-sparse.hstack([sparse.csr_array(data["b"][:, None]), data["A"][:, order]]))
+    matrices = scipy.sparse.csr_array(
+        -scipy.sparse.hstack([scipy.sparse.csr_array(data["b"][:, None]), data["A"][:, order]])
+    )
     sizes, entries = [], []
     for block, (size, places) in enumerate(_blocks(cones), start=1):
         sizes.append(size)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .. import ceilings
 from ..errors import ProblemError, unknown
@@ -94,7 +94,7 @@ class Variables:
         if self.suffix == ".npy":
             return np.array(np.load(self.path, allow_pickle=False, mmap_mode="r"))
         if self._is_sparse and name == self.names[0]:
-            return sparse.load_npz(self.path)
+            return scipy.sparse.load_npz(self.path)
         with np.load(self.path, allow_pickle=False) as archive:
             return archive[name]
 

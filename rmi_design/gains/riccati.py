@@ -7,7 +7,7 @@ the two against each other.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+import scipy
 
 from ..kernels.loading import repays
 from ..numerics.linalg import Array, diagonal_matrix, symmetric
@@ -27,7 +27,7 @@ def _quick_gain(structure: Structure, cross: Array, S: Array) -> Array:
         if 0.0 not in size.tolist():
             return cross * structure.keep / size
     elif structure.blocks is not None:
-        factor, solution, failed = dposv(S * structure.blocks, (cross * structure.keep).T)
+        factor, solution, failed = scipy.linalg.lapack.dposv(S * structure.blocks, (cross * structure.keep).T)
         pivots = zip(factor.diagonal().tolist(), S.diagonal().tolist(), strict=True)
         if not failed and all(pivot * pivot > 1e-11 * size for pivot, size in pivots):
             return solution.T

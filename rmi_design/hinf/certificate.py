@@ -14,7 +14,7 @@ from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
+import scipy
 
 from ..kernels.loading import repays
 from ..numerics.edge import edge
@@ -146,7 +146,7 @@ class Certificate:
         for step in self._backwards():
             form = step.pulled_back(storage)
             room = level - (form[size:, size:] * self._within if self.white else form[size:, size:])
-            factor, failed = dpotrf(room, lower=1)
+            factor, failed = scipy.linalg.lapack.dpotrf(room, lower=1)
             if failed:
                 return None
             log_det += 2 * np.log(diagonal(factor)).sum()
@@ -154,7 +154,7 @@ class Certificate:
                 stages.append(BackwardStage(storage, room, form[size:, :size]))
             storage = form[:size, :size] + step.cost(gamma)
             if not self.white:
-                half = dtrtrs(factor, form[size:, :size], lower=1)[0]
+                half = scipy.linalg.lapack.dtrtrs(factor, form[size:, :size], lower=1)[0]
                 storage += half.T.dot(half)
         return storage, log_det
 
@@ -165,7 +165,7 @@ class Certificate:
             return None
         storage, log_det = pulled
         room = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
-        factor, failed = dpotrf(room, lower=1)
+        factor, failed = scipy.linalg.lapack.dpotrf(room, lower=1)
         if failed or not np.isfinite(room).all():
             return None
         return room, float(log_det + 2 * np.log(diagonal(factor)).sum())

@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+import scipy
 
 from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
@@ -51,7 +51,7 @@ class GammaFloor:
         with np.errstate(all="ignore"):
             while True:
                 L = self.loop.output(energy.k)
-                factor, failed = dpotrf(np.eye(len(L)) - sandwich(L, energy.Y), lower=1)
+                factor, failed = scipy.linalg.lapack.dpotrf(np.eye(len(L)) - sandwich(L, energy.Y), lower=1)
                 total += 2 * np.log(diagonal(factor)).sum()
                 if failed or not np.isfinite(total):
                     return None

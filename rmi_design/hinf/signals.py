@@ -10,7 +10,7 @@ each scaled to unit weight. u is there only if the state drives the error, and r
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from .. import ceilings
 from ..numerics.clock import at, over
@@ -58,7 +58,7 @@ class Signals:
         self.width = self.size + len(self.groups)
 
         names = ("state", "initial") if self.with_state else ("initial",)
-        self.initial = block_diag(*(system.stacked(weights.scale(name)[0].T).T for name in names))
+        self.initial = scipy.linalg.block_diag(*(system.stacked(weights.scale(name)[0].T).T for name in names))
         if system.clock.endless:
             self.initial = np.zeros((self.size, 0))
 

@@ -22,7 +22,7 @@ Progress = Callable[[str, int, int], None]
 
 def stretch_of(size: int) -> int:
     """How many steps the fast path takes at once, for a bound of this size."""
-    return max(128, 80_000 // size**2)
+    return max(128, 40_000 // size**2)
 
 
 class Recursion:

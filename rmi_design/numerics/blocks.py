@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .. import ceilings
 from .clock import at
@@ -93,7 +93,7 @@ class Grid:
 
     def sparse(self, blocks: Array) -> Any:
         inside, flat = self._positions
-        return sparse.csr_array((blocks.ravel()[inside], np.divmod(flat, max(self.shape[1], 1))), self.shape)
+        return scipy.sparse.csr_array((blocks.ravel()[inside], np.divmod(flat, max(self.shape[1], 1))), self.shape)
 
 
 def padded(stacks: Sequence[Array], rows: int, columns: int) -> Array:

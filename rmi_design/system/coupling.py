@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..effects.plant.interval import Interval, inner_matrix
 from ..errors import ProblemError
@@ -38,7 +38,9 @@ class Blocks:
     def _collecting(self, chosen: Array) -> Any:
         """The sparse matrix that sums the chosen edges at their targets."""
         edges = np.flatnonzero(chosen)
-        return sparse.csr_array((np.ones(len(edges)), (self.targets[edges], edges)), (self.states.nodes, len(chosen)))
+        return scipy.sparse.csr_array(
+            (np.ones(len(edges)), (self.targets[edges], edges)), (self.states.nodes, len(chosen))
+        )
 
     def own(self, k: int) -> Array:
         return mix(self._own, at(self.data, k), 2)
@@ -68,7 +70,7 @@ class Coupling:
     def __init__(self, network: Network, states: Layout, sizes: Array, steps: int) -> None:
         self.states = states
         count = states.nodes
-        self._outer = [sparse.csr_array((count, count))]
+        self._outer = [scipy.sparse.csr_array((count, count))]
         if network.outer is not None:
             self._outer = square_sparse(network.outer, count, steps, "network, outer")
         if flag(network.laplacian, "network, laplacian"):
@@ -115,7 +117,7 @@ class Coupling:
     @cached_property
     def _parts(self) -> list[tuple[Array, Any]]:
         """For each step, the diagonal of W and the magnitudes off it."""
-        return [(W.diagonal(), abs(W - sparse.diags_array(W.diagonal())).tocsr()) for W in self._outer]
+        return [(W.diagonal(), abs(W - scipy.sparse.diags_array(W.diagonal())).tocsr()) for W in self._outer]
 
     def own(self, k: int) -> Array:
         """What the coupling adds to each node's own transition: W_ii Gamma."""

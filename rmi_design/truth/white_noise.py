@@ -13,13 +13,13 @@ NoiseLaw = Literal["gaussian", "bounded"]
 EDGE = 3**0.5  # of the uniform law with variance 1
 # About what the kernel saves on one normal number, in seconds.
 NUMBER_SAVING = 6e-9
-FIRST_STRETCH, LONGEST_STRETCH = 10_000, 500_000
+FIRST_STRETCH, LONGEST_STRETCH = 30_000, 500_000
 
 
 class WhiteNoise:
     """Unit white noise, drawn in stretches. A `helper` thread may draw the next one meanwhile.
 
-    The numbers depend on neither. The stretches grow, because a thread gets a core of its own only for long tasks.
+    The numbers depend on neither. A helper's stretches grow: a thread gets a core of its own only for long tasks.
     """
 
     def __init__(self, rng: np.random.Generator, law: NoiseLaw, helper: Executor | None = None) -> None:
@@ -31,7 +31,8 @@ class WhiteNoise:
 
     def _draw(self) -> Array:
         count = self._stretch
-        self._stretch = min(count + count // 4, LONGEST_STRETCH)
+        if self._helper is not None:
+            self._stretch = min(count + count // 4, LONGEST_STRETCH)
         if not self._gaussian:
             return self._rng.uniform(-EDGE, EDGE, count)
         if repays(NUMBER_SAVING * count):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .. import ceilings
 from ..errors import ProblemError, warn_of
@@ -74,7 +74,7 @@ def graph_matrix(graph: Any, names: Sequence[str | None] = (), weighted: bool = 
 
 def diffusive(weights: Any) -> Any:
     """Minus the Laplacian: the coupling sum_j w_ij (x_j - x_i)."""
-    return sparse.csr_array(weights - sparse.diags_array(np.asarray(weights.sum(axis=1)).ravel()))
+    return scipy.sparse.csr_array(weights - scipy.sparse.diags_array(np.asarray(weights.sum(axis=1)).ravel()))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..errors import ProblemError
 from . import adapters
@@ -21,13 +21,13 @@ def square_sparse(value: Any, count: int, steps: int | None, where: str) -> list
         return matrices[:steps]
     if adapters.is_graph(value):
         value = adapters.graph_matrix(value)
-    if not sparse.issparse(value):
-        return [sparse.csr_array(matrix) for matrix in Series(value, where, steps).matrix(count, count)]
+    if not scipy.sparse.issparse(value):
+        return [scipy.sparse.csr_array(matrix) for matrix in Series(value, where, steps).matrix(count, count)]
     if value.shape != (count, count):
         raise ProblemError(f"{where}: expected shape ({count}, {count}), a row per node, found {value.shape}")
-    if np.iscomplexobj(value) or not np.isfinite(sparse.csr_array(value).data).all():
+    if np.iscomplexobj(value) or not np.isfinite(scipy.sparse.csr_array(value).data).all():
         raise ProblemError(f"{where}: expected finite real numbers, found NaN, infinity or complex ones")
-    matrix = sparse.csr_array(value, dtype=float, copy=True)
+    matrix = scipy.sparse.csr_array(value, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return [matrix]

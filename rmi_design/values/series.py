@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .. import ceilings
 from ..errors import ProblemError
@@ -14,8 +14,15 @@ from ..numerics.clock import Period
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer, symmetric
 from .expressions import matlab_rows, parse
 
+
+class SparseMatrix(Protocol):
+    """One of SciPy's. Naming their classes here would import scipy.sparse, which is half of the start-up time."""
+
+    def toarray(self) -> Array: ...
+
+
 # A number, nested lists, an array, a stack, an expression in k, "[a, b; c, d]", or a callable of k.
-Entries: TypeAlias = float | str | Array | Sequence[Any] | sparse.sparray | sparse.spmatrix
+Entries: TypeAlias = float | str | Array | Sequence[Any] | SparseMatrix
 Matrix: TypeAlias = Entries | Callable[[int], Entries]
 
 
@@ -79,7 +86,7 @@ def chances_over(value: Any, where: str, count: int) -> Array:
 
 def _numbers(value: Any, where: str, times: Array | None) -> tuple[Array, bool]:
     """The value as an array, and whether a leading time axis was made from expressions in k."""
-    if sparse.issparse(value):
+    if scipy.sparse.issparse(value):
         ceilings.require_memory(where, np.prod(value.shape, dtype=float), "give a smaller matrix")
         value = value.toarray()
     try:

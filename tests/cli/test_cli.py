@@ -233,3 +233,11 @@ def test_no_command_writes_over_a_file_that_the_problem_names(cli, plant):
 def test_a_swept_gamma_stands_beside_the_achieved_one(cli):
     rows = json.loads(cli("sweep", LI, "--vary", "gamma=0.7,0.9", "--workers", 1, "--json").stdout)["rows"]
     assert [(row["set_gamma"], row["gamma"] is None) for row in rows] == [(0.7, True), (0.9, False)]
+
+
+def test_help_loads_no_part_of_scipy():
+    script = (
+        "import sys; from rmi_design.cli.app import app; app(['--help'], standalone_mode=False)\n"
+        "print([name for name in ('sparse', 'linalg', 'special') if 'scipy.' + name in sys.modules])"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.endswith("[]\n")

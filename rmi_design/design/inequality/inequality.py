@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ...files.disk import FilePath, write_text
 from ...files.sdpa import sdpa_text
@@ -177,7 +177,7 @@ class StepVariables:
         self.places = np.nonzero(mask)
         count = len(self.places[0])
         self.free = cp.Variable(max(count, 1), name="K")
-        spread = sparse.csr_array(
+        spread = scipy.sparse.csr_array(
             (np.ones(count), (np.flatnonzero(mask), np.arange(count))), (mask.size, max(count, 1))
         )
         self.gain = cp.reshape(spread @ self.free, mask.shape, order="C")

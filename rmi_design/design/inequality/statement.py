@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
@@ -138,7 +138,7 @@ def _own_blocks(statement: OwnStatement, variables: StepVariables) -> tuple[list
             K, M = np.split(point, [prod(shape)])
             rest, side, corner = inequality(K.reshape(shape), M.reshape(multipliers.shape)[:count, :count])
             found.append(np.block([[-rest, side], [side.T, corner]]))
-        slopes = sparse.csr_array((np.array(found[1:]) - found[0]).reshape(x.size, -1).T)
+        slopes = scipy.sparse.csr_array((np.array(found[1:]) - found[0]).reshape(x.size, -1).T)
         place = np.eye(len(found[0]), statement.size)
         whole = found[0] + cp.reshape(slopes @ x, found[0].shape, order="C") + place @ Y @ place.T
         latex = r"\begin{bmatrix} Y_{+} - \text{rest} & \text{side} \\ * & \text{corner} \end{bmatrix} \succeq 0"

@@ -66,10 +66,11 @@ def adjoint_metrics(run: Pass) -> Metrics | None:
 
 
 def looking_ahead(method: TermMethod, gains: Array, best: Trajectory, metrics: Metrics) -> Trajectory:
-    run = under(method.varied(metrics), gains)
-    found = _better(best, with_clipping(run.path))
-    if standing(found)[1] < 0.95 * standing(best)[1] and (refined := adjoint_metrics(run)) is not None:
-        return _better(found, _under(method.varied(refined), gains))
+    found = _better(best, _under(method.varied(metrics), gains))
+    # A second round needs every step's matrices at once, so it is taken only where the first gained much.
+    if standing(found)[1] < 0.95 * standing(best)[1]:
+        refined = adjoint_metrics(under(method.varied(metrics), gains))
+        return found if refined is None else _better(found, _under(method.varied(refined), gains))
     return found
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...methods.alternatives.boxes import Boxes, boxes_apply
 from ...methods.alternatives.metrics import linear_metrics
 from ...methods.kalman import kalman_gains
-from ...methods.recursion import closed_form, follow, under_gains
+from ...methods.recursion import closed_form, follow, stretch_of, under_gains
 from ...methods.terms.method import TermMethod
 from ...numerics.linalg import Array, trace
 from ..analysis import Analysis
@@ -78,7 +78,7 @@ def _fixed_rivals(search: Greedy) -> Iterator[tuple[Array, str]]:
     kalman = closed.own_gains if is_nominal and closed.stopped is None else kalman_gains(method)
     if kalman is not None:
         yield kalman, KALMAN
-    yield np.zeros(search.closed_form.own_gains.shape), ZERO
+    yield np.broadcast_to(0.0, search.closed_form.own_gains.shape), ZERO
 
 
 def _cheaply_beaten(search: Greedy, best: Attempt, gains: Array) -> bool:
@@ -91,7 +91,7 @@ def _cheaply_beaten(search: Greedy, best: Attempt, gains: Array) -> bool:
     # A poor rival shows as one within its first steps.
     state, done = None, 0
     while done < len(gains) and total > 0:
-        count = min(max(len(gains) // 5, 64), len(gains) - done)
+        count = min(max(len(gains) // 5, 16), stretch_of(system.stack.total), len(gains) - done)
         path = under_gains(search.method, gains, count, state, done)
         total -= np.inf if path.stopped else trace(path.own_bounds[1:]).sum()
         state, done = path.last_state, done + count

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ...errors import ProblemError
 from ...numerics.clock import at
@@ -49,7 +49,7 @@ class PerturbedOuter(PlantEffect):
         where = "network, perturbation"
         self.site = site
         if np.isscalar(size) and (given := Series(cast(Any, size), where)).is_scalar:
-            self.size = sparse.csr_array((site.support > 0) * given.constant_scalar())
+            self.size = scipy.sparse.csr_array((site.support > 0) * given.constant_scalar())
         else:
             self.size = square_sparse(size, site.states.nodes, None, where)[0]
         if (self.size.data < 0).any():
@@ -60,7 +60,7 @@ class PerturbedOuter(PlantEffect):
         edges = self.size.tocoo()
         fractions = draws.parameters(np.ones((edges.nnz, 1), dtype=bool))
         shape = (self.site.states.nodes, edges.nnz)
-        collect = sparse.csr_array((np.ones(edges.nnz), (edges.row, np.arange(edges.nnz))), shape)
+        collect = scipy.sparse.csr_array((np.ones(edges.nnz), (edges.row, np.arange(edges.nnz))), shape)
 
         def sample(k: int, x: Array) -> Array:
             inner = at(self.site.inner, k)

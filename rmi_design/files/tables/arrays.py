@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ... import ceilings
 from ...errors import ProblemError
@@ -21,7 +21,7 @@ def array_sheet(path: Path, variable: str | None, names: Sequence[str]) -> Sheet
 
     def dense(name: str) -> Array:
         value = variables.load(name)
-        return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+        return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=float)
 
     own = [name for name in variables.names if any(likeness(name, output) >= 2 for output in names)]
     times = [name for name in variables.names if is_time_name(name) and name not in own and name != variable]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ...errors import ProblemError
 from ..disk import open_text, readable
@@ -128,5 +128,5 @@ def read_edges(
         for key in [(j, i)] if directed else [(j, i), (i, j)]:
             if edges.setdefault(key, weight) != weight:
                 raise sheet.fail(row, f"the edge {row.cells[0]}, {row.cells[1]} is listed again with another weight")
-    outer = sparse.csr_array((list(edges.values()), tuple(np.array(list(edges)).T)), shape=(count, count))
+    outer = scipy.sparse.csr_array((list(edges.values()), tuple(np.array(list(edges)).T)), shape=(count, count))
     return outer, [f"{Path(sheet.name).name}: {note}" for note in sheet.notes]

@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from dateutil import parser
 
 from ...numerics.linalg import Array
 from .cells import Row, Sheet, is_number, numbers
@@ -58,6 +57,8 @@ def _moment(text: str, day_first: bool) -> datetime | None:
         text = f"{century}{match[3]}-{month:0>2}-{day:0>2} {match[4].lstrip(', T')}".strip()
     with suppress(ValueError):
         return datetime.fromisoformat(text)
+    from dateutil import parser
+
     # dateutil reads GMT+1 as POSIX does, an hour behind.
     text = re.sub(r"(GMT|UTC) ?(?=[-+]\d)| \([\w ]+\)$", " ", text)
     text, midnights = re.subn(r"(?<=[ T])24(?=:00)", "00", text)

@@ -4,7 +4,7 @@ from functools import cache
 
 import clarabel
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ...numerics.linalg import Array
 from .conic import Program, Solution, SolverSettings, triangle
@@ -29,10 +29,10 @@ def run_clarabel(program: Program, settings: SolverSettings) -> Solution:
         constants.append(scale * cone.constant)
         cones.append((clarabel.PSDTriangleConeT if psd else clarabel.SecondOrderConeT)(cone.side))
         start += len(scale)
-    A = sparse.csc_matrix(
+    A = scipy.sparse.csc_matrix(
         (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape=(start, size)
     )
-    P = sparse.csc_matrix((program.curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
+    P = scipy.sparse.csc_matrix((program.curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
 
     options = clarabel.DefaultSettings()
     options.verbose = False

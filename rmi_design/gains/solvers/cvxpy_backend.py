@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ...errors import unknown
 from .conic import Addition, Cone, Program, Solution, SolverSettings, position
@@ -53,10 +53,10 @@ class _Compiled:
             if reusable and count:
                 constant, values = cp.Parameter(length), cp.Parameter(count)
                 self.parameters.append((constant, values))
-                spread = sparse.csr_array((np.ones(count), (cone.rows, np.arange(count))), (length, count))
+                spread = scipy.sparse.csr_array((np.ones(count), (cone.rows, np.arange(count))), (length, count))
                 vector = constant + spread @ cp.multiply(values, self.x[cone.columns])
             else:
-                A = sparse.csr_array((cone.values, (cone.rows, cone.columns)), (length, self.x.size))
+                A = scipy.sparse.csr_array((cone.values, (cone.rows, cone.columns)), (length, self.x.size))
                 vector = cone.constant + A @ self.x
             constraints.append(_membership(cone, vector))
         self.linear, self.curvature = cp.Parameter(self.x.size), cp.Parameter(self.x.size, nonneg=True)

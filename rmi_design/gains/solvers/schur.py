@@ -13,8 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import block_diag
+import scipy
 
 from ...numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
 from ...numerics.rounding import Rounding
@@ -53,7 +52,7 @@ class GainVariables:
         """The sparse matrix that maps x to K - centre, row after row."""
         variable, column = np.nonzero(self.directions)
         places = self.rows[variable] * self.centre.shape[1] + column
-        return sparse.csr_array(
+        return scipy.sparse.csr_array(
             (self.directions[variable, column], (places, variable)), (self.centre.size, len(self.rows))
         )
 
@@ -80,7 +79,7 @@ class Square:
     def _add_jitter(self, variables: GainVariables, sizes: Array) -> None:
         """diag((K o K) jitter) is E E' for an E whose row i has K[i] o sqrt(jitter) in columns of its own."""
         outputs = len(sizes)
-        self.offset = np.hstack([self.offset, block_diag(*(variables.centre * sizes)[:, None, :])])
+        self.offset = np.hstack([self.offset, scipy.linalg.block_diag(*(variables.centre * sizes)[:, None, :])])
         self.slopes = np.vstack([self.slopes, variables.directions * sizes])
         self.columns = np.concatenate([self.columns, outputs * (1 + self.rows)])
         self.rows = np.tile(self.rows, 2)

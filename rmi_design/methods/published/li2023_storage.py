@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from ...gains.constraint import MET, Constraint
 from ...gains.picker import Choice, NoGain, SolverFailure
@@ -113,7 +113,7 @@ class StoragePicker:
         self.gamma, self.weights = problem.hinf.gamma, problem.weights
         self.size = 2 * self.system.states.total
         backend.resolve([self.size + self.system.outputs.total] * 4, 4 * self.size**2)
-        start = block_diag(*(self.weights.scale(name)[0] for name in ("state", "initial")))
+        start = scipy.linalg.block_diag(*(self.weights.scale(name)[0] for name in ("state", "initial")))
         self.Pbar = start @ start.T / self.gamma**2
         self._scales = {name: self.weights.scale(name) for name in ("process", "bias", "sensor")}
         encoded = self.system.links.per_output(lambda chain: bool(chain.errors), bool)
@@ -132,7 +132,7 @@ class StoragePicker:
             raise NoGain(level, self.Pbar)
         half = root(inflate(self.Pbar, L))
         A = at(system.transition, k)
-        moved = block_diag(A, A) @ half
+        moved = scipy.linalg.block_diag(A, A) @ half
         seen = at(system.C.dense, k) @ half[len(A) :]
         # The gain and the multipliers act on these few directions only; the others add a constant.
         basis = np.linalg.qr(np.vstack([noise.rows @ half, seen]).T)[0]
