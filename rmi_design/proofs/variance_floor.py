@@ -103,7 +103,7 @@ class VarianceFloor:
         period, endless = system.horizon, system.clock.endless
         state = 0 * start if endless else start
         size = system.states.total
-        states = [state]
+        states, refuted = [state], False
         bounds = [(state if state.ndim == 2 else state[0])[:size, :size]]
         with np.errstate(all="ignore"):
             for k in range(period * max(2, ENDLESS_STEPS // period) if endless else period):
@@ -112,11 +112,15 @@ class VarianceFloor:
                     break
                 bounds.append(bound[:size, :size])
                 states.append(state)
-                if self._until_broken and k % 8 == 0 and not endless and self._refutes(k + 1, bounds[-1]):
+                if self._until_broken and k % 8 == 0 and not refuted:
+                    refuted = self._refutes(k + 1, bounds[-1])
+                if refuted and not endless:
                     break
-                settling = endless and len(bounds) % period == 1 % period and len(bounds) > 2 * period
-                if settling and np.allclose(diagonal(bounds[-1]), diagonal(bounds[-1 - period]), rtol=1e-11, atol=0):
-                    break
+                # With no end to time, the last whole period is what is kept.
+                if endless and (k + 1) % period == 0 and k + 1 >= 2 * period:
+                    variances = diagonal(bounds[-1]), diagonal(bounds[-1 - period])
+                    if refuted or np.allclose(*variances, rtol=1e-11, atol=0):
+                        break
         self._states = self._states or states
         if not endless:
             return np.array(bounds)

@@ -119,6 +119,13 @@ class Lattice:
 
         return tuple(map(least, range(len(self.low))))
 
+    def _not_refuted(self, choices: Sequence[Levels]) -> Iterator[Levels]:
+        for done, levels in enumerate(choices, start=1):
+            if not self.refuted(levels):
+                yield levels
+            if self.progress:
+                self.progress(f"ruling out a total of {sum(levels)}", done, len(choices))
+
     def _better(self, total: int) -> tuple[Levels | None, bool, bool]:
         """A choice with this total that works; else whether all were tried in full, and whether all are refuted."""
         choices = list(islice(_with_total(total, self.low, self.high), MOST_CHOICES + 1))
@@ -130,7 +137,7 @@ class Lattice:
                 return levels, False, False
             if self.progress:
                 self.progress(f"trying a total of {total}", done, len(choices))
-        open_choices = (levels for levels in sorted(choices, key=self.score) if not self.refuted(levels))
+        open_choices = self._not_refuted(sorted(choices, key=self.score))
         # A full design costs about a step's SDP for each step, so long horizons get fewer.
         allowed = max(1, MOST_DESIGNS * 20 // max(self.pose(self.high).system.horizon, 20))
         doubtful = list(islice(open_choices, allowed + 1))

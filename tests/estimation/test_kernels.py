@@ -1,11 +1,14 @@
 """Each compiled kernel against the NumPy code that it stands in for, and the descent on gamma."""
 
+import os
+import shutil
 import subprocess
 import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,6 +134,22 @@ def test_a_small_job_does_not_load_numba():
         "import sys, rmi_design as r; r.synthesize(r.example('binary-encoding')); sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(tmp_path):
+    """A file stands where each cache folder would go, which stops the superuser too."""
+    package, blocked = tmp_path / "rmi_design", tmp_path / "blocked"
+    shutil.copytree(Path(rmi.__file__).parent, package)
+    shutil.rmtree(package / "kernels" / "__pycache__", ignore_errors=True)
+    (package / "kernels" / "__pycache__").touch()
+    blocked.touch()
+    settings = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked / "cache"))
+    program = (
+        "import numpy; from rmi_design.kernels.normals import standard_normals as kernel\n"
+        "print(kernel(numpy.random.default_rng(0), 1)[0], kernel.stats.cache_path)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | settings)
+    assert printed.decode().split() == [str(np.random.default_rng(0).standard_normal()), "None"]
 
 
 def test_the_descent_lowers_gamma_and_its_level_can_be_asked_for():
