@@ -69,6 +69,11 @@ class Greedy:
         self.attempts: list[Attempt] = []
         self.rivals: list[Attempt] = []
 
+    def announce(self, task: str) -> None:
+        """Report a task whose length is not known."""
+        if self.options.progress:
+            self.options.progress(task, 0, 1)
+
     def certified(self, path: Trajectory) -> Attempt:
         path = with_clipping(path)
         return Attempt(path, None if path.stopped else Analysis(path, self.loop))

@@ -178,6 +178,8 @@ def synthesize(
     chosen = DesignOptions(method, solver, refine, options, settings, progress, constraints, penalty, objective)
     design, cautions = designed(problem, chosen)
     if objective == "bound" and design._analysis is not None:
+        if progress:
+            progress("summing up", 0, 1)
         design.notes += objective_advice(design._analysis)
     warn_of(cautions)
     return design

@@ -1,9 +1,8 @@
 """One batch of Monte Carlo runs."""
 
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Executor
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from threading import Event
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,8 @@ from .tally import MEDIAN_RUNS, Sums, Tally
 
 # From k and each run's estimate to each run's input.
 Controller = Callable[[int, Array], ArrayLike]
+# Called now and then with how much of a batch is done. It may raise, to end the batch.
+Watch = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ class Job:
     def batches(self) -> int:
         return -(-self.runs // self.batch_size)
 
-    def __call__(self, index: int, helper: Executor | None = None, stop: Event | None = None) -> Sums:
-        """`helper` draws the noise ahead. Setting `stop` cancels the batch."""
+    def __call__(self, index: int, helper: Executor | None = None, watch: Watch | None = None) -> Sums:
+        """`helper` draws the noise ahead."""
         key = (index,) if self.directions is None else (index, 2)
         seeds = np.random.SeedSequence(self.seed, spawn_key=key).spawn(2)
         for_noise, for_the_rest = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
@@ -69,7 +70,7 @@ class Job:
         noise = WhiteNoise(for_noise, self.noise, helper)
         draws = Draws(for_the_rest, noise, runs, self.uncertainty, self.inner, point=self.point)
         with np.errstate(all="ignore"):
-            return self._run(index, draws, stop)
+            return self._run(index, draws, watch)
 
     def _input(self, k: int, estimates: Array) -> Array | None:
         if not callable(self.inputs):
@@ -84,7 +85,7 @@ class Job:
             raise ProblemError(f"U at step {k}: expected the controller to return shape {shape}, found {u.shape}")
         return u
 
-    def _run(self, index: int, draws: Draws, stop: Event | None) -> Sums:
+    def _run(self, index: int, draws: Draws, watch: Watch | None) -> Sums:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant = Plant(system, draws)
@@ -95,8 +96,8 @@ class Job:
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
         first_run = []
         for k in range(steps):
-            if stop is not None and stop.is_set():
-                raise CancelledError
+            if watch is not None and k % 32 == 31:
+                watch(k / steps)
             if k:
                 origin.follow()
                 u = self._input(k - 1, tracker.observer.state)

@@ -1,13 +1,9 @@
 """The true plant through the real channel, against the bound."""
 
-import time
 import warnings
-from collections.abc import Generator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import closing
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from threading import Event
 from typing import Any, get_args
 
 import numpy as np
@@ -28,43 +24,10 @@ from ..system.problem import Problem
 from ..truth.white_noise import NoiseLaw
 from ..values import series
 from .batch import Controller, Job
-from .parallel import can_be_sent, in_order, processes, worker_count
+from .dispatch import total_of
+from .parallel import worker_count
 from .statistics import Simulation
-from .tally import Sums
 from .worst import worst_point
-
-# Seconds of work left at which starting worker processes pays.
-WORTH_PROCESSES = 2.0
-
-
-def _next_batches(job: Job, index: int, helper: Executor) -> list[Sums]:
-    """A batch, whose noise the helper draws; or two, where a kernel does most of the work and frees the interpreter."""
-    # A controller may keep a state, so it is never called from two threads.
-    if job.compiled and index + 1 < job.batches and not callable(job.inputs):
-        stop = Event()
-        with ThreadPoolExecutor(2) as pair:
-            try:
-                return list(pair.map(partial(job, stop=stop), (index, index + 1)))
-            finally:
-                stop.set()  # or Ctrl-C would wait for both batches
-    return [job(index, helper)]
-
-
-def _batches(job: Job, workers: int, executor: Executor | None) -> Generator[Sums, None, None]:
-    if executor is not None or workers == 1:
-        yield from in_order(job, range(job.batches), executor, ahead=64)
-        return
-    rest = range(job.batches)
-    with ThreadPoolExecutor(1) as helper:
-        while rest:
-            start = time.perf_counter()
-            done = _next_batches(job, rest.start, helper)
-            each, rest = (time.perf_counter() - start) / len(done), rest[len(done) :]
-            yield from done
-            if len(rest) > 1 and len(rest) * each > WORTH_PROCESSES and can_be_sent(job):
-                with processes(workers) as pool:
-                    yield from in_order(job, rest, pool, ahead=workers + 1)
-                return
 
 
 def _steps(problem: Problem, design: Design | None, steps: int | None) -> int:
@@ -186,16 +149,8 @@ def simulate(
     if uncertainty == "worst":
         job = replace(job, point=worst_point(job))
 
-    def total_of(job: Job) -> Sums:
-        with closing(_batches(job, worker_count(workers), executor)) as batches:
-            total = next(batches)
-            for batch in batches:
-                total = total.plus(batch)
-                if progress:
-                    progress("simulating", total.runs, runs)
-        return total
-
-    total = total_of(job)
+    run = partial(total_of, workers=worker_count(workers), executor=executor, progress=progress)
+    total = run(job)
     result = Simulation(
         problem=problem,
         method=subject.method,
@@ -210,7 +165,7 @@ def simulate(
     if noise != "gaussian" and problem.noise == "gaussian":
         warn_of(['The problem promises noise="gaussian", so its bound need not hold under these noises.'])
     if (directions := result._suspect_directions()) is not None:
-        result._retest(directions, total_of(replace(job, directions=directions)))
+        result._retest(directions, run(replace(job, directions=directions)))
     if result.precision_lost_at is not None:
         warnings.warn(result._precision_remark(), DesignWarning, stacklevel=2)
     if result.saturated:

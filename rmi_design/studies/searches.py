@@ -117,6 +117,8 @@ class Bisection:
 
     def least_gamma(self, problem: Problem) -> Search:
         require_problem(problem)
+        if self.progress:
+            self.progress("finding the floor", 0, 1)
         floor = GammaFloor(problem).level
         if (found := self._by_descent(problem, floor)) is not None:
             return found

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -184,3 +185,37 @@ def test_nodes_as_arrays_are_the_nodes_one_by_one(tmp_path_factory, seed):
 def test_a_wrong_array_names_its_node():
     with pytest.raises(rmi.ProblemError, match="R of node 2: expected a positive"):
         rmi.Problem(replace(ring(3).network, arrays={"R": [1, 1, -1]}), 3)
+
+
+class Counted(rmi.Effect):
+    """A slow link that notes how far the runs have come."""
+
+    latest = 0
+
+    def sample(self, signal, link):
+        Counted.latest = link.k
+        time.sleep(0.005)
+        return signal
+
+    def error(self, power, k):
+        return rmi.ErrorTerm(0.01 * np.ones(power.shape))
+
+    def decode(self, received, previous, k):
+        return received, rmi.ErrorTerm.entrywise(0.1 + 0 * received)
+
+
+@pytest.mark.parametrize(("workers", "runs"), [(1, 40), (2, 40), (2, 2700)])
+def test_a_long_batch_reports_progress_and_stops_when_that_raises(monkeypatch, workers, runs):
+    """Ctrl-C is a KeyboardInterrupt in the calling thread. The last case runs two batches on other threads."""
+    monkeypatch.setenv(SETTING, "1")
+    estimator, calls, steps = rmi.Estimator(scalar("infinite", "filter", channel=[Counted()])), [], 1400
+
+    def progress(task, done, total):
+        calls.append((threading.get_ident(), task, total))
+        if done:
+            raise KeyboardInterrupt
+
+    Counted.latest = 0
+    with pytest.raises(KeyboardInterrupt):
+        rmi.simulate(estimator, runs, steps=steps, workers=workers, progress=progress)
+    assert set(calls) == {(threading.get_ident(), "simulating", runs)} and 0 < Counted.latest < steps / 2

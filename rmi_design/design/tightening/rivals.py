@@ -34,6 +34,7 @@ AHEAD = "These gains were chosen for the whole horizon, since those of each step
 
 def certified(search: Greedy, gains: Array, origin: str | None) -> Attempt:
     """The gains under their best bound."""
+    search.announce("certifying other gains")
     path = best_bound(search.method, gains)
     return Attempt(path, None if path.stopped else Analysis(path, search.loop), origin=origin)
 
@@ -109,6 +110,7 @@ def _joined_rivals(search: Greedy, method: TermMethod, tried: list[Attempt]) -> 
     affordable = method.law is None and len(method.structure.free[0]) <= 2000
     if affordable and (short_sighted or search.options.refine) and leader().analysis is not None:
         with suppress(np.linalg.LinAlgError):
+            search.announce("looking ahead")
             if (gains := gains_looking_ahead(method, leader().path.own_gains)) is not None:
                 yield certified(search, gains, AHEAD)
     if uses_promises(method) and leader().analysis is not None:
