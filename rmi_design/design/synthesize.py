@@ -12,6 +12,7 @@ from ..gains.solvers.conic import SolverSettings
 from ..methods.base import Unsettled
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
+from ..numerics.threads import scipy_on_one_thread
 from ..system.problem import Problem
 from .attempt import Attempt
 from .design import OFF_STRUCTURE, Design, structure_notes
@@ -42,9 +43,10 @@ def refinement(search: Greedy, greedy: Attempt, best: Attempt, improve: bool) ->
     worth_refining = improve if best.met else search.floors.proof(greedy.step) is None
     if not worth_refining:
         return best
-    if (found := refined(search, greedy, improve)) is not greedy:
-        best = better_attempt(best, tightened(search, found))
-    return directly_refined(search, best) if improve or not best.met else best
+    with scipy_on_one_thread(search.problem.system.stack.total):
+        if (found := refined(search, greedy, improve)) is not greedy:
+            best = better_attempt(best, tightened(search, found))
+        return directly_refined(search, best) if improve or not best.met else best
 
 
 def failed(search: Greedy, attempt: Attempt) -> Verdict:

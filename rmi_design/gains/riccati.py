@@ -12,6 +12,7 @@ import scipy
 from ..kernels.loading import repays
 from ..numerics.linalg import Array, diagonal_matrix, symmetric
 from ..numerics.rounding import Rounding, reach, rms, rounded_sandwich
+from ..numerics.threads import scipy_on_one_thread
 from .compiled_steps import LARGEST_STATE, CompiledSteps
 from .quadratic import Quadratic
 from .schedule import Schedule
@@ -110,7 +111,8 @@ def riccati(
         found = CompiledSteps(schedule, structure, gains, work).design(P, steps, NEGLIGIBLE)
         if found is not None:
             return Stretch(*found)
-    stretch = _unguarded(schedule, P, structure, gains)
-    if not guard or (np.isfinite(stretch.bounds).all() and _rounding_is_negligible(schedule, stretch)):
-        return stretch
-    return _guarded(schedule, P, structure, gains)
+    with scipy_on_one_thread(size):
+        stretch = _unguarded(schedule, P, structure, gains)
+        if not guard or (np.isfinite(stretch.bounds).all() and _rounding_is_negligible(schedule, stretch)):
+            return stretch
+        return _guarded(schedule, P, structure, gains)

@@ -19,6 +19,7 @@ import scipy
 from ..kernels.loading import repays
 from ..numerics.edge import edge
 from ..numerics.linalg import Array, diagonal, largest_eigenvalue
+from ..numerics.threads import scipy_on_one_thread
 from .loop import ErrorLoop
 from .operator import largest_gain
 from .recursion import padded_gain
@@ -175,12 +176,13 @@ class Certificate:
 
         The steps on the way are added to `stages`, the last step first.
         """
-        found = self._last_room(gamma, stages)
+        with scipy_on_one_thread(self.loop.size):
+            found = self._last_room(gamma, stages)
         return None if found is None else found[0]
 
     def _log_det(self, gamma: float) -> float | None:
         """Of the proof that the gain is below gamma; None if there is none."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), scipy_on_one_thread(self.loop.size):
             found = self._last_room(gamma * (1 + self.precision / 2), None)
         return None if found is None else found[1]
 

@@ -15,6 +15,7 @@ import numpy as np
 from ..gains.quadratic import Quadratic
 from ..gains.structure import Structure
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, sandwich
+from ..numerics.threads import scipy_on_one_thread
 from .certificate import BackwardStage, Certificate
 from .loop import ErrorLoop
 from .recursion import Energy
@@ -74,7 +75,8 @@ def descending(loop: ErrorLoop, gains: Array, structure: Structure) -> Iterator[
     yield gains, gamma
     for _ in range(MOST_DESCENTS):
         try:
-            swept = _sweep(loop, gains, gamma * (1 + gap), structure)
+            with scipy_on_one_thread(loop.size):
+                swept = _sweep(loop, gains, gamma * (1 + gap), structure)
         except np.linalg.LinAlgError:
             return
         if swept is None:

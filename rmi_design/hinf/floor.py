@@ -10,6 +10,7 @@ from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, trace
 from ..numerics.rounding import Rounding
+from ..numerics.threads import scipy_on_one_thread
 from ..proofs.proof import ANY_GAIN, Proof, least_bound
 from ..system.constraints import culprits
 from ..system.problem import Problem
@@ -100,7 +101,7 @@ class GammaFloor:
             low, high = high, 4 * high
         if not self._endless:
             # The quick recursion finds the level, and the careful one then has to fail just under it.
-            with suppress(np.linalg.LinAlgError):
+            with suppress(np.linalg.LinAlgError), scipy_on_one_thread(self.loop.size):
                 found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
                 if found > low and self._breaks(found):
                     return found

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..numerics.linalg import Array
+from ..numerics.threads import scipy_on_one_thread
 
 TOLERANCE = 1e-6
 MOST_RESTARTS = 12
@@ -36,7 +37,7 @@ def largest_gain(initial: Array, loops: Sequence[Array], outputs: Array, toleran
         return None
     operator, start = LinearOperator((count, count), gram, dtype=float), np.random.default_rng(0).normal(size=count)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), scipy_on_one_thread(size):
             if not np.isfinite(start := gram(start)).all() or not 1e-100 < np.abs(start).max() < 1e100:
                 return None
             (largest,), _ = eigsh(

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..numerics.fixed_point import MomentMap, invariant, is_definite, lyapunov, own_sizes, with_margin
 from ..numerics.linalg import Array, symmetric
+from ..numerics.threads import scipy_on_one_thread
 from .certificate import BackwardStage, Certificate
 from .loop import ErrorLoop
 
@@ -65,6 +66,10 @@ class SteadyCertificate(Certificate):
 
     def stages(self, gamma: float) -> list[BackwardStage] | None:
         """The proof that the gain is below gamma, the last step first; None if there is none."""
+        with scipy_on_one_thread(self.loop.size):
+            return self._by_policy_iteration(gamma)
+
+    def _by_policy_iteration(self, gamma: float) -> list[BackwardStage] | None:
         if self._passive is None:
             return None
         level, storage = self._proved

@@ -13,6 +13,7 @@ import numpy as np
 from ..gains.quadratic import Quadratic
 from ..numerics.fixed_point import MomentMap, fixed_point, invariant, own_sizes, spectral_radius
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, symmetric, times
+from ..numerics.threads import scipy_on_one_thread
 from .base import Move, QuadraticMethod, Stage, Unsettled
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
@@ -75,7 +76,8 @@ def _by_riccati(method: QuadraticMethod) -> Array | None:
     A, Q, H, V = schedule.A[0], schedule.Q[0], schedule.H[0], schedule.V[0]
     unit = np.abs(Q).max() or 1.0
     try:
-        predicted = unit * solve_discrete_are(A.T, H.T, symmetric(Q) / unit, symmetric(V) / unit)
+        with scipy_on_one_thread(len(A)):
+            predicted = unit * solve_discrete_are(A.T, H.T, symmetric(Q) / unit, symmetric(V) / unit)
     except (np.linalg.LinAlgError, ValueError):
         return None
     step = Quadratic(predicted, H, V)

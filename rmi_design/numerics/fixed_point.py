@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .linalg import HUGE, Array, diagonal, diagonal_matrix, divide, outer, sandwich, symmetric, times
+from .threads import scipy_on_one_thread
 
 MomentMap = Callable[[Array], tuple[Array, Array]]
 
@@ -60,7 +61,7 @@ def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
     balanced = carry * scale / scale[:, None]
     if np.abs(balanced).max() > 1e4:  # the sizes are not yet near those of X
         return _lyapunov_by_doubling(carry, source)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), scipy_on_one_thread(len(carry)):
         # The next iteration corrects an inaccurate solution.
         warnings.simplefilter("ignore", LinAlgWarning)
         warnings.simplefilter("ignore", RuntimeWarning)
