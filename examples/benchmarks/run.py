@@ -58,8 +58,10 @@ def design():
     problem = rmi.example("binary-encoding", {"horizon": size(60, 4)})
     steps = literal_steps(problem)
     next(steps)
-    literal = problem.horizon * seconds(lambda: next(steps), 3)
-    faster("synthesize, certificate included", seconds(lambda: rmi.synthesize(problem), 15), literal, 6000)
+    # The machine's speed drifts, so our designs are timed between the baseline's steps.
+    pairs = [(seconds(lambda: rmi.synthesize(problem), 9), seconds(lambda: next(steps), 1)) for _ in range(size(5, 1))]
+    ours, literal = np.median(pairs, axis=0) * [1, problem.horizon]
+    faster("synthesize, certificate included", ours, literal, 6000)
     faster("the same, an SDP at every step", seconds(lambda: rmi.synthesize(problem, solver="clarabel")), literal, 700)
     faster("published, the same inequalities", seconds(lambda: rmi.synthesize(problem, "published"), 1), literal, 10)
 

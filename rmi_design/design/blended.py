@@ -15,6 +15,7 @@ from ..methods.base import QuadraticMethod
 from ..methods.recursion import Progress, Trajectory, follow, stretch_of
 from ..numerics.linalg import Array, diagonal, sandwich
 from ..numerics.rounding import Rounding
+from ..numerics.threads import scipy_on_one_thread
 
 
 def _proposal(
@@ -49,7 +50,8 @@ def blended_path(
 ) -> Trajectory | None:
     """None if the steps are not known in advance, if one of them needs an SDP, or if rounding matters."""
     try:
-        proposal = _proposal(method, Energy(loop, gamma, Rounding.NEAREST), weight, progress)
+        with scipy_on_one_thread(loop.size):
+            proposal = _proposal(method, Energy(loop, gamma, Rounding.NEAREST), weight, progress)
     except np.linalg.LinAlgError:
         return None
     if proposal is None:

@@ -46,8 +46,7 @@ class Constraint:
         return usage_allowance(self.kind, self.M, bound, self.k)
 
     def usage(self, bound: Array, rounding: Rounding = Rounding.UP) -> Array:
-        used = usage(self.kind, sandwich(self.M, bound))
-        return used if rounding == Rounding.NEAREST else used + rounding * self.usage_allowance(bound)
+        return usage(self.kind, sandwich(self.M, bound)) + rounding * self.usage_allowance(bound)
 
     def parts(self, bound: Array) -> tuple[Array, Array]:
         """The constraint as scalars: usage j is the trace of rows[j] P rows[j]'. Returns (usages, rows)."""

@@ -111,8 +111,19 @@ class Picker:
         quadratics = [goal.step.quadratic(gain) for goal in goals]
         return quadratics, _normalised(quadratics, [goal.weight for goal in goals], self.structure)
 
+    def _plainly_infeasible(self, goals: Sequence[Goal], bounds: Sequence[Array]) -> bool:
+        """Whether a limit that the closed form breaks is out of every gain's reach, which spares the SDP."""
+        return any(
+            not limit.usage(bound) <= MET and out_of_reach(goal.step, limit, self.structure)
+            for goal, bound in zip(goals, bounds, strict=True)
+            if isinstance(goal.step, Quadratic)
+            for limit in goal.constraints
+        )
+
     def _by_sdp(self, goals: Sequence[Goal], start: Array, bounds: list[Array], broken: NoGain | None) -> Choice:
         self.backend.resolve(*program_size([c for g in goals for c in g.constraints], self.structure))
+        if broken is not None and self._plainly_infeasible(goals, bounds):
+            raise broken
         gain = start
         for margin in MARGINS if broken else (0.0,):
             proposal = self._propose(goals, gain, 1 - margin)
@@ -180,9 +191,6 @@ class Picker:
         self, goals: Sequence[Goal], gain: Array, level: float, demands: Demands | None = None
     ) -> Array | None:
         quadratics, weights = self._cost(goals, gain)
-        limits = [(q, limit) for goal, q in zip(goals, quadratics, strict=True) for limit in goal.constraints]
-        if level < 1 and any(out_of_reach(q, limit, self.structure) for q, limit in limits):
-            return None
         cross, S = _blend(quadratics, weights)
         centre = self.structure.solve(cross, S) if level < 1 else gain
         variables = GainVariables(self.structure, centre, S)

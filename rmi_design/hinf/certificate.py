@@ -121,15 +121,14 @@ class Certificate:
         return float(np.sqrt(max(largest, float(initial))))
 
     @cached_property
-    def _stacks(self) -> list[Array] | None:
-        """The steps as stacks for the compiled pass, if they are of its kind, small, and fit in one window."""
+    def _stacks(self) -> tuple[Array, Array | None, list[Array]] | None:
+        """L'L, the penalty and the loop, for the compiled pass: if the steps are of its kind, small, and one window."""
         loop = self.loop
         if self.white or loop.system.gain_noise or loop.width > 48 or len(self.gains) > WINDOW:
             return None
-        steps = list(self._backwards())[::-1]
-        penalties = [np.zeros(step.output.shape) if step.penalty is None else step.penalty for step in steps]
-        parts = ([getattr(step, name) for step in steps] for name in ("mean", "random", "reads"))
-        return [np.array(part) for part in ([step.output for step in steps], penalties, *parts, steps[0].same)]
+        window = loop.window(0)
+        L = np.broadcast_to(loop.output(window.steps), (len(window.steps), *loop.output(0).shape))
+        return L.mT @ L, window.penalty, [*window.closed(self.gains), window.reads, window.same]
 
     def _pull_back(
         self, storage: Array, gamma: float, stages: list[BackwardStage] | None
@@ -139,9 +138,10 @@ class Certificate:
         if stages is None and self._stacks is not None and repays(2e-5 * len(self.gains)):
             from ..kernels.bounded_real import pull_back
 
-            output, penalty, *loop = self._stacks
+            output, penalty, loop = self._stacks
+            cost = output if penalty is None else output + gamma**2 * penalty
             storage = np.array(storage, order="C")
-            log_det = pull_back(storage, float(gamma), output + gamma**2 * penalty, *loop)
+            log_det = pull_back(storage, float(gamma), cost, *loop)
             return None if np.isnan(log_det) else (storage, log_det)
         level = gamma**2 * np.eye(len(self.loop.groups))
         for step in self._backwards():
@@ -209,6 +209,9 @@ class Certificate:
         # An estimate from below that holds when raised by the precision is the level.
         if (found := self._lanczos(1e-6)) and self.holds(found * (1 + self.precision / 2)):
             return min(found * (1 + self.precision / 2), below or np.inf)
+        precision = precision or self.precision
+        if below is not None and not self.white and not self.holds(below / 2):
+            return edge(self._log_det, below / 2, below, precision)
         low = self.white_level()
         if self.white or not 0 < low < 1e150:
             return min(low, below or np.inf)
@@ -219,4 +222,4 @@ class Certificate:
             low, high = high, 4 * high
             if high > 1e150:
                 return np.inf
-        return edge(self._log_det, low, high, precision or self.precision)
+        return edge(self._log_det, low, high, precision)

@@ -5,6 +5,7 @@ requirement. Elsewhere it only guides the search, and the certificate has the la
 """
 
 import numpy as np
+import scipy
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
@@ -51,8 +52,10 @@ class Energy:
         return Constraint("matrix", STRICT * rows[:, self.loop.errors], HINF_LABEL)
 
     def holds(self) -> bool:
-        test = Constraint("matrix", STRICT * self.loop.penalised(self.k, self.gamma), HINF_LABEL)
-        return bool(test.usage(self.Y, self._rounding) <= 1)
+        rows = STRICT * self.loop.penalised(self.k, self.gamma)
+        if self._rounding == Rounding.NEAREST and len(rows):
+            return not scipy.linalg.lapack.dpotrf(np.eye(len(rows)) - sandwich(rows, self.Y))[1]
+        return bool(Constraint("matrix", rows, HINF_LABEL).usage(self.Y) <= 1)
 
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""

@@ -37,8 +37,8 @@ def weighted_sum(weights: Array, moments: Sequence[Array]) -> Array:
 def side_by_side(sizes: Iterable[Array]) -> Array:
     """Each term's size along a new last axis."""
     listed = list(sizes)
-    if not any(size.ndim for size in listed):
-        return np.array(listed)
+    if listed[0].ndim <= 1 and len({size.shape for size in listed}) == 1:
+        return np.array(listed).T
     return np.stack(np.broadcast_arrays(*listed), axis=-1)
 
 

@@ -152,8 +152,9 @@ def divide(g: Array, s: Array) -> Array:
 
 
 def divide_diagonal(g: Array, size: Array) -> Array:
-    inverse = 1 / np.where(size > TINY, size, np.inf)
-    return g * inverse if size.ndim == 1 else np.einsum("...ij,...j->...ij", g, inverse)
+    if size.ndim == 1 and min(size.tolist(), default=0.0) > TINY:
+        return g / size
+    return np.einsum("...ij,...j->...ij", g, 1 / np.where(size > TINY, size, np.inf))
 
 
 def positive_part(a: Array, like: Array | None = None) -> Array:

@@ -55,7 +55,8 @@ class Plant:
         `sent[run, link]` is cleared where an effect kept a sample off its link.
         """
         system, links, k = self.system, self.system.links, self.k
-        clean = [system.C.apply(k, x) for x in np.split(self.stack, system.depth, axis=-1)[: system.lags + 1]]
+        size = system.states.total
+        clean = [system.C.apply(k, self.stack[:, lag * size : (lag + 1) * size]) for lag in range(system.lags + 1)]
         for effect in self.draws.on_outputs:
             clean[0] = clean[0] + system.outputs.flatten(effect(k, system.states.split(self.state)))
         output, received = np.empty_like(noise), np.empty_like(noise)

@@ -90,9 +90,10 @@ def _cheaply_beaten(search: Greedy, best: Attempt, gains: Array) -> bool:
     if system.clock.endless:
         return not standing(follow(search.method, gains))[1] < best.analysis.mean_trace
     # A poor rival shows as one within its first steps.
-    state, done = None, 0
+    state, done, size = None, 0, system.stack.total
+    at_once = min(max(len(gains) // 5, 10_000 // size**2, 8), stretch_of(size))
     while done < len(gains) and total > 0:
-        count = min(max(len(gains) // 5, 16), stretch_of(system.stack.total), len(gains) - done)
+        count = min(at_once, len(gains) - done)
         path = under_gains(search.method, gains, count, state, done)
         total -= np.inf if path.stopped else trace(path.own_bounds[1:]).sum()
         state, done = path.last_state, done + count

@@ -62,7 +62,8 @@ class LogQuantizer(Effect):
 
     def decode(self, received: Array, previous: Array, k: int) -> tuple[Array, ErrorTerm]:
         centre = received / (1 - self.sector**2)
-        return centre, ErrorTerm.entrywise(self.sector * np.abs(np.nan_to_num(centre)))
+        # fmax makes zero of a missing sample.
+        return centre, ErrorTerm.entrywise(self.sector * np.fmax(np.abs(centre), 0.0))
 
     def _staircase(self, fine: float, largest: float) -> Staircase | None:
         """The level v takes the sizes from v / (1 + sector) to v / (1 - sector). Those under `fine` count as zero."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...effects.terms import Span
-from ...numerics.clock import at, over
+from ...numerics.clock import over
 from ...numerics.gaussian import overload
 from ...numerics.joining import join
 from ...numerics.linalg import Array, apply, diagonal, outer
@@ -74,18 +74,25 @@ class Clipping:
         if self.harmless:
             return False
         system, driven = algebra.system, None
-        for k in range(SETTLING if system.clock.endless else len(bounds) - 1):
-            time, gain = system.form.sampled(k), gains[k % len(gains)]
-            variances = diagonal(bounds[k % len(gains) + 1])
-            if (fresh := system.links.scheduled(time)) is not None:
-                gain = gain * algebra.by_output(fresh)[..., None, :]
-            terms = [gain @ algebra.unknown_errors(np.stack([at(self.linear, k), at(self.residual, k)])) @ gain.mT]
-            if driven is not None:
-                A, H = algebra.transition(k), algebra.mean_output(time)
-                loop = A - gain @ system.form.measured(H, H @ A)
-                terms.append(loop @ driven @ loop.mT)
-            driven = join(terms)
-            linear, residual = diagonal(driven)[..., : variances.shape[-1]]
+        steps = SETTLING if system.clock.endless else len(bounds) - 1
+        at_once = max(1, 10_000 // bounds[0].size)
+        for first in range(0, steps, at_once):
+            count = min(at_once, steps - first)
+            sizes = np.stack([over(part, first, count) for part in (self.linear, self.residual)], axis=1)
+            added = []
+            for k, clipped in enumerate(algebra.unknown_errors(sizes), first):
+                time, gain = system.form.sampled(k), gains[k % len(gains)]
+                if (fresh := system.links.scheduled(time)) is not None:
+                    gain = gain * algebra.by_output(fresh)[..., None, :]
+                terms = [gain @ clipped @ gain.mT]
+                if driven is not None:
+                    A, H = algebra.transition(k), algebra.mean_output(time)
+                    loop = A - gain @ (H @ A if system.form.predicts_first else H)
+                    terms.append(loop @ driven @ loop.mT)
+                driven = join(terms)
+                added.append(diagonal(driven))
+            variances = diagonal(bounds)[(first + np.arange(count)) % len(gains) + 1]
+            linear, residual = np.stack(added, axis=1)[..., : variances.shape[-1]]
             if not (2 * np.sqrt(np.abs(variances * linear)) + linear + residual <= TOLERATED * variances).all():
                 return True
         return False

@@ -41,7 +41,7 @@ class PlantBound:
         self._steered = system.inputs.count > 0 and system.inputs.bounded and not nominal
         # Whether the state's deviation from its noise-free trajectory has zero mean.
         self.centred = self.white and not self._steered
-        self._keep_history = keep_history
+        self.keep_history = keep_history
         self._states: dict[int, StateMoments] = {}
         self._forcings: dict[int, Forcing] = {}
         self._cycle_from: int | None = None
@@ -129,7 +129,7 @@ class PlantBound:
             if self._repeats(j + 1):
                 self._cycle_from = j + 1 - self.system.horizon
                 return known[self._within_cycle(k)]
-            if not self._keep_history:
+            if not self.keep_history:
                 known.pop(j - memory, None)
                 self._forcings.pop(j - memory, None)
         return known[k]

@@ -15,6 +15,7 @@ from ...system.chain import LinkMoments
 from ...system.system import System
 from .algebra import Algebra, Outputs, StateMoments
 from .method import TermMethod
+from .plant import PlantBound
 
 
 def absolute_value(a: Array, like: Array | None) -> Array:
@@ -124,6 +125,7 @@ class Tight(TermMethod):
     refinable = True
     algebra_type = NetworkAlgebra
     algebra: NetworkAlgebra
+    _kept: tuple[PlantBound, Schedule] | None = None
 
     def _starting_bound(self) -> Array:
         return self.system.initial_error() if self.floor else self.system.starting_bound()
@@ -135,6 +137,15 @@ class Tight(TermMethod):
             return None
         if self._clipped(first) is not None or system.correlation is not None or system.gain_noise:
             return None
+        # A search asks for a short horizon's steps again and again.
+        if not (plant.keep_history and (first, count) == (0, system.horizon)):
+            return self._schedule(first, count)
+        if self._kept is None or self._kept[0] is not plant:
+            self._kept = plant, self._schedule(first, count)
+        return self._kept[1]
+
+    def _schedule(self, first: int, count: int) -> Schedule:
+        system, plant = self.system, self.plant
         steps = first + np.arange(count)
         times = system.form.sampled(steps)
         noises, seconds = [], []
