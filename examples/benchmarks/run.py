@@ -201,6 +201,7 @@ def growth():
         ("10x the horizon, closed form", rmi.Problem(network(ring(3)), 1000)),
         ("10x the horizon, joined terms", rmi.Problem(network(ring(3), channel=[rmi.LogQuantizer(0.8)]), 200)),
         ("10x the horizon, with gamma", rmi.example("binary-encoding")),
+        ("the same, from 600 steps", rmi.example("binary-encoding", {"horizon": size(600, 4)})),
     ]:
         longer = problem.replace(horizon=size(10, 1) * problem.horizon)
         compare(job, lambda p=problem: rmi.synthesize(p), lambda p=longer: rmi.synthesize(p))
@@ -232,7 +233,10 @@ def local_design(count):
 
 def local():
     """Each time is from a new process. In one process, only the small design would get its memory back warm."""
-    (small, _), (large, peak) = (apart(local_design, count) for count in size((100_000, 1_000_000), (10, 100)))
+    few, many = size((100_000, 1_000_000), (10, 100))
+    # The small design is short enough to fall in one fast or slow spell of the machine, so it is timed three times.
+    times, peaks = zip(*(apart(local_design, count) for count in size((few, many, few, few), (few, many))), strict=True)
+    small, large, peak = median(times[:1] + times[2:]), times[1], peaks[1]
     detail, met = f"{large:.3g} s against {small:.3g} s, {peak / GIB:.2f} GiB", large <= 12 * small and peak < 3 * GIB
     say("local, 1,000,000 against 100,000 nodes", detail, large / small, "12x, 3 GiB", met)
 

@@ -6,7 +6,19 @@ from typing import Protocol
 
 import numpy as np
 
-from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, inner, sandwich, symmetric, times, trace
+from ..numerics.linalg import (
+    CHUNK,
+    Array,
+    apply,
+    diagonal,
+    diagonal_matrix,
+    inner,
+    is_tiny_batch,
+    sandwich,
+    symmetric,
+    times,
+    trace,
+)
 from ..numerics.rounding import LEAST_SHARE, Rounding, reach, rms, shift_diagonal, unit
 from .structure import Structure
 
@@ -96,7 +108,21 @@ class Quadratic:
             sizes = sizes + np.abs(diagonal(self.Q))
         return unit(self.P.shape[-1]) * sizes
 
+    def _bound_by_chunks(self, gain: Array) -> Array:
+        """For a long batch. A chunk's intermediate arrays stay in the processor's cache."""
+        parts = {name: getattr(self, name) for name in ("P", "H", "V", "T", "Q")}
+        batched = {name: part for name, part in parts.items() if part is not None and part.ndim == 3 and len(part) > 1}
+        size = gain.shape[1]
+        bound = np.empty((len(gain), size, size), order="F")
+        for first in range(0, len(gain), CHUNK):
+            own = slice(first, first + CHUNK)
+            bound[own] = replace(self, **{name: part[own] for name, part in batched.items()}).bound(gain[own])
+        return bound
+
     def bound(self, gain: Array) -> Array:
+        long_batch = len(gain) > 2 * CHUNK and is_tiny_batch(gain.shape) and self.P.ndim == 3
+        if long_batch and self.jitter is None:
+            return self._bound_by_chunks(gain)
         loop = self.loop(gain)
         total = sandwich(loop, self.P)
         if self.V is not None:

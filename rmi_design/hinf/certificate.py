@@ -72,6 +72,28 @@ class ClosedStep(NamedTuple):
         return self.output if self.penalty is None else self.output + gamma**2 * self.penalty
 
 
+class ClosedWindow:
+    """The loop under its gains over the window that begins at step `first`, as stacks and as single steps."""
+
+    def __init__(self, loop: ErrorLoop, gains: Array, first: int) -> None:
+        self._loop, self._gains = loop, gains
+        self.window = window = loop.window(first)
+        L = np.broadcast_to(loop.output(window.steps), (len(window.steps), *loop.output(0).shape))
+        self.output = L.mT @ L
+        self.mean, self.random = window.closed(gains)
+
+    @cached_property
+    def steps(self) -> list[ClosedStep]:
+        window = self.window
+        penalties: Any = repeat(None) if window.penalty is None else window.penalty
+        jitters: Any = repeat(None)
+        if size := self._loop.system.gain_noise:
+            gains = [padded_gain(self._loop, self._gains[k]) for k in window.steps]
+            jitters = map(Jitter, (size * np.array(gains)) ** 2, window.seen, window.scatter)
+        parts = (self.output, penalties, self.mean, self.random, window.reads, repeat(window.same), jitters)
+        return list(map(ClosedStep, *parts))
+
+
 class Certificate:
     """The closed loop under given gains. Levels are found to the relative `precision`."""
 
@@ -83,24 +105,19 @@ class Certificate:
         self._within = (loop.groups[:, None] == loop.groups).astype(float)
         last = loop.output(len(gains))
         self._last = last.T @ last
-        self._kept_window = -1
-        self._kept: list[ClosedStep] = []
+        self._kept: ClosedWindow | None = None
+
+    def _windows(self) -> Iterator[ClosedWindow]:
+        """From the last to the first. Only one is kept, so that memory does not grow with the horizon."""
+        for first in reversed(range(0, len(self.gains), WINDOW)):
+            if self._kept is None or self._kept.window.first != first:
+                self._kept = ClosedWindow(self.loop, self.gains, first)
+            yield self._kept
 
     def _backwards(self) -> Iterator[ClosedStep]:
         """From the last step to the first."""
-        for first in reversed(range(0, len(self.gains), WINDOW)):
-            if self._kept_window != first:
-                window = self.loop.window(first)
-                L = np.broadcast_to(self.loop.output(window.steps), (len(window.steps), *self.loop.output(0).shape))
-                penalties: Any = repeat(None) if window.penalty is None else window.penalty
-                mean, random = window.closed(self.gains)
-                jitters: Any = repeat(None)
-                if size := self.loop.system.gain_noise:
-                    gains = [padded_gain(self.loop, self.gains[k]) for k in window.steps]
-                    jitters = map(Jitter, (size * np.array(gains)) ** 2, window.seen, window.scatter)
-                steps = map(ClosedStep, L.mT @ L, penalties, mean, random, window.reads, repeat(window.same), jitters)
-                self._kept_window, self._kept = first, list(steps)[::-1]
-            yield from self._kept
+        for closed in self._windows():
+            yield from reversed(closed.steps)
 
     def _white_from(self, storage: Array) -> tuple[float, Array]:
         """The largest squared gain from one step's white disturbances, and the storage before the first step."""
@@ -120,29 +137,26 @@ class Certificate:
             initial = largest_eigenvalue(self.loop.initial.T @ storage @ self.loop.initial)
         return float(np.sqrt(max(largest, float(initial))))
 
-    @cached_property
-    def _stacks(self) -> tuple[Array, Array | None, list[Array]] | None:
-        """L'L, the penalty and the loop, for the compiled pass: if the steps are of its kind, small, and one window."""
-        loop = self.loop
-        if self.white or loop.system.gain_noise or loop.width > 48 or len(self.gains) > WINDOW:
-            return None
-        window = loop.window(0)
-        L = np.broadcast_to(loop.output(window.steps), (len(window.steps), *loop.output(0).shape))
-        return L.mT @ L, window.penalty, [*window.closed(self.gains), window.reads, window.same]
+    def _compiled_pull_back(self, storage: Array, gamma: float) -> tuple[Array, float] | None:
+        from ..kernels.bounded_real import pull_back
+
+        storage, log_det = np.array(storage, order="C"), 0.0
+        for closed in self._windows():
+            window = closed.window
+            cost = closed.output if window.penalty is None else closed.output + gamma**2 * window.penalty
+            log_det += pull_back(storage, float(gamma), cost, closed.mean, closed.random, window.reads, window.same)
+            if np.isnan(log_det):
+                return None
+        return storage, log_det
 
     def _pull_back(
         self, storage: Array, gamma: float, stages: list[BackwardStage] | None
     ) -> tuple[Array, float] | None:
         """The storage before the first step, and the rooms' log-determinant; None if one is not positive definite."""
         size, log_det = self.loop.size, 0.0
-        if stages is None and self._stacks is not None and repays(2e-5 * len(self.gains)):
-            from ..kernels.bounded_real import pull_back
-
-            output, penalty, loop = self._stacks
-            cost = output if penalty is None else output + gamma**2 * penalty
-            storage = np.array(storage, order="C")
-            log_det = pull_back(storage, float(gamma), cost, *loop)
-            return None if np.isnan(log_det) else (storage, log_det)
+        fits_kernel = stages is None and not (self.white or self.loop.system.gain_noise) and self.loop.width <= 48
+        if fits_kernel and repays(2e-5 * len(self.gains)):
+            return self._compiled_pull_back(storage, gamma)
         level = gamma**2 * np.eye(len(self.loop.groups))
         for step in self._backwards():
             form = step.pulled_back(storage)

@@ -110,7 +110,8 @@ def _stepwise(
         try:
             path.own_gains[j] = recursion.advance(pick)[1]
         except caught as error:
-            path.stopped = error
+            # A search keeps its failed passes, which need no room for the rest of the horizon.
+            path.stopped, path.own_bounds = error, path.own_bounds[: j + 1].copy()
             break
         path.own_bounds[j + 1] = method.current(recursion.bound)
         path.steps, path.last_state = j + 1, recursion.state

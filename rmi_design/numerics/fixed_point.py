@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .linalg import HUGE, Array, diagonal, diagonal_matrix, divide, outer, sandwich, symmetric, times
+from .linalg import CHUNK, HUGE, Array, diagonal, diagonal_matrix, divide, outer, sandwich, symmetric, times
 from .threads import scipy_on_one_thread
 
 MomentMap = Callable[[Array], tuple[Array, Array]]
@@ -19,7 +19,6 @@ MomentMap = Callable[[Array], tuple[Array, Array]]
 # The share of its own diagonal by which a settled matrix lies above its image. The next is tried on failure.
 MARGINS = (1e-11, 1e-8, 1e-5)
 MIXED = 8
-CHUNK = 4096
 
 
 def spectral_radius(matrix: Array) -> float:

@@ -13,6 +13,8 @@ EPSILON = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 # A moment past this is reported as an overflow, while its square still fits in a double.
 HUGE = 1e150
+# So many tiny matrices of a batch fit in the processor's cache together.
+CHUNK = 4096
 
 
 def symmetric(a: Array) -> Array:

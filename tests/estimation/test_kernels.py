@@ -47,6 +47,12 @@ def test_a_design_and_its_gamma(seed):
         np.testing.assert_allclose(compiled, reference, rtol=1e-7, atol=1e-11)
 
 
+def test_a_gamma_over_several_windows():
+    problem = ring(2, 150, channel=[rmi.Fading(arrival_probability=0.7)])
+    reference, compiled = both(lambda: rmi.synthesize(problem).gamma)
+    assert compiled == pytest.approx(reference, rel=1e-8)
+
+
 @given(seeds)
 def test_a_record_and_single_steps(seed):
     problem, rng = white_problem(seed), np.random.default_rng(seed)

@@ -11,6 +11,7 @@ from random_networks import random_problem
 from scipy.optimize import minimize
 
 import rmi_design as rmi
+from rmi_design.gains.quadratic import Quadratic
 from rmi_design.gains.solvers import backends, cvxpy_backend
 from rmi_design.gains.solvers.conic import Solution
 
@@ -186,3 +187,12 @@ def test_unknown_solvers():
         rmi.synthesize(pair(), solver="clarable")
     with pytest.raises(rmi.ProblemError, match="unknown CVXPY solver"):
         rmi.synthesize(pair(), solver="cvxpy:nothing")
+
+
+def test_a_long_batch_has_the_bound_of_each_of_its_steps():
+    rng, count = np.random.default_rng(0), 9000
+    F, H, gains = rng.normal(size=(count, 2, 2)), rng.normal(size=(count, 1, 2)), rng.normal(size=(count, 2, 1))
+    P, V, A = F @ F.mT, np.full((1, 1, 1), 0.3), rng.normal(size=(2, 2))
+    loop = A - gains @ H
+    expected = loop @ P @ loop.mT + 0.3 * gains @ gains.mT + np.eye(2)
+    np.testing.assert_allclose(Quadratic(P, H, V, A, np.eye(2)).bound(gains), expected, rtol=1e-10, atol=1e-10)
