@@ -26,7 +26,7 @@ from ..values import series
 from ..values.series import Series
 from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
-from .reading import Measurements
+from .reading import LoggedInputs, Measurements, framed
 from .records import from_frame, input_rows, is_frame, numeric_rows
 from .tracker import Tracker
 
@@ -123,6 +123,7 @@ class Estimator:
         self._tracker = tracker
         self._stepper: Stepper | None = None
         self._may_compile = True
+        self._logged_inputs = LoggedInputs(self.problem)
 
     def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
         system, method = self.problem.system, tracker.method
@@ -238,7 +239,7 @@ class Estimator:
         if self._stepper is not None and self._stepped_quickly(self._stepper, y, u):
             return self.state
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
-            y = from_frame(y.to_frame().T, self.problem.output_names, "measurements")[0][0]
+            y = from_frame(y.to_frame().T, self.problem.output_names, "measurements")[0].values[0]
         sample = self._record(y, one_sample=True)[0]
         warn_of(self._loss_notes(sample))
         inputs = input_rows(u, self.problem, 1, one_row=True)
@@ -281,7 +282,9 @@ class Estimator:
         Y : array_like of shape (steps, outputs), or pandas.DataFrame
             ``Y[k]`` feeds ``gains[k]``. A frame's columns are matched to the outputs by name, or else in order.
         U : array_like of shape (steps, inputs), or pandas.DataFrame, optional
-            ``U[k]`` acts between k and k + 1. It is needed if a node has a `Bu`.
+            ``U[k]`` acts between k and k + 1. It is needed if a node has a `Bu`, unless `Y` is a table with the
+            inputs' columns. Such a table is read as a log, and so is a table `U` with the same times as `Y`: a row's
+            input then acts from that row's time on.
         resume : bool, default False
             Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
         time, columns, missing, fill_gaps
@@ -299,7 +302,7 @@ class Estimator:
         if isinstance(Y, Measurements):
             Y, U, notes = Y.values, Y.inputs if U is None else U, list(Y.notes)
         elif is_frame(Y):
-            Y, notes = from_frame(Y, self.problem.output_names, "measurements", options)
+            Y, U, notes = framed(Y, U, self._logged_inputs, options)
         elif time or columns or fill_gaps:
             raise ProblemError(
                 "time, columns and fill_gaps are for a pandas table, and these measurements are an array"

@@ -1,4 +1,4 @@
-"""A file of measurements and inputs, for a problem."""
+"""A log of measurements and inputs, for a problem: a file, or a pandas table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from ..files.disk import FilePath
 from ..files.tables.measurements import Piece, ReadOptions, TableReader
 from ..numerics.linalg import Array
 from ..system.problem import Problem
-from .records import in_python
+from .records import from_frame, in_python, is_frame, is_timed
 
 
 @dataclass(eq=False)
@@ -26,7 +26,7 @@ class Measurements:
     inputs : ndarray of shape (steps, inputs), or None
         As `Estimator.run` wants them: ``inputs[k]`` acts between k and k + 1.
     times : list of str, or None
-        As the file spells them. A step that was skipped has an empty one.
+        As the file spells them. A step that was skipped gets one too, if the spelling is a common one.
     time_name : str
     notes : list of str
         Each choice that was made in reading.
@@ -46,27 +46,75 @@ class Measurements:
     notes: list[str]
 
 
+class LoggedInputs:
+    """Inputs as a log has them: a row's input acts from that row's time on, until the next row."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._held, self._rows = np.zeros((1, len(problem.input_names))), 0
+
+    def acting(self, logged: Array, piece: Piece) -> tuple[Array, list[str]]:
+        """The input of each step of a log's next piece, as `Estimator.run` wants them, and the notes on that."""
+        rows = np.cumsum(~piece.skipped)
+        if (blank := ~np.isfinite(logged) & ~piece.skipped[:, None]).any():
+            step, column = np.argwhere(blank)[0]
+            time = "" if piece.times is None else f", at {piece.times[step]}"
+            raise ProblemError(
+                f"the input {self.problem.input_names[column]} has no value in row {self._rows + rows[step]} of the "
+                f"data{time}; an input cannot be missing, so fill it in"
+            )
+        held = np.vstack([self._held, logged[~piece.skipped]])[np.concatenate([[0], rows])]
+        self._held, self._rows = held[-1:], self._rows + int(np.count_nonzero(~piece.skipped))
+        notes = ["Over the skipped steps, each input keeps its last value."] if piece.skipped.any() else []
+        if not self.problem.system.form.predicts_first:
+            return held[1:], notes
+        # In the filter form, a row's input acts on the way to the next row.
+        notes.append("A row's input acts from that row's time on, so the input before the first row is zero.")
+        return held[:-1], notes
+
+
+def _share_rows(Y: Any, U: Any) -> bool:
+    """Whether two pandas tables are parts of one log: they have the same times, or U's columns are among Y's."""
+    if not (is_frame(U) and U.index.equals(Y.index)):
+        return False
+    own, theirs = ({*table.columns} if hasattr(table, "columns") else {table.name} for table in (U, Y))
+    named = {label for label in own & theirs if isinstance(label, str)}
+    return is_timed(Y.index) or any(Y[label].equals(U[label] if hasattr(U, "columns") else U) for label in named)
+
+
+def framed(Y: Any, U: Any, inputs: LoggedInputs, options: ReadOptions) -> tuple[Array, Any, list[str]]:
+    """The samples, the inputs and the notes, from a pandas table and the inputs that came with it, if any."""
+    problem = inputs.problem
+    outputs, names = problem.output_names, problem.input_names
+    if names and U is None and np.ndim(Y) == 2 and Y.shape[1] >= len(outputs) + len(names):
+        piece, notes = from_frame(Y, [*outputs, *names], "measurements", options)
+        samples, logged = np.split(piece.values, [len(outputs)], axis=1)
+    else:
+        piece, notes = from_frame(Y, outputs, "measurements", options)
+        samples = piece.values
+        if not (names and _share_rows(Y, U)):
+            return samples, U, notes
+        logged = np.zeros((len(samples), len(names)))
+        logged[~piece.skipped] = from_frame(U, names, "U", ReadOptions(time="none"))[0].values
+    acting, more = inputs.acting(logged, piece)
+    return samples, acting, notes + more
+
+
 class Log:
-    """A table's pieces as samples and inputs. A row's input acts from that row's time on."""
+    """A file's pieces as samples and inputs."""
 
     def __init__(self, path: FilePath, problem: Problem, options: ReadOptions) -> None:
         self.problem = problem
         self.reader = TableReader(path, [*problem.output_names, *problem.input_names], options)
-        self._held, self._rows = np.zeros((1, len(problem.input_names))), 0
+        self._inputs = LoggedInputs(problem)
 
     def measurements(self, piece: Piece) -> Measurements:
         problem, reader = self.problem, self.reader
         Y, U = np.split(piece.values, [len(problem.output_names)], axis=1)
-        if np.isnan(U).any():
-            row, column = np.argwhere(np.isnan(U))[0]
-            raise ProblemError(
-                f"the input {problem.input_names[column]} has no value in row {self._rows + row + 1} of the data"
-            )
-        self._rows += len(Y)
-        # In the filter form, a row's input acts on the way to the next row.
-        if U.size and problem.system.form.predicts_first:
-            reader.sheet.note("A row's input acts from that row's time on, so the input before the first row is zero.")
-            U, self._held = np.vstack([self._held, U[:-1]]), U[-1:]
+        if U.size:
+            U, notes = self._inputs.acting(U, piece)
+            for note in notes:
+                reader.sheet.note(note)
         dt, step = problem.network.dt, reader.step
         if isinstance(dt, Real) and step is not None and abs(step / float(dt) - 1) > 0.05:
             reader.sheet.note(

@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import ProblemError
 from ..files.tables.cells import Row, Sheet
 from ..files.tables.columns import ColumnFinder, Columns, is_time_name
-from ..files.tables.measurements import ReadOptions, without_marks
-from ..files.tables.spacing import Uneven, spacing_of, spread_over, time_notes
+from ..files.tables.measurements import Piece, ReadOptions, without_marks
+from ..files.tables.spacing import Uneven, skipped_steps, spacing_of, spread_over, time_notes
 from ..files.tables.timestamps import Times, is_date, is_dated_column, read_times, stamp_of
 from ..numerics.linalg import Array
 from ..report.summary import shown
@@ -68,20 +68,24 @@ def _frame_times(columns: list[Any], what: str) -> tuple[Times, list[str]]:
     return Times((instants - (0 if local else instants[0])) / 1e9, local), stamps
 
 
+def is_timed(index: Any) -> bool:
+    """Whether a table's index holds times."""
+    if index.nlevels > 1 or not len(index):
+        return False
+    return _is_temporal(index) or index.dtype.kind == "f" or is_time_name(str(index.name)) or is_date(str(index[0]))
+
+
 def _time_of(frame: Any, columns: Columns, options: ReadOptions) -> tuple[list[Any], str]:
     """The columns that make up the time, or else the index, and what to call that."""
     index = frame.index
     if columns.time:
         return [frame.iloc[:, j] for j in columns.time], f"the column {str(frame.columns[columns.time[0]])!r}"
-    if options.time is not None or index.nlevels > 1 or not len(index):
-        return [], ""
-    timed = _is_temporal(index) or index.dtype.kind == "f" or is_time_name(str(index.name)) or is_date(str(index[0]))
-    return ([index], "the index") if timed else ([], "")
+    return ([index], "the index") if options.time is None and is_timed(index) else ([], "")
 
 
 def from_frame(
     frame: Any, names: Sequence[str], what: str, options: ReadOptions | None = None
-) -> tuple[Array, list[str]]:
+) -> tuple[Piece, list[str]]:
     """A DataFrame's or a Series' values, by the rules for a file, and the notes on that."""
     frame, options = frame if hasattr(frame, "columns") else frame.to_frame(), options or ReadOptions()
     if options.time is not None and str(options.time) == str(frame.index.name):
@@ -108,17 +112,18 @@ def from_frame(
         raise ProblemError(f"{what}: expected numeric columns ({error})") from None
     notes = columns.notes + without_marks(values, options, lambda i: f"row {frame.index[i]}", names)
     timed, label = _time_of(frame, columns, options)
+    skipped = np.zeros(len(values), dtype=bool)
     if timed and len(frame) > 1:
         times, stamps = _frame_times(timed, what)
         try:
             spacing = spacing_of(times, options.fill_gaps)
         except Uneven as uneven:
             raise ProblemError(f"{what}: in {label}, {in_python(uneven.about(stamps))}") from None
-        values = spread_over(spacing.places, values, np.nan)
+        values, skipped = spread_over(spacing.places, values, np.nan), skipped_steps(spacing.places)
         notes += time_notes(label, spacing, len(values) - len(frame))
     elif options.time is None and frame.index.dtype.kind in "iu" and (np.diff(frame.index) != 1).any():
         notes.append("The index skips or repeats numbers, but each row was taken as one step.")
-    return values, [in_python(note) for note in notes]
+    return Piece(values, None, skipped), [in_python(note) for note in notes]
 
 
 def in_python(text: str) -> str:
@@ -148,7 +153,7 @@ def input_rows(
     if hasattr(values, "to_frame") and one_row:
         values, one_row = values.to_frame().T, False
     if is_frame(values):
-        values, _ = from_frame(values, problem.input_names, name, options)
+        values = from_frame(values, problem.input_names, name, options)[0].values
     rows = numeric_rows(values, count, name, one_row)
     if len(rows) != steps:
         raise ProblemError(f"{name}: expected shape ({steps}, {count}), a row for each step, found {np.shape(values)}")

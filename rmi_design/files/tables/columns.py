@@ -1,6 +1,7 @@
 """Which column is which: the outputs by name, and the time."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
@@ -15,6 +16,7 @@ _TIME_WORDS = (
 )
 _TIME_NAME = re.compile(rf"({_TIME_WORDS})([ _(\[/,].*)?|\w+[ _](time|timestamp)")
 _COUNTER_NAME = re.compile(r"(k|n|step|index|sample)([ _(\[].*)?")
+MOST_COMPARED = 100_000  # pairs of a heading and a name
 DATE_PARTS = (
     ("year", "yyyy", "yr", "yy"),
     ("month", "mm", "mo", "mon"),
@@ -43,6 +45,17 @@ def likeness(heading: str, name: str) -> int:
     bare = _UNIT.sub("", heading)
     matches = [heading == name, bare == name, folded(heading) == folded(name), folded(bare) == folded(name)]
     return 4 - matches.index(True) if any(matches) else 0
+
+
+def _words(text: str) -> str:
+    """Its runs of letters and of digits, each between spaces."""
+    return "".join(f" {word} " for word in re.findall(r"[^\W\d_]+|\d+", text.casefold()))
+
+
+def resembles(heading: str, name: str) -> bool:
+    """Whether the heading holds the name's words, as room8_temp_degC does of room8.temp, or is how the name begins."""
+    bare, wanted = _words(_UNIT.sub("", heading)), _words(name)
+    return bool(wanted) and (wanted in _words(heading) or (bare[1:2].isalpha() and wanted.startswith(bare)))
 
 
 def listed_names(names: Iterable[str]) -> str:
@@ -112,6 +125,30 @@ class ColumnFinder:
             raise ProblemError("two outputs match the same column; give each its own name in output_names")
         return found
 
+    def _by_resemblance(self, others: list[int]) -> dict[int, int]:
+        """From an output's place to the one column that resembles it and no other output."""
+        if len(others) * len(self.names) > MOST_COMPARED:
+            return {}
+        pairs = [(i, j) for i, name in enumerate(self.names) for j in others if resembles(self.headings[j], name)]
+        outputs, columns = Counter(i for i, _ in pairs), Counter(j for _, j in pairs)
+        return {i: j for i, j in pairs if outputs[i] == columns[j] == 1}
+
+    def _in_order(self, others: list[int], alike: Mapping[int, int]) -> dict[int, int]:
+        if len(others) != len(self.names):
+            raise ProblemError(
+                f"expected {len(self.names)} measurement column(s), or columns named {', '.join(self.names[:10])}; "
+                f"found {len(others)}: {listed_names(map(self.label, others))}. "
+                "Name them with --column OUTPUT=HEADING"
+            )
+        for i, j in alike.items():
+            # Nodes with no name are counted from 0 here, and from 1 by many people.
+            if others[i] != j and not re.fullmatch(r"node\d+(\..*)?", self.names[i]):
+                raise ProblemError(
+                    f"in order, {self.names[i]} would be read from {self.label(others[i])!r}, but {self.label(j)!r} "
+                    "looks like its column. Name the columns with --column OUTPUT=HEADING"
+                )
+        return dict(enumerate(others))
+
     def _time(self, others: list[int], by_order: bool) -> list[int]:
         named = {folded(self.headings[j]): j for j in others}
         if "mm" in named and "mo" in named:
@@ -144,19 +181,16 @@ class ColumnFinder:
         timed = guessed if time is None else timed
         others = [j for j in others if j not in timed]
         notes = []
+        alike = {} if found else self._by_resemblance(others)
+        if len(alike) == len(self.names):
+            found = alike
         if not found:
             # Counters and a time that is not used are no measurements.
             if len(others) > len(self.names):
                 others = [j for j in others if j not in guessed and not is_time_name(self.headings[j])]
             if len(others) > len(self.names) and timed and not self.headings[others[0]] and others[0] < timed[0]:
                 others = others[1:]
-            if len(others) != len(self.names):
-                raise ProblemError(
-                    f"expected {len(self.names)} measurement column(s), or columns named {', '.join(self.names[:10])}; "
-                    f"found {len(others)}: {listed_names(map(self.label, others))}. "
-                    "Name them with --column OUTPUT=HEADING"
-                )
-            found = dict(enumerate(others))
+            found = self._in_order(others, alike)
             notes.append("No column is named after an output, so they were taken in order.")
         if absent := [name for i, name in enumerate(self.names) if i not in found]:
             raise ProblemError(

@@ -23,8 +23,8 @@ from .columns import ColumnFinder, Columns, folded, is_time_name, spellings
 from .layout import table_of
 from .long import widened
 from .sheets import PIECE, open_sheet
-from .spacing import Spacing, Uneven, spacing_of, spread_over, time_notes
-from .timestamps import is_date_and_clock, is_dated_column, read_times, stamp_of
+from .spacing import Spacing, Uneven, skipped_steps, spacing_of, spread_over, time_notes
+from .timestamps import is_date_and_clock, is_dated_column, read_times, stamp_of, stamps_between
 
 # What loggers write for "no reading".
 SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.25, -999.99, -9999, -99999, 999, 999.9, 9999, 99999, -32768, 65535)
@@ -69,10 +69,14 @@ class ReadOptions:
 
 @dataclass
 class Piece:
-    """`values[step, name]`, with NaN where a sample is missing. `times` are as the file spells them."""
+    """`values[step, name]`, with NaN where a sample is missing. `times` are as the file spells them.
+
+    `skipped` marks the steps that have no row in the file.
+    """
 
     values: Array
     times: list[str] | None
+    skipped: Array
 
 
 def without_marks(values: Array, options: ReadOptions, place: Callable[[int], str], names: Sequence[str]) -> list[str]:
@@ -86,6 +90,15 @@ def without_marks(values: Array, options: ReadOptions, place: Callable[[int], st
             found = f"{names[j]} is {values[i, j]:g} in {place(i)}, far from its other values"
             return [f"{found}. If that marks a missing sample, say --missing={values[i, j]:g}."]
     return []
+
+
+def _every_stamp(stamps: Sequence[str], seconds: Array, places: Array) -> list[str]:
+    """With those of the skipped steps."""
+    whole: list[str] = spread_over(places, np.array(stamps, dtype=object), "").tolist()
+    for i in np.flatnonzero(np.diff(places) > 1).tolist():
+        first, last = int(places[i]), int(places[i + 1])
+        whole[first + 1 : last] = stamps_between(stamps[i], stamps[i + 1], last - first, seconds[i + 1] - seconds[i])
+    return whole
 
 
 class TableReader:
@@ -199,19 +212,21 @@ class TableReader:
         for note in without_marks(values, options, lambda i: sheet.place(rows[i]), self.names):
             sheet.note(note)
         if not self.columns.time:
-            return Piece(values, None)
+            return Piece(values, None, np.zeros(len(values), dtype=bool))
         # The last row of the piece before ties the two together.
         overlap = [] if self._last is None else [self._last]
         rows, self._last = overlap + rows, rows[-1]
         stamps = [stamp_of(row, self.columns.time) for row in rows]
+        times = read_times(sheet, rows, stamps)
         try:
-            spacing = spacing_of(read_times(sheet, rows, stamps), options.fill_gaps, self._spacing.step)
+            spacing = spacing_of(times, options.fill_gaps, self._spacing.step)
         except Uneven as uneven:
             raise sheet.fail(rows[uneven.index], f"in {self._time_label}, {uneven.about(stamps)}") from None
         self._spacing = spacing._replace(offset=max(spacing.offset, self._spacing.offset))
-        places, times = spacing.places[len(overlap) :] - len(overlap), np.array(stamps[len(overlap) :], dtype=object)
-        self._skipped += int(places[-1]) + 1 - len(values)
-        return Piece(spread_over(places, values, np.nan), spread_over(places, times, "").tolist())
+        places = spacing.places[len(overlap) :] - len(overlap)
+        filled, skipped = spread_over(places, values, np.nan), skipped_steps(places)
+        self._skipped += len(filled) - len(values)
+        return Piece(filled, _every_stamp(stamps, times.seconds, spacing.places)[len(overlap) :], skipped)
 
     def pieces(self) -> Iterator[Piece]:
         rows = self._data_rows()
@@ -233,7 +248,8 @@ class TableReader:
         if not pieces:
             raise ProblemError(f"{self.sheet.name}: there are no rows under the header")
         times = [time for piece in pieces for time in piece.times or ()] if self.columns.time else None
-        return Piece(np.concatenate([piece.values for piece in pieces]), times)
+        values, skipped = [piece.values for piece in pieces], [piece.skipped for piece in pieces]
+        return Piece(np.concatenate(values), times, np.concatenate(skipped))
 
     @property
     def step(self) -> float | None:

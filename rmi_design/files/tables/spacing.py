@@ -125,3 +125,8 @@ def spread_over(places: Array, values: Array, fill: Any) -> Array:
     record = np.full((int(places[-1]) + 1, *values.shape[1:]), fill, dtype=values.dtype)
     record[places.astype(int)] = values
     return record
+
+
+def skipped_steps(places: Array) -> Array:
+    """For each step, whether no row has its place."""
+    return spread_over(places, np.zeros(len(places), dtype=bool), True)

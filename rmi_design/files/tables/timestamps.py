@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -22,6 +23,9 @@ _DATE_LIKE = re.compile(r"\d:\d\d|(?<!\d)(19|20)\d\d(?!\d)|\dT\d|[a-z]{3}[-. ]+\
 _ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
 _ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONES |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "AKST": -9, "AKDT": -8, "AST": -4, "ADT": -3}
+_CLOCKS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f")
+_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%Y%m%d")
+_SPELLINGS = (*(date + gap + clock for date in _DATES for gap in " T" for clock in _CLOCKS), *_DATES, *_CLOCKS)
 
 
 class Times(NamedTuple):
@@ -136,12 +140,13 @@ def _readings(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> list[
 
 
 def read_times(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> Times:
-    """Of two readings of day and month, the right one is that with the fewest odd gaps."""
+    """Of two readings, the right one has the fewest odd gaps, then the fewest steps, then the shortest span."""
 
-    def oddness(times: Array) -> tuple[int, float]:
+    def oddness(times: Array) -> tuple[int, float, float]:
         gaps = np.diff(times)
         usual = np.median(gaps) if len(gaps) else 0.0
-        return int(np.count_nonzero(np.abs(gaps - usual) > 0.25 * abs(usual))), float(np.ptp(times))
+        odd, span = np.abs(gaps - usual) > 0.25 * abs(usual), float(np.ptp(times))
+        return int(odd.sum()), np.round(span / gaps[gaps > 0].min(initial=np.inf)), span
 
     seconds = min(_readings(sheet, rows, stamps), key=oddness)
     first = (
@@ -150,3 +155,40 @@ def read_times(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> Time
         else _moment(stamps[0], True) or _moment(stamps[0], False)
     )
     return Times(seconds, local=first is not None and first.tzinfo is None)
+
+
+def _numbers_between(last: str, following: str, steps: int, seconds: float) -> list[str] | None:
+    ends = [re.fullmatch(r"[-+]?\d+(?:([.,])(\d*))?", stamp) for stamp in (last, following)]
+    if not (ends[0] and ends[1]):
+        return None
+    start, end = (Decimal(stamp.replace(",", ".")) for stamp in (last, following))
+    if abs(float(end - start) / seconds - 1) > 1e-3:
+        return None
+    # A step finer than the stamps' own digits, as from 1 to 2 in halves, needs more.
+    digits = max(len(ends[0][2] or ""), len(ends[1][2] or ""))
+    digits = next((more for more in range(digits, digits + 4) if (end - start).scaleb(more) % steps == 0), digits)
+    mark = ends[0][1] or ends[1][1] or "."
+    return [f"{start + (end - start) * j / steps:.{digits}f}".replace(".", mark) for j in range(1, steps)]
+
+
+def _dates_between(last: str, following: str, steps: int, seconds: float) -> list[str] | None:
+    zone = match[0] if (match := re.search(r"(?<=:\d\d) ?(Z|[A-Z]{3,4}|[-+]\d\d:?\d\d)$|(?<=\d)Z$", last)) else ""
+    last = last.removesuffix(zone)
+    for spelling in _SPELLINGS:
+        with suppress(ValueError, OverflowError):
+            start = datetime.strptime(last, spelling)
+            moments = [start + timedelta(seconds=seconds * j / steps) for j in range(steps + 1)]
+            width = len(last) if spelling.endswith("%f") else None
+            # Half of the last digit is added, so that cutting the others off rounds.
+            half = timedelta(microseconds=0 if width is None else 10 ** (len(start.strftime(spelling)) - width) // 2)
+            spelt = [(moment + half).strftime(spelling)[:width] + zone for moment in moments]
+            # Day and month may be read either way, and only the right one ends at the next stamp.
+            if spelt[-1] == following and len(set(spelt)) == len(spelt):
+                return spelt[1:-1]
+    return None
+
+
+def stamps_between(last: str, following: str, steps: int, seconds: float) -> list[str]:
+    """Those that were skipped between two stamps, so many steps apart, and spelt alike. Empty where that is unclear."""
+    ends = (last, following, steps, seconds)
+    return _numbers_between(*ends) or _dates_between(*ends) or [""] * (steps - 1)

@@ -102,7 +102,7 @@ def test_options_settle_what_the_file_leaves_open(read):
     assert read('a,b\n"1,234",2\n', decimal=",").values[0, 0] == 1.234
     filled = read(stamped(1, 2, 4), fill_gaps=True)
     np.testing.assert_array_equal(filled.values, [*VALUES[:2], [np.nan, np.nan], VALUES[2]])
-    assert filled.times == ["1", "2", "", "4"]
+    assert filled.times == ["1", "2", "3", "4"]
     cyrillic = "\u0431,\u0430\n1,2\n".encode("cp1251")
     assert read(cyrillic, ["\u0430", "\u0431"], encoding="cp1251").values.tolist() == [[2, 1]]
     with pytest.raises(rmi.ProblemError, match="encoding="):

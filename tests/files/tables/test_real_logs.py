@@ -236,3 +236,82 @@ def test_a_log_at_another_rate_than_the_models_is_noted(read):
     problem = rmi.Problem(rmi.Network([rmi.Node(A=-1, C=1, Q=1, R=1)], dt=0.1), "infinite")
     assert "dt = 0.1" in read("t,y\n1,0\n2,0\n", problem).notes[0]
     assert not any("dt =" in note for note in read("t,y\n0.1,0\n0.2,0\n", problem).notes)
+
+
+ROOMS = ["room1.temp", "room7.temp", "room8.temp"]
+
+
+@pytest.mark.parametrize("heading", ["room{}.temp_degC", "room{}.temp °C", "room{} (°C)", "Room {} temp (°C)"])
+def test_a_heading_that_holds_a_name_is_matched_to_it(tmp_path, heading):
+    (tmp_path / "y.csv").write_text(f"time,{','.join(heading.format(n) for n in (8, 1, 7))}\n0,8,1,7\n", "utf-8")
+    assert rmi.read_measurements(tmp_path / "y.csv", ROOMS).values.tolist() == [[1, 7, 8]]
+
+
+def test_order_gives_way_to_a_heading_that_speaks_against_it(tmp_path):
+    path = tmp_path / "y.csv"
+    path.write_text("time,room8_temp,room11_temp,hall\n0,8,1,7\n")
+    with pytest.raises(rmi.ProblemError, match=r"room8.temp would be read from 'hall', but 'room8_temp'"):
+        rmi.read_measurements(path, ROOMS)
+    path.write_text("time,node 1,node 2\n0,1,2\n")
+    assert rmi.read_measurements(path, ["node0", "node1"]).values.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ("102.2", "102.3", "102.4", "102.5", "102.6"),
+        ("0", "0.5", "1.0", "1.5", "2"),
+        ("1700000000100", "1700000000200", "1700000000300", "1700000000400", "1700000000500"),
+        ("0,25", "0,50", "0,75", "1,00", "1,25"),
+        ("2024-02-28T22:00Z", "2024-02-28T23:00Z", "2024-02-29T00:00Z", "2024-02-29T01:00Z", "2024-02-29T02:00Z"),
+        tuple(f"2024-01-05 10:00:0{second}" for second in ("0.700", "0.800", "0.900", "1.000", "1.100")),
+        tuple(f"2024-01-05 10:0{minute}:00+01:00" for minute in range(5)),
+        ("30.01.2024", "31.01.2024", "01.02.2024", "02.02.2024", "03.02.2024"),
+        ("01/09/2024", "01/10/2024", "01/11/2024", "01/12/2024", "01/13/2024"),
+        ("20240130", "20240131", "20240201", "20240202", "20240203"),
+        ("23:59:57", "23:59:58", "23:59:59", "00:00:00", "00:00:01"),
+        ("1 sec", "2 sec", "", "", "5 sec"),
+    ],
+)
+def test_a_skipped_step_gets_its_time(tmp_path, stamps):
+    (tmp_path / "y.csv").write_text("time;temp\n" + "".join(f"{stamps[k]};1\n" for k in (0, 1, 4)))
+    assert rmi.read_measurements(tmp_path / "y.csv", ["temp"], fill_gaps=True).times == list(stamps)
+
+
+def integrator(form):
+    """With no noise and no gain, its estimate is the sum of the inputs that have acted."""
+    node = rmi.Node(A=1, C=1, R=1, Bu=1, input_names=["valve"], output_names=["level"])
+    return rmi.Problem(node, 10, form=form)
+
+
+@pytest.mark.parametrize(("form", "sums"), [("filter", [0, 1, 11, 21, 31]), ("predictor", [1, 11, 21, 31, 131])])
+def test_a_log_with_inputs_and_a_gap_is_read_alike_however_it_comes(tmp_path, monkeypatch, form, sums):
+    problem, path = integrator(form), tmp_path / "log.csv"
+    path.write_text("time,valve,level\n0,1,0\n1,10,0\n4,100,0\n")
+    table = pd.read_csv(path)
+    indexed = table.set_index("time")
+
+    def estimates(*given, **options):
+        return rmi.Estimator(problem).run(*given, **options).states[1:, 0].tolist()
+
+    record = rmi.read_measurements(path, problem, fill_gaps=True)
+    assert estimates(record) == sums and "each input keeps its last value" in " ".join(record.notes)
+    for given in [(table,), (table, table[["valve"]]), (indexed["level"], indexed["valve"])]:
+        assert estimates(*given, fill_gaps=True) == sums
+    in_pieces = rmi.Estimator(problem)
+    in_pieces.run(table[:1])
+    assert in_pieces.run(table[1:2], resume=True).states[-1, 0] == sums[1]
+    monkeypatch.setattr("rmi_design.files.tables.measurements.PIECE", 2)
+    again = rmi.read_measurements(path, problem, fill_gaps=True)
+    assert estimates(again) == sums and again.times == list("01234")
+
+
+def test_inputs_apart_from_the_log_act_as_they_stand():
+    Y, U = pd.DataFrame({"level": [0.0, 0.0]}), pd.DataFrame({"valve": [1.0, 10.0]})
+    assert rmi.Estimator(integrator("filter")).run(Y, U).states[1:, 0].tolist() == [1, 11]
+
+
+def test_an_empty_input_names_its_own_row_and_time(tmp_path):
+    (tmp_path / "log.csv").write_text("time,valve,level\n0,1,0\n1,1,0\n4,,0\n")
+    with pytest.raises(rmi.ProblemError, match="valve has no value in row 3 of the data, at 4"):
+        rmi.read_measurements(tmp_path / "log.csv", integrator("filter"), fill_gaps=True)
