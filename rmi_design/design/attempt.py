@@ -16,7 +16,10 @@ from ..proofs.proof import when
 from ..system.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .design import DIVERGES, PAPER_ONLY, WHITE_ONLY, Design, Status
+from .hints import undriven_notes
 from .options import DesignOptions
+
+BARELY_DECAYS = 0.999
 
 
 class Failure(NamedTuple):
@@ -135,6 +138,8 @@ class Attempt:
                 "The nodes' own bounds diverge, which the network's error need not: each node charges for its "
                 'neighbours as if their errors were fully correlated with its own. Use method="tight".'
             )
+        if method.dense and (undriven := undriven_notes(method.problem)) and (analysis.decay or 0.0) > BARELY_DECAYS:
+            notes += undriven
         notes += filter(None, [self.origin])
         if options.refine and options.has_own_demands and not self.refined:
             notes.append("Refinement was declined: it cannot keep to constraints or a penalty of your own.")

@@ -1,12 +1,13 @@
-"""What else a user should know about a failed design: the causes that no requirement names."""
+"""What else a user should know about a design: the causes that no requirement names."""
 
 from ..effects.link.fading import Fading
 from ..errors import ProblemError
 from ..gains.constraint import first_broken
-from ..methods.base import QuadraticMethod
+from ..methods.base import QuadraticMethod, Unsettled
 from ..methods.choose import method_for
 from ..methods.recursion import Trajectory, closed_form
 from ..numerics.linalg import Array
+from ..proofs.detectability import undriven_states
 from ..proofs.precision import rounding_note, rounding_shows_at
 from ..system.problem import Problem
 
@@ -34,10 +35,22 @@ def _loss_decides(method: QuadraticMethod) -> bool:
     return path.stopped is None and first_broken(problem.constraints.usage(path.bounds)) is None
 
 
+def undriven_notes(problem: Problem) -> list[str]:
+    """For an infinite horizon."""
+    if not problem.system.clock.endless or (names := undriven_states(problem.system)) is None:
+        return []
+    return [
+        f"No noise drives a mode of {names} that never decays, so the least bound gives it next to no gain, and an "
+        "error in it stays. Give that mode a little process noise."
+    ]
+
+
 def failure_notes(path: Trajectory) -> list[str]:
     notes = path.method.cautions()
     if (step := rounding_shows_at(path)) is not None:
         notes.append(rounding_note(step))
+    if isinstance(path.stopped, Unsettled):
+        notes += undriven_notes(path.method.problem)
     if _loss_decides(path.method):
         notes.append(UNNOTICED_LOSS)
     return notes

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..numerics.blocks import enlarge
 from ..numerics.clock import at, over
 from ..numerics.linalg import Array
 from ..system.system import System
@@ -11,6 +12,7 @@ from .proof import Proof
 
 STEADY = "a steady bound"
 ANY_STEADY = "every estimator of this form, of any structure, that is stable in mean square"
+MOST_STATES = 200
 
 
 def _growing_modes(transition: Array) -> Iterator[tuple[float, Array]]:
@@ -75,9 +77,34 @@ def no_steady_bound(system: System) -> Proof | None:
     return None
 
 
-def _proof(system: System, shares: Array, growth: float, outage: float | None) -> Proof:
+def undriven_states(system: System) -> str | None:
+    """The states of a mode on the unit circle that no noise drives. A Kalman filter comes to ignore such a mode."""
+    if system.f is not None or system.state_gains or system.stack.total > MOST_STATES or system.holds_noise:
+        return None
+    transition, noise = np.eye(system.stack.total), np.zeros((system.stack.total,) * 2)
+    for k in range(system.horizon):
+        A = system.stacked_transition(k)
+        transition, noise = A @ transition, A @ noise @ A.T + enlarge(at(system.process.dense, k), len(A))
+    if not (np.isfinite(transition).all() and np.isfinite(noise).all()):
+        return None
+    for growth, modes in _growing_modes(transition.T):
+        if growth < 1 + 1e-9 and modes.size:
+            # Each combination's noise, as a share of what it would get if nothing cancelled.
+            driven, directions = np.linalg.eigh(modes.conj().T @ noise @ modes)
+            mode = np.abs(modes @ directions[:, 0])
+            if driven[0] <= 1e-12 * (mode @ np.abs(noise) @ mode) + 1e-24 * np.abs(noise).max():
+                return _leading(system, mode[: system.states.total])[1]
+    return None
+
+
+def _leading(system: System, shares: Array) -> tuple[Array, str]:
+    """The states with the largest shares in a mode, and their names."""
     leading = np.flatnonzero(shares >= 0.25 * shares.max())
-    names = ", ".join(system.names.states[j] for j in leading[:6]) + (", ..." if len(leading) > 6 else "")
+    return leading, ", ".join(system.names.states[j] for j in leading[:6]) + (", ..." if len(leading) > 6 else "")
+
+
+def _proof(system: System, shares: Array, growth: float, outage: float | None) -> Proof:
+    leading, names = _leading(system, shares)
     unit = "step" if system.horizon == 1 else "period"
     mode = f"a mode of {names} that is multiplied by {growth:.6g} each {unit}"
     if outage is None:

@@ -277,3 +277,12 @@ def test_the_studies_and_the_files_take_an_infinite_horizon(tmp_path):
 def test_what_does_not_repeat_is_refused(fields, period, message):
     with pytest.raises(rmi.ProblemError, match=message):
         rmi.Problem(rmi.Node(**{"A": 0.5, "C": 1} | fields), "infinite", period=period)
+
+
+def test_a_mode_that_no_noise_drives_is_named_where_the_gains_leave_it_alone():
+    """The two tanks exchange a random flow, so their sum never changes."""
+    tanks = rmi.Node(A=[[0.9, 0.1], [0.1, 0.9]], B=[1, -1], Q=0.1, C=[1, 0], R=0.1, state_names=["left", "right"])
+    design = rmi.synthesize(rmi.Problem(tanks, "infinite"))
+    assert design.decay > 0.999 and "No noise drives a mode of left, right" in " ".join(design.notes)
+    mended = rmi.synthesize(rmi.Problem(replace(tanks, B=None), "infinite"))
+    assert mended.decay < 0.999 and not mended.notes
