@@ -1,0 +1,96 @@
+"""Inequalities that only two effects together reach, each in a case that is worked out by hand."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from networks import scalar
+
+import rmi_design as rmi
+from rmi_design.methods.alternatives.boxes import Boxes
+from rmi_design.methods.alternatives.cells import Cells
+from rmi_design.methods.choose import method_for
+from rmi_design.methods.recursion import follow
+from rmi_design.numerics import envelope
+from rmi_design.proofs.lipschitz_floor import lipschitz_step
+
+both_forms = pytest.mark.parametrize("form", ["filter", "predictor"])
+A, K = 0.9, 0.6
+
+
+def level(rows):
+    """Gamma over one step, from the equally likely rows that take [x(0), e(0), w, v] to e(1)."""
+    rows = np.array(rows, dtype=float)
+    return np.sqrt(np.linalg.eigvalsh(np.diag([0, 1, 0, 0]) + rows.T @ rows / len(rows))[-1])
+
+
+@pytest.mark.parametrize("factors", [[1.0], [0.2, 1.8]])
+def test_gamma_under_gain_noise(factors):
+    channel = [rmi.Fading(values=factors, probabilities=[0.5, 0.5])] if len(factors) > 1 else []
+    problem = scalar(channel=channel).replace(gain_noise=0.7)
+    rows = [[-gain * (factor - 1), A - gain, 1, -gain] for gain, factor in product([0.3 * K, 1.7 * K], factors)]
+    assert rmi.analyze(problem, [[K]]).gamma == pytest.approx(level(rows), rel=1e-8)
+
+
+def test_gamma_under_an_uncertain_sensor():
+    """One multiplier loses nothing against one constraint, but for the precision of its search."""
+    problem = scalar(uncertainty=[rmi.NormBounded(0, 1.5, output_left=0.8)])
+    true = level([[K * 0.8 * 1.5, A - K, 1, -K]])
+    assert true <= rmi.analyze(problem, [[K]]).gamma <= 1.003 * true
+
+
+def test_an_uncertain_sensor_lifts_the_signal_to_the_edge_of_a_cell():
+    """The sensor reads 1.2 times 1.25, just over the edge at 1.5, and the quantizer sends 2."""
+    fields = {"A": 0, "Q": 0, "R": 0, "P0": 0, "x0": 1.250001, "channel": [rmi.LogQuantizer(0.5)]}
+    design = rmi.Design.from_gains(scalar(**fields, uncertainty=[rmi.NormBounded(0, 1, output_left=0.2)]), [[1.0]])
+    error = rmi.simulate(design, 2, uncertainty="high", workers=1).mse[1]
+    assert error == pytest.approx(0.75**2, rel=1e-5) and error <= design.mean_trace <= error * (1 + 1e-4)
+
+
+@both_forms
+@pytest.mark.parametrize(
+    "channel",
+    [
+        [rmi.EventTrigger(0.3), rmi.BinaryEncoding(6, 50)],
+        [rmi.LogQuantizer(0.5)],
+        [rmi.PacketLoss(0.3)],
+        [rmi.Fading(arrival_probability=0.7)],
+    ],
+)
+def test_for_one_state_the_boxes_are_the_plain_bound(form, channel):
+    """But that the boxes join a predictor's process noise with the link's error, which they need not."""
+    problem = scalar(4, form, channel=channel, Q=0.1 if form == "filter" else 0)
+    method = method_for(problem, "local")
+    gains = method.own_gains([[K]])
+    boxes, plain = (follow(each, gains).own_bounds for each in (method.varied(alternative=Boxes()), method))
+    np.testing.assert_allclose(boxes, plain, rtol=1e-9)
+
+
+@both_forms
+@pytest.mark.parametrize("gain_noise", [0, 0.5])
+@pytest.mark.parametrize("channel", [[rmi.PacketLoss(0.3)], [rmi.Fading(arrival_probability=0.7)], []])
+def test_with_next_to_no_uncertainty_a_joint_moment_is_the_exact_error(form, gain_noise, channel):
+    fields = {"channel": channel, "multiplicative": [0.3], "x0": 2, "xhat0": 1, "u": 0.5}
+    exact = rmi.analyze(scalar(4, form, **fields).replace(gain_noise=gain_noise), [[K]])
+    problem = scalar(4, form, **fields, uncertainty=[rmi.NormBounded(1e-9, 1, constant=True)])
+    method = method_for(problem.replace(gain_noise=gain_noise), "tight")
+    joint = follow(method.varied(alternative=Cells(method, False)), method.own_gains([[K]]))
+    assert exact.guarantee == "exact"
+    np.testing.assert_allclose(joint.bounds, exact.bounds, rtol=1e-6)
+
+
+@pytest.mark.parametrize("slack", [0.1, 1.0])
+def test_the_lipschitz_floor_has_just_the_information_of_the_steepest_f(slack):
+    """As forms in the changes of [x(k), x(k+1)]. Young's inequality is an equality in one direction."""
+    system, P = scalar(f=["0.2*sin(x1)"], lipschitz=0.2).system, 0.7
+    after, transition, noise = (part.item() for part in lipschitz_step(system, 0, np.array([[P]]), slack))
+    granted = np.diag([1 / after - 1 / P, 0]) + np.outer([-transition, 1], [-transition, 1]) / noise
+    for slope in (A - 0.2, A + 0.2):
+        assert np.linalg.eigvalsh(granted - np.outer([-slope, 1], [-slope, 1]) / 0.1)[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_an_envelope_that_runs_out_of_rounds_still_touches_what_it_covers(monkeypatch):
+    monkeypatch.setattr(envelope, "ROUNDS", 1)
+    roots = np.random.default_rng(0).normal(size=(50, 4, 2))
+    matrices = roots @ roots.mT
+    assert 0 < np.linalg.eigvalsh(envelope.envelope(matrices) - matrices).min() < 1e-9
