@@ -445,9 +445,10 @@ class Design(Result):
     def _differing_expected(self) -> Array | None:
         """`expected_trace`, if it is over 5% from the bound. No simulation is run where it cannot be."""
         close = 0.05 * self.mean_trace
-        analysis = None if self.guarantee == "exact" else self._analysis
-        if analysis is not None and self.mean_trace - analysis._least_mean_trace <= close:
-            return None
+        if self.guarantee != "exact" and self._problem is not None and Ensemble(self._method()).is_quick:
+            with suppress(ProblemError):  # an old file, whose gains cannot be certified
+                if self._known is not None and self.mean_trace - self._known._least_mean_trace <= close:
+                    return None
         expected = self._quick_expected
         return None if expected is None or abs(expected[1:].mean() - self.mean_trace) <= close else expected
 

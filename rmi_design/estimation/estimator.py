@@ -91,7 +91,7 @@ class Estimator:
         links = self.problem.system.links
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
         self._unnoticed = unnoticed if unnoticed.any() else None
-        self._gains = None if self.design is None else self._method().own_gains(self.design.gains)
+        self._gains: Array | None = None
         self.reset()
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
@@ -114,7 +114,10 @@ class Estimator:
             The bound on its error, of the same extent. It goes with `state`.
         """
         method, gains = self._method(), self._gains
-        if self.design is not None and gains is not None:
+        if self.design is not None:
+            # Over a long horizon, a comparison costs far less than a checked copy.
+            if gains is None or not np.array_equal(gains, stored(self.design.gains)):
+                gains = self._gains = method.own_gains(self.design.gains)
             method = self.design._running_method(gains)
         restarts = state is not None or bound is not None or k
         tracker = Tracker(method.restarted() if restarts else method, gains)

@@ -90,7 +90,10 @@ def _require_plain_octave(sheet: Sheet) -> None:
 def _without_labels(sheet: Sheet) -> None:
     """An empty corner above a column of labels says that the first row and column are labels, as pandas writes them."""
     rows = [row for row in sheet.rows if any(row.cells) and not is_comment(row)]
-    if len(rows) > 1 and not rows[0].cells[0] and all(row.cells[0] for row in rows[1:]) and all(rows[0].cells[1:]):
+    if len(rows) < 2 or rows[0].cells[0] or not all(row.cells[0] for row in rows[1:]):
+        return
+    # A label is a word or a count. Above other numbers, the empty corner is an entry that is missing.
+    if all(cell.isdecimal() or (cell and not is_number(cell)) for cell in rows[0].cells[1:]):
         sheet.rows = [Row(row.line, row.cells[1:]) for row in rows[1:]]
 
 

@@ -158,3 +158,13 @@ def test_a_subclass_of_a_quantizer_may_remember_samples_that_are_not_sent():
     node = rmi.Node(A=1, C=1, R=1, P0=1, channel=[Averaging(0.1)])
     floor = VarianceFloor(rmi.Problem(rmi.Network([node] * 2, protocol=rmi.RoundRobin()), 20))
     assert floor.bounds[-1].max() == pytest.approx(1 / 22)
+
+
+@pytest.mark.parametrize(("bits", "shown"), [(8, False), (4, True)])
+def test_a_saved_design_shows_the_expected_error_as_a_new_one_does(tmp_path, bits, shown):
+    """The bound has the largest rounding error, which only matters for a coarse encoder."""
+    node = rmi.Node(A=0.5, C=1, Q=1, R=0.1, channel=[rmi.BinaryEncoding(bits, 8)])
+    design = rmi.synthesize(rmi.Problem(node, 20))
+    design.save(tmp_path / "design.npz")
+    for each in (design, rmi.load_design(tmp_path / "design.npz")):
+        assert (each._differing_expected() is not None) is shown

@@ -225,3 +225,10 @@ def test_a_long_batch_reports_progress_and_stops_when_that_raises(monkeypatch, w
     with pytest.raises(KeyboardInterrupt):
         rmi.simulate(estimator, runs, steps=steps, workers=workers, progress=progress)
     assert set(calls) == {(threading.get_ident(), "simulating", runs)} and 0 < Counted.latest < steps / 2
+
+
+def test_a_reset_takes_up_gains_that_were_edited():
+    design = rmi.synthesize(scalar(3))
+    estimator = design.estimator()
+    design.gains[:] = 0
+    assert not estimator.run(np.ones(3)).states.any()

@@ -68,6 +68,11 @@ def test_matrices_in_tables(load, field, text, expected, note):
     assert [note in text for text in problem.system.cautions] == ([True] if note else [])
 
 
+def test_a_missing_first_value_is_no_corner_of_labels(load):
+    with pytest.raises(rmi.ProblemError, match="line 1: expected 2 filled cells"):
+        load('[[node]]\nA = "m.csv"', m_csv=",0.25\n0.1,0.2\n")
+
+
 def test_a_wrong_first_value_is_no_title(load):
     with pytest.raises(rmi.ProblemError, match="line 1: column 1"):
         load('[[node]]\nC = "m.csv"', m_csv="about 0.5,-0.25\n1.5,0.125\n")
