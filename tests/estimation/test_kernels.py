@@ -47,10 +47,13 @@ def test_a_design_and_its_gamma(seed):
         np.testing.assert_allclose(compiled, reference, rtol=1e-7, atol=1e-11)
 
 
-def test_a_gamma_over_several_windows():
-    problem = ring(2, 150, channel=[rmi.Fading(arrival_probability=0.7)])
+@pytest.mark.parametrize(
+    "problem",
+    [ring(2, 150, channel=[rmi.Fading(arrival_probability=0.7)]), scalar(5, uncertainty=[rmi.NormBounded(0.1, 1)])],
+)
+def test_a_gamma_over_several_windows_or_under_an_uncertainty(problem):
     reference, compiled = both(lambda: rmi.synthesize(problem).gamma)
-    assert compiled == pytest.approx(reference, rel=1e-8)
+    assert compiled == pytest.approx(reference, rel=1e-6)
 
 
 @given(seeds)

@@ -155,3 +155,9 @@ def test_an_encoders_range_need_not_be_symmetric():
     np.testing.assert_allclose(shifted.bounds, centred.bounds)
     with pytest.warns(rmi.DesignWarning, match=r"A range of -\S+ to \S+ would"):
         rmi.synthesize(scalar(9, **fields, channel=[link]))
+
+
+def test_a_flat_list_is_a_diagonal_inner_coupling():
+    node = rmi.Node(A=np.zeros((2, 2)))
+    problem = rmi.Problem(rmi.Network([node, node], [[0, 2], [0, 0]], [0.3, 0.1]), 1)
+    np.testing.assert_allclose(problem.matrices(0).A[:2, 2:], np.diag([0.6, 0.2]))

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from networks import scalar
+from scipy.linalg import block_diag
 
 import rmi_design as rmi
 from rmi_design.methods.alternatives.boxes import Boxes
@@ -30,6 +31,12 @@ def test_gamma_under_gain_noise(factors):
     problem = scalar(channel=channel).replace(gain_noise=0.7)
     rows = [[-gain * (factor - 1), A - gain, 1, -gain] for gain, factor in product([0.3 * K, 1.7 * K], factors)]
     assert rmi.analyze(problem, [[K]]).gamma == pytest.approx(level(rows), rel=1e-8)
+
+
+def test_gamma_under_fading_and_noticed_loss():
+    problem = scalar(channel=[rmi.Fading(values=[0.2, 1.8], probabilities=[0.5, 0.5]), rmi.PacketLoss(0.5)])
+    rows = [[-gain * (factor - 1), A - gain, 1, -gain] for gain, factor in product([0, 2.0], [0.2, 1.8])]
+    assert rmi.analyze(problem, [[2.0]]).gamma == pytest.approx(level(rows), rel=1e-8)
 
 
 def test_gamma_under_an_uncertain_sensor():
@@ -82,11 +89,41 @@ def test_with_next_to_no_uncertainty_a_joint_moment_is_the_exact_error(form, gai
 @pytest.mark.parametrize("slack", [0.1, 1.0])
 def test_the_lipschitz_floor_has_just_the_information_of_the_steepest_f(slack):
     """As forms in the changes of [x(k), x(k+1)]. Young's inequality is an equality in one direction."""
-    system, P = scalar(f=["0.2*sin(x1)"], lipschitz=0.2).system, 0.7
+    system, P = scalar(A=A - 0.3, f=["0.3*x1 + 0.2*sin(x1)"], sector_low=0.1, sector_high=0.5).system, 0.7
     after, transition, noise = (part.item() for part in lipschitz_step(system, 0, np.array([[P]]), slack))
     granted = np.diag([1 / after - 1 / P, 0]) + np.outer([-transition, 1], [-transition, 1]) / noise
     for slope in (A - 0.2, A + 0.2):
         assert np.linalg.eigvalsh(granted - np.outer([-slope, 1], [-slope, 1]) / 0.1)[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_filter_under_correlated_noises_that_change_with_k():
+    """Against conditioning x(3) on y(1), y(2) and y(3) at once. The sources are x(0), then each w(k) and v(k)."""
+    Q, R, S = np.array([0.3, 1.0, 0.2, 0.7]), np.array([0.5, 0.4, 0.9, 0.3]), np.array([0.2, -0.5, 0.3, 0.1])
+    sources = np.eye(9)
+    covariance = block_diag(1.0, *([[q, s], [s, r]] for q, r, s in zip(Q, R, S, strict=True)))
+    x, samples = sources[0], []
+    for k in range(3):
+        x = A * x + sources[1 + 2 * k]
+        samples.append(x + sources[4 + 2 * k])
+    cross = np.array(samples) @ covariance @ x
+    least = x @ covariance @ x - cross @ np.linalg.solve(samples @ covariance @ np.transpose(samples), cross)
+    problem = scalar(3, "filter", Q=lambda k: Q[k], R=lambda k: R[k], S=lambda k: S[k])
+    assert rmi.synthesize(problem).bound_trace[3] == pytest.approx(least, rel=1e-9)
+
+
+def test_errors_ahead_of_an_encoder_widen_its_signal_as_if_in_line():
+    """A signal of size 2 is off by 2 / 3 after the quantizer, and by 0.5 more after the trigger."""
+    channel = [rmi.LogQuantizer(0.5), rmi.EventTrigger(0.25), rmi.BinaryEncoding(8, 50)]
+    (chain,) = scalar(channel=channel).system.links.chains
+    assert chain.error_before_encoder(np.array([0]), np.full((1, 1, 1, 1), 4.0)).item() == pytest.approx(2 / 3 + 0.5)
+
+
+def test_nodes_that_move_as_one_attain_the_boxes_under_losses():
+    """Each prediction is off by 0.8, and the gain is applied with the chance 0.7."""
+    node = rmi.Node(A=0.5, C=1, R=0, x0=1, xhat0=0, channel=[rmi.PacketLoss(0.3)])
+    method = method_for(rmi.Problem(rmi.Network([node, node], [[0, 0.3], [0.3, 0]]), 1), "local")
+    bounds = follow(method.varied(alternative=Boxes()), method.own_gains(K * np.eye(2))).own_bounds
+    np.testing.assert_allclose(bounds[1], 0.8**2 * (0.3 + 0.7 * (1 - K) ** 2))
 
 
 def test_an_envelope_that_runs_out_of_rounds_still_touches_what_it_covers(monkeypatch):
