@@ -19,24 +19,22 @@ both_forms = pytest.mark.parametrize("form", ["filter", "predictor"])
 A, K = 0.9, 0.6
 
 
-def level(rows):
+def level(rows, state_weight=1.0):
     """Gamma over one step, from the equally likely rows that take [x(0), e(0), w, v] to e(1)."""
-    rows = np.array(rows, dtype=float)
+    rows = np.array(rows, dtype=float) / np.sqrt([state_weight, 1, 1, 1])
     return np.sqrt(np.linalg.eigvalsh(np.diag([0, 1, 0, 0]) + rows.T @ rows / len(rows))[-1])
 
 
-@pytest.mark.parametrize("factors", [[1.0], [0.2, 1.8]])
-def test_gamma_under_gain_noise(factors):
-    channel = [rmi.Fading(values=factors, probabilities=[0.5, 0.5])] if len(factors) > 1 else []
-    problem = scalar(channel=channel).replace(gain_noise=0.7)
-    rows = [[-gain * (factor - 1), A - gain, 1, -gain] for gain, factor in product([0.3 * K, 1.7 * K], factors)]
-    assert rmi.analyze(problem, [[K]]).gamma == pytest.approx(level(rows), rel=1e-8)
-
-
-def test_gamma_under_fading_and_noticed_loss():
-    problem = scalar(channel=[rmi.Fading(values=[0.2, 1.8], probabilities=[0.5, 0.5]), rmi.PacketLoss(0.5)])
-    rows = [[-gain * (factor - 1), A - gain, 1, -gain] for gain, factor in product([0, 2.0], [0.2, 1.8])]
-    assert rmi.analyze(problem, [[2.0]]).gamma == pytest.approx(level(rows), rel=1e-8)
+@pytest.mark.parametrize("state_weight", [1.0, 0.01])
+@pytest.mark.parametrize(
+    ("effects", "gain_noise", "applied"), [([], 0.7, [0.3 * K, 1.7 * K]), ([rmi.PacketLoss(0.5)], 0, [0, K])]
+)
+def test_gamma_under_fading_and_a_gain_that_is_applied_at_random(effects, gain_noise, applied, state_weight):
+    """Only the state passes through both, and it sets the level when it is cheap."""
+    channel = [rmi.Fading(values=[0.2, 1.8], probabilities=[0.5, 0.5]), *effects]
+    problem = scalar(channel=channel, hinf=rmi.HInfinity(100, state_weight=state_weight)).replace(gain_noise=gain_noise)
+    rows = [[-gain * (factor - 1), A - gain, 1, -gain] for gain, factor in product(applied, [0.2, 1.8])]
+    assert rmi.analyze(problem, [[K]]).gamma == pytest.approx(level(rows, state_weight), rel=1e-8)
 
 
 def test_gamma_under_an_uncertain_sensor():
@@ -112,10 +110,10 @@ def test_a_filter_under_correlated_noises_that_change_with_k():
 
 
 def test_errors_ahead_of_an_encoder_widen_its_signal_as_if_in_line():
-    """A signal of size 2 is off by 2 / 3 after the quantizer, and by 0.5 more after the trigger."""
-    channel = [rmi.LogQuantizer(0.5), rmi.EventTrigger(0.25), rmi.BinaryEncoding(8, 50)]
+    """A signal of size 2 is off by 0.5 after the first quantizer, and by a third of 2.5 more after the second."""
+    channel = [rmi.UniformQuantizer(1), rmi.LogQuantizer(0.5), rmi.BinaryEncoding(8, 50)]
     (chain,) = scalar(channel=channel).system.links.chains
-    assert chain.error_before_encoder(np.array([0]), np.full((1, 1, 1, 1), 4.0)).item() == pytest.approx(2 / 3 + 0.5)
+    assert chain.error_before_encoder(np.array([0]), np.full((1, 1, 1, 1), 4.0)).item() == pytest.approx(0.5 + 2.5 / 3)
 
 
 def test_nodes_that_move_as_one_attain_the_boxes_under_losses():
