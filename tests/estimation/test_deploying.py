@@ -241,3 +241,11 @@ def test_a_rows_input_acts_from_that_rows_time_on(cli, tmp_path, form):
     assert (
         "float moves" in cli("export", "example:grid", "--out", "g.h", "--precision", "float", "--prefix", "g").stdout
     )
+
+
+def test_the_states_moments_are_reused_in_the_right_phase_once_they_repeat():
+    """Fading scales with the state, and the gaps keep the error's own bound from repeating."""
+    node = rmi.Node(A=lambda k: [0.2, 0.9, 0.5][k % 3], C=1, Q=1, R=0.1, channel=[rmi.Fading([0.5, 1.5], [0.5, 0.5])])
+    Y = np.where(np.arange(120) % 7, 1.0, np.nan)
+    problems = (rmi.Problem(node, "infinite", period=3), rmi.Problem(node, 120))
+    np.testing.assert_allclose(*(rmi.Estimator(problem).run(Y).bounds for problem in problems), rtol=1e-10)
