@@ -105,7 +105,7 @@ def test_a_seed_gives_one_result_whatever_the_workers(online, monkeypatch):
     with ThreadPoolExecutor(3) as executor:
         assert rmi.simulate(subject, 16_000, 7, executor=executor).to_dict() == alone
     assert rmi.simulate(subject, 16_000, 7, workers=2).to_dict() == alone
-    monkeypatch.setattr("rmi_design.simulation.simulate.WORTH_PROCESSES", 0.0)
+    monkeypatch.setattr("rmi_design.simulation.dispatch.WORTH_PROCESSES", 0.0)
     assert rmi.simulate(subject, 16_000, 7, workers=2).to_dict() == alone
     assert rmi.simulate(subject, 16_000, 8).to_dict()["mse"] != alone["mse"]
 
