@@ -20,9 +20,11 @@ def repays(saving: float, remember: bool = True) -> bool:
     global _forgone
     if (setting := os.environ.get(SETTING)) in ("0", "1"):
         return setting == "1"
-    if remember or saving >= WORTH_LOADING:
-        _forgone += saving
-    return (_forgone if remember else saving) >= WORTH_LOADING
+    if not remember and saving < WORTH_LOADING:
+        return False
+    # A job that loads the kernels by itself counts too, since later ones then get them for nothing.
+    _forgone += saving
+    return _forgone >= WORTH_LOADING
 
 
 def compiled_exactly(function: Callable[..., Any], **more: Any) -> Any:

@@ -225,7 +225,7 @@ class TableReader:
         self._spacing = spacing._replace(offset=max(spacing.offset, self._spacing.offset))
         places = spacing.places[len(overlap) :] - len(overlap)
         filled, skipped = spread_over(places, values, np.nan), skipped_steps(places)
-        self._skipped += len(filled) - len(values)
+        self._skipped += int(skipped.sum())
         return Piece(filled, _every_stamp(stamps, times.seconds, spacing.places)[len(overlap) :], skipped)
 
     def pieces(self) -> Iterator[Piece]:

@@ -87,7 +87,7 @@ class Clipping:
                 terms = [gain @ clipped @ gain.mT]
                 if driven is not None:
                     A, H = algebra.transition(k), algebra.mean_output(time)
-                    loop = A - gain @ (H @ A if system.form.predicts_first else H)
+                    loop = A - gain @ system.form.measured(H, H @ A)
                     terms.append(loop @ driven @ loop.mT)
                 driven = join(terms)
                 added.append(diagonal(driven))
