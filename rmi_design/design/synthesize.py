@@ -13,6 +13,7 @@ from ..methods.base import Unsettled
 from ..methods.choose import MethodChoice
 from ..methods.recursion import Progress
 from ..numerics.threads import scipy_on_one_thread
+from ..proofs.proof import UNCLIPPED
 from ..system.problem import Problem
 from .attempt import Attempt
 from .design import OFF_STRUCTURE, Design, structure_notes
@@ -58,7 +59,7 @@ def failed(search: Greedy, attempt: Attempt) -> Verdict:
         if isinstance(path.stopped, SolverFailure):
             verdict.reason += f"; {failure.reason}"
         if problem.system.links.encodes:
-            verdict.covers = f"{proof.covers}, while no encoder clips"
+            verdict.covers = f"{proof.covers}, {UNCLIPPED}"
     else:
         verdict = Verdict("undecided", failure.reason, attempt.step, failure.nodes, failure.requirement)
         last = min(attempt.step or path.steps, path.steps)

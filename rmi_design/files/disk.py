@@ -11,7 +11,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -181,8 +181,8 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        if draft.parent.is_dir():
-            draft.unlink(missing_ok=True)
+        with suppress(OSError):  # on a read-only disk, even removing what is not there fails
+            draft.unlink()
 
 
 def write_text(path: FilePath, text: str) -> None:

@@ -72,7 +72,7 @@ class Signals:
 
     def _require_memory(self) -> None:
         system = self.system
-        width = self.size + system.process.sources + system.sensor.sources + 2 * system.outputs.total
+        width = self.size + system.disturbance.sources + system.sensor.sources + 2 * system.outputs.total
         random = sum(len(M) for term in system.state_gains for _, _, M in term.factors(0)) if self.with_state else 0
         if system.links.loses:
             random += (1 + len(system.state_gains)) * system.outputs.total
@@ -92,7 +92,7 @@ class Signals:
     def entrances(self, first: int, count: int) -> Entrances:
         system, of_bias = self.system, self._weights.bias_sources
         sampled = system.form.sampled(first)
-        B = system.process.by_source(over(system.process.gain.dense, first, count))
+        B = system.disturbance.by_source(over(system.disturbance.gain.dense, first, count))
         D = system.sensor.by_source(over(system.sensor.gain.dense, sampled, count))
         process = B[:, :, ~of_bias] @ over(self._scales["process"], first, count)
         bias = B[:, :, of_bias] @ over(self._scales["bias"], first, count)

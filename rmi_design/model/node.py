@@ -169,6 +169,12 @@ class Node:
         Used in messages, tables and exports. The default is node0, node1, ...
     state_names, output_names, input_names : list of str, optional
         One per plant state, output or input. The last two match the columns of a table of measurements.
+    Bw : matrix, shape (n, any), default `B`
+        How the disturbance that gamma weighs enters. Sampling sets it: Q then describes the noise of a whole step,
+        while the disturbance is still the w of the continuous model, held over the step.
+    sampled_at : float or True, optional
+        The node's sampling time, or True if it is in discrete time at an unknown one. `from_system` sets it. Such a
+        node is not sampled again, nor coupled to one with another sampling time.
 
     Examples
     --------
@@ -210,6 +216,8 @@ class Node:
     S: Matrix | None = None
     delayed: Mapping[int, Matrix] | None = None
     uncertainty: Sequence[NodeEffect] | NodeEffect = ()
+    Bw: Matrix | None = None
+    sampled_at: float | None = None
 
     @classmethod
     def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":
@@ -224,7 +232,8 @@ class Node:
             column is left, w is added to every state.
         dt : float, optional
             The sampling time, for a system in continuous time. The inputs are held over each step, and `Q` is
-            then the noise's intensity, which is sampled by Van Loan's method. `R` stays that of one sample.
+            then the noise's intensity, which is sampled by Van Loan's method. `R` stays that of one sample. Gamma
+            weighs w, held over each step.
         **fields
             The node's other fields, such as Q and R.
 
@@ -255,12 +264,19 @@ class Node:
         if own_dt:
             if dt is not None and own_dt is not True and not np.isclose(dt, own_dt):
                 raise ProblemError(f"from_system, dt: the system is already sampled at {own_dt:g}, and dt is {dt!r}")
-            return node
+            return replace(node, sampled_at=dt if own_dt is True and dt is not None else own_dt)
         if dt is None:
             raise ProblemError(
                 "from_system: the system is in continuous time; give dt, the sampling time, or sample it yourself "
                 "with control.c2d or system.to_discrete"
             )
+        if node.S is not None or node.multiplicative:
+            raise ProblemError(
+                f"from_system, {'multiplicative' if node.S is None else 'S'}: it cannot be sampled with the system; "
+                "describe the node in discrete time"
+            )
+        unsampled = [name for name in ("f", "delayed", "bias", "uncertainty") if getattr(node, name)]
+        warn_of(f"from_system does not sample {name}: it acts on the model in discrete time." for name in unsampled)
         return node._sampled(series.positive(dt, "from_system, dt"))
 
     def _sampled(self, dt: float) -> "Node":
@@ -269,8 +285,10 @@ class Node:
         B = Series(1.0 if self.B is None else self.B, "B").matrix(len(A), None)[0]
         intensity = Series(0.0 if self.Q is None else self.Q, "Q").covariance(B.shape[1])[0]
         Bu = np.zeros((len(A), 0)) if self.Bu is None else Series(self.Bu, "Bu").matrix(len(A), None)[0]
-        A, Bu, Q = sampled(A, Bu, B @ intensity @ B.T, dt)
-        return replace(self, A=A, B=None, Q=Q, Bu=Bu if Bu.size else None)
+        Bw = B if self.Bw is None else Series(self.Bw, "Bw").matrix(len(A), None)[0]
+        A, held, Q = sampled(A, np.hstack([Bu, Bw]), B @ intensity @ B.T, dt)
+        Bu, Bw = np.hsplit(held, [Bu.shape[1]])
+        return replace(self, A=A, B=None, Q=Q, Bu=Bu if Bu.size else None, Bw=Bw, sampled_at=dt)
 
     def _sensors(self) -> list[Sensor]:
         """Every sensor, whichever way it was given."""

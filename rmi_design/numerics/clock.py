@@ -5,6 +5,7 @@ length, so a stack over one period serves for ever.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -47,7 +48,14 @@ FORMS: dict[str, Form] = {"filter": Form("filter", 1), "predictor": Form("predic
 
 
 class Period(int):
-    """The length of a table that repeats for ever."""
+    """The length of a table that repeats for ever.
+
+    Code can only be probed at some steps. `probed` names the values that were tabulated with nothing more to go on.
+    """
+
+    @cached_property
+    def probed(self) -> set[str]:
+        return set()
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,14 @@ class Clock:
     @property
     def endless(self) -> bool:
         return isinstance(self.horizon, Period)
+
+    def anew(self) -> "Clock":
+        """The same clock, with no record of what was probed."""
+        return Clock(Period(self.horizon), self.form) if self.endless else self
+
+    @property
+    def probed(self) -> set[str]:
+        return self.horizon.probed if isinstance(self.horizon, Period) else set()
 
     @property
     def steps(self) -> int:

@@ -6,17 +6,22 @@ from typing import Any, NamedTuple, cast, get_args
 
 import numpy as np
 
+from ..design.floors import FEW_NODES
 from ..design.options import DesignOptions
 from ..effects.link.binary import BinaryEncoding
+from ..effects.plant.norm_bounded import with_output_left
 from ..errors import ProblemError
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.choose import MethodChoice
+from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress
+from ..methods.terms.method import TermMethod
 from ..model.node import Sensor, effects_of
 from ..numerics.linalg import Array
+from ..proofs.proof import UNCLIPPED
 from ..report.result import Presentation
 from ..system.problem import Problem, StructureName, require_problem
+from ..values.series import Series
 from .lattice import Found, Lattice, Levels
 from .searches import Search
 
@@ -38,7 +43,10 @@ class Selection(Search):
     bits, ranges : list
         For `allocate_bits`, each of those sensors' word length and range.
     proved : bool
-        Whether a floor rules out every smaller total.
+        Whether a floor rules out every smaller total. A floor assumes that no encoder clips, so this is false where
+        one is expected to.
+    covers : str or None
+        The condition of that proof, if it has one.
     exhaustive : bool
         Whether every smaller total was at least tried, and no design for it could be certified.
 
@@ -57,14 +65,17 @@ class Selection(Search):
     ranges: list[Any] = field(default_factory=list)
     proved: bool = False
     exhaustive: bool = False
+    covers: str | None = None
 
-    _keys = (*Search._keys, "sensors", "nodes", "bits", "ranges", "proved", "exhaustive")
+    _keys = (*Search._keys, "sensors", "nodes", "bits", "ranges", "proved", "exhaustive", "covers")
 
     def _presentation(self) -> Presentation:
         shown = self.design._presentation()
         least = "not proved: too many choices to try"
         if self.exhaustive:
             least = "proved" if self.proved else "not proved, but no design with fewer could be certified"
+        if self.covers:
+            least += f" (the floor holds {self.covers})"
         facts = [(self.parameter, self.value), ("least", least), *shown.summary.facts]
         columns: dict[str, list[Any]] = {"sensor": self.sensors, "node": self.nodes}
         if self.bits:
@@ -93,6 +104,16 @@ def _candidates(problem: Problem) -> list[Candidate]:
     return [Candidate(*pair, problem.output_names[own[0]], own) for pair, own in zip(sensors, outputs, strict=True)]
 
 
+def _on_outputs(effect: Any, problem: Problem, node: int, rows: list[int]) -> Any:
+    """An uncertainty of a node that keeps only these outputs."""
+    system = problem.system
+    outputs = int(system.outputs.valid[node].sum())
+    if getattr(effect, "output_left", None) is None or len(rows) == outputs:
+        return effect
+    stack = Series(effect.output_left, "output_left", system.clock.samples).matrix(outputs, None)[:, rows]
+    return with_output_left(effect, None if not rows else stack if len(stack) > 1 else stack[0])
+
+
 def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
     """The problem with these sensors alone. Its outputs keep their names."""
     nodes, names = [], problem.output_names
@@ -101,6 +122,8 @@ def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
         own_names = [names[j] for candidate in own for j in candidate.outputs] or None
         sensors = [candidate.sensor for candidate in own]
         S = node.S if own else None
+        rows = [problem.system.outputs.slot[j] for candidate in own for j in candidate.outputs]
+        node = replace(node, uncertainty=[_on_outputs(each, problem, i, rows) for each in effects_of(node.uncertainty)])
         nodes.append(replace(node, C=None, D=None, R=None, S=S, channel=(), sensors=sensors, output_names=own_names))
     changes: dict[str, Any] = {"network": replace(problem.network, nodes=nodes)}
     columns = [j for candidate in kept for j in candidate.outputs]
@@ -109,17 +132,26 @@ def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
     return problem.replace(**changes)
 
 
-def _selection(parameter: str, found: Found, chosen: Sequence[Candidate], **more: Any) -> Selection:
-    total = sum(found.levels)
+def _may_clip(problem: Problem) -> bool:
+    method = cast(
+        TermMethod, method_for(problem, "tight" if problem.system.count <= FEW_NODES else "local", online=True)
+    )
+    return method.clipping is None or method.covers_clipping
+
+
+def _selection(problem: Problem, parameter: str, found: Found, chosen: Sequence[Candidate], **more: Any) -> Selection:
+    total, encodes = sum(found.levels), problem.system.links.encodes
+    proved = found.proved and not (encodes and _may_clip(problem))
     return Selection(
         parameter,
         total,
         found.design,
-        floor=total if found.proved else None,
+        floor=total if proved else None,
+        covers=UNCLIPPED if found.proved and encodes else None,
         tried=found.tried,
         sensors=[candidate.name for candidate in chosen],
         nodes=[candidate.node for candidate in chosen],
-        proved=found.proved,
+        proved=proved,
         exhaustive=found.exhaustive,
         **more,
     )
@@ -180,7 +212,7 @@ def fewest_sensors(
     # Under a protocol, a sensor also takes turns from the others.
     monotone = problem.network.protocol is None
     found = Lattice(lambda levels: _with_sensors(problem, kept(levels)), none, every, monotone, options).run()
-    return _selection("sensors", found, kept(found.levels))
+    return _selection(problem, "sensors", found, kept(found.levels))
 
 
 def _encoder(candidate: Candidate) -> BinaryEncoding | None:
@@ -239,4 +271,4 @@ def allocate_bits(
     options = DesignOptions(method, solver, refine, settings=settings, progress=progress)
     found = Lattice(pose, (1,) * len(encoded), (MOST_BITS,) * len(encoded), True, options).run()
     chosen, ranges = [candidates[j] for j in encoded], [encoder.range for encoder in encoded.values()]
-    return _selection("bits in total", found, chosen, bits=list(found.levels), ranges=ranges)
+    return _selection(problem, "bits in total", found, chosen, bits=list(found.levels), ranges=ranges)

@@ -52,7 +52,7 @@ class Constraints:
     """A problem's variance limits. `given` are the user's, and `parts` has each of their fields, scaled."""
 
     def __init__(self, limits: Any, system: System) -> None:
-        self.system = system
+        self.system, self.clock = system, system.clock.anew()
         listed = [] if limits is None else limits if isinstance(limits, list | tuple) else [limits]
         self.given: list[VarianceLimit] = list(listed)
         self.parts: list[ScaledLimit] = []
@@ -73,7 +73,7 @@ class Constraints:
 
     def _read(self, limit: VarianceLimit, kind: Kind, where: str) -> ScaledLimit:
         system = self.system
-        count = system.clock.instants
+        count = self.clock.instants
         n, width = int(system.sizes.max()), system.states.width
         given = Series(getattr(limit, kind), f"{where}, {kind}", count, first=1, infinite=kind == "variances")
         on = None if limit.on is None else Series(limit.on, f"{where}, on", count, first=1)

@@ -7,16 +7,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..effects.base import KINDS, ChannelEffect, Protocol
+from ..effects.base import KINDS, ChannelEffect, Effect, Protocol
 from ..effects.terms import NetworkError, UncertainGain
 from ..errors import ProblemError
 from ..numerics.blocks import Grid, Layout, Table
 from ..numerics.clock import Period, at
 from ..numerics.joining import join
 from ..numerics.linalg import Array, sandwich
-from ..values.series import not_periodic, times_of
+from ..values.series import mark_probed, not_periodic, times_of
 from .chain import Chain, LinkMoments
 from .noise import Noise
+
+# A schedule that differs once in a hundred calls is caught 99 times in a hundred.
+SCHEDULE_PROBES = 256
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,9 @@ class Links:
         if self.network_error is not None and self.loses:
             raise ProblemError("a protocol that reads the signals cannot be combined with PacketLoss, which hides them")
         self.H = self._mean_output()
+        # What `probe_own_errors` finds. Online gains ask for each step's error, and need neither.
+        self.own_errors: list[str] = []
+        self.aperiodic: ProblemError | None = None
 
     def positions(self, chain: Chain) -> Array:
         """[link, output]: where the chain's outputs lie among the network's."""
@@ -150,10 +156,40 @@ class Links:
             )
         return sends
 
-    def require_periodic(self, period: int) -> None:
-        for k in [] if self.protocol is None else times_of(Period(period)).tolist():
-            if (self.sending(k) != self.sending(k % period)).any():
-                raise not_periodic(f"{type(self.protocol).__name__}.sends", k, period)
+    def require_fixed_schedule(self, samples: int) -> None:
+        """A protocol of the user's own must give the same answer whenever it is asked, and repeat with a `Period`."""
+        if self.protocol is None or type(self.protocol) in KINDS.values():
+            return
+        where = f"{type(self.protocol).__name__}.sends"
+        for k in (np.arange(SCHEDULE_PROBES) % samples).tolist():
+            if (self.sending(k) != self.sending(k)).any():
+                raise ProblemError(
+                    f"{where}: asked twice for k = {k}, it gave two answers, but a schedule is fixed in advance; "
+                    "describe links that send at random with PacketLoss"
+                )
+        if isinstance(samples, Period) and type(self.protocol).sends is not Protocol.sends:
+            for k in times_of(samples).tolist():
+                if (self.sending(k) != self.sending(k % samples)).any():
+                    raise not_periodic(where, k, samples)
+            mark_probed(samples, where)
+
+    def probe_own_errors(self, period: Period) -> None:
+        """With an infinite horizon, the bound reads a user's own `error` for one period alone, so it must repeat."""
+        errors = [
+            (f"{type(effect).__name__}.error", effect.error, np.eye(chain.outputs)[None])
+            for chain in self.chains
+            for effect in chain.effects
+            if isinstance(effect, Effect) and effect.varies and type(effect) not in KINDS.values()
+        ]
+        if self.network_error is not None:
+            power = np.tile(np.eye(self.by_link.width), (self.count, 1, 1))
+            errors.append((f"{type(self.protocol).__name__}.error", self.network_error.error, power))
+        self.own_errors = [where for where, _, _ in errors]
+        for where, error, power in errors:
+            for k in times_of(period).tolist():
+                if not np.allclose(error(power, k).moment, error(power, k % period).moment, rtol=1e-9, atol=0):
+                    self.aperiodic = not_periodic(where, k, period)
+                    return
 
     @cached_property
     def by_link(self) -> Layout:

@@ -24,12 +24,17 @@ from ..values.series import Series
 
 @dataclass
 class CheckedNode:
-    """Stacks on the state [x; b] and the noise [w; beta]. `n` and `noises` count x and w alone."""
+    """Stacks on the state [x; b] and the noise [w; beta]. `n` and `noises` count x and w alone.
+
+    `Bw` is B for the disturbances of H-infinity, of which the first `disturbances` are not the bias's.
+    """
 
     n: int
     noises: int
+    disturbances: int
     A: Array
     B: Array
+    Bw: Array
     Q: Array
     C: Array
     D: Array
@@ -133,6 +138,7 @@ class NodeReader:
         own = self._dynamics(bias, into.shape[2])
         size = n + into.shape[2]
         joint = {name: _diagonal_pair(plant[name], own[name]) for name in ("B", "Q", "P0")}
+        joint["Bw"] = _diagonal_pair(plant["Bw"], own["B"])
         joint |= {name: np.concatenate([plant[name], own[name]]) for name in ("x0", "xhat0")}
         return joint | {"A": _placed((size, size), (0, 0, plant["A"]), (0, n, into), (n, n, own["A"]))}
 
@@ -251,7 +257,8 @@ class NodeReader:
     def read(self, node: Node, n: int, where: str) -> CheckedNode:
         self._node = where
         parts: dict[str, Any] = self._dynamics(node, n)
-        noises = parts["B"].shape[2]
+        parts["Bw"] = parts["B"] if node.Bw is None else self._read(node, "Bw", 0.0, self.steps, "matrix", n, None)
+        noises, disturbances = parts["B"].shape[2], parts["Bw"].shape[2]
         nonlinearity = Nonlinearity.of(node, n, self.steps, parts["x0"], where)
         if node.bias is not None:
             parts = self._with_bias(parts, node.bias, n)
@@ -264,6 +271,7 @@ class NodeReader:
         return CheckedNode(
             n=n,
             noises=noises,
+            disturbances=disturbances,
             P0=P0,
             bound0=bound0,
             L=self._read(node, "L", 1.0, self.instants, "matrix", None, n),

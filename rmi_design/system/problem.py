@@ -19,7 +19,7 @@ from ..numerics.linalg import Array
 from ..values import adapters, series
 from ..values.series import Matrix
 from .constraints import Constraints, GainBounds
-from .continuous import in_discrete_time
+from .continuous import compiled
 from .system import System
 from .weights import Weights
 
@@ -149,6 +149,11 @@ class Problem:
             return Clock(self.horizon, FORMS[self.form])
         links, protocol = self.network._link_count(), self.network.protocol
         period = lcm(self.period, protocol.period(links) if protocol and links else 1)
+        if period > ceilings.PERIOD:
+            raise ProblemError(
+                f"network, protocol: with its schedule the period is {period:,} steps, over the limit of "
+                f"{ceilings.PERIOD:,}; give a finite horizon"
+            )
         return Clock(Period(period), FORMS[self.form])
 
     def _check(self) -> None:
@@ -162,7 +167,7 @@ class Problem:
     @cached_property
     def system(self) -> System:
         """The compiled network. Like the other compiled parts, it is not kept stable."""
-        return System(in_discrete_time(self.network), self._clock(), self.gain_noise)
+        return compiled(self.network, self._clock(), self.gain_noise)
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -222,7 +227,7 @@ class Problem:
         if self.per_node:
             return Structure(rows[:, None] == columns)
         if isinstance(self.structure, str) and self.structure == "neighbors":
-            return Structure(system.coupling.neighbors()[np.ix_(rows, columns)])
+            return Structure(system.described.coupling.neighbors()[np.ix_(rows, columns)])
         if isinstance(self.structure, str) and self.structure == "full":
             return Structure(np.ones((len(rows), len(columns))))
         given = series.Series(self.structure, "structure")

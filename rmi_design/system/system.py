@@ -25,8 +25,9 @@ from ..errors import ProblemError
 from ..model.arrays import node_arrays
 from ..model.network import Network
 from ..numerics.blocks import SMALL, Grid, Layout, Table, padded
-from ..numerics.clock import Clock, at
+from ..numerics.clock import Clock, Period, at
 from ..numerics.linalg import Array, apply, outer, positive_part
+from ..values import series
 from .coupling import Coupling
 from .inputs import Inputs
 from .links import Channel, Links, chains_of
@@ -41,9 +42,15 @@ def node_label(index: int, node: Any) -> str:
 
 
 class System:
-    """Nodes that are the same object are read once: `kinds` holds the distinct ones, and `which` maps nodes to them."""
+    """Nodes that are the same object are read once: `kinds` holds the distinct ones, and `which` maps nodes to them.
 
-    def __init__(self, network: Network, clock: Clock, gain_noise: float = 0.0) -> None:
+    If the network was sampled, `described` is the system in continuous time that the user wrote. Else it is this one.
+    """
+
+    def __init__(
+        self, network: Network, clock: Clock, gain_noise: float = 0.0, described: "System | None" = None
+    ) -> None:
+        self._described = described
         self.clock, self.form, self.horizon = clock, clock.form, int(clock.horizon)
         self.nodes = network._listed()
         self.count = len(self.nodes)
@@ -70,6 +77,10 @@ class System:
         # What the methods have worked out from the system alone.
         self.derived: dict[Any, Any] = {}
 
+    @property
+    def described(self) -> "System":
+        return self._described or self
+
     def _compile_plant(self, network: Network) -> None:
         kinds = self.kinds
         self.sizes = np.array([kind.n for kind in kinds])[self.which]
@@ -92,6 +103,31 @@ class System:
         lags = sorted({lag for kind in kinds for lag in kind.delayed})
         self.delayed = {lag: self._table([k.delayed.get(lag, none) for k in kinds], states, states) for lag in lags}
         self.coupling = Coupling(network, states, self.sizes, self.clock.steps)
+        self._require_one_rate()
+
+    def _require_one_rate(self) -> None:
+        rates: dict[str, str] = {}
+        for first, label in zip(np.unique(self.which, return_index=True)[1], self.labels, strict=True):
+            if (rate := self.nodes[first].sampled_at) is not None and rate is not True:
+                rates.setdefault(f"{series.positive(rate, f'{label}, sampled_at'):.9g}", label)
+        if len(rates) > 1 and (self.coupling.present or self.shared):
+            found = " and ".join(f"{label} at {rate}" for rate, label in list(rates.items())[:2])
+            raise ProblemError(f"network: coupled nodes take their steps together, but they are sampled: {found}")
+
+    @cached_property
+    def disturbance(self) -> Noise:
+        """How the process disturbances of H-infinity enter. Only its gain and its sources count."""
+        if all(node.Bw is None for node in self.nodes):
+            return self.process
+        if self._arrays:
+            raise ProblemError(
+                "network, arrays: they cannot be combined with a node that has a Bw, as a sampled one has"
+            )
+        inputs = self._layout([kind.Bw.shape[2] for kind in self.kinds])
+        gain = self._table([kind.Bw for kind in self.kinds], self.states, inputs)
+        unit = self._table([np.eye(kind.Bw.shape[2])[None] for kind in self.kinds], inputs, inputs)
+        own = np.arange(inputs.width) < np.array([kind.disturbances for kind in self.kinds])[self.which, None]
+        return Noise(gain, unit, own & ("process" in self.shared))
 
     def _compile_sensors(self) -> None:
         kinds = self.kinds
@@ -122,8 +158,9 @@ class System:
         self.stack = self.states.repeated(self.depth)
         on_outputs = [term for term in self.uncertain_gains if term.reaches_outputs]
         self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol, on_outputs)
-        if self.clock.endless:
-            self.links.require_periodic(self.horizon)
+        self.links.require_fixed_schedule(self.clock.samples)
+        if isinstance(self.clock.horizon, Period):
+            self.links.probe_own_errors(self.clock.horizon)
 
     def _layout(self, sizes: list[int]) -> Layout:
         return Layout.of_sizes(np.array(sizes)[self.which])

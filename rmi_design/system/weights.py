@@ -13,8 +13,8 @@ from .system import System
 
 class Weights:
     def __init__(self, hinf: HInfinity, system: System) -> None:
-        self.system = system
-        steps, samples = system.clock.steps, system.clock.samples
+        self.system, self.clock = system, system.clock.anew()
+        steps, samples = self.clock.steps, self.clock.samples
         counts = {
             "process": steps,
             "bias": steps,
@@ -27,20 +27,32 @@ class Weights:
             name: Series(getattr(hinf, f"{name}_weight"), f"hinf, {name}_weight", count)
             for name, count in counts.items()
         }
+        self._given["process"] = self._on_disturbance(self._given["process"], steps)
         for name, given in self._given.items():
             if given.shape:
                 self._checked(name)
             else:
                 given.covariance(1, definite=True)
 
+    def _on_disturbance(self, given: Series, steps: int) -> Series:
+        """In a sampled model, a weight W that fits only the states is on what w adds to them: it becomes Bw' W Bw."""
+        system, side = self.system, max(given.shape, default=1)
+        if side == 1 or system.disturbance is system.process:
+            return given
+        if not self._size("process") % side or system.states.total % side:
+            return given
+        Bw = system.disturbance.by_source(system.disturbance.gain.dense)[:, :, ~self.bias_sources]
+        weight = Bw.mT @ np.kron(np.eye(system.states.total // side), given.covariance(side, definite=True)) @ Bw
+        return Series(weight if len(weight) > 1 else weight[0], given.where, steps)
+
     @cached_property
     def bias_sources(self) -> Array:
         """Which of the process noise's sources drive a bias."""
         system = self.system
-        inputs = system.process.gain.grid.columns
-        own = np.array([kind.noises for kind in system.kinds])[system.which]
+        inputs = system.disturbance.gain.grid.columns
+        own = np.array([kind.disturbances for kind in system.kinds])[system.which]
         entries = inputs.flatten(np.arange(inputs.width) >= own[:, None])
-        return system.process.by_source(entries[None].astype(float))[0] > 0
+        return system.disturbance.by_source(entries[None].astype(float))[0] > 0
 
     def _sources(self, name: str) -> Array:
         return self.bias_sources if name == "bias" else ~self.bias_sources
@@ -65,7 +77,7 @@ class Weights:
         system = self.system
         if name in ("initial", "state", "link"):
             return (system.outputs if name == "link" else system.states).owner
-        noise = system.sensor if name == "sensor" else system.process
+        noise = system.sensor if name == "sensor" else system.described.disturbance
         owners = noise.gain.grid.columns.owner
         if noise.source is not None:
             owners = owners[np.unique(noise.source, return_index=True)[1]]

@@ -117,6 +117,46 @@ def _evaluate(tree: Tree, values: Mapping[str, Any], by: str | None) -> tuple[An
     return function(*inputs), sum(terms[1:], terms[0]) if terms else None
 
 
+def _slope_in_time(tree: Tree) -> float | None:
+    """The a of a tree that is a k + b, where b does not read k. None if it has any other form."""
+    if not isinstance(tree, tuple):
+        return 1.0 if isinstance(tree, str) and tree == "k" else 0.0
+    slopes = [_slope_in_time(part) for part in tree[1:]]
+    if None in slopes:
+        return None
+    match tree[0], tree[1:], slopes:
+        case "+" | "-" as sign, _, [float(first), float(second)]:
+            return first + second if sign == "+" else first - second
+        case ("*", (float(factor), _), [_, float(slope)]) | ("*", (_, float(factor)), [float(slope), _]):
+            return float(factor * slope)
+        case "/", (_, float(divisor)), [float(slope), _] if divisor:
+            return float(slope / divisor)
+    return None if any(slopes) else 0.0
+
+
+def _repeats(tree: Tree, period: int) -> bool:
+    """Whether k stands only in the arguments of periodic functions, which one period moves by whole turns."""
+    if not isinstance(tree, tuple):
+        return not (isinstance(tree, str) and tree == "k")
+    match tree:
+        case "sin" | "cos", argument:
+            turn = 2 * np.pi
+        case "tan", argument:
+            turn = np.pi
+        case "mod", argument, float(turn) if turn:
+            pass
+        case "**", float(base), argument if base == -1:
+            turn = 2.0
+        case _:
+            argument, turn = None, None
+    if turn is not None and (slope := _slope_in_time(argument)) is not None:
+        turns = slope * period / turn
+        # Only the rounding of the constants may keep it from a whole number.
+        if abs(turns - round(turns)) <= 1e-14 * abs(turns):
+            return True
+    return all(_repeats(part, period) for part in tree[1:])
+
+
 class Expression:
     """A parsed expression, evaluated on floats or arrays of floats."""
 
@@ -142,6 +182,10 @@ class Expression:
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values, None)[0]
+
+    def repeats(self, period: int) -> bool:
+        """Whether its form proves that it repeats in k with this period."""
+        return _repeats(self.tree, period)
 
     def derivative(self, values: Mapping[str, Any], by: str) -> Any:
         with np.errstate(all="ignore"):

@@ -27,6 +27,10 @@ class Formulas:
         except ProblemError as error:
             raise ProblemError(f"{where}: {error}") from None
 
+    def repeats(self, period: int) -> bool:
+        """Whether that is proved."""
+        return all(entry.repeats(period) for entry in self.entries)
+
     def _values(self, x: Array, k: int) -> dict[str, Any]:
         return {name: x[..., j] for j, name in enumerate(self.names)} | {"k": np.float64(k)}
 
@@ -62,6 +66,10 @@ class Callback:
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], where: str) -> None:
         self.function = self.key = function
         self.shape, self.where, self.timed = shape, where, _takes_time(function)
+
+    def repeats(self, period: int) -> bool:
+        """Whether that is proved."""
+        return not self.timed
 
     def _call(self, x: Array, k: int) -> Any:
         return self.function(x, k) if self.timed else self.function(x)

@@ -7,7 +7,7 @@ import scipy
 
 from ..errors import ProblemError
 from . import adapters
-from .series import Series, call_at, not_periodic, times_of
+from .series import Series, call_at, mark_probed, not_periodic, times_of
 
 
 def square_sparse(value: Any, count: int, steps: int | None, where: str) -> list[Any]:
@@ -18,6 +18,7 @@ def square_sparse(value: Any, count: int, steps: int | None, where: str) -> list
         for k, matrix in zip(times[steps:], matrices[steps:], strict=True):
             if abs(matrix - matrices[k % steps]).max() > 1e-9 * max(abs(each).max() for each in matrices[:steps]):
                 raise not_periodic(where, k, steps)
+        mark_probed(steps, where)
         return matrices[:steps]
     if adapters.is_graph(value):
         value = adapters.graph_matrix(value)

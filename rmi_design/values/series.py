@@ -84,7 +84,7 @@ def chances_over(value: Any, where: str, count: int) -> Array:
     return numbers_over(value, where, count, "a probability from 0 to 1", lambda p: (p >= 0) & (p <= 1))
 
 
-def _numbers(value: Any, where: str, times: Array | None) -> tuple[Array, bool]:
+def _numbers(value: Any, where: str, times: Array | None, count: int | None = None) -> tuple[Array, bool]:
     """The value as an array, and whether a leading time axis was made from expressions in k."""
     if scipy.sparse.issparse(value):
         ceilings.require_memory(where, np.prod(value.shape, dtype=float), "give a smaller matrix")
@@ -109,6 +109,8 @@ def _numbers(value: Any, where: str, times: Array | None) -> tuple[Array, bool]:
         return np.array([entry({}) for entry in entries], dtype=float).reshape(cells.shape), False
     if times is None or cells.ndim > 2:
         raise ProblemError(f"{where}: it cannot depend on k here")
+    if isinstance(count, Period) and not all(entry.repeats(count) for entry in entries):
+        count.probed.add(where)
     ceilings.require_memory(where, len(times) * cells.size, "use a shorter horizon")
     columns = [np.broadcast_to(entry({"k": times}), times.shape) for entry in entries]
     return np.stack(columns, axis=-1).reshape(len(times), *cells.shape), True
@@ -122,12 +124,22 @@ def call_at(function: Callable[[int], Any], k: int, where: str) -> Any:
         raise ProblemError(f"{where} at step {k}: the callable raised {error!r}{hint}") from error
 
 
+# Steps from the hundreds to a million, at which a daily or a yearly term shows.
+SCATTERED = np.geomspace(257, 1e6, 128).astype(int)
+
+
 def times_of(count: int, first: int = 0) -> Array:
     """The k at which a value is worked out. For a period, later ones follow, to see that it repeats."""
     if not isinstance(count, Period):
         return np.maximum(np.arange(count), first)
     far = [np.arange(count) + count * periods for periods in (1009, 10_007)]
-    return first + np.concatenate([np.arange(max(3 * count, 256)), *far])
+    return first + np.concatenate([np.arange(max(3 * count, 256)), *far, SCATTERED])
+
+
+def mark_probed(count: int | None, where: str) -> None:
+    """Record that a value comes from code, which no probe proves to repeat."""
+    if isinstance(count, Period):
+        count.probed.add(where)
 
 
 class NotPeriodic(ProblemError):
@@ -162,8 +174,9 @@ class Series:
             if times is None:
                 raise ProblemError(f"{where}: it cannot depend on k")
             data, self.varies = self._tabulate(value, times), True
+            mark_probed(count, where)
         else:
-            data, self.varies = _numbers(value, where, times)
+            data, self.varies = _numbers(value, where, times, count)
         self.data = data if self.varies else data[None]
         if self.varies and isinstance(count, Period):
             self._fold(times_of(count, first))

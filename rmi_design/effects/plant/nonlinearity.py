@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,23 @@ class Nonlinearity:
         if node.amplitude is not None:
             self.amplitude = Series(node.amplitude, f"{where}, amplitude").vector(n)[0]
         self.bounded = self.spread is not None or self.amplitude is not None
+        self.where, self._steps = f"{where}, f", steps
+
+    @property
+    def repeats_provably(self) -> bool:
+        return self.f.repeats(self._steps)
+
+    @cached_property
+    def seems_to_repeat(self) -> bool:
+        """With an infinite horizon, whether f has the problem's period at the steps that are probed."""
+        if self.repeats_provably:
+            return True
+        x = np.random.default_rng(0).standard_normal(self.size)
+        times = series.times_of(self._steps)
+        with np.errstate(all="ignore"):
+            values = np.array([self.f(x, k) for k in times.tolist()])
+        tolerance = 1e-9 * np.abs(np.nan_to_num(values)).max()
+        return np.allclose(values, values[times % self._steps], rtol=0, atol=tolerance, equal_nan=True)
 
     @classmethod
     def of(cls, node: Any, n: int, steps: int, start: Array, where: str) -> "Nonlinearity | None":
@@ -150,6 +168,10 @@ class Remainder(Term):
     def reads_point(self) -> bool:
         """Whether knowing where the state is can tighten the bound."""
         return any(f.spread is None or f.linearized for f, _ in self.groups)
+
+    @property
+    def seems_to_repeat(self) -> bool:
+        return all(f.seems_to_repeat for f, _ in self.groups)
 
     def value(self, k: int, x: Array) -> Array:
         out = np.zeros(x.shape)

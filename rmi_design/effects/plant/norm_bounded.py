@@ -1,9 +1,9 @@
 """An unknown part of a node's A and C, with a bound on its norm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -160,3 +160,8 @@ class UnknownMatrix(PlantEffect):
         if self.output_left.data.any():
             draws.on_outputs.append(through(self.output_left))
         return through(self.left)
+
+
+def with_output_left(effect: Any, kept: Array | None) -> Any:
+    """For a node that has lost some of its outputs, or all."""
+    return replace(effect, output_left=kept) if isinstance(effect, NormBounded) else effect

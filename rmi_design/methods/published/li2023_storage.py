@@ -148,7 +148,7 @@ class StoragePicker:
 
     def _process_noise(self, k: int) -> StorageInequality:
         """Pbar(k+1) >= F F' / gamma^2, where F is how w and the bias's noise enter eta."""
-        B, of_bias = at(self.system.process.gain.dense, k), self.weights.bias_sources
+        B, of_bias = at(self.system.disturbance.gain.dense, k), self.weights.bias_sources
         F = np.hstack([B[:, ~of_bias] @ at(self._scales["process"], k), B[:, of_bias] @ at(self._scales["bias"], k)])
         F = np.tile(F, (2, 1)) / self.gamma
         parts = SchurParts(F @ F.T, np.zeros((self.size, 0)), np.zeros((0, 0)))

@@ -5,11 +5,13 @@ The mean and the spread of every signal follow from the model. Their tails are t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from ...effects.terms import Span
-from ...numerics.clock import over
+from ...numerics.clock import at, over
+from ...numerics.fixed_point import invariant
 from ...numerics.gaussian import overload
 from ...numerics.joining import join
 from ...numerics.linalg import Array, apply, diagonal, outer
@@ -24,8 +26,8 @@ from .settled import SettledPlant
 TOLERATED = 0.015
 # Below this share of the link's white noise, no loop that forgets in a million steps can make it matter.
 HARMLESS = 1e-12
-# With no end to time, so many steps stand for all.
-SETTLING = 1000
+# With no end to time, the start is followed for at most so many steps, as it is for `settles_at`.
+MOST_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Clipping:
     enough: str  # a range that clips next to nothing
     # With no end to time, the rest is for the settled state. These are the sizes until then, if they matter.
     early: Array = field(default_factory=lambda: np.zeros(0))
+    outlasted: bool = False  # whether the state had not settled by the end of `early`
 
     @property
     def percent(self) -> str:
@@ -73,25 +76,40 @@ class Clipping:
         """
         if self.harmless:
             return False
-        system, driven = algebra.system, None
-        steps = SETTLING if system.clock.endless else len(bounds) - 1
+        system, steps = algebra.system, len(gains)
+
+        def advance(k: int, driven: Array | None, clipped: Array) -> tuple[Array, Array]:
+            """D(k+1), and the loop."""
+            time, gain = system.form.sampled(k), gains[k]
+            if (fresh := system.links.scheduled(time)) is not None:
+                gain = gain * algebra.by_output(fresh)[..., None, :]
+            A, H = algebra.transition(k), algebra.mean_output(time)
+            loop, added = A - gain @ system.form.measured(H, H @ A), gain @ clipped @ gain.mT
+            return added if driven is None else join([added, loop @ driven @ loop.mT]), loop
+
+        def period(part: Array, driven: Array) -> tuple[Array, Array]:
+            carry = np.eye(algebra.size)
+            for k in range(steps):
+                driven, loop = advance(k, driven, algebra.unknown_errors(at(part, k)))
+                carry = loop @ carry
+            return driven, carry
+
+        driven, parts = None, (self.linear, self.residual)
+        if system.clock.endless:
+            zero = np.zeros((*gains.shape[1:-1], algebra.size))
+            settled = [invariant(partial(period, part), zero) for part in parts]
+            if settled[0] is None or settled[1] is None:
+                return True
+            driven = np.array(settled)
         at_once = max(1, 10_000 // bounds[0].size)
-        for first in range(0, steps, at_once):
-            count = min(at_once, steps - first)
-            sizes = np.stack([over(part, first, count) for part in (self.linear, self.residual)], axis=1)
+        for first in range(0, len(bounds) - 1, at_once):
+            count = min(at_once, len(bounds) - 1 - first)
+            sizes = np.stack([over(part, first, count) for part in parts], axis=1)
             added = []
             for k, clipped in enumerate(algebra.unknown_errors(sizes), first):
-                time, gain = system.form.sampled(k), gains[k % len(gains)]
-                if (fresh := system.links.scheduled(time)) is not None:
-                    gain = gain * algebra.by_output(fresh)[..., None, :]
-                terms = [gain @ clipped @ gain.mT]
-                if driven is not None:
-                    A, H = algebra.transition(k), algebra.mean_output(time)
-                    loop = A - gain @ system.form.measured(H, H @ A)
-                    terms.append(loop @ driven @ loop.mT)
-                driven = join(terms)
+                driven, _ = advance(k, driven, clipped)
                 added.append(diagonal(driven))
-            variances = diagonal(bounds)[(first + np.arange(count)) % len(gains) + 1]
+            variances = diagonal(bounds)[first + 1 : first + count + 1]
             linear, residual = np.stack(added, axis=1)[..., : variances.shape[-1]]
             if not (2 * np.sqrt(np.abs(variances * linear)) + linear + residual <= TOLERATED * variances).all():
                 return True
@@ -137,9 +155,9 @@ def _signal(system: System, chain: Chain, times: Array, means: Array, covariance
 
 
 @np.errstate(all="ignore")
-def _forecast(plant: PlantBound, count: int) -> Clipping:
+def _forecast(plant: PlantBound, count: int, start: int = 0) -> Clipping:
     system = plant.system
-    times = system.form.sampled(np.arange(count))
+    times = system.form.sampled(start + np.arange(count))
     share, square, linear = np.zeros((3, count, system.count, system.outputs.width))
     harmless, lowest, highest, encoded = True, np.inf, -np.inf, 0
     spans = [chain.encoder.span for chain in system.links.chains if chain.encoder and chain.encoder.span]
@@ -183,10 +201,18 @@ def forecast(plant: PlantBound, settled: SettledPlant | None) -> Clipping | None
     try:
         with np.errstate(all="ignore"):
             steady = _forecast(settled, period)
-            ends = (k for k in range(0, 10 * SETTLING, 16) if settled.excess(k, plant.state(k)) < 1.001)
-            count = next(ends, 10 * SETTLING)
+            return _with_start(steady, plant, settled)
     except Unsettled:
         return None
-    early = _forecast(plant, count) if count else steady
-    no_worse = early.harmless or (early.size.max(axis=0) <= 1.01 * steady.size.max(axis=0)).all()
-    return steady if no_worse else replace(steady, early=early.size)
+
+
+def _with_start(steady: Clipping, plant: PlantBound, settled: SettledPlant) -> Clipping:
+    """Follow the state from x(0) until it is under the settled one, and keep the steps that clip more than that."""
+    sizes, k, worse_until = [steady.size[:0]], 0, 0
+    while not (done := settled.excess(k, plant.state(k)) < 1.001) and k < MOST_STEPS:
+        stretch = _forecast(plant, count := min(max(k // 4, 16), 1024), k)
+        sizes.append(stretch.size)
+        k += count
+        if not (stretch.harmless or (stretch.size.max(axis=0) <= 1.01 * steady.size.max(axis=0)).all()):
+            worse_until = k
+    return replace(steady, early=np.concatenate(sizes)[: worse_until if done else k], outlasted=not done)

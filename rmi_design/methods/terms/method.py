@@ -53,6 +53,16 @@ PROMISES = {
 }
 
 
+PROBED = (
+    "These repeat with the period {period} for ever, which was checked only at some steps: {names}. A stack of one "
+    "period needs no such condition, nor does an effect with varies = False."
+)
+FEEDBACK = (
+    "The input_bound holds given the past losses too: either no input ever exceeds it, or the inputs do not depend "
+    "on the losses. A controller that acts on the estimate does depend on them."
+)
+
+
 def promises_of(problem: Problem) -> list[str]:
     """Those that the user has made."""
     constant = any(any(term.constants()) for term in problem.system.uncertain_gains)
@@ -122,6 +132,8 @@ class TermMethod(QuadraticMethod):
                 "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
                 "online gains"
             )
+        if self.links.aperiodic is not None and not self.online:
+            raise self.links.aperiodic
         if self.needs_state and self._state_unknown:
             raise ProblemError(
                 "the error scales with the state here, so its bound depends on the run-time input; give each node "
@@ -198,7 +210,7 @@ class TermMethod(QuadraticMethod):
         return method
 
     def state_excess(self, k: int) -> float:
-        if self.clipping is not None and k < len(self.clipping.early):
+        if self.clipping is not None and (k < len(self.clipping.early) or self.clipping.outlasted):
             return np.inf
         if self._plant_is_carried or not self.needs_state:
             return 1.0
@@ -353,18 +365,42 @@ class TermMethod(QuadraticMethod):
             return [self.clipping.advice(), *super().cautions()]
         return super().cautions()
 
+    @property
+    def uses_input_bound(self) -> bool:
+        return self.system.inputs.count > 0 and self.needs_state and not self.reads_data
+
+    def _conditions(self) -> list[str]:
+        """What the bound needs, and the toolbox cannot check."""
+        problem, system, found = self.problem, self.system, []
+        probed = system.clock.probed | problem.constraints.clock.probed | problem.weights.clock.probed
+        if not self.online:
+            probed |= set(self.links.own_errors)
+        if system.clock.endless and system.f is not None and self.needs_state and not self.reads_data:
+            probed |= {f.where for f, _ in system.f.groups if f.seems_to_repeat and not f.repeats_provably}
+        if probed:
+            found.append(PROBED.format(names="; ".join(sorted(probed)[:4]), period=system.horizon))
+        # A bound that is conditional on past losses needs the input's size given those losses.
+        given_losses = self.law is not None or (self.links.loses and not self.averages_losses)
+        if self.uses_input_bound and given_losses:
+            found.append(FEEDBACK)
+        if self.clipping is not None and self.clipping.outlasted:
+            found.append(f"The encoders clip no more after step {len(self.clipping.early):,}, where the forecast ends.")
+        return found
+
     def promise(self) -> tuple[Guarantee, list[str]]:
         f = self.system.f
         about_f, covered = ([], True) if f is None else f.assumptions(self.reads_data)
         assumptions = [*self.link_assumptions(), *about_f]
         if not self.online:
             assumptions += [PROMISES[name] for name in promises_of(self.problem)]
-        if self.system.inputs.count and self.needs_state and not self.reads_data:
-            assumptions.append("The root mean square of each run-time input stays within its input_bound.")
+        if self.uses_input_bound:
+            assumptions.append("At every step, the root mean square of each run-time input is within its input_bound.")
+        conditions = self._conditions()
+        assumptions += conditions
         if self.reads_data:
             return "conditional", [READS_DATA, *assumptions]
         if not covered:
             return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]
-        if self.covers_clipping:
+        if self.covers_clipping or conditions:
             return "conditional", assumptions
         return "exact" if self._is_exact() else "guaranteed", assumptions

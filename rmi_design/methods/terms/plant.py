@@ -32,7 +32,7 @@ class PlantBound:
 
     def __init__(self, algebra: Algebra, nominal: bool, keep_history: bool) -> None:
         self.algebra, self.system = algebra, algebra.system
-        system = self.system
+        system, self.nominal = self.system, nominal
         self.state_gains = [term for term in system.state_gains if not (nominal and term.uncertain)]
         self.uncertain_gains = [] if nominal else system.uncertain_gains
         self.reads_state = bool(self.state_gains or self.uncertain_gains)
@@ -105,7 +105,9 @@ class PlantBound:
     def _repeats(self, k: int) -> bool:
         """Whether, with no end to time, the moments at step k are those of a period earlier but for rounding."""
         earlier, now = self._states.get(k - self.system.horizon), self._states[k]
-        if earlier is None or not self.system.clock.endless or self.system.f is not None or k % 16:
+        if earlier is None or not self.system.clock.endless or k % 16:
+            return False
+        if self.system.f is not None and not self.system.f.seems_to_repeat:
             return False
         sizes = outer(rms(now.second))
         moved = self.algebra.outer(now.nominal - earlier.nominal)

@@ -12,7 +12,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from ...numerics.fixed_point import invariant
+from ...numerics.fixed_point import invariant, spectral_radius
 from ...numerics.joining import join
 from ...numerics.linalg import Array, covering_factor
 from ...system.system import System
@@ -31,8 +31,8 @@ def _orbit(system: System) -> list[Array]:
     """s(0), ..., s(period - 1) of a noise-free trajectory that repeats."""
     from scipy.optimize import root
 
-    def after(start: Array, first: int = 0) -> list[Array]:
-        return list(accumulate(range(first, first + system.horizon), lambda s, k: system.advance(k, s), initial=start))
+    def after(start: Array) -> list[Array]:
+        return list(accumulate(range(system.horizon), lambda s, k: system.advance(k, s), initial=start))
 
     orbit = after(np.zeros(system.stack.total))
     if not orbit[-1].any() and system.f is None:
@@ -45,9 +45,8 @@ def _orbit(system: System) -> list[Array]:
     if np.abs(orbit[-1] - orbit[0]).max() > 1e-15 * unit:
         how = {"method": "hybr"} if len(orbit[0]) <= 2000 else {"method": "krylov", "options": {"maxiter": 100}}
         orbit = after(unit * root(lambda s: after(unit * s)[-1] / unit - s, orbit[-1] / unit, tol=1e-14, **how).x)
-    # f may depend on k in a way that does not repeat.
-    later = [after(orbit[0], periods * system.horizon)[-1] for periods in (0, 1, 7, 1009)]
-    if not np.abs(np.array(later) - orbit[0]).max() <= 1e-11 * np.abs(orbit).max():
+    closes = np.abs(orbit[-1] - orbit[0]).max() <= 1e-11 * np.abs(orbit).max()
+    if not (closes and (system.f is None or system.f.seems_to_repeat)):
         raise Unsettled("the error scales with the state here, and the state's noise-free trajectory does not repeat")
     return orbit[:-1]
 
@@ -56,8 +55,18 @@ class OrbitPlant(PlantBound):
     """The state's moments from no deviation at k = 0. They rise to the settled ones, so they serve a floor."""
 
     @cached_property
+    def carry(self) -> Array:
+        """The transition over one period."""
+        steps = map(self.algebra.transition, range(self.system.horizon))
+        return reduce(lambda earlier, later: later @ earlier, steps)
+
+    @cached_property
     def orbit(self) -> list[Array]:
-        return _orbit(self.system)
+        orbit = _orbit(self.system)
+        # Unless every start is drawn to this orbit, the state may stay nearer to zero than it.
+        if self.nominal and np.any(orbit) and not spectral_radius(self.carry) < 1 - 1e-13:
+            raise Unsettled(UNSTABLE)
+        return orbit
 
     def first_state(self) -> StateMoments:
         return self.about(self.orbit[0], 0 * self.algebra.outer(self.orbit[0]))
@@ -78,13 +87,8 @@ class SettledPlant(OrbitPlant):
 
     @cached_property
     def states(self) -> list[StateMoments]:
-        carry = reduce(
-            lambda earlier, k: self.algebra.transition(k) @ earlier,
-            range(1, len(self.orbit)),
-            self.algebra.transition(0),
-        )
         start = 0 * self.algebra.outer(self.orbit[0])
-        deviation = invariant(lambda D: (self._over_period(D)[-1].deviation, carry), start)
+        deviation = invariant(lambda D: (self._over_period(D)[-1].deviation, self.carry), start)
         if deviation is None:
             raise Unsettled(UNSTABLE)
         return self._over_period(deviation)[:-1]
