@@ -13,7 +13,7 @@ from ..methods.recursion import Trajectory
 from ..model.requirements import HINF_LABEL
 from ..proofs.boundedness import divergence
 from ..proofs.proof import when
-from ..system.constraints import GainBounds, culprits
+from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .design import DIVERGES, PAPER_ONLY, WHITE_ONLY, Design, Status
 from .hints import undriven_notes

@@ -14,8 +14,8 @@ from ..methods.base import QuadraticMethod
 from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress
 from ..numerics.linalg import Array
-from ..system.constraints import GainBounds
 from ..system.problem import Problem
+from ..system.requirements.constraints import GainBounds
 
 # From a CVXPY expression for gains[k], and k, to constraints or a penalty.
 GainFunction = Callable[[Any, int], Any]

@@ -12,8 +12,8 @@ from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue,
 from ..numerics.rounding import Rounding
 from ..numerics.threads import scipy_on_one_thread
 from ..proofs.proof import ANY_GAIN, Proof, least_bound
-from ..system.constraints import culprits
 from ..system.problem import Problem
+from ..system.requirements.constraints import culprits
 from .loop import ErrorLoop
 from .recursion import Energy, loop_quadratic
 

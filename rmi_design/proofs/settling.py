@@ -13,7 +13,7 @@ from ..methods.recursion import Trajectory, under_gains
 from ..numerics.blocks import Matrices, traces
 from ..numerics.clock import at
 from ..numerics.linalg import TINY, Array, covering_factor
-from ..system.constraints import Constraints
+from ..system.requirements.constraints import Constraints
 
 # With no limit, the error counts as settled within this share of the settled trace.
 NEAR = 0.01

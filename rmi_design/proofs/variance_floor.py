@@ -28,8 +28,8 @@ from ..numerics.clock import at
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.chain import Chain
-from ..system.constraints import culprits
 from ..system.problem import Problem
+from ..system.requirements.constraints import culprits
 from .delayed_floor import Advance, delayed_variances, diagonal_usage
 from .lipschitz_floor import lipschitz_slopes, lipschitz_step
 from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when

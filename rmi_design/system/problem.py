@@ -18,10 +18,10 @@ from ..numerics.clock import FORMS, Clock, FormName, Period, at
 from ..numerics.linalg import Array
 from ..values import adapters, series
 from ..values.series import Matrix
-from .constraints import Constraints, GainBounds
 from .continuous import compiled
+from .requirements.constraints import Constraints, GainBounds
+from .requirements.weights import Weights
 from .system import System
-from .weights import Weights
 
 StructureName = Literal["per-node", "neighbors", "full"]
 

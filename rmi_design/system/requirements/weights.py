@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import ProblemError
-from ..model.requirements import HInfinity
-from ..numerics.linalg import Array, inverse_root
-from ..values.series import Series
-from .system import System
+from ...errors import ProblemError
+from ...model.requirements import HInfinity
+from ...numerics.linalg import Array, inverse_root
+from ...values.series import Series
+from ..system import System
 
 
 class Weights:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import ceilings
-from ..errors import ProblemError
-from ..gains.constraint import MET, Constraint, Kind, usage, usage_allowance
-from ..model.requirements import GainLimit, VarianceLimit
-from ..numerics.blocks import BlockDiagonal, Grid, Layout, Matrices, stored
-from ..numerics.clock import at
-from ..numerics.linalg import Array, diagonal, inverse_root, sandwich
-from ..numerics.rounding import Rounding
-from ..values.series import Series
-from .system import System
+from ... import ceilings
+from ...errors import ProblemError
+from ...gains.constraint import MET, Constraint, Kind, usage, usage_allowance
+from ...model.requirements import GainLimit, VarianceLimit
+from ...numerics.blocks import BlockDiagonal, Grid, Layout, Matrices, stored
+from ...numerics.clock import at
+from ...numerics.linalg import Array, diagonal, inverse_root, sandwich
+from ...numerics.rounding import Rounding
+from ...values.series import Series
+from ..system import System
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The requirements, compiled for one system."""
