@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 import rmi_design as rmi
 
@@ -114,6 +115,36 @@ def steady_problem(seed, effects=(), **more):
         for node in problem.network.nodes
     ]
     return problem.replace(network=replace(problem.network, nodes=frozen), horizon="infinite")
+
+
+def sampled_problem(seed):
+    """A network in continuous time, and its A, B and C as a whole."""
+    rng = np.random.default_rng([seed, 5])
+    count, n = int(rng.integers(1, 4)), int(rng.integers(1, 3))
+    nodes = [
+        rmi.Node(
+            A=rng.normal(size=(n, n)) - np.eye(n),
+            B=10 ** rng.uniform(-2, 2) * rng.normal(size=(n, 1)),
+            C=rng.normal(size=(1, n)),
+            Q=rng.uniform(0.1, 1),
+            R=0.1,
+        )
+        for _ in range(count)
+    ]
+    outer = 0.3 * rng.normal(size=(count, count))
+    A, B, C = (block_diag(*(getattr(node, name) for node in nodes)) for name in "ABC")
+    problem = rmi.Problem(rmi.Network(nodes, outer, dt=10 ** rng.uniform(-2, 0)), 8, structure="neighbors")
+    return problem, (A + np.kron(outer, np.eye(n)), B, C)
+
+
+def steered_problem(seed):
+    """One node whose input, of size at most 1, drives the error, behind a link that loses packets."""
+    rng = np.random.default_rng([seed, 6])
+    loss = rmi.PacketLoss(rng.uniform(0.05, 0.4), rng.choice([None, 3, 10]))
+    link = [loss, *_channel(rng, [effect for effect in ("fading", "delay") if rng.random() < 0.3])]
+    noises = {"Q": 1e-3, "R": 1e-3, "multiplicative": [rng.uniform(0.1, 0.5)]}
+    node = rmi.Node(A=rng.uniform(-0.7, 0.7), Bu=1, input_bound=1, C=1, channel=link, **noises)
+    return rmi.Problem(node, 15, form=FORMS[rng.integers(2)])
 
 
 def random_mix(seed, among=EXACT + BOUNDED):

@@ -1,6 +1,8 @@
 """The property tests at a larger size: random problems, each certificate held against the truth.
 
-python examples/benchmarks/soundness.py [PROBLEMS] [mixes] [promises] [singular] [ranges] [verdicts] [alarms]
+python examples/benchmarks/soundness.py [PROBLEMS] [SWEEP ...]
+
+The sweeps are named in SHARES.
 """
 
 import sys
@@ -20,11 +22,16 @@ from random_networks import (
     random_mix,
     random_problem,
     requirements_from,
+    sampled_problem,
     steady_problem,
+    steered_problem,
 )
+from scipy.signal import cont2discrete
 from sizes import size
 
 import rmi_design as rmi
+from rmi_design.design.floors import Floors
+from rmi_design.methods.choose import method_for
 
 
 def variances(bounds):
@@ -108,6 +115,44 @@ def ranges(seed):
     return [f"{design.guarantee}: " + ("held" if held else f"BROKEN (seed {seed})")]
 
 
+def steady(seed):
+    """Infinite horizons: the settled bound, against a simulation that has settled; and no false proof against it."""
+    problem = steady_problem(seed, random_mix(seed, EXACT + BOUNDED + FURTHER)[seed % 2 :: 2])
+    try:
+        design = rmi.synthesize(problem, solver="closed-form")
+    except rmi.DesignError:
+        return ["no steady bound"]
+    steps = 2 * design.period * -(-max(design.settles_at or 100, 10) // design.period)
+    run = rmi.simulate(design, 2000, seed, steps=steps, uncertainty="ends", workers=1)
+    held = run.mse_low[-1] <= 1.01 * design.bound_trace[-1]
+    attained = problem.replace(limit=rmi.VarianceLimit(variances=variances(design.bounds).max(axis=0) * (1 + 1e-6)))
+    refuted = Floors(method_for(attained, "tight")).proof() is not None
+    return [f"{design.guarantee}: " + ("held" if held and not refuted else f"BROKEN (seed {seed})")]
+
+
+def sampled(seed):
+    """Models in continuous time: gamma, against the largest singular value of SciPy's held model."""
+    problem, (A, B, C) = sampled_problem(seed)
+    design = rmi.synthesize(problem)
+    A, B, *_ = cont2discrete((A, B, C, np.zeros((len(C), B.shape[1]))), problem.network.dt)
+    first, *later = np.split(np.eye(len(A) + 16 * len(C)), len(A) + len(C) * np.arange(16))
+    errors = [first]
+    for K, w, v in zip(design.gains, later[::2], later[1::2], strict=True):
+        errors.append((np.eye(len(A)) - K @ C) @ (A @ errors[-1] + B @ w) - K @ v)
+    right = np.isclose(design.gamma, np.linalg.norm(np.vstack(errors), 2), rtol=1e-6)
+    return [f"gamma: {'equal' if right else f'WRONG (seed {seed})'}", simulated(design, seed)]
+
+
+def feedback(seed):
+    """A controller that pushes as hard as it may wherever the estimate is small, as it is after losses."""
+    design = rmi.synthesize(steered_problem(seed))
+
+    def controller(k, estimates):
+        return np.where(np.abs(estimates) < 0.8, 1.0, 0.0)
+
+    return [f"{design.guarantee}: {simulated(design, seed, U=controller)}"]
+
+
 def verdicts(seed):
     """Requirements that some gains are known to meet."""
     found = rmi.check(requirements_from(seed), nearest=False)
@@ -139,7 +184,8 @@ def quietly(task, seed):
 
 
 # Each sweep's number of problems, as a share of PROBLEMS.
-SHARES = {mixes: 0.1, promises: 0.05, singular: 0.65, ranges: 0.2, verdicts: 0.03, alarms: 0.03}
+SHARES = {mixes: 0.1, promises: 0.05, singular: 0.55, ranges: 0.2, steady: 0.04, sampled: 0.03, feedback: 0.03}
+SHARES |= {verdicts: 0.03, alarms: 0.03}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]

@@ -20,8 +20,11 @@ from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
 from ..proofs.precision import rounding_shows_at
 from ..proofs.settling import settles_at
+from ..report.result import Presentation, Result
+from ..report.summary import Summary, assumed, percent
 from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
+from .panels import finite_panels, steady_panels
 from .tightening.bounds import best_bound
 
 
@@ -33,10 +36,11 @@ class Late(NamedTuple):
     settles_at: int | None
 
 
-class Analysis:
+class Analysis(Result):
     """The bounds and the H-infinity level of some gains, and whether they meet the requirements.
 
-    `analyze` makes it. The costly attributes are worked out on first use.
+    `analyze` makes it. The costly attributes are worked out on first use. Its panels for `plot` are
+    "bound", "nodes", "limit" and "gains".
 
     Attributes
     ----------
@@ -56,10 +60,16 @@ class Analysis:
     (False, 3)
     """
 
+    _keys = (
+        *("met", "limit_met", "hinf_met", "step", "guarantee", "assumptions", "scope", "margin", "mean_trace", "gamma"),
+        *("settles_at", "decay", "usage", "bound_trace", "bounds"),
+    )
+
     def __init__(self, path: Trajectory, loop: ErrorLoop | None = None) -> None:
         method = path.method
         self._path = path
-        self.problem, self.bounds, self.scope = method.problem, path.bounds, method.scope
+        self.problem, self.scope = method.problem, method.scope
+        self.bounds = path.bounds if method.unread is None else method.unread.marked(path.own_bounds)
         self._loop = ErrorLoop(self.problem) if loop is None and self.problem.hinf is not None else loop
         self._promised, self.assumptions = method.promise()
         if self._loop is not None:
@@ -118,7 +128,7 @@ class Analysis:
 
     @cached_property
     def _own_usage(self) -> Array:
-        return self.problem.constraints.usage(self.bounds)
+        return self.problem.constraints.usage(self._path.bounds)
 
     @cached_property
     def usage(self) -> Array:
@@ -198,6 +208,11 @@ class Analysis:
         return float(self.bound_trace[1:].mean())
 
     @cached_property
+    def _cost(self) -> float:
+        """What gains are compared by: the mean trace, without the unread modes."""
+        return float(traces(self._path.bounds)[1:].mean())
+
+    @cached_property
     def _ensemble(self) -> Ensemble:
         method = self._path.method
         return Ensemble(method, self.settles_at if Ensemble(method).is_quick else None)
@@ -218,6 +233,24 @@ class Analysis:
             return 0.0
         path = follow(Tight(self.problem, floor=True), self._path.own_gains)
         return 0.0 if path.stopped else float(traces(path.bounds)[1:].mean())
+
+    def _presentation(self) -> Presentation:
+        facts = [
+            ("requirements met", self.met),
+            ("first step that breaks a limit", self.step),
+            ("guarantee", self.guarantee),
+            ("gamma", None if self.problem.hinf is None else self.gamma),
+            ("margin to the limit", None if self.margin is None else percent(self.margin, 4)),
+            ("mean bound trace", self.mean_trace),
+            ("decay per step", self.decay),
+        ]
+        summary = Summary(
+            "Analysis", [fact for fact in facts if fact[1] is not None], remarks=assumed(self.assumptions)
+        )
+        path = self._path
+        if self.problem.system.clock.endless:
+            return Presentation(summary, steady_panels(path, self.bound_trace, self.settles_at), self.problem)
+        return Presentation(summary, finite_panels(self.problem, path.gains, self.bounds, {}), self.problem)
 
     def __repr__(self) -> str:
         gamma = f", gamma={self.gamma:.6g}" if self.problem.hinf else ""

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
@@ -15,17 +15,15 @@ from ..files.exports.c_source import CStyle, Precision
 from ..files.exports.formats import export
 from ..methods.base import Guarantee, QuadraticMethod, Scope
 from ..methods.choose import MethodName, holds_for_fixed_gains, method_for
-from ..methods.recursion import Trajectory, follow, under_gains, with_clipping
+from ..methods.recursion import Trajectory, follow, with_clipping
 from ..methods.terms.method import TermMethod
 from ..numerics.blocks import Matrices, stored, traces
 from ..numerics.clock import FORMS, FormName
 from ..numerics.linalg import Array
 from ..proofs.boundedness import divergence
 from ..proofs.precision import rounding_note
-from ..report import panels
-from ..report.plots import Panel
 from ..report.result import Presentation, Result, plain
-from ..report.summary import Summary, assumed, percent
+from ..report.summary import Summary, assumed, percent, shown
 from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
 from ..values import series
@@ -33,6 +31,7 @@ from .analysis import Analysis, analysis_of
 from .inequality.inequality import Inequality
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions, Objective
+from .panels import finite_panels, steady_panels, transient_bounds
 from .tightening.bounds import unused_promises
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
@@ -169,7 +168,13 @@ class Design(Result):
         )
         design.notes += [*structure_notes(problem), *problem.system.cautions, *unused_promises(path.method)]
         if analysis._rounding_shows_at is not None:
-            design.notes.append(rounding_note(analysis._rounding_shows_at))
+            design.notes.append(rounding_note(analysis._rounding_shows_at, design._endless))
+        if path.method.unread is not None:
+            names = shown([problem.state_names[j] for j in np.flatnonzero(path.method.unread.states)])
+            design.notes.append(
+                f"The error of {names} has no bound: it has a mode that does not decay and that no sensor sees. "
+                "No requirement reads that mode, so the rest is designed without it."
+            )
         if (path.method.proposes or design.method == GIVEN) and not _fits_structure(path):
             design.notes.insert(0, OFF_STRUCTURE)
         if not design.bound_trace.any():
@@ -434,10 +439,7 @@ class Design(Result):
         """With an infinite horizon, the bounds for k = 0..steps, from the initial error."""
         assert self._known is not None
         settled = self._known._path
-        path = under_gains(settled.method.transient(), settled.method.own_gains(self.gains), steps)
-        if path.stopped is not None:
-            raise ProblemError(f"from this initial error, the bound overflows at step {path.steps + 1}")
-        return path.bounds
+        return transient_bounds(settled, settled.method.own_gains(self.gains), steps)
 
     def to_dict(self) -> dict[str, Any]:
         return {"gamma": plain(self._stated_gamma), "expected_trace": plain(self._quick_expected)} | super().to_dict()
@@ -445,6 +447,8 @@ class Design(Result):
     def _differing_expected(self) -> Array | None:
         """`expected_trace`, if it is over 5% from the bound. No simulation is run where it cannot be."""
         close = 0.05 * self.mean_trace
+        if close == np.inf:
+            return None
         if self.guarantee != "exact" and self._problem is not None and Ensemble(self._method()).is_quick:
             with suppress(ProblemError):  # an old file, whose gains cannot be certified
                 if self._known is not None and self.mean_trace - self._known._least_mean_trace <= close:
@@ -481,36 +485,14 @@ class Design(Result):
 
     def _presentation(self) -> Presentation:
         problem = self._problem
-        curves = {"bound": self.bound_trace}
-        if self._endless and problem is not None:
-            return Presentation(self._summary(), self._steady_panels(problem), problem)
+        if self._endless and self._known is not None:
+            available = steady_panels(self._known._path, self.bound_trace, self.settles_at)
+            return Presentation(self._summary(), available, problem)
+        curves = {}
         if self.certified_bounds is not None and self.certified_bounds is not self.bounds:
             curves["certified for fixed gains"] = traces(self.certified_bounds)
         if self._claimed is not None:
             curves["claimed, not certified"] = traces(self._claimed)
         if (expected := self._differing_expected()) is not None:
             curves["expected, no guarantee"] = expected
-        available: dict[str, Panel] = {"bound": partial(panels.bound, curves)}
-        if problem is not None:
-            available["nodes"] = partial(panels.node_bounds, problem, self.bounds)
-            if problem.constraints:
-                available["limit"] = partial(panels.limit, problem, {"bound": self.bounds})
-            available["gains"] = partial(panels.gains, problem, self.gains)
-        return Presentation(self._summary(), available, problem)
-
-    def _steady_panels(self, problem: Problem) -> dict[str, Panel]:
-        """A settled bound alone is a flat line, so these show the way there from the initial error."""
-        steps = int(np.clip(2 * (self.settles_at or 0), max(20, 3 * len(self.gains)), 2000))
-        transient = cache(partial(self._transient, steps))
-        phases = np.arange(steps + 1) % len(self.gains)
-
-        def curves() -> dict[str, Array]:
-            return {"from the initial error": traces(transient()), "settled": self.bound_trace[phases]}
-
-        available: dict[str, Panel] = {
-            "bound": lambda axes: panels.bound(curves(), axes),
-            "nodes": lambda axes: panels.node_bounds(problem, transient(), axes),
-            "limit": lambda axes: panels.limit(problem, {"bound": transient()}, axes),
-            "gains": lambda axes: panels.gains(problem, self.gains[phases], axes),
-        }
-        return {name: panel for name, panel in available.items() if name != "limit" or problem.constraints}
+        return Presentation(self._summary(), finite_panels(problem, self.gains, self.bounds, curves), problem)

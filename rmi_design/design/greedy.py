@@ -25,8 +25,10 @@ from ..hinf.recursion import Energy
 from ..methods.base import Move
 from ..methods.recursion import Trajectory, closed_form, follow, march, with_clipping
 from ..model.requirements import HINF_LABEL
+from ..numerics.blocks import Grid
 from ..numerics.linalg import Array
 from ..system.problem import Problem
+from ..system.requirements.constraints import GainBounds
 from .analysis import Analysis
 from .attempt import Attempt
 from .blended import blended_path
@@ -110,6 +112,19 @@ class Greedy:
 
     def _limits_only(self) -> Attempt:
         return self._march(lambda k, move: self._pick(k, [self._variance_goal(k, move)]))
+
+    def _shrunk(self, limit: GainBounds) -> Attempt:
+        """With no SDP, each node's closed-form gain is brought within the gain limit."""
+        method, entries = self.method, limit.entries
+        if entries is not None and entries.ndim:
+            entries = Grid(method.system.stack, method.system.outputs).blocks(entries)
+
+        def choose(k: int, move: Move) -> Choice:
+            best = move.step.best_gain(method.structure)
+            gain = limit.shrunk(best, self._previous, entries)
+            return Choice(gain, [move.step.bound(gain)], active=not np.array_equal(gain, best))
+
+        return self._march(choose)
 
     def _weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
         options, problem, path = self.options, self.problem, None
@@ -220,6 +235,8 @@ class Greedy:
             and (options.solver != "closed-form" or options.has_own_demands)
         ):
             yield self._limits_only()
+        elif not (self.method.dense or self.method.keeps_own_gains) and self.problem.gain_bounds is not None:
+            yield self._shrunk(self.problem.gain_bounds)
 
     def _hopeless(self) -> bool:
         """Whether a floor rules the requirements out. The variance floor is asked only if a limit has failed."""

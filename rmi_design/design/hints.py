@@ -48,7 +48,7 @@ def undriven_notes(problem: Problem) -> list[str]:
 def failure_notes(path: Trajectory) -> list[str]:
     notes = path.method.cautions()
     if (step := rounding_shows_at(path)) is not None:
-        notes.append(rounding_note(step))
+        notes.append(rounding_note(step, path.method.system.clock.endless))
     if isinstance(path.stopped, Unsettled):
         notes += undriven_notes(path.method.problem)
     if _loss_decides(path.method):

@@ -8,16 +8,22 @@ import numpy as np
 from ..errors import DesignWarning, ProblemError, warn_of
 from ..files.designs import read_design, reading_design
 from ..files.disk import FilePath
+from ..gains.constraint import MET
 from ..methods.recursion import follow, with_clipping
-from ..numerics.blocks import stored, variances
+from ..methods.terms.method import FEEDBACK, TermMethod
+from ..numerics.blocks import Matrices, stored, variances
 from ..numerics.linalg import outer
 from ..numerics.rounding import rms
 from ..system.problem import Problem, require_problem
+from ..version import __version__
 from .analysis import Analysis
 from .design import NOT_MET, Design
 
-# This release made no allowance for rounding or clipping, so its designs are checked as they are read.
-UNGUARDED = "0.1.0"
+# Designs of these releases can hold a false claim, so they are checked as they are read. The first made no allowance
+# for rounding or clipping. The second erred only on what `_is_suspect` lists.
+UNGUARDED, FIRST_STEADY = "0.1.0", "0.2.0"
+# A stored variance counts as false once it is this far under the true one.
+SHORTFALL = 0.98
 
 
 def _require_fit(design: Design, problem: Problem) -> None:
@@ -30,14 +36,46 @@ def _require_fit(design: Design, problem: Problem) -> None:
         )
 
 
-def _understates(design: Design, analysis: Analysis) -> bool:
-    """Whether the design claims a variance, a gamma or a verdict that its gains are not certified for."""
-    saved, fresh = variances(design.bounds), variances(analysis.bounds)
-    if (saved < 0).any() or (saved < 0.98 * fresh - 1e-12 * np.maximum.accumulate(fresh)).any():
+def _is_suspect(version: str, problem: Problem) -> bool:
+    if version != FIRST_STEADY:
+        return version == UNGUARDED
+    system = problem.system
+    sampled_gamma = system.described is not system and problem.hinf is not None
+    return sampled_gamma or system.clock.endless or (system.links.loses and system.inputs.count > 0)
+
+
+def _covers(design: Design, bounds: Matrices) -> bool:
+    saved, fresh = variances(design.bounds), variances(bounds)
+    return bool((saved >= SHORTFALL * fresh - 1e-12 * np.maximum.accumulate(fresh)).all())
+
+
+def _bounds_are_false(design: Design, analysis: Analysis) -> bool:
+    """A bound that is above the stored one shows nothing, unless it is the error itself. A simulation can."""
+    if (variances(design.bounds) < 0).any():
+        return True
+    if design.guarantee == "exact" and design.mean_trace > 1.01 * analysis.mean_trace and design.period:
+        return True
+    if _covers(design, analysis.bounds):
+        return False
+    method = analysis._path.method
+    if not (isinstance(method, TermMethod) and method.joins) or method.covers_clipping:
+        return True
+    # Over 2,000 runs a mean square is known to 3%, so this is five standard errors.
+    return analysis._ensemble.is_quick and bool((analysis.expected_trace > 1.16 * design.bound_trace).any())
+
+
+def _is_false(design: Design, analysis: Analysis) -> bool:
+    """Whether a variance, a gamma or a verdict that the design claims is shown not to hold."""
+    if _bounds_are_false(design, analysis):
         return True
     if design._stated_gamma is not None and not (analysis.gamma or 0.0) <= 1.001 * design._stated_gamma:
         return True
-    return design.status == "feasible" and not analysis.met
+    if FEEDBACK in analysis.assumptions and design.guarantee != "conditional":
+        return True
+    stored_usage = design.problem.constraints.usage(design.bounds).max()
+    missed = analysis._late is not None or (not analysis.limit_met and _covers(design, analysis.bounds))
+    by_a_paper = not analysis._path.method.holds_for_fixed_gains
+    return design.status == "feasible" and (missed or stored_usage > MET or (by_a_paper and not analysis.met))
 
 
 def _close(first: float | None, second: float | None) -> bool:
@@ -49,6 +87,9 @@ def _close(first: float | None, second: float | None) -> bool:
 def _is_same(design: Design, analysis: Analysis) -> bool:
     """Whether the design's claims are those that its gains have under this problem."""
     saved, fresh = stored(design.bounds), stored(analysis.bounds)
+    if not np.array_equal(np.isinf(saved), np.isinf(fresh)):
+        return False
+    saved, fresh = np.nan_to_num(saved, posinf=0.0), np.nan_to_num(fresh, posinf=0.0)
     sizes = rms(fresh) + 1e-6 * rms(fresh).max(axis=0)
     return (
         design.guarantee == analysis.guarantee
@@ -109,14 +150,17 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
     if problem is not None:
         analysis = design.analyze()
         if not (_is_same(design, analysis) or _has_plain_bound(design)):
+            relabelled = replace(design, guarantee=analysis.guarantee, assumptions=analysis.assumptions)
+            if data.version != __version__ and _is_same(relabelled, analysis):
+                return relabelled
             return _certified_again(design, analysis, "The design was saved for another problem")
-    elif data.problem is not None and data.version == UNGUARDED:
+    elif data.problem is not None and _is_suspect(data.version, data.problem):
         try:
             analysis = design.analyze()
         except ProblemError as error:
-            note = f"Release {UNGUARDED} saved this design, and its claims cannot be certified: {error}"
+            note = f"Release {data.version} saved this design, and its claims cannot be certified: {error}"
             warn_of([note])
             return replace(design, guarantee="conditional", notes=[*design.notes, note])
-        if _understates(design, analysis):
-            return _certified_again(design, analysis, f"Release {UNGUARDED} saved a claim that is not true")
+        if _is_false(design, analysis):
+            return _certified_again(design, analysis, f"Release {data.version} saved a claim that is not true")
     return design

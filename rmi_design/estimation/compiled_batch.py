@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from ..gains.joined import ROUNDS
+from ..kernels.loading import Kernel, Unavailable
 from ..methods.base import QuadraticMethod
 from ..methods.terms.tight import Tight
 from ..numerics.linalg import Array, diagonal
@@ -12,6 +13,7 @@ from .tracker import Tracker
 
 # About what the kernel saves on one step of one run, in seconds.
 RUN_STEP_SAVING = 2e-6
+_JOINED_RUNS = Kernel("joined_runs", "joined_runs")
 
 
 def batch_kernel_applies(method: QuadraticMethod) -> bool:
@@ -37,18 +39,22 @@ class BatchTracker(Tracker):
         self.bound = np.moveaxis(self._bounds, -1, 0)
 
     def step(self, received: Array, u: Array | None = None) -> tuple[Array, Array]:
-        from ..kernels.joined_runs import joined_runs
+        try:
+            return self._compiled_step(received, u)
+        except Unavailable:
+            return super().step(received, u)
 
+    def _compiled_step(self, received: Array, u: Array | None) -> tuple[Array, Array]:
         method, observer, k = cast(Tight, self.method), self.observer, self.observer.k
         system, algebra = method.system, method.algebra
         moves = np.array([algebra.transition(k), *algebra.directions(k, system.uncertain_gains)])
-        outputs, centre = method.outputs_at(k, None, (received, self._previous))
+        outputs, centre = method.outputs_at(k, None, (received, self.previous))
         inside, apart = (
             np.zeros(len(outputs.H)) if M is None else np.array(diagonal(M)) for M in (outputs.inside, outputs.apart)
         )
         errors = np.array(np.broadcast_to(diagonal(cast(Array, outputs.errors)), received.shape).T, order="C")
         Q, H = np.array(algebra.white(k, None)), np.array(outputs.H)
         estimates = np.ascontiguousarray(observer.estimate.T)
-        joined_runs(moves, Q, H, inside, apart, self._reads, ROUNDS, estimates, errors, self._bounds, self._gain)
-        self._previous, gain = received, np.moveaxis(self._gain, -1, 0)
+        _JOINED_RUNS(moves, Q, H, inside, apart, self._reads, ROUNDS, estimates, errors, self._bounds, self._gain)
+        self.previous, gain = received, np.moveaxis(self._gain, -1, 0)
         return gain, observer.correct(observer.predict(u), gain, received if centre is None else centre, None)

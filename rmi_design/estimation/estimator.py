@@ -18,6 +18,7 @@ from ..kernels.loading import repays
 from ..methods.base import QuadraticMethod
 from ..methods.choose import MethodChoice, method_for
 from ..methods.recursion import Progress, closed_form
+from ..methods.terms.method import FEEDBACK
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import HUGE, Array
 from ..report.summary import shown
@@ -37,6 +38,34 @@ def _closed_form_meets(design: Design) -> bool:
         return True
     path = closed_form(design._method())
     return path.stopped is None and Analysis(path).limit_met
+
+
+def _online_is_best(problem: Problem, method: QuadraticMethod) -> bool:
+    """Whether online gains are the Kalman filter's, whose covariance is below that of any gains in every direction."""
+    system = problem.system
+    apart = not system.coupling.present and system.process.source is None and system.sensor.source is None
+    alone = problem.per_node and apart and not (system.x0 - system.xhat0).any()
+    return not system.gain_noise and (alone or (method.dense and bool(problem.pattern.mask.all())))
+
+
+def _design_needed(online: QuadraticMethod, method: MethodChoice) -> Design | None:
+    """The fixed gains that the requirements need; None where online gains meet them as well as any."""
+    problem = online.problem
+    if problem.hinf is not None or problem.gain_limit is not None or online.proposes:
+        return designed(problem, DesignOptions(method))[0]
+    if not problem.constraints or online.reads_data:
+        return None
+    if not problem.system.links.loses:
+        design, _ = designed(problem, DesignOptions(method))
+        return design if design.active_steps or design.refined or not _closed_form_meets(design) else None
+    if _online_is_best(problem, online):
+        return None
+    # With a structure, the gains that are best for each step's arrivals can break a limit that fixed ones meet.
+    try:
+        return designed(problem, DesignOptions(method))[0]
+    except (DesignError, ProblemError) as error:
+        warn_of([f"Online gains are not proved to meet the limits, and neither are any fixed ones ({error})."])
+        return None
 
 
 class Estimator:
@@ -80,13 +109,7 @@ class Estimator:
         else:
             online = method_for(problem, method, online=True, options=options)
             self.problem, self.method = online.problem, online.name
-            # Online gains beat any fixed ones on average, so with losses a limit needs no design.
-            offline = not (online.reads_data or problem.system.links.loses)
-            fixed = problem.hinf is not None or problem.gain_limit is not None or online.proposes
-            if fixed or (problem.constraints and offline):
-                design, _ = designed(self.problem, DesignOptions(method))
-                if fixed or design.active_steps or design.refined or not _closed_form_meets(design):
-                    self.design = design
+            self.design = _design_needed(online, method)
             warn_of(online.cautions())
         links = self.problem.system.links
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
@@ -95,13 +118,25 @@ class Estimator:
         self.reset()
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
+            if self.problem.constraints and self._tracker.method.reads_data:
+                self.assumptions.append("These gains minimise each step's bound, and are not held to the limits.")
         else:
             self.guarantee, self.assumptions = self.design.guarantee, self.design.assumptions
+            # The running bound is given the arrivals, which the design's own is not.
+            if FEEDBACK not in self.assumptions and FEEDBACK in self._tracker.method.promise()[1]:
+                self.guarantee, self.assumptions = "conditional", [*self.assumptions, FEEDBACK]
 
     def _method(self) -> QuadraticMethod:
         return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
 
-    def reset(self, *, k: int = 0, state: ArrayLike | None = None, bound: ArrayLike | None = None) -> None:
+    def reset(
+        self,
+        *,
+        k: int = 0,
+        state: ArrayLike | None = None,
+        bound: ArrayLike | None = None,
+        held: ArrayLike | None = None,
+    ) -> None:
         """Go back to k = 0, or restart from a stored state, as in ``reset(**snapshot)``.
 
         Parameters
@@ -112,6 +147,8 @@ class Estimator:
             The estimate. With delays, the past states follow, as `snapshot` gives them.
         bound : array_like, shape (states, states), optional
             The bound on its error, of the same extent. It goes with `state`.
+        held : array_like, shape (outputs,), optional
+            The last sample, from which online gains tell whether a trigger has fired. Without it they assume not.
         """
         method, gains = self._method(), self._gains
         if self.design is not None:
@@ -123,9 +160,11 @@ class Estimator:
         tracker = Tracker(method.restarted() if restarts else method, gains)
         if restarts:
             tracker.restart(*self._checked_start(tracker, k, state, bound))
+        if held is not None:
+            tracker.previous = numeric_rows(held, self.problem.system.outputs.total, "held", True)[0]
         self._tracker = tracker
         self._stepper: Stepper | None = None
-        self._may_compile = True
+        self._may_compile, self._warned_of_input = True, False
         self._logged_inputs = LoggedInputs(self.problem)
 
     def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
@@ -155,10 +194,11 @@ class Estimator:
         Returns
         -------
         dict
-            "k", "state" and "bound", as a number and two arrays.
+            "k", "state" and "bound", as a number and two arrays. Where the gains read the samples, also "held".
         """
         tracker = self._tracker
-        return {"k": self.k, "state": tracker.observer.estimate.copy(), "bound": tracker.bound.copy()}
+        held = {"held": tracker.previous.copy()} if tracker.method.reads_data else {}
+        return {"k": self.k, "state": tracker.observer.estimate.copy(), "bound": tracker.bound.copy()} | held
 
     @property
     def k(self) -> int:
@@ -195,12 +235,19 @@ class Estimator:
             return []
         return [f"Samples are marked as missing, but the estimator expects a lost one to read zero. {UNNOTICED_LOSS}"]
 
-    def _input_notes(self, inputs: Array | None) -> list[str]:
-        if inputs is None or not len(inputs):
+    def _input_notes(self, inputs: Array | None, first: int) -> list[str]:
+        """The bound needs the input's size at each step, so an average over the record proves nothing."""
+        if inputs is None or not self._tracker.method.uses_input_bound:
             return []
-        large = np.sqrt((inputs**2).mean(axis=0)) > self.problem.system.inputs.sizes * (1 + 1e-9)
-        names = [name for name, over_bound in zip(self.problem.input_names, large, strict=True) if over_bound]
-        return [f"The root mean square of {shown(names)} is above its input_bound."] if names else []
+        large = np.abs(inputs) > self.problem.system.inputs.sizes * (1 + 1e-9)
+        if not large.any():
+            return []
+        names = shown([self.problem.input_names[j] for j in np.flatnonzero(large.any(axis=0))])
+        rows = np.flatnonzero(large.any(axis=1))
+        return [
+            f"{names} is above its input_bound at {len(rows):,} step(s), first at k = {first + rows[0]}. The "
+            "bound holds only for a random input whose root mean square is within that at every step."
+        ]
 
     def _notes(self, samples: Array) -> list[str]:
         notes = [*structure_notes(self.problem), *self.problem.system.cautions]
@@ -246,6 +293,9 @@ class Estimator:
         sample = self._record(y, one_sample=True)[0]
         warn_of(self._loss_notes(sample))
         inputs = input_rows(u, self.problem, 1, one_row=True)
+        if not self._warned_of_input and (too_large := self._input_notes(inputs, self.k)):
+            self._warned_of_input = True
+            warn_of(too_large)
         stepper = self._current_stepper()
         if stepper is None or not stepper.step(sample[None], inputs):
             self._advance(sample, None if inputs is None else inputs[0])
@@ -326,6 +376,7 @@ class Estimator:
             compiled, row = done > 0, row + (done or self._one_row(record, row, samples, inputs))
             if progress:
                 progress("estimating", row, len(samples))
+        too_large = self._input_notes(inputs, start)
         return Estimate(
             problem=self.problem,
             states=record.states,
@@ -334,9 +385,9 @@ class Estimator:
             measurements=samples,
             innovations=record.innovations[:, 0],
             innovation_bounds=record.innovations[:, 1],
-            guarantee=self.guarantee,
+            guarantee="conditional" if too_large else self.guarantee,
             assumptions=self.assumptions,
-            notes=self._notes(samples) + self._input_notes(inputs) + notes,
+            notes=self._notes(samples) + too_large + notes,
             start=start,
         )
 

@@ -34,7 +34,7 @@ class Tracker:
         # What the method carries, and the bound that follows from it.
         self.state = method.start() if bounded else np.zeros(())
         self.bound = method.bound_of(self.state) if bounded else self.state
-        self._previous = np.full(method.system.outputs.total, np.nan)
+        self.previous = np.full(method.system.outputs.total, np.nan)
         self.move: Move | None = None
         # With no end to time and no sample missing, the steps come to repeat. These are the last ones, by phase.
         self._period = method.system.horizon if method.time_invariant else 0
@@ -72,10 +72,10 @@ class Tracker:
         observer, k = self.observer, self.observer.k
         prediction, usable = observer.predict(u), observer.usable(received)
         if self._live:
-            sample = Sample(observer.estimate, prediction, received, self._previous)
+            sample = Sample(observer.estimate, prediction, received, self.previous)
             self.move = self.method.move(k, self.bound, usable, sample)
             gain, self.bound = self._pick(k, self.move)
-            self._previous = received
+            self.previous = received.copy()
             received = received if self.move.centre is None else self.move.centre
         elif self._recursion is not None:
             whole = usable is None or not np.isnan(received).any()

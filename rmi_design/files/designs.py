@@ -63,7 +63,12 @@ def _matrices(arrays: dict[str, Array]) -> tuple[Matrices, Matrices]:
     gains, bounds = arrays["gains"], arrays["bounds"]
     dimensions = 4 if "state_sizes" in arrays else 3
     fitting = gains.ndim == bounds.ndim == dimensions and len(bounds) == len(gains) + 1
-    if not (fitting and np.isfinite(gains).all() and np.isfinite(bounds).all()):
+    # A variance is infinite where a steady design leaves a state unbounded.
+    if not (
+        fitting
+        and np.isfinite(gains).all()
+        and (np.isfinite(bounds) | np.isposinf(bounds) * np.eye(bounds.shape[-1], dtype=bool)).all()
+    ):
         raise ValueError("its gains and bounds do not fit together")
     if gains.ndim == 3:
         return gains, bounds

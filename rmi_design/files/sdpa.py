@@ -51,6 +51,12 @@ def sdpa_text(program: Any, first: Any, comments: Sequence[str]) -> str:
             own = slice(matrices.indptr[row], matrices.indptr[row + 1])
             pairs = zip(matrices.indices[own].tolist(), (factor * matrices.data[own]).tolist(), strict=True)
             entries += [(matrix, block, int(i) + 1, int(j) + 1, value) for matrix, value in pairs if value]
-    head = [[len(order)], [len(sizes)], sizes, data["c"][order].tolist()]
+    # CSDP refuses a variable that no block reads, such as the gain on a silent link. A cost on x >= 0 makes it zero.
+    costs = data["c"][order]
+    if idle := sorted(set(range(1, len(order) + 1)) - {entry[0] for entry in entries}):
+        sizes.append(-len(idle))
+        entries += [(variable, len(sizes), place, place, 1.0) for place, variable in enumerate(idle, start=1)]
+        costs[np.array(idle) - 1] = 1.0
+    head = [[len(order)], [len(sizes)], sizes, costs.tolist()]
     lines = [*(f"* {text}" for text in comments), *(" ".join(map(repr, row)) for row in (*head, *sorted(entries)))]
     return "\n".join(lines) + "\n"

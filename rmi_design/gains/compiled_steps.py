@@ -1,9 +1,11 @@
 """A schedule's steps through the compiled kernel, with or without data."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..kernels.loading import Kernel, Unavailable
 from ..numerics.linalg import Array
 from .schedule import Schedule
 from .structure import Structure
@@ -13,6 +15,15 @@ OWN_SIZES_FROM, LARGEST_OWN_SIZE = 20_000, 12
 # Past this size, BLAS is quicker than plain loops.
 LARGEST_STATE = 32
 _NO_ROWS, _NO_STACK = np.empty((0, 0)), np.empty((0, 0, 0))
+_KERNEL = Kernel("kalman_steps", "kalman_steps")
+
+
+def _kalman_steps(*arguments: Any) -> tuple[int, bool]:
+    """The steps that were taken, which are none if there is no kernel; and whether rounding mattered."""
+    try:
+        return _KERNEL(*arguments)
+    except Unavailable:
+        return 0, False
 
 
 def _compact(stack: Array) -> Array:
@@ -24,8 +35,6 @@ class CompiledSteps:
     """`gains` None takes the closed form. `work` is how many steps the whole job has."""
 
     def __init__(self, schedule: Schedule, structure: Structure, gains: Array | None, work: int = 0) -> None:
-        from ..kernels.kalman_steps import kalman_steps
-
         self.outputs, self.size = m, n = schedule.H.shape[1:]
         own_sizes = work >= OWN_SIZES_FROM and 0 < min(n, m) <= max(n, m) <= LARGEST_OWN_SIZE
         sizes = ((0,) * n, (0,) * m) if own_sizes else (np.empty(n), np.empty(m))
@@ -34,7 +43,7 @@ class CompiledSteps:
             marks[rows] = marks[n + columns] = True
         stacks = map(_compact, (schedule.A, schedule.Q, schedule.H, schedule.V))
         given = _NO_STACK if gains is None else _compact(gains)
-        self.kernel = partial(kalman_steps, *sizes, *stacks, schedule.filter, groups, given)
+        self.kernel = partial(_kalman_steps, *sizes, *stacks, schedule.filter, groups, given)
 
     def design(self, P: Array, steps: int, negligible: float) -> tuple[Array, Array, bool] | None:
         """The gains, the bounds, and whether rounding mattered; None if a step needs the NumPy code."""

@@ -8,6 +8,7 @@ The gain is below gamma if and only if every room, and gamma^2 I - initial' Pi(0
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..kernels.loading import repays
+from ..kernels.loading import Kernel, Unavailable, repays
 from ..numerics.edge import edge
 from ..numerics.linalg import Array, diagonal, largest_eigenvalue
 from ..numerics.threads import scipy_on_one_thread
@@ -24,6 +25,8 @@ from .loop import ErrorLoop
 from .operator import largest_gain
 from .recursion import padded_gain
 from .signals import WINDOW
+
+_PULL_BACK = Kernel("bounded_real", "pull_back")
 
 
 @dataclass
@@ -138,13 +141,11 @@ class Certificate:
         return float(np.sqrt(max(largest, float(initial))))
 
     def _compiled_pull_back(self, storage: Array, gamma: float) -> tuple[Array, float] | None:
-        from ..kernels.bounded_real import pull_back
-
         storage, log_det = np.array(storage, order="C"), 0.0
         for closed in self._windows():
             window = closed.window
             cost = closed.output if window.penalty is None else closed.output + gamma**2 * window.penalty
-            log_det += pull_back(storage, float(gamma), cost, closed.mean, closed.random, window.reads, window.same)
+            log_det += _PULL_BACK(storage, float(gamma), cost, closed.mean, closed.random, window.reads, window.same)
             if np.isnan(log_det):
                 return None
         return storage, log_det
@@ -156,7 +157,8 @@ class Certificate:
         size, log_det = self.loop.size, 0.0
         fits_kernel = stages is None and not (self.white or self.loop.system.gain_noise) and self.loop.width <= 48
         if fits_kernel and repays(2e-5 * len(self.gains)):
-            return self._compiled_pull_back(storage, gamma)
+            with suppress(Unavailable):
+                return self._compiled_pull_back(storage, gamma)
         level = gamma**2 * np.eye(len(self.loop.groups))
         for step in self._backwards():
             form = step.pulled_back(storage)

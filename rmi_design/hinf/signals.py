@@ -45,6 +45,8 @@ class Signals:
         stack = system.stack.total
         self.size = 2 * stack if self.with_state else stack
         self.errors = slice(self.size - stack, self.size)
+        unread = problem._unread if problem.hinf is not None else None
+        self.kept = unread.kept if unread is not None and unread.harmless else None
         self._require_memory()
 
         self._scales = {name: weights.scale(name) for name in ("process", "bias", "sensor")}

@@ -75,6 +75,8 @@ class Window:
     def _open_loop(self, entrances: Entrances, w: slice, u: slice) -> Array:
         signals, system = self.signals, self.system
         A = system.stacked_transition(self.steps)
+        if signals.kept is not None:
+            A = A @ at(signals.kept, self.steps)
         if signals.uncertainty is not None:
             A = A + enlarge(signals.uncertainty.slope, system.stack.total)
         open_loop = np.zeros((len(self.steps), signals.size, signals.width))

@@ -20,6 +20,7 @@ from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, sandwich, times
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
+from ..system.requirements.unread import Unread
 from .method import Method
 from .observer import Observer
 
@@ -209,6 +210,8 @@ class QuadraticMethod(Method):
     rounding = Rounding.UP
     # If it carries a bound for each state of a Markov chain, their probabilities.
     law: Array | None = None
+    # The modes that its steady bound leaves out.
+    unread: Unread | None = None
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
         super().__init__(problem)
@@ -267,8 +270,17 @@ class QuadraticMethod(Method):
         """Whether time does not end, and each step depends only on the bound and on its place in the period."""
         return False
 
+    @property
+    def uses_input_bound(self) -> bool:
+        """Whether the bound rests on the size of the run-time inputs."""
+        return False
+
     def given_arrivals(self) -> "QuadraticMethod":
         """The method for an estimator that is running, and so knows which samples were lost."""
+        return self
+
+    def whole(self) -> "QuadraticMethod":
+        """The method that follows the `unread` modes too, whose bound then grows for ever."""
         return self
 
     def restarted(self) -> "QuadraticMethod":

@@ -11,14 +11,25 @@ from functools import reduce
 import numpy as np
 
 from ..gains.quadratic import Quadratic
-from ..numerics.fixed_point import MomentMap, fixed_point, invariant, own_sizes, spectral_radius
-from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, symmetric, times
+from ..numerics.fixed_point import (
+    MomentMap,
+    fixed_point,
+    growth_bound,
+    invariant,
+    own_sizes,
+    perron_root,
+    spectral_radius,
+)
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.threads import scipy_on_one_thread
 from .base import Move, QuadraticMethod, Stage, Unsettled
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
-EXTRA_NOISE = 1e-9
-EDGE = 1 - 1e-7
+# The first share is of the errors' own sizes. The later ones are for a plant with next to no noise at all.
+EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
+# The proof's margin of 1e-11 adds up over 1 / (1 - radius) steps, so nearer to the edge it would cost over 0.1%.
+EDGE = 1 - 5e-9
+LARGE = 1e30
 UNSETTLED = "no gains were found under which the bound settles"
 
 
@@ -66,7 +77,7 @@ def _first_guess(method: QuadraticMethod) -> Array:
     return diagonal_matrix(np.where(sizes > 0, sizes, sizes.max() or 1.0))
 
 
-def _by_riccati(method: QuadraticMethod) -> Array | None:
+def _by_riccati(method: QuadraticMethod, extra: Array) -> Array | None:
     """SciPy's solution, for a time-invariant step with white terms alone and every gain entry free."""
     from scipy.linalg import solve_discrete_are
 
@@ -74,6 +85,7 @@ def _by_riccati(method: QuadraticMethod) -> Array | None:
     if schedule is None or not schedule.H.size:
         return None
     A, Q, H, V = schedule.A[0], schedule.Q[0], schedule.H[0], schedule.V[0]
+    Q = Q + (sandwich(A, extra) if schedule.filter else extra)
     unit = np.abs(Q).max() or 1.0
     try:
         with scipy_on_one_thread(len(A)):
@@ -81,7 +93,7 @@ def _by_riccati(method: QuadraticMethod) -> Array | None:
     except (np.linalg.LinAlgError, ValueError):
         return None
     step = Quadratic(predicted, H, V)
-    return step.bound(step.best_gain(method.structure)) if schedule.filter else predicted
+    return step.bound(step.best_gain(method.structure)) + extra if schedule.filter else predicted
 
 
 def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
@@ -91,9 +103,9 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
         return move.step.best_gain(method.structure)
 
     guess = _first_guess(method)
-    for share in (0.0, EXTRA_NOISE, 1e-3):
+    for share in EXTRA_NOISES:
         step = period_map(method, best, share * guess)
-        start = None if share else _by_riccati(method)
+        start = _by_riccati(method, share * guess)
         if start is None:
             # A few plain periods bring the gains near enough for Newton's method.
             start = reduce(lambda state, _: step(state)[0], range(max(1, 8 // method.system.horizon)), guess)
@@ -101,8 +113,11 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
         if not converged and method.dense:
             state = _iterated(step, start)
         stages, _ = over_period(method, state, best)
-        if share or not method.dense or spectral_radius(period_loop(stages)) < EDGE:
+        radius = spectral_radius(period_loop(stages)) if method.dense else 0.0
+        if radius < EDGE:
             yield np.array([stage.gain for stage in stages])
+        if share >= 1e-3 and not EDGE <= radius < 1 / EDGE:
+            return
 
 
 def _iterated(step: MomentMap, state: Array) -> Array:
@@ -122,13 +137,21 @@ def decay(method: QuadraticMethod, gains: Array) -> float:
     stages, _ = over_period(method, state, lambda k, _: gains[k])
     if method.dense and all(stage.move.is_linear_in_loop for stage in stages):
         return spectral_radius(period_loop(stages)) ** (2 / len(gains))
-    # Power iteration, on an error so large that the noises do not count. Averaging damps a rotation.
-    units = own_sizes(state)
-    error, rate = diagonal_matrix(units), 0.0
-    for _ in range(max(20, min(2000, 2_000_000 // state.size) // len(gains))):
-        following = over_period(method, 1e30 * error, lambda k, _: gains[k])[1] / 1e30
-        last, rate = rate, float((diagonal(following) / units).sum() / (diagonal(error) / units).sum())
-        if abs(rate - last) <= 1e-9 * rate or rate < 1e-20:
-            break
-        error = 0.25 * error + 0.75 * following / rate
+    # On an error this large the noises do not count, and the joins put all their weight on it.
+    sizes = own_sizes(state)
+    if method.dense and not any(stage.move.reads_bound for stage in stages):
+        large, _ = over_period(method, LARGE * diagonal_matrix(sizes), lambda k, _: gains[k])
+        units = outer(np.sqrt(sizes))
+
+        def adjoint(weight: Array) -> Array:
+            weight = symmetric(weight) / units
+            for stage in reversed(large):
+                _, weight = stage.move.weighted(stage.gain, weight)
+            return weight * units
+
+        if (rate := perron_root(adjoint, state.shape)) is not None:
+            return rate ** (1 / len(gains))
+    rate = growth_bound(
+        lambda X: over_period(method, LARGE * X, lambda k, _: gains[k])[1] / LARGE, diagonal_matrix(sizes)
+    )
     return rate ** (1 / len(gains))

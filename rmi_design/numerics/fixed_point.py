@@ -5,13 +5,25 @@ part exactly, by a Lyapunov equation, which is Newton's method if it is all of t
 accounts for the rest. Leading axes are a batch.
 """
 
-import warnings
 from collections import deque
 from collections.abc import Callable
+from math import prod
 
 import numpy as np
 
-from .linalg import CHUNK, HUGE, Array, diagonal, diagonal_matrix, divide, outer, sandwich, symmetric, times
+from .linalg import (
+    CHUNK,
+    HUGE,
+    Array,
+    covering_factor,
+    diagonal,
+    diagonal_matrix,
+    divide,
+    outer,
+    sandwich,
+    symmetric,
+    times,
+)
 from .threads import scipy_on_one_thread
 
 MomentMap = Callable[[Array], tuple[Array, Array]]
@@ -27,9 +39,52 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
 
 
+def perron_root(operator: Callable[[Array], Array], shape: tuple[int, ...]) -> float | None:
+    """The spectral radius of a linear map that keeps matrices semidefinite; None if Arnoldi's method fails.
+
+    For such a map it is the eigenvalue with the largest real part.
+    """
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    size = prod(shape)
+
+    def flat(vector: Array) -> Array:
+        return operator(vector.reshape(shape)).ravel()
+
+    if size <= 100:  # about as many products as Arnoldi's method takes
+        return spectral_radius(np.array([flat(unit) for unit in np.eye(size)]))
+    start = np.broadcast_to(np.eye(shape[-1]), shape).ravel()
+    try:
+        with scipy_on_one_thread(shape[-1]):
+            linear = LinearOperator((size, size), flat, dtype=float)
+            return float(
+                abs(eigs(linear, 1, which="LR", v0=start, tol=1e-10, maxiter=100, return_eigenvectors=False)[0])
+            )
+    except ArpackError:
+        return None
+
+
+def growth_bound(step: Callable[[Array], Array], X: Array) -> float:
+    """An upper bound on the growth rate of a monotone, homogeneous map.
+
+    F(X) <= c X proves the rate c, for any X > 0 (Collatz and Wielandt). Power iteration only looks for a good X.
+    """
+    least, floor = np.inf, 1e-10 * X
+    for _ in range(max(20, min(2000, 2_000_000 // X.size))):
+        following = step(X)
+        rate = covering_factor(following, X)
+        if not rate > 1e-20 or covering_factor(X, following + rate * floor) * rate < 1 + 1e-8:
+            return min(least, rate)
+        least = min(least, rate)
+        # Averaging damps a rotation.
+        X = 0.25 * X + 0.75 * following / rate
+        X = X / (diagonal(X) / diagonal(floor)).max() * 1e10 + floor
+    return least
+
+
 def _lyapunov_by_doubling(carry: Array, source: Array) -> Array | None:
-    """The sum of carry^j source carry'^j, two to the n terms after n rounds. It takes a batch, which SciPy does not."""
-    for _ in range(40):
+    """The sum of carry^j source carry'^j, two to the n terms after n rounds. It takes a batch."""
+    for _ in range(50):
         source = source + sandwich(carry, source)
         carry = times(carry, carry)
         size = np.abs(carry).max(initial=0.0)
@@ -42,8 +97,6 @@ def _lyapunov_by_doubling(carry: Array, source: Array) -> Array | None:
 
 def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
     """X = carry X carry' + source, or None if carry is not stable. X is about `scale` scale' in size."""
-    from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
-
     if carry.ndim == 3 == source.ndim and len(carry) == len(source) > CHUNK:
         # A chunk stays in the processor's cache through all its rounds.
         solution = np.empty_like(source)
@@ -60,11 +113,10 @@ def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
     balanced = carry * scale / scale[:, None]
     if np.abs(balanced).max() > 1e4:  # the sizes are not yet near those of X
         return _lyapunov_by_doubling(carry, source)
-    with warnings.catch_warnings(), scipy_on_one_thread(len(carry)):
-        # The next iteration corrects an inaccurate solution.
-        warnings.simplefilter("ignore", LinAlgWarning)
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return symmetric(solve_discrete_lyapunov(balanced, source / outer(scale))) * outer(scale)
+    # Doubling needs only products, and unlike SciPy's solver it has no warnings to silence.
+    with np.errstate(all="ignore"):
+        scaled = _lyapunov_by_doubling(balanced, source / outer(scale))
+    return None if scaled is None else symmetric(scaled) * outer(scale)
 
 
 def own_sizes(X: Array) -> Array:

@@ -1,38 +1,18 @@
 """Proofs that no estimator has a steady bound: a growing mode that no sensor sees, or sees too seldom."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at, over
 from ..numerics.linalg import Array
+from ..numerics.modes import growing_modes, unseen
+from ..system.problem import Problem
 from ..system.system import System
 from .proof import Proof
 
 STEADY = "a steady bound"
 ANY_STEADY = "every estimator of this form, of any structure, that is stable in mean square"
 MOST_STATES = 200
-
-
-def _growing_modes(transition: Array) -> Iterator[tuple[float, Array]]:
-    """(|lambda|, eigenvectors as columns) for each eigenvalue that does not decay."""
-    values = np.linalg.eigvals(transition)
-    while len(values):
-        # Rounding splits a repeated eigenvalue, but keeps the mean of its copies.
-        copies = np.abs(values - values[0]) < 1e-5
-        value, values = values[copies].mean(), values[~copies]
-        if abs(value) >= 1 - 1e-13:
-            _, sizes, rows = np.linalg.svd(transition - value * np.eye(len(transition)))
-            yield max(abs(value), 1.0), rows[sizes <= 1e-13 * max(sizes[0], 1.0)].conj().T
-
-
-def _unseen(modes: Array, readings: Array) -> Array | None:
-    """A combination of the modes that none of the readings shows."""
-    lengths = np.linalg.norm(readings, axis=1)
-    shown = readings[lengths > 0] / lengths[lengths > 0, None] @ modes
-    _, sizes, rows = np.linalg.svd(np.vstack([shown, np.zeros((modes.shape[1],) * 2)]), full_matrices=False)
-    return modes @ rows[-1].conj() if len(sizes) and sizes[-1] <= 1e-13 else None
 
 
 def _outages(system: System) -> Array:
@@ -51,25 +31,28 @@ def _outages(system: System) -> Array:
     return chances
 
 
-def no_steady_bound(system: System) -> Proof | None:
+def no_steady_bound(problem: Problem) -> Proof | None:
     """For a linear plant. Uncertain parameters are taken at zero, and random gains on the state only add error."""
     from scipy.linalg import matrix_balance
 
+    system, unread = problem.system, problem._unread
     if system.f is not None:
         return None
     links, transition, readings = system.links, np.eye(system.stack.total), []
     for k in range(system.horizon):
         readings.append(links.sending(k)[links.link_of, None] * at(links.H.dense, k) @ transition)
         transition = system.stacked_transition(k) @ transition
+    if unread is not None:
+        transition = transition @ unread.kept[0]
     transition, (units, _) = matrix_balance(transition, permute=False, separate=True)
     seen, link_of = np.vstack(readings) * units, np.tile(links.link_of, system.horizon)
     outages = _outages(system)
-    for growth, modes in _growing_modes(transition):
+    for growth, modes in growing_modes(transition):
         # The links that never fail must show the mode, or else the lossy ones often enough.
-        mode = _unseen(modes, seen)
-        mode = _unseen(modes, seen[outages[link_of] == 0]) if mode is None else mode
-        if mode is None:
+        hidden = np.hstack([unseen(modes, seen), unseen(modes, seen[outages[link_of] == 0])])
+        if not hidden.size:
             continue
+        mode = hidden[:, 0]
         showing = np.unique(link_of[np.abs(seen @ mode) > 1e-13 * np.linalg.norm(seen, axis=1)])
         outage = float(outages[showing].prod())
         if outage * growth**2 >= 1:
@@ -87,7 +70,7 @@ def undriven_states(system: System) -> str | None:
         transition, noise = A @ transition, A @ noise @ A.T + enlarge(at(system.process.dense, k), len(A))
     if not (np.isfinite(transition).all() and np.isfinite(noise).all()):
         return None
-    for growth, modes in _growing_modes(transition.T):
+    for growth, modes in growing_modes(transition.T):
         if growth < 1 + 1e-9 and modes.size:
             # Each combination's noise, as a share of what it would get if nothing cancelled.
             driven, directions = np.linalg.eigh(modes.conj().T @ noise @ modes)

@@ -3,16 +3,30 @@
 import numpy as np
 
 from ..methods.recursion import Trajectory, follow
+from ..methods.steady import period_map
 from ..numerics.blocks import variances
+from ..numerics.fixed_point import fixed_point
+from ..numerics.linalg import diagonal
 
 VISIBLE = 1e-6
 # A variance this far below the step's own sizes is zero for every purpose.
 VANISHED = 1e-12
 
 
+def _settled_margin_shows(path: Trajectory) -> bool:
+    """A settled bound lies a margin above its image. A loop that forgets slowly adds that margin up many times."""
+    method, state = path.method, path.first_state
+    with np.errstate(all="ignore"):
+        least, _ = fixed_point(period_map(method, lambda k, _: path.own_gains[k]), state, 0.0, 1, method.law)
+    sizes = diagonal(state)
+    return bool((np.abs(sizes - diagonal(least)) > VISIBLE * sizes + VANISHED * sizes.max() + 1e-90).any())
+
+
 def rounding_shows_at(path: Trajectory) -> int | None:
     """The first step at which a variance differs from what the same gains give with no allowance."""
-    method = path.method.unrounded() if path.guarded and not path.method.system.clock.endless else None
+    if path.method.system.clock.endless:
+        return 0 if path.stopped is None and _settled_margin_shows(path) else None
+    method = path.method.unrounded() if path.guarded else None
     if method is None or not path.steps:
         return None
     gains = np.zeros(path.own_gains.shape)
@@ -29,7 +43,9 @@ def rounding_shows_at(path: Trajectory) -> int | None:
     return steps + 1 if steps < path.steps else None
 
 
-def rounding_note(step: int) -> str:
+def rounding_note(step: int, settled: bool = False) -> str:
+    if settled:
+        return "The error decays so slowly that the proof's margin for rounding shows in the bound, which is not exact."
     return (
         f"From step {step} the bound holds an allowance for rounding, because double precision cannot resolve the "
         "error there. A smaller P0, or some noise on every sensor (R > 0), avoids that."

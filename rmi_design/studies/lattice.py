@@ -79,7 +79,7 @@ class Lattice:
         share = usage_of(analysis)
         if problem.hinf is not None and not analysis.hinf_met:
             share = max(share, gamma_of(analysis) / problem.hinf.gamma)
-        return share, analysis.mean_trace
+        return share, analysis._cost
 
     def _refuted(self, levels: Levels) -> bool:
         return Floors(self.options.method_for(self.pose(levels)), until_broken=True).proof() is not None

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..effects.base import KINDS, ChannelEffect, Effect, Protocol
-from ..effects.terms import NetworkError, UncertainGain
+from ..effects.terms import ErrorTerm, NetworkError, UncertainGain
 from ..errors import ProblemError
 from ..numerics.blocks import Grid, Layout, Table
 from ..numerics.clock import Period, at
@@ -175,7 +175,7 @@ class Links:
 
     def probe_own_errors(self, period: Period) -> None:
         """With an infinite horizon, the bound reads a user's own `error` for one period alone, so it must repeat."""
-        errors = [
+        errors: list[tuple[str, Callable[[Array, int], ErrorTerm], Array]] = [
             (f"{type(effect).__name__}.error", effect.error, np.eye(chain.outputs)[None])
             for chain in self.chains
             for effect in chain.effects

@@ -20,6 +20,7 @@ from ..values import adapters, series
 from ..values.series import Matrix
 from .continuous import compiled
 from .requirements.constraints import Constraints, GainBounds
+from .requirements.unread import Unread, unread_modes
 from .requirements.weights import Weights
 from .system import System
 
@@ -178,6 +179,12 @@ class Problem:
     def weights(self) -> Weights:
         """The compiled H-infinity weights."""
         return Weights(self.hinf or HInfinity(1.0), self.system)
+
+    @cached_property
+    def _unread(self) -> Unread | None:
+        """With an infinite horizon, the modes that no sensor and no requirement reads."""
+        system = self.system
+        return unread_modes(system, self.constraints, self.hinf is not None) if system.clock.endless else None
 
     @cached_property
     def gain_bounds(self) -> GainBounds | None:

@@ -117,12 +117,8 @@ class System:
     @cached_property
     def disturbance(self) -> Noise:
         """How the process disturbances of H-infinity enter. Only its gain and its sources count."""
-        if all(node.Bw is None for node in self.nodes):
+        if all(node.Bw is None for node in self.nodes) or "B" in self._arrays:
             return self.process
-        if self._arrays:
-            raise ProblemError(
-                "network, arrays: they cannot be combined with a node that has a Bw, as a sampled one has"
-            )
         inputs = self._layout([kind.Bw.shape[2] for kind in self.kinds])
         gain = self._table([kind.Bw for kind in self.kinds], self.states, inputs)
         unit = self._table([np.eye(kind.Bw.shape[2])[None] for kind in self.kinds], inputs, inputs)

@@ -1,12 +1,13 @@
 """The simulator's supply of white noise."""
 
 from concurrent.futures import Executor
+from contextlib import suppress
 from math import prod
 from typing import Literal
 
 import numpy as np
 
-from ..kernels.loading import repays
+from ..kernels.loading import Kernel, Unavailable, repays
 from ..numerics.linalg import Array
 
 NoiseLaw = Literal["gaussian", "bounded"]
@@ -14,6 +15,7 @@ EDGE = 3**0.5  # of the uniform law with variance 1
 # About what the kernel saves on one normal number, in seconds.
 NUMBER_SAVING = 6e-9
 FIRST_STRETCH, LONGEST_STRETCH = 30_000, 500_000
+_STANDARD_NORMALS = Kernel("normals", "standard_normals")
 
 
 class WhiteNoise:
@@ -36,9 +38,8 @@ class WhiteNoise:
         if not self._gaussian:
             return self._rng.uniform(-EDGE, EDGE, count)
         if repays(NUMBER_SAVING * count):
-            from ..kernels.normals import standard_normals
-
-            return standard_normals(self._rng, count)
+            with suppress(Unavailable):
+                return _STANDARD_NORMALS(self._rng, count)
         return self._rng.standard_normal(count)
 
     def _next_stretch(self) -> Array:

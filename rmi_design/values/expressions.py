@@ -143,13 +143,13 @@ def _repeats(tree: Tree, period: int) -> bool:
             turn = 2 * np.pi
         case "tan", argument:
             turn = np.pi
-        case "mod", argument, float(turn) if turn:
+        case "mod", argument, float(turn):
             pass
         case "**", float(base), argument if base == -1:
             turn = 2.0
         case _:
-            argument, turn = None, None
-    if turn is not None and (slope := _slope_in_time(argument)) is not None:
+            argument, turn = None, 0.0
+    if turn and (slope := _slope_in_time(argument)) is not None:
         turns = slope * period / turn
         # Only the rounding of the constants may keep it from a whole number.
         if abs(turns - round(turns)) <= 1e-14 * abs(turns):

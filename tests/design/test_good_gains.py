@@ -168,3 +168,23 @@ def test_a_saved_design_shows_the_expected_error_as_a_new_one_does(tmp_path, bit
     design.save(tmp_path / "design.npz")
     for each in (design, rmi.load_design(tmp_path / "design.npz")):
         assert (each._differing_expected() is not None) is shown
+
+
+@pytest.mark.parametrize(
+    "limit", [{"entries": 0.3}, {"entries": [[0.3, 0], [0, 0.2]]}, {"norm": 0.3}, {"change": 0.02}]
+)
+def test_the_local_method_keeps_to_a_gain_limit(limit):
+    network = rmi.Network([rmi.Node(A=0.9, C=1, Q=0.1, R=0.1, P0=1)] * 2, [[0, 0.05], [0.05, 0]])
+    problem = rmi.Problem(network, 8, gain_limit=rmi.GainLimit(**limit))
+    design = rmi.synthesize(problem, "local")
+    assert design.active_steps and rmi.analyze(problem, np.asarray(design.gains)).met
+    assert np.asarray(design.gains)[:, 0, 0].min() >= 0.3 - 1e-12
+
+
+@pytest.mark.parametrize("horizon", [5, "infinite"])
+def test_an_analysis_presents_itself(horizon, tmp_path):
+    problem = rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.5), horizon, limit=rmi.VarianceLimit(variances=0.2))
+    analysis = rmi.analyze(problem, [[0.0]])
+    assert analysis.to_dict()["met"] is False and len(analysis.plot("bound", "limit").axes) == 2
+    analysis.report(tmp_path / "analysis.html")
+    assert "requirements met" in (tmp_path / "analysis.html").read_text()

@@ -119,3 +119,18 @@ def test_the_formation_needs_the_sdp(cli):
     assert len(design.active_steps) >= 10 and rmi.simulate(design, 2000, workers=1).bound_held
     shown = cli("inequality", "example:formation", "--step", 30, "--json", "--out", "step.dat-s")
     np.testing.assert_allclose(json.loads(shown.stdout)["solution"], design.gains[30], atol=2e-3)
+
+
+def test_a_solver_that_is_missing_or_fails_gives_no_earlier_gain():
+    step = rmi.synthesize(rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=1), 3)).inequality(1)
+    assert step.solve() is not None
+    with pytest.raises(rmi.ProblemError, match="unknown CVXPY solver 'NOSUCH'"):
+        step.solve("NOSUCH")
+    assert step.solve("SCIPY") is None and step.status == "failed" and step.solution is None
+
+
+def test_every_variable_of_an_sdpa_file_is_in_some_block(tmp_path):
+    network = rmi.Network([rmi.Node(A=0.9, C=1, Q=0.1, R=1)] * 3, protocol=rmi.RoundRobin())
+    rmi.synthesize(rmi.Problem(network, 4)).inequality(2).write(tmp_path / "step.dat-s")
+    rows = [line.split() for line in (tmp_path / "step.dat-s").read_text().splitlines() if line[0] != "*"]
+    assert {int(row[0]) for row in rows[4:]} == set(range(int(rows[0][0]) + 1))

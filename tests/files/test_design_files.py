@@ -1,10 +1,12 @@
 """Saved designs and exports."""
 
 import csv
+import errno
 import json
 import os
 import shutil
 import subprocess
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -193,3 +195,31 @@ def test_a_steady_design_of_release_0_2_0(data):
     assert design.horizon == "infinite" and design.mean_trace == pytest.approx(0.332999350)
     assert design.analyze().met and design.analyze().mean_trace <= design.mean_trace * (1 + 1e-6)
     assert design.estimator().step([1, 2], [0.5]) == pytest.approx([0.66537725, 1.634220692])
+
+
+@pytest.mark.parametrize("name", ["quantized", "quantized-coarse"])
+def test_a_true_bound_of_the_first_release_opens_unchanged(name, data):
+    path = data / f"{name}-design-format-1.npz"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        design = rmi.load_design(path)
+    with np.load(path) as stored:
+        assert np.array_equal(design.bounds, stored["bounds"]) and design.guarantee == "guaranteed"
+
+
+def test_a_gamma_that_ignored_the_sampling_is_certified_again(data):
+    with pytest.warns(rmi.DesignWarning, match="0.2.0 saved a claim that is not true"):
+        design = rmi.load_design(data / "sampled-design-0.2.0.npz")
+    assert design.status == "not met" and design.gamma > 5
+
+
+def test_on_a_read_only_disk_the_error_names_the_users_file(tmp_path, monkeypatch):
+    def refuse(path, *arguments, **keywords):
+        raise OSError(errno.EROFS, "Read-only file system", str(path))
+
+    design = rmi.synthesize(rmi.Problem(rmi.Node(A=0.5, C=1, Q=1, R=1), 2))
+    monkeypatch.setattr("rmi_design.files.disk.open", refuse, raising=False)
+    monkeypatch.setattr("pathlib.Path.unlink", refuse)
+    with pytest.raises(OSError, match="Read-only") as caught:
+        design.save(tmp_path / "design.npz")
+    assert caught.value.filename == str(tmp_path / "design.npz")

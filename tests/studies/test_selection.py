@@ -59,3 +59,21 @@ def test_four_thermometers_are_enough_for_the_building():
     limit = rmi.VarianceLimit(variances=[0.033, np.inf])
     found = rmi.fewest_sensors(building(range(12), structure="neighbors", limit=limit))
     assert found.value <= 4 and found.design.bounds[1:].diagonal(0, 1, 2)[:, ::2].max() <= 0.033
+
+
+@pytest.mark.filterwarnings("ignore::rmi_design.DesignWarning")
+@pytest.mark.parametrize(("span", "proved"), [(10, True), (1.2, False)])
+def test_a_proof_keeps_its_condition_that_no_encoder_clips(span, proved):
+    sensors = [rmi.Sensor(C=1, R=0.1, channel=[rmi.BinaryEncoding(10, span)])] * 2
+    found = rmi.fewest_sensors(
+        rmi.Problem(rmi.Node(A=0.8, Q=0.1, sensors=sensors), 9, limit=rmi.VarianceLimit(trace=0.1))
+    )
+    assert (found.value, found.proved) == (1, proved)
+    assert found.to_dict()["covers"] == "while no encoder clips" and found.covers in str(found)
+
+
+def test_a_sensor_with_an_uncertain_output_can_be_taken_away():
+    sensors = [rmi.Sensor(C=1, R=4, name="cheap"), rmi.Sensor(C=1, R=0.05, name="fine")]
+    node = rmi.Node(A=0.8, Q=0.1, sensors=sensors, uncertainty=[rmi.NormBounded(0, 1, output_left=[0.3, 0.05])])
+    found = rmi.fewest_sensors(rmi.Problem(node, 6, limit=rmi.VarianceLimit(trace=0.08)))
+    assert found.sensors == ["fine"] and found.design.problem.network.nodes[0].uncertainty[0].output_left == 0.05

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
+from ...errors import unknown
 from ...files.disk import FilePath, write_text
 from ...files.sdpa import sdpa_text
 from ...numerics.linalg import Array
@@ -72,6 +72,7 @@ class Inequality(Result):
         self.program = cp.Problem(cp.Minimize(cost.constraint), list(self.blocks.values()))
         self.data: dict[str, Array] = {}
         self.notes: list[str] = []
+        self._failed = False
 
     def solve(self, solver: str = "CLARABEL", **settings: Any) -> Array | None:
         """Solve the program. This is a solver's answer: `analyze` certifies a gain.
@@ -87,20 +88,33 @@ class Inequality(Result):
         -------
         ndarray or None
             The gain, or None if the solver found none.
+
+        Raises
+        ------
+        ProblemError
+            If the solver is not installed.
         """
         import cvxpy as cp
 
-        with warnings.catch_warnings(), suppress(cp.SolverError):
-            warnings.simplefilter("ignore", UserWarning)  # `status` says so
-            self.program.solve(solver=solver.upper(), warm_start=False, **settings)
+        if not isinstance(solver, str) or solver.upper() not in cp.installed_solvers():
+            raise unknown("CVXPY solver", solver, cp.installed_solvers(), "solve")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # `status` says so
+                self.program.solve(solver=solver.upper(), warm_start=False, **settings)
+        except cp.SolverError:
+            # CVXPY keeps the status and the values of the solve before.
+            self._failed = True
+            return None
+        self._failed = False
         return np.array(self.gain.value) if self.program.status in cp.settings.SOLUTION_PRESENT else None
 
     @property
     def status(self) -> str:
         """What the solver said at the last solve. The program is solved first if it has not been."""
-        if self.program.status is None:
+        if self.program.status is None and not self._failed:
             self.solve()
-        return self.program.status or "failed"
+        return "failed" if self._failed else self.program.status
 
     @property
     def solution(self) -> Array | None:

@@ -53,7 +53,7 @@ def sweeps(method: QuadraticMethod, gains: Array, progress: Progress | None) -> 
 
 
 def _cost(attempt: Attempt) -> float:
-    return attempt.analysis.mean_trace if attempt.analysis is not None and attempt.met else np.inf
+    return attempt.analysis._cost if attempt.analysis is not None and attempt.met else np.inf
 
 
 def refined(search: Greedy, greedy: Attempt, improve: bool) -> Attempt:

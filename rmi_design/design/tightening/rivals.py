@@ -51,7 +51,7 @@ def better_attempt(best: Attempt, rival: Attempt) -> Attempt:
     """Whether a rival meets gamma is costly to tell, so that is asked last."""
     if rival.analysis is None or (best.met and weakens_guarantee(best.path, rival.path)):
         return best
-    if best.met and best.analysis is not None and not rival.analysis.mean_trace < best.analysis.mean_trace * (1 - 1e-9):
+    if best.met and best.analysis is not None and not rival.analysis._cost < best.analysis._cost * (1 - 1e-9):
         return best
     return rival if rival.met else best
 
@@ -86,9 +86,9 @@ def _cheaply_beaten(search: Greedy, best: Attempt, gains: Array) -> bool:
     """Where the plain bound is the only one, a rival is judged without the cost of an analysis."""
     if not best.met or best.analysis is None or np.array_equal(gains, best.path.own_gains):
         return best.met
-    system, total = search.problem.system, best.analysis.mean_trace * len(gains)
+    system, total = search.problem.system, best.analysis._cost * len(gains)
     if system.clock.endless:
-        return not standing(follow(search.method, gains))[1] < best.analysis.mean_trace
+        return not standing(follow(search.method, gains))[1] < best.analysis._cost
     # A poor rival shows as one within its first steps.
     state, done, size = None, 0, system.stack.total
     at_once = min(max(len(gains) // 5, 10_000 // size**2, 8), stretch_of(size))

@@ -99,12 +99,15 @@ class CStyle:
         if array.ndim > 1:
             return "{" + ", ".join(map(self._braced, array)) + "}"
         if self.precision == "double":
-            return "{" + ", ".join(map(repr, array.tolist())) + "}"
-        return "{" + ", ".join(f"{value!s}f" for value in array.astype(np.float32)) + "}"
+            numbers = map(repr, array.tolist())
+        else:
+            numbers = map("{!s}f".format, array.astype(np.float32))
+        return "{" + ", ".join("INFINITY" if text.startswith("inf") else text for text in numbers) + "}"
 
     def table(self, name: str, array: Array) -> str:
-        if self.precision == "float" and np.abs(array).max() > float(np.finfo(np.float32).max):
-            raise ProblemError(f'the {name} table holds {np.abs(array).max():.3g}, too large for float; use "double"')
+        largest = np.abs(array).max(where=np.isfinite(array), initial=0.0)
+        if self.precision == "float" and largest > float(np.finfo(np.float32).max):
+            raise ProblemError(f'the {name} table holds {largest:.3g}, too large for float; use "double"')
         body = self._braced(array) if array.ndim == 1 else "{\n    " + ",\n    ".join(map(self._braced, array)) + "\n}"
         return f"static const {self.precision} {self.prefix}_{name}{''.join(f'[{n}]' for n in array.shape)} = {body};"
 
@@ -165,12 +168,14 @@ def c_source(design: DesignData, header_only: bool, style: CStyle) -> tuple[str,
         raise ProblemError("the C export needs at least one output")
     estimator = EstimatorTables.of(system, "the C export")
     gains, bounds = np.asarray(design.gains), variances(design.bounds)
+    unbounded = np.isinf(bounds).any()
     varying = {"transition": estimator.transition, "input": estimator.known_input, "output": estimator.output}
     arrays = varying | {"gain": gains * estimator.fresh[:, None, :], "start": estimator.start, "variance": bounds}
     names = {"state": problem.state_names, "output": problem.output_names}
     if system.inputs.count:
         arrays["input_matrix"], names["input"] = estimator.input_matrix, problem.input_names
-    tables = [style.table(name, array) for name, array in arrays.items()]
+    tables = ["#include <math.h> /* for INFINITY */"] if unbounded else []
+    tables += [style.table(name, array) for name, array in arrays.items()]
     tables += [style.strings(f"{kind}_names", texts) for kind, texts in names.items()]
     cost, about_precision = None, ""
     if style.precision == "float":

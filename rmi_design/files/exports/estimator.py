@@ -80,6 +80,7 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
 
     It is the largest such root mean square, on one run of the nominal plant. `bounds` holds variances.
     """
+    largest = bounds.max(where=np.isfinite(bounds), initial=0.0)
     steps = TRIAL_STEPS if system.clock.endless else min(system.horizon, TRIAL_STEPS)
     rng, states = np.random.default_rng(0), system.states.total
     stack, samples = system.stacked(system.x0 + root(system.P0.dense[0]) @ rng.standard_normal(states)), []
@@ -90,7 +91,7 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
         samples.append(at(tables.output, k) @ system.form.measured(stack, following) + noise)
         stack = following
         # In service, a controller holds an unstable plant.
-        if np.abs(stack).max() > 1e4 * (np.abs(system.x0).max() + np.sqrt(bounds.max())):
+        if np.abs(stack).max() > 1e4 * (np.abs(system.x0).max() + np.sqrt(largest)):
             break
     single, double = (
         tables.estimates(system.form, gains, np.array(samples), kind) for kind in (np.float32, np.float64)
@@ -98,4 +99,4 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
     sizes = over(bounds[1:], 0, len(samples)).mean(axis=0)
     shifts = ((single - double)[:, :states] ** 2).mean(axis=0)
     # A state that is known exactly is judged by the others.
-    return float(np.sqrt((shifts / np.maximum(sizes, 1e-12 * sizes.max() + TINY)).max())), len(samples)
+    return float(np.sqrt((shifts / np.maximum(sizes, 1e-12 * largest + TINY)).max())), len(samples)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...effects.terms import UncertainGain
 from ...numerics.blocks import enlarge
+from ...numerics.clock import at
 from ...numerics.linalg import Array
 from ...numerics.rounding import Rounding, rounded_sandwich
 from ...system.chain import LinkMoments
@@ -45,8 +46,15 @@ class Algebra(ABC):
     # Whether two columns of a gain are of the same link.
     same_link: Array
 
+    # Projectors that take out the unread modes before each step, if a steady bound needs that.
+    kept: Array | None = None
+
     def __init__(self, system: System, rounding: Rounding) -> None:
         self.system, self.rounding = system, rounding
+
+    def advance(self, k: int, stack: Array) -> Array:
+        """The noise-free s(k+1)."""
+        return self.system.advance(k, stack if self.kept is None else at(self.kept, k) @ stack)
 
     def moved(self, A: Array, moment: Array) -> Array:
         """A moment A', with the allowance for rounding."""

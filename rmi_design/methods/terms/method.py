@@ -108,6 +108,9 @@ class TermMethod(QuadraticMethod):
         require_known(system.terms, COVERED, f'method="{self.name}"')
         self.links, self.floor = system.links, floor
         self.covers_clipping = self._arrivals_known = False
+        unread = problem._unread if self.dense and not online else None
+        self.unread = unread if unread is not None and unread.harmless else None
+        self._derived = system.derived if self.unread is None else self.unread.derived
         self._use(Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.endless else PlantBound)
         f = system.f
         # An f with no global bound is linearised along the state's trajectory.
@@ -143,6 +146,7 @@ class TermMethod(QuadraticMethod):
     def _use(self, rounding: Rounding, plant_type: type[PlantBound]) -> None:
         self.rounding = rounding
         self.algebra = self.algebra_type(self.system, rounding)
+        self.algebra.kept = None if self.unread is None else self.unread.kept
         keep_history = self.dense and self.system.horizon <= KEPT_STEPS and not self.system.clock.endless
         self.plant = plant_type(self.algebra, self.floor, keep_history)
 
@@ -189,15 +193,23 @@ class TermMethod(QuadraticMethod):
         return self.system.clock.endless and not own_errors_vary and (self._plant_is_carried or not self.needs_state)
 
     def given_arrivals(self) -> Self:
-        method = copy(self)
+        method = copy(self.whole())
         method._arrivals_known, method._bursts = True, None
+        return method
+
+    def whole(self) -> Self:
+        if self.unread is None:
+            return self
+        method = copy(self)
+        method.unread = None
+        method._use(self.rounding, PlantBound)
         return method
 
     def _settled_plant(self) -> SettledPlant:
         key = ("settled", self.bound_name, self.rounding)
-        if key not in self.system.derived:
-            self.system.derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
-        return self.system.derived[key]
+        if key not in self._derived:
+            self._derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
+        return self._derived[key]
 
     def settled(self) -> Self:
         method = copy(self)
@@ -227,12 +239,12 @@ class TermMethod(QuadraticMethod):
         if self.floor or not self.links.encodes or self._state_unknown:
             return None
         key = ("clipping", self.bound_name)
-        if key not in self.system.derived:
+        if key not in self._derived:
             plant = (
                 PlantBound(self.algebra, nominal=False, keep_history=False) if self.system.clock.endless else self.plant
             )
-            self.system.derived[key] = forecast(plant, self._settled_plant() if self.system.clock.endless else None)
-        return self.system.derived[key]
+            self._derived[key] = forecast(plant, self._settled_plant() if self.system.clock.endless else None)
+        return self._derived[key]
 
     def covering_clipping(self, gains: Array, bounds: Array) -> Self | None:
         clipping = self.clipping

@@ -127,7 +127,7 @@ class PlantBound:
         memory = self.system.horizon + 1 if self.system.clock.endless else 1
         for j in range(next(reversed(known)), k):
             deviation = self.next_deviation(j, known[j], self.offline_forcing(j).noise)
-            known[j + 1] = self.about(self.system.advance(j, known[j].nominal), deviation)
+            known[j + 1] = self.about(self.algebra.advance(j, known[j].nominal), deviation)
             if self._repeats(j + 1):
                 self._cycle_from = j + 1 - self.system.horizon
                 return known[self._within_cycle(k)]

@@ -15,9 +15,8 @@ import numpy as np
 from ...numerics.fixed_point import invariant, spectral_radius
 from ...numerics.joining import join
 from ...numerics.linalg import Array, covering_factor
-from ...system.system import System
 from ..base import Unsettled
-from .algebra import StateMoments
+from .algebra import Algebra, StateMoments
 from .plant import Forcing, PlantBound
 
 SLACK = 1e-10
@@ -27,12 +26,14 @@ UNSTABLE = (
 )
 
 
-def _orbit(system: System) -> list[Array]:
+def _orbit(algebra: Algebra) -> list[Array]:
     """s(0), ..., s(period - 1) of a noise-free trajectory that repeats."""
     from scipy.optimize import root
 
+    system = algebra.system
+
     def after(start: Array) -> list[Array]:
-        return list(accumulate(range(system.horizon), lambda s, k: system.advance(k, s), initial=start))
+        return list(accumulate(range(system.horizon), lambda s, k: algebra.advance(k, s), initial=start))
 
     orbit = after(np.zeros(system.stack.total))
     if not orbit[-1].any() and system.f is None:
@@ -62,7 +63,7 @@ class OrbitPlant(PlantBound):
 
     @cached_property
     def orbit(self) -> list[Array]:
-        orbit = _orbit(self.system)
+        orbit = _orbit(self.algebra)
         # Unless every start is drawn to this orbit, the state may stay nearer to zero than it.
         if self.nominal and np.any(orbit) and not spectral_radius(self.carry) < 1 - 1e-13:
             raise Unsettled(UNSTABLE)

@@ -64,8 +64,9 @@ class NetworkAlgebra(Algebra):
     def correlated(self, blocks: Array) -> Array:
         return self._embedded(join_nodes(blocks))
 
-    def transition(self, k: int, slopes: Array | None = None) -> Array:
+    def transition(self, k: int | Array, slopes: Array | None = None) -> Array:
         A = self.system.stacked_transition(k)
+        A = A if self.kept is None else A @ at(self.kept, k)
         return A if slopes is None or not slopes.any() else A + self._embedded(slopes)
 
     def left_out(self, k: int, moment: Array) -> list[Array]:
@@ -157,6 +158,6 @@ class Tight(TermMethod):
         outputs = self.algebra.outputs(times, self.links.moments(times, X)).masked(self.links.scheduled(times))
         V = outputs.inside if outputs.apart is None else outputs.inside + outputs.apart
         Q = np.array(noises) if noises else self.algebra.white(steps, None)
-        stacks = (system.stacked_transition(steps), Q, outputs.H, V)
+        stacks = (self.algebra.transition(steps), Q, outputs.H, V)
         A, Q, H, V = (np.broadcast_to(stack, (count, *stack.shape[-2:])) for stack in stacks)
         return Schedule(A, Q, H, V, system.form.predicts_first)

@@ -239,6 +239,18 @@ class GainBounds:
         if (given.data < 0).any():
             raise ProblemError(f"gain_limit, entries: expected numbers from 0 up, found {given.data.min():g}")
 
+    def shrunk(self, gain: Array, previous: Array | None, entries: Array | None) -> Array:
+        """A gain near this one that is within the limits. `entries` is this limit's, in the gain's layout."""
+        if entries is not None:
+            gain = np.clip(gain, -entries, entries)
+        if self.norm is not None and gain.size:
+            gain = gain * self.norm / np.maximum(np.linalg.norm(gain, 2, axis=(-2, -1), keepdims=True), self.norm)
+        if self.change is not None and previous is not None:
+            # Both ends are within the other limits, and so is all between them.
+            move = np.abs(gain - previous).max(axis=(-2, -1), keepdims=True, initial=0.0)
+            gain = previous + (gain - previous) * self.change / np.maximum(move, self.change)
+        return gain
+
     def first_broken(self, gains: Matrices) -> int | None:
         """The k of the first bound whose gain breaks a limit."""
         by_node = isinstance(gains, BlockDiagonal) and (self.entries is None or self.entries.ndim == 0)
