@@ -125,7 +125,8 @@ def steady(seed):
     steps = 2 * design.period * -(-max(design.settles_at or 100, 10) // design.period)
     run = rmi.simulate(design, 2000, seed, steps=steps, uncertainty="ends", workers=1)
     held = run.mse_low[-1] <= 1.01 * design.bound_trace[-1]
-    attained = problem.replace(limit=rmi.VarianceLimit(variances=variances(design.bounds).max(axis=0) * (1 + 1e-6)))
+    largest = variances(design.bounds).max(axis=0)
+    attained = problem.replace(limit=rmi.VarianceLimit(variances=largest * (1 + 1e-6), on=np.eye(len(largest))))
     refuted = Floors(method_for(attained, "tight")).proof() is not None
     return [f"{design.guarantee}: " + ("held" if held and not refuted else f"BROKEN (seed {seed})")]
 

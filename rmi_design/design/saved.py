@@ -58,7 +58,7 @@ def _bounds_are_false(design: Design, analysis: Analysis) -> bool:
     if _covers(design, analysis.bounds):
         return False
     method = analysis._path.method
-    if not (isinstance(method, TermMethod) and method.joins) or method.covers_clipping:
+    if not (isinstance(method, TermMethod) and method.joins):
         return True
     # Over 2,000 runs a mean square is known to 3%, so this is five standard errors.
     return analysis._ensemble.is_quick and bool((analysis.expected_trace > 1.16 * design.bound_trace).any())
