@@ -3,6 +3,7 @@
 The names listed here are the public interface. Everything in the submodules may change.
 """
 
+from .bounds.method import Method
 from .design.analysis import Analysis, analyze
 from .design.design import Design
 from .design.inequality.inequality import Inequality
@@ -27,13 +28,12 @@ from .estimation.estimator import Estimator
 from .estimation.reading import Measurements, read_measurements
 from .files.problems import example, load_problem
 from .gains.solvers.conic import SolverSettings
-from .methods.method import Method
 from .model.network import Network
 from .model.node import Bias, Node, Sensor
 from .model.requirements import GainLimit, HInfinity, VarianceLimit
-from .proofs.boundedness import Boundedness, boundedness
 from .simulation.simulate import simulate
 from .simulation.statistics import Simulation
+from .studies.boundedness import Boundedness, boundedness
 from .studies.check import check
 from .studies.compare import Comparison, compare
 from .studies.link_search import cheapest_link

@@ -9,20 +9,9 @@ import rmi_design
 
 PACKAGE = Path(rmi_design.__file__).parent
 LAYERS = [
-    *("cli", "studies", "simulation", "estimation", "design", "report", "files", "proofs hinf"),
-    *(
-        "truth",
-        "methods",
-        "system",
-        "model",
-        "effects",
-        "gains",
-        "kernels",
-        "values",
-        "numerics",
-        "ceilings",
-        "errors version",
-    ),
+    *("cli", "studies", "simulation", "estimation", "design", "report", "files", "floors", "hinf published", "truth"),
+    *("bounds", "system", "model", "effects", "optimiser", "loop", "gains", "kernels", "values", "numerics"),
+    *("ceilings", "errors version"),
 ]
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("[a-z]*.py")}
 
@@ -45,7 +34,7 @@ GRAPH = {module: set(imported(module)) for module in MODULES}
 
 
 def test_no_module_imports_from_a_layer_above():
-    assert ("gains", "picker") in GRAPH["design", "greedy"]
+    assert ("gains", "picker") in GRAPH["design", "search", "stepwise"]
     assert [(source, target) for source in GRAPH for target in GRAPH[source] if depth(target) < depth(source)] == []
 
 

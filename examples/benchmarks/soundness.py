@@ -30,8 +30,8 @@ from scipy.signal import cont2discrete
 from sizes import size
 
 import rmi_design as rmi
-from rmi_design.design.floors import Floors
-from rmi_design.methods.choose import method_for
+from rmi_design.design.choose import method_for
+from rmi_design.floors.floors import Floors
 
 
 def variances(bounds):

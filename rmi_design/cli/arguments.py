@@ -13,13 +13,13 @@ import numpy as np
 from typer import Argument, Option
 
 from .. import ceilings
+from ..design.choose import MethodName
 from ..design.design import Design
 from ..design.saved import load_design
 from ..errors import ProblemError
 from ..files.matrices import read_matrix
 from ..files.problems import PREFIX, ProblemFile
 from ..files.schema import REFERENCE
-from ..methods.choose import MethodName
 from ..values import series
 
 ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A TOML or JSON problem file, or example:NAME.")]

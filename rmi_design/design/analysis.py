@@ -5,27 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bounds.base import Guarantee, QuadraticMethod, Unsettled
+from ..bounds.precision import rounding_shows_at
+from ..bounds.recursion import Trajectory, follow
+from ..bounds.settling import settles_at
+from ..bounds.steady import decay
+from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
 from ..gains.constraint import first_broken
 from ..hinf.certificate import Certificate
 from ..hinf.coverage import obstacle
 from ..hinf.level import best_scaled, certificate_of
 from ..hinf.loop import ErrorLoop
-from ..methods.base import Guarantee, QuadraticMethod, Unsettled
-from ..methods.choose import MethodName, method_for
-from ..methods.recursion import Trajectory, follow
-from ..methods.steady import decay
-from ..methods.terms.tight import Tight
 from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
-from ..proofs.precision import rounding_shows_at
-from ..proofs.settling import settles_at
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent
 from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
+from .certify import best_bound
+from .choose import MethodName, method_for
 from .panels import finite_panels, steady_panels
-from .tightening.bounds import best_bound
 
 
 class Late(NamedTuple):

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..bounds.base import Unsettled
+from ..bounds.recursion import Trajectory, divergence
+from ..floors.proof import when
 from ..gains.constraint import MET, first_broken
 from ..gains.picker import NoGain, SolverFailure
-from ..methods.base import Unsettled
-from ..methods.recursion import Trajectory
 from ..model.requirements import HINF_LABEL
-from ..proofs.boundedness import divergence
-from ..proofs.proof import when
 from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .design import DIVERGES, PAPER_ONLY, WHITE_ONLY, Design, Status

@@ -8,31 +8,30 @@ from typing import Any, ClassVar, Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..bounds.base import Guarantee, QuadraticMethod, Scope
+from ..bounds.precision import rounding_note
+from ..bounds.recursion import Trajectory, divergence, follow, with_clipping
+from ..bounds.terms.method import TermMethod
 from ..errors import ProblemError, warn_of
 from ..files.designs import DesignData, write_design
 from ..files.disk import FilePath
 from ..files.exports.c_source import CStyle, Precision
 from ..files.exports.formats import export
-from ..methods.base import Guarantee, QuadraticMethod, Scope
-from ..methods.choose import MethodName, holds_for_fixed_gains, method_for
-from ..methods.recursion import Trajectory, follow, with_clipping
-from ..methods.terms.method import TermMethod
 from ..numerics.blocks import Matrices, stored, traces
 from ..numerics.clock import FORMS, FormName
 from ..numerics.linalg import Array
-from ..proofs.boundedness import divergence
-from ..proofs.precision import rounding_note
 from ..report.result import Presentation, Result, plain
 from ..report.summary import Summary, assumed, percent, shown
 from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
 from ..values import series
 from .analysis import Analysis, analysis_of
+from .certify import unused_promises
+from .choose import MethodName, holds_for_fixed_gains, method_for
 from .inequality.inequality import Inequality
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions, Objective
 from .panels import finite_panels, steady_panels, transient_bounds
-from .tightening.bounds import unused_promises
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
 WHITE_ONLY: Status = "white-noise only"

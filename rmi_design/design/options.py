@@ -6,16 +6,16 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from ..bounds.base import QuadraticMethod
+from ..bounds.recursion import Progress
 from ..errors import ProblemError, require_choice
 from ..gains.demands import Demands
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.base import QuadraticMethod
-from ..methods.choose import MethodChoice, method_for
-from ..methods.recursion import Progress
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..system.requirements.constraints import GainBounds
+from .choose import MethodChoice, method_for
 
 # From a CVXPY expression for gains[k], and k, to constraints or a penalty.
 GainFunction = Callable[[Any, int], Any]

@@ -4,8 +4,8 @@ from functools import cache, partial
 
 import numpy as np
 
+from ..bounds.recursion import Trajectory, under_gains
 from ..errors import ProblemError
-from ..methods.recursion import Trajectory, under_gains
 from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
 from ..report import panels

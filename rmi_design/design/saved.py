@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..bounds.recursion import follow, with_clipping
+from ..bounds.terms.method import FEEDBACK, TermMethod
 from ..errors import DesignWarning, ProblemError, warn_of
 from ..files.designs import read_design, reading_design
 from ..files.disk import FilePath
 from ..gains.constraint import MET
-from ..methods.recursion import follow, with_clipping
-from ..methods.terms.method import FEEDBACK, TermMethod
 from ..numerics.blocks import Matrices, stored, variances
 from ..numerics.linalg import outer
 from ..numerics.rounding import rms

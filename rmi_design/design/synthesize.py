@@ -5,26 +5,26 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..bounds.base import Unsettled
+from ..bounds.recursion import Progress
 from ..errors import DesignError, ProblemError, warn_of
+from ..floors.proof import UNCLIPPED
 from ..gains.picker import SolverFailure
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.base import Unsettled
-from ..methods.choose import MethodChoice
-from ..methods.recursion import Progress
 from ..numerics.threads import scipy_on_one_thread
-from ..proofs.proof import UNCLIPPED
 from ..system.problem import Problem
 from .attempt import Attempt
+from .choose import MethodChoice
 from .design import OFF_STRUCTURE, Design, structure_notes
-from .greedy import Greedy
 from .hints import failure_notes
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions, GainFunction, Objective
 from .refinement.sweeps import refined
-from .tightening.direct import directly_refined
-from .tightening.least_error import objective_advice, with_least_error
-from .tightening.rivals import best_attempt, better_attempt, tightened
+from .search.direct import directly_refined
+from .search.least_error import objective_advice, with_least_error
+from .search.rivals import best_attempt, better_attempt, tightened
+from .search.stepwise import Greedy
 from .verdict import Verdict
 
 

@@ -4,10 +4,10 @@ from typing import cast
 
 import numpy as np
 
+from ..bounds.base import QuadraticMethod
+from ..bounds.terms.tight import Tight
 from ..gains.joined import ROUNDS
 from ..kernels.loading import Kernel, Unavailable
-from ..methods.base import QuadraticMethod
-from ..methods.terms.tight import Tight
 from ..numerics.linalg import Array, diagonal
 from .tracker import Tracker
 

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..bounds.base import QuadraticMethod
+from ..bounds.recursion import Progress, closed_form
+from ..bounds.terms.method import FEEDBACK
 from ..design.analysis import Analysis
+from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
 from ..design.hints import UNNOTICED_LOSS, unnoticed_losses
 from ..design.options import DesignOptions
@@ -15,10 +19,6 @@ from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
 from ..files.tables.measurements import ReadOptions
 from ..kernels.loading import repays
-from ..methods.base import QuadraticMethod
-from ..methods.choose import MethodChoice, method_for
-from ..methods.recursion import Progress, closed_form
-from ..methods.terms.method import FEEDBACK
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import HUGE, Array
 from ..report.summary import shown

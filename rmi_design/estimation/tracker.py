@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..methods.base import Move, QuadraticMethod, Sample
-from ..methods.recursion import Recursion
+from ..bounds.base import Move, QuadraticMethod, Sample
+from ..bounds.recursion import Recursion
 from ..numerics.linalg import EPSILON, Array, outer
 from ..numerics.rounding import rms
 

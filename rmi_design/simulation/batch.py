@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..design.choose import method_for
 from ..effects.plant.base import Draws, Placement
 from ..errors import ProblemError
 from ..estimation.compiled_batch import BatchTracker
 from ..estimation.tracker import Tracker
-from ..methods.choose import method_for
 from ..numerics.clock import at
 from ..numerics.linalg import Array
 from ..system.problem import Problem

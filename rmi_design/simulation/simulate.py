@@ -9,6 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from .. import ceilings
+from ..bounds.recursion import Progress, closed_form_from_start
 from ..design.design import Design
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
@@ -17,7 +18,6 @@ from ..estimation.compiled_batch import RUN_STEP_SAVING, batch_kernel_applies
 from ..estimation.estimator import Estimator
 from ..estimation.records import input_rows, is_frame
 from ..kernels.loading import repays
-from ..methods.recursion import Progress, closed_form_from_start
 from ..numerics.linalg import Array
 from ..report.summary import percent
 from ..system.problem import Problem

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..bounds.recursion import divergence
 from ..numerics.blocks import BlockDiagonal, Matrices, traces, variances
 from ..numerics.linalg import EPSILON, Array, apply, diagonal, outer, sandwich, whitener
-from ..proofs.boundedness import divergence
 from ..report import panels
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from ..bounds.recursion import Progress
 from ..design.analysis import analysis_of
+from ..design.choose import MethodChoice
 from ..design.design import OFF_STRUCTURE, Design
-from ..design.greedy import Greedy
 from ..design.options import DesignOptions, GainFunction
+from ..design.search.rivals import best_attempt
+from ..design.search.stepwise import Greedy
 from ..design.synthesize import failed, refinement
-from ..design.tightening.rivals import best_attempt
 from ..design.verdict import Verdict
 from ..errors import DesignError, warn_of
+from ..floors.proof import THIS_STRUCTURE
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.choose import MethodChoice
-from ..methods.recursion import Progress
 from ..model.requirements import HINF_LABEL
-from ..proofs.proof import THIS_STRUCTURE
 from ..system.problem import Problem
 from ..values import series
 from .evidence import gathered_evidence, remedy

@@ -9,19 +9,19 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
+from ..bounds.kalman import kalman_gains
+from ..bounds.method import Method
+from ..bounds.recursion import Progress
+from ..bounds.terms.method import TermMethod
 from ..design.analysis import analysis_of
+from ..design.choose import MethodName, method_for
 from ..design.design import Design
 from ..design.options import DesignOptions, Objective
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
+from ..floors.gamma_floor import GammaFloor
+from ..floors.variance_floor import VarianceFloor
 from ..hinf.coverage import obstacle
-from ..hinf.floor import GammaFloor
-from ..methods.choose import MethodName, method_for
-from ..methods.kalman import kalman_gains
-from ..methods.method import Method
-from ..methods.recursion import Progress
-from ..methods.terms.method import TermMethod
-from ..proofs.variance_floor import VarianceFloor
 from ..report import panels
 from ..report.result import Presentation, Tabular, plain
 from ..report.summary import Summary, percent, shown

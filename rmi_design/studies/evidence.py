@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
+from ..bounds.base import QuadraticMethod
 from ..design.design import Design
-from ..design.greedy import Greedy
 from ..design.options import DesignOptions
+from ..design.search.least_error import LEAST_ERROR, least_error_gains
+from ..design.search.rivals import certified
+from ..design.search.stepwise import Greedy
 from ..design.synthesize import solve
-from ..design.tightening.least_error import LEAST_ERROR, least_error_gains
-from ..design.tightening.rivals import certified
 from ..design.verdict import Evidence
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
 from ..errors import DesignWarning, ProblemError
-from ..methods.base import QuadraticMethod
 from ..model.node import effects_of
 from ..numerics.blocks import variances
 from ..numerics.linalg import TINY

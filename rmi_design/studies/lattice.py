@@ -13,14 +13,14 @@ from typing import cast
 
 import numpy as np
 
+from ..bounds.recursion import closed_form, follow
 from ..design.analysis import Analysis
 from ..design.design import Design
-from ..design.floors import Floors
 from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..errors import DesignError
+from ..floors.floors import Floors
 from ..gains.constraint import MET
-from ..methods.recursion import closed_form, follow
 from ..system.problem import Problem
 from .searches import gamma_of, usage_of
 

@@ -5,14 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..bounds.recursion import Progress
+from ..design.choose import MethodChoice
 from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import designed
 from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.choose import MethodChoice
-from ..methods.recursion import Progress
 from ..system.problem import Problem, require_problem
 from .searches import Search
 

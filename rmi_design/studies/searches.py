@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..bounds.recursion import Progress
 from ..design.analysis import Analysis, analysis_of
 from ..design.attempt import Attempt
+from ..design.choose import MethodChoice
 from ..design.design import Design
-from ..design.floors import Floors
-from ..design.greedy import Greedy
 from ..design.options import DesignOptions, GainFunction
+from ..design.search.stepwise import Greedy
 from ..design.synthesize import failed, solve
 from ..errors import DesignError, ProblemError
+from ..floors.floors import Floors
+from ..floors.gamma_floor import GammaFloor
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..hinf.floor import GammaFloor
-from ..methods.choose import MethodChoice
-from ..methods.recursion import Progress
 from ..model.requirements import HInfinity
 from ..numerics.blocks import Matrices
 from ..report.result import Presentation, Result

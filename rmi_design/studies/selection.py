@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, cast, get_args
 
 import numpy as np
 
-from ..design.floors import FEW_NODES
+from ..bounds.recursion import Progress
+from ..bounds.terms.method import TermMethod
+from ..design.choose import MethodChoice, method_for
 from ..design.options import DesignOptions
 from ..effects.link.binary import BinaryEncoding
 from ..effects.plant.norm_bounded import with_output_left
 from ..errors import ProblemError
+from ..floors.floors import FEW_NODES
+from ..floors.proof import UNCLIPPED
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.choose import MethodChoice, method_for
-from ..methods.recursion import Progress
-from ..methods.terms.method import TermMethod
 from ..model.node import Sensor, effects_of
 from ..numerics.linalg import Array
-from ..proofs.proof import UNCLIPPED
 from ..report.result import Presentation
 from ..system.problem import Problem, StructureName, require_problem
 from ..values.series import Series

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bounds.recursion import Progress
+from ..design.choose import MethodChoice
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..errors import DesignError
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..methods.choose import MethodChoice
-from ..methods.recursion import Progress
 from ..report import panels
 from ..report.result import Presentation, Result
 from ..report.summary import Summary

@@ -9,8 +9,8 @@ from typing import cast
 
 import numpy as np
 
+from ..bounds.base import QuadraticMethod
 from ..effects.plant.base import Draws
-from ..methods.base import QuadraticMethod
 from ..numerics.blocks import BlockDiagonal
 from ..numerics.clock import at
 from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..bounds.observer import Observer
 from ..effects.base import Effect
-from ..methods.observer import Observer
 from ..numerics.linalg import Array
 from .plant import Plant
 

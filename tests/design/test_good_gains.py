@@ -9,7 +9,7 @@ from networks import building, platoon, scalar, trio
 from random_networks import random_problem
 
 import rmi_design as rmi
-from rmi_design.proofs.variance_floor import VarianceFloor
+from rmi_design.floors.variance_floor import VarianceFloor
 
 
 def error_of(design, **options):

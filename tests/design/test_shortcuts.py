@@ -7,9 +7,9 @@ from networks import ring, scalar, seeds
 from random_networks import EXACT, random_mix, random_problem
 
 import rmi_design as rmi
-from rmi_design.design.blended import blended_path
-from rmi_design.design.greedy import Greedy
 from rmi_design.design.options import DesignOptions
+from rmi_design.design.search.blended import blended_path
+from rmi_design.design.search.stepwise import Greedy
 from rmi_design.gains.constraint import Constraint
 from rmi_design.gains.quadratic import Quadratic
 from rmi_design.gains.solvers.schur import out_of_reach

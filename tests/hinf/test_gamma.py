@@ -11,7 +11,7 @@ from random_networks import FORMS, covariance, random_gains, random_problem
 from scipy.linalg import block_diag, sqrtm
 
 import rmi_design as rmi
-from rmi_design.hinf.floor import GammaFloor
+from rmi_design.floors.gamma_floor import GammaFloor
 
 
 def stacked_map(problem, gains, weights):

@@ -9,8 +9,8 @@ from random_networks import EXACT, FORMS, covariance, random_mix, random_problem
 from scipy.linalg import solve_discrete_are
 
 import rmi_design as rmi
-from rmi_design.methods.recursion import march
-from rmi_design.methods.terms.tight import Tight
+from rmi_design.bounds.recursion import march
+from rmi_design.bounds.terms.tight import Tight
 
 A = np.array([[1.0, 0.1, 0], [0, 0.9, 0.2], [0.1, 0, 0.7]])
 C = np.array([[1.0, 0, 0], [0, 1, 1]])

@@ -7,10 +7,10 @@ import pytest
 from literal import literal_steps
 
 import rmi_design as rmi
+from rmi_design.bounds.recursion import Recursion
+from rmi_design.design.choose import method_for
 from rmi_design.gains.solvers.backends import Backend
-from rmi_design.methods.choose import method_for
-from rmi_design.methods.published.li2023_storage import StoragePicker
-from rmi_design.methods.recursion import Recursion
+from rmi_design.published.li2023_storage import StoragePicker
 
 CLOSED_FORM = ["missing-measurements", "quantized", "event-triggered", "round-robin"]
 

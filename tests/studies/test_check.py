@@ -10,11 +10,11 @@ from random_networks import EXACT, random_gains, random_mix, random_problem, req
 from scipy.optimize import minimize
 
 import rmi_design as rmi
+from rmi_design.bounds.terms.tight import Tight
 from rmi_design.design.refinement.adjoints import entropy_slope, forward
-from rmi_design.hinf.floor import GammaFloor
+from rmi_design.floors.gamma_floor import GammaFloor
+from rmi_design.floors.variance_floor import VarianceFloor
 from rmi_design.hinf.loop import ErrorLoop
-from rmi_design.methods.terms.tight import Tight
-from rmi_design.proofs.variance_floor import VarianceFloor
 
 
 def test_the_example_near_its_floors():

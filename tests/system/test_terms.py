@@ -10,8 +10,8 @@ from rmi_design.effects.base import ChannelEffect
 from rmi_design.effects.terms import Term
 from rmi_design.files.designs import DesignData
 from rmi_design.files.exports.c_source import CStyle, c_source
+from rmi_design.floors.variance_floor import VarianceFloor
 from rmi_design.hinf.loop import ErrorLoop
-from rmi_design.proofs.variance_floor import VarianceFloor
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from random_networks import EXACT, FORMS, PROMISES, random_gains, random_mix, ra
 from scipy.linalg import solve_discrete_lyapunov
 
 import rmi_design as rmi
-from rmi_design.methods.alternatives.boxes import Boxes
-from rmi_design.methods.alternatives.bussgang import Bussgang
-from rmi_design.methods.alternatives.cells import Cells
-from rmi_design.methods.alternatives.metrics import linear_metrics
-from rmi_design.methods.alternatives.petersen import Petersen
-from rmi_design.methods.choose import method_for
-from rmi_design.methods.recursion import follow
+from rmi_design.bounds.alternatives.boxes import Boxes
+from rmi_design.bounds.alternatives.bussgang import Bussgang
+from rmi_design.bounds.alternatives.cells import Cells
+from rmi_design.bounds.alternatives.metrics import linear_metrics
+from rmi_design.bounds.alternatives.petersen import Petersen
+from rmi_design.bounds.recursion import follow
+from rmi_design.design.choose import method_for
 from rmi_design.numerics.envelope import envelope
 
 

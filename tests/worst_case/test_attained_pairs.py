@@ -8,12 +8,12 @@ from networks import scalar
 from scipy.linalg import block_diag
 
 import rmi_design as rmi
-from rmi_design.methods.alternatives.boxes import Boxes
-from rmi_design.methods.alternatives.cells import Cells
-from rmi_design.methods.choose import method_for
-from rmi_design.methods.recursion import follow
+from rmi_design.bounds.alternatives.boxes import Boxes
+from rmi_design.bounds.alternatives.cells import Cells
+from rmi_design.bounds.recursion import follow
+from rmi_design.design.choose import method_for
+from rmi_design.floors.lipschitz_floor import lipschitz_step
 from rmi_design.numerics import envelope
-from rmi_design.proofs.lipschitz_floor import lipschitz_step
 
 both_forms = pytest.mark.parametrize("form", ["filter", "predictor"])
 A, K = 0.9, 0.6

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ...bounds.base import Move, OwnStatement, QuadraticMethod
+from ...bounds.recursion import Recursion
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
 from ...gains.demands import Demands
@@ -15,8 +17,6 @@ from ...gains.quadratic import Quadratic
 from ...gains.solvers.backends import Backend
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import Energy
-from ...methods.base import Move, OwnStatement, QuadraticMethod
-from ...methods.recursion import Recursion
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import TINY, Array, root, symmetric
 from ..options import DesignOptions

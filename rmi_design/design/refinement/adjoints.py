@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...bounds.base import Move, QuadraticMethod, Stage
+from ...bounds.recursion import Trajectory, follow, march
+from ...bounds.steady import over_period, period_loop
 from ...hinf.certificate import BackwardStage, Certificate
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import loop_quadratic, padded_gain
 from ...hinf.steady import SteadyCertificate
-from ...methods.base import Move, QuadraticMethod, Stage
-from ...methods.recursion import Trajectory, follow, march
-from ...methods.steady import over_period, period_loop
 from ...numerics.blocks import enlarge
 from ...numerics.fixed_point import fixed_point
 from ...numerics.linalg import Array, sandwich, trace

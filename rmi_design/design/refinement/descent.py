@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ...bounds.base import QuadraticMethod
+from ...bounds.recursion import Progress, Trajectory
 from ...gains.constraint import MET, Constraint
 from ...hinf.level import best_scaled, certificate_of
 from ...hinf.loop import ErrorLoop
-from ...methods.base import QuadraticMethod
-from ...methods.recursion import Progress, Trajectory
 from ...numerics.linalg import Array, diagonal, diagonal_matrix, positive_part, sandwich, trace, whitener
 from .adjoints import Pass, Slope, entropy_slope, under
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ... import ceilings
-from ...methods.base import Move, QuadraticMethod
-from ...methods.recursion import Progress, closed_form
+from ...bounds.base import Move, QuadraticMethod
+from ...bounds.recursion import Progress, closed_form
 from ...numerics.linalg import Array
 from ..attempt import Attempt
-from ..greedy import Greedy
+from ..search.stepwise import Greedy
 from .adjoints import Pass, forward, under
 from .descent import ConstrainedDescent
 

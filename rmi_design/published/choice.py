@@ -1,7 +1,7 @@
 """Which paper covers a problem."""
 
-from ...errors import ProblemError, require_choice
-from ...system.problem import Problem
+from ..errors import ProblemError, require_choice
+from ..system.problem import Problem
 from .hu2016 import Hu2016
 from .hu2020 import Hu2020
 from .jia2020 import Jia2020

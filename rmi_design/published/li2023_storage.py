@@ -16,19 +16,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...gains.constraint import MET, Constraint
-from ...gains.picker import Choice, NoGain, SolverFailure
-from ...gains.quadratic import Quadratic
-from ...gains.solvers.backends import Backend
-from ...gains.solvers.conic import Cone, Program, triangle
-from ...gains.solvers.schur import GainVariables, Square, Unreachable
-from ...gains.structure import Structure
-from ...model.requirements import HINF_LABEL
-from ...numerics.clock import at
-from ...numerics.linalg import Array, inflate, largest_eigenvalue, root, sandwich, symmetric
-from ...system.problem import Problem
-from ...system.system import System
-from ..base import OwnStatement
+from ..bounds.base import OwnStatement
+from ..gains.constraint import MET, Constraint
+from ..gains.picker import Choice, NoGain, SolverFailure
+from ..gains.quadratic import Quadratic
+from ..gains.solvers.backends import Backend
+from ..gains.solvers.conic import Cone, Program, triangle
+from ..gains.solvers.schur import GainVariables, Square, Unreachable
+from ..gains.structure import Structure
+from ..model.requirements import HINF_LABEL
+from ..numerics.clock import at
+from ..numerics.linalg import Array, inflate, largest_eigenvalue, root, sandwich, symmetric
+from ..system.problem import Problem
+from ..system.system import System
 
 # Pbar is repaired and the gain is certified afterwards, so more digits would buy only time.
 TOLERANCE = 1e-4

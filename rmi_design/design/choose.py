@@ -5,17 +5,17 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, Literal, get_args
 
+from ..bounds.base import QuadraticMethod
+from ..bounds.method import Method
+from ..bounds.proposed import Proposed
+from ..bounds.recursion import closed_form
+from ..bounds.terms.local import Local
+from ..bounds.terms.method import TermMethod
+from ..bounds.terms.tight import Tight
 from ..errors import ProblemError, require_choice
+from ..published.choice import paper_for
+from ..published.paper import Paper
 from ..system.problem import Problem, require_problem
-from .base import QuadraticMethod
-from .method import Method
-from .proposed import Proposed
-from .published.choice import paper_for
-from .published.paper import Paper
-from .recursion import closed_form
-from .terms.local import Local
-from .terms.method import TermMethod
-from .terms.tight import Tight
 
 MethodName = Literal["tight", "local", "published"]
 # A name, or what makes a user's own method from the problem.

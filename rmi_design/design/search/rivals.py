@@ -11,18 +11,18 @@ from functools import reduce
 
 import numpy as np
 
-from ...methods.alternatives.boxes import Boxes, boxes_apply
-from ...methods.alternatives.metrics import linear_metrics
-from ...methods.kalman import kalman_gains
-from ...methods.recursion import closed_form, follow, stretch_of, under_gains
-from ...methods.terms.method import TermMethod
+from ...bounds.alternatives.boxes import Boxes, boxes_apply
+from ...bounds.alternatives.metrics import linear_metrics
+from ...bounds.kalman import kalman_gains
+from ...bounds.recursion import closed_form, follow, stretch_of, under_gains
+from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import Array, trace
 from ..analysis import Analysis
 from ..attempt import Attempt
-from ..greedy import Greedy
+from ..certify import adjoint_metrics, best_bound, keeps_growing, standing, tightest, uses_promises, weakens_guarantee
 from ..refinement.adjoints import under
 from ..refinement.sweeps import sweep_once
-from .bounds import adjoint_metrics, best_bound, keeps_growing, standing, tightest, uses_promises, weakens_guarantee
+from .stepwise import Greedy
 
 SWEEPS = 8
 SCALES = (0.75, 1.3)

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ..hinf.loop import ErrorLoop
+from ..hinf.recursion import Energy, loop_quadratic
 from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, trace
 from ..numerics.rounding import Rounding
 from ..numerics.threads import scipy_on_one_thread
-from ..proofs.proof import ANY_GAIN, Proof, least_bound
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
-from .loop import ErrorLoop
-from .recursion import Energy, loop_quadratic
+from .proof import ANY_GAIN, Proof, least_bound
 
 ENDLESS_STEPS = 150
 PRECISION = 1e-6

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..gains.constraint import MET, first_broken
-from ..methods.recursion import Trajectory, under_gains
 from ..numerics.blocks import Matrices, traces
 from ..numerics.clock import at
 from ..numerics.linalg import TINY, Array, covering_factor
 from ..system.requirements.constraints import Constraints
+from .recursion import Trajectory, under_gains
 
 # With no limit, the error counts as settled within this share of the settled trace.
 NEAR = 0.01

@@ -4,14 +4,14 @@ Equations (10) and (11)."""
 
 from typing import ClassVar
 
-from ...effects.plant.perturbation import PerturbationTerm
-from ...errors import ProblemError
-from ...gains.quadratic import Quadratic
-from ...numerics.clock import at
-from ...numerics.joining import mix
-from ...numerics.linalg import Array, largest_eigenvalue, sandwich
-from ...system.problem import Problem
-from ..base import Move, Sample, masked
+from ..bounds.base import Move, Sample, masked
+from ..effects.plant.perturbation import PerturbationTerm
+from ..errors import ProblemError
+from ..gains.quadratic import Quadratic
+from ..numerics.clock import at
+from ..numerics.joining import mix
+from ..numerics.linalg import Array, largest_eigenvalue, sandwich
+from ..system.problem import Problem
 from .paper import Paper, finite, petersen
 
 

@@ -15,25 +15,25 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from ..errors import ProblemError
-from ..gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
-from ..gains.solvers.backends import CLARABEL_SIDE
-from ..hinf.descent import MOST_DESCENTS, descending, descent_applies
-from ..hinf.level import best_scaled
-from ..hinf.loop import ErrorLoop
-from ..hinf.recursion import Energy
-from ..methods.base import Move
-from ..methods.recursion import Trajectory, closed_form, follow, march, with_clipping
-from ..model.requirements import HINF_LABEL
-from ..numerics.blocks import Grid
-from ..numerics.linalg import Array
-from ..system.problem import Problem
-from ..system.requirements.constraints import GainBounds
-from .analysis import Analysis
-from .attempt import Attempt
+from ...bounds.base import Move
+from ...bounds.recursion import Trajectory, closed_form, follow, march, with_clipping
+from ...errors import ProblemError
+from ...floors.floors import Floors
+from ...gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
+from ...gains.solvers.backends import CLARABEL_SIDE
+from ...hinf.descent import MOST_DESCENTS, descending, descent_applies
+from ...hinf.level import best_scaled
+from ...hinf.loop import ErrorLoop
+from ...hinf.recursion import Energy
+from ...model.requirements import HINF_LABEL
+from ...numerics.blocks import Grid
+from ...numerics.linalg import Array
+from ...system.problem import Problem
+from ...system.requirements.constraints import GainBounds
+from ..analysis import Analysis
+from ..attempt import Attempt
+from ..options import DesignOptions
 from .blended import blended_path
-from .floors import Floors
-from .options import DesignOptions
 
 DESCENDED = "These gains come from a descent on gamma over the whole horizon, in place of a large SDP at each step."
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)

@@ -6,16 +6,16 @@ It only proposes gains. Their bounds are worked out again, with the allowance.
 
 import numpy as np
 
-from ..gains.constraint import first_broken
-from ..gains.picker import blended_gain
-from ..gains.quadratic import Quadratic
-from ..hinf.loop import ErrorLoop
-from ..hinf.recursion import Energy
-from ..methods.base import QuadraticMethod
-from ..methods.recursion import Progress, Trajectory, follow, stretch_of
-from ..numerics.linalg import Array, diagonal, sandwich
-from ..numerics.rounding import Rounding
-from ..numerics.threads import scipy_on_one_thread
+from ...bounds.base import QuadraticMethod
+from ...bounds.recursion import Progress, Trajectory, follow, stretch_of
+from ...gains.constraint import first_broken
+from ...gains.picker import blended_gain
+from ...gains.quadratic import Quadratic
+from ...hinf.loop import ErrorLoop
+from ...hinf.recursion import Energy
+from ...numerics.linalg import Array, diagonal, sandwich
+from ...numerics.rounding import Rounding
+from ...numerics.threads import scipy_on_one_thread
 
 
 def _proposal(

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..bounds.base import QuadraticMethod
 from ..errors import ProblemError
-from ..hinf.floor import GammaFloor
-from ..methods.base import QuadraticMethod
-from ..proofs.detectability import no_steady_bound
-from ..proofs.proof import Proof
-from ..proofs.variance_floor import VarianceFloor
+from .detectability import no_steady_bound
+from .gamma_floor import GammaFloor
+from .proof import Proof
+from .variance_floor import VarianceFloor
 
 # A method that keeps one block per node gets a dense floor only up to this many nodes.
 FEW_NODES = 200

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...methods.alternatives.cells import Cells
-from ...methods.alternatives.joint import joint_obstacle
-from ...methods.alternatives.metrics import linear_metrics
-from ...methods.recursion import Progress, follow
-from ...methods.terms.method import TermMethod
+from ...bounds.alternatives.cells import Cells
+from ...bounds.alternatives.joint import joint_obstacle
+from ...bounds.alternatives.metrics import linear_metrics
+from ...bounds.recursion import Progress, follow
+from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import TINY, Array
 from ..attempt import Attempt
-from ..greedy import Greedy
-from .bounds import FOCI, is_gaussian, limit_focus, standing, uses_promises, with_odds
+from ..certify import FOCI, is_gaussian, limit_focus, standing, uses_promises, with_odds
 from .rivals import better_attempt, certified
+from .stepwise import Greedy
 
 MOST_UNKNOWNS = 12
 EVALUATIONS_EACH = 60

@@ -5,25 +5,14 @@ from typing import Literal
 
 import numpy as np
 
+from ..bounds.recursion import closed_form, divergence
+from ..design.choose import method_for
 from ..errors import ProblemError
-from ..methods.choose import method_for
-from ..methods.recursion import closed_form
 from ..numerics.blocks import traces
-from ..numerics.linalg import Array
 from ..system.problem import Problem, require_problem
 
 NOT_NEEDED = "The condition is only sufficient: the error may be bounded all the same."
 PERSISTS = "The constants are taken over the horizon, and must keep holding beyond it."
-
-
-def divergence(sizes: Array) -> int | None:
-    """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
-    if len(sizes) < 9:
-        return None
-    early, second, third, last = (float(part.max()) for part in np.array_split(sizes, 4))
-    if last > 5 * third > 25 * second and last > 1000 * max(early, second) > 0:
-        return int(np.argmax(sizes > 1000 * (early or second)))
-    return None
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
-from ...errors import ProblemError
-from ...gains.picker import Choice
-from ...gains.quadratic import Quadratic
-from ...gains.solvers.backends import Backend
-from ...numerics.linalg import Array
-from ...system.problem import Problem
-from ..base import Guarantee, Move, OwnStatement, Sample
-from ..terms.tight import Tight
+from ..bounds.base import Guarantee, Move, OwnStatement, Sample
+from ..bounds.terms.tight import Tight
+from ..errors import ProblemError
+from ..gains.picker import Choice
+from ..gains.quadratic import Quadratic
+from ..gains.solvers.backends import Backend
+from ..numerics.linalg import Array
+from ..system.problem import Problem
 from .li2023_storage import StoragePicker
 from .paper import Paper
 

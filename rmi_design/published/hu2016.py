@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...gains.quadratic import Quadratic
-from ...numerics.clock import at
-from ...numerics.linalg import Array, sandwich, trace
-from ..base import Move, Sample, masked
+from ..bounds.base import Move, Sample, masked
+from ..gains.quadratic import Quadratic
+from ..numerics.clock import at
+from ..numerics.linalg import Array, sandwich, trace
 from .paper import Paper, finite, petersen
 
 

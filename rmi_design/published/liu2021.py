@@ -5,16 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...effects.link.round_robin import RoundRobin
-from ...errors import ProblemError
-from ...gains.quadratic import Quadratic
-from ...gains.structure import Structure
-from ...numerics.clock import at
-from ...numerics.linalg import HUGE, Array, apply, outer, sandwich
-from ...system.problem import Problem
-from ...system.system import System
-from ..base import Move, Sample, Theorem, masked
-from ..observer import Observer
+from ..bounds.base import Move, Sample, Theorem, masked
+from ..bounds.observer import Observer
+from ..effects.link.round_robin import RoundRobin
+from ..errors import ProblemError
+from ..gains.quadratic import Quadratic
+from ..gains.structure import Structure
+from ..numerics.clock import at
+from ..numerics.linalg import HUGE, Array, apply, outer, sandwich
+from ..system.problem import Problem
+from ..system.system import System
 from .paper import Paper, largest_norm, petersen, theorem_constants
 
 

@@ -6,6 +6,8 @@ from typing import cast
 
 import numpy as np
 
+from ..bounds.base import Unsettled
+from ..bounds.terms.tight import Tight
 from ..effects.base import KINDS, Effect
 from ..effects.plant.nonlinearity import Remainder
 from ..effects.terms import (
@@ -22,8 +24,6 @@ from ..effects.terms import (
 from ..gains.constraint import Constraint
 from ..gains.mixture import Mixture
 from ..gains.quadratic import Quadratic, unbatched
-from ..methods.base import Unsettled
-from ..methods.terms.tight import Tight
 from ..numerics.clock import at
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich

@@ -4,15 +4,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...effects.plant.nonlinearity import Remainder
-from ...errors import ProblemError, unknown
-from ...numerics.clock import FormName
-from ...numerics.linalg import Array, largest_eigenvalue, outer, sandwich
-from ...system.problem import Problem
-from ...system.system import System
-from ...values import series
-from ..base import READS_DATA, Guarantee, QuadraticMethod
-from ..terms.tight import Tight
+from ..bounds.base import READS_DATA, Guarantee, QuadraticMethod
+from ..bounds.terms.tight import Tight
+from ..effects.plant.nonlinearity import Remainder
+from ..errors import ProblemError, unknown
+from ..numerics.clock import FormName
+from ..numerics.linalg import Array, largest_eigenvalue, outer, sandwich
+from ..system.problem import Problem
+from ..system.system import System
+from ..values import series
 
 
 class Paper(QuadraticMethod):

@@ -6,15 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...effects.link.log_quantizer import LogQuantizer
-from ...effects.plant.interval import IntervalTerm
-from ...errors import ProblemError
-from ...gains.quadratic import Quadratic
-from ...numerics.clock import at
-from ...numerics.linalg import Array, diagonal, diagonal_matrix, largest_eigenvalue, sandwich
-from ...system.chain import Chain
-from ...system.problem import Problem
-from ..base import Move, Sample, Theorem, masked
+from ..bounds.base import Move, Sample, Theorem, masked
+from ..effects.link.log_quantizer import LogQuantizer
+from ..effects.plant.interval import IntervalTerm
+from ..errors import ProblemError
+from ..gains.quadratic import Quadratic
+from ..numerics.clock import at
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, largest_eigenvalue, sandwich
+from ..system.chain import Chain
+from ..system.problem import Problem
 from .paper import Paper, largest_norm, least_gain, petersen, theorem_constants
 
 

@@ -231,3 +231,13 @@ def with_clipping(path: Trajectory) -> Trajectory:
     """The path, or its gains under a bound that covers the encoders' clipping if they make that matter."""
     method = None if path.stopped else path.method.covering_clipping(path.own_gains, path.own_bounds)
     return path if method is None else follow(method, path.own_gains)
+
+
+def divergence(sizes: Array) -> int | None:
+    """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
+    if len(sizes) < 9:
+        return None
+    early, second, third, last = (float(part.max()) for part in np.array_split(sizes, 4))
+    if last > 5 * third > 25 * second and last > 1000 * max(early, second) > 0:
+        return int(np.argmax(sizes > 1000 * (early or second)))
+    return None

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..methods.recursion import Trajectory, follow
-from ..methods.steady import period_map
 from ..numerics.blocks import variances
 from ..numerics.fixed_point import fixed_point
 from ..numerics.linalg import diagonal
+from .recursion import Trajectory, follow
+from .steady import period_map
 
 VISIBLE = 1e-6
 # A variance this far below the step's own sizes is zero for every purpose.

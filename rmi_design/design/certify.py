@@ -6,18 +6,18 @@ from typing import cast
 
 import numpy as np
 
-from ...gains.constraint import MET
-from ...methods.alternatives.boxes import Boxes, boxes_apply
-from ...methods.alternatives.cells import Cells
-from ...methods.alternatives.joint import gaussian_obstacle, joint_obstacle
-from ...methods.alternatives.metrics import linear_metrics, metrics_from
-from ...methods.alternatives.petersen import Petersen
-from ...methods.base import QuadraticMethod
-from ...methods.recursion import Trajectory, follow, with_clipping
-from ...methods.terms.method import Metrics, TermMethod, promises_of
-from ...numerics.blocks import traces
-from ...numerics.linalg import TINY, Array, trace
-from ..refinement.adjoints import Pass, under
+from ..bounds.alternatives.boxes import Boxes, boxes_apply
+from ..bounds.alternatives.cells import Cells
+from ..bounds.alternatives.joint import gaussian_obstacle, joint_obstacle
+from ..bounds.alternatives.metrics import linear_metrics, metrics_from
+from ..bounds.alternatives.petersen import Petersen
+from ..bounds.base import QuadraticMethod
+from ..bounds.recursion import Trajectory, follow, with_clipping
+from ..bounds.terms.method import Metrics, TermMethod, promises_of
+from ..gains.constraint import MET
+from ..numerics.blocks import traces
+from ..numerics.linalg import TINY, Array, trace
+from .refinement.adjoints import Pass, under
 
 # Another bound replaces the plain one only if it is at least this much lower.
 WORTHWHILE = 1 - 1e-3

@@ -4,15 +4,15 @@ from typing import cast
 
 import numpy as np
 
-from ...methods.kalman import kalman_gains
-from ...methods.recursion import Trajectory
-from ...methods.terms.method import TermMethod
+from ...bounds.kalman import kalman_gains
+from ...bounds.recursion import Trajectory
+from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import Array
 from ...truth.ensemble import Ensemble
 from ..analysis import Analysis
 from ..attempt import Attempt
-from ..greedy import Greedy
 from .rivals import certified
+from .stepwise import Greedy
 
 HALVINGS = 7
 LEAST_ERROR = "These gains minimise the expected error, so other gains may have a lower bound."

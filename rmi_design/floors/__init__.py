@@ -1,0 +1,1 @@
+"""Lower bounds, which prove that a requirement cannot be met."""
