@@ -17,7 +17,7 @@ from ..gains.schedule import Schedule
 from ..gains.solvers.backends import Backend
 from ..gains.structure import Structure
 from ..numerics.blocks import Matrices
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, sandwich, times
+from ..numerics.linalg import Array, times
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
 from ..system.requirements.unread import Unread
@@ -51,18 +51,12 @@ class Unsettled(OverflowError):
 class Move:
     """One step. `centre` replaces the received sample, if the method decoded it.
 
-    The rest says how the step depends on the last bound. In the filter form that is first moved by `transition` and
-    multiplied by `lead`. Independent losses add `scatter`, as (H, covariance): covariance o H P H' to the noise.
-    `reads_bound` says that other terms depend on it too.
+    In the filter form the last bound is first moved by `transition`.
     """
 
     step: Step
     centre: Array | None = None
     transition: Array | None = None
-    lead: Array | float = 1.0
-    scatter: tuple[Array, Array] | None = None
-    reads_bound: bool = False
-    gain_noise: float = 0.0
 
     def next_state(self, gain: Array, bound: Array | None = None) -> Array:
         """What the method carries on with. `bound` is the step's bound under the gain, if that is at hand."""
@@ -84,38 +78,6 @@ class Move:
         if self.transition is not None:
             loop = times(loop, self.transition)
         return np.tensordot(self.step.law, loop, 1) if isinstance(self.step, Mixture) else loop
-
-    @property
-    def is_linear_in_loop(self) -> bool:
-        """Whether a large last bound P leads to about loop P loop'."""
-        return self.scatter is None and not (self.reads_bound or self.gain_noise) and not isinstance(self.step, Mixture)
-
-    def weighted(self, gain: Array, weight: Array) -> tuple[Array, Array]:
-        """For the cost tr(weight * next state): its gradient in the gain, and the weight on the last state.
-
-        The joins' weights are held fixed. Under a `Mixture`, weights are per state of the chain, like the bounds.
-        """
-        step, law = self.step, None
-        if isinstance(step, Mixture):
-            law, weight = step.law, step.carried(weight)
-            step = step.modes
-        quadratic = step.quadratic(gain)
-        gradient = 2 * weight @ (gain @ quadratic.S - quadratic.cross)
-        earlier = sandwich(quadratic.loop(gain).mT, weight)
-        if self.scatter is not None:
-            H, covariance = self.scatter
-            earlier = earlier + sandwich(H.mT, covariance * sandwich(gain.mT, weight))
-        if isinstance(step, Joined):
-            earlier = step.weights(gain)[..., 0, None, None] * earlier
-        if quadratic.jitter is not None:
-            gradient = gradient + 2 * diagonal(weight)[..., None] * gain * quadratic.jitter[..., None, :]
-            by_output = self.gain_noise**2 * diagonal(weight) @ gain**2
-            earlier = earlier + sandwich(quadratic.H.mT, diagonal_matrix(by_output))
-        # Correlated noises are further entries of the step's P.
-        earlier = earlier[..., : len(gain), : len(gain)]
-        if self.transition is not None:
-            earlier = np.asarray(self.lead)[..., None, None] * sandwich(self.transition.mT, earlier)
-        return gradient if law is None else np.tensordot(law, gradient, 1), earlier
 
 
 class CarriedStep(ABC):

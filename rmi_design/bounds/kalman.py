@@ -31,7 +31,9 @@ def nominal_problem(problem: Problem) -> Problem:
     nodes = [linear[id(node)] for node in network._listed()]
     network = replace(network, nodes=nodes, inner=inner, perturbation=None, protocol=None)
     period = problem.system.horizon if problem.system.clock.endless else 1
-    return problem.replace(network=network, period=period, limit=None, hinf=None, gain_limit=None, gain_noise=0.0)
+    return problem.replace(
+        network=network, period=period, limit=None, hinf=None, gain_limit=None, gain_noise=0.0, decay=None
+    )
 
 
 def kalman_gains(method: QuadraticMethod) -> Array | None:

@@ -14,13 +14,10 @@ from ..gains.quadratic import Quadratic
 from ..numerics.fixed_point import (
     MomentMap,
     fixed_point,
-    growth_bound,
     invariant,
-    own_sizes,
-    perron_root,
     spectral_radius,
 )
-from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, sandwich, symmetric, times
 from ..numerics.threads import scipy_on_one_thread
 from .base import Move, QuadraticMethod, Stage, Unsettled
 
@@ -29,7 +26,6 @@ from .base import Move, QuadraticMethod, Stage, Unsettled
 EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
 # The proof's margin of 1e-11 adds up over 1 / (1 - radius) steps, so nearer to the edge it would cost over 0.1%.
 EDGE = 1 - 5e-9
-LARGE = 1e30
 UNSETTLED = "no gains were found under which the bound settles"
 
 
@@ -128,30 +124,3 @@ def _iterated(step: MomentMap, state: Array) -> Array:
             break
         state = following
     return state
-
-
-def decay(method: QuadraticMethod, gains: Array) -> float:
-    """By how much one step shrinks the second moment of a large error, in the end."""
-    method = method.settled()
-    state = settled_state(method, gains)
-    stages, _ = over_period(method, state, lambda k, _: gains[k])
-    if method.dense and all(stage.move.is_linear_in_loop for stage in stages):
-        return spectral_radius(period_loop(stages)) ** (2 / len(gains))
-    # On an error this large the noises do not count, and the joins put all their weight on it.
-    sizes = own_sizes(state)
-    if method.dense and not any(stage.move.reads_bound for stage in stages):
-        large, _ = over_period(method, LARGE * diagonal_matrix(sizes), lambda k, _: gains[k])
-        units = outer(np.sqrt(sizes))
-
-        def adjoint(weight: Array) -> Array:
-            weight = symmetric(weight) / units
-            for stage in reversed(large):
-                _, weight = stage.move.weighted(stage.gain, weight)
-            return weight * units
-
-        if (rate := perron_root(adjoint, state.shape)) is not None:
-            return rate ** (1 / len(gains))
-    rate = growth_bound(
-        lambda X: over_period(method, LARGE * X, lambda k, _: gains[k])[1] / LARGE, diagonal_matrix(sizes)
-    )
-    return rate ** (1 / len(gains))

@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bounds.base import Guarantee, QuadraticMethod, Unsettled
+from ..bounds.decay import decay
 from ..bounds.precision import rounding_shows_at
 from ..bounds.recursion import Trajectory, follow
 from ..bounds.settling import settles_at
-from ..bounds.steady import decay
 from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
 from ..gains.constraint import first_broken
-from ..hinf.certificate import Certificate
+from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
-from ..hinf.level import best_scaled, certificate_of
 from ..hinf.loop import ErrorLoop
 from ..numerics.blocks import Matrices, traces
 from ..numerics.linalg import Array
@@ -61,7 +60,19 @@ class Analysis(Result):
     """
 
     _keys = (
-        *("met", "limit_met", "hinf_met", "step", "guarantee", "assumptions", "scope", "margin", "mean_trace", "gamma"),
+        *(
+            "met",
+            "limit_met",
+            "hinf_met",
+            "decay_met",
+            "step",
+            "guarantee",
+            "assumptions",
+            "scope",
+            "margin",
+            "mean_trace",
+            "gamma",
+        ),
         *("settles_at", "decay", "usage", "bound_trace", "bounds"),
     )
 
@@ -103,8 +114,7 @@ class Analysis(Result):
     def _certificate(self) -> Certificate | None:
         if not self._path.method.certifies_gamma or obstacle(self.problem):
             return None
-        gains = self._path.own_gains
-        return certificate_of(best_scaled(self._loop or ErrorLoop(self.problem), gains), gains)
+        return best_certificate(self._loop or ErrorLoop(self.problem), self._path.own_gains)
 
     @cached_property
     def gamma(self) -> float | None:
@@ -118,7 +128,7 @@ class Analysis(Result):
     def white_gamma(self) -> float | None:
         """The level for white disturbances, which is never above the worst-case one."""
         certificate = self._certificate
-        return None if certificate is None or certificate.loop.uncertainty else certificate.white_level()
+        return None if certificate is None or certificate.loop.uncertainty else certificate.white_level
 
     @cached_property
     def hinf_met(self) -> bool:
@@ -178,7 +188,7 @@ class Analysis(Result):
         if not self.problem.system.clock.endless:
             return None
         with np.errstate(all="ignore"):
-            return decay(self._path.method, self._path.own_gains)
+            return decay(self._path)
 
     @property
     def limit_met(self) -> bool:
@@ -186,9 +196,14 @@ class Analysis(Result):
         return self.step is None
 
     @property
+    def decay_met(self) -> bool:
+        """Whether the problem's decay rate, if it has one, holds."""
+        return self.problem.decay is None or (self.decay or 0.0) <= self.problem.decay
+
+    @property
     def met(self) -> bool:
         """Whether every requirement holds."""
-        return self.limit_met and self.hinf_met
+        return self.limit_met and self.decay_met and self.hinf_met
 
     @property
     def margin(self) -> float | None:

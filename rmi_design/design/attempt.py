@@ -11,7 +11,7 @@ from ..bounds.recursion import Trajectory, divergence
 from ..floors.proof import when
 from ..gains.constraint import MET, first_broken
 from ..gains.picker import NoGain, SolverFailure
-from ..model.requirements import HINF_LABEL
+from ..model.requirements import DECAY_LABEL, HINF_LABEL
 from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .design import DIVERGES, PAPER_ONLY, WHITE_ONLY, Design, Status
@@ -51,7 +51,7 @@ class Attempt:
         analysis = self.analysis
         if analysis is None or not analysis._own_usage.max() <= MET:
             return False
-        if analysis._late is not None or analysis._gain_limit_step is not None:
+        if analysis._late is not None or analysis._gain_limit_step is not None or not analysis.decay_met:
             return False
         return self.white_only or analysis.hinf_met
 
@@ -112,6 +112,10 @@ class Attempt:
             other_cause = "" if problem.system.f is None else ", or f has no finite Jacobian there"
             return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
         assert self.analysis is not None
+        if not self.analysis.decay_met:
+            return Failure(
+                DECAY_LABEL, [], f"no gains were found that decay as asked; these have {self.analysis.decay:.6g}"
+            )
         reason = f"the gains that were found reach gamma {self.analysis.gamma:.6g}"
         return Failure(HINF_LABEL, list(range(problem.system.count)), reason)
 

@@ -2,25 +2,30 @@
 
 from contextlib import suppress
 from functools import cache, partial
-from typing import cast
 
 import numpy as np
 
 from ..bounds.alternatives.boxes import Boxes, boxes_apply
 from ..bounds.alternatives.cells import Cells
 from ..bounds.alternatives.joint import gaussian_obstacle, joint_obstacle
-from ..bounds.alternatives.metrics import linear_metrics, metrics_from
+from ..bounds.alternatives.metrics import linear_metrics
 from ..bounds.alternatives.petersen import Petersen
 from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Trajectory, follow, with_clipping
+from ..bounds.terms.loop import multipliers_of, variance_loop
 from ..bounds.terms.method import Metrics, TermMethod, promises_of
 from ..gains.constraint import MET
 from ..numerics.blocks import traces
 from ..numerics.linalg import TINY, Array, trace
-from .refinement.adjoints import Pass, under
+from ..optimiser.path import improve, last, start, tighten
+from .search.requirements import fits_optimiser, variance_limits
 
 # Another bound replaces the plain one only if it is at least this much lower.
 WORTHWHILE = 1 - 1e-3
+# Where another bound is this far under the plain one, the best for each step is poor over many.
+SHORT_SIGHTED = 0.95
+# Better shares seldom mend a limit that is broken by more than this factor.
+WITHIN_REACH = 3.0
 # Petersen's share is searched as log(share / (1 - share)).
 FIRST_ODDS = (-3.0, -1.5, 0.0)
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
@@ -57,21 +62,18 @@ def keeps_growing(path: Trajectory) -> bool:
     return path.stopped is not None or sizes[-1] > 1.2 * sizes[len(sizes) // 2]
 
 
-def adjoint_metrics(run: Pass) -> Metrics | None:
-    """The cost to come with the joins' own weights in it, which makes them the best weights as it is repeated."""
-    path = run.path
-    stage = np.broadcast_to(np.eye(path.method.system.states.total), path.own_bounds[1:].shape)
-    weights = np.array([weight for weight, _ in run.slope(stage, run.cost).curvature])
-    return metrics_from(cast(TermMethod, path.method), path.own_gains, weights + 1e-6 * np.eye(weights.shape[-1]))
+def with_best_multipliers(method: TermMethod, gains: Array, metrics: Metrics | None) -> Trajectory | None:
+    """The joins' shares that give the least trace within the limits, or else come nearest to them.
 
-
-def looking_ahead(method: TermMethod, gains: Array, best: Trajectory, metrics: Metrics) -> Trajectory:
-    found = _better(best, _under(method.varied(metrics), gains))
-    # A second round needs every step's matrices at once, so it is taken only where the first gained much.
-    if standing(found)[1] < 0.95 * standing(best)[1]:
-        refined = adjoint_metrics(under(method.varied(metrics), gains))
-        return found if refined is None else _better(found, _under(method.varied(refined), gains))
-    return found
+    In the shares' logarithms that is a convex problem, so it is found again from the gains alone.
+    """
+    variance, limits = variance_loop(method), variance_limits(method.problem)
+    if (point := start(variance, np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
+        return None
+    point, level = last(tighten(point, limits), (point, np.inf))
+    if level <= 1:
+        point = last(improve(point, limits), point)
+    return _under(method.varied(metrics, multipliers=multipliers_of(variance, point.shares)), gains)
 
 
 def limit_focus(method: TermMethod, share: float) -> Array:
@@ -140,12 +142,18 @@ def tightest(plain: Trajectory, gains: Array) -> Trajectory:
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         if boxes_apply(method) and method.system.coupling.present and keeps_growing(plain):
             return _better(plain, _under(method.varied(alternative=Boxes()), gains))
-        if not (method.dense and method.joins and method.law is None):
+        if not (method.dense and method.joins):
             return plain
-        metrics = linear_metrics(method, gains)
+        metrics = linear_metrics(method, gains) if method.law is None else None
+        if metrics is not None:
+            best = _better(plain, _under(method.varied(metrics), gains))
+        # The optimiser needs every step's matrices at once, so it is asked only where the shares matter.
+        excess, size = standing(best)
+        matters = MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * standing(plain)[1] or excess == np.inf
+        if matters and fits_optimiser(method):
+            best = _better(best, with_best_multipliers(method, gains, metrics) or best)
         if metrics is None:
-            return plain
-        best = looking_ahead(method, gains, plain, metrics)
+            return best
         if uses_promises(method):
             best = _better(best, by_cells(method, gains, metrics))
         drifts = not all(all(term.constants()) for term in method.system.uncertain_gains)

@@ -355,6 +355,8 @@ class Design(Result):
             notes.append(f"These gains break a limit, first at step {analysis.step}.")
         if not analysis.hinf_met:
             notes.append("These gains do not meet gamma.")
+        if not analysis.decay_met:
+            notes.append("These gains do not meet the decay rate.")
         return cls._certified(
             analysis, method=name, solver="none", status=NOT_MET if notes else "feasible", notes=notes
         )

@@ -12,7 +12,6 @@ from ..floors.proof import UNCLIPPED
 from ..gains.picker import SolverFailure
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..numerics.threads import scipy_on_one_thread
 from ..system.problem import Problem
 from .attempt import Attempt
 from .choose import MethodChoice
@@ -20,41 +19,17 @@ from .design import OFF_STRUCTURE, Design, structure_notes
 from .hints import failure_notes
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions, GainFunction, Objective
-from .refinement.sweeps import refined
-from .search.direct import directly_refined
+from .search.context import Context
 from .search.least_error import objective_advice, with_least_error
-from .search.rivals import best_attempt, better_attempt, tightened
-from .search.stepwise import Greedy
+from .search.steps import solve
 from .verdict import Verdict
 
 
-def solve(search: Greedy, improve: bool = True) -> Attempt:
-    """The step-by-step design and its rivals, then refinement if asked. Without `improve`, feasible is enough."""
-    greedy, options = search.run(), search.options
-    best = best_attempt(search, greedy, improve)
-    # A steady design has few gains, so a search on all of them is cheap enough to try unasked.
-    may_refine = options.refine or (search.problem.system.clock.endless and options.solver != "closed-form")
-    return refinement(search, greedy, best, improve and (options.refine or not best.met)) if may_refine else best
-
-
-def refinement(search: Greedy, greedy: Attempt, best: Attempt, improve: bool) -> Attempt:
-    """The best so far, or what optimising all the gains together makes of the step-by-step ones."""
-    if not search.method.refinable or greedy.crashed or search.options.has_own_demands:
-        return best
-    worth_refining = improve if best.met else search.floors.proof(greedy.step) is None
-    if not worth_refining:
-        return best
-    with scipy_on_one_thread(search.problem.system.stack.total):
-        if (found := refined(search, greedy, improve)) is not greedy:
-            best = better_attempt(best, tightened(search, found))
-        return directly_refined(search, best) if improve or not best.met else best
-
-
-def failed(search: Greedy, attempt: Attempt) -> Verdict:
+def failed(context: Context, attempt: Attempt) -> Verdict:
     """Why the attempt failed: "infeasible" if a floor proves that it had to, and else "undecided"."""
-    problem, path = search.problem, attempt.path
+    problem, path = context.problem, attempt.path
     failure, notes = attempt.failure(), failure_notes(path)
-    if proof := search.floors.proof(attempt.step):
+    if proof := context.floors.proof(attempt.step):
         verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, proof.covers)
         if isinstance(path.stopped, SolverFailure):
             verdict.reason += f"; {failure.reason}"
@@ -72,8 +47,8 @@ def failed(search: Greedy, attempt: Attempt) -> Verdict:
     return replace(verdict, notes=notes, _problem=problem)
 
 
-def _error(search: Greedy, attempt: Attempt) -> DesignError:
-    verdict, path = failed(search, attempt), attempt.path
+def _error(context: Context, attempt: Attempt) -> DesignError:
+    verdict, path = failed(context, attempt), attempt.path
     message = f"{verdict.status}: {verdict.reason}"
     if verdict.status == "undecided" and verdict.requirement is not None:
         message += "; rmi.check looks further"
@@ -82,26 +57,29 @@ def _error(search: Greedy, attempt: Attempt) -> DesignError:
     solved = path.steps if attempt.step is None else min(path.steps, attempt.step - 1)
     error = DesignError(message, verdict, path.gains[:solved], path.bounds[: solved + 1])
     if solved < len(path.own_gains) and path.method.dense and not isinstance(path.stopped, Unsettled):
-        plain = next(each.path for each in search.attempts if each.guide == attempt.guide)
-        origin = Origin(plain.method, search.options, attempt.weight, attempt.guide, start=plain.first_state)
+        plain = context.closed_form.method if path.stopped is None else path.method
+        start = path.first_state if path.stopped else context.closed_form.first_state
+        origin = Origin(plain, context.options, attempt.weight, attempt.guide, start)
         error._state_step = partial(inequality_at, origin, path.own_gains[:solved])
     return error
 
 
 def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str]]:
     """The design, and what its user should be warned of. Raises DesignError."""
-    search = Greedy(problem, options)
-    if options.refine and search.method.keeps_own_gains:
-        raise ProblemError(f'refine=True would change the {search.method.name} gains; use it with method="tight"')
-    if options.objective == "error" and search.method.keeps_own_gains:
-        raise ProblemError(f'objective="error" would change the {search.method.name} gains; use it with method="tight"')
-    attempt = solve(search)
+    context = Context(problem, options)
+    if options.refine and context.method.keeps_own_gains:
+        raise ProblemError(f'refine=True would change the {context.method.name} gains; use it with method="tight"')
+    if options.objective == "error" and context.method.keeps_own_gains:
+        raise ProblemError(
+            f'objective="error" would change the {context.method.name} gains; use it with method="tight"'
+        )
+    attempt = solve(context)
     # A paper's own bound can meet a limit that no fixed gains meet.
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)
-    if not attempt.met or (doubtful and search.floors.proof(attempt.step)):
-        raise _error(search, attempt)
+    if not attempt.met or (doubtful and context.floors.proof(attempt.step)):
+        raise _error(context, attempt)
     if options.objective == "error":
-        attempt = with_least_error(search, attempt)
+        attempt = with_least_error(context, attempt)
     design = attempt.design(options)
     shortfall = [] if design.status == "feasible" and OFF_STRUCTURE not in design.notes else design.notes[:1]
     return design, shortfall + attempt.path.method.cautions()
@@ -126,8 +104,8 @@ def synthesize(
 
         bound(K) = (T - K H) P (T - K H)' + K V K' + Q
 
-    The closed form minimises its trace. Where that breaks a requirement, a small semidefinite program (SDP)
-    picks K instead. With ``solver="auto"``, zero gains, Kalman gains and gains that look ahead are tried too.
+    The closed form minimises its trace. Where that breaks a requirement, all the gains are optimised together, for
+    the least mean trace within the requirements. A small semidefinite program (SDP) at each step gives a start.
     Every bound and every gamma is then recomputed from the gains.
 
     Parameters
@@ -137,10 +115,11 @@ def synthesize(
         One bound on the whole network; a bound per node, at a cost linear in the edges; the recursion of the paper
         that covers the problem; or a subclass of `Method` of your own.
     solver : {"auto", "closed-form", "clarabel", "scs"} or "cvxpy:NAME", default "auto"
-        "auto" takes the closed form, and the SDP where that breaks a constraint. A named solver solves an SDP at
-        every step.
+        "auto" takes the closed form, and the optimiser where that misses a requirement. A named solver gives the
+        step-by-step design, with an SDP at every step.
     refine : bool, default False
-        Optimise all the gains together. The result is never worse than without.
+        Optimise all the gains together, also after a closed form that meets the requirements or a named solver. The
+        result is never worse than without.
     objective : {"bound", "error"}, default "bound"
         What the gains minimise: the bound, or the error to be expected. The requirements are certified on the bound
         either way. The two differ behind quantizers and triggers, and under an uncertainty.

@@ -51,7 +51,7 @@ def _online_is_best(problem: Problem, method: QuadraticMethod) -> bool:
 def _design_needed(online: QuadraticMethod, method: MethodChoice) -> Design | None:
     """The fixed gains that the requirements need; None where online gains meet them as well as any."""
     problem = online.problem
-    if problem.hinf is not None or problem.gain_limit is not None or online.proposes:
+    if problem.hinf is not None or problem.gain_limit is not None or problem.decay or online.proposes:
         return designed(problem, DesignOptions(method))[0]
     if not problem.constraints or online.reads_data:
         return None

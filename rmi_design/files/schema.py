@@ -37,6 +37,7 @@ TOP_KEYS = (
     "gain_limit",
     "gain_noise",
     "noise",
+    "decay",
 )
 _TEXT = {"name", "output_names", "state_names", "input_names"}
 _WORDS = {"form", "disturbance", "paper", "shared"}
@@ -296,7 +297,7 @@ class Builder:
         if isinstance(top.get("structure"), Mapping) and "edges" in map(spelling, top["structure"]):
             reads, _ = self._edges(top["structure"], nodes, "structure")
             top["structure"] = adapters.Edges(reads)
-        plain = ("form", "structure", "name", "period", "gain_noise", "noise")
+        plain = ("form", "structure", "name", "period", "gain_noise", "noise", "decay")
         out: dict[str, Any] = {name: self._value(name, top[name], "the top level") for name in plain if name in top}
         if isinstance(out.get("structure"), str) and "[" not in out["structure"]:
             out["structure"] = _word(out["structure"])

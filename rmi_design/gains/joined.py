@@ -19,7 +19,8 @@ class Joined:
 
     `errors` is the block-diagonal matrix of the M_j, and `owners[a, j]` is 1 where output a belongs to
     M_j. The tau are always the best ones for the gain at hand, so the bound depends on the gain alone.
-    They minimise tr(metric bound), or the plain trace if there is no `metric`.
+    They minimise tr(metric bound), or the plain trace if there is no `metric`. `given` are factors 1 / tau that
+    take their place.
     """
 
     main: Quadratic
@@ -30,6 +31,7 @@ class Joined:
     Q: Array | None = None
     jitter: Array | None = None
     metric: Array | None = None
+    given: Array | None = None
 
     @cached_property
     def _white(self) -> Array:
@@ -56,6 +58,8 @@ class Joined:
     def weights(self, gain: Array) -> Array:
         """1 / tau for the main term, each error and the drift."""
         main, metric = self.main, self.metric
+        if self.given is not None:
+            return self.given
         if metric is None:
             return self._joining(main.trace(gain), np.einsum("...ij,...ij->...j", times(gain, self.errors), gain))
         on_outputs = sandwich(gain.mT, metric)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..numerics.linalg import TINY, Array, trace
+from ..numerics.linalg import TINY, Array
 from .constraint import MET, Constraint
 from .demands import Demands
 from .quadratic import Quadratic, Step
@@ -17,7 +17,6 @@ from .structure import Structure
 
 # Room left under each limit for the solver's own error; the next is tried when the check fails.
 MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-MOST_SEARCHED = 60  # free entries
 
 
 @dataclass(frozen=True)
@@ -136,12 +135,6 @@ class Picker:
         if broken is None:
             # The closed form sits exactly on a limit, where a solver has no room to work.
             return Choice(start, bounds)
-        movable = not isinstance(goals[0].step, Quadratic) and _broken(goals[:1], bounds[:1]) is not None
-        if movable and len(self.structure.free[0]) <= MOST_SEARCHED:
-            gain = self._search(goals, start)
-            checked = [goal.step.bound(gain) for goal in goals]
-            if _broken(goals, checked) is None:
-                return Choice(gain, checked, active=True)
         raise broken
 
     def _with_demands(self, goals: Sequence[Goal], demands: Demands, closed: Choice, broken: NoGain | None) -> Choice:
@@ -166,26 +159,6 @@ class Picker:
             if _broken(goals, checked) is None and demands.broken(gain) is None:
                 return Choice(gain, checked, used_sdp=True, active=broken is not None)
         raise broken or SolverFailure(self.backend.last_used, Solution("stopped", "its answer breaks a constraint"))
-
-    def _search(self, goals: Sequence[Goal], start: Array) -> Array:
-        """The SDP holds the weights of joined terms fixed. Where it finds nothing, this lets them move."""
-        from scipy.optimize import minimize
-
-        quadratics, weights = self._cost(goals, start)
-        variables = GainVariables(self.structure, start, _blend(quadratics, weights)[1])
-
-        def cost(x: Array) -> float:
-            return sum(w * float(trace(g.step.bound(variables.gain(x)))) for g, w in zip(goals, weights, strict=True))
-
-        def room(x: Array) -> Array:
-            pairs = [(goal, goal.step.bound(variables.gain(x))) for goal in goals]
-            return 1 - 1e-5 - np.concatenate([c.parts(bound)[0] for goal, bound in pairs for c in goal.constraints])
-
-        origin, limits = np.zeros(len(variables.rows)), {"type": "ineq", "fun": room}
-        try:
-            return variables.gain(minimize(cost, origin, method="SLSQP", constraints=limits, options={"maxiter": 30}).x)
-        except np.linalg.LinAlgError:
-            return start
 
     def _propose(
         self, goals: Sequence[Goal], gain: Array, level: float, demands: Demands | None = None

@@ -1,8 +1,8 @@
 """The error as a linear system driven by the disturbances: what H-infinity design and analysis share.
 
-A term with |r| <= |E eta| becomes one more disturbance, sqrt(multiplier) r, and one more output,
-gamma sqrt(multiplier) E eta. That output's energy covers the disturbance's, so any multiplier gives an upper
-bound on gamma.
+A term with |r| <= |E eta| becomes one more disturbance, at the price gamma^2 multiplier |r|^2, and adds
+gamma^2 multiplier |E eta|^2 to the output's energy. That covers the price, so any multiplier gives an upper bound
+on gamma.
 """
 
 from copy import copy
@@ -10,10 +10,11 @@ from copy import copy
 import numpy as np
 
 from ..errors import ProblemError
+from ..loop.bounded_real import Supply
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .coverage import has_uncertainty, in_white_sense, obstacle
-from .signals import WINDOW, Signals
+from .signals import UNCERTAINTY, WINDOW, Signals
 from .window import Window
 
 
@@ -24,7 +25,9 @@ class ErrorLoop(Signals):
         super().__init__(problem, nominal)
         self.white = in_white_sense(problem)
         self.multiplier = 1.0
-        self._window: Window | None = None
+        # A period is solved as a whole. Otherwise one window is kept, which the scaled copies share.
+        self.stride = self.system.horizon if self.system.clock.endless else WINDOW
+        self._windows: dict[int, Window] = {}
 
     def penalised(self, k: int, gamma: float) -> Array:
         """L, and under it the uncertainty's output at this level."""
@@ -34,15 +37,34 @@ class ErrorLoop(Signals):
 
     def scaled(self, multiplier: float) -> "ErrorLoop":
         loop = copy(self)
-        loop.multiplier, loop._window = multiplier, None
+        loop.multiplier = multiplier
         return loop
+
+    @property
+    def prices(self) -> Array:
+        """Of each entry of d, over gamma^2."""
+        return np.where(self.groups == UNCERTAINTY, self.multiplier, 1.0)
+
+    @property
+    def within(self) -> Array | None:
+        """In the white sense, 1 between disturbances of one kind."""
+        return (self.groups[:, None] == self.groups).astype(float) if self.white else None
+
+    def supply(self, window: Window, gamma: float) -> Supply:
+        costs = window.output if window.penalty is None else window.output + gamma**2 * self.multiplier * window.penalty
+        return Supply(costs, gamma**2 * self.prices, self.within)
 
     def window(self, k: int) -> Window:
         """The window that holds step k."""
-        first = k % self.system.horizon // WINDOW * WINDOW
-        if self._window is None or self._window.first != first:
-            self._window = Window(self, self.multiplier, first, min(WINDOW, self.system.horizon - first))
-        return self._window
+        first = k % self.system.horizon // self.stride * self.stride
+        if first not in self._windows:
+            self._windows.clear()
+            self._windows[first] = Window(self, first, min(self.stride, self.system.horizon - first))
+        return self._windows[first]
+
+    def whole(self) -> Window:
+        """All the steps as one window."""
+        return self.window(0) if self.system.horizon <= self.stride else Window(self, 0, self.system.horizon)
 
     def assumptions(self) -> list[str]:
         system, texts = self.system, []

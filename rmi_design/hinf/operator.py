@@ -1,4 +1,4 @@
-"""With no random terms, gamma is the largest singular value of a linear map, which Lanczos' method estimates."""
+"""With no random terms, gamma is the largest singular value of a linear map, which is quick to estimate."""
 
 from collections.abc import Sequence
 
@@ -9,10 +9,12 @@ from ..numerics.threads import scipy_on_one_thread
 
 TOLERANCE = 1e-6
 MOST_RESTARTS = 12
+# Each divides the spacing by 3, and so the error of a smooth peak by 9.
+ZOOMS = 9
 
 
-def largest_gain(initial: Array, loops: Sequence[Array], outputs: Array, tolerance: float = TOLERANCE) -> float | None:
-    """Of the map from the initial error and the disturbances to the z(k); None if the iteration does not converge.
+def largest_gain(initial: Array, loops: Sequence[Array], outputs: Array) -> float | None:
+    """By Lanczos' method, of the map from the initial error and the disturbances to the z(k); None if it fails.
 
     loops[k] takes [eta(k); d(k)] to eta(k + 1), and z(k) = outputs[k] eta(k).
     """
@@ -41,8 +43,27 @@ def largest_gain(initial: Array, loops: Sequence[Array], outputs: Array, toleran
             if not np.isfinite(start := gram(start)).all() or not 1e-100 < np.abs(start).max() < 1e100:
                 return None
             (largest,), _ = eigsh(
-                operator, 1, which="LA", v0=start, tol=tolerance, maxiter=MOST_RESTARTS, ncv=min(count, 20)
+                operator, 1, which="LA", v0=start, tol=TOLERANCE, maxiter=MOST_RESTARTS, ncv=min(count, 20)
             )
     except ArpackError:
         return None
     return float(np.sqrt(largest)) if largest > 0 else None
+
+
+def peak_gain(loop: Array, output: Array) -> float | None:
+    """The largest singular value over frequency, of a constant loop [F, G] with z = output eta.
+
+    A peak lies near a pole's angle or on a broad hump. So a grid holds those angles, and closes in on its best point.
+    """
+    F, G = np.hsplit(loop, [len(loop)])
+    angles = np.unique(np.concatenate([np.abs(np.angle(np.linalg.eigvals(F))), np.linspace(0, np.pi, 16)]))
+    try:
+        for _ in range(ZOOMS):
+            response = output @ np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(len(F)) - F, G)
+            gains = np.linalg.eigvalsh(response @ response.conj().mT)[:, -1]
+            best = int(np.argmax(gains))
+            low, high = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
+            angles = np.unique(np.concatenate([np.linspace(low, angles[best], 4), np.linspace(angles[best], high, 4)]))
+    except (np.linalg.LinAlgError, IndexError):
+        return None
+    return float(np.sqrt(gains[best])) if gains[best] > 0 else None

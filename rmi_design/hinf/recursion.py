@@ -4,13 +4,14 @@ Where the state does not drive the error, L Y(k) L' < I at every step is equival
 requirement. Elsewhere it only guides the search, and the certificate has the last word.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..model.requirements import HINF_LABEL
-from ..numerics.blocks import enlarge
 from ..numerics.linalg import Array, inflate, sandwich
 from ..numerics.rounding import Rounding
 from .loop import ErrorLoop
@@ -23,19 +24,7 @@ def loop_quadratic(loop: ErrorLoop, k: int, moment: Array, rounding: Rounding = 
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
     window = loop.window(k)
     j = k % loop.system.horizon - window.first
-    if not len(window.same):
-        return Quadratic(moment, window.seen[j], T=window.open[j], rounding=rounding)
-    # The random terms are uncorrelated with nu and with each other, so they are further entries of it.
-    joint = enlarge(moment, loop.width + len(window.same))
-    joint[loop.width :, loop.width :] = window.same * sandwich(window.reads[j], moment)
-    H = np.concatenate([window.seen[j], window.scatter[j]], axis=1)
-    T = np.concatenate([window.open[j], window.into[j]], axis=1)
-    return Quadratic(joint, H, T=T, rounding=rounding)
-
-
-def padded_gain(loop: ErrorLoop, gain: Array) -> Array:
-    """E K."""
-    return np.concatenate([np.zeros(gain.shape), gain]) if loop.with_state else gain
+    return replace(window.loop.in_gain(j, window.loop.signals(j, moment)), rounding=rounding)
 
 
 class Energy:
@@ -43,7 +32,7 @@ class Energy:
 
     def __init__(self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP) -> None:
         self.loop, self.gamma, self.k, self._rounding = loop, gamma, 0, rounding
-        self._moment = np.eye(loop.width) / gamma**2
+        self._moment = np.diag(np.concatenate([np.ones(loop.size), 1 / loop.prices])) / gamma**2
         self.Y = loop.initial @ loop.initial.T / gamma**2
 
     def constraint(self, k: int) -> Constraint:
@@ -63,12 +52,12 @@ class Energy:
         moment[: loop.size, : loop.size] = inflate(self.Y, loop.penalised(self.k, self.gamma))
         whole = self._whole = loop_quadratic(loop, self.k, moment, self._rounding)
         assert whole.T is not None
-        return Quadratic(whole.P, whole.H, T=whole.T[loop.errors])
+        return replace(whole, T=whole.T[loop.errors], rounding=Rounding.UP)
 
     def accept(self, gain: Array, block: Array | None = None) -> None:
         """Move on with this gain. `block` is the step's bound under it, if that is at hand."""
         if block is None or self.loop.with_state:
-            self.Y = self._whole.bound(padded_gain(self.loop, gain))
+            self.Y = self._whole.bound(self.loop.window(self.k).loop.padded(gain))
         else:
             self.Y = block
         self.k += 1

@@ -16,6 +16,7 @@ from .. import ceilings
 from ..numerics.clock import at, over
 from ..numerics.linalg import Array
 from ..system.problem import Problem
+from ..system.requirements.unread import state_projectors
 from .coverage import has_uncertainty
 from .uncertainty import Uncertainty
 
@@ -46,7 +47,8 @@ class Signals:
         self.size = 2 * stack if self.with_state else stack
         self.errors = slice(self.size - stack, self.size)
         unread = problem._unread if problem.hinf is not None else None
-        self.kept = unread.kept if unread is not None and unread.harmless else None
+        self.kept = None if unread is None else unread.kept
+        self.nominal, self.state_kept = nominal, state_projectors(system) if self.with_state else None
         self._require_memory()
 
         self._scales = {name: weights.scale(name) for name in ("process", "bias", "sensor")}
@@ -76,8 +78,6 @@ class Signals:
         system = self.system
         width = self.size + system.disturbance.sources + system.sensor.sources + 2 * system.outputs.total
         random = sum(len(M) for term in system.state_gains for _, _, M in term.factors(0)) if self.with_state else 0
-        if system.links.loses:
-            random += (1 + len(system.state_gains)) * system.outputs.total
         numbers = 3 * min(system.horizon, WINDOW) * width * (self.size + 2 * random + 2 * system.outputs.total)
         ceilings.require_memory("the H-infinity certificate", numbers, "use a smaller network")
 

@@ -1,17 +1,11 @@
-"""The error loop's matrices over a window of steps.
+"""The error loop's matrices over a window of steps."""
 
-With nu = [eta; d], and E = [0; I] placing the error in eta:
-
-    eta(k+1) = (open - E K seen) nu + sum_r xi_r (into - E K scatter)_r reads_r nu.
-
-The xi_r are the random gains: white, uncorrelated, and of variance 1.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
+from ..loop.loop import Loop
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at
 from ..numerics.linalg import Array
@@ -29,13 +23,9 @@ class RandomTerm:
 
 
 class Window:
-    """Stacks for k = first, first + 1, ...
+    """`loop` is for k = first, first + 1, ... At each, `output` is L'L, and `penalty` the uncertainty's E'E."""
 
-    The random terms lie side by side in `into` and `scatter`, and under one another in `reads`. `same` is 1
-    between the columns that share a xi. `penalty` is multiplier E'E, for the uncertainty's output.
-    """
-
-    def __init__(self, signals: Signals, multiplier: float, first: int, count: int) -> None:
+    def __init__(self, signals: Signals, first: int, count: int) -> None:
         self.signals, self.system = signals, signals.system
         self.first, self.steps = first, first + np.arange(count)
         self._times = self.system.form.sampled(self.steps)
@@ -47,7 +37,7 @@ class Window:
         self.open = self._open_loop(entrances, w, u)
         self.penalty: Array | None = None
         if signals.uncertainty is not None:
-            self._add_uncertainty(signals.uncertainty, multiplier, slice(v.stop, None))
+            self._add_uncertainty(signals.uncertainty, slice(v.stop, None))
 
         fresh = self.system.links.scheduled(self._times)
         self._fresh = np.ones((count, self.system.outputs.total, 1)) if fresh is None else fresh[..., None]
@@ -58,14 +48,16 @@ class Window:
         self.seen[:, :, v] = self._fresh * np.concatenate(entrances.measured, axis=2)
 
         if signals.uncertainty is not None and self.system.links.uncertain:
-            shown = np.array([signals.uncertainty.seen(k) for k in self.steps.tolist()]) / np.sqrt(multiplier)
+            shown = np.array([signals.uncertainty.seen(k) for k in self.steps.tolist()])
             self.seen[:, :, v.stop :] = self._fresh * shown
 
         terms = []
         if signals.with_state:
             plant = self._plant_terms()
             terms = plant + self._link_terms(plant)
-        self._lay_out(self._with_losses(terms) if signals.lossy else terms)
+        self.loop = self._laid_out(terms)
+        L = np.broadcast_to(signals.output(self.steps), (count, *signals.output(0).shape))
+        self.output = L.mT @ L
 
     def _current_rows(self) -> list[slice]:
         """Where the current error, and the current state if eta has it, lie in eta. The plant moves both alike."""
@@ -75,26 +67,25 @@ class Window:
     def _open_loop(self, entrances: Entrances, w: slice, u: slice) -> Array:
         signals, system = self.signals, self.system
         A = system.stacked_transition(self.steps)
-        if signals.kept is not None:
-            A = A @ at(signals.kept, self.steps)
         if signals.uncertainty is not None:
             A = A + enlarge(signals.uncertainty.slope, system.stack.total)
         open_loop = np.zeros((len(self.steps), signals.size, signals.width))
         for rows in self._current_rows():
             stack = slice(rows.start, rows.start + system.stack.total)
-            open_loop[:, stack, stack] = A
+            kept = signals.kept if stack == signals.errors else signals.state_kept
+            open_loop[:, stack, stack] = A if kept is None else A @ at(kept, self.steps)
             open_loop[:, rows, w] = entrances.process
         # The estimator knows u, so it moves the state and not the error.
         open_loop[:, : system.states.total, u] = entrances.known
         return open_loop
 
-    def _add_uncertainty(self, uncertainty: Uncertainty, multiplier: float, r: slice) -> None:
+    def _add_uncertainty(self, uncertainty: Uncertainty, r: slice) -> None:
         steps = self.steps.tolist()
-        into = np.array([uncertainty.into(k) for k in steps]) / np.sqrt(multiplier)
+        into = np.array([uncertainty.into(k) for k in steps])
         for rows in self._current_rows():
             self.open[:, rows, r] = into
         reads = np.array([uncertainty.reads(k, self.signals.size) for k in steps])
-        self.penalty = multiplier * reads.mT @ reads
+        self.penalty = reads.mT @ reads
 
     def _plant_terms(self) -> list[RandomTerm]:
         """xi M x_j enters node i's state and its error alike."""
@@ -126,37 +117,23 @@ class Window:
                     terms += [RandomTerm(nowhere, scatter, at(N, self._times) @ source) for source in sources]
         return terms
 
-    def _with_losses(self, terms: list[RandomTerm]) -> list[RandomTerm]:
-        """A link's arrival is a + sqrt(a (1 - a)) xi, and multiplies all of its innovation. This scales `seen`."""
-        links = self.system.links
-        arrival = links.arrival(self._times)[..., None]
-        innovations = [self.seen, *(term.scatter @ term.reads for term in terms)]
-        found = [replace(term, scatter=arrival * term.scatter) for term in terms]
-        for own in (own for chain in links.chains if chain.loss for own in links.positions(chain)):
-            nowhere = np.zeros((self.signals.size, len(own)))
-            scatter = np.sqrt(arrival * (1 - arrival)) * np.eye(self.system.outputs.total)[:, own]
-            found += [
-                RandomTerm(nowhere, scatter, each[..., own, :]) for each in innovations if each[..., own, :].any()
-            ]
-        self.seen = arrival * self.seen
-        return found
+    def _laid_out(self, terms: list[RandomTerm]) -> Loop:
+        signals, system = self.signals, self.system
+        label = np.repeat(np.arange(len(terms)), [term.into.shape[1] for term in terms])
 
-    def _lay_out(self, terms: list[RandomTerm]) -> None:
-        count, widths = len(self.steps), [term.into.shape[1] for term in terms]
-        label = np.repeat(np.arange(len(terms)), widths)
-        self.same = (label[:, None] == label).astype(float)
-        self.into = np.empty((count, self.signals.size, len(label)))
-        self.scatter = np.empty((count, self.system.outputs.total, len(label)))
-        self.reads = np.empty((count, len(label), self.signals.width))
-        for term, (start, stop) in zip(terms, pairwise(np.cumsum([0, *widths])), strict=True):
-            self.into[:, :, start:stop] = term.into
-            self.scatter[:, :, start:stop] = term.scatter
-            self.reads[:, start:stop] = term.reads
+        def stacked(first: Array, parts: list[Array], axis: int) -> Array:
+            return np.concatenate(
+                [np.broadcast_to(part, (len(first), *part.shape[-2:])) for part in [first, *parts]], axis
+            )
 
-    def closed(self, gains: Array) -> tuple[Array, Array]:
-        """(open - E K seen, into - E K scatter), from the whole horizon's gains."""
-        K = at(gains, self.steps)
-        mean, random = self.open.copy(), self.into.copy()
-        mean[:, self.signals.errors] -= K @ self.seen
-        random[:, self.signals.errors] -= K @ self.scatter
-        return mean, random
+        return Loop(
+            open=stacked(self.open, [term.into for term in terms], 2),
+            seen=stacked(self.seen, [term.scatter for term in terms], 2),
+            reads=stacked(self.open[:, :0], [term.reads for term in terms], 1),
+            same=(label[:, None] == label).astype(float),
+            errors=signals.errors,
+            arrival=system.links.arrival(self._times) if signals.lossy else None,
+            same_link=system.links.link_of[:, None] == system.links.link_of,
+            gain_noise=0.0 if signals.nominal else system.gain_noise,
+            periodic=system.clock.endless,
+        )

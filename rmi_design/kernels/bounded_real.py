@@ -1,4 +1,4 @@
-"""The backward pass of `Certificate`, in the worst-case sense and with no gain noise."""
+"""The backward pass `pull_back`, in the worst-case sense and with no losses or gain noise."""
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from .loading import compiled
 
 @compiled
 def pull_back(
-    storage: Array, gamma: float, cost: Array, mean: Array, random: Array, reads: Array, same: Array
+    storage: Array, levels: Array, cost: Array, mean: Array, random: Array, reads: Array, same: Array
 ) -> float:
     """Move `storage` in place to before the first of these steps.
 
-    Returns the log-determinant of all the rooms, or NaN if one is not positive definite.
+    Returns the log-determinant of all the slacks, or NaN if one is not positive definite.
 
-    Eliminating the disturbances one by one from Z - gamma^2 I_dd is Cholesky's method on the room. What it leaves
-    is Z_ee + Z_ed room^-1 Z_de.
+    Eliminating the disturbances one by one from Z - diag(levels) is Cholesky's method on the slack. What it leaves
+    is Z_ee + Z_ed slack^-1 Z_de.
     """
     size, width = mean.shape[1:]
     log_det = 0.0
@@ -24,7 +24,7 @@ def pull_back(
         if len(same):
             form += reads[k].T @ ((same * (random[k].T @ (storage @ random[k]))) @ reads[k])
         for d in range(width - 1, size - 1, -1):
-            pivot = gamma**2 - form[d, d]
+            pivot = levels[d - size] - form[d, d]
             if not pivot > 0.0:
                 return np.nan
             log_det += np.log(pivot)

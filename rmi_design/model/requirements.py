@@ -10,6 +10,7 @@ from ..values.series import Matrix
 
 # How verdicts name the H-infinity requirement.
 HINF_LABEL = "the H-infinity level"
+DECAY_LABEL = "the decay rate"
 Disturbance = Literal["worst-case", "white"]
 
 

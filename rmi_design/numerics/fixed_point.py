@@ -82,12 +82,12 @@ def growth_bound(step: Callable[[Array], Array], X: Array) -> float:
     return least
 
 
-def _lyapunov_by_doubling(carry: Array, source: Array) -> Array | None:
+def lyapunov_by_doubling(carry: Array, source: Array) -> Array | None:
     """The sum of carry^j source carry'^j, two to the n terms after n rounds. It takes a batch."""
     for _ in range(50):
         source = source + sandwich(carry, source)
         carry = times(carry, carry)
-        size = np.abs(carry).max(initial=0.0)
+        size = abs(carry).max(initial=0.0)
         if size < 1e-9:
             return source
         if not size < 1e30:
@@ -102,20 +102,20 @@ def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
         solution = np.empty_like(source)
         for first in range(0, len(source), CHUNK):
             own = slice(first, first + CHUNK)
-            if (part := _lyapunov_by_doubling(carry[own].copy("F"), source[own].copy("F"))) is None:
+            if (part := lyapunov_by_doubling(carry[own].copy("F"), source[own].copy("F"))) is None:
                 return None
             solution[own] = part
         return solution
     if carry.ndim > 2 or source.ndim > 2:
-        return _lyapunov_by_doubling(carry, source)
+        return lyapunov_by_doubling(carry, source)
     if not spectral_radius(carry) < 1 - 1e-13:
         return None
     balanced = carry * scale / scale[:, None]
     if np.abs(balanced).max() > 1e4:  # the sizes are not yet near those of X
-        return _lyapunov_by_doubling(carry, source)
+        return lyapunov_by_doubling(carry, source)
     # Doubling needs only products, and unlike SciPy's solver it has no warnings to silence.
     with np.errstate(all="ignore"):
-        scaled = _lyapunov_by_doubling(balanced, source / outer(scale))
+        scaled = lyapunov_by_doubling(balanced, source / outer(scale))
     return None if scaled is None else symmetric(scaled) * outer(scale)
 
 

@@ -30,7 +30,7 @@ def join_weights(squares: Array) -> Array:
 def weighted_sum(weights: Array, moments: Sequence[Array]) -> Array:
     total = weights[..., 0, None, None] * moments[0]
     for j in range(1, len(moments)):
-        total += weights[..., j, None, None] * moments[j]
+        total = total + weights[..., j, None, None] * moments[j]
     return total
 
 

@@ -13,9 +13,9 @@ from ..design.analysis import analysis_of
 from ..design.choose import MethodChoice
 from ..design.design import OFF_STRUCTURE, Design
 from ..design.options import DesignOptions, GainFunction
-from ..design.search.rivals import best_attempt
-from ..design.search.stepwise import Greedy
-from ..design.synthesize import failed, refinement
+from ..design.search.context import Context
+from ..design.search.steps import first_design, searched
+from ..design.synthesize import failed
 from ..design.verdict import Verdict
 from ..errors import DesignError, warn_of
 from ..floors.proof import THIS_STRUCTURE
@@ -53,7 +53,7 @@ class _Deadline:
             self.progress(task, done, total)
 
 
-def _add_quick_nearest(verdict: Verdict, search: Greedy) -> None:
+def _add_quick_nearest(verdict: Verdict, search: Context) -> None:
     """The limit that the closed form meets, which stands if there is no time for a search."""
     problem, closed = search.problem, search.closed_form
     if problem.hinf is None and problem.constraints and closed.stopped is None and not search.options.has_own_demands:
@@ -99,8 +99,8 @@ def check(
 ) -> Verdict:
     """Decide whether a problem's requirements can be met.
 
-    It tries the step-by-step design and then refinement. If both fail, it looks for a proof that nothing can
-    succeed, and for the nearest requirement that can be met.
+    It designs as `synthesize` does, and with the optimiser whatever the solver. If that fails, it looks for a
+    proof that nothing can succeed, and for the nearest requirement that can be met.
 
     Parameters
     ----------
@@ -130,17 +130,20 @@ def check(
     chosen = DesignOptions(
         method, solver, False, options, settings, deadline.report, constraints, penalty, watch=deadline.watch
     )
-    search = Greedy(problem, chosen)
+    search = Context(problem, chosen)
     warn_of(search.method.cautions())
-    greedy = search.run()
-    attempt, advice, timed_out = best_attempt(search, greedy, improve=False), None, False
-    if not attempt.proved and search.floors.proof(greedy.step) is None:
+    attempt, advice, timed_out = first_design(search), None, False
+    if not attempt.proved and search.floors.proof(attempt.step) is None:
         advice = remedy(search)
         deadline.end = time.monotonic() + PATIENCE if advice and time_limit is None else started + seconds
-        try:
-            attempt = refinement(search, greedy, attempt, improve=False)
-        except _OutOfTime:
-            timed_out = True
+    try:
+        # Gains that meet the requirements come first, so that they stand if the time runs out.
+        attempt = searched(search, attempt, best=False, insist=True)
+        if attempt.met and not search.tried[0].met:
+            deadline.end = started + seconds
+            attempt = searched(search, attempt, insist=True)
+    except _OutOfTime:
+        timed_out = True
     if attempt.proved:
         design = attempt.design(chosen)
         warn_of(note for note in design.notes if note == OFF_STRUCTURE)

@@ -11,10 +11,9 @@ import numpy as np
 from ..bounds.base import QuadraticMethod
 from ..design.design import Design
 from ..design.options import DesignOptions
+from ..design.search.context import Context
 from ..design.search.least_error import LEAST_ERROR, least_error_gains
-from ..design.search.rivals import certified
-from ..design.search.stepwise import Greedy
-from ..design.synthesize import solve
+from ..design.search.steps import solve
 from ..design.verdict import Evidence
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
@@ -52,16 +51,16 @@ def _confidence(run: Simulation, first: int) -> tuple[float, float]:
     return float(usage.max()), float(max(1 - tests, 0.0))
 
 
-def gathered_evidence(search: Greedy) -> Evidence | None:
+def gathered_evidence(context: Context) -> Evidence | None:
     """None where the problem has no variance limit, or is too large to simulate quickly."""
-    problem, method = search.problem, search.method
+    problem, method = context.problem, context.method
     ensemble = Ensemble(method)
     runs = min(RUNS, STATE_DRAWS // (ensemble.steps * problem.system.stack.total))
     if not problem.constraints or runs < FEWEST_RUNS or method.keeps_own_gains:
         return None
-    closed = search.closed_form
+    closed = context.closed_form
     gains, _ = least_error_gains(ensemble, None if closed.stopped else closed.own_gains)
-    analysis = certified(search, gains, LEAST_ERROR).analysis
+    analysis = context.certified(gains, LEAST_ERROR).analysis
     if analysis is None:
         return None
     design = Design._of_gains(analysis, method.name)
@@ -111,12 +110,12 @@ def _changes(method: QuadraticMethod) -> Iterator[tuple[str, Callable[[], Proble
         )
 
 
-def remedy(search: Greedy) -> str | None:
+def remedy(context: Context) -> str | None:
     """A change under which the closed form is certified to meet the requirements."""
-    if search.options.has_own_demands or search.problem.system.stack.total > 500:
+    if context.options.has_own_demands or context.problem.system.stack.total > 500:
         return None
-    for name, changed in _changes(search.method):
+    for name, changed in _changes(context.method):
         with suppress(ProblemError):
-            if solve(Greedy(changed(), DesignOptions(solver="closed-form")), False).proved:
+            if solve(Context(changed(), DesignOptions(solver="closed-form")), False).proved:
                 return f"With {name}, the requirements can be met."
     return None

@@ -1,6 +1,5 @@
 """The least gamma and the least limit. Every value returned comes with a certified design."""
 
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,8 +13,9 @@ from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
-from ..design.search.stepwise import Greedy
-from ..design.synthesize import failed, solve
+from ..design.search.context import Context
+from ..design.search.steps import solve
+from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
@@ -120,20 +120,7 @@ class Bisection:
         if self.progress:
             self.progress("finding the floor", 0, 1)
         floor = GammaFloor(problem).level
-        if (found := self._by_descent(problem, floor)) is not None:
-            return found
         return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, problem.replace(hinf=None), floor))
-
-    def _by_descent(self, problem: Problem, floor: float) -> Search | None:
-        """On a large network, one descent takes the place of the bisection."""
-        search = Greedy(with_gamma(problem, 1.0), replace(self.options, progress=self.progress or self.options.watch))
-        found = deque(search.gamma_descent(), maxlen=2)
-        if len(found) < 2 or self.options.refine:
-            return None
-        gains = found[-1][0]
-        value = HEADROOM * gamma_of(restated(search.problem, self.options, gains))
-        final = Greedy(with_gamma(problem, value), self.options).by_descent(gains)
-        return Search("gamma", value, final.design(self.options), floor, [(value, "feasible")]) if final.met else None
 
     def least_limit(self, problem: Problem) -> Search:
         require_problem(problem)
@@ -144,15 +131,15 @@ class Bisection:
         return self._lower(Target("limit_scale", partial(with_scale, problem), usage_of, free, floor))
 
     def _solve(self, problem: Problem) -> Attempt:
-        return solve(Greedy(problem, self.options), improve=False)
+        return solve(Context(problem, self.options), best=False)
 
     def _achieved(self, target: Target, attempt: Attempt) -> float:
         return target.measure(restated(target.pose(1.0), self.options, attempt.path.gains))
 
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
-        search = Greedy(target.unconstrained, self.options)
-        best = solve(search, improve=not self.options.refine)
+        search = Context(target.unconstrained, self.options)
+        best = solve(search, best=not self.options.refine)
         if not (best.proved or best.white_only):
             verdict = failed(search, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)

@@ -86,6 +86,9 @@ class Problem:
     noise : {"any", "gaussian"}, default "any"
         "gaussian" promises that the noises and the initial state are Gaussian, which gives a tighter bound behind
         a quantizer.
+    decay : float, optional
+        With an infinite horizon, requires that each step shrinks a large error's mean square by at least this
+        factor, between 0 and 1: ``design.decay <= decay``. The plant must be linear.
 
     Raises
     ------
@@ -112,6 +115,7 @@ class Problem:
     gain_limit: GainLimit | None = None
     gain_noise: float = 0.0
     noise: Literal["any", "gaussian"] = "any"
+    decay: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.network, Node):
@@ -130,6 +134,12 @@ class Problem:
         vars(self)["horizon"] = checked_horizon(self.horizon)
         if self.period > 1 and self.horizon != "infinite":
             raise ProblemError('period: it goes with horizon="infinite"; a finite horizon needs no period')
+        if self.decay is not None:
+            vars(self)["decay"] = series.number(self.decay, "decay", "a factor between 0 and 1", lambda x: 0 < x < 1)
+            if self.horizon != "infinite":
+                raise ProblemError('decay: it goes with horizon="infinite"; over a finite one, let a limit depend on k')
+            if self.system.f is not None:
+                raise ProblemError("decay: with a nonlinear f the error has no one rate that gains could be held to")
         require_choice("noise", self.noise, ("any", "gaussian"))
         require_choice("form", self.form, get_args(FormName))
         if adapters.is_graph(self.structure) or isinstance(self.structure, adapters.Edges):
@@ -183,8 +193,7 @@ class Problem:
     @cached_property
     def _unread(self) -> Unread | None:
         """With an infinite horizon, the modes that no sensor and no requirement reads."""
-        system = self.system
-        return unread_modes(system, self.constraints, self.hinf is not None) if system.clock.endless else None
+        return None if self.decay else unread_modes(self.system, self.constraints, self.hinf is not None)
 
     @cached_property
     def gain_bounds(self) -> GainBounds | None:
@@ -291,6 +300,8 @@ class Problem:
         wanted = ["a variance limit"] if self.constraints else []
         if self.hinf is not None:
             wanted.append(f"gamma {self.hinf.gamma:g}")
+        if self.decay is not None:
+            wanted.append(f"decay {self.decay:g}")
         return (
             f"Problem({system.count} nodes, {system.states.total} states, {system.outputs.total} outputs, "
             f"horizon {self.horizon}, {self.form} form, {' and '.join(wanted) or 'no requirements'})"

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import assume, given
 from networks import ring, scalar, seeds
 from random_networks import EXACT, random_mix, random_problem
+from rmi_design.design.search.blended import blended_path
 
 import rmi_design as rmi
 from rmi_design.design.options import DesignOptions
-from rmi_design.design.search.blended import blended_path
 from rmi_design.design.search.stepwise import Greedy
 from rmi_design.gains.constraint import Constraint
 from rmi_design.gains.quadratic import Quadratic

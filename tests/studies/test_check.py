@@ -7,11 +7,11 @@ import pytest
 from hypothesis import assume, given, settings
 from networks import pair, ring, scalar, seeds
 from random_networks import EXACT, random_gains, random_mix, random_problem, requirements_from
+from rmi_design.design.refinement.adjoints import entropy_slope, forward
 from scipy.optimize import minimize
 
 import rmi_design as rmi
 from rmi_design.bounds.terms.tight import Tight
-from rmi_design.design.refinement.adjoints import entropy_slope, forward
 from rmi_design.floors.gamma_floor import GammaFloor
 from rmi_design.floors.variance_floor import VarianceFloor
 from rmi_design.hinf.loop import ErrorLoop

@@ -31,7 +31,7 @@ class Boxes(Alternative):
         return entrywise(rms(state))
 
     def move(self, method: TermMethod, k: int, state: Array, usable: Array | None) -> Move:
-        return Move(BoxStep(method, k, rms(state), usable), reads_bound=True)
+        return Move(BoxStep(method, k, rms(state), usable))
 
 
 class BoxStep(CarriedStep):
@@ -48,7 +48,7 @@ class BoxStep(CarriedStep):
         time = system.form.sampled(k)
         outputs, _ = method.outputs_at(k, method.plant.state(time).second if method.needs_power else None)
         outputs = outputs.masked(None if usable is None else algebra.by_output(usable))
-        self.outputs, _ = method.with_losses(k, entrywise(sizes), outputs)
+        self.outputs = method.with_losses(k, entrywise(sizes), outputs)
         self._moments = [self.outputs.inside, self.outputs.errors, self.outputs.apart]
         noise = sum((moment for moment in self._moments[1:] if moment is not None), self.outputs.inside)
         # The closed form takes the entries for uncorrelated, which is only a guide.

@@ -123,7 +123,7 @@ class Joint(Alternative):
         return envelope(self.cell_bounds(state), self.focus)
 
     def move(self, method: TermMethod, k: int, state: Array, usable: Array | None) -> Move:
-        return Move(JointStep(self, method, k, state, usable), reads_bound=True)
+        return Move(JointStep(self, method, k, state, usable))
 
 
 class JointStep(CarriedStep):
@@ -139,19 +139,20 @@ class JointStep(CarriedStep):
     def _predict(self) -> None:
         """z(k+1) = [[A + shift, 0, u], [shift, A, 0], [0, 0, 1]] z + [n; n; 0]."""
         joint, k, system = self.joint, self.k, self.method.system
-        algebra, s, e = joint.algebra, joint.s, joint.e
+        algebra, s, e = cast(NetworkAlgebra, self.method.algebra), joint.s, joint.e
         Z, state_rest = self.state[LINEAR], self.state[REST][:, s, s]
         second = join([Z[:, s, s], state_rest])
         uncertain = joint.uncertain(k, Z, state_rest, second)
-        self.A, shift, self.Z = system.stacked_transition(k), uncertain.shift, uncertain.moment
+        self.A, shift, self.Z = algebra.transition(k), uncertain.shift, uncertain.moment
+        own = self.method.plant.own_algebra.transition(k) + shift
         self.T = np.zeros(Z.shape)
-        self.T[:, s, s], self.T[:, e, s], self.T[:, e, e] = self.A + shift, shift, self.A
+        self.T[:, s, s], self.T[:, e, s], self.T[:, e, e] = own, shift, self.A
         if not system.clock.endless:
             self.T[:, : system.states.total, -1], self.T[:, -1, -1] = system.input(k), 1.0
         white = [term.moment(k, algebra.current_blocks(second)) for term in system.state_gains]
         noise = algebra.white(k, sum(white[1:], white[0]) if white else None)
         self.Q = enlarge(np.tile(noise, (2, 2)), joint.size) + uncertain.added
-        moved = [algebra.moved(self.A + shift, state_rest), *uncertain.terms]
+        moved = [algebra.moved(own, state_rest), *uncertain.terms]
         if system.inputs.count:
             moved.append(algebra.correlated(system.inputs.node_moments(k)))
         self.state_rest = join(moved, np.eye(joint.n) + self.A.T @ self.A)

@@ -7,6 +7,7 @@ The recipe of the bound is the same for both. A "moment" is on the stacked state
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Algebra(ABC):
 
     def __init__(self, system: System, rounding: Rounding) -> None:
         self.system, self.rounding = system, rounding
+
+    def for_state(self) -> "Algebra":
+        """The algebra for the true state's moments, which forgets other modes than the error's does."""
+        return self
 
     def advance(self, k: int, stack: Array) -> Array:
         """The noise-free s(k+1)."""
@@ -116,7 +121,7 @@ class Algebra(ABC):
         """Blocks of unknown correlation between nodes, as one term."""
 
     @abstractmethod
-    def transition(self, k: int, slopes: Array | None = None) -> Array:
+    def transition(self, k: Any, slopes: Array | None = None) -> Array:
         """The matrix that moves a moment, with the blocks `slopes` of f added."""
 
     @abstractmethod

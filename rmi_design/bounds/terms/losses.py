@@ -14,6 +14,7 @@ import numpy as np
 
 from ... import ceilings
 from ...errors import ProblemError
+from ...loop.loop import Modes
 from ...numerics.linalg import Array, outer, sandwich
 from ...system.links import Links
 from .algebra import Outputs
@@ -24,8 +25,7 @@ class Bursts:
     """The joint chain of all the links that lose in bursts. `arrives[m]` marks the outputs that arrive in state m."""
 
     arrives: Array
-    law: Array
-    earlier: Array
+    modes: Modes
 
     @classmethod
     def of(cls, links: Links) -> "Bursts | None":
@@ -50,14 +50,13 @@ class Bursts:
             law = np.kron([1 - loss.probability[0], loss.probability[0]], law)
             losing = np.array([loss.after_arrival, loss.after_loss], dtype=float)
             transition = np.kron(np.column_stack([1 - losing, losing]), transition)
-        # A chain of two states runs the same backwards, and so does a product of them.
-        return cls(arrives, law, earlier=transition)
+        return cls(arrives, Modes(law, transition))
 
 
-def thinned(outputs: Outputs, P: Array, arrival: Array, same_link: Array) -> tuple[Outputs, tuple[Array, Array]]:
-    """The outputs as a fixed gain meets them, if each arrives with the chance `arrival`; and `Move.scatter`."""
+def thinned(outputs: Outputs, P: Array, arrival: Array, same_link: Array) -> Outputs:
+    """The outputs as a fixed gain meets them, if each arrives with the chance `arrival`."""
     covariance = same_link * (arrival * (1 - arrival))[..., None]
     together = covariance + outer(arrival)
     errors, apart = (None if moment is None else together * moment for moment in (outputs.errors, outputs.apart))
     inside = together * outputs.inside + covariance * sandwich(outputs.H, P)
-    return Outputs(arrival[..., None] * outputs.H, inside, errors, apart, outputs.owners), (outputs.H, covariance)
+    return Outputs(arrival[..., None] * outputs.H, inside, errors, apart, outputs.owners)

@@ -30,6 +30,7 @@ from ...effects.terms import (
 from ...errors import ProblemError
 from ...gains.joined import Joined
 from ...gains.mixture import Mixture
+from ...gains.quadratic import Step
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
 from ...numerics.linalg import Array, inner, times
@@ -70,10 +71,17 @@ def promises_of(problem: Problem) -> list[str]:
 
 
 class Metrics(NamedTuple):
-    """For each step, the cost to come of the next bound, and that of the prediction's."""
+    """For each step, the cost-to-go of the next bound, and that of the prediction's."""
 
     following: Array
     predicted: Array
+
+
+class Multipliers(NamedTuple):
+    """The factors 1 / tau that the optimiser chose, for the plant's join and for the correction's."""
+
+    plant: Array
+    correction: Array
 
 
 class Alternative(ABC):
@@ -100,6 +108,7 @@ class TermMethod(QuadraticMethod):
 
     algebra_type: ClassVar[type[Algebra]]
     metrics: Metrics | None = None
+    multipliers: Multipliers | None = None
     alternative: Alternative | None = None
 
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
@@ -108,9 +117,7 @@ class TermMethod(QuadraticMethod):
         require_known(system.terms, COVERED, f'method="{self.name}"')
         self.links, self.floor = system.links, floor
         self.covers_clipping = self._arrivals_known = False
-        unread = problem._unread if self.dense and not online else None
-        self.unread = unread if unread is not None and unread.harmless else None
-        self._derived = system.derived if self.unread is None else self.unread.derived
+        self.unread = problem._unread if self.dense and not online else None
         self._use(Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.endless else PlantBound)
         f = system.f
         # An f with no global bound is linearised along the state's trajectory.
@@ -120,7 +127,7 @@ class TermMethod(QuadraticMethod):
         data_helps = not self.links.white or bool(self.plant.uncertain_gains) or (f is not None and f.reads_point)
         self.reads_data = online and (data_helps or (self._state_unknown and self.needs_state))
         self.needs_power = self.links.needs_power(decoding=self.reads_data)
-        self._bursts = None if online else self._bursts_of(self.links)
+        self.bursts = None if online else self._bursts_of(self.links)
         if not (self.reads_data or floor):
             self._require_offline_bound()
 
@@ -152,7 +159,7 @@ class TermMethod(QuadraticMethod):
 
     @property
     def law(self) -> Array | None:  # type: ignore[override]
-        return None if self._bursts is None else self._bursts.law
+        return None if self.bursts is None else self.bursts.modes.law
 
     def start(self) -> Array:
         bound = self.algebra.stacked(self._starting_bound())
@@ -160,14 +167,19 @@ class TermMethod(QuadraticMethod):
             return self.alternative.start(bound)
         return bound if self.law is None else np.tile(bound, (len(self.law), 1, 1))
 
-    def varied(self, metrics: Metrics | None = None, alternative: Alternative | None = None) -> Self:
-        """The method with joins that look ahead, or with another recursion."""
+    def varied(
+        self,
+        metrics: Metrics | None = None,
+        alternative: Alternative | None = None,
+        multipliers: Multipliers | None = None,
+    ) -> Self:
+        """The method with joins that look ahead, with another recursion, or with given multipliers."""
         method = copy(self)
-        method.metrics, method.alternative = metrics, alternative
+        method.metrics, method.alternative, method.multipliers = metrics, alternative, multipliers
         return method
 
     def restarted(self) -> Self:
-        return self.varied(self.metrics)
+        return self.varied(self.metrics, multipliers=self.multipliers)
 
     def bound_of(self, state: Array) -> Array:
         return super().bound_of(state) if self.alternative is None else self.alternative.bound_of(state)
@@ -194,7 +206,9 @@ class TermMethod(QuadraticMethod):
 
     def given_arrivals(self) -> Self:
         method = copy(self.whole())
-        method._arrivals_known, method._bursts = True, None
+        method._arrivals_known, method.bursts = True, None
+        # They were chosen for the mean over the losses.
+        method.multipliers = None if self.links.loses else self.multipliers
         return method
 
     def whole(self) -> Self:
@@ -207,9 +221,9 @@ class TermMethod(QuadraticMethod):
 
     def _settled_plant(self) -> SettledPlant:
         key = ("settled", self.bound_name, self.rounding)
-        if key not in self._derived:
-            self._derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
-        return self._derived[key]
+        if key not in self.system.derived:
+            self.system.derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
+        return self.system.derived[key]
 
     def settled(self) -> Self:
         method = copy(self)
@@ -239,12 +253,12 @@ class TermMethod(QuadraticMethod):
         if self.floor or not self.links.encodes or self._state_unknown:
             return None
         key = ("clipping", self.bound_name)
-        if key not in self._derived:
+        if key not in self.system.derived:
             plant = (
                 PlantBound(self.algebra, nominal=False, keep_history=False) if self.system.clock.endless else self.plant
             )
-            self._derived[key] = forecast(plant, self._settled_plant() if self.system.clock.endless else None)
-        return self._derived[key]
+            self.system.derived[key] = forecast(plant, self._settled_plant() if self.system.clock.endless else None)
+        return self.system.derived[key]
 
     def covering_clipping(self, gains: Array, bounds: Array) -> Self | None:
         clipping = self.clipping
@@ -264,76 +278,87 @@ class TermMethod(QuadraticMethod):
             plant.state(k)  # raises if the encoded signal has no steady bound
         if self.alternative is not None:
             return self.alternative.move(self, k, bound, usable)
-        if self._bursts is not None:
-            usable = self._bursts.arrives if usable is None else self._bursts.arrives & usable
+        given = self._given(k, usable)
+        if self.bursts is not None:
+            usable = self.bursts.arrives if usable is None else self.bursts.arrives & usable
         if sample is None:
-            forcing = plant.offline_forcing(k)
-            point = plant.state(k).nominal if self._needs_trajectory else np.zeros(self.system.states.total)
+            forcing, point = plant.offline_forcing(k), self.offline_point(k)
         else:
             forcing = plant.forcing(k, self._second(k, sample.estimate, bound) if plant.reads_state else None)
             point = sample.estimate
-        A, errors = plant.transition(k, bound, point, online=sample is not None)
+        A, errors = plant.transition(k, bound, point, online=sample is not None, apart=given is not None)
         forcing = Forcing(forcing.noise, errors + forcing.errors)
-        form_move = self._filter_move if self.system.form.predicts_first else self._predictor_move
-        move = form_move(k, bound, A, forcing, usable, sample)
-        if self._bursts is not None:
-            move = replace(move, step=Mixture(move.step, self._bursts.law, self._bursts.earlier))
-        return replace(move, reads_bound=True) if errors else move
+        prepared = self._after_prediction if self.system.form.predicts_first else self._before_prediction
+        parts, centre = prepared(k, bound, A, forcing, sample, None if given is None else given.plant)
+        step = self._corrected(k, parts, usable, None if given is None else given.correction)
+        if self.bursts is not None:
+            step = Mixture(step, self.bursts.modes.law, self.bursts.modes.earlier)
+        return Move(step, centre, A if self.system.form.predicts_first else None)
 
-    def _filter_move(
-        self, k: int, bound: Array, A: Array, forcing: Forcing, usable: Array | None, sample: Sample | None
-    ) -> Move:
+    def offline_point(self, k: int) -> Array:
+        """Where f is linearised when there are no data."""
+        return self.plant.state(k).nominal if self._needs_trajectory else np.zeros(self.system.states.total)
+
+    def _given(self, k: int, usable: Array | None) -> Multipliers | None:
+        """The multipliers of step k. They suit no step that misses a sample."""
+        if self.multipliers is None:
+            return None
+        fresh = self.links.scheduled(self.system.form.sampled(k))
+        if usable is not None and not (usable.all() if fresh is None else np.array_equal(usable, fresh)):
+            return None
+        return Multipliers(*(at(stack, k) for stack in self.multipliers))
+
+    def _after_prediction(
+        self, k: int, bound: Array, A: Array, forcing: Forcing, sample: Sample | None, weights: Array | None
+    ) -> tuple[Uncorrected, Array | None]:
         """P- = join(A P A', r_j) + n,   then   P(k+1) = join((I - K H) P- (I - K H)' + K m K', K d_i K') + K m' K'."""
         predicted = self.algebra.moved(A, bound)
-        lead: Array | float = 1.0
         if forcing.errors:
-            # Each term is sized by its trace now and one step on: the plain trace undervalues what grows.
-            ahead = np.eye(A.shape[-1]) + times(A.mT, A) if self.metrics is None else at(self.metrics.predicted, k)
             parts = [predicted, *forcing.errors]
-            weights = join_weights(side_by_side(inner(ahead, part) for part in parts))
+            if weights is None:
+                # Each term is sized by its trace now and one step on: the plain trace undervalues what grows.
+                ahead = np.eye(A.shape[-1]) + times(A.mT, A) if self.metrics is None else at(self.metrics.predicted, k)
+                weights = join_weights(side_by_side(inner(ahead, part) for part in parts))
             predicted = weighted_sum(weights, parts)
-            lead = weights[..., 0]
         predicted = predicted + forcing.noise
-        outputs, centre = self._outputs(k, predicted, sample)
-        move = self._corrected(k, Uncorrected(predicted, outputs), usable)
-        return replace(move, centre=centre, transition=A, lead=lead)
+        outputs, centre = self.outputs(k, predicted, sample)
+        return Uncorrected(predicted, outputs), centre
 
-    def _predictor_move(
-        self, k: int, bound: Array, A: Array, forcing: Forcing, usable: Array | None, sample: Sample | None
-    ) -> Move:
-        """P(k+1) = join((A - K H) P (A - K H)' + K m K', K d_i K', r_j) + K m' K' + n."""
-        outputs, centre = self._outputs(k, bound, sample)
-        metric = None if self.metrics is None else at(self.metrics.following, k)
-        drift = join(forcing.errors, metric) if forcing.errors else None
-        return replace(self._corrected(k, Uncorrected(bound, outputs, A, drift, forcing.noise), usable), centre=centre)
+    def _before_prediction(
+        self, k: int, bound: Array, A: Array, forcing: Forcing, sample: Sample | None, weights: Array | None
+    ) -> tuple[Uncorrected, Array | None]:
+        """P(k+1) = join((A - K H) P (A - K H)' + K m K', K d_i K', join(r_j)) + K m' K' + n."""
+        outputs, centre = self.outputs(k, bound, sample)
+        drift = None
+        if forcing.errors:
+            metric = None if self.metrics is None else at(self.metrics.following, k)
+            drift = join(forcing.errors, metric) if weights is None else weighted_sum(weights, forcing.errors)
+        return Uncorrected(bound, outputs, A, drift, forcing.noise), centre
 
-    def _corrected(self, k: int, parts: Uncorrected, usable: Array | None) -> Move:
+    def _corrected(self, k: int, parts: Uncorrected, usable: Array | None, weights: Array | None) -> Step:
         """The step as a function of the gain, on the outputs that count and arrive."""
         if self.system.correlation is not None:
             parts = parts.with_correlated_noise(self.algebra.cross(self.system.form.sampled(k)))
         outputs = parts.outputs.masked(None if usable is None else self.algebra.by_output(usable))
-        outputs, scatter = self.with_losses(k, parts.P, outputs)
-        step = replace(parts, outputs=outputs).step(self.rounding)
-        if self.metrics is not None and isinstance(step, Joined):
-            step = replace(step, metric=at(self.metrics.following, k))
+        step = replace(parts, outputs=self.with_losses(k, parts.P, outputs)).step(self.rounding)
+        if isinstance(step, Joined) and (self.metrics is not None or weights is not None):
+            step = replace(step, metric=None if self.metrics is None else at(self.metrics.following, k), given=weights)
         # A floor leaves gain noise out: it only adds error, and no one gain is then the best in every direction.
         size = 0.0 if self.floor else self.system.gain_noise
-        if size:
-            step = replace(step, jitter=size**2 * step.innovation())
-        return Move(step, scatter=scatter, gain_noise=size)
+        return replace(step, jitter=size**2 * step.innovation()) if size else step
 
     @property
     def averages_losses(self) -> bool:
         return self.links.loses and not (self.online or self._arrivals_known)
 
-    def with_losses(self, k: int, P: Array, outputs: Outputs) -> tuple[Outputs, tuple[Array, Array] | None]:
+    def with_losses(self, k: int, P: Array, outputs: Outputs) -> Outputs:
         if not self.averages_losses:
-            return outputs, None
+            return outputs
         # Padding is lost with the chance 1, which changes nothing.
         arrival = self.algebra.by_output(self.links.arrival(self.system.form.sampled(k)))
         return thinned(outputs, P, arrival, self.algebra.same_link)
 
-    def _outputs(self, k: int, bound: Array, sample: Sample | None) -> tuple[Outputs, Array | None]:
+    def outputs(self, k: int, bound: Array, sample: Sample | None) -> tuple[Outputs, Array | None]:
         """The sample that gains[k] reads, and its decoded value. `bound` is on the error at the sample's time."""
         form = self.system.form
         time = form.sampled(k)

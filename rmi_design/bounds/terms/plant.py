@@ -7,9 +7,11 @@ anything: the uncertain gains, the remainder of f, and what the algebra leaves o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ...numerics.blocks import enlarge
 from ...numerics.joining import join
 from ...numerics.linalg import Array, outer
 from ...numerics.rounding import rms
@@ -46,6 +48,10 @@ class PlantBound:
         self._forcings: dict[int, Forcing] = {}
         self._cycle_from: int | None = None
 
+    @cached_property
+    def own_algebra(self) -> Algebra:
+        return self.algebra.for_state()
+
     def forcing(self, k: int, second: Array | None) -> Forcing:
         """`second` bounds E[s s'], and is needed only if the plant `reads_state`."""
         algebra = self.algebra
@@ -64,16 +70,24 @@ class PlantBound:
             self._forcings[k] = self.forcing(k, self.state(k).second)
         return self._forcings[k]
 
-    def transition(self, k: int, moment: Array, point: Array | None, online: bool) -> tuple[Array, list[Array]]:
-        """How a deviation from `point` with this moment moves: a matrix, and terms of unknown correlation."""
-        algebra, f = self.algebra, self.system.f
+    def transition(
+        self, k: int, moment: Array, point: Array | None, online: bool, apart: bool = False, own: bool = False
+    ) -> tuple[Array, list[Array]]:
+        """How a deviation from `point` with this moment moves: a matrix, and terms of unknown correlation.
+
+        With `apart`, each node's remainder of f is a term by itself. `own` says that it is the state's own deviation.
+        """
+        algebra, f = self.own_algebra if own else self.algebra, self.system.f
         slopes, errors = None, []
         if f is not None:
             assert point is not None
             states = self.system.states
             at_point = states.split(point[..., : states.total])
             slopes, remainders = f.linearize(k, at_point, algebra.current_blocks(moment), online)
-            if remainders.any():
+            if apart:
+                alone = np.eye(states.nodes)[f.nodes, :, None, None]
+                errors += [enlarge(self.system.square.dense(remainders * one), algebra.size) for one in alone]
+            elif remainders.any():
                 errors.append(algebra.correlated(remainders))
         return algebra.transition(k, slopes), errors + algebra.left_out(k, moment)
 
@@ -93,7 +107,7 @@ class PlantBound:
 
     def next_deviation(self, k: int, state: StateMoments, noise: Array) -> Array:
         """The deviation obeys the prediction, with no correction."""
-        A, errors = self.transition(k, state.deviation, state.nominal, online=False)
+        A, errors = self.transition(k, state.deviation, state.nominal, online=False, own=True)
         if self._steered:
             errors.append(self.algebra.correlated(self.system.inputs.node_moments(k)))
         return join([*self.algebra.carried(k, A, self.uncertain_gains, state), *errors]) + noise
@@ -127,7 +141,7 @@ class PlantBound:
         memory = self.system.horizon + 1 if self.system.clock.endless else 1
         for j in range(next(reversed(known)), k):
             deviation = self.next_deviation(j, known[j], self.offline_forcing(j).noise)
-            known[j + 1] = self.about(self.algebra.advance(j, known[j].nominal), deviation)
+            known[j + 1] = self.about(self.own_algebra.advance(j, known[j].nominal), deviation)
             if self._repeats(j + 1):
                 self._cycle_from = j + 1 - self.system.horizon
                 return known[self._within_cycle(k)]

@@ -58,12 +58,12 @@ class OrbitPlant(PlantBound):
     @cached_property
     def carry(self) -> Array:
         """The transition over one period."""
-        steps = map(self.algebra.transition, range(self.system.horizon))
+        steps = map(self.own_algebra.transition, range(self.system.horizon))
         return reduce(lambda earlier, later: later @ earlier, steps)
 
     @cached_property
     def orbit(self) -> list[Array]:
-        orbit = _orbit(self.algebra)
+        orbit = _orbit(self.own_algebra)
         # Unless every start is drawn to this orbit, the state may stay nearer to zero than it.
         if self.nominal and np.any(orbit) and not spectral_radius(self.carry) < 1 - 1e-13:
             raise Unsettled(UNSTABLE)

@@ -1,6 +1,7 @@
 """method="tight": one bound on the whole network's error."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ...numerics.joining import entrywise, join, join_nodes
 from ...numerics.linalg import Array, diagonal, outer, positive_part, symmetric
 from ...numerics.rounding import Rounding
 from ...system.chain import LinkMoments
+from ...system.requirements.unread import state_projectors
 from ...system.system import System
 from .algebra import Algebra, Outputs, StateMoments
 from .method import TermMethod
@@ -37,6 +39,11 @@ class NetworkAlgebra(Algebra):
 
     def _embedded(self, blocks: Array) -> Array:
         return enlarge(self.system.square.dense(blocks), self.size)
+
+    def for_state(self) -> "NetworkAlgebra":
+        algebra = copy(self)
+        algebra.kept = state_projectors(self.system)
+        return algebra
 
     def process_noise(self, k: int | Array) -> Array:
         return at(self.system.process.dense, k)

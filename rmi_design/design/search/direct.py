@@ -1,8 +1,7 @@
-"""A direct search on a few gains under a joint moment, which has no closed form and no adjoint."""
+"""Searches for gains under a joint moment, which has no closed form and no adjoint."""
 
 import itertools
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,12 @@ from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import TINY, Array
 from ..attempt import Attempt
 from ..certify import FOCI, is_gaussian, limit_focus, standing, uses_promises, with_odds
-from .rivals import better_attempt, certified
-from .stepwise import Greedy
+from .context import Context
+from .optimised import as_optimised
+from .rivals import better_attempt
 
+# The gains for the plain bound are off mainly in size, so these factors are tried, each up to three times.
+SCALES = (0.75, 1.3)
 MOST_UNKNOWNS = 12
 EVALUATIONS_EACH = 60
 # What a limit's excess costs beside the trace, both as logarithms; and how far inside the limit the search aims.
@@ -41,7 +43,7 @@ def _search(method: TermMethod, start: Array, drifting: bool, progress: Progress
 
     def merit(x: Array) -> float:
         if progress:
-            progress("refining", next(done), EVALUATIONS_EACH * count)
+            progress("optimising", next(done), EVALUATIONS_EACH * count)
         gains = gains_at(x)
         if (metrics := linear_metrics(method, gains)) is None:
             return np.inf
@@ -59,16 +61,38 @@ def _search(method: TermMethod, start: Array, drifting: bool, progress: Progress
     return gains_at(minimize(merit, simplex[0], method="Nelder-Mead", options=options).x)
 
 
-def directly_refined(search: Greedy, best: Attempt) -> Attempt:
-    """The best so far, or what a direct search from the most promising gains finds."""
-    method = search.method
-    if not (isinstance(method, TermMethod) and method.system.uncertain_gains and joint_obstacle(method) is None):
+def _leader(context: Context) -> Attempt | None:
+    """The most promising gains that are not zero."""
+    complete = (each for each in context.tried if each.analysis is not None and each.path.own_gains.any())
+    return min(complete, key=lambda each: standing(each.path), default=None)
+
+
+def _rescaled(context: Context, best: Attempt) -> Attempt:
+    for scale in SCALES:
+        first = leader = _leader(context)
+        for _ in range(3):
+            if leader is None:
+                return best
+            trial = context.certified(scale * leader.path.own_gains)
+            best = better_attempt(best, as_optimised(trial))
+            if _leader(context) is not trial:
+                break
+            leader = trial
+        if leader is not first:
+            break
+    return best
+
+
+def under_joint_moment(context: Context, best: Attempt, thorough: bool) -> Attempt:
+    """The best so far, or gains that suit a joint moment better. A `thorough` search moves each of a few entries."""
+    method = context.method
+    if not (isinstance(method, TermMethod) and method.joins and joint_obstacle(method) is None):
         return best
-    starts = [each for each in (best, *search.rivals) if each.analysis is not None and each.path.own_gains.any()]
-    if not starts or len(method.structure.free[0]) * method.system.horizon > MOST_UNKNOWNS:
-        return best
-    start = min(starts, key=lambda each: standing(each.path)).path.own_gains
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        gains = _search(method, start, not uses_promises(method), search.options.progress)
-        return better_attempt(best, replace(certified(search, gains, None), refined=True))
+    if uses_promises(method):
+        best = _rescaled(context, best)
+    few = len(method.structure.free[0]) * method.system.horizon <= MOST_UNKNOWNS
+    if few and method.system.uncertain_gains and (thorough or not best.met) and (leader := _leader(context)):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            gains = _search(method, leader.path.own_gains, not uses_promises(method), context.options.progress)
+            return better_attempt(best, as_optimised(context.certified(gains)))
     return best

@@ -11,8 +11,7 @@ from ...numerics.linalg import Array
 from ...truth.ensemble import Ensemble
 from ..analysis import Analysis
 from ..attempt import Attempt
-from .rivals import certified
-from .stepwise import Greedy
+from .context import Context
 
 HALVINGS = 7
 LEAST_ERROR = "These gains minimise the expected error, so other gains may have a lower bound."
@@ -34,19 +33,19 @@ def least_error_gains(ensemble: Ensemble, known: Array | None) -> tuple[Array, f
     return min(found, key=lambda each: each[1])
 
 
-def with_least_error(search: Greedy, safe: Attempt) -> Attempt:
+def with_least_error(context: Context, safe: Attempt) -> Attempt:
     """From gains that meet the requirements, as far towards those of least error as the requirements allow."""
     assert safe.analysis is not None
     # With white terms alone, the bound differs from the error only by what is not known of their variances.
-    if safe.analysis.guarantee == "exact" or (search.method.dense and not cast(TermMethod, safe.path.method).joins):
+    if safe.analysis.guarantee == "exact" or (context.method.dense and not cast(TermMethod, safe.path.method).joins):
         return safe
-    start, ensemble = safe.path.own_gains, Ensemble(search.method)
+    start, ensemble = safe.path.own_gains, Ensemble(context.method)
     goal, _ = least_error_gains(ensemble, start)
     if goal is start:
         return safe
     best, low, high, share = safe, 0.0, 1.0, 1.0
     for _ in range(HALVINGS):
-        trial = certified(search, start + share * (goal - start), LEAST_ERROR)
+        trial = context.certified(start + share * (goal - start), LEAST_ERROR)
         if trial.met:
             best, low = trial, share
         else:

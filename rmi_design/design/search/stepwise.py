@@ -1,6 +1,6 @@
-"""The step-by-step design.
+"""The step-by-step design: an SDP for each gain, given the gains before it.
 
-The closed form comes first. If it misses a requirement, each step minimises
+Each step minimises
 
     tr bound / (its least) + weight * tr Y / (its least)        subject to the limits, and to L Y L' < I,
 
@@ -10,32 +10,24 @@ into a dead end, so several are tried.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 
 from ...bounds.base import Move
-from ...bounds.recursion import Trajectory, closed_form, follow, march, with_clipping
+from ...bounds.recursion import follow, march
 from ...errors import ProblemError
-from ...floors.floors import Floors
 from ...gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
-from ...gains.solvers.backends import CLARABEL_SIDE
-from ...hinf.descent import MOST_DESCENTS, descending, descent_applies
-from ...hinf.level import best_scaled
+from ...hinf.certificate import best_certificate
 from ...hinf.loop import ErrorLoop
 from ...hinf.recursion import Energy
 from ...model.requirements import HINF_LABEL
 from ...numerics.blocks import Grid
 from ...numerics.linalg import Array
-from ...system.problem import Problem
 from ...system.requirements.constraints import GainBounds
-from ..analysis import Analysis
 from ..attempt import Attempt
-from ..options import DesignOptions
-from .blended import blended_path
+from .context import Context
 
-DESCENDED = "These gains come from a descent on gamma over the whole horizon, in place of a large SDP at each step."
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
 # Where the recursion in Y is only a guide, it is also run at these multiples of gamma.
 LEVELS_WITH_STATE = (1.0, 0.9, 1.2, 0.75, 2.0)
@@ -45,12 +37,12 @@ NEAR_MULTIPLIERS = (1.0, 2.0, 0.5, 5.0)
 FAR_MULTIPLIERS = (1.0, 8.0, 0.125)
 
 
-class Greedy:
-    """`attempts` keeps every pass that was made, and `rivals` the other gains that were tried."""
+class Stepwise:
+    """`attempts` keeps every pass that was made."""
 
-    def __init__(self, problem: Problem, options: DesignOptions) -> None:
-        self.options, self.method = options, options.method_for(problem)
-        self.problem = self.method.problem
+    def __init__(self, context: Context) -> None:
+        self.context, self.problem, self.method = context, context.problem, context.method
+        options = self.options = context.options
         self.picker = Picker(self.method.structure, options.solver, options.settings)
         if options.forces_sdp and not self.method.dense:
             raise ProblemError(
@@ -66,19 +58,7 @@ class Greedy:
                 'use method="tight"'
             )
         self._previous: Array | None = None
-        self.loop = None if self.problem.hinf is None else ErrorLoop(self.problem)
-        self.floors = Floors(self.method)
         self.attempts: list[Attempt] = []
-        self.rivals: list[Attempt] = []
-
-    def announce(self, task: str) -> None:
-        """Report a task whose length is not known."""
-        if self.options.progress:
-            self.options.progress(task, 0, 1)
-
-    def certified(self, path: Trajectory) -> Attempt:
-        path = with_clipping(path)
-        return Attempt(path, None if path.stopped else Analysis(path, self.loop))
 
     def _march(self, choose: Callable[[int, Move], Choice]) -> Attempt:
         # With no end to time, each period's choices replace the last one's.
@@ -92,17 +72,13 @@ class Greedy:
 
         start = self._previous = None
         if self.problem.system.clock.endless:
-            if self.closed_form.stopped is not None:
-                return self.certified(self.closed_form)
-            start = self.closed_form.first_state
-        attempt = self.certified(march(self.method, pick, (NoGain, SolverFailure), self.options.progress, start))
+            if self.context.closed_form.stopped is not None:
+                return self.context.attempt(self.context.closed_form)
+            start = self.context.closed_form.first_state
+        attempt = self.context.attempt(march(self.method, pick, (NoGain, SolverFailure), self.options.progress, start))
         by_sdp = [k for k, choice in choices.items() if choice.used_sdp]
         active = [k for k, choice in choices.items() if choice.active]
         return replace(attempt, sdp_steps=len(by_sdp), active_steps=active)
-
-    @cached_property
-    def closed_form(self) -> Trajectory:
-        return closed_form(self.method, self.options.progress)
 
     def _variance_goal(self, k: int, move: Move) -> Goal:
         return Goal(move.step, self.method.constraints(k + 1))
@@ -127,15 +103,6 @@ class Greedy:
         return self._march(choose)
 
     def _weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
-        options, problem, path = self.options, self.problem, None
-        # With no weight, the closed form has been tried already.
-        free = weight and not (options.forces_sdp or options.has_own_demands or problem.gain_limit)
-        if free and not problem.system.clock.endless:
-            path = blended_path(self.method, loop, gamma, weight, options.progress)
-        attempt = self._stepwise_weighted(loop, gamma, weight) if path is None else self.certified(path)
-        return replace(attempt, weight=weight, guide=(gamma, loop.multiplier))
-
-    def _stepwise_weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
         energy = Energy(loop, gamma)
 
         def choose(k: int, move: Move) -> Choice:
@@ -148,7 +115,7 @@ class Greedy:
             energy.accept(choice.gain, choice.bounds[1])
             return choice
 
-        return self._march(choose)
+        return replace(self._march(choose), weight=weight, guide=(gamma, loop.multiplier))
 
     def _by_own_inequalities(self, gamma: float) -> Attempt:
         attempt = self._march(self.method.own_picker(self.picker.backend))
@@ -159,8 +126,8 @@ class Greedy:
     def _guides(self, loop: ErrorLoop, gamma: float) -> list[tuple[ErrorLoop, float]]:
         """The loops and levels at which to run the recursion in Y."""
         if loop.uncertainty is not None:
-            path = self.closed_form
-            suited = loop.multiplier if path.stopped else best_scaled(loop, path.own_gains).multiplier
+            path = self.context.closed_form
+            suited = loop.multiplier if path.stopped else best_certificate(loop, path.own_gains).loop.multiplier
             multipliers = [factor * suited for factor in NEAR_MULTIPLIERS if suited > 1e-50]
             multipliers += [factor / gamma**2 for factor in FAR_MULTIPLIERS]
             return [(loop.scaled(multiplier), gamma) for multiplier in multipliers]
@@ -170,33 +137,9 @@ class Greedy:
             return [(loop, factor * gamma) for factor in LEVELS_WITH_STATE]
         return [(loop, gamma)]
 
-    def gamma_descent(self) -> Iterator[tuple[Array, float]]:
-        """Gains with ever lower gamma, where that is the only requirement and each step's SDP would be large."""
-        system, options, loop = self.problem.system, self.options, self.loop
-        alone = options.solver == "auto" and not self._has_stepwise_work and self.method.refinable
-        large = system.L.grid.shape[0] + system.outputs.total > CLARABEL_SIDE
-        if loop and alone and large and descent_applies(loop, self.method.structure) and not self.closed_form.stopped:
-            for count, found in enumerate(descending(loop, self.closed_form.own_gains, self.method.structure)):
-                if options.progress:
-                    options.progress("lowering gamma", count, MOST_DESCENTS)
-                yield found
-
-    def by_descent(self, gains: Array) -> Attempt:
-        return replace(self.certified(follow(self.method, gains)), origin=DESCENDED)
-
-    def _descent_passes(self, gamma: float) -> Iterator[Attempt]:
-        """The descent as far as gamma. Its last sweep overshoots, so the way back is tried first."""
-        for (earlier, above), (gains, below) in pairwise(self.gamma_descent()):
-            if below < gamma:
-                # Gamma is nearly convex along the way, so the chord is on the safe side.
-                share = min((above - gamma * (1 - 1e-4)) / (above - below), 1.0)
-                yield self.by_descent(earlier + share * (gains - earlier))
-                yield self.by_descent(gains)
-
     def _hinf_passes(self, loop: ErrorLoop, gamma: float) -> Iterator[Attempt]:
-        yield from self._descent_passes(gamma)
         guides = self._guides(loop, gamma)
-        # Each pass without an end is long, and refinement takes over from them.
+        # Each pass without an end is long, and the optimiser takes over from them.
         tried = guides[:2] if self.problem.system.clock.endless else guides
         # A floor costs about as much as a whole pass, so it is asked once the failed passes have cost that.
         spent, asked, system = 0, False, self.problem.system
@@ -222,13 +165,13 @@ class Greedy:
             yield self._by_own_inequalities(hinf.gamma)
             return
         if self.method.proposes:
-            yield self.certified(follow(self.method, self.method.proposal[0]))
+            yield self.context.attempt(follow(self.method, self.method.proposal[0]))
             return
         # Only the picker can judge the user's own demands.
         if not (options.forces_sdp or options.has_own_demands):
-            yield self.certified(self.closed_form)
-        if hinf is not None and self.loop is not None:
-            yield from self._hinf_passes(self.loop, hinf.gamma)
+            yield self.context.attempt(self.context.closed_form)
+        if hinf is not None and self.context.loop is not None:
+            yield from self._hinf_passes(self.context.loop, hinf.gamma)
         elif (
             self._has_stepwise_work
             and self._picks_gains
@@ -242,8 +185,8 @@ class Greedy:
         """Whether a floor rules the requirements out. The variance floor is asked only if a limit has failed."""
         failures = (attempt.failure() for attempt in self.attempts if attempt.step)
         if any(failure.requirement not in (None, HINF_LABEL) for failure in failures):
-            return self.floors.proof() is not None
-        return self.floors.gamma_proof is not None
+            return self.context.floors.proof() is not None
+        return self.context.floors.gamma_proof is not None
 
     def run(self) -> Attempt:
         """The first pass that meets the requirements, or else the one that says most about the failure."""

@@ -130,6 +130,14 @@ class Nonlinearity:
             return swing
         return np.where((trace(swing) < trace(remainder))[..., None, None], swing, remainder)
 
+    def remainder_factors(self, k: int) -> tuple[Array, Array | None]:
+        """With no data, the remainder's moment is at most left left' tr(right gap right'), or left left' alone."""
+        if self.spread is not None:
+            return np.eye(self.size), self.spread
+        if self.amplitude is not None:
+            return np.sqrt(entrywise(2 * self.amplitude)), None
+        return at(self.left, k), at(self.right, k)
+
     def linearize(self, k: int, point: Array, gap: Array, online: bool) -> tuple[Array, Array]:
         """The slope, and a bound on the remainder's second moment, given that of x - point."""
         if self.bounded and not (online and self.linearized):
@@ -163,6 +171,11 @@ class Remainder(Term):
             if f is not None:
                 groups.setdefault(f.key, (f, []))[1].append(nodes)
         return cls("nonlinear", [(f, np.concatenate(nodes)) for f, nodes in groups.values()]) if groups else None
+
+    @property
+    def nodes(self) -> Array:
+        """Those that have an f, group by group."""
+        return np.concatenate([nodes for _, nodes in self.groups])
 
     @property
     def reads_point(self) -> bool:

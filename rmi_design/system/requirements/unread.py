@@ -5,8 +5,9 @@ plant that forgets them at each step, A(k) kept(k). It has the true error in eve
 them. Any state that takes part in them has an infinite variance.
 """
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -22,16 +23,10 @@ MOST_STATES = 2000
 
 @dataclass(frozen=True)
 class Unread:
-    """`kept` is a stack of projectors on s, and `states` marks those of x with no bound.
-
-    `harmless` says that no random or uncertain term reads them either, so that they may be forgotten.
-    """
+    """`kept` is a stack of projectors on s, and `states` marks those of x with no bound."""
 
     kept: Array
     states: Array
-    harmless: bool
-    # As `System.derived`, for the plant that forgets.
-    derived: dict[Any, Any] = field(default_factory=dict)
 
     def marked(self, bounds: Array) -> Array:
         """The bounds with an infinite variance for those states."""
@@ -40,38 +35,22 @@ class Unread:
         return bounds
 
 
-def _readings(system: System, limits: Constraints, with_gamma: bool, k: int) -> Array:
-    """On s(k). A delay lets a sensor read past states too."""
-    size = system.stack.total
-    rows = [np.kron(np.eye(system.depth), at(system.C.dense, k)), *(limit.M for limit in limits.at(k, size))]
-    if with_gamma:
-        rows.append(at(system.L.dense, k) @ np.eye(system.states.total, size))
-    return np.vstack(rows)
-
-
-def _terms_read(system: System, k: int, basis: Array) -> bool:
-    current = basis[: system.states.total]
-    reads = [E @ current for term in system.uncertain_gains for _, E in term.factors(k)]
-    for _, node, M in (factor for term in system.state_gains for factor in term.factors(k)):
-        reads.append(M @ current[system.states.index[node, : M.shape[-1]]])
-    return any(each.any() for each in reads)
-
-
-def unread_modes(system: System, limits: Constraints, with_gamma: bool) -> Unread | None:
-    """None if there are none. With no requirement at all, every state counts as read."""
+def _unseen(system: System, readings: Callable[[int], list[Array]]) -> list[Array] | None:
+    """For each step of the period, orthonormal columns that span what neither decays nor is ever read."""
     from scipy.linalg import matrix_balance
 
-    if not (limits or with_gamma) or system.f is not None or system.stack.total > MOST_STATES:
+    size = system.stack.total
+    if not system.clock.endless or system.f is not None or size > MOST_STATES:
         return None
-    transition, readings = np.eye(system.stack.total), []
+    transition, seen = np.eye(size), [np.zeros((0, size))]
     with np.errstate(all="ignore"):
         for k in range(system.horizon):
-            readings.append(_readings(system, limits, with_gamma, k) @ transition)
+            seen += [rows @ transition[: rows.shape[1]] for rows in readings(k)]
             transition = system.stacked_transition(k) @ transition
     if not np.isfinite(transition).all():
         return None
     transition, (units, _) = matrix_balance(transition, permute=False, separate=True)
-    basis = unseen_subspace(transition, np.vstack(readings) * units)
+    basis = unseen_subspace(transition, np.vstack(seen) * units)
     if not basis.size:
         return None
     basis = units[:, None] * basis * (np.abs(basis).max(axis=1, keepdims=True) > ZERO)
@@ -79,6 +58,39 @@ def unread_modes(system: System, limits: Constraints, with_gamma: bool) -> Unrea
     for k in range(system.horizon):
         bases.append(span(basis / np.linalg.norm(basis, axis=0)) * basis.any(axis=1, keepdims=True))
         basis = system.stacked_transition(k) @ bases[-1]
-    kept = np.array([np.eye(len(each)) - each @ each.T for each in bases])
-    states = np.abs(np.hstack(bases))[: system.states.total].sum(axis=1) > 0
-    return Unread(kept, states, not any(_terms_read(system, k, each) for k, each in enumerate(bases)))
+    return bases
+
+
+def _projectors(bases: list[Array]) -> Array:
+    return np.array([np.eye(len(basis)) - basis @ basis.T for basis in bases])
+
+
+def _sensors(system: System, k: int) -> Array:
+    """On s(k). A delay lets a sensor read past states too."""
+    return np.kron(np.eye(system.depth), at(system.C.dense, k))
+
+
+def unread_modes(system: System, limits: Constraints, with_gamma: bool) -> Unread | None:
+    """Those of the error; None if there are none. With no requirement at all, every state counts as read."""
+
+    def readings(k: int) -> list[Array]:
+        return [_sensors(system, k), *(limit.M for limit in limits.at(k)), *([at(system.L.dense, k)] * with_gamma)]
+
+    if not (limits or with_gamma) or (bases := _unseen(system, readings)) is None:
+        return None
+    return Unread(_projectors(bases), np.abs(np.hstack(bases))[: system.states.total].sum(axis=1) > 0)
+
+
+def state_projectors(system: System) -> Array | None:
+    """`kept` for the true state, which drives the error only through what the random and uncertain terms read."""
+
+    def readings(k: int) -> list[Array]:
+        rows = [E for term in system.uncertain_gains for _, E in term.factors(k)]
+        for _, node, M in (factor for term in system.state_gains for factor in term.factors(k)):
+            rows.append(M @ np.eye(system.states.total)[system.states.index[node, : M.shape[-1]]])
+        return [*rows, _sensors(system, k)] if system.links.uses_power or system.links.encodes else rows
+
+    if "kept" not in system.derived:
+        bases = _unseen(system, readings)
+        system.derived["kept"] = None if bases is None else _projectors(bases)
+    return cast(Array | None, system.derived["kept"])

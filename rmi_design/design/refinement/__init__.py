@@ -1,1 +1,0 @@
-"""Optimising all the gains together."""

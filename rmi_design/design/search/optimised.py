@@ -1,0 +1,114 @@
+"""Optimising all the gains together, and certifying what comes of it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ...bounds.base import Unsettled
+from ...bounds.kalman import kalman_gains
+from ...bounds.terms.loop import variance_loop
+from ...bounds.terms.method import TermMethod
+from ...numerics.blocks import traces
+from ...numerics.linalg import TINY, Array, trace
+from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, improve, start, tighten
+from ...optimiser.point import Point
+from ...optimiser.requirements import Requirement
+from ..attempt import Attempt
+from ..certify import standing
+from .context import Context
+from .requirements import fits_optimiser, gamma_limit, other_limits, variance_limits
+
+# A limit presses at the steps that use this share of it. A barrier always leaves some to spare.
+PRESSING = 0.99
+# Asking a floor costs about as much as so many levels, which is all that most problems need.
+LEVELS_BEFORE_FLOOR = 4
+
+
+def may_optimise(context: Context) -> bool:
+    method = context.method
+    allowed = method.refinable and not context.options.has_own_demands and bool(method.structure.groups)
+    return allowed and fits_optimiser(method)
+
+
+class Optimiser:
+    """A problem's loop and requirements. Raises Unsettled if the true state has no steady bound."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, problem = context, context.problem
+        self.variance = variance_loop(cast(TermMethod, context.method))
+        self.limits, self.others = variance_limits(problem), other_limits(problem, self.variance)
+        self.gammas: list[Requirement] = []
+        self.mask, self.multiplier = context.method.structure.mask, 1.0
+        if problem.gain_bounds is not None and problem.gain_bounds.entries is not None:
+            self.mask = self.mask & (problem.gain_bounds.entries > 0)
+        if problem.hinf is not None and context.loop is not None:
+            self.gammas.append(gamma := gamma_limit(context.loop, problem.hinf.gamma))
+            if gamma.penalty is not None:
+                # At first the uncertainty's output weighs as much as L does.
+                self.multiplier = (trace(gamma.outputs).sum() or 1.0) / (
+                    gamma.gamma**2 * trace(gamma.penalty).sum() + TINY
+                )
+        self.requirements = [*self.limits, *self.others, *self.gammas]
+
+    def starts(self) -> Iterator[Point]:
+        """The best gains so far, and then the closed form's. If no bound settled, the Kalman gains, made stable."""
+        context = self.context
+        complete = [each for each in context.tried if each.analysis is not None and each.path.own_gains.any()]
+        ranked = sorted(complete, key=lambda each: (not each.met, standing(each.path)))
+        candidates = [each.path.own_gains for each in ranked[:1]]
+        closed = context.closed_form
+        if closed.stopped is None and not any(np.array_equal(closed.own_gains, gains) for gains in candidates):
+            candidates.append(closed.own_gains)
+        if not candidates:
+            kalman = kalman_gains(context.method)
+            candidates.append(np.zeros(closed.own_gains.shape) if kalman is None else kalman)
+        for gains in candidates:
+            if (point := start(self.variance, self.mask, gains * self.mask, self.multiplier)) is not None:
+                yield point
+
+    def meeting(self, requirements: Sequence[Requirement]) -> Point | None:
+        """A point that meets these."""
+        context = self.context
+        for first in self.starts():
+            for count, (point, level) in enumerate(tighten(first, requirements)):
+                if level <= 1:
+                    return point
+                context.report("meeting the requirements", count, MOST_LEVELS)
+                if count == LEVELS_BEFORE_FLOOR and context.floors.proof(context.tried[0].step) is not None:
+                    return None
+        return None
+
+    def improved(self, first: Point) -> list[Point]:
+        """The points on the way, the best last."""
+        closed, points = self.context.closed_form, [first]
+        least = 0.0 if closed.stopped else float(traces(closed.bounds)[1:].mean())
+        for point in improve(first, self.requirements, least):
+            self.context.report("optimising", len(points), MOST_WEIGHTS)
+            points.append(point)
+        return points
+
+
+def as_optimised(attempt: Attempt) -> Attempt:
+    pressing = [] if attempt.analysis is None else np.flatnonzero(attempt.analysis.usage > PRESSING).tolist()
+    return replace(attempt, refined=True, active_steps=pressing)
+
+
+def certified_last(context: Context, points: Sequence[Array]) -> Attempt | None:
+    """The last of these gains that its certificate confirms. Earlier ones have more to spare."""
+    attempts = (context.certified(gains) for gains in reversed(points))
+    return next((as_optimised(attempt) for attempt in attempts if attempt.met), None)
+
+
+def optimised(context: Context, best: bool) -> Attempt | None:
+    """Gains that meet every requirement, if any are found. With `best`, they have the least mean trace too."""
+    with np.errstate(all="ignore"), suppress(Unsettled, np.linalg.LinAlgError):
+        optimiser = Optimiser(context)
+        if (point := optimiser.meeting(optimiser.requirements)) is None:
+            return None
+        if not best and (found := certified_last(context, [point.gains])) is not None:
+            return found
+        return certified_last(context, [each.gains for each in optimiser.improved(point)])
+    return None

@@ -1,0 +1,47 @@
+"""A problem's requirements, as the optimiser takes them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ... import ceilings
+from ...bounds.base import QuadraticMethod
+from ...bounds.terms.loop import loop_numbers
+from ...bounds.terms.method import TermMethod
+from ...hinf.loop import ErrorLoop
+from ...hinf.signals import UNCERTAINTY
+from ...loop.variance import VarianceLoop
+from ...optimiser.path import error_sizes
+from ...optimiser.requirements import Decay, GainSizes, Gamma, Requirement, Variances
+from ...system.problem import Problem
+
+# The optimiser aims this far inside each requirement, which is more than the certificates' own margins.
+INSIDE = 1 - 1e-6
+# The certificate of gamma finds an uncertainty's multiplier again, to a few ten-thousandths of gamma.
+INSIDE_UNCERTAIN = 1 - 5e-4
+
+
+def fits_optimiser(method: QuadraticMethod) -> bool:
+    return isinstance(method, TermMethod) and method.dense and 8 * loop_numbers(method) <= ceilings.OPTIMISER_BYTES
+
+
+def variance_limits(problem: Problem) -> list[Requirement]:
+    limits = problem.constraints.at(np.arange(1, problem.system.horizon + 1))
+    return [Variances(replace(limit, M=limit.M / INSIDE)) for limit in limits]
+
+
+def gamma_limit(loop: ErrorLoop, gamma: float) -> Gamma:
+    window, last = loop.whole(), loop.output(loop.system.horizon)
+    outputs = np.concatenate([window.output, [last.T @ last]])
+    gamma *= INSIDE if loop.uncertainty is None else INSIDE_UNCERTAIN
+    return Gamma(gamma, window.loop, outputs, loop.initial, loop.groups == UNCERTAINTY, window.penalty, loop.within)
+
+
+def other_limits(problem: Problem, variance: VarianceLoop) -> list[Requirement]:
+    """On the gains' sizes and on the decay."""
+    found: list[Requirement] = []
+    if (limit := problem.gain_bounds) is not None:
+        found.append(GainSizes(limit.entries, limit.norm, limit.change, problem.system.clock.endless))
+    if problem.decay is not None:
+        found.append(Decay(INSIDE * problem.decay, error_sizes(variance)))
+    return found

@@ -1,0 +1,99 @@
+"""The backward Riccati recursion of the bounded real lemma.
+
+With Z the weight on nu = [eta; d] that the storage matrix Pi(k+1) gives, and `levels` the price of each entry of d,
+
+    slack = diag(levels) - Z_dd,        reaction = slack^-1 Z_de,        Pi(k) = cost(k) + Z_ee + Z_ed reaction.
+
+The output's energy is below the priced energy of d exactly if every slack is positive definite. The worst d is
+reaction eta.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..numerics.fixed_point import is_definite, own_sizes
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
+from .loop import ClosedLoop
+from .sweeps import costs_to_go
+
+# The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
+# Near the least level an iteration only halves the distance. A larger margin covers a solve that has lost digits.
+MARGINS = (1e-10,) * 20 + (1e-8,) * 10 + (1e-5,) * 10
+
+
+@dataclass(frozen=True)
+class Supply:
+    """What is weighed: eta' costs[k] eta against sum_j levels[j] d_j^2.
+
+    White disturbances of different kinds are uncorrelated, and cannot react. `white` is then 1 within each kind.
+    """
+
+    costs: Array
+    levels: Array
+    white: Array | None = None
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Pi(k) for k = 0..T, and each step's reaction and the Cholesky factor of its slack."""
+
+    matrices: Array
+    reactions: Array
+    factors: Array
+
+    @property
+    def log_det(self) -> float:
+        """Of all the slacks."""
+        return 2 * float(np.log(diagonal(self.factors)).sum())
+
+
+def pull_back(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None:
+    """From Pi(T) = `last`. None if a slack is not positive definite."""
+    steps, size, count = closed.steps, closed.loop.size, len(supply.levels)
+    matrices, factors = np.empty((steps + 1, size, size)), np.empty((steps, count, count))
+    reactions, levels, solve = np.zeros((steps, count, size)), np.diag(supply.levels), scipy.linalg.lapack.dposv
+    matrices[steps] = storage = last
+    for k in reversed(range(steps)):
+        form = closed.backward(k, storage)
+        coupling, used = form[size:, :size], form[size:, size:]
+        factors[k], reaction, failed = solve(
+            levels - (used if supply.white is None else used * supply.white), coupling, 1
+        )
+        if failed:
+            return None
+        storage = form[:size, :size] + supply.costs[k]
+        if supply.white is None:
+            reactions[k] = reaction
+            storage += coupling.T.dot(reaction)
+        # Rounding leaves a skew part, which this recursion does not damp.
+        matrices[k] = storage = storage if k % 4 else symmetric(storage)
+    return Storage(matrices, reactions, factors) if np.isfinite(storage).all() else None
+
+
+def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = None) -> Storage | None:
+    """A Pi > 0 that one period takes to a smaller matrix, with every slack positive definite. None if none is found.
+
+    Summing that inequality over time bounds the output's energy, and shows the loop stable.
+
+    Under a fixed reaction the recursion is linear, and its solution gives a worse reaction. These policies rise to the
+    least solution, or break a slack if there is none. `near` may lend the first.
+    """
+    size = closed.loop.size
+    reactions = np.zeros((closed.steps, len(supply.levels), size)) if near is None else near.reactions
+    sizes = None if near is None else own_sizes(near.matrices[0])
+    for count, margin in enumerate(MARGINS):
+        costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)
+        costs[0] += diagonal_matrix(margin * (own_sizes(supply.costs[0]) if sizes is None else sizes))
+        # The cost at step k + 1 is on the moment that step k gives.
+        weights = costs_to_go(closed.restricted(reactions), np.roll(costs, -1, axis=0))
+        if weights is None:
+            return periodic_storage(closed, supply) if count == 0 and near is not None else None
+        storage = weights[-1]
+        if (found := pull_back(closed, supply, storage)) is None:
+            return None
+        if is_definite(storage - found.matrices[0]) and is_definite(storage):
+            return found
+        reactions, sizes = found.reactions, own_sizes(storage)
+    return None

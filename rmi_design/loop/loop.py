@@ -1,0 +1,185 @@
+"""The loop that every variance, gamma, decay rate and gradient is read from.
+
+Let eta be the error, preceded by the state where that drives it, and let nu = [eta; d] hold the disturbances too.
+The random gains xi are white with variance 1. Each multiplies some rows of `reads` nu, and so makes further signals:
+
+    signals  = [nu; xi o (reads nu)]
+    eta(k+1) = open signals - E K (g o seen signals)
+
+E places the error in eta, and g is 1 for a sample that arrives. Every matrix is a stack over k. With a Markov chain,
+an axis for its modes follows, and a moment is E[eta eta' 1(mode)] for each mode.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..gains.quadratic import Quadratic
+from ..numerics.linalg import Array, diagonal, diagonal_matrix
+
+# One step, or all at once.
+Steps = int | slice
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """A Markov chain in its stationary `law`. `transition[i, j]` is the chance that mode j follows mode i."""
+
+    law: Array
+    transition: Array
+
+    @cached_property
+    def earlier(self) -> Array:
+        """[j, i]: the chance that the chain was in i, given that it is next in j."""
+        return (self.law[:, None] * self.transition).T / self.law[:, None]
+
+
+def _congruence(matrix: Array, moment: Array) -> Array:
+    """matrix moment matrix'. For single small matrices, `dot` has a third of the overhead of `@`."""
+    if matrix.ndim == 2 == moment.ndim:
+        return matrix.dot(moment).dot(matrix.T)
+    return matrix @ moment @ matrix.mT
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`same` is 1 between the rows of `reads` that share a xi.
+
+    `arrival` is the mean of g, and `same_link` marks the outputs that share a g. With `gain_noise`, each entry of K is
+    applied times 1 + gain_noise xi. A `periodic` loop repeats its steps for ever.
+    """
+
+    open: Array
+    seen: Array
+    reads: Array
+    same: Array
+    errors: slice
+    arrival: Array | None = None
+    same_link: Array | None = None
+    gain_noise: float = 0.0
+    modes: Modes | None = None
+    periodic: bool = False
+
+    @property
+    def size(self) -> int:
+        """Of eta."""
+        return self.open.shape[-2]
+
+    @property
+    def width(self) -> int:
+        """Of nu."""
+        return self.reads.shape[-1]
+
+    @property
+    def plain(self) -> bool:
+        """Whether nothing in it is random."""
+        return not (len(self.same) or self.gain_noise) and self.arrival is None and self.modes is None
+
+    @cached_property
+    def arrival_covariance(self) -> Array | None:
+        if self.arrival is None:
+            return None
+        return self.same_link * (self.arrival * (1 - self.arrival))[..., None]
+
+    def scaled(self, factors: Array) -> "Loop":
+        """With each signal's moment multiplied by its factor, where it enters."""
+        roots = np.sqrt(factors)[..., None, :]
+        return replace(self, open=self.open * roots, seen=self.seen * roots)
+
+    def signals(self, k: Steps, nu: Array) -> Array:
+        """Their moment, from that of nu. The random ones are uncorrelated with nu and with each other."""
+        return _with_random(nu, self.reads[k], self.same)
+
+    def in_gain(self, k: Steps, signals: Array) -> Quadratic:
+        """The next moment of eta as a quadratic in E K. With a = E g,
+
+        E[(T - K g H) X (T - K g H)'] = (T - K a H) X (T - K a H)' + K (cov g o H X H') K'.
+        """
+        T, H, V, jitter = self.open[k], self.seen[k], None, None
+        if self.arrival is None and not self.gain_noise:
+            return Quadratic(signals, H, T=T)
+        innovation = _congruence(H, signals)
+        arrival = np.ones(H.shape[:-1]) if self.arrival is None else self.arrival[k]
+        if self.arrival_covariance is not None:
+            V = self.arrival_covariance[k] * innovation
+        if self.gain_noise:
+            jitter = self.gain_noise**2 * arrival * diagonal(innovation)
+        return Quadratic(signals, arrival[..., None] * H, V, T, jitter=jitter)
+
+    def padded(self, gains: Array) -> Array:
+        """E K."""
+        if gains.shape[-2] == self.size:
+            return gains
+        padded = np.zeros((*gains.shape[:-2], self.size, gains.shape[-1]))
+        padded[..., self.errors, :] = gains
+        return padded
+
+    def closed(self, gains: Array) -> "ClosedLoop":
+        K = self.padded(gains) if self.modes is None else self.padded(gains)[:, None]
+        arrival = 1.0 if self.arrival is None else self.arrival[..., None, :]
+        jitter = self.gain_noise**2 * arrival * K**2 if self.gain_noise else None
+        return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, jitter)
+
+
+def _with_random(nu: Array, reads: Array, same: Array) -> Array:
+    if not len(same):
+        return nu
+    random, width = same * _congruence(reads, nu), nu.shape[-1]
+    signals = np.zeros((*random.shape[:-2], width + len(same), width + len(same)))
+    signals[..., :width, :width], signals[..., width:, width:] = nu, random
+    return signals
+
+
+class ClosedLoop:
+    """A loop under its gains. `mean` is open - E K a seen, and `jitter` the variance of each entry of E K g."""
+
+    def __init__(self, loop: Loop, mean: Array, seen: Array, reads: Array, K: Array, jitter: Array | None) -> None:
+        self.loop, self.mean, self.seen, self.reads, self.K, self.jitter = loop, mean, seen, reads, K, jitter
+        self.plain, self.steps, self.width = loop.plain, len(mean), reads.shape[-1]
+
+    def restricted(self, reaction: Array | None = None) -> "ClosedLoop":
+        """The loop on eta alone, when d = reaction eta, or else d = 0."""
+        size, width = self.loop.size, self.width
+
+        def on_eta(matrix: Array) -> Array:
+            own = matrix[..., :size] if reaction is None else matrix[..., :size] + matrix[..., size:width] @ reaction
+            return np.concatenate([own, matrix[..., width:]], axis=-1)
+
+        if self.plain:  # then only `mean` is ever read
+            return ClosedLoop(self.loop, on_eta(self.mean), self.seen, self.reads[..., :size], self.K, None)
+        return ClosedLoop(self.loop, on_eta(self.mean), on_eta(self.seen), on_eta(self.reads), self.K, self.jitter)
+
+    def forward(self, k: Steps, nu: Array) -> Array:
+        """From the moment of nu(k) to that of eta(k+1)."""
+        if self.plain:
+            return _congruence(self.mean[k], nu)
+        signals = _with_random(nu, self.reads[k], self.loop.same)
+        moment, covariance = _congruence(self.mean[k], signals), self.loop.arrival_covariance
+        if covariance is not None or self.jitter is not None:
+            innovation = _congruence(self.seen[k], signals)
+            if covariance is not None:
+                moment = moment + _congruence(self.K[k], covariance[k] * innovation)
+            if self.jitter is not None:
+                moment = moment + diagonal_matrix((self.jitter[k] @ diagonal(innovation)[..., None])[..., 0])
+        return moment
+
+    def on_signals(self, k: Steps, weight: Array) -> Array:
+        """From a weight on the moment of eta(k+1) to the same cost as a weight on that of the signals."""
+        form, covariance = _congruence(self.mean[k].mT, weight), self.loop.arrival_covariance
+        if covariance is not None:
+            form = form + _congruence(self.seen[k].mT, covariance[k] * _congruence(self.K[k].mT, weight))
+        if self.jitter is not None:
+            by_output = (diagonal(weight)[..., None, :] @ self.jitter[k]).mT
+            form = form + self.seen[k].mT @ (by_output * self.seen[k])
+        return form
+
+    def backward(self, k: Steps, weight: Array) -> Array:
+        """The adjoint of `forward`: tr(weight forward(nu)) = tr(backward(weight) nu)."""
+        if self.plain:
+            return _congruence(self.mean[k].mT, weight)
+        form, width, same = self.on_signals(k, weight), self.width, self.loop.same
+        if not len(same):
+            return form
+        return form[..., :width, :width] + _congruence(self.reads[k].mT, same * form[..., width:, width:])

@@ -1,0 +1,115 @@
+"""Moments and costs-to-go over the horizon. For a periodic loop they are the periodic solutions.
+
+Each function takes a closed loop that is restricted to eta.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+
+from ..numerics.fixed_point import fixed_point, is_definite, lyapunov_by_doubling, perron_root, spectral_radius
+from ..numerics.linalg import HUGE, Array, symmetric
+from .loop import ClosedLoop
+
+# With up to so many unknowns, one linear solve is quicker than iterating.
+MOST_UNKNOWNS = 300
+
+
+def _next_mode(closed: ClosedLoop, moment: Array) -> Array:
+    modes = closed.loop.modes
+    return moment if modes is None else np.einsum("ij,...iab->...jab", modes.transition, moment)
+
+
+def _last_mode(closed: ClosedLoop, weight: Array) -> Array:
+    """The adjoint of `_next_mode`."""
+    modes = closed.loop.modes
+    return weight if modes is None else np.einsum("ij,...jab->...iab", modes.transition, weight)
+
+
+def moment_shape(closed: ClosedLoop) -> tuple[int, ...]:
+    modes, size = closed.loop.modes, closed.loop.size
+    return (size, size) if modes is None else (len(modes.law), size, size)
+
+
+def _transition(closed: ClosedLoop) -> Array:
+    """Of the mean of eta, over all the steps. Modes are averaged as if they were independent."""
+    means, modes = closed.mean[..., : closed.loop.size], closed.loop.modes
+    means = means if modes is None else np.einsum("i,kiab->kab", modes.law, means)
+    return reduce(lambda earlier, later: later.dot(earlier), means)
+
+
+def _forwards(closed: ClosedLoop, moment: Array) -> Array:
+    for k in range(closed.steps):
+        moment = _next_mode(closed, closed.forward(k, moment))
+    return moment
+
+
+def _backwards(closed: ClosedLoop, weight: Array) -> Array:
+    for k in reversed(range(closed.steps)):
+        weight = closed.backward(k, _last_mode(closed, weight))
+    return weight
+
+
+def _settled(closed: ClosedLoop, period: Callable[[ClosedLoop, Array], Array], source: Array) -> Array | None:
+    """X = period(X) + source; None unless the loop is stable in mean square."""
+    carry = _transition(closed) if period is _forwards else _transition(closed).T
+    if closed.plain:
+        solution = lyapunov_by_doubling(carry, source)
+        return None if solution is None else symmetric(solution)
+    shape, count = source.shape, source.size
+    if count > MOST_UNKNOWNS:
+        carry = carry if closed.loop.modes is None else 0 * carry
+        solution, converged = fixed_point(lambda X: (period(closed, X) + source, carry), source, 1e-12, 200)
+        return solution if converged else None
+    operator = np.eye(count) - period(closed, np.eye(count).reshape(count, *shape)).reshape(count, count).T
+    identity = np.broadcast_to(np.eye(shape[-1]), shape)
+    try:
+        solution, witness = np.linalg.solve(operator, np.stack([source.ravel(), identity.ravel()], axis=1)).T
+    except np.linalg.LinAlgError:
+        return None
+    # The loop is stable exactly if the source I gives a definite solution.
+    return symmetric(solution.reshape(shape)) if is_definite(symmetric(witness.reshape(shape))) else None
+
+
+def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | None:
+    """X(k+1) = forward(X(k)) + sources[k] for k = 0..T, from `start` unless the loop is periodic. None if unbounded."""
+
+    def sweep(moment: Array) -> Array:
+        found = np.empty((closed.steps + 1, *moment_shape(closed)))
+        found[0] = moment
+        for k, source in enumerate(sources):
+            found[k + 1] = moment = _next_mode(closed, closed.forward(k, moment) + source)
+        return found
+
+    if closed.loop.periodic:
+        start = _settled(closed, _forwards, sweep(np.zeros(moment_shape(closed)))[-1])
+    found = None if start is None else sweep(start)
+    return found if found is not None and np.abs(found).max() < HUGE else None
+
+
+def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:
+    """W[k], the weight on the moment that step k gives, in the sum over k of tr(costs[k] that moment)."""
+
+    def sweep(later: Array) -> tuple[Array, Array]:
+        found = np.empty((closed.steps, *moment_shape(closed)))
+        for k in reversed(range(closed.steps)):
+            found[k] = weight = costs[k] + _last_mode(closed, later)
+            later = closed.backward(k, weight)
+        return found, later
+
+    weights, first = sweep(np.zeros(moment_shape(closed)))
+    if closed.loop.periodic:
+        if (last := _settled(closed, _backwards, first)) is None:
+            return None
+        weights, _ = sweep(last)
+    return weights if np.abs(weights).max() < HUGE else None
+
+
+def decay_rate(closed: ClosedLoop, units: Array) -> float | None:
+    """The spectral radius of a periodic loop's moments, per step. `units` are the sizes of eta's entries."""
+    if closed.plain:
+        return spectral_radius(_transition(closed)) ** (2 / closed.steps)
+    scale = np.outer(units, units)
+    rate = perron_root(lambda X: _forwards(closed, symmetric(X) * scale) / scale, moment_shape(closed))
+    return None if rate is None else rate ** (1 / closed.steps)

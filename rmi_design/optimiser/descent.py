@@ -1,0 +1,128 @@
+"""L-BFGS, with each step's own curvature as its first guess of the Hessian."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, trace
+from .point import Point, Slope
+from .requirements import Requirement
+
+# Each requirement that binds adds a stiff direction, which a pair of the history has to hold.
+HISTORY = 30
+# A block of this side is inverted in about the time of a pass over one step. Larger ones get a Kronecker product.
+LARGEST_BLOCK = 300
+# Directions that the cost does not feel, such as the gain on a silent link, get this share of the curvature.
+FLAT = 1e-9
+# A step that was halved so often is lost in the rounding of the cost.
+HALVINGS = 25
+
+
+@dataclass(frozen=True)
+class Cost:
+    """trace_weight log(mean trace) + weight (the sum of the barriers, each at its level)."""
+
+    levels: Mapping[Requirement, float]
+    weight: float
+    trace_weight: float = 1.0
+
+    def __call__(self, point: Point) -> float:
+        total = self.trace_weight * np.log(point.mean_trace) if self.trace_weight else 0.0
+        for requirement, level in self.levels.items():
+            if not total < np.inf:
+                break
+            total += self.weight * requirement.barrier(point, level)
+        return float(total) if total < np.inf else np.inf
+
+    def slope(self, point: Point) -> Slope:
+        slope = Slope(point)
+        if self.trace_weight:
+            slope.costs += self.trace_weight * np.eye(point.variance.states) / (point.mean_trace * len(point.gains))
+        for requirement, level in self.levels.items():
+            requirement.add_slope(slope, level, self.weight)
+        return slope
+
+
+def _inverse(matrices: Array) -> Array:
+    """Of semidefinite matrices, on a unit diagonal so that units do not matter."""
+    sizes = np.sqrt(np.abs(diagonal(matrices)))
+    scale = np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-100)
+    scale = scale[..., :, None] * scale[..., None, :]
+    return np.linalg.inv(matrices * scale + FLAT * np.eye(sizes.shape[-1])) * scale
+
+
+def _gain_solver(slope: Slope) -> Callable[[Array], Array]:
+    """From a gradient [k, free entry] to the Newton step of each k by itself."""
+    mask, curvatures = slope.point.mask, slope.curvatures
+    rows, columns = np.nonzero(mask)
+    if len(rows) <= LARGEST_BLOCK:
+        blocks = diagonal_matrix(slope.entrywise[:, mask])
+        for each in curvatures:
+            blocks = blocks + 2 * each.rows[:, rows[:, None], rows] * each.columns[:, columns[:, None], columns]
+        inverse = _inverse(blocks)
+        return lambda gradient: (inverse @ gradient[..., None])[..., 0]
+    # One product stands for their sum: it has the same partial traces.
+    W = sum(each.rows * trace(each.columns)[:, None, None] for each in curvatures) + diagonal_matrix(
+        slope.entrywise.sum(2) / 2
+    )
+    S = sum(each.columns * trace(each.rows)[:, None, None] for each in curvatures) + diagonal_matrix(
+        slope.entrywise.sum(1) / 2
+    )
+    left, right = _inverse(W) * trace(W)[:, None, None] / 2, _inverse(S)
+
+    def solve(gradient: Array) -> Array:
+        spread = np.zeros(slope.gradient.shape)
+        spread[:, mask] = gradient
+        return (left @ spread @ right)[:, mask]
+
+    return solve
+
+
+def _direction(slope: Slope, gradient: Array, history: deque[tuple[Array, Array, float]]) -> Array:
+    """The two loops of L-BFGS. Each pair of the history is a step s, the gradient's change y, and 1 / s'y."""
+    q, shares = gradient.copy(), []
+    for s, y, inverse in reversed(history):
+        shares.append(inverse * s.dot(q))
+        q -= shares[-1] * y
+    steps = len(slope.gradient)
+    count = steps * int(slope.point.mask.sum())
+    if count:
+        q[:count] = _gain_solver(slope)(q[:count].reshape(steps, -1)).ravel()
+    second = np.concatenate([slope.scores[1].ravel(), slope.multiplier[1:]])
+    q[count:] /= np.where(second > TINY, second + FLAT * second.max(), np.inf)
+    for (s, y, inverse), share in zip(history, reversed(shares), strict=True):
+        q += s * (share - inverse * y.dot(q))
+    return -q
+
+
+def descend(
+    point: Point, cost: Cost, tolerance: float, iterations: int, enough: Callable[[Point], bool] | None = None
+) -> Point:
+    """From a point of finite cost, until a step is expected to gain less than `tolerance`, or a point is `enough`."""
+    history: deque[tuple[Array, Array, float]] = deque(maxlen=HISTORY)
+    value, step, last, length = cost(point), None, None, 1.0
+    for _ in range(iterations):
+        try:
+            slope = cost.slope(point)
+            gradient = slope.finish()
+            if step is not None and (bend := step.dot(gradient - last)) > 0:
+                history.append((step, gradient - last, 1 / bend))
+            direction = _direction(slope, gradient, history)
+        except np.linalg.LinAlgError:
+            break
+        if not (gain := -direction.dot(gradient)) > tolerance:
+            break
+        length = min(1.0, 4 * length)
+        for _ in range(HALVINGS):
+            trial = point.moved(length * direction)
+            if (reached := cost(trial)) <= value - 1e-4 * length * gain:
+                break
+            length /= 2
+        else:
+            break
+        point, value, step, last = trial, reached, length * direction, gradient
+        if enough is not None and enough(point):
+            break
+    return point

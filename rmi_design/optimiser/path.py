@@ -1,0 +1,159 @@
+"""From any gains to the best that meet the requirements, along a path of barrier problems.
+
+1. `start` makes the loop stable, if it has to be, and gives the joins their shares.
+2. `tighten` loosens the requirements to a level that the gains meet, and moves that level down.
+3. `improve` lowers the mean trace, while the barriers' weight falls towards zero.
+
+Every budget counts iterations, so a result does not depend on the machine. Nothing here is a proof.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..loop.variance import VarianceLoop
+from ..numerics.linalg import TINY, Array
+from .descent import Cost, descend
+from .point import Point
+from .requirements import Decay, Requirement
+
+# A level moves this share of the way down to what the gains use. Nearer, the next descent would start on a cliff.
+ADVANCE = 0.8
+# The levels come at least five times nearer at each, unless the gains keep improving.
+MOST_LEVELS = 60
+LEVEL_ITERATIONS = 8
+# While the level moves, the trace only decides the gains that no requirement feels.
+TRACE_WEIGHT = 0.1
+# The barriers' weight falls by this factor at a time, until less than TOLERANCE of the trace is left to gain.
+FALL, TOLERANCE = 6.0, 5e-4
+MOST_WEIGHTS, WEIGHT_ITERATIONS = 12, 60
+
+
+Item = TypeVar("Item")
+
+
+def last(items: Iterable[Item], default: Item) -> Item:
+    return next(iter(deque(items, maxlen=1)), default)
+
+
+def _meets(point: Point, requirements: Sequence[Requirement], level: float) -> bool:
+    return all(requirement.barrier(point, level) < np.inf for requirement in requirements)
+
+
+def _spare(point: Point, requirements: Sequence[Requirement], level: float, guess: float) -> float:
+    """By how much the level's logarithm can fall with these gains, from below and to within a factor of 1.5."""
+
+    def allows(fall: float) -> bool:
+        return _meets(point, requirements, level * np.exp(-fall))
+
+    fall = guess
+    if allows(fall):
+        while fall < 30 and allows(2 * fall):
+            fall *= 2
+    else:
+        fall /= 2
+        while fall > 1e-9 and not allows(fall):
+            fall /= 2
+    return 1.5 * fall if allows(1.5 * fall) else fall * (fall > 1e-9)
+
+
+def tighten(
+    point: Point,
+    moving: Sequence[Requirement],
+    kept: Sequence[Requirement] = (),
+    goal: float = 1.0,
+    tolerance: float = 1e-4,
+    trace_weight: float = TRACE_WEIGHT,
+) -> Iterator[tuple[Point, float]]:
+    """Ever lower levels of the `moving` requirements, each with gains that meet it and the `kept` ones.
+
+    This is Huard's method of centres. It ends at the `goal`, or once a level gains less than the relative `tolerance`.
+    """
+    level, fall = goal or 1.0, 0.05
+    while not _meets(point, moving, level):
+        level, fall = level * np.exp(fall), 2 * fall
+        if fall > 100:
+            return
+    for count in range(MOST_LEVELS):
+        if goal and _meets(point, moving, goal):
+            yield point, goal
+            return
+        fall = _spare(point, moving, level, fall / 2)
+        yield point, level * np.exp(-fall)
+        if count and fall < tolerance:
+            return
+        level *= np.exp(-ADVANCE * fall) if count or not goal else 1.0
+        cost = Cost(dict.fromkeys(moving, level) | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
+        point = descend(point, cost, 0.03, LEVEL_ITERATIONS, (lambda p: _meets(p, moving, goal)) if goal else None)
+        fall = max(fall, tolerance)
+
+
+def improve(point: Point, requirements: Sequence[Requirement], least: float = 0.0) -> Iterator[Point]:
+    """Points with ever lower traces that meet the requirements, from one that does.
+
+    `least` is about the trace that no requirement holds back. The barriers' first weight is a share of the distance.
+    """
+    levels = dict.fromkeys(requirements, 1.0)
+    distance = 1.0 if not least else float(np.clip(np.log(point.mean_trace / least), 10 * TOLERANCE, 1.0))
+    weight = 0.1 * distance / np.sqrt(len(point.gains) * point.variance.states)
+    for count in range(MOST_WEIGHTS if requirements else 1):
+        before = point.mean_trace
+        point = descend(point, Cost(levels, weight), TOLERANCE / 10, WEIGHT_ITERATIONS * (1 if requirements else 3))
+        yield point
+        # What is left to gain is in proportion to the weight.
+        if count and np.log(before / point.mean_trace) < TOLERANCE * (FALL - 1) and weight < TOLERANCE:
+            return
+        weight /= FALL
+
+
+def _with_shares(point: Point) -> Point | None:
+    """Each term's share in proportion to the root of its cost when nothing is joined, which is best to first order."""
+    variance = point.variance
+    unjoined = Point(
+        replace(variance, members=variance.members[:0], joins=()), point.mask, point.gains, np.zeros(0), 1.0
+    )
+    if unjoined.moments is None:
+        return None
+    if not point.scores.size:
+        return point
+    weights = unjoined.cost_to_go(np.eye(variance.states))
+    unjoined.variance = variance
+    sizes = np.abs(unjoined.term_sizes(weights)) + TINY
+    # A term that zero gains silence keeps a share, or the gains could never leave zero.
+    scores = 0.5 * np.log(sizes / variance.totals(sizes) + 1e-4 * point.mask.any())
+    carries_error = variance.members[:, 0] > 0
+    for shrink in range(12):
+        point = Point(variance, point.mask, point.gains, scores + shrink * carries_error, point.multiplier)
+        if point.moments is not None:
+            return point
+    return None
+
+
+def start(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float = 1.0) -> Point | None:
+    """A point at or near these gains whose bound is finite."""
+    modes = () if variance.loop.modes is None else variance.loop.modes.law.shape
+    point = Point(variance, mask, gains, np.zeros((len(gains), *modes, len(variance.members))), multiplier)
+    if (found := _with_shares(point)) is not None or not (variance.loop.periodic and mask.any()):
+        return found
+    # At a loose level this is the plant with a discount, which any gains keep stable.
+    stable = Decay(1.0, error_sizes(variance))
+    for point, _ in tighten(point, [stable], goal=0.0, tolerance=1e-7, trace_weight=0.0):  # noqa: B020
+        if (found := _with_shares(point)) is not None:
+            return found
+    return None
+
+
+def error_sizes(variance: VarianceLoop) -> Array:
+    """About the variances of eta: what a few steps of noise leave with no correction."""
+    loop = variance.loop
+    A, B = (
+        np.reshape(part, (-1, *part.shape[-2:]))[0] for part in np.split(loop.open[..., : loop.width], [loop.size], -1)
+    )
+    moment = B @ B.T
+    for _ in range(min(loop.size, 8)):
+        moment = A @ moment @ A.T + B @ B.T
+    sizes = moment.diagonal()
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)

@@ -1,0 +1,160 @@
+"""One value of all the unknowns, and the slope of a cost there.
+
+The unknowns are the gains' free entries, the scores that set the joins' shares, and the logarithm of the multiplier
+that gamma gives an uncertainty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..gains.quadratic import Quadratic
+from ..loop.loop import ALL, ClosedLoop, Loop
+from ..loop.sweeps import costs_to_go, moments
+from ..loop.variance import VarianceLoop
+from ..numerics.linalg import TINY, Array, diagonal, trace
+
+
+def over_modes(stack: Array) -> Array:
+    """The sum over the modes of a stack [k, mode, row, column]; any other stack as it is."""
+    return stack.sum(axis=1) if stack.ndim == 4 else stack
+
+
+def in_modes(loop: Loop, stack: Array) -> Array:
+    """A stack over k that is the same in every mode."""
+    return stack if loop.modes is None else stack[:, None]
+
+
+def with_noise(loop: Loop, moment: Array) -> Array:
+    """The moment of nu from that of eta, when d is white with variance 1."""
+    nu = np.zeros((*moment.shape[:-2], loop.width, loop.width))
+    nu[...] = np.eye(loop.width) if loop.modes is None else loop.modes.law[:, None, None] * np.eye(loop.width)
+    nu[..., : loop.size, : loop.size] = moment
+    return nu
+
+
+class Point:
+    """`mask` marks the free entries of a gain. Everything that follows from the unknowns is worked out once."""
+
+    def __init__(self, variance: VarianceLoop, mask: Array, gains: Array, scores: Array, multiplier: float) -> None:
+        self.variance, self.mask = variance, mask
+        self.gains, self.scores, self.multiplier = gains, scores, multiplier
+        # What each requirement has worked out here.
+        self.known: dict[Any, Any] = {}
+
+    def moved(self, step: Array) -> "Point":
+        gains, count = self.gains.copy(), len(self.gains) * int(self.mask.sum())
+        gains[:, self.mask] += step[:count].reshape(len(gains), -1)
+        scores = self.scores + step[count:-1].reshape(self.scores.shape)
+        return Point(self.variance, self.mask, gains, scores, self.multiplier * np.exp(step[-1]))
+
+    @cached_property
+    def shares(self) -> Array:
+        return self.variance.shares(self.scores)
+
+    @cached_property
+    def closed(self) -> ClosedLoop:
+        return self.variance.joined(self.shares).closed(self.gains)
+
+    @cached_property
+    def _on_eta(self) -> ClosedLoop:
+        return self.closed.restricted()
+
+    @cached_property
+    def moments(self) -> Array | None:
+        """Of eta, for k = 0..T. None if they have no bound."""
+        start = self.variance.start
+        return moments(self._on_eta, self.closed.forward(ALL, with_noise(self.closed.loop, 0 * start)), start)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """On the error, for k = 1..T."""
+        assert self.moments is not None
+        size = self.variance.states
+        return over_modes(self.moments[1:])[:, :size, :size]
+
+    @cached_property
+    def mean_trace(self) -> float:
+        return np.inf if self.moments is None else max(float(trace(self.bounds).mean()), TINY)
+
+    @cached_property
+    def signals(self) -> Array:
+        """Their moments, for k = 0..T-1."""
+        assert self.moments is not None
+        return self.closed.loop.signals(ALL, with_noise(self.closed.loop, self.moments[:-1]))
+
+    @cached_property
+    def steps(self) -> Quadratic:
+        return self.closed.loop.in_gain(ALL, self.signals)
+
+    def cost_to_go(self, costs: Array) -> Array:
+        """For the sum over k of tr(costs[k] bounds[k]). Raises LinAlgError if it has no bound."""
+        size, states = self.closed.loop.size, self.variance.states
+        on_eta = np.zeros((len(self.gains), size, size))
+        on_eta[:, :states, :states] = costs
+        if (weights := costs_to_go(self._on_eta, in_modes(self.closed.loop, on_eta))) is None:
+            raise np.linalg.LinAlgError
+        return weights
+
+    def term_sizes(self, weights: Array) -> Array:
+        """What each joined term adds to the cost that has this cost-to-go."""
+        by_signal = (self.closed.on_signals(ALL, weights) * self.signals).sum(axis=-1)
+        return by_signal @ self.variance.members.T
+
+
+@dataclass
+class Curvature:
+    """The cost's second derivative in one step's gain is about 2 tr(rows dK columns dK'). Both are stacks."""
+
+    rows: Array
+    columns: Array
+
+
+class Slope:
+    """Gathers a cost's gradient, and an estimate of its curvature within each step.
+
+    `costs` are weights on the bounds. They share one backward pass, which `finish` takes.
+    """
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self.costs = np.zeros((len(point.gains), point.variance.states, point.variance.states))
+        self.gradient, self.entrywise = np.zeros((2, *point.gains.shape))
+        self.curvatures: list[Curvature] = []
+        # The first and the second derivative in each score, and in the multiplier's logarithm.
+        self.scores, self.multiplier = np.zeros((2, *point.scores.shape)), np.zeros(2)
+
+    def add_steps(self, closed: ClosedLoop, steps: Quadratic, weights: Array, stiffness: Array | None = None) -> None:
+        """Add the sum over k of tr(weights[k] steps[k](K)), whose gradient is 2 W (K S - cross).
+
+        `stiffness` takes the place of the weights in the curvature.
+        """
+        errors = closed.loop.errors
+        gradient = 2 * weights @ (closed.K @ steps.S - steps.cross)
+        if steps.jitter is not None:
+            entrywise = 2 * diagonal(weights)[..., None] * steps.jitter[..., None, :]
+            gradient = gradient + entrywise * closed.K
+            self.entrywise += over_modes(entrywise)[:, errors]
+        self.gradient += over_modes(gradient)[:, errors]
+        rows = (weights if stiffness is None else stiffness)[..., errors, errors]
+        if closed.loop.modes is None:
+            self.curvatures.append(Curvature(rows, steps.S))
+        else:
+            self.curvatures.append(
+                Curvature(np.einsum("i,kiab->kab", closed.loop.modes.law, rows), steps.S.sum(axis=1))
+            )
+
+    def finish(self) -> Array:
+        """The gradient in all the unknowns."""
+        point = self.point
+        if self.costs.any():
+            weights = point.cost_to_go(self.costs)
+            self.add_steps(point.closed, point.steps, weights)
+            if point.scores.size:
+                # Term j adds s_j = M_j / tau_j, so with S = sum s the derivative in its score is tau_j S - s_j.
+                sizes = np.abs(point.term_sizes(weights))
+                fair = point.shares * point.variance.totals(sizes)
+                self.scores += [fair - sizes, fair + sizes]
+        return np.concatenate([self.gradient[:, point.mask].ravel(), self.scores[0].ravel(), self.multiplier[:1]])

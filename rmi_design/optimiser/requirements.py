@@ -1,0 +1,212 @@
+"""What gains can be required to do. Each requirement is a barrier, which is finite exactly where it is met.
+
+A `level` loosens or tightens one: at level 2, a variance, a gamma, a gain or a decay rate may be twice as large.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..gains.constraint import Constraint
+from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
+from ..loop.loop import ALL, ClosedLoop, Loop
+from ..loop.sweeps import costs_to_go, moment_shape, moments
+from ..numerics.linalg import Array, diagonal, inner, trace
+from .point import Curvature, Point, Slope, over_modes
+
+
+class Requirement(ABC):
+    @abstractmethod
+    def barrier(self, point: Point, level: float) -> float:
+        """Infinite where the requirement is not met at this level."""
+
+    @abstractmethod
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        """Add that of `weight` times the barrier, at a point where that is finite."""
+
+
+def _log_barrier(slacks: Array) -> float:
+    """-sum log, of numbers that must be positive."""
+    return -float(np.log(slacks).sum()) if (slacks > 0).all() else np.inf
+
+
+def _log_det_barrier(slacks: Array) -> float:
+    """-sum log det, of matrices that must be positive definite."""
+    try:
+        return 2 * _log_barrier(diagonal(np.linalg.cholesky(slacks)))
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Variances(Requirement):
+    """-sum_k log det(I - M P(k) M'), or the same of its diagonal or its trace. M may be a stack."""
+
+    limit: Constraint
+
+    def _slacks(self, point: Point, level: float) -> Array:
+        M = self.limit.M
+        scaled = M @ point.bounds @ M.mT / level
+        if self.limit.kind == "matrix":
+            return np.eye(scaled.shape[-1]) - scaled
+        return 1 - (diagonal(scaled) if self.limit.kind == "variances" else trace(scaled)[:, None])
+
+    def barrier(self, point: Point, level: float) -> float:
+        return (_log_det_barrier if self.limit.kind == "matrix" else _log_barrier)(self._slacks(point, level))
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        point, M = slope.point, self.limit.M
+        slacks = self._slacks(point, level)
+        pressure = M.mT @ (np.linalg.inv(slacks) @ M if self.limit.kind == "matrix" else M / slacks[..., None]) / level
+        slope.costs += weight * pressure
+        # With G = K S - cross, a step moves its bound by dP = dK G' + G dK'. The barrier bends by tr(pressure dP)^2.
+        G = over_modes(point.closed.K @ point.steps.S - point.steps.cross)
+        rows = np.zeros((len(G), G.shape[1], G.shape[1]))
+        rows[:, : M.shape[-1], : M.shape[-1]] = pressure
+        slope.curvatures.append(Curvature(weight * rows, G.mT @ rows @ G))
+
+
+class Gamma(Requirement):
+    """-sum_k log det(slack(k) / prices), for the slacks of the bounded real lemma.
+
+    `outputs` holds L'L for k = 0..T. With an uncertainty, `uncertain` marks its entries of d, and `penalty` is E'E.
+    """
+
+    def __init__(
+        self,
+        gamma: float,
+        loop: Loop,
+        outputs: Array,
+        initial: Array,
+        uncertain: Array,
+        penalty: Array | None = None,
+        white: Array | None = None,
+    ) -> None:
+        self.gamma, self.loop, self.outputs, self.initial = gamma, loop, outputs, initial
+        self.uncertain, self.penalty, self.white = uncertain, penalty, white
+        self._last: Storage | None = None
+
+    def _supply(self, point: Point, level: float) -> Supply:
+        costs, prices = self.outputs[:-1], (level * self.gamma) ** 2 * np.where(self.uncertain, point.multiplier, 1.0)
+        if self.penalty is not None:
+            # Above level 1 the uncertainty shrinks too, so that some level is met by any stable loop.
+            costs = costs + (min(level, 1.0) * self.gamma) ** 2 * point.multiplier * self.penalty
+        return Supply(costs, prices, self.white)
+
+    def _solved(self, point: Point, level: float) -> tuple[ClosedLoop, Supply, Storage | None]:
+        if (self, level) not in point.known:
+            closed, supply = self.loop.closed(point.gains), self._supply(point, level)
+            if self.loop.periodic:
+                storage = periodic_storage(closed, supply, self._last)
+                self._last = storage or self._last
+            else:
+                storage = pull_back(closed, supply, self.outputs[-1])
+            point.known[self, level] = closed, supply, storage
+        return point.known[self, level]
+
+    def _initial_slack(self, storage: Storage, level: float) -> Array:
+        scaled = self.initial / (level * self.gamma)
+        return np.eye(scaled.shape[1]) - scaled.T @ storage.matrices[0] @ scaled
+
+    def barrier(self, point: Point, level: float) -> float:
+        closed, supply, storage = self._solved(point, level)
+        if storage is None:
+            return np.inf
+        steps = closed.steps * float(np.log(supply.levels).sum()) - storage.log_det
+        return steps + _log_det_barrier(self._initial_slack(storage, level))
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        """The barrier's slope is that of E[eta' Pi eta] under d = reaction eta + noise of covariance slack^-1."""
+        closed, supply, storage = self._solved(slope.point, level)
+        assert storage is not None
+        size, scaled = self.loop.size, self.initial / (level * self.gamma)
+        factors = np.tril(storage.factors)
+        nu = np.zeros((closed.steps, closed.width, closed.width))
+        nu[:, size:, size:] = np.linalg.inv(factors @ factors.mT)
+        start = scaled @ np.linalg.solve(self._initial_slack(storage, level), scaled.T)
+        X = moments(closed.restricted(storage.reactions), closed.forward(ALL, nu), start)
+        if X is None:
+            raise np.linalg.LinAlgError
+        reacting = np.concatenate([np.broadcast_to(np.eye(size), X[1:].shape), storage.reactions], axis=1)
+        nu += reacting @ X[:-1] @ reacting.mT
+        Pi = storage.matrices[1:]
+        steps = self.loop.in_gain(ALL, self.loop.signals(ALL, nu))
+        slope.add_steps(closed, steps, weight * Pi, stiffness=weight * (Pi + Pi @ X[1:] @ Pi))
+        if self.penalty is not None:
+            added = inner(supply.costs - self.outputs[:-1], X[:-1]).sum()
+            priced = ((diagonal(nu)[:, size:] * supply.levels)[:, self.uncertain] - 1).sum()
+            slope.multiplier += weight * np.array([added - priced, added + abs(priced)])
+
+
+@dataclass(frozen=True, eq=False)
+class Decay(Requirement):
+    """log tr X, for X = forward(X) / rate + I in the given `units`. It is finite if the decay is under the rate."""
+
+    rate: float
+    units: Array
+
+    def _solved(self, point: Point, level: float) -> tuple[ClosedLoop, Array | None]:
+        if (self, level) not in point.known:
+            loop = point.variance.loop
+            closed = loop.scaled(np.full(loop.open.shape[-1], 1 / (level * self.rate))).closed(point.gains)
+            source = np.broadcast_to(np.diag(self.units), (closed.steps, *moment_shape(closed)))
+            point.known[self, level] = closed, moments(closed.restricted(), source, None)
+        return point.known[self, level]
+
+    def barrier(self, point: Point, level: float) -> float:
+        _, X = self._solved(point, level)
+        return np.inf if X is None else float(np.log((diagonal(X[1:]) / self.units).sum()))
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        closed, X = self._solved(slope.point, level)
+        assert X is not None
+        loop = closed.loop
+        cost = weight * np.diag(1 / self.units) / (diagonal(X[1:]) / self.units).sum()
+        if (weights := costs_to_go(closed.restricted(), np.broadcast_to(cost, X[1:].shape))) is None:
+            raise np.linalg.LinAlgError
+        nu = np.zeros((*X[1:].shape[:-2], loop.width, loop.width))
+        nu[..., : loop.size, : loop.size] = X[:-1]
+        slope.add_steps(closed, loop.in_gain(ALL, loop.signals(ALL, nu)), weights)
+
+
+@dataclass(frozen=True, eq=False)
+class GainSizes(Requirement):
+    """-sum log(1 - (x / limit)^2), for x each entry of a gain, its singular values, or its change from the last."""
+
+    entries: Array | None
+    norm: float | None
+    change: float | None
+    periodic: bool
+
+    def _boxes(self, gains: Array, level: float) -> list[tuple[Array, Array | float, bool]]:
+        """(x, limit, whether x is a change). An entry whose limit is zero is not free."""
+        boxes: list[tuple[Array, Array | float, bool]] = []
+        if self.entries is not None:
+            boxes.append((gains, level * np.where(self.entries > 0, self.entries, np.inf), False))
+        if self.change is not None:
+            before = np.roll(gains, 1, axis=0) if self.periodic else np.concatenate([gains[:1], gains[:-1]])
+            boxes.append((gains - before, level * self.change, True))
+        return boxes
+
+    def _norm_slacks(self, gains: Array, norm: float) -> Array:
+        return np.eye(gains.shape[1]) - gains @ gains.mT / norm**2
+
+    def barrier(self, point: Point, level: float) -> float:
+        total = sum(_log_barrier(1 - (x / limit) ** 2) for x, limit, _ in self._boxes(point.gains, level))
+        return total + (
+            0.0 if self.norm is None else _log_det_barrier(self._norm_slacks(point.gains, level * self.norm))
+        )
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        gains = slope.point.gains
+        for x, limit, is_change in self._boxes(gains, level):
+            share = x / limit
+            first = 2 * weight * share / (1 - share**2) / limit
+            second = 2 * weight * (1 + share**2) / ((1 - share**2) * limit) ** 2
+            slope.gradient += first - np.roll(first, -1, axis=0) if is_change else first
+            slope.entrywise += second + np.roll(second, -1, axis=0) if is_change else second
+        if self.norm is not None:
+            pressure = np.linalg.inv(self._norm_slacks(gains, level * self.norm)) / (level * self.norm) ** 2
+            slope.gradient += 2 * weight * pressure @ gains
+            slope.curvatures.append(Curvature(weight * pressure, np.eye(gains.shape[2]) + gains.mT @ pressure @ gains))
