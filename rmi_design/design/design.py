@@ -92,11 +92,11 @@ class Design(Result):
     sdp_steps : int
         How many gains came from the SDP.
     active_steps : list of int
-        The k at which the closed form broke a constraint.
+        The k at which the closed form broke a constraint; for optimised gains, those that use 99% of a limit.
     weight : float or None
         The weight on the H-infinity objective that worked.
     refined : bool
-        Whether refinement improved the gains.
+        Whether the gains come from the optimiser, which takes them all together.
     notes : list of str
         What else is worth knowing.
 
@@ -374,16 +374,19 @@ class Design(Result):
         Inequality
         """
         best = (self._known or self.analyze())._path
+        k = series.whole(k, "k", 0, len(self.gains) - 1)
+        foreign = self.solver == "none" or self._claimed is not None
+        # A steady pass stops near its fixed point, where each gain is still a little off that of its own step.
+        together = not foreign and (self.refined or self._foreign or (self._endless and self.weight is not None))
         plain = with_clipping(follow(self._method(), best.own_gains))
-        path = best if plain.stopped else plain
-        if path.method.start().shape != self._method().start().shape:
+        own_shape = best.method.start().shape == self._method().start().shape
+        path = best if plain.stopped or (together and own_shape) else plain
+        if path is best and not own_shape:
             raise ProblemError(
                 "only a joint moment bounds the error under these gains, and that has no per-step program"
             )
-        k = series.whole(k, "k", 0, len(self.gains) - 1)
         options = self._options or DesignOptions()
-        foreign = self._foreign or self.solver == "none" or self._claimed is not None
-        origin = Origin(path.method, options, self.weight, self._guide, path.first_state, self.refined, foreign)
+        origin = Origin(path.method, options, self.weight, self._guide, path.first_state, together, foreign)
         return inequality_at(origin, path.own_gains, k)
 
     def analyze(self) -> Analysis:
@@ -461,7 +464,7 @@ class Design(Result):
         facts: list[tuple[str, Any]] = [
             ("verdict", self.status),
             ("guarantee", f"{self.guarantee}, per node" if self.scope == "per-node" else self.guarantee),
-            ("method", f"{self.method}, solver {self.solver}" + (", refined" if self.refined else "")),
+            ("method", f"{self.method}, solver {self.solver}" + (", optimised" if self.refined else "")),
             ("form", f"{self.form}: gains[k] multiplies {FORMS[self.form].sample}"),
         ]
         if self._stated_gamma is not None:

@@ -8,6 +8,7 @@ import scipy
 
 from ..hinf.loop import ErrorLoop
 from ..hinf.recursion import Energy, loop_quadratic
+from ..loop.central import Central
 from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, trace
@@ -18,7 +19,7 @@ from ..system.requirements.constraints import culprits
 from .proof import ANY_GAIN, Proof, least_bound
 
 ENDLESS_STEPS = 150
-PRECISION = 1e-6
+PRECISION, STEADY_PRECISION = 1e-6, 1e-4
 
 
 class GammaFloor:
@@ -30,6 +31,31 @@ class GammaFloor:
         # From zero initial error, the floor of any finite horizon is one for a horizon that does not end.
         self._endless, period = problem.system.clock.endless, problem.system.horizon
         self._steps = max(2 * period, ENDLESS_STEPS) if self._endless else period
+
+    @cached_property
+    def central(self) -> Central | None:
+        """With constant matrices and an infinite horizon, one Riccati equation decides."""
+        return Central.of(self.loop.window(0).loop) if self._exact and self._endless else None
+
+    def _riccati_breaks(self, gamma: float) -> bool:
+        assert self.central is not None
+        with np.errstate(all="ignore"):
+            return self.central.solve(self.loop.output(0) / gamma)[1]
+
+    def _riccati_level(self) -> float:
+        low, high = 0.0, 1.0
+        while high < 1e100 and self._riccati_breaks(high):
+            low, high = high, 4 * high
+        while high - low > STEADY_PRECISION * high and high > 1e-100:
+            middle = (low + high) / 2 if low else high / 4
+            low, high = (middle, high) if self._riccati_breaks(middle) else (low, middle)
+        return low * (1 - PRECISION)
+
+    def central_gains(self, gamma: float) -> Array | None:
+        """Those of the central H-infinity filter, for a level above the floor."""
+        L = self.loop.output(0) / gamma
+        X = None if self.central is None else self.central.solve(L)[0]
+        return None if X is None or self.central is None else self.central.gain(X, L)[None]
 
     def _breaks(self, gamma: float) -> Energy | None:
         """The centralised recursion at the step where it fails at this level, if it does."""
@@ -93,6 +119,8 @@ class GammaFloor:
     @cached_property
     def level(self) -> float:
         """The floor, from below."""
+        if self.central is not None:
+            return self._riccati_level()
         low = self._simple_level
         if not self._exact or low == 0:
             return low
@@ -105,7 +133,7 @@ class GammaFloor:
                 found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
                 if found > low and self._breaks(found):
                     return found
-        while high - low > (1e-4 if self._endless else PRECISION) * high:
+        while high - low > (STEADY_PRECISION if self._endless else PRECISION) * high:
             middle = (low + high) / 2
             if self._breaks(middle):
                 low = middle
@@ -116,6 +144,8 @@ class GammaFloor:
     def refutes(self, gamma: float) -> bool:
         # The recursion's own test is a strict inequality, so it is asked about a level just above.
         gamma *= 1 + 1e-7
+        if self.central is not None:
+            return self._riccati_breaks(gamma)
         return self._breaks(gamma) is not None if self._exact else gamma < self._simple_level
 
     def proof(self, gamma: float) -> Proof | None:

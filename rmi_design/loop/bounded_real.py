@@ -82,10 +82,10 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
     """
     size = closed.loop.size
     reactions = np.zeros((closed.steps, len(supply.levels), size)) if near is None else near.reactions
-    sizes = None if near is None else own_sizes(near.matrices[0])
+    sizes = own_sizes(supply.costs[0])
     for count, margin in enumerate(MARGINS):
         costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)
-        costs[0] += diagonal_matrix(margin * (own_sizes(supply.costs[0]) if sizes is None else sizes))
+        costs[0] += diagonal_matrix(margin * sizes)
         # The cost at step k + 1 is on the moment that step k gives.
         weights = costs_to_go(closed.restricted(reactions), np.roll(costs, -1, axis=0))
         if weights is None:

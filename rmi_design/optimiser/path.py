@@ -8,7 +8,7 @@ Every budget counts iterations, so a result does not depend on the machine. Noth
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -22,9 +22,10 @@ from .requirements import Decay, Requirement
 
 # A level moves this share of the way down to what the gains use. Nearer, the next descent would start on a cliff.
 ADVANCE = 0.8
-# The levels come at least five times nearer at each, unless the gains keep improving.
+# Most problems need under 20 levels.
 MOST_LEVELS = 60
-LEVEL_ITERATIONS = 8
+# A few steps bring the gains near enough to a level's centre: within this much of its barrier.
+LEVEL_ITERATIONS, CENTRED = 5, 0.03
 # While the level moves, the trace only decides the gains that no requirement feels.
 TRACE_WEIGHT = 0.1
 # The barriers' weight falls by this factor at a time, until less than TOLERANCE of the trace is left to gain.
@@ -60,6 +61,23 @@ def _spare(point: Point, requirements: Sequence[Requirement], level: float, gues
     return 1.5 * fall if allows(1.5 * fall) else fall * (fall > 1e-9)
 
 
+def _predicted(
+    earlier: tuple[Point, float], centre: tuple[Point, float], drop: float, cost_at: Callable[[float], Cost]
+) -> tuple[Point, float]:
+    """The line through the last two centres leads near the next ones, and so allows a larger drop of the level."""
+    (before, higher), (point, level) = earlier, centre
+    step, last_drop = point.step_from(before), np.log(higher / level)
+    for share in (2.0, 1.0, 0.5):
+        if share * last_drop <= drop:
+            break
+        trial = point.moved(share * step)
+        # A little room keeps the next descent off the cliff.
+        lower = level * np.exp(-share * last_drop - (1 - ADVANCE) * drop)
+        if cost_at(lower)(trial) < np.inf:
+            return trial, share * last_drop
+    return point, drop
+
+
 def tighten(
     point: Point,
     moving: Sequence[Requirement],
@@ -72,23 +90,31 @@ def tighten(
 
     This is Huard's method of centres. It ends at the `goal`, or once a level gains less than the relative `tolerance`.
     """
+
+    def cost_at(level: float) -> Cost:
+        return Cost(dict.fromkeys(moving, level) | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
+
     level, fall = goal or 1.0, 0.05
     while not _meets(point, moving, level):
         level, fall = level * np.exp(fall), 2 * fall
         if fall > 100:
             return
+    earlier: tuple[Point, float] | None = None
     for count in range(MOST_LEVELS):
         if goal and _meets(point, moving, goal):
             yield point, goal
             return
-        fall = _spare(point, moving, level, fall / 2)
+        fall = _spare(point, moving, level, max(fall, tolerance) / 2)
         yield point, level * np.exp(-fall)
-        if count and fall < tolerance:
+        centre, drop = (point, level), ADVANCE * fall if count or not goal else 0.0
+        if earlier is not None:
+            point, drop = _predicted(earlier, centre, drop, cost_at)
+        if count and drop < tolerance:
             return
-        level *= np.exp(-ADVANCE * fall) if count or not goal else 1.0
-        cost = Cost(dict.fromkeys(moving, level) | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
-        point = descend(point, cost, 0.03, LEVEL_ITERATIONS, (lambda p: _meets(p, moving, goal)) if goal else None)
-        fall = max(fall, tolerance)
+        earlier, level = centre if count else None, max(level * np.exp(-drop), goal)
+        point = descend(
+            point, cost_at(level), CENTRED, LEVEL_ITERATIONS, (lambda p: _meets(p, moving, goal)) if goal else None
+        )
 
 
 def improve(point: Point, requirements: Sequence[Requirement], least: float = 0.0) -> Iterator[Point]:

@@ -50,6 +50,14 @@ class Point:
         scores = self.scores + step[count:-1].reshape(self.scores.shape)
         return Point(self.variance, self.mask, gains, scores, self.multiplier * np.exp(step[-1]))
 
+    def step_from(self, other: "Point") -> Array:
+        parts = (
+            (self.gains - other.gains)[:, self.mask],
+            self.scores - other.scores,
+            np.log(self.multiplier / other.multiplier),
+        )
+        return np.concatenate([np.ravel(part) for part in parts])
+
     @cached_property
     def shares(self) -> Array:
         return self.variance.shares(self.scores)

@@ -139,7 +139,7 @@ def check(
     try:
         # Gains that meet the requirements come first, so that they stand if the time runs out.
         attempt = searched(search, attempt, best=False, insist=True)
-        if attempt.met and not search.tried[0].met:
+        if attempt.met and not search.closed.met:
             deadline.end = started + seconds
             attempt = searched(search, attempt, insist=True)
     except _OutOfTime:

@@ -196,9 +196,10 @@ def compare(
 ) -> Comparison:
     """Put the closed form, the SDP on each solver, the published method and a plain Kalman filter side by side.
 
-    The row "kalman" has the gains that ignore the links and every uncertainty, in the problem's structure, with the
-    bound that they really have. Where the bound is not the error, the rows "least bound" and "least error" have the
-    default design under each objective. A method that fails is a row that says why.
+    The solvers' rows are the step-by-step LMI design. With a requirement, the row "optimised" has all the gains
+    optimised together. The row "kalman" has the gains that ignore the links and every uncertainty, in the problem's
+    structure, with the bound that they really have. Where the bound is not the error, the rows "least bound" and
+    "least error" have the default design under each objective. A method that fails is a row that says why.
 
     Parameters
     ----------
@@ -228,6 +229,8 @@ def compare(
         name: partial(_contender, problem, replace(options, progress=progress)) for name, options in CONTENDERS.items()
     }
     makers["kalman"] = partial(_kalman, problem)
+    if problem.constraints or problem.hinf or problem.gain_limit or problem.decay:
+        makers["optimised"] = partial(_contender, problem, DesignOptions(refine=True, progress=progress))
     with suppress(ProblemError):
         if cast(TermMethod, method_for(problem, "tight")).joins:
             for objective in get_args(Objective):

@@ -14,11 +14,13 @@ from ..design.choose import MethodChoice
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..design.search.context import Context
-from ..design.search.steps import solve
+from ..design.search.optimised import as_optimised, lowest, may_optimise, optimised
+from ..design.search.rivals import better_attempt
+from ..design.search.steps import is_free_to_choose, solve
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
-from ..floors.gamma_floor import GammaFloor
+from ..floors.gamma_floor import STEADY_PRECISION, GammaFloor
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HInfinity
@@ -31,6 +33,7 @@ from ..values import series
 HEADROOM = 1 + 1e-9
 # Past this, a value stands for "none can be proved".
 UNPROVED = 1e90
+CENTRAL = "These are the gains of the central H-infinity filter."
 
 
 @dataclass(repr=False, eq=False)
@@ -119,15 +122,36 @@ class Bisection:
         require_problem(problem)
         if self.progress:
             self.progress("finding the floor", 0, 1)
-        floor = GammaFloor(problem).level
-        return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, problem.replace(hinf=None), floor))
+        posed = with_gamma(problem, 1.0)
+        floor = (central := GammaFloor(posed)).level
+        if (found := self._by_riccati(problem, central)) is not None:
+            return found
+        free = problem.replace(hinf=None) if posed._unread is None else with_gamma(problem, 1e6 * (floor or 1.0))
+        return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, free, floor))
+
+    def _by_riccati(self, problem: Problem, floor: GammaFloor) -> Search | None:
+        """With a full gain and nothing else required, the central filter just above the floor is the answer."""
+        alone = not (problem.constraints or problem.gain_limit or problem.decay)
+        if floor.central is None or not (alone and floor.level and problem.pattern.mask.all()):
+            return None
+        value = floor.level * (1 + STEADY_PRECISION + self.tolerance / 4)
+        context = Context(with_gamma(problem, value), self.options)
+        if not (is_free_to_choose(context) and may_optimise(context)) or (gains := floor.central_gains(value)) is None:
+            return None
+        attempt = context.certified(gains, CENTRAL)
+        return (
+            Search("gamma", value, attempt.design(self.options), floor.level, [(value, "feasible")])
+            if attempt.met
+            else None
+        )
 
     def least_limit(self, problem: Problem) -> Search:
         require_problem(problem)
         if not problem.constraints:
             raise ProblemError("this search scales the problem's variance limit, and it has none")
         floor = Floors(self.options.method_for(problem)).limit_scale
-        free = problem.replace(limit=None)
+        # Without its limit, a problem would have every state count as read.
+        free = problem.replace(limit=None) if problem._unread is None else with_scale(problem, UNPROVED)
         return self._lower(Target("limit_scale", partial(with_scale, problem), usage_of, free, floor))
 
     def _solve(self, problem: Problem) -> Attempt:
@@ -139,7 +163,7 @@ class Bisection:
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
         search = Context(target.unconstrained, self.options)
-        best = solve(search, best=not self.options.refine)
+        best = solve(search, best=False)
         if not (best.proved or best.white_only):
             verdict = failed(search, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)
@@ -156,7 +180,14 @@ class Bisection:
 
     def _lower(self, target: Target) -> Search:
         best, high = self._first(target)
-        tried = [(high, "feasible")]
+        context = Context(
+            target.pose(HEADROOM * high), replace(self.options, progress=self.progress or self.options.watch)
+        )
+        if is_free_to_choose(context) and may_optimise(context):
+            return self._optimised(target, context, best, high)
+        return self._bisected(target, best, high, [(high, "feasible")])
+
+    def _bisected(self, target: Target, best: Attempt, high: float, tried: list[tuple[float, str]]) -> Search:
         bottom = low = max(target.floor or 0.0, 1e-3 * high)
         probes = [0.5, 0.15]
         while len(tried) < self.max_solves and high > bottom * (1 + self.tolerance):
@@ -178,12 +209,41 @@ class Bisection:
                 low = max(low, value)
             if self.progress:
                 self.progress("searching", len(tried), self.max_solves)
-        high *= HEADROOM
-        analysis = restated(target.pose(high), self.options, best.path.gains)
-        final = replace(best, path=analysis._path, analysis=analysis)
-        if not final.met:
-            raise DesignError(f"the best {target.name} found, {high:.6g}, did not pass its own certificate")
-        return Search(target.name, high, final.design(self.options), target.floor, tried)
+        return self._found(target, best, high, tried)
+
+    def _optimised(self, target: Target, context: Context, best: Attempt, high: float) -> Search:
+        """One descent takes the place of the bisection."""
+        context.tried.append(best)
+        tried = [(high, "feasible")]
+        levels = lowest(context, target.name == "gamma", self.tolerance)
+        for gains, level in levels[: -self.max_solves : -1]:
+            if (value := level * high * (1 + self.tolerance / 10)) >= high:
+                break
+            posed = Context(target.pose(value), self.options)
+            attempt = as_optimised(posed.certified(gains))
+            tried.append((value, "feasible" if attempt.proved else "undecided"))
+            if attempt.proved and attempt.analysis is not None:
+                best, high = (
+                    attempt,
+                    min(value, target.measure(attempt.analysis) * (1 if target.name == "gamma" else value)),
+                )
+                break
+        if self.options.refine:
+            posed = Context(target.pose(high * (1 + self.tolerance / 10)), self.options)
+            if (leaner := better_attempt(posed.certified(best.path.own_gains), optimised(posed, best=True))).refined:
+                best, high = leaner, high * (1 + self.tolerance / 10)
+        # A joint moment can prove less than the optimiser's own bound does.
+        if target.name != "gamma" and context.problem.system.uncertain_gains and len(tried) < self.max_solves:
+            return self._bisected(target, best, high, tried)
+        return self._found(target, best, high, tried)
+
+    def _found(self, target: Target, best: Attempt, value: float, tried: list[tuple[float, str]]) -> Search:
+        """The joins' multipliers are found anew for each value, and may need a little more room than the last."""
+        for room in (HEADROOM, 1 + 1e-4, 1 + 1e-3, 1 + 1e-2):
+            analysis = restated(target.pose(room * value), self.options, best.path.gains)
+            if (final := replace(best, path=analysis._path, analysis=analysis)).met:
+                return Search(target.name, room * value, final.design(self.options), target.floor, tried)
+        raise DesignError(f"the best {target.name} found, {value:.6g}, did not pass its own certificate")
 
 
 def least_gamma(

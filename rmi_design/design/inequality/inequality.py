@@ -34,8 +34,9 @@ class Inequality(Result):
         minimise    tr P_next
         subject to  [[P_next - Q, (T - K H) P^(1/2), K V^(1/2)], [*, I, 0], [*, *, I]] >= 0,
 
-    and a block for each limit, for gamma, and for whatever is asked of the gain itself. It prints its blocks, as
-    LaTeX in a notebook.
+    and a block for each limit, for gamma, and for whatever is asked of the gain itself. For optimised
+    gains the cost is tr(W P_next) with the cost-to-go W, plus the gain's price to the other steps.
+    It prints its blocks, as LaTeX in a notebook.
 
     Attributes
     ----------

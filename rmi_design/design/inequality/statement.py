@@ -20,9 +20,10 @@ from ...hinf.recursion import Energy
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import TINY, Array, root, symmetric
 from ..options import DesignOptions
+from .ahead import LookingAhead
 from .inequality import Block, Inequality, StepVariables
 
-SETTLING_STEPS = 300
+NO_GAMMA = "Gamma has no block here: it is certified for the gains as a whole."
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Origin:
     weight: float | None
     guide: tuple[float, float] | None
     start: Array
-    refined: bool = False
+    # Whether the gains were chosen for more than each step by itself; whether they are not the toolbox's at all.
+    together: bool = False
     foreign: bool = False
 
 
@@ -52,12 +54,7 @@ def _energy(origin: Origin, gains: Array, k: int) -> Energy | None:
     problem = origin.method.problem
     assert problem.hinf is not None
     level, multiplier = origin.guide or (problem.hinf.gamma, 1.0)
-    energy, period = Energy(ErrorLoop(problem).scaled(multiplier), level), problem.system.horizon
-    settling = SETTLING_STEPS // period * period if problem.system.clock.endless and len(gains) == period else 0
-    while energy.holds() and energy.k < settling + k:
-        energy.step()
-        energy.accept(gains[energy.k % period])
-    return energy if energy.holds() else None
+    return Energy(ErrorLoop(problem).scaled(multiplier), level).after(gains, k)
 
 
 def _factor(moment: Array) -> Array:
@@ -162,14 +159,28 @@ class _Statement:
         self.variables = StepVariables(method.structure.mask)
         K, P = self.variables.gain, self.variables.bound
         self.blocks = [_step_block("bound", self.NEXT, P, K, self.step)]
-        limits = [limit for limit in method.constraints(k + 1) if limit.M.any()]
+        self.notes = [] if step is self.step else ["The weights of the joined terms are held at those of the gain."]
+        self.cost = Block("cost", cp.trace(P), "tr P_next", r"\operatorname{tr} P_{+}")
+        self.ahead = LookingAhead(method, gains, k, self.step) if origin.together else None
+        if self.ahead is not None:
+            self.cost = Block("cost", cp.trace(self.ahead.weight @ P), "tr(W P_next)", r"\operatorname{tr}(W P_{+})")
+        limits = [self._stated(self.step, limit) for limit in method.constraints(k + 1) if self._is_met(limit)]
         labels, seen = Counter(limit.label for limit in limits), Counter[str]()
         for limit in limits:
             name = f"{limit.label}, node {seen[limit.label]}" if labels[limit.label] > 1 else limit.label
             seen[limit.label] += 1
             self.blocks.append(_limit_block(name, self.NEXT, P, limit))
-        self.cost = Block("cost", cp.trace(P), "tr P_next", r"\operatorname{tr} P_{+}")
-        self.notes = [] if step is self.step else ["The weights of the joined terms are held at those of the gain."]
+
+    def _is_met(self, limit: Constraint) -> bool:
+        """Whether a limit belongs in the program. One that only a tighter bound proves would leave it no solution."""
+        designed = self.k < len(self.gains) and not self.origin.foreign
+        if designed and limit.usage(self.step.bound(self.gains[self.k])) > 1 + 1e-6:
+            self.notes.append(f"There is no block for {limit.label}: a tighter bound than this step's proves it.")
+            return False
+        return bool(limit.M.any())
+
+    def _stated(self, step: Quadratic, limit: Constraint) -> Constraint:
+        return limit if self.ahead is None else self.ahead.pressing(step, limit)
 
     def _add_cost(self, term: Any, text: str, latex: str) -> None:
         cost = self.cost
@@ -185,9 +196,12 @@ class _Statement:
             self.blocks += blocks
             self._add_cost(cp.trace(Y), "tr Y_next", r"\operatorname{tr} Y_{+}")
             return
+        if self.ahead is not None:
+            self._add_later_gamma(self.ahead)
+            return
         energy = None if origin.weight is None else _energy(origin, self.gains, self.k)
         if energy is None or origin.weight is None:
-            self.notes.append("Gamma has no block here: it is certified for the gains as a whole.")
+            self.notes.append(NO_GAMMA)
             return
         step = energy.step()
         Y = cp.Variable(self.variables.bound.shape, symmetric=True, name="Y_next")
@@ -198,6 +212,18 @@ class _Statement:
         share = origin.weight * least[0] / max(least[1], TINY)
         self._add_cost(share * cp.trace(Y), f"{share:.4g} tr Y_next", rf"{share:.4g} \operatorname{{tr}} Y_{{+}}")
 
+    def _add_later_gamma(self, ahead: LookingAhead) -> None:
+        import cvxpy as cp
+
+        if (found := ahead.gamma_step()) is None:
+            self.notes.append(NO_GAMMA)
+            return
+        step, limit = found
+        Y = cp.Variable(self.variables.bound.shape, symmetric=True, name="Y_next")
+        self.blocks.append(_step_block("energy", self.ENERGY, Y, self.variables.gain, step))
+        self.blocks.append(_limit_block(HINF_LABEL, self.ENERGY, Y, ahead.pressing(step, limit)))
+        self.notes.append("In the block of gamma, M'M is the storage matrix of the later steps.")
+
     def add_demands(self) -> None:
         method, k = self.origin.method, self.k
         previous = self.gains[k - 1] if k or (method.system.clock.endless and len(self.gains)) else None
@@ -206,15 +232,15 @@ class _Statement:
             if demands.penalty is not None:
                 self._add_cost(demands.own_penalty(self.variables.gain), "penalty", r"\text{penalty}")
 
-    def add_later_steps(self) -> None:
-        """A refined gain also serves the later steps. Their price is the slope that makes it stationary."""
+    def add_price(self, ahead: LookingAhead) -> None:
         import cvxpy as cp
 
-        gain = self.gains[self.k]
-        slope = 2 * (gain @ self.step.curvature - self.step.cross)
-        self._add_cost(-cp.sum(cp.multiply(slope, self.variables.gain)), "tr(G' K)", r"\operatorname{tr}(G^\top K)")
+        self._add_cost(
+            cp.sum(cp.multiply(ahead.price(), self.variables.gain)), "tr(G' K)", r"\operatorname{tr}(G^\top K)"
+        )
         self.notes.append(
-            "The gains were refined together. G is what that adds: the price of this gain to other steps."
+            "The gains were chosen together. W is the cost-to-go, and G the gain's price to all that has no block "
+            "here. A limit that presses is stated at the share of it that the design uses."
         )
 
 
@@ -230,8 +256,8 @@ def inequality_at(origin: Origin, gains: Array, k: int) -> Inequality:
     if method.problem.hinf is not None:
         statement.add_gamma()
     statement.add_demands()
-    if origin.refined:
-        statement.add_later_steps()
+    if statement.ahead is not None:
+        statement.add_price(statement.ahead)
     found = Inequality(k, statement.variables, statement.cost, statement.blocks)
     step = statement.step
     found.data = {"T": np.eye(len(step.P)) if step.T is None else step.T, "H": step.H, "P": step.P}

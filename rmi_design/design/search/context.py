@@ -32,6 +32,11 @@ class Context:
     def closed_form(self) -> Trajectory:
         return closed_form(self.method, self.options.progress)
 
+    @cached_property
+    def closed(self) -> Attempt:
+        """The closed form, under the plain bound."""
+        return self.attempt(self.closed_form)
+
     def attempt(self, path: Trajectory) -> Attempt:
         """Under the plain bound."""
         path = with_clipping(path)

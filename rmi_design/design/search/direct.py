@@ -2,7 +2,7 @@
 
 import itertools
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -91,7 +91,9 @@ def under_joint_moment(context: Context, best: Attempt, thorough: bool) -> Attem
     if uses_promises(method):
         best = _rescaled(context, best)
     few = len(method.structure.free[0]) * method.system.horizon <= MOST_UNKNOWNS
-    if few and method.system.uncertain_gains and (thorough or not best.met) and (leader := _leader(context)):
+    # Where the plain bound is the lower one, the optimiser has done better than this search can.
+    promising = not best.met or (thorough and cast(TermMethod, best.path.method).alternative is not None)
+    if few and method.system.uncertain_gains and promising and (leader := _leader(context)):
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             gains = _search(method, leader.path.own_gains, not uses_promises(method), context.options.progress)
             return better_attempt(best, as_optimised(context.certified(gains)))

@@ -19,10 +19,8 @@ from ...optimiser.requirements import Requirement
 from ..attempt import Attempt
 from ..certify import standing
 from .context import Context
-from .requirements import fits_optimiser, gamma_limit, other_limits, variance_limits
+from .requirements import PRESSING, fits_optimiser, gamma_limit, other_limits, variance_limits
 
-# A limit presses at the steps that use this share of it. A barrier always leaves some to spare.
-PRESSING = 0.99
 # Asking a floor costs about as much as so many levels, which is all that most problems need.
 LEVELS_BEFORE_FLOOR = 4
 
@@ -89,6 +87,24 @@ class Optimiser:
             self.context.report("optimising", len(points), MOST_WEIGHTS)
             points.append(point)
         return points
+
+
+def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
+    """Gains for ever lower levels of the problem's gamma, or else of its limits, under its other requirements."""
+    with np.errstate(all="ignore"), suppress(Unsettled, np.linalg.LinAlgError):
+        optimiser = Optimiser(context)
+        found: list[tuple[Array, float]] = []
+        moving = optimiser.gammas if of_gamma else optimiser.limits
+        kept = [each for each in optimiser.requirements if each not in moving]
+        # A level above 1 would shrink an uncertainty along with it.
+        uncertain = of_gamma and context.loop is not None and context.loop.uncertainty is not None
+        if (first := optimiser.meeting(optimiser.requirements if uncertain else kept)) is None:
+            return []
+        for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
+            context.report("searching", len(found), MOST_LEVELS)
+            found.append((point.gains, level))
+        return found
+    return []
 
 
 def as_optimised(attempt: Attempt) -> Attempt:

@@ -19,6 +19,8 @@ from ...system.problem import Problem
 INSIDE = 1 - 1e-6
 # The certificate of gamma finds an uncertainty's multiplier again, to a few ten-thousandths of gamma.
 INSIDE_UNCERTAIN = 1 - 5e-4
+# A limit presses at the steps that use this share of it. A barrier always leaves some to spare.
+PRESSING = 0.99
 
 
 def fits_optimiser(method: QuadraticMethod) -> bool:

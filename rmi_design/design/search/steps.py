@@ -40,10 +40,10 @@ def first_design(context: Context) -> Attempt:
     if not (is_free_to_choose(context) and isinstance(method, TermMethod)):
         return _stepwise(context)
     with np.errstate(all="ignore"):
-        best = with_rivals(context, method, context.tightened(context.attempt(context.closed_form)))
+        best = with_rivals(context, method, context.tightened(context.closed))
     # A gamma or a steady state ties all the steps together, and a greedy pass then lands far from the best.
     stepwise_suits = problem.hinf is None and not problem.system.clock.endless
-    if not context.tried[0].met and (stepwise_suits or not may_optimise(context)):
+    if not context.closed.met and (stepwise_suits or not may_optimise(context)):
         stepwise = _stepwise(context)
         return better_attempt(stepwise, best)
     return best
@@ -52,7 +52,7 @@ def first_design(context: Context) -> Attempt:
 def _is_improvable(context: Context) -> bool:
     """Whether the closed form missed a requirement, or other gains or multipliers have shown it short-sighted."""
     plain = standing(context.closed_form)[1]
-    return not context.tried[0].met or min(standing(each.path)[1] for each in context.tried) < SHORT_SIGHTED * plain
+    return not context.closed.met or min(standing(each.path)[1] for each in context.tried) < SHORT_SIGHTED * plain
 
 
 def searched(context: Context, first: Attempt, best: bool = True, insist: bool = False) -> Attempt:
@@ -77,7 +77,7 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
         if options.refine or not first.met or _is_improvable(context):
             found = better_attempt(first, optimised(context, best), WORTHWHILE)
         if best or not found.met:
-            found = under_joint_moment(context, found, thorough=options.refine or not context.tried[0].met)
+            found = under_joint_moment(context, found, thorough=options.refine or not context.closed.met)
     if found.met:
         return found
     # From the per-step SDPs' start, the optimiser can end elsewhere.

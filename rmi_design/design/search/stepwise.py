@@ -73,7 +73,7 @@ class Stepwise:
         start = self._previous = None
         if self.problem.system.clock.endless:
             if self.context.closed_form.stopped is not None:
-                return self.context.attempt(self.context.closed_form)
+                return self.context.closed
             start = self.context.closed_form.first_state
         attempt = self.context.attempt(march(self.method, pick, (NoGain, SolverFailure), self.options.progress, start))
         by_sdp = [k for k, choice in choices.items() if choice.used_sdp]
@@ -169,7 +169,7 @@ class Stepwise:
             return
         # Only the picker can judge the user's own demands.
         if not (options.forces_sdp or options.has_own_demands):
-            yield self.context.attempt(self.context.closed_form)
+            yield self.context.closed
         if hinf is not None and self.context.loop is not None:
             yield from self._hinf_passes(self.context.loop, hinf.gamma)
         elif (
