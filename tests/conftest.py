@@ -1,4 +1,9 @@
 import os
+
+# Every core has a test worker, so BLAS threads would only compete with them. NumPy reads these as it is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 from pathlib import Path
 
 import pytest
@@ -32,3 +37,9 @@ def cli(tmp_path, monkeypatch):
 def data():
     """The folder of files that releases have written."""
     return Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def no_kernels(monkeypatch):
+    """For tests that compare last digits across processes, of which only some may have loaded the kernels."""
+    monkeypatch.setenv("RMI_DESIGN_COMPILED", "0")

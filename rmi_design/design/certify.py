@@ -10,7 +10,7 @@ from ..bounds.alternatives.cells import Cells
 from ..bounds.alternatives.joint import gaussian_obstacle, joint_obstacle
 from ..bounds.alternatives.metrics import linear_metrics
 from ..bounds.alternatives.petersen import Petersen
-from ..bounds.base import QuadraticMethod
+from ..bounds.base import QuadraticMethod, Unsettled
 from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..bounds.terms.loop import multipliers_of, variance_loop
 from ..bounds.terms.method import Metrics, TermMethod, promises_of
@@ -139,7 +139,7 @@ def tightest(plain: Trajectory, gains: Array) -> Trajectory:
     if not isinstance(method, TermMethod) or method.reads_data:
         return plain
     method, best = method.varied(), plain
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, Unsettled):
         if boxes_apply(method) and method.system.coupling.present and keeps_growing(plain):
             return _better(plain, _under(method.varied(alternative=Boxes()), gains))
         if not (method.dense and method.joins):

@@ -83,7 +83,7 @@ def tighten(
     moving: Sequence[Requirement],
     kept: Sequence[Requirement] = (),
     goal: float = 1.0,
-    tolerance: float = 1e-4,
+    tolerance: float = 1e-5,
     trace_weight: float = TRACE_WEIGHT,
 ) -> Iterator[tuple[Point, float]]:
     """Ever lower levels of the `moving` requirements, each with gains that meet it and the `kept` ones.
@@ -117,7 +117,9 @@ def tighten(
         )
 
 
-def improve(point: Point, requirements: Sequence[Requirement], least: float = 0.0) -> Iterator[Point]:
+def improve(
+    point: Point, requirements: Sequence[Requirement], least: float = 0.0, tolerance: float = TOLERANCE
+) -> Iterator[Point]:
     """Points with ever lower traces that meet the requirements, from one that does.
 
     `least` is about the trace that no requirement holds back. The barriers' first weight is a share of the distance.
@@ -127,10 +129,10 @@ def improve(point: Point, requirements: Sequence[Requirement], least: float = 0.
     weight = 0.1 * distance / np.sqrt(len(point.gains) * point.variance.states)
     for count in range(MOST_WEIGHTS if requirements else 1):
         before = point.mean_trace
-        point = descend(point, Cost(levels, weight), TOLERANCE / 10, WEIGHT_ITERATIONS * (1 if requirements else 3))
+        point = descend(point, Cost(levels, weight), tolerance / 10, WEIGHT_ITERATIONS * (1 if requirements else 3))
         yield point
         # What is left to gain is in proportion to the weight.
-        if count and np.log(before / point.mean_trace) < TOLERANCE * (FALL - 1) and weight < TOLERANCE:
+        if count and np.log(before / point.mean_trace) < tolerance * (FALL - 1) and weight < tolerance:
             return
         weight /= FALL
 

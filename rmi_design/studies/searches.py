@@ -217,21 +217,18 @@ class Bisection:
         tried = [(high, "feasible")]
         levels = lowest(context, target.name == "gamma", self.tolerance)
         for gains, level in levels[: -self.max_solves : -1]:
-            if (value := level * high * (1 + self.tolerance / 10)) >= high:
+            # The value keeps some room, so that a design which starts afresh finds its way there too.
+            if (value := level * high * (1 + self.tolerance / 2)) >= high:
                 break
-            posed = Context(target.pose(value), self.options)
-            attempt = as_optimised(posed.certified(gains))
+            attempt = as_optimised(Context(target.pose(value), self.options).certified(gains))
             tried.append((value, "feasible" if attempt.proved else "undecided"))
-            if attempt.proved and attempt.analysis is not None:
-                best, high = (
-                    attempt,
-                    min(value, target.measure(attempt.analysis) * (1 if target.name == "gamma" else value)),
-                )
+            if attempt.proved:
+                best, high = attempt, value
                 break
         if self.options.refine:
-            posed = Context(target.pose(high * (1 + self.tolerance / 10)), self.options)
-            if (leaner := better_attempt(posed.certified(best.path.own_gains), optimised(posed, best=True))).refined:
-                best, high = leaner, high * (1 + self.tolerance / 10)
+            posed = Context(target.pose(HEADROOM * high), self.options)
+            start = replace(posed.certified(best.path.own_gains), refined=best.refined)
+            best = better_attempt(start, optimised(posed, best=True))
         # A joint moment can prove less than the optimiser's own bound does.
         if target.name != "gamma" and context.problem.system.uncertain_gains and len(tried) < self.max_solves:
             return self._bisected(target, best, high, tried)

@@ -121,6 +121,7 @@ def test_a_saved_design_is_run_simulated_and_exported(cli, plant):
     assert "horizon=4" in cli("estimate", "d.npz", "y.csv", status=2).stderr
 
 
+@pytest.mark.usefixtures("no_kernels")
 def test_sweep_on_processes_equals_sweep_alone(cli, plant):
     arguments = ["sweep", plant, "--vary", "R=0.1:2:3", "--vary", "form=filter,predictor", "--runs", 50, "--json"]
     rows = json.loads(cli(*arguments, "--workers", 2, "--out", "s.csv", "--plot", "s.png").stdout)["rows"]
@@ -131,6 +132,7 @@ def test_sweep_on_processes_equals_sweep_alone(cli, plant):
     assert Path("s.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("no_kernels")
 def test_a_dask_cluster_gives_the_same_results(cli, plant):
     from distributed import Client, LocalCluster
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import pair
+from networks import pair, scalar
 
 import rmi_design as rmi
 from rmi_design.system.system import System
@@ -80,3 +80,10 @@ def test_a_schedule_that_is_random_is_refused():
 
     with pytest.raises(rmi.ProblemError, match="gave two answers"):
         P(rmi.Network([N(A=0.9, C=1, Q=0.1, R=1)], protocol=Lottery()), 2)
+
+
+def test_a_reset_takes_up_gains_that_were_edited():
+    design = rmi.synthesize(scalar(3))
+    estimator = design.estimator()
+    design.gains[:] = 0
+    assert not estimator.run(np.ones(3)).states.any()

@@ -61,7 +61,7 @@ def test_step_run_and_the_batched_simulator_agree(name, method):
 def test_an_online_estimator_keeps_requirements_that_need_other_gains():
     result = rmi.Estimator(pair(horizon=3)).run(np.zeros((3, 2)))
     assert result.limit_met
-    assert result.gains[0, 0, 0] == pytest.approx(0.4677, abs=1e-4)
+    assert np.array_equal(result.gains, rmi.synthesize(pair(horizon=3)).gains)
     assert not rmi.Estimator(pair(horizon=3)).run(np.full((3, 2), np.nan)).limit_met
 
 

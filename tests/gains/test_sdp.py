@@ -158,7 +158,9 @@ def test_a_solver_that_lies_is_not_believed(monkeypatch):
     lie = lambda self, program: Solution("solved", "optimal", np.zeros(len(program.linear)))  # noqa: E731
     monkeypatch.setattr(backends.Backend, "solve", lie)
     with pytest.raises(rmi.DesignError):
-        rmi.synthesize(pair())
+        rmi.synthesize(pair(), solver="clarabel")
+    design = rmi.synthesize(pair())
+    assert design.refined and design.analyze().met
 
 
 def test_cvxpy_compiles_once(monkeypatch):

@@ -1,11 +1,15 @@
 """Whatever is wrong with Numba, the NumPy code takes over."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 
+import rmi_design as rmi
 from rmi_design.kernels import loading
 
 JOBS = """
@@ -55,3 +59,26 @@ def test_a_constant_from_another_file_does_not_go_stale(tmp_path):
     for size in ("1.5", "22.5"):
         (tmp_path / "other.py").write_text(f"SIZE = {size}\n")
         assert run("import own; print(own.size())", "1", PYTHONPATH=str(tmp_path)) == [size]
+
+
+def test_a_small_job_does_not_load_numba():
+    program = (
+        "import sys, rmi_design as r; r.synthesize(r.example('binary-encoding')); sys.exit('numba' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(tmp_path):
+    """A file stands where each cache folder would go, which stops the superuser too."""
+    package, blocked = tmp_path / "rmi_design", tmp_path / "blocked"
+    shutil.copytree(Path(rmi.__file__).parent, package)
+    shutil.rmtree(package / "kernels" / "__pycache__", ignore_errors=True)
+    (package / "kernels" / "__pycache__").touch()
+    blocked.touch()
+    settings = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked / "cache"))
+    program = (
+        "import numpy; from rmi_design.kernels.normals import standard_normals as kernel\n"
+        "print(kernel(numpy.random.default_rng(0), 1)[0], kernel.stats.cache_path)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | settings)
+    assert printed.decode().split() == [str(np.random.default_rng(0).standard_normal()), "None"]

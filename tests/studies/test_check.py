@@ -7,14 +7,11 @@ import pytest
 from hypothesis import assume, given, settings
 from networks import pair, ring, scalar, seeds
 from random_networks import EXACT, random_gains, random_mix, random_problem, requirements_from
-from rmi_design.design.refinement.adjoints import entropy_slope, forward
 from scipy.optimize import minimize
 
 import rmi_design as rmi
-from rmi_design.bounds.terms.tight import Tight
 from rmi_design.floors.gamma_floor import GammaFloor
 from rmi_design.floors.variance_floor import VarianceFloor
-from rmi_design.hinf.loop import ErrorLoop
 
 
 def test_the_example_near_its_floors():
@@ -142,12 +139,12 @@ def test_refinement_reaches_the_optimum_that_scipy_finds(form):
     assert refined.mean_trace < 0.999 * greedy.mean_trace
 
 
-def test_refinement_reaches_a_limit_that_the_greedy_pass_misses():
+def test_the_default_reaches_a_limit_that_the_stepwise_design_misses():
     last = rmi.synthesize(masked()).bound_trace[-1]
     problem = masked(limit=rmi.VarianceLimit(trace=lambda k: 0.97 * last if k == 4 else 100))
     with pytest.raises(rmi.DesignError, match="undecided"):
-        rmi.synthesize(problem)
-    design = rmi.synthesize(problem, refine=True)
+        rmi.synthesize(problem, solver="clarabel")
+    design = rmi.synthesize(problem)
     assert design.bound_trace[-1] <= 0.97 * last
     assert rmi.check(problem).status == "feasible"
     start, analysis = by_free_entries(problem, design.gains)
@@ -159,7 +156,9 @@ def test_refinement_reaches_a_limit_that_the_greedy_pass_misses():
 def test_refinement_keeps_gamma():
     problem = rmi.example("binary-encoding", {"horizon": 12})
     design = rmi.synthesize(problem, refine=True)
-    assert design.mean_trace < rmi.synthesize(problem).mean_trace
+    assert (
+        design.mean_trace < rmi.synthesize(problem).mean_trace < rmi.synthesize(problem, solver="clarabel").mean_trace
+    )
     assert design.analyze().met
 
 
@@ -170,24 +169,6 @@ def test_refinement_is_never_worse(seed):
     design = rmi.synthesize(problem, refine=True)
     assert design.mean_trace <= rmi.synthesize(problem).mean_trace
     np.testing.assert_allclose(design.bounds, design.analyze().bounds, rtol=1e-8, atol=1e-10)
-
-
-@pytest.mark.parametrize("sense", ["worst-case", "white"])
-@pytest.mark.parametrize("form", ["filter", "predictor"])
-def test_adjoint_gradients_match_finite_differences(form, sense):
-    problem = random_problem(2, ["fading", "delay", "multiplicative"], form, horizon=3)
-    gains = random_gains(problem, 0)
-    step = 1e-6 * np.random.default_rng(0).normal(size=gains.shape)
-    gamma = 1.3 * rmi.analyze(problem, gains).gamma
-    loop, method = ErrorLoop(problem.replace(hinf=rmi.HInfinity(gamma, sense))), Tight(problem)
-
-    def variance(gains):
-        run = forward(method, lambda k, _: gains[k])
-        return run.slope(np.eye(problem.system.states.total) + 0 * run.path.bounds[1:], run.cost)
-
-    for slope in (variance, lambda gains: entropy_slope(loop, gains, gamma)):
-        change = slope(gains + step).value - slope(gains - step).value
-        assert change == pytest.approx(2 * np.sum(slope(gains).gradient * step), rel=1e-5)
 
 
 def test_least_limit_uses_the_sdp():

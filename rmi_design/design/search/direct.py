@@ -18,8 +18,9 @@ from .context import Context
 from .optimised import as_optimised
 from .rivals import better_attempt
 
-# The gains for the plain bound are off mainly in size, so these factors are tried, each up to three times.
-SCALES = (0.75, 1.3)
+# Gains that are best for the plain bound are too timid for a joint moment, or now and then too bold. So they are moved
+# this share of the way back to the closed form, and then scaled. The scaling is repeated while it helps.
+BACK, SCALE, MOST_MOVES = 0.3, 1.1, 6
 MOST_UNKNOWNS = 12
 EVALUATIONS_EACH = 60
 # What a limit's excess costs beside the trace, both as logarithms; and how far inside the limit the search aims.
@@ -68,9 +69,13 @@ def _leader(context: Context) -> Attempt | None:
 
 
 def _rescaled(context: Context, best: Attempt) -> Attempt:
-    for scale in SCALES:
+    closed = context.closed_form
+    if closed.stopped is None and (leader := _leader(context)) and leader.path.own_gains is not closed.own_gains:
+        gains = leader.path.own_gains
+        best = better_attempt(best, as_optimised(context.certified(gains + BACK * (closed.own_gains - gains))))
+    for scale in (SCALE, 1 / SCALE):
         first = leader = _leader(context)
-        for _ in range(3):
+        for _ in range(MOST_MOVES):
             if leader is None:
                 return best
             trial = context.certified(scale * leader.path.own_gains)

@@ -13,7 +13,7 @@ from ...bounds.terms.loop import variance_loop
 from ...bounds.terms.method import TermMethod
 from ...numerics.blocks import traces
 from ...numerics.linalg import TINY, Array, trace
-from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, improve, start, tighten
+from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, improve, start, tighten
 from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from ..attempt import Attempt
@@ -23,6 +23,8 @@ from .requirements import PRESSING, fits_optimiser, gamma_limit, other_limits, v
 
 # Asking a floor costs about as much as so many levels, which is all that most problems need.
 LEVELS_BEFORE_FLOOR = 4
+# The share of the trace that refine=True leaves ungained. With no barrier, further digits come cheaply.
+REFINED, REFINED_FREELY = 2e-5, 1e-9
 
 
 def may_optimise(context: Context) -> bool:
@@ -83,7 +85,8 @@ class Optimiser:
         """The points on the way, the best last."""
         closed, points = self.context.closed_form, [first]
         least = 0.0 if closed.stopped else float(traces(closed.bounds)[1:].mean())
-        for point in improve(first, self.requirements, least):
+        refined = REFINED if self.requirements else REFINED_FREELY
+        for point in improve(first, self.requirements, least, refined if self.context.options.refine else TOLERANCE):
             self.context.report("optimising", len(points), MOST_WEIGHTS)
             points.append(point)
         return points

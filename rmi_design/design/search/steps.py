@@ -6,6 +6,8 @@
 4. The certificate, which every `Attempt` holds.
 """
 
+from typing import cast
+
 import numpy as np
 
 from ... import ceilings
@@ -30,22 +32,17 @@ def is_free_to_choose(context: Context) -> bool:
     return options.solver == "auto" and not (options.has_own_demands or context.method.keeps_own_gains)
 
 
-def _stepwise(context: Context) -> Attempt:
-    return context.tightened(Stepwise(context).run())
-
-
 def first_design(context: Context) -> Attempt:
     """Step 1, and the per-step SDPs where they were asked for or are the quicker start."""
-    method, problem = context.method, context.problem
+    method, problem, stepwise = context.method, context.problem, Stepwise(context)
     if not (is_free_to_choose(context) and isinstance(method, TermMethod)):
-        return _stepwise(context)
+        return context.tightened(stepwise.run())
     with np.errstate(all="ignore"):
         best = with_rivals(context, method, context.tightened(context.closed))
     # A gamma or a steady state ties all the steps together, and a greedy pass then lands far from the best.
     stepwise_suits = problem.hinf is None and not problem.system.clock.endless
     if not context.closed.met and (stepwise_suits or not may_optimise(context)):
-        stepwise = _stepwise(context)
-        return better_attempt(stepwise, best)
+        return better_attempt(context.tightened(stepwise.run()), best)
     return best
 
 
@@ -66,8 +63,9 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
         ceilings.require_memory("refinement", loop_numbers(context.method), advice, ceilings.OPTIMISER_BYTES)
     if first.crashed or not may_optimise(context) or (first.met and not best):
         return first
-    # The per-step SDPs seldom settle on gains that meet a requirement for ever.
-    rescues = insist or (problem.system.clock.endless and options.solver != "closed-form")
+    # An SDP cannot move the shares of a join, and the SDPs seldom settle on gains that meet a requirement for ever.
+    beyond_sdp = problem.system.clock.endless or cast(TermMethod, context.method).joins
+    rescues = insist or (beyond_sdp and options.solver != "closed-form")
     if not (free or options.refine or (rescues and not first.met)):
         return first
     if not first.met and (first.analysis is None or first.step) and context.floors.proof(first.step) is not None:
@@ -75,7 +73,7 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
     found = first
     with scipy_on_one_thread(problem.system.stack.total):
         if options.refine or not first.met or _is_improvable(context):
-            found = better_attempt(first, optimised(context, best), WORTHWHILE)
+            found = better_attempt(first, optimised(context, best), 1e-12 if options.refine else WORTHWHILE)
         if best or not found.met:
             found = under_joint_moment(context, found, thorough=options.refine or not context.closed.met)
     if found.met:
@@ -88,7 +86,7 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
 def _failure(context: Context, first: Attempt) -> Attempt:
     """Over a finite horizon the per-step SDPs tell at which step a requirement fails, if it does."""
     untried = is_free_to_choose(context) and context.problem.hinf is not None
-    return _stepwise(context) if untried and not context.problem.system.clock.endless else first
+    return context.tightened(Stepwise(context).run()) if untried and not context.problem.system.clock.endless else first
 
 
 def solve(context: Context, best: bool = True) -> Attempt:

@@ -1,19 +1,11 @@
-"""Matrices, edge lists and graphs as other tools write them; and a command line whose streams fail."""
+"""Matrices and edge lists in files beside a problem."""
 
-import os
-import subprocess
-import sys
-import threading
-from pathlib import Path
-
-import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse
 from scipy.io import savemat
 
 import rmi_design as rmi
-from rmi_design.simulation.tally import Sums
 
 
 @pytest.fixture
@@ -36,6 +28,8 @@ EDGES = {
     "NetworkX": ("0 2 {'weight': 0.5, 'name': 'a, b'}\n", 0.5),
     "NetworkX without data": ("0 2 {}\n", 1),
 }
+
+
 LISTED = '[network]\nouter = { edges = "e.txt", directed = true }\n[[node]]\nA = 0\nnames = ["tank", "pump", "tap"]'
 
 
@@ -108,85 +102,3 @@ def test_a_workspace_that_cannot_be_listed(load, tmp_path, monkeypatch):
     savemat(tmp_path / "w.mat", {"A": 0.5, "title": "plant"})
     monkeypatch.setattr("scipy.io.whosmat", unlistable)
     assert load('[[node]]\nA = "w.mat"').matrices().A.item() == 0.5
-
-
-@pytest.mark.parametrize("labels", [["0", "1", "2"], [1, 2, 3], ["node0", "node1", "node2"], ["a", "b", "c"]])
-@pytest.mark.parametrize("given", [lambda graph: graph, lambda graph: lambda k: graph, lambda graph: [graph] * 3])
-def test_graphs_are_matched_to_the_nodes(labels, given):
-    graph = nx.DiGraph([(labels[2], labels[0])])
-    graph.add_node(labels[1])
-    network = rmi.Network([rmi.Node(A=0, name=name) for name in "abc"], given(graph))
-    np.testing.assert_array_equal(rmi.Problem(network, 3).matrices(1).A, np.eye(3, k=2))
-
-
-def test_other_labels_get_a_warning():
-    with pytest.warns(rmi.DesignWarning, match="count in its order"):
-        rmi.Network([rmi.Node(A=0)] * 2, nx.Graph([("west", "east")]))
-
-
-def test_a_sweep_builds_its_problems_where_the_user_is(tmp_path, monkeypatch):
-    lock = threading.Lock()
-
-    def build(values):
-        with lock:
-            return rmi.Problem(rmi.Node(A=0, Q=values["Q"] * float(Path("scale").read_text())), 2)
-
-    for scale in (1, 5):
-        (tmp_path / str(scale)).mkdir()
-        monkeypatch.chdir(tmp_path / str(scale))
-        Path("scale").write_text(str(scale))
-        traces = [row["mean_trace"] for row in rmi.sweep(build, {"Q": [1, 2]}, workers=2).rows]
-        assert traces == pytest.approx([scale, 2 * scale])
-
-
-def test_adding_batches_changes_neither():
-    first, second = (Sums(1, *np.ones((7, 2)), np.ones((2, 1)), {}, np.ones(2), np.ones(2)) for _ in range(2))
-    assert first.plus(second).runs == 2 and first.runs == 1 and first.squares.tolist() == first.bound.tolist() == [1, 1]
-
-
-def command(*arguments, **options):
-    options.setdefault("stdout", subprocess.PIPE)
-    return subprocess.run(
-        [sys.executable, "-m", "rmi_design", *arguments], stderr=subprocess.PIPE, check=False, **options
-    )
-
-
-def test_streams_that_fail(load, tmp_path):
-    load('[[node]]\nA = 0.5\nC = 1\nQ = 1\nR = 1\nname = "\\u6c34"')
-    arguments = ("estimate", str(tmp_path / "p.toml"), "-")
-    reader, writer = os.pipe()
-    os.close(reader)
-    gone = command(*arguments, "--report", str(tmp_path / "r.html"), input=b"1\n2\n", stdout=writer)
-    assert gone.returncode == 0 and (tmp_path / "r.html").exists()
-    with open("/dev/full", "w") as full:
-        failed = command(*arguments, input=b"1\n2\n", stdout=full)
-    assert failed.returncode == 2 and b"No space" in failed.stderr and b"Traceback" not in failed.stderr
-    narrow = command(*arguments, input=b"1\n2\n", env=os.environ | {"PYTHONIOENCODING": "cp1252"})
-    assert narrow.returncode == 0 and b"\\u6c34" in narrow.stdout
-
-
-def test_an_input_is_guarded_under_every_name(cli):
-    Path("y.csv").write_text("1\n")
-    os.link("y.csv", "same.csv")
-    assert "also an input" in cli("estimate", "example:target", "y.csv", "--out", "same.csv", status=2).output
-
-
-@pytest.mark.parametrize(
-    ("fields", "message"),
-    [
-        ({"C": "x1^2"}, "linear"),
-        ({"C": lambda x, k: x}, "linear"),
-        ({"C": np.ones((3, 1, 1))}, "entry 0 is a spare"),
-    ],
-)
-def test_messages_name_the_rule(fields, message):
-    with pytest.raises(rmi.ProblemError, match=message):
-        rmi.Problem(rmi.Node(A=1, **fields), 3)
-
-
-def test_numbers_in_messages_are_whole():
-    with pytest.raises(rmi.ProblemError, match="found 1,000,001"):
-        rmi.Problem(rmi.Node(A=1), 1_000_001)
-    node = rmi.Node(A=1, C=1, x0=50, channel=[rmi.BinaryEncoding(4, 1.0)])
-    with pytest.warns(rmi.DesignWarning, match="100% of the samples were"):
-        rmi.simulate(rmi.Design.from_gains(rmi.Problem(node, 2), [[0.1]]), 10)

@@ -1,0 +1,48 @@
+"""Streams that fail, and files that a command must not write over."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rmi_design as rmi
+
+
+@pytest.fixture
+def load(tmp_path):
+    def loaded(text, **files):
+        for name, content in files.items():
+            (tmp_path / name.replace("_", ".")).write_text(content)
+        (tmp_path / "p.toml").write_text(f"horizon = 3\n{text}")
+        return rmi.load_problem(tmp_path / "p.toml")
+
+    return loaded
+
+
+def command(*arguments, **options):
+    options.setdefault("stdout", subprocess.PIPE)
+    return subprocess.run(
+        [sys.executable, "-m", "rmi_design", *arguments], stderr=subprocess.PIPE, check=False, **options
+    )
+
+
+def test_streams_that_fail(load, tmp_path):
+    load('[[node]]\nA = 0.5\nC = 1\nQ = 1\nR = 1\nname = "\\u6c34"')
+    arguments = ("estimate", str(tmp_path / "p.toml"), "-")
+    reader, writer = os.pipe()
+    os.close(reader)
+    gone = command(*arguments, "--report", str(tmp_path / "r.html"), input=b"1\n2\n", stdout=writer)
+    assert gone.returncode == 0 and (tmp_path / "r.html").exists()
+    with open("/dev/full", "w") as full:
+        failed = command(*arguments, input=b"1\n2\n", stdout=full)
+    assert failed.returncode == 2 and b"No space" in failed.stderr and b"Traceback" not in failed.stderr
+    narrow = command(*arguments, input=b"1\n2\n", env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert narrow.returncode == 0 and b"\\u6c34" in narrow.stdout
+
+
+def test_an_input_is_guarded_under_every_name(cli):
+    Path("y.csv").write_text("1\n")
+    os.link("y.csv", "same.csv")
+    assert "also an input" in cli("estimate", "example:target", "y.csv", "--out", "same.csv", status=2).output
