@@ -12,7 +12,7 @@ from ..bounds.alternatives.metrics import linear_metrics
 from ..bounds.alternatives.petersen import Petersen
 from ..bounds.base import QuadraticMethod, Unsettled
 from ..bounds.recursion import Trajectory, follow, with_clipping
-from ..bounds.terms.loop import multipliers_of, variance_loop
+from ..bounds.terms.loop import loop_numbers, multipliers_of, variance_loop
 from ..bounds.terms.method import Metrics, TermMethod, promises_of
 from ..gains.constraint import MET
 from ..numerics.blocks import traces
@@ -26,6 +26,8 @@ WORTHWHILE = 1 - 1e-3
 SHORT_SIGHTED = 0.95
 # Better shares seldom mend a limit that is broken by more than this factor.
 WITHIN_REACH = 3.0
+# On a loop of so many numbers, finding the best shares takes about as long as one pass of the bound.
+CHEAP = 2e5
 # Petersen's share is searched as log(share / (1 - share)).
 FIRST_ODDS = (-3.0, -1.5, 0.0)
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
@@ -147,10 +149,10 @@ def tightest(plain: Trajectory, gains: Array) -> Trajectory:
         metrics = linear_metrics(method, gains) if method.law is None else None
         if metrics is not None:
             best = _better(plain, _under(method.varied(metrics), gains))
-        # The optimiser needs every step's matrices at once, so it is asked only where the shares matter.
+        # The optimiser needs every step's matrices at once, so a large loop gets it only where the shares matter.
         excess, size = standing(best)
         matters = MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * standing(plain)[1] or excess == np.inf
-        if matters and fits_optimiser(method):
+        if fits_optimiser(method) and (matters or loop_numbers(method) <= CHEAP):
             best = _better(best, with_best_multipliers(method, gains, metrics) or best)
         if metrics is None:
             return best

@@ -99,6 +99,15 @@ def _is_same(design: Design, analysis: Analysis) -> bool:
     )
 
 
+def _is_still_true(design: Design, analysis: Analysis) -> bool:
+    """An earlier release may have named the guarantee otherwise, or found other shares for the joins."""
+    if _is_same(replace(design, guarantee=analysis.guarantee), analysis):
+        return True
+    method = analysis._path.method
+    tighter = 0.9 * design.mean_trace <= analysis.mean_trace <= 1.001 * design.mean_trace
+    return isinstance(method, TermMethod) and method.joins and tighter and not _is_false(design, analysis)
+
+
 def _has_plain_bound(design: Design) -> bool:
     """A design may have been saved before its gains had any tighter one."""
     method = design._method()
@@ -150,9 +159,8 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
     if problem is not None:
         analysis = design.analyze()
         if not (_is_same(design, analysis) or _has_plain_bound(design)):
-            relabelled = replace(design, guarantee=analysis.guarantee, assumptions=analysis.assumptions)
-            if data.version != __version__ and _is_same(relabelled, analysis):
-                return relabelled
+            if data.version != __version__ and _is_still_true(design, analysis):
+                return replace(design, guarantee=analysis.guarantee, assumptions=analysis.assumptions)
             return _certified_again(design, analysis, "The design was saved for another problem")
     elif data.problem is not None and _is_suspect(data.version, data.problem):
         try:

@@ -103,7 +103,7 @@ def descend(
     """From a point of finite cost, until a step is expected to gain less than `tolerance`, or a point is `enough`."""
     history: deque[tuple[Array, Array, float]] = deque(maxlen=HISTORY)
     value, step, last, length = cost(point), None, None, 1.0
-    for _ in range(iterations):
+    for _ in range(iterations if value < np.inf else 0):
         try:
             slope = cost.slope(point)
             gradient = slope.finish()

@@ -10,6 +10,7 @@ Every budget counts iterations, so a result does not depend on the machine. Noth
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -23,7 +24,7 @@ from .requirements import Decay, Requirement
 # A level moves this share of the way down to what the gains use. Nearer, the next descent would start on a cliff.
 ADVANCE = 0.8
 # Most problems need under 20 levels.
-MOST_LEVELS = 60
+MOST_LEVELS, STABLE_LEVELS = 60, 6
 # A few steps bring the gains near enough to a level's centre: within this much of its barrier.
 LEVEL_ITERATIONS, CENTRED = 5, 0.03
 # While the level moves, the trace only decides the gains that no requirement feels.
@@ -168,10 +169,10 @@ def start(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float =
         return found
     # At a loose level this is the plant with a discount, which any gains keep stable.
     stable = Decay(1.0, error_sizes(variance))
-    for point, _ in tighten(point, [stable], goal=0.0, tolerance=1e-7, trace_weight=0.0):  # noqa: B020
-        if (found := _with_shares(point)) is not None:
-            return found
-    return None
+    path = tighten(point, [stable], goal=0.0, tolerance=1e-7, trace_weight=0.0)
+    # The joins need some decay to spare, but a few levels give nearly all there is.
+    candidates = islice((point for point, level in path if level < 1), STABLE_LEVELS)
+    return next(filter(None, map(_with_shares, candidates)), None)
 
 
 def error_sizes(variance: VarianceLoop) -> Array:

@@ -15,6 +15,10 @@ from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..numerics.linalg import Array, diagonal, inner, trace
 from .point import Curvature, Point, Slope, over_modes
 
+# Gamma's barrier over one period stays finite at the edge, where only its slope does not. So it is counted for so many
+# steps, which lets it hold its own against the other barriers.
+PERIODIC_STEPS = 30
+
 
 class Requirement(ABC):
     @abstractmethod
@@ -86,6 +90,7 @@ class Gamma(Requirement):
         self.gamma, self.loop, self.outputs, self.initial = gamma, loop, outputs, initial
         self.uncertain, self.penalty, self.white = uncertain, penalty, white
         self._last: Storage | None = None
+        self._copies = max(1.0, PERIODIC_STEPS / len(loop.open)) if loop.periodic else 1.0
 
     def _supply(self, point: Point, level: float) -> Supply:
         costs, prices = self.outputs[:-1], (level * self.gamma) ** 2 * np.where(self.uncertain, point.multiplier, 1.0)
@@ -114,12 +119,13 @@ class Gamma(Requirement):
         if storage is None:
             return np.inf
         steps = closed.steps * float(np.log(supply.levels).sum()) - storage.log_det
-        return steps + _log_det_barrier(self._initial_slack(storage, level))
+        return self._copies * steps + _log_det_barrier(self._initial_slack(storage, level))
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
         """The barrier's slope is that of E[eta' Pi eta] under d = reaction eta + noise of covariance slack^-1."""
         closed, supply, storage = self._solved(slope.point, level)
         assert storage is not None
+        weight *= self._copies
         size, scaled = self.loop.size, self.initial / (level * self.gamma)
         factors = np.tril(storage.factors)
         nu = np.zeros((closed.steps, closed.width, closed.width))
