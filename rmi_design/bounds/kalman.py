@@ -30,7 +30,7 @@ def nominal_problem(problem: Problem) -> Problem:
         inner = midpoints if len(midpoints) > 1 else midpoints[0]
     nodes = [linear[id(node)] for node in network._listed()]
     network = replace(network, nodes=nodes, inner=inner, perturbation=None, protocol=None)
-    period = problem.system.horizon if problem.system.clock.endless else 1
+    period = problem.system.horizon if problem.system.clock.infinite else 1
     return problem.replace(
         network=network, period=period, limit=None, hinf=None, gain_limit=None, gain_noise=0.0, decay=None
     )
@@ -46,7 +46,7 @@ def kalman_gains(method: QuadraticMethod) -> Array | None:
 
 def _fits_schedule(method: QuadraticMethod) -> bool:
     system = method.system
-    return method.dense and system.depth == 1 and system.correlation is None and not system.clock.endless
+    return method.dense and system.depth == 1 and system.correlation is None and not system.clock.infinite
 
 
 def _by_schedule(method: QuadraticMethod) -> Array | None:

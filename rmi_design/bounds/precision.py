@@ -24,7 +24,7 @@ def _settled_margin_shows(path: Trajectory) -> bool:
 
 def rounding_shows_at(path: Trajectory) -> int | None:
     """The first step at which a variance differs from what the same gains give with no allowance."""
-    if path.method.system.clock.endless:
+    if path.method.system.clock.infinite:
         return 0 if path.stopped is None and _settled_margin_shows(path) else None
     method = path.method.unrounded() if path.guarded else None
     if method is None or not path.steps:

@@ -40,7 +40,7 @@ class Proposed(Tight):
         self._own, self.name = own, own.name or type(own).__name__
         if problem.form not in own.forms:
             raise ProblemError(f"{self.name} is written for the {' or '.join(own.forms)} form, not the {problem.form}")
-        if problem.system.clock.endless and not own.steady:
+        if problem.system.clock.infinite and not own.steady:
             raise ProblemError(f"{self.name} is written for a finite horizon")
 
     @property
@@ -64,7 +64,7 @@ class Proposed(Tight):
     def proposal(self) -> tuple[Array, Array]:
         period, steps = self.system.horizon, self._steps()
         taken = list(islice(steps, period + 1))
-        for _ in range(MOST_STEPS // period if self.system.clock.endless else 0):
+        for _ in range(MOST_STEPS // period if self.system.clock.infinite else 0):
             last = np.array([gain for gain, _ in taken[1:]])
             taken = [taken[-1], *islice(steps, period)]
             change = np.abs(np.array([gain for gain, _ in taken[1:]]) - last).max(initial=0.0)

@@ -163,7 +163,7 @@ def _unsettled(method: QuadraticMethod, reason: Exception) -> Trajectory:
 
 def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
     """The bounds under given gains."""
-    if not method.system.clock.endless:
+    if not method.system.clock.infinite:
         return under_gains(method, gains, len(gains))
     method = method.settled()
     try:
@@ -195,7 +195,7 @@ def closed_form_from_start(method: QuadraticMethod, steps: int, progress: Progre
 
 def closed_form(method: QuadraticMethod, progress: Progress | None = None) -> Trajectory:
     """The closed-form gain at every step, whatever the limits."""
-    if method.system.clock.endless:
+    if method.system.clock.infinite:
         return _steady_closed_form(method)
     return closed_form_from_start(method, method.system.horizon, progress)
 
@@ -212,7 +212,7 @@ def march(
     If the horizon does not end, it runs from `start` until the gains repeat, and then certifies those.
     """
     period = method.system.horizon
-    if not method.system.clock.endless:
+    if not method.system.clock.infinite:
         return _stepwise(Recursion(method, start), pick, period, stops, progress)
     recursion = Recursion(method.settled(), start)
     path = _stepwise(recursion, pick, period, stops)

@@ -24,7 +24,7 @@ from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
 from .certify import best_bound
 from .choose import MethodName, method_for
-from .panels import finite_panels, steady_panels
+from .presentation import finite_panels, steady_panels
 
 
 class Late(NamedTuple):
@@ -163,7 +163,7 @@ class Analysis(Result):
 
     @cached_property
     def _late(self) -> Late | None:
-        if not self.problem.system.clock.endless or first_broken(self.usage) is not None:
+        if not self.problem.system.clock.infinite or first_broken(self.usage) is not None:
             return None
         for limit in self.problem.constraints.separately():
             label, start = limit.parts[0].label, limit.parts[0].start
@@ -180,12 +180,12 @@ class Analysis(Result):
         With no limit, it is the step from which the bound's trace stays within 1% of the settled one. None for a
         finite horizon, or if that takes over 100,000 steps.
         """
-        return settles_at(self._path, self.problem.constraints) if self.problem.system.clock.endless else None
+        return settles_at(self._path, self.problem.constraints) if self.problem.system.clock.infinite else None
 
     @cached_property
     def decay(self) -> float | None:
         """With an infinite horizon, the factor by which each step shrinks a large error's mean square."""
-        if not self.problem.system.clock.endless:
+        if not self.problem.system.clock.infinite:
             return None
         with np.errstate(all="ignore"):
             return decay(self._path)
@@ -244,7 +244,12 @@ class Analysis(Result):
     def _least_mean_trace(self) -> float:
         """With white terms alone, the mean trace when each has its least variance, which the error is above. Else 0."""
         method = self._path.method
-        if not isinstance(method, Tight) or method.joins or method.law is not None or self.problem.system.clock.endless:
+        if (
+            not isinstance(method, Tight)
+            or method.joins
+            or method.law is not None
+            or self.problem.system.clock.infinite
+        ):
             return 0.0
         path = follow(Tight(self.problem, floor=True), self._path.own_gains)
         return 0.0 if path.stopped else float(traces(path.bounds)[1:].mean())
@@ -263,7 +268,7 @@ class Analysis(Result):
             "Analysis", [fact for fact in facts if fact[1] is not None], remarks=assumed(self.assumptions)
         )
         path = self._path
-        if self.problem.system.clock.endless:
+        if self.problem.system.clock.infinite:
             return Presentation(summary, steady_panels(path, self.bound_trace, self.settles_at), self.problem)
         return Presentation(summary, finite_panels(self.problem, path.gains, self.bounds, {}), self.problem)
 

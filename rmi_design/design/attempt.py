@@ -144,7 +144,7 @@ class Attempt:
         if method.dense and (undriven := undriven_notes(method.problem)) and (analysis.decay or 0.0) > BARELY_DECAYS:
             notes += undriven
         notes += filter(None, [self.origin])
-        if options.refine and options.has_own_demands and not self.refined:
+        if options.refine and options.has_own_constraints and not self.refined:
             notes.append("Refinement was declined: it cannot keep to constraints or a penalty of your own.")
         return Design._certified(
             analysis,

@@ -31,7 +31,7 @@ from .choose import MethodName, holds_for_fixed_gains, method_for
 from .inequality.inequality import Inequality
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions, Objective
-from .panels import finite_panels, steady_panels, transient_bounds
+from .presentation import finite_panels, steady_panels, transient_bounds
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
 WHITE_ONLY: Status = "white-noise only"
@@ -127,7 +127,7 @@ class Design(Result):
     # The achieved gamma, if the problem asks for one. Otherwise it is worked out only on request.
     _stated_gamma: float | None = None
     _analysis: Analysis | None = None
-    _endless: bool = False
+    _infinite: bool = False
     # Which method computes `bounds`, if that is not `method`; and the bounds that a user's method claims.
     _bound_name: str | None = None
     _claimed: Array | None = None
@@ -162,12 +162,12 @@ class Design(Result):
             _problem=problem,
             _stated_gamma=None if problem.hinf is None else analysis.gamma,
             _analysis=analysis,
-            _endless=problem.system.clock.endless,
+            _infinite=problem.system.clock.infinite,
             **more,
         )
         design.notes += [*structure_notes(problem), *problem.system.cautions, *unused_promises(path.method)]
         if analysis._rounding_shows_at is not None:
-            design.notes.append(rounding_note(analysis._rounding_shows_at, design._endless))
+            design.notes.append(rounding_note(analysis._rounding_shows_at, design._infinite))
         if path.method.unread is not None:
             names = shown([problem.state_names[j] for j in np.flatnonzero(path.method.unread.states)])
             design.notes.append(
@@ -193,7 +193,7 @@ class Design(Result):
         facts = {name: getattr(self, name) for name in self._fact_names()}
         facts |= {"gamma": self._stated_gamma, "horizon": self.horizon, "guide": self._guide, "foreign": self._foreign}
         facts["bound_method"] = self._bound_name or self.method
-        facts["own_demands"] = self._options is not None and self._options.has_own_demands
+        facts["own_demands"] = self._options is not None and self._options.has_own_constraints
         return DesignData(self.gains, self.bounds, facts, self._problem, claimed=self._claimed)
 
     @classmethod
@@ -207,7 +207,7 @@ class Design(Result):
             facts["_options"] = DesignOptions(constraints=_not_saved)
         if facts["form"] not in FORMS or facts["_bound_name"] not in get_args(MethodName):
             raise ValueError("its form or method is unknown")
-        facts["_endless"] = data.facts.get("horizon") == "infinite"
+        facts["_infinite"] = data.facts.get("horizon") == "infinite"
         return cls(
             gains=data.gains, bounds=data.bounds, _problem=data.problem, _stated_gamma=data.facts["gamma"], **facts
         )
@@ -248,12 +248,12 @@ class Design(Result):
     @property
     def horizon(self) -> int | Literal["infinite"]:
         """The number of steps, or "infinite"."""
-        return "infinite" if self._endless else len(self.gains)
+        return "infinite" if self._infinite else len(self.gains)
 
     @property
     def period(self) -> int | None:
         """With an infinite horizon, after how many steps the gains repeat."""
-        return len(self.gains) if self._endless else None
+        return len(self.gains) if self._infinite else None
 
     @property
     def settles_at(self) -> int | None:
@@ -262,12 +262,12 @@ class Design(Result):
         With no limit, it is the step from which the bound's trace stays within 1% of the settled one. None if that
         takes over 100,000 steps.
         """
-        return self._known.settles_at if self._endless and self._known else None
+        return self._known.settles_at if self._infinite and self._known else None
 
     @property
     def decay(self) -> float | None:
         """With an infinite horizon, the factor by which each step shrinks a large error's mean square."""
-        return self._known.decay if self._endless and self._known else None
+        return self._known.decay if self._infinite and self._known else None
 
     @cached_property
     def bound_trace(self) -> Array:
@@ -327,7 +327,7 @@ class Design(Result):
     @property
     def diverges_at(self) -> int | None:
         """Where a bound that grows geometrically passed 1,000 times its early size."""
-        return None if self._endless else divergence(self.bound_trace)
+        return None if self._infinite else divergence(self.bound_trace)
 
     @classmethod
     def from_gains(cls, problem: Problem, gains: ArrayLike, method: MethodName = "tight") -> "Design":
@@ -377,7 +377,7 @@ class Design(Result):
         k = series.whole(k, "k", 0, len(self.gains) - 1)
         foreign = self.solver == "none" or self._claimed is not None
         # A steady pass stops near its fixed point, where each gain is still a little off that of its own step.
-        together = not foreign and (self.refined or self._foreign or (self._endless and self.weight is not None))
+        together = not foreign and (self.refined or self._foreign or (self._infinite and self.weight is not None))
         plain = with_clipping(follow(self._method(), best.own_gains))
         own_shape = best.method.start().shape == self._method().start().shape
         path = best if plain.stopped or (together and own_shape) else plain
@@ -480,7 +480,7 @@ class Design(Result):
             facts.append(("certified for fixed gains", self.certified_trace))
         if self._claimed is not None:
             facts.append(("claimed, not certified", self.claimed_trace))
-        if self._endless:
+        if self._infinite:
             facts.append(("horizon", "infinite" if self.period == 1 else f"infinite, with period {self.period}"))
             late = "not within 100,000 steps" if self._problem is not None and self.settles_at is None else None
             facts += [("settles at step", late or self.settles_at), ("decay per step", self.decay)]
@@ -489,7 +489,7 @@ class Design(Result):
 
     def _presentation(self) -> Presentation:
         problem = self._problem
-        if self._endless and self._known is not None:
+        if self._infinite and self._known is not None:
             available = steady_panels(self._known._path, self.bound_trace, self.settles_at)
             return Presentation(self._summary(), available, problem)
         curves = {}

@@ -37,7 +37,7 @@ def _loss_decides(method: QuadraticMethod) -> bool:
 
 def undriven_notes(problem: Problem) -> list[str]:
     """For an infinite horizon."""
-    if not problem.system.clock.endless or (names := undriven_states(problem.system)) is None:
+    if not problem.system.clock.infinite or (names := undriven_states(problem.system)) is None:
         return []
     return [
         f"No noise drives a mode of {names} that never decays, so the least bound gives it next to no gain, and an "
@@ -48,7 +48,7 @@ def undriven_notes(problem: Problem) -> list[str]:
 def failure_notes(path: Trajectory) -> list[str]:
     notes = path.method.cautions()
     if (step := rounding_shows_at(path)) is not None:
-        notes.append(rounding_note(step, path.method.system.clock.endless))
+        notes.append(rounding_note(step, path.method.system.clock.infinite))
     if isinstance(path.stopped, Unsettled):
         notes += undriven_notes(path.method.problem)
     if _loss_decides(path.method):

@@ -9,7 +9,7 @@ import numpy as np
 from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Progress
 from ..errors import ProblemError, require_choice
-from ..gains.demands import Demands
+from ..gains.gain_constraints import GainConstraints
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..numerics.linalg import Array
@@ -43,19 +43,19 @@ class DesignOptions:
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise ProblemError(f"{name}: expected a function of (K, k), found {getattr(self, name)!r}")
         require_choice("objective", self.objective, get_args(Objective))
-        if self.objective == "error" and self.has_own_demands:
+        if self.objective == "error" and self.has_own_constraints:
             raise ProblemError('objective="error" has no program for constraints or a penalty to join; use a GainLimit')
         if self.penalty is not None and self.solver == "closed-form":
             raise ProblemError('a penalty has no closed form; use solver="auto"')
 
     @property
-    def has_own_demands(self) -> bool:
+    def has_own_constraints(self) -> bool:
         return self.constraints is not None or self.penalty is not None
 
-    def demands(self, problem: Problem, k: int, previous: Array | None) -> Demands | None:
+    def demands(self, problem: Problem, k: int, previous: Array | None) -> GainConstraints | None:
         """What is asked of gains[k] itself, given the gain before it."""
         limit, k = problem.gain_bounds, k % problem.system.horizon
-        if limit is None and not self.has_own_demands:
+        if limit is None and not self.has_own_constraints:
             return None
         box = None
         if limit is not None:
@@ -68,7 +68,9 @@ class DesignOptions:
             return None if function is None else lambda K: function(K, k)
 
         norm = None if limit is None else limit.norm
-        return Demands(at_step(self.constraints), at_step(self.penalty), box, norm, GainBounds.LABEL, f" at k = {k}")
+        return GainConstraints(
+            at_step(self.constraints), at_step(self.penalty), box, norm, GainBounds.LABEL, f" at k = {k}"
+        )
 
     @property
     def forces_sdp(self) -> bool:

@@ -41,7 +41,7 @@ def _is_suspect(version: str, problem: Problem) -> bool:
         return version == UNGUARDED
     system = problem.system
     sampled_gamma = system.described is not system and problem.hinf is not None
-    return sampled_gamma or system.clock.endless or (system.links.loses and system.inputs.count > 0)
+    return sampled_gamma or system.clock.infinite or (system.links.loses and system.inputs.count > 0)
 
 
 def _covers(design: Design, bounds: Matrices) -> bool:

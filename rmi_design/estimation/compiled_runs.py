@@ -93,7 +93,7 @@ class Stepper:
     @classmethod
     def of(cls, tracker: Tracker) -> "Stepper | None":
         system = tracker.method.system
-        count = STEPS_AHEAD if system.clock.endless else min(STEPS_AHEAD, system.horizon - tracker.observer.k)
+        count = STEPS_AHEAD if system.clock.infinite else min(STEPS_AHEAD, system.horizon - tracker.observer.k)
         # Where each step's noises follow from the state's moments, working far ahead would be one long pause.
         count = min(count, 16) if system.state_drives_error or system.links.protocol else count
         steps = _steps_from(tracker, count) if count > 0 else None

@@ -112,7 +112,7 @@ class Estimate(Result):
         With an infinite horizon, a limit counts from its `start`, or else from when it is first met.
         """
         constraints = self.problem.constraints
-        if not self.problem.system.clock.endless or len(self.bounds) == 1:
+        if not self.problem.system.clock.infinite or len(self.bounds) == 1:
             return first_broken(constraints.usage(self.bounds, first=self.start)) is None
         for limit in constraints.separately():
             met, start = limit.usage(self.bounds, first=self.start)[1:] <= MET, limit.parts[0].start

@@ -173,7 +173,7 @@ class Estimator:
             raise ProblemError("reset: a restart needs both state and bound, as snapshot() gives them")
         if method.keeps_own_gains:
             raise ProblemError(f'method="{method.name}" keeps a history of its own, and cannot be restarted')
-        k = series.whole(k, "k", 0, 2**62 if system.clock.endless else system.horizon)
+        k = series.whole(k, "k", 0, 2**62 if system.clock.infinite else system.horizon)
         if system.lags and np.size(state) != system.stack.total:
             raise ProblemError("state: with delays the past states are needed too; store snapshot(), which has them")
         estimate = Series(state, "state").vector(system.stack.total)[0]
@@ -223,7 +223,7 @@ class Estimator:
             step = self.k + int(np.argmax(np.isinf(samples).any(axis=-1)))
             raise ProblemError(f"measurements at step {step}: expected finite numbers or NaN, found infinity")
         clock = self.problem.system.clock
-        if not clock.endless and self.k + len(samples) > clock.horizon:
+        if not clock.infinite and self.k + len(samples) > clock.horizon:
             raise ProblemError(
                 f"measurements: the horizon is {self.problem.horizon} steps, and this needs "
                 f'{self.k + len(samples)}; use problem.replace(horizon=...), which may be "infinite"'

@@ -45,7 +45,7 @@ class Floors:
     def steady_proof(self) -> Proof | None:
         system = self.problem.system
         small = self._affordable and system.stack.total <= 2000
-        return no_steady_bound(self.problem) if system.clock.endless and small else None
+        return no_steady_bound(self.problem) if system.clock.infinite and small else None
 
     def proof(self, suspect: int | None = None) -> Proof | None:
         """The earliest proof that the requirements cannot be met. `suspect` is the step at which a design failed."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..hinf.loop import ErrorLoop
-from ..hinf.recursion import Energy, loop_quadratic
+from ..hinf.recursion import ForwardRiccati, loop_quadratic
 from ..loop.central import Central
 from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
@@ -18,7 +18,7 @@ from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
 from .proof import ANY_GAIN, Proof, least_bound
 
-ENDLESS_STEPS = 150
+STEADY_STEPS = 150
 PRECISION, STEADY_PRECISION = 1e-6, 1e-4
 
 
@@ -29,13 +29,13 @@ class GammaFloor:
         self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
         self._exact = not self.loop.white and problem.system.f is None
         # From zero initial error, the floor of any finite horizon is one for a horizon that does not end.
-        self._endless, period = problem.system.clock.endless, problem.system.horizon
-        self._steps = max(2 * period, ENDLESS_STEPS) if self._endless else period
+        self._infinite, period = problem.system.clock.infinite, problem.system.horizon
+        self._steps = max(2 * period, STEADY_STEPS) if self._infinite else period
 
     @cached_property
     def central(self) -> Central | None:
         """With constant matrices and an infinite horizon, one Riccati equation decides."""
-        return Central.of(self.loop.window(0).loop) if self._exact and self._endless else None
+        return Central.of(self.loop.window(0).loop) if self._exact and self._infinite else None
 
     def _riccati_breaks(self, gamma: float) -> bool:
         assert self.central is not None
@@ -57,16 +57,16 @@ class GammaFloor:
         X = None if self.central is None else self.central.solve(L)[0]
         return None if X is None or self.central is None else self.central.gain(X, L)[None]
 
-    def _breaks(self, gamma: float) -> Energy | None:
+    def _breaks(self, gamma: float) -> ForwardRiccati | None:
         """The centralised recursion at the step where it fails at this level, if it does."""
-        energy = Energy(self.loop, gamma)
+        energy = ForwardRiccati(self.loop, gamma)
         with np.errstate(all="ignore"):
             while energy.holds():
                 if energy.k == self._steps:
                     return None
                 last = energy.Y
                 energy.accept(*least_bound(energy.step()))
-                if self._endless and self.loop.system.horizon == 1 and np.allclose(energy.Y, last, rtol=1e-7, atol=0):
+                if self._infinite and self.loop.system.horizon == 1 and np.allclose(energy.Y, last, rtol=1e-7, atol=0):
                     return None
                 if not energy.Y.max() < HUGE:
                     return None
@@ -74,7 +74,7 @@ class GammaFloor:
 
     def _log_det(self, gamma: float) -> float | None:
         """The same recursion with no care for rounding: the sum of log det(I - L Y L'), or None where it fails."""
-        energy, total = Energy(self.loop, gamma, Rounding.NEAREST), 0.0
+        energy, total = ForwardRiccati(self.loop, gamma, Rounding.NEAREST), 0.0
         with np.errstate(all="ignore"):
             while True:
                 L = self.loop.output(energy.k)
@@ -127,13 +127,13 @@ class GammaFloor:
         high = 2 * low
         while high < 1e100 and self._breaks(high):
             low, high = high, 4 * high
-        if not self._endless:
+        if not self._infinite:
             # The quick recursion finds the level, and the careful one then has to fail just under it.
             with suppress(np.linalg.LinAlgError), scipy_on_one_thread(self.loop.size):
                 found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
                 if found > low and self._breaks(found):
                     return found
-        while high - low > (STEADY_PRECISION if self._endless else PRECISION) * high:
+        while high - low > (STEADY_PRECISION if self._infinite else PRECISION) * high:
             middle = (low + high) / 2
             if self._breaks(middle):
                 low = middle
@@ -156,4 +156,4 @@ class GammaFloor:
         if energy is None:
             return Proof(HINF_LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
         nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.states.owner)
-        return Proof(HINF_LABEL, None if self._endless else energy.k, nodes, reason, ANY_GAIN)
+        return Proof(HINF_LABEL, None if self._infinite else energy.k, nodes, reason, ANY_GAIN)

@@ -81,6 +81,6 @@ def least_bound(step: Quadratic) -> tuple[Array, Array]:
 
 def when(system: System, k: int) -> str:
     """The time of a bound, in words."""
-    if not system.clock.endless:
+    if not system.clock.infinite:
         return f"at step {k}"
     return "once settled" if system.horizon == 1 else f"at step {k} of the settled period"

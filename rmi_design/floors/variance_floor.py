@@ -34,7 +34,7 @@ from .delayed_floor import Advance, delayed_variances, diagonal_usage
 from .lipschitz_floor import lipschitz_slopes, lipschitz_step
 from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
 
-ENDLESS_STEPS = 2000
+STEADY_STEPS = 2000
 # Where a variance falls below this share of an earlier one, rounding may have eaten into the floor. The
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
@@ -81,7 +81,7 @@ class VarianceFloor:
             for slack in SLACKS if lipschitz_slopes(system) is not None else ():
                 self._keep_higher(self._better_informed(1.0, slack))
         variances = diagonal(self.bounds)
-        if not system.clock.endless and (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
+        if not system.clock.infinite and (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
             for share in SHARES:
                 self._keep_higher(recursion(share))
 
@@ -100,13 +100,13 @@ class VarianceFloor:
         With no end to time the recursion rises from zero, so any period of it is a floor on the settled one.
         """
         system = self.problem.system
-        period, endless = system.horizon, system.clock.endless
-        state = 0 * start if endless else start
+        period, infinite = system.horizon, system.clock.infinite
+        state = 0 * start if infinite else start
         size = system.states.total
         states, refuted = [state], False
         bounds = [(state if state.ndim == 2 else state[0])[:size, :size]]
         with np.errstate(all="ignore"):
-            for k in range(period * max(2, ENDLESS_STEPS // period) if endless else period):
+            for k in range(period * max(2, STEADY_STEPS // period) if infinite else period):
                 state, bound = advance(k, state)
                 if not np.abs(bound).max() < HUGE:
                     break
@@ -114,15 +114,15 @@ class VarianceFloor:
                 states.append(state)
                 if self._until_broken and k % 8 == 0 and not refuted:
                     refuted = self._refutes(k + 1, bounds[-1])
-                if refuted and not endless:
+                if refuted and not infinite:
                     break
                 # With no end to time, the last whole period is what is kept.
-                if endless and (k + 1) % period == 0 and k + 1 >= 2 * period:
+                if infinite and (k + 1) % period == 0 and k + 1 >= 2 * period:
                     variances = diagonal(bounds[-1]), diagonal(bounds[-1 - period])
                     if refuted or np.allclose(*variances, rtol=1e-11, atol=0):
                         break
         self._states = self._states or states
-        if not endless:
+        if not infinite:
             return np.array(bounds)
         last = (len(bounds) - 1) // period * period
         self._steps = self._steps[max(last - period, 0) : last]
@@ -262,7 +262,7 @@ class VarianceFloor:
 
     def _delayed(self, suspect: int | None) -> Proof | None:
         system, last = self.problem.system, len(self._states) - 1
-        for k in [last] if system.clock.endless else sorted({min(suspect or last, last), last}):
+        for k in [last] if system.clock.infinite else sorted({min(suspect or last, last), last}):
             constraints = self.problem.constraints.at(k)
             reads_single_states = any(diagonal_usage(each, np.ones(system.states.total)) for each in constraints)
             if not reads_single_states or (floors := self.delayed_floor(k)) is None:

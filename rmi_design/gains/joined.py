@@ -29,14 +29,14 @@ class Joined:
     V: Array
     drift: Array | None = None
     Q: Array | None = None
-    jitter: Array | None = None
+    gain_variance: Array | None = None
     metric: Array | None = None
     given: Array | None = None
 
     @cached_property
     def _white(self) -> Array:
         """V, as the trace sees it."""
-        return self.V if self.jitter is None else self.V + diagonal_matrix(self.jitter)
+        return self.V if self.gain_variance is None else self.V + diagonal_matrix(self.gain_variance)
 
     @cached_property
     def _drift_trace(self) -> list[Array]:
@@ -98,7 +98,7 @@ class Joined:
         Q = self.Q
         if self.drift is not None:
             Q = weights[..., -1, None, None] * self.drift + (0.0 if Q is None else Q)
-        return Quadratic(lead * main.P, main.H, V, main.T, Q, main.rounding, self.jitter)
+        return Quadratic(lead * main.P, main.H, V, main.T, Q, main.rounding, self.gain_variance)
 
     def bound(self, gain: Array) -> Array:
         return self.quadratic(gain).bound(gain)

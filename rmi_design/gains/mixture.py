@@ -40,9 +40,9 @@ class Mixture:
     def quadratic(self, gain: Array) -> Quadratic:
         modes = self.modes.quadratic(gain)
         joint = np.tensordot(self.law, gram(modes), 1)
-        jitter = None if modes.jitter is None else self.law @ modes.jitter
+        gain_variance = None if modes.gain_variance is None else self.law @ modes.gain_variance
         rows = np.eye(len(joint))
-        return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)], jitter=jitter)
+        return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)], gain_variance=gain_variance)
 
     def best_gain(self, structure: Structure) -> Array:
         gain = np.tensordot(self.law, self.modes.best_gain(structure), 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..numerics.linalg import TINY, Array
 from .constraint import MET, Constraint
-from .demands import Demands
+from .gain_constraints import GainConstraints
 from .quadratic import Quadratic, Step
 from .solvers.backends import Backend, require_solver
 from .solvers.conic import Program, Solution, SolverSettings
@@ -86,7 +86,7 @@ class Picker:
         self.structure, self.solver = structure, solver
         self.backend = Backend(solver, settings)
 
-    def pick(self, goals: Sequence[Goal], demands: Demands | None = None) -> Choice:
+    def pick(self, goals: Sequence[Goal], demands: GainConstraints | None = None) -> Choice:
         """The gain of least cost that meets every constraint. Raises NoGain or SolverFailure."""
         gain = goals[0].step.best_gain(self.structure)
         if any(goal.weight for goal in goals[1:]):
@@ -137,7 +137,9 @@ class Picker:
             return Choice(start, bounds)
         raise broken
 
-    def _with_demands(self, goals: Sequence[Goal], demands: Demands, closed: Choice, broken: NoGain | None) -> Choice:
+    def _with_demands(
+        self, goals: Sequence[Goal], demands: GainConstraints, closed: Choice, broken: NoGain | None
+    ) -> Choice:
         """As `_by_sdp`, with the user's own constraints and penalty on the gain."""
         if broken is None and (label := demands.broken(closed.gain)) is not None:
             broken = NoGain(Constraint("trace", np.eye(len(closed.gain)), label), closed.bounds[0])
@@ -161,7 +163,7 @@ class Picker:
         raise broken or SolverFailure(self.backend.last_used, Solution("stopped", "its answer breaks a constraint"))
 
     def _propose(
-        self, goals: Sequence[Goal], gain: Array, level: float, demands: Demands | None = None
+        self, goals: Sequence[Goal], gain: Array, level: float, demands: GainConstraints | None = None
     ) -> Array | None:
         quadratics, weights = self._cost(goals, gain)
         cross, S = _blend(quadratics, weights)

@@ -43,7 +43,7 @@ class Step(Protocol):
 class Quadratic:
     """bound(K) = (T - K H) P (T - K H)' + K V K' + Q. `T` None is I; `V` or `Q` None is 0.
 
-    Noise on each entry of the gain adds diag((K o K) jitter).
+    Noise on each entry of the gain adds diag((K o K) gain_variance).
     """
 
     P: Array
@@ -52,7 +52,7 @@ class Quadratic:
     T: Array | None = None
     Q: Array | None = None
     rounding: Rounding = Rounding.UP
-    jitter: Array | None = None
+    gain_variance: Array | None = None
 
     @cached_property
     def _PHt(self) -> Array:
@@ -72,7 +72,7 @@ class Quadratic:
     @cached_property
     def curvature(self) -> Array:
         """The matrix C of tr(K C K') in the bound's trace."""
-        return self.S if self.jitter is None else self.S + diagonal_matrix(self.jitter)
+        return self.S if self.gain_variance is None else self.S + diagonal_matrix(self.gain_variance)
 
     @cached_property
     def open_trace(self) -> Array:
@@ -121,7 +121,7 @@ class Quadratic:
 
     def bound(self, gain: Array) -> Array:
         long_batch = len(gain) > 2 * CHUNK and is_tiny_batch(gain.shape) and self.P.ndim == 3
-        if long_batch and self.jitter is None:
+        if long_batch and self.gain_variance is None:
             return self._bound_by_chunks(gain)
         loop = self.loop(gain)
         total = sandwich(loop, self.P)
@@ -129,8 +129,8 @@ class Quadratic:
             total = total + sandwich(gain, self.V)
         if self.Q is not None:
             total = total + self.Q
-        if self.jitter is not None:
-            total = total + diagonal_matrix(apply(gain**2, self.jitter))
+        if self.gain_variance is not None:
+            total = total + diagonal_matrix(apply(gain**2, self.gain_variance))
         if self.rounding == Rounding.NEAREST:
             return symmetric(total)
         return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)

@@ -30,7 +30,7 @@ class Certificate:
     """The closed loop under given gains. Levels are found to the relative `precision`."""
 
     def __init__(self, loop: ErrorLoop, gains: Array) -> None:
-        self.loop, self.gains, self.periodic = loop, gains, loop.system.clock.endless
+        self.loop, self.gains, self.periodic = loop, gains, loop.system.clock.infinite
         # A periodic storage has a margin of 1e-10, which slow modes add up.
         self.precision = 1e-7 if self.periodic else 1e-9
         last = loop.output(len(gains))

@@ -26,12 +26,12 @@ class ErrorLoop(Signals):
         self.white = in_white_sense(problem)
         self.multiplier = 1.0
         # A period is solved as a whole. Otherwise one window is kept, which the scaled copies share.
-        self.stride = self.system.horizon if self.system.clock.endless else WINDOW
+        self.stride = self.system.horizon if self.system.clock.infinite else WINDOW
         self._windows: dict[int, Window] = {}
 
     def penalised(self, k: int, gamma: float) -> Array:
         """L, and under it the uncertainty's output at this level."""
-        if self.uncertainty is None or (k == self.system.horizon and not self.system.clock.endless):
+        if self.uncertainty is None or (k == self.system.horizon and not self.system.clock.infinite):
             return self.output(k)
         return np.vstack([self.output(k), gamma * np.sqrt(self.multiplier) * self.uncertainty.reads(k, self.size)])
 

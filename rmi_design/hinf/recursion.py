@@ -27,7 +27,7 @@ def loop_quadratic(loop: ErrorLoop, k: int, moment: Array, rounding: Rounding = 
     return replace(window.loop.in_gain(j, window.loop.signals(j, moment)), rounding=rounding)
 
 
-class Energy:
+class ForwardRiccati:
     """Y(k+1) = closed loop applied to diag((Y^-1 - L'L)^-1, I / gamma^2), from Y(0) = initial initial' / gamma^2."""
 
     def __init__(self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP) -> None:
@@ -62,7 +62,7 @@ class Energy:
             self.Y = block
         self.k += 1
 
-    def after(self, gains: Array, k: int) -> "Energy | None":
+    def after(self, gains: Array, k: int) -> "ForwardRiccati | None":
         """Move on to step k under these gains; None if the recursion breaks down on the way."""
         while (holds := self.holds()) and self.k < k:
             self.step()

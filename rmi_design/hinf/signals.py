@@ -63,7 +63,7 @@ class Signals:
 
         names = ("state", "initial") if self.with_state else ("initial",)
         self.initial = scipy.linalg.block_diag(*(system.stacked(weights.scale(name)[0].T).T for name in names))
-        if system.clock.endless:
+        if system.clock.infinite:
             self.initial = np.zeros((self.size, 0))
 
     def _known_inputs(self) -> Array:

@@ -135,5 +135,5 @@ class Window:
             arrival=system.links.arrival(self._times) if signals.lossy else None,
             same_link=system.links.link_of[:, None] == system.links.link_of,
             gain_noise=0.0 if signals.nominal else system.gain_noise,
-            periodic=system.clock.endless,
+            periodic=system.clock.infinite,
         )

@@ -97,7 +97,7 @@ class Loop:
 
         E[(T - K g H) X (T - K g H)'] = (T - K a H) X (T - K a H)' + K (cov g o H X H') K'.
         """
-        T, H, V, jitter = self.open[k], self.seen[k], None, None
+        T, H, V, gain_variance = self.open[k], self.seen[k], None, None
         if self.arrival is None and not self.gain_noise:
             return Quadratic(signals, H, T=T)
         innovation = _congruence(H, signals)
@@ -105,8 +105,8 @@ class Loop:
         if self.arrival_covariance is not None:
             V = self.arrival_covariance[k] * innovation
         if self.gain_noise:
-            jitter = self.gain_noise**2 * arrival * diagonal(innovation)
-        return Quadratic(signals, arrival[..., None] * H, V, T, jitter=jitter)
+            gain_variance = self.gain_noise**2 * arrival * diagonal(innovation)
+        return Quadratic(signals, arrival[..., None] * H, V, T, gain_variance=gain_variance)
 
     def padded(self, gains: Array) -> Array:
         """E K."""
@@ -119,8 +119,8 @@ class Loop:
     def closed(self, gains: Array) -> "ClosedLoop":
         K = self.padded(gains) if self.modes is None else self.padded(gains)[:, None]
         arrival = 1.0 if self.arrival is None else self.arrival[..., None, :]
-        jitter = self.gain_noise**2 * arrival * K**2 if self.gain_noise else None
-        return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, jitter)
+        gain_variance = self.gain_noise**2 * arrival * K**2 if self.gain_noise else None
+        return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, gain_variance)
 
 
 def _with_random(nu: Array, reads: Array, same: Array) -> Array:
@@ -133,10 +133,19 @@ def _with_random(nu: Array, reads: Array, same: Array) -> Array:
 
 
 class ClosedLoop:
-    """A loop under its gains. `mean` is open - E K a seen, and `jitter` the variance of each entry of E K g."""
+    """A loop under its gains. `mean` is open - E K a seen, and `gain_variance` the variance of each entry of E K g."""
 
-    def __init__(self, loop: Loop, mean: Array, seen: Array, reads: Array, K: Array, jitter: Array | None) -> None:
-        self.loop, self.mean, self.seen, self.reads, self.K, self.jitter = loop, mean, seen, reads, K, jitter
+    def __init__(
+        self, loop: Loop, mean: Array, seen: Array, reads: Array, K: Array, gain_variance: Array | None
+    ) -> None:
+        self.loop, self.mean, self.seen, self.reads, self.K, self.gain_variance = (
+            loop,
+            mean,
+            seen,
+            reads,
+            K,
+            gain_variance,
+        )
         self.plain, self.steps, self.width = loop.plain, len(mean), reads.shape[-1]
 
     def restricted(self, reaction: Array | None = None) -> "ClosedLoop":
@@ -149,7 +158,9 @@ class ClosedLoop:
 
         if self.plain:  # then only `mean` is ever read
             return ClosedLoop(self.loop, on_eta(self.mean), self.seen, self.reads[..., :size], self.K, None)
-        return ClosedLoop(self.loop, on_eta(self.mean), on_eta(self.seen), on_eta(self.reads), self.K, self.jitter)
+        return ClosedLoop(
+            self.loop, on_eta(self.mean), on_eta(self.seen), on_eta(self.reads), self.K, self.gain_variance
+        )
 
     def forward(self, k: Steps, nu: Array) -> Array:
         """From the moment of nu(k) to that of eta(k+1)."""
@@ -157,12 +168,12 @@ class ClosedLoop:
             return _congruence(self.mean[k], nu)
         signals = _with_random(nu, self.reads[k], self.loop.same)
         moment, covariance = _congruence(self.mean[k], signals), self.loop.arrival_covariance
-        if covariance is not None or self.jitter is not None:
+        if covariance is not None or self.gain_variance is not None:
             innovation = _congruence(self.seen[k], signals)
             if covariance is not None:
                 moment = moment + _congruence(self.K[k], covariance[k] * innovation)
-            if self.jitter is not None:
-                moment = moment + diagonal_matrix((self.jitter[k] @ diagonal(innovation)[..., None])[..., 0])
+            if self.gain_variance is not None:
+                moment = moment + diagonal_matrix((self.gain_variance[k] @ diagonal(innovation)[..., None])[..., 0])
         return moment
 
     def on_signals(self, k: Steps, weight: Array) -> Array:
@@ -170,8 +181,8 @@ class ClosedLoop:
         form, covariance = _congruence(self.mean[k].mT, weight), self.loop.arrival_covariance
         if covariance is not None:
             form = form + _congruence(self.seen[k].mT, covariance[k] * _congruence(self.K[k].mT, weight))
-        if self.jitter is not None:
-            by_output = (diagonal(weight)[..., None, :] @ self.jitter[k]).mT
+        if self.gain_variance is not None:
+            by_output = (diagonal(weight)[..., None, :] @ self.gain_variance[k]).mT
             form = form + self.seen[k].mT @ (by_output * self.seen[k])
         return form
 

@@ -66,12 +66,12 @@ class Clock:
     form: Form
 
     @property
-    def endless(self) -> bool:
+    def infinite(self) -> bool:
         return isinstance(self.horizon, Period)
 
     def anew(self) -> "Clock":
         """The same clock, with no record of what was probed."""
-        return Clock(Period(self.horizon), self.form) if self.endless else self
+        return Clock(Period(self.horizon), self.form) if self.infinite else self
 
     @property
     def probed(self) -> set[str]:
@@ -85,12 +85,12 @@ class Clock:
     @property
     def samples(self) -> int:
         """For the sensors and the links."""
-        return self.horizon if self.endless else self.horizon + self.form.lead
+        return self.horizon if self.infinite else self.horizon + self.form.lead
 
     @property
     def instants(self) -> int:
         """For what is asked of every bound."""
-        return self.horizon if self.endless else self.horizon + 1
+        return self.horizon if self.infinite else self.horizon + 1
 
 
 def at(stack: Array, k: int | Array) -> Array:

@@ -141,8 +141,8 @@ class Slope:
         """
         errors = closed.loop.errors
         gradient = 2 * weights @ (closed.K @ steps.S - steps.cross)
-        if steps.jitter is not None:
-            entrywise = 2 * diagonal(weights)[..., None] * steps.jitter[..., None, :]
+        if steps.gain_variance is not None:
+            entrywise = 2 * diagonal(weights)[..., None] * steps.gain_variance[..., None, :]
             gradient = gradient + entrywise * closed.K
             self.entrywise += over_modes(entrywise)[:, errors]
         self.gradient += over_modes(gradient)[:, errors]

@@ -14,7 +14,7 @@ PAPERS: dict[str, type[Paper]] = {paper.key: paper for paper in (Li2023, Hu2016,
 
 def paper_for(problem: Problem) -> type[Paper]:
     """The paper named in `published`, or else the first whose model covers the problem."""
-    if problem.system.clock.endless:
+    if problem.system.clock.infinite:
         raise ProblemError('the published methods are for a finite horizon; use method="tight"')
     papers = list(PAPERS.values())
     if "paper" in problem.published:

@@ -32,7 +32,7 @@ from .worst import worst_point
 
 def _steps(problem: Problem, design: Design | None, steps: int | None) -> int:
     system = problem.system
-    if not system.clock.endless:
+    if not system.clock.infinite:
         return system.horizon if steps is None else series.whole(steps, "steps", 1, system.horizon)
     if steps is None:
         return int(np.clip(2 * ((design and design.settles_at) or 0), 200, 2000))

@@ -264,7 +264,7 @@ class Simulation(Result):
 
     def _remarks(self) -> list[str]:
         remarks = []
-        if self.problem.system.clock.endless:
+        if self.problem.system.clock.infinite:
             remarks.append(
                 f"The means include the start. At the last step the error is {self.mse[-1]:.5g}, and the bound's trace "
                 f"{self.bound_trace[-1]:.5g}."

@@ -56,7 +56,12 @@ class _Deadline:
 def _add_quick_nearest(verdict: Verdict, search: Context) -> None:
     """The limit that the closed form meets, which stands if there is no time for a search."""
     problem, closed = search.problem, search.closed_form
-    if problem.hinf is None and problem.constraints and closed.stopped is None and not search.options.has_own_demands:
+    if (
+        problem.hinf is None
+        and problem.constraints
+        and closed.stopped is None
+        and not search.options.has_own_constraints
+    ):
         scale = HEADROOM * usage_of(analysis_of(search.method, closed.gains))
         if np.isfinite(scale) and (found := restated(with_scale(problem, scale), search.options, closed.gains)).met:
             verdict.nearest, verdict.nearest_design = (

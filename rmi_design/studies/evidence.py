@@ -112,7 +112,7 @@ def _changes(method: QuadraticMethod) -> Iterator[tuple[str, Callable[[], Proble
 
 def remedy(context: Context) -> str | None:
     """A change under which the closed form is certified to meet the requirements."""
-    if context.options.has_own_demands or context.problem.system.stack.total > 500:
+    if context.options.has_own_constraints or context.problem.system.stack.total > 500:
         return None
     for name, changed in _changes(context.method):
         with suppress(ProblemError):

@@ -13,9 +13,9 @@ from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
+from ..design.search.baselines import better_attempt
 from ..design.search.context import Context
 from ..design.search.optimised import as_optimised, lowest, may_optimise, optimised
-from ..design.search.rivals import better_attempt
 from ..design.search.steps import is_free_to_choose, solve
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError

@@ -221,7 +221,7 @@ class Problem:
         """
         system = self.system
         system.require_dense(0.1)
-        k = series.whole(k, "k", 0, 2**62 if system.clock.endless else system.horizon)
+        k = series.whole(k, "k", 0, 2**62 if system.clock.infinite else system.horizon)
         stacks = (system.transition, system.inputs.dense, system.C.dense, system.process.dense, system.sensor.dense)
         found = NetworkMatrices(*(at(stack, k).copy() for stack in (*stacks, system.L.dense)))
         found.u, found.P0 = system.input(k), system.starting_bound()

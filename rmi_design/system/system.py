@@ -237,7 +237,7 @@ class System:
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
         flags["state delay"] = bool(self.delayed)
         flags["correlated noises"] = self.correlation is not None
-        flags["infinite horizon"] = self.clock.endless
+        flags["infinite horizon"] = self.clock.infinite
         return found | {name for name, present in flags.items() if present}
 
     @property

@@ -40,7 +40,7 @@ class Ensemble:
     def __init__(self, method: QuadraticMethod, settles_at: int | None = None) -> None:
         self.method, self.system = method, method.system
         self.steps = period = self.system.horizon
-        if self.system.clock.endless:
+        if self.system.clock.infinite:
             wanted = int(np.clip(2 * (settles_at or 0), SETTLING_STEPS, 4000))
             self.steps = 2 * period * -(-wanted // (2 * period))
         self.runs = int(np.clip(BUDGET // (self.steps * self.system.stack.total), 2, MOST_RUNS))
@@ -87,7 +87,7 @@ class Ensemble:
         """The mean-square error for k = 0..T."""
         with np.errstate(all="ignore"):
             errors, _ = self._run(gains)
-        if not self.system.clock.endless:
+        if not self.system.clock.infinite:
             return errors
         settled = self._settled(errors[1:])
         return np.concatenate([settled[-1:], settled])
@@ -100,5 +100,5 @@ class Ensemble:
             kept[key] = None
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 if self.runs >= FEWEST_TO_LEARN and np.isfinite(gains := self._run(None)[1]).all():
-                    kept[key] = self._settled(gains) if self.system.clock.endless else gains
+                    kept[key] = self._settled(gains) if self.system.clock.infinite else gains
         return cast(Array | None, kept[key])

@@ -48,7 +48,7 @@ def _scores(algebra: NetworkAlgebra, cut: Cut) -> Array:
     system = algebra.system
     X = algebra.stacked(algebra.initial_covariance()) + outer(system.stacked(system.x0))
     rest, scores = np.zeros(X.shape), np.zeros(len(cut.centres))
-    for k in range(100 if system.clock.endless else min(system.horizon, 200)):
+    for k in range(100 if system.clock.infinite else min(system.horizon, 200)):
         directions = np.array(algebra.directions(k, _scalar_terms(system)))
         A = system.stacked_transition(k) + np.tensordot(cut.centres, directions, 1)
         terms = [h[:, None, None] ** 2 * sandwich(M, X) for h, M in zip(cut.half_widths.T, directions, strict=True)]

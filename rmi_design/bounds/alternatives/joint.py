@@ -64,7 +64,7 @@ def joint_obstacle(method: TermMethod) -> str | None:
         "a nonlinear f": system.f is not None,
         "correlated noises": system.correlation is not None,
         "losses in bursts": method.law is not None,
-        "a known input u and an infinite horizon": system.has_input and system.clock.endless,
+        "a known input u and an infinite horizon": system.has_input and system.clock.infinite,
         f"more than {MOST_JOINT_STATES} states": system.stack.total > MOST_JOINT_STATES,
     }
     return next((name for name, present in obstacles.items() if present), None)
@@ -81,7 +81,7 @@ def gaussian_obstacle(method: TermMethod) -> str | None:
         "random gains": links.scatters or links.loses or bool(system.state_gains or system.gain_noise),
         "an uncertain C": bool(links.uncertain),
         "a run-time input": system.inputs.count > 0,
-        "an infinite horizon": system.clock.endless,
+        "an infinite horizon": system.clock.infinite,
     }
     return joint_obstacle(method) or next((name for name, present in obstacles.items() if present), None)
 
@@ -95,7 +95,7 @@ class Joint(Alternative):
     def __init__(self, method: TermMethod, gaussian: bool = False, focus: Array | None = None) -> None:
         self.system, self.algebra, self.focus = method.system, cast(NetworkAlgebra, method.algebra), focus
         self.n = n = self.system.stack.total
-        self.size = 2 * n + (not self.system.clock.endless)
+        self.size = 2 * n + (not self.system.clock.infinite)
         self.s, self.e = slice(n), slice(n, 2 * n)
         self.gaussian = gaussian
 
@@ -147,7 +147,7 @@ class JointStep(CarriedStep):
         own = self.method.plant.own_algebra.transition(k) + shift
         self.T = np.zeros(Z.shape)
         self.T[:, s, s], self.T[:, e, s], self.T[:, e, e] = own, shift, self.A
-        if not system.clock.endless:
+        if not system.clock.infinite:
             self.T[:, : system.states.total, -1], self.T[:, -1, -1] = system.input(k), 1.0
         white = [term.moment(k, algebra.current_blocks(second)) for term in system.state_gains]
         noise = algebra.white(k, sum(white[1:], white[0]) if white else None)
@@ -191,7 +191,7 @@ class JointStep(CarriedStep):
             arrival = method.links.arrival(method.system.form.sampled(self.k))
             self.outputs = self._thinned(arrival)
         size = method.system.gain_noise
-        self.jitter = size**2 * arrival * diagonal(self.spread) if size else None
+        self.gain_variance = size**2 * arrival * diagonal(self.spread) if size else None
 
     def _thinned(self, arrival: Array) -> Outputs:
         """A loss is its mean times the innovation, plus a white term that scales with the innovation."""
@@ -234,7 +234,7 @@ class JointStep(CarriedStep):
         H = np.zeros((joint.cells, len(outputs.H), joint.size))
         H[..., joint.s], H[..., joint.e] = self.slope[..., None] * outputs.H, outputs.H
         T, Q = (None, None) if self.filter else (self.T, self.Q)
-        return Quadratic(self.Z, H, outputs.inside, T, Q, jitter=self.jitter)
+        return Quadratic(self.Z, H, outputs.inside, T, Q, gain_variance=self.gain_variance)
 
     def _joined(self, moment: Array, errors: Array, owners: Array, drift: Array | None = None) -> Joined:
         main = Quadratic(moment, self.outputs.H, None, None if self.filter else self.A)

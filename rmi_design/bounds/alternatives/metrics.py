@@ -29,7 +29,7 @@ def linear_metrics(method: TermMethod, gains: Array) -> Metrics | None:
         point, gap = np.zeros(system.states.index.shape), np.zeros(system.square.block_shape)
         slopes, _ = system.f.linearize(0, point, gap, online=False)
         A = A + enlarge(system.square.dense(np.nan_to_num(slopes)), A.shape[-1])
-    size, periodic = A.shape[-1], system.clock.endless
+    size, periodic = A.shape[-1], system.clock.infinite
     loop = Loop(A, system.form.measured(H, H @ A), A[:, :0], np.eye(0), slice(0, size), periodic=periodic)
     if periodic:
         loop = loop.scaled(np.full(size, (1 - 1 / LONGEST) ** (2 / len(gains))))

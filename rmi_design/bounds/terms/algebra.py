@@ -84,7 +84,7 @@ class Algebra(ABC):
         """E[n v'], for the sensor noise at step k and the process noise correlated with it, as that lies in s."""
         system, moment = self.system, self.noise_correlation(k)
         spare = self.size - moment.shape[-2]
-        if system.holds_noise and not system.clock.endless and k == system.horizon:
+        if system.holds_noise and not system.clock.infinite and k == system.horizon:
             moment = np.zeros(moment.shape)
         return np.pad(moment, [(0, 0)] * (moment.ndim - 2) + [(spare, 0) if system.holds_noise else (0, spare), (0, 0)])
 

@@ -95,7 +95,7 @@ class Clipping:
             return driven, carry
 
         driven, parts = None, (self.linear, self.residual)
-        if system.clock.endless:
+        if system.clock.infinite:
             zero = np.zeros((*gains.shape[1:-1], algebra.size))
             settled = [invariant(partial(period, part), zero) for part in parts]
             if settled[0] is None or settled[1] is None:

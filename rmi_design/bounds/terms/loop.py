@@ -102,7 +102,7 @@ def variance_loop(method: TermMethod) -> VarianceLoop:
     kept = method.system.derived
     key = ("loop", method.covers_clipping, None if method.unread is None else method.unread.kept.tobytes())
     if key not in kept:
-        kept[key] = _built(method.settled() if method.system.clock.endless else method)
+        kept[key] = _built(method.settled() if method.system.clock.infinite else method)
     return cast(VarianceLoop, kept[key])
 
 
@@ -148,7 +148,7 @@ def _built(method: TermMethod) -> VarianceLoop:
         same_link=method.algebra.same_link,
         gain_noise=system.gain_noise,
         modes=modes,
-        periodic=system.clock.endless,
+        periodic=system.clock.infinite,
     )
     joins = (slice(0, plant_terms), slice(plant_terms, plant_terms + correction_terms))
     return VarianceLoop(loop, start, system.states.total, np.hstack(memberships)[:, used], joins)

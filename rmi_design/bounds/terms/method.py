@@ -118,7 +118,9 @@ class TermMethod(QuadraticMethod):
         self.links, self.floor = system.links, floor
         self.covers_clipping = self._arrivals_known = False
         self.unread = problem._unread if self.dense and not online else None
-        self._use(Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.endless else PlantBound)
+        self._use(
+            Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.infinite else PlantBound
+        )
         f = system.f
         # An f with no global bound is linearised along the state's trajectory.
         self._needs_trajectory = f is not None and not all(each.bounded for each, _ in f.groups)
@@ -136,7 +138,7 @@ class TermMethod(QuadraticMethod):
 
     def _require_offline_bound(self) -> None:
         system = self.system
-        if self._needs_trajectory and (system.clock.endless or system.inputs.count):
+        if self._needs_trajectory and (system.clock.infinite or system.inputs.count):
             raise ProblemError(
                 "f has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
                 "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
@@ -154,7 +156,7 @@ class TermMethod(QuadraticMethod):
         self.rounding = rounding
         self.algebra = self.algebra_type(self.system, rounding)
         self.algebra.kept = None if self.unread is None else self.unread.kept
-        keep_history = self.dense and self.system.horizon <= KEPT_STEPS and not self.system.clock.endless
+        keep_history = self.dense and self.system.horizon <= KEPT_STEPS and not self.system.clock.infinite
         self.plant = plant_type(self.algebra, self.floor, keep_history)
 
     @property
@@ -202,7 +204,7 @@ class TermMethod(QuadraticMethod):
         own_errors_vary = any(
             error.varies for chain in self.links.chains for error in chain.errors if error.source not in KINDS
         )
-        return self.system.clock.endless and not own_errors_vary and (self._plant_is_carried or not self.needs_state)
+        return self.system.clock.infinite and not own_errors_vary and (self._plant_is_carried or not self.needs_state)
 
     def given_arrivals(self) -> Self:
         method = copy(self.whole())
@@ -255,9 +257,11 @@ class TermMethod(QuadraticMethod):
         key = ("clipping", self.bound_name)
         if key not in self.system.derived:
             plant = (
-                PlantBound(self.algebra, nominal=False, keep_history=False) if self.system.clock.endless else self.plant
+                PlantBound(self.algebra, nominal=False, keep_history=False)
+                if self.system.clock.infinite
+                else self.plant
             )
-            self.system.derived[key] = forecast(plant, self._settled_plant() if self.system.clock.endless else None)
+            self.system.derived[key] = forecast(plant, self._settled_plant() if self.system.clock.infinite else None)
         return self.system.derived[key]
 
     def covering_clipping(self, gains: Array, bounds: Array) -> Self | None:
@@ -345,7 +349,7 @@ class TermMethod(QuadraticMethod):
             step = replace(step, metric=None if self.metrics is None else at(self.metrics.following, k), given=weights)
         # A floor leaves gain noise out: it only adds error, and no one gain is then the best in every direction.
         size = 0.0 if self.floor else self.system.gain_noise
-        return replace(step, jitter=size**2 * step.innovation()) if size else step
+        return replace(step, gain_variance=size**2 * step.innovation()) if size else step
 
     @property
     def averages_losses(self) -> bool:
@@ -391,7 +395,7 @@ class TermMethod(QuadraticMethod):
         certain = self.plant.white and not any(term.uncertain for term in self.plant.state_gains)
         certain &= self.plant.centred or not self.needs_state
         # A settled bound has forgotten its start.
-        return certain and self.links.exact and (self.system.clock.endless or not self.system.has_bound0)
+        return certain and self.links.exact and (self.system.clock.infinite or not self.system.has_bound0)
 
     def link_assumptions(self) -> list[str]:
         texts = self.links.assumptions(self.covers_clipping)
@@ -412,7 +416,7 @@ class TermMethod(QuadraticMethod):
         probed = system.clock.probed | problem.constraints.clock.probed | problem.weights.clock.probed
         if not self.online:
             probed |= set(self.links.own_errors)
-        if system.clock.endless and system.f is not None and self.needs_state and not self.reads_data:
+        if system.clock.infinite and system.f is not None and self.needs_state and not self.reads_data:
             probed |= {f.where for f, _ in system.f.groups if f.seems_to_repeat and not f.repeats_provably}
         if probed:
             found.append(PROBED.format(names="; ".join(sorted(probed)[:4]), period=system.horizon))

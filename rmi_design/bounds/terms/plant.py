@@ -119,7 +119,7 @@ class PlantBound:
     def _repeats(self, k: int) -> bool:
         """Whether, with no end to time, the moments at step k are those of a period earlier but for rounding."""
         earlier, now = self._states.get(k - self.system.horizon), self._states[k]
-        if earlier is None or not self.system.clock.endless or k % 16:
+        if earlier is None or not self.system.clock.infinite or k % 16:
             return False
         if self.system.f is not None and not self.system.f.seems_to_repeat:
             return False
@@ -138,7 +138,7 @@ class PlantBound:
         if not known or k < next(iter(known)):
             known.clear()
             known[0], self._cycle_from = self.first_state(), None
-        memory = self.system.horizon + 1 if self.system.clock.endless else 1
+        memory = self.system.horizon + 1 if self.system.clock.infinite else 1
         for j in range(next(reversed(known)), k):
             deviation = self.next_deviation(j, known[j], self.offline_forcing(j).noise)
             known[j + 1] = self.about(self.own_algebra.advance(j, known[j].nominal), deviation)

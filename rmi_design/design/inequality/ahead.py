@@ -15,7 +15,7 @@ from ...bounds.terms.method import TermMethod
 from ...gains.constraint import Constraint
 from ...gains.quadratic import Quadratic
 from ...hinf.loop import ErrorLoop
-from ...hinf.recursion import Energy
+from ...hinf.recursion import ForwardRiccati
 from ...loop.bounded_real import periodic_storage, pull_back
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import Array, diagonal, root
@@ -49,7 +49,11 @@ class LookingAhead:
         """Of tr(weight step(K)) at the design's gain."""
         gain = self.gains[self.k]
         gradient = 2 * weight @ (gain @ step.S - step.cross)
-        return gradient if step.jitter is None else gradient + 2 * diagonal(weight)[:, None] * gain * step.jitter
+        return (
+            gradient
+            if step.gain_variance is None
+            else gradient + 2 * diagonal(weight)[:, None] * gain * step.gain_variance
+        )
 
     def pressing(self, step: Quadratic, limit: Constraint) -> Constraint:
         """The limit with each part that presses drawn in to what the gain uses, since a barrier stops short of it."""
@@ -74,7 +78,7 @@ class LookingAhead:
             storage, settling = periodic_storage(closed, supply), -(-SETTLING_STEPS // len(gains)) * len(gains)
         else:
             storage = pull_back(closed, supply, last.T @ last)
-        energy = Energy(loop, problem.hinf.gamma).after(gains, settling + self.k)
+        energy = ForwardRiccati(loop, problem.hinf.gamma).after(gains, settling + self.k)
         if storage is None or energy is None:
             return None
         return energy.step(), Constraint("matrix", root(storage.matrices[self.k + 1]).T, HINF_LABEL)

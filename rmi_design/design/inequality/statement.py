@@ -12,11 +12,11 @@ from ...bounds.base import Move, OwnStatement, QuadraticMethod
 from ...bounds.recursion import Recursion
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
-from ...gains.demands import Demands
+from ...gains.gain_constraints import GainConstraints
 from ...gains.quadratic import Quadratic
 from ...gains.solvers.backends import Backend
 from ...hinf.loop import ErrorLoop
-from ...hinf.recursion import Energy
+from ...hinf.recursion import ForwardRiccati
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import TINY, Array, root, symmetric
 from ..options import DesignOptions
@@ -49,12 +49,12 @@ def _moves(origin: Origin, gains: Array, k: int) -> list[Move]:
     return moves
 
 
-def _energy(origin: Origin, gains: Array, k: int) -> Energy | None:
+def _energy(origin: Origin, gains: Array, k: int) -> ForwardRiccati | None:
     """The H-infinity recursion at step k; None if it had broken down before."""
     problem = origin.method.problem
     assert problem.hinf is not None
     level, multiplier = origin.guide or (problem.hinf.gamma, 1.0)
-    return Energy(ErrorLoop(problem).scaled(multiplier), level).after(gains, k)
+    return ForwardRiccati(ErrorLoop(problem).scaled(multiplier), level).after(gains, k)
 
 
 def _factor(moment: Array) -> Array:
@@ -79,8 +79,8 @@ def _step_block(name: str, symbol: tuple[str, str], following: Any, K: Any, step
     sides = [T @ half - K @ (step.H @ half)] if half.size else []
     if step.V is not None and step.V.any():
         sides.append(K @ _factor(step.V))
-    if step.jitter is not None:
-        sides += [cp.diag(K[:, j]) * size for j, size in enumerate(np.sqrt(step.jitter)) if size]
+    if step.gain_variance is not None:
+        sides += [cp.diag(K[:, j]) * size for j, size in enumerate(np.sqrt(step.gain_variance)) if size]
     side = cp.hstack(sides) if sides else np.zeros((len(T), 0))
     constraint = _schur(following if step.Q is None else following - symmetric(step.Q), side)
     text, latex = symbol
@@ -108,7 +108,7 @@ def _limit_block(name: str, symbol: tuple[str, str], moment: Any, limit: Constra
     return Block(name, usage <= 1, f"{word}(M {text} M') <= 1", rf"\operatorname{{{word}}}(M {latex} M^\top) \le 1")
 
 
-def _demand_blocks(demands: Demands, K: Any) -> list[Block]:
+def _demand_blocks(demands: GainConstraints, K: Any) -> list[Block]:
     formulas = {
         "entries": ("low <= K <= high", r"K_{low} \le K \le K_{high}"),
         "norm": ("|K| <= norm", r"\|K\|_2 \le c"),
@@ -226,7 +226,7 @@ class _Statement:
 
     def add_demands(self) -> None:
         method, k = self.origin.method, self.k
-        previous = self.gains[k - 1] if k or (method.system.clock.endless and len(self.gains)) else None
+        previous = self.gains[k - 1] if k or (method.system.clock.infinite and len(self.gains)) else None
         if (demands := self.origin.options.demands(method.problem, k, previous)) is not None:
             self.blocks += _demand_blocks(demands, self.variables.gain)
             if demands.penalty is not None:

@@ -14,9 +14,9 @@ from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import TINY, Array
 from ..attempt import Attempt
 from ..certify import FOCI, is_gaussian, limit_focus, standing, uses_promises, with_odds
+from .baselines import better_attempt
 from .context import Context
 from .optimised import as_optimised
-from .rivals import better_attempt
 
 # Gains that are best for the plain bound are too timid for a joint moment, or now and then too bold. So they are moved
 # this share of the way back to the closed form, and then scaled. The scaling is repeated while it helps.

@@ -64,8 +64,8 @@ def objective_advice(analysis: Analysis) -> list[str]:
     if not analysis._ensemble.is_quick:
         return []
     expected = float(analysis.expected_trace[1:].mean())
-    rivals = (kalman_gains(method.varied()), analysis._ensemble.learnt_gains())
-    least = min((mean_error(analysis._ensemble, gains) for gains in rivals if gains is not None), default=np.inf)
+    baselines = (kalman_gains(method.varied()), analysis._ensemble.learnt_gains())
+    least = min((mean_error(analysis._ensemble, gains) for gains in baselines if gains is not None), default=np.inf)
     if not least < 0.9 * expected:
         return []
     problem = analysis.problem

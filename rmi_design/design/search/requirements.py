@@ -43,7 +43,7 @@ def other_limits(problem: Problem, variance: VarianceLoop) -> list[Requirement]:
     """On the gains' sizes and on the decay."""
     found: list[Requirement] = []
     if (limit := problem.gain_bounds) is not None:
-        found.append(GainSizes(limit.entries, limit.norm, limit.change, problem.system.clock.endless))
+        found.append(GainSizes(limit.entries, limit.norm, limit.change, problem.system.clock.infinite))
     if problem.decay is not None:
         found.append(Decay(INSIDE * problem.decay, error_sizes(variance)))
     return found

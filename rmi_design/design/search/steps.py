@@ -16,10 +16,10 @@ from ...bounds.terms.method import TermMethod
 from ...numerics.threads import scipy_on_one_thread
 from ..attempt import Attempt
 from ..certify import SHORT_SIGHTED, standing
+from .baselines import better_attempt, with_baselines
 from .context import Context
 from .direct import under_joint_moment
 from .optimised import may_optimise, optimised
-from .rivals import better_attempt, with_rivals
 from .stepwise import Stepwise
 
 # Gains from the per-step SDPs sit exactly on their limits. Optimised ones replace them only for a gain of this share.
@@ -29,7 +29,7 @@ WORTHWHILE = 1e-5
 def is_free_to_choose(context: Context) -> bool:
     """Whether the user has left it to the toolbox how the gains are found."""
     options = context.options
-    return options.solver == "auto" and not (options.has_own_demands or context.method.keeps_own_gains)
+    return options.solver == "auto" and not (options.has_own_constraints or context.method.keeps_own_gains)
 
 
 def first_design(context: Context) -> Attempt:
@@ -38,9 +38,9 @@ def first_design(context: Context) -> Attempt:
     if not (is_free_to_choose(context) and isinstance(method, TermMethod)):
         return context.tightened(stepwise.run())
     with np.errstate(all="ignore"):
-        best = with_rivals(context, method, context.tightened(context.closed))
+        best = with_baselines(context, method, context.tightened(context.closed))
     # A gamma or a steady state ties all the steps together, and a greedy pass then lands far from the best.
-    stepwise_suits = problem.hinf is None and not problem.system.clock.endless
+    stepwise_suits = problem.hinf is None and not problem.system.clock.infinite
     if not context.closed.met and (stepwise_suits or not may_optimise(context)):
         return better_attempt(context.tightened(stepwise.run()), best)
     return best
@@ -64,7 +64,7 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
     if first.crashed or not may_optimise(context) or (first.met and not best):
         return first
     # An SDP cannot move the shares of a join, and the SDPs seldom settle on gains that meet a requirement for ever.
-    beyond_sdp = problem.system.clock.endless or cast(TermMethod, context.method).joins
+    beyond_sdp = problem.system.clock.infinite or cast(TermMethod, context.method).joins
     rescues = insist or (beyond_sdp and options.solver != "closed-form")
     if not (free or options.refine or (rescues and not first.met)):
         return first
@@ -86,7 +86,9 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
 def _failure(context: Context, first: Attempt) -> Attempt:
     """Over a finite horizon the per-step SDPs tell at which step a requirement fails, if it does."""
     untried = is_free_to_choose(context) and context.problem.hinf is not None
-    return context.tightened(Stepwise(context).run()) if untried and not context.problem.system.clock.endless else first
+    return (
+        context.tightened(Stepwise(context).run()) if untried and not context.problem.system.clock.infinite else first
+    )
 
 
 def solve(context: Context, best: bool = True) -> Attempt:

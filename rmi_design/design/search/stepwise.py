@@ -20,7 +20,7 @@ from ...errors import ProblemError
 from ...gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
 from ...hinf.certificate import best_certificate
 from ...hinf.loop import ErrorLoop
-from ...hinf.recursion import Energy
+from ...hinf.recursion import ForwardRiccati
 from ...model.requirements import HINF_LABEL
 from ...numerics.blocks import Grid
 from ...numerics.linalg import Array
@@ -52,7 +52,7 @@ class Stepwise:
         self._picks_gains = self.method.dense and not self.method.proposes
         if self.method.has_own_inequalities and self.problem.hinf is not None:
             self._picks_gains = False
-        if options.has_own_demands and not self._picks_gains:
+        if options.has_own_constraints and not self._picks_gains:
             raise ProblemError(
                 f'method="{self.method.name}" picks its gains by itself here, so it takes no constraints or penalty; '
                 'use method="tight"'
@@ -71,7 +71,7 @@ class Stepwise:
             return choice.gain, choice.bounds[0]
 
         start = self._previous = None
-        if self.problem.system.clock.endless:
+        if self.problem.system.clock.infinite:
             if self.context.closed_form.stopped is not None:
                 return self.context.closed
             start = self.context.closed_form.first_state
@@ -103,7 +103,7 @@ class Stepwise:
         return self._march(choose)
 
     def _weighted(self, loop: ErrorLoop, gamma: float, weight: float) -> Attempt:
-        energy = Energy(loop, gamma)
+        energy = ForwardRiccati(loop, gamma)
 
         def choose(k: int, move: Move) -> Choice:
             # No gain has vouched for Y(0), nor for the uncertainty's output, which may read the state.
@@ -140,7 +140,7 @@ class Stepwise:
     def _hinf_passes(self, loop: ErrorLoop, gamma: float) -> Iterator[Attempt]:
         guides = self._guides(loop, gamma)
         # Each pass without an end is long, and the optimiser takes over from them.
-        tried = guides[:2] if self.problem.system.clock.endless else guides
+        tried = guides[:2] if self.problem.system.clock.infinite else guides
         # A floor costs about as much as a whole pass, so it is asked once the failed passes have cost that.
         spent, asked, system = 0, False, self.problem.system
         for (guide, level), weight in product(tried, WEIGHTS):
@@ -157,7 +157,7 @@ class Stepwise:
     @property
     def _has_stepwise_work(self) -> bool:
         options, problem = self.options, self.problem
-        return options.forces_sdp or options.has_own_demands or bool(problem.constraints or problem.gain_limit)
+        return options.forces_sdp or options.has_own_constraints or bool(problem.constraints or problem.gain_limit)
 
     def _passes(self) -> Iterator[Attempt]:
         hinf, options = self.problem.hinf, self.options
@@ -168,14 +168,14 @@ class Stepwise:
             yield self.context.attempt(follow(self.method, self.method.proposal[0]))
             return
         # Only the picker can judge the user's own demands.
-        if not (options.forces_sdp or options.has_own_demands):
+        if not (options.forces_sdp or options.has_own_constraints):
             yield self.context.closed
         if hinf is not None and self.context.loop is not None:
             yield from self._hinf_passes(self.context.loop, hinf.gamma)
         elif (
             self._has_stepwise_work
             and self._picks_gains
-            and (options.solver != "closed-form" or options.has_own_demands)
+            and (options.solver != "closed-form" or options.has_own_constraints)
         ):
             yield self._limits_only()
         elif not (self.method.dense or self.method.keeps_own_gains) and self.problem.gain_bounds is not None:
@@ -196,6 +196,6 @@ class Stepwise:
                 if attempt.met or attempt.crashed:
                     return attempt
         # The opening closed-form pass heeds no requirement, so it says the least.
-        opened = not (self.options.forces_sdp or self.options.has_own_demands)
+        opened = not (self.options.forces_sdp or self.options.has_own_constraints)
         telling = self.attempts[1:] if opened and len(self.attempts) > 1 else self.attempts
         return max(telling, key=lambda each: (each.step or np.inf, isinstance(each.path.stopped, SolverFailure)))

@@ -127,7 +127,7 @@ def _about_time(system: System, style: CStyle) -> dict[str, str]:
     table = f"{style.prefix}_variance[k]"
     bounds = "bounds each state's mean-square error"
     while_whole = "on average over the losses" if system.links.loses else "while no entry has been missing"
-    if system.clock.endless:
+    if system.clock.infinite:
         return {
             "length": "PERIOD",
             "following": f"(k + 1) % {style.prefix.upper()}_PERIOD",

@@ -81,7 +81,7 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
     It is the largest such root mean square, on one run of the nominal plant. `bounds` holds variances.
     """
     largest = bounds.max(where=np.isfinite(bounds), initial=0.0)
-    steps = TRIAL_STEPS if system.clock.endless else min(system.horizon, TRIAL_STEPS)
+    steps = TRIAL_STEPS if system.clock.infinite else min(system.horizon, TRIAL_STEPS)
     rng, states = np.random.default_rng(0), system.states.total
     stack, samples = system.stacked(system.x0 + root(system.P0.dense[0]) @ rng.standard_normal(states)), []
     for k in range(steps):

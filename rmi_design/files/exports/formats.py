@@ -74,7 +74,7 @@ def _write_matlab(design: DesignData, path: FilePath, standard_estimator: bool) 
             "fresh": time_last(tables.fresh[..., None]),
             "step": MATLAB_STEP.format(measured=form.measured("x", "prediction")),
         }
-    content["horizon"] = np.inf if system.clock.endless else float(system.horizon)
+    content["horizon"] = np.inf if system.clock.infinite else float(system.horizon)
     if facts["gamma"] is not None:
         content["gamma"] = facts["gamma"]
     with replacing(path) as stream:

@@ -67,17 +67,17 @@ class Square:
 
     def __init__(self, quadratic: Quadratic, variables: GainVariables) -> None:
         free, half = divide(quadratic.cross, quadratic.S), root(quadratic.S)
-        self.least = replace(quadratic, jitter=None).bound(free)
+        self.least = replace(quadratic, gain_variance=None).bound(free)
         self.offset = (variables.centre - free) @ half
         self.slopes = variables.directions @ half
         self.rows, self.count = variables.rows, len(variables.rows)
         # The first column of E that each variable moves.
         self.columns = np.zeros(len(self.rows), dtype=int)
-        if quadratic.jitter is not None:
-            self._add_jitter(variables, np.sqrt(quadratic.jitter))
+        if quadratic.gain_variance is not None:
+            self._add_gain_noise(variables, np.sqrt(quadratic.gain_variance))
 
-    def _add_jitter(self, variables: GainVariables, sizes: Array) -> None:
-        """diag((K o K) jitter) is E E' for an E whose row i has K[i] o sqrt(jitter) in columns of its own."""
+    def _add_gain_noise(self, variables: GainVariables, sizes: Array) -> None:
+        """diag((K o K) gain_variance) is E E' for an E whose row i has K[i] o sqrt(gain_variance) in columns of its own."""
         outputs = len(sizes)
         self.offset = np.hstack([self.offset, scipy.linalg.block_diag(*(variables.centre * sizes)[:, None, :])])
         self.slopes = np.vstack([self.slopes, variables.directions * sizes])

@@ -60,7 +60,7 @@ class Constraints:
             where = "limit" if len(listed) == 1 else f"limit {index}"
             if not isinstance(limit, VarianceLimit):
                 raise ProblemError(f"{where}: expected a VarianceLimit, found {limit!r}")
-            if limit.start is not None and not system.clock.endless and limit.start > system.horizon:
+            if limit.start is not None and not system.clock.infinite and limit.start > system.horizon:
                 raise ProblemError(
                     f"{where}, start: expected a step up to the horizon, {system.horizon}, found {limit.start}"
                 )
@@ -130,7 +130,7 @@ class Constraints:
     def _matrix(self, part: ScaledLimit, k: int | Array) -> Array:
         """M at step k, which is zero before the limit starts. A settled bound is past every start."""
         M = at(part.M, k)
-        if part.start is None or self.system.clock.endless:
+        if part.start is None or self.system.clock.infinite:
             return M
         started = np.asarray(k) >= part.start
         return np.where(started.reshape(*started.shape, *[1] * (part.M.ndim - 1)), M, 0.0)
@@ -147,7 +147,7 @@ class Constraints:
 
     def _rounded_steps(self, k: int | Array) -> int | Array:
         """How many steps' rounding a bound holds. A stable loop forgets its own."""
-        return np.minimum(k, 100) if self.system.clock.endless else k
+        return np.minimum(k, 100) if self.system.clock.infinite else k
 
     def separately(self) -> list["Constraints"]:
         return [Constraints(limit, self.system) for limit in self.given]
@@ -225,7 +225,7 @@ class GainBounds:
     LABEL = "the gain limit"
 
     def __init__(self, limit: GainLimit, system: System) -> None:
-        self.norm, self.change, self._cyclic = limit.norm, limit.change, system.clock.endless
+        self.norm, self.change, self._cyclic = limit.norm, limit.change, system.clock.infinite
         self.entries: Array | None = None
         if limit.entries is None:
             return

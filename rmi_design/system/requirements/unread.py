@@ -40,7 +40,7 @@ def _unseen(system: System, readings: Callable[[int], list[Array]]) -> list[Arra
     from scipy.linalg import matrix_balance
 
     size = system.stack.total
-    if not system.clock.endless or system.f is not None or size > MOST_STATES:
+    if not system.clock.infinite or system.f is not None or size > MOST_STATES:
         return None
     transition, seen = np.eye(size), [np.zeros((0, size))]
     with np.errstate(all="ignore"):

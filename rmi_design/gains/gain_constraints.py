@@ -20,7 +20,7 @@ OWN = "the constraints on the gain"
 
 
 @dataclass(frozen=True)
-class Demands:
+class GainConstraints:
     """`constraints(K)` and `penalty(K)` take a CVXPY expression.
 
     `box` holds the least and the largest value of each entry, and `norm` limits the largest singular value.

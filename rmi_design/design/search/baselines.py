@@ -21,16 +21,16 @@ KALMAN = "These are the Kalman gains of the nominal plant: no other gains that w
 BOXES = "These gains suit a bound on each state's own error, since the bound on each node's matrix keeps growing."
 
 
-def better_attempt(best: Attempt, rival: Attempt | None, by: float = 1e-9) -> Attempt:
-    """The rival must be lower `by` this share. Whether it meets gamma is costly to tell, so that is asked last."""
-    if rival is None or rival.analysis is None or (best.met and weakens_guarantee(best.path, rival.path)):
+def better_attempt(best: Attempt, other: Attempt | None, by: float = 1e-9) -> Attempt:
+    """The other must be lower `by` this share. Whether it meets gamma is costly to tell, so that is asked last."""
+    if other is None or other.analysis is None or (best.met and weakens_guarantee(best.path, other.path)):
         return best
-    if best.met and best.analysis is not None and not rival.analysis._cost < best.analysis._cost * (1 - by):
+    if best.met and best.analysis is not None and not other.analysis._cost < best.analysis._cost * (1 - by):
         return best
-    return rival if rival.met else best
+    return other if other.met else best
 
 
-def _fixed_rivals(context: Context) -> list[tuple[Array, str]]:
+def _baselines(context: Context) -> list[tuple[Array, str]]:
     system, closed = context.problem.system, context.closed_form
     is_nominal = system.links.plain and not system.terms and system.links.protocol is None
     kalman = None if is_nominal else kalman_gains(context.method)
@@ -39,12 +39,12 @@ def _fixed_rivals(context: Context) -> list[tuple[Array, str]]:
 
 
 def _cheaply_beaten(context: Context, best: Attempt, gains: Array) -> bool:
-    """Where the plain bound is the only one, a rival is judged without the cost of an analysis."""
+    """Where the plain bound is the only one, a other is judged without the cost of an analysis."""
     assert best.analysis is not None
     system, total = context.problem.system, best.analysis._cost * len(gains)
-    if system.clock.endless:
+    if system.clock.infinite:
         return not standing(follow(context.method, gains))[1] < best.analysis._cost
-    # A poor rival shows as one within its first steps.
+    # A poor other shows as one within its first steps.
     state, done, size = None, 0, system.stack.total
     at_once = min(max(len(gains) // 5, 10_000 // size**2, 8), stretch_of(size))
     while done < len(gains) and total > 0:
@@ -55,15 +55,15 @@ def _cheaply_beaten(context: Context, best: Attempt, gains: Array) -> bool:
     return total <= 0
 
 
-def with_rivals(context: Context, method: TermMethod, closed: Attempt) -> Attempt:
+def with_baselines(context: Context, method: TermMethod, closed: Attempt) -> Attempt:
     """The lowest bound that meets the requirements, or else the closed form."""
-    rivals = []
+    baselines = []
     if not method.dense:
         if method.system.coupling.present and keeps_growing(context.closed_form) and boxes_apply(method):
             boxes = closed_form(method.varied(alternative=Boxes()))
-            rivals = [(boxes.own_gains, BOXES)] * (boxes.stopped is None) + [(np.zeros(boxes.own_gains.shape), ZERO)]
+            baselines = [(boxes.own_gains, BOXES)] * (boxes.stopped is None) + [(np.zeros(boxes.own_gains.shape), ZERO)]
     elif method.joins:
-        rivals = _fixed_rivals(context)
+        baselines = _baselines(context)
     elif closed.met and not method.structure.mask.all():  # with white terms, a full gain is the best there is
-        rivals = [rival for rival in _fixed_rivals(context) if not _cheaply_beaten(context, closed, rival[0])]
-    return reduce(better_attempt, (context.certified(*rival) for rival in rivals), closed)
+        baselines = [other for other in _baselines(context) if not _cheaply_beaten(context, closed, other[0])]
+    return reduce(better_attempt, (context.certified(*other) for other in baselines), closed)
