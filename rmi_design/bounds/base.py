@@ -1,7 +1,6 @@
 """What every method offers: a starting bound, each step as a function of the gain, and what it can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, cast
 
@@ -11,10 +10,8 @@ from ..errors import ProblemError
 from ..gains.constraint import Constraint
 from ..gains.joined import Joined
 from ..gains.mixture import Mixture
-from ..gains.picker import Choice
 from ..gains.quadratic import Quadratic, Step
 from ..gains.schedule import Schedule
-from ..gains.solvers.backends import Backend
 from ..gains.structure import Structure
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array, times
@@ -123,18 +120,6 @@ class Theorem:
     conditions: dict[str, bool]
 
 
-@dataclass(frozen=True)
-class OwnStatement:
-    """A method's own inequalities [[Y - rest, side], [side', corner]] >= 0, with tr Y added to the cost.
-
-    Each maps the gain and a symmetric matrix of `multipliers` rows to (rest, side, corner), and is affine in both.
-    """
-
-    size: int
-    multipliers: int
-    inequalities: dict[str, Callable[[Array, Array], tuple[Array, Array, Array]]]
-
-
 def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]:
     """The output matrix and the noises' moments, with the unusable outputs taken out."""
     if usable is None:
@@ -156,17 +141,12 @@ class QuadraticMethod(Method):
     dense: ClassVar[bool] = True
     # Whether the H-infinity certificate describes its estimator.
     certifies_gamma: ClassVar[bool] = True
-    # Whether refinement can improve its gains, and whether it may not even be asked to.
-    refinable: ClassVar[bool] = False
+    # Whether its gains are part of the method, so that no search may change them.
     keeps_own_gains: ClassVar[bool] = False
     # Whether its bound holds for gains fixed in advance. If not, verdicts rest on the bound of `certifier()`.
     holds_for_fixed_gains: ClassVar[bool] = True
-    # Whether it meets gamma by inequalities of its own, through `own_picker`.
-    has_own_inequalities: ClassVar[bool] = False
     # Whether its estimator is x^(k+1) = prediction + K (y - expected y), on fresh samples alone.
     standard_estimator: ClassVar[bool] = True
-    # Whether its gains come from `proposal`, and are only certified here.
-    proposes: ClassVar[bool] = False
     # Whether its steps read the estimate or the sample.
     reads_data = False
     rounding = Rounding.UP
@@ -198,11 +178,6 @@ class QuadraticMethod(Method):
     def bound_name(self) -> str:
         """The name under which `method_for` gives the method that computes this one's `bounds`."""
         return self.name
-
-    @property
-    def proposal(self) -> tuple[Array, Array]:
-        """The gains, and the bounds that are claimed for them."""
-        raise NotImplementedError
 
     @abstractmethod
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
@@ -264,13 +239,6 @@ class QuadraticMethod(Method):
     def certifier(self) -> "QuadraticMethod | None":
         """The method whose bound holds for this one's gains as fixed gains, if there is one."""
         return self
-
-    def own_picker(self, backend: Backend) -> Callable[[int, Move], Choice]:
-        raise NotImplementedError
-
-    def own_statement(self, backend: Backend, steps: Sequence[Move]) -> "OwnStatement":
-        """The inequalities of the last of these steps, found by taking the earlier ones again."""
-        raise NotImplementedError
 
     def theorem(self) -> Theorem | None:
         """The method's condition for an error that is bounded in mean square, if it has one."""

@@ -31,8 +31,6 @@ def _checked(value: Any, shapes: set[tuple[int, int]], where: str) -> Array:
 
 
 class Proposed(Tight):
-    proposes = True
-    refinable = False
     keeps_own_gains = True
 
     def __init__(self, problem: Problem, own: Method) -> None:
@@ -62,6 +60,7 @@ class Proposed(Tight):
 
     @cached_property
     def proposal(self) -> tuple[Array, Array]:
+        """The gains, and the bounds that are claimed for them."""
         period, steps = self.system.horizon, self._steps()
         taken = list(islice(steps, period + 1))
         for _ in range(MOST_STEPS // period if self.system.clock.infinite else 0):

@@ -24,7 +24,7 @@ from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
 from .certify import best_bound
 from .choose import MethodName, method_for
-from .presentation import finite_panels, steady_panels
+from .panels import finite_panels, steady_panels
 
 
 class Late(NamedTuple):

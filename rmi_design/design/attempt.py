@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bounds.base import Unsettled
+from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, divergence
 from ..floors.proof import when
 from ..gains.constraint import MET, first_broken
@@ -14,9 +15,10 @@ from ..gains.picker import NoGain, SolverFailure
 from ..model.requirements import DECAY_LABEL, HINF_LABEL
 from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
-from .design import DIVERGES, PAPER_ONLY, WHITE_ONLY, Design, Status
+from .design import Design
 from .hints import undriven_notes
 from .options import DesignOptions
+from .result.facts import DIVERGES, PAPER_ONLY, WHITE_ONLY, Status
 
 BARELY_DECAYS = 0.999
 
@@ -98,7 +100,11 @@ class Attempt:
             return self._unproved()
         if step is not None and step <= path.steps:
             label, used, nodes = problem.constraints.blame(step, path.bounds[step])
-            whose = f"bound under the gains of {path.method.name}" if path.method.proposes else "closed-form bound"
+            whose = (
+                f"bound under the gains of {path.method.name}"
+                if isinstance(path.method, Proposed)
+                else "closed-form bound"
+            )
             return Failure(label, nodes, f"the {whose} is {used:.7g} times {label} {when(problem.system, step)}")
         if isinstance(stopped, NoGain):
             label = stopped.constraint.label

@@ -13,7 +13,8 @@ from ..bounds.alternatives.petersen import Petersen
 from ..bounds.base import QuadraticMethod, Unsettled
 from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..bounds.terms.loop import loop_numbers, multipliers_of, variance_loop
-from ..bounds.terms.method import Metrics, TermMethod, promises_of
+from ..bounds.terms.method import Metrics, TermMethod
+from ..bounds.terms.scope import promises_of
 from ..gains.constraint import MET
 from ..numerics.blocks import traces
 from ..numerics.linalg import TINY, Array, trace

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..bounds.recursion import follow, with_clipping
-from ..bounds.terms.method import FEEDBACK, TermMethod
+from ..bounds.terms.method import TermMethod
+from ..bounds.terms.scope import FEEDBACK
 from ..errors import DesignWarning, ProblemError, warn_of
 from ..files.designs import read_design, reading_design
 from ..files.disk import FilePath
@@ -17,7 +18,9 @@ from ..numerics.rounding import rms
 from ..system.problem import Problem, require_problem
 from ..version import __version__
 from .analysis import Analysis
-from .design import NOT_MET, Design
+from .design import Design
+from .result.facts import NOT_MET
+from .result.storage import fields_of
 
 # Designs of these releases can hold a false claim, so they are checked as they are read. The first made no allowance
 # for rounding or clipping. The second erred only on what `_is_suspect` lists.
@@ -153,7 +156,7 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
         require_problem(problem)
     data = read_design(path, problem)
     with reading_design(path):
-        design = Design._of(data)
+        design = Design(**fields_of(data))
         if data.problem is not None:
             _require_fit(design, data.problem)
     if problem is not None:

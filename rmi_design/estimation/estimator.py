@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..bounds.base import QuadraticMethod
+from ..bounds.proposed import Proposed
 from ..bounds.recursion import Progress, closed_form
-from ..bounds.terms.method import FEEDBACK
+from ..bounds.terms.scope import FEEDBACK
 from ..design.analysis import Analysis
 from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
@@ -51,7 +52,7 @@ def _online_is_best(problem: Problem, method: QuadraticMethod) -> bool:
 def _design_needed(online: QuadraticMethod, method: MethodChoice) -> Design | None:
     """The fixed gains that the requirements need; None where online gains meet them as well as any."""
     problem = online.problem
-    if problem.hinf is not None or problem.gain_limit is not None or problem.decay or online.proposes:
+    if problem.hinf is not None or problem.gain_limit is not None or problem.decay or isinstance(online, Proposed):
         return designed(problem, DesignOptions(method))[0]
     if not problem.constraints or online.reads_data:
         return None

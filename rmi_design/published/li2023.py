@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
-from ..bounds.base import Guarantee, Move, OwnStatement, Sample
+from ..bounds.base import Guarantee, Move, Sample
+from ..bounds.choosers import OwnInequalities, OwnStatement
 from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
 from ..gains.picker import Choice
@@ -21,13 +22,12 @@ from .li2023_storage import StoragePicker
 from .paper import Paper
 
 
-class Li2023(Paper):
+class Li2023(Paper, OwnInequalities):
     key = "li2023"
     cite = "Li et al. 2023"
     form = "predictor"
     covers = frozenset({"bias", "multiplicative", "binary-encoding"})
     reads_data = False
-    has_own_inequalities = True
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
         super().__init__(problem, online)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..bounds.base import OwnStatement
+from ..bounds.choosers import OwnStatement
 from ..gains.constraint import MET, Constraint
 from ..gains.picker import Choice, NoGain, SolverFailure
 from ..gains.quadratic import Quadratic

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..bounds.kalman import kalman_gains
 from ..bounds.method import Method
+from ..bounds.proposed import Proposed
 from ..bounds.recursion import Progress
 from ..bounds.terms.method import TermMethod
 from ..design.analysis import analysis_of
@@ -179,7 +180,7 @@ def _users(problem: Problem, entry: Any) -> Design:
     if isinstance(entry, str):
         return designed(problem, DesignOptions(cast(MethodName, entry)))[0]
     if callable(entry) or isinstance(entry, Method):
-        method = method_for(problem, entry)
+        method = cast(Proposed, method_for(problem, entry))
         return Design._of_gains(analysis_of(method, method.proposal[0]), method.name)
     if isinstance(entry, Design) and entry._problem is problem:
         return entry

@@ -15,59 +15,19 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from ...effects.base import KINDS
-from ...effects.plant.nonlinearity import Remainder
-from ...effects.terms import (
-    Arrival,
-    BoundedError,
-    GainNoise,
-    NetworkError,
-    SignalGain,
-    StateGain,
-    UncertainGain,
-    WhiteError,
-    require_known,
-)
-from ...errors import ProblemError
 from ...gains.joined import Joined
 from ...gains.mixture import Mixture
 from ...gains.quadratic import Step
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
 from ...numerics.linalg import Array, inner, times
-from ...numerics.rounding import Rounding
-from ...system.links import Links
-from ...system.problem import Problem
-from ..base import READS_DATA, Guarantee, Move, QuadraticMethod, Sample
-from .algebra import Algebra, Outputs
-from .clipping import Clipping, forecast
-from .losses import Bursts, thinned
-from .plant import KEPT_STEPS, Forcing, PlantBound
-from .settled import OrbitPlant, SettledPlant
+from ..base import Move, Sample
+from .algebra import Outputs
+from .losses import thinned
+from .plant import Forcing
+from .scope import TermScope
+from .settled import SettledPlant
 from .uncorrected import Uncorrected
-
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
-
-
-PROMISES = {
-    "constant": "The uncertain parameters that are marked constant do not change over time.",
-    "gaussian": "The noises and the initial state are Gaussian.",
-}
-
-
-PROBED = (
-    "These repeat with the period {period} for ever, which was checked only at some steps: {names}. A stack of one "
-    "period needs no such condition, nor does an effect with varies = False."
-)
-FEEDBACK = (
-    "The input_bound holds given the past losses too: either no input ever exceeds it, or the inputs do not depend "
-    "on the losses. A controller that acts on the estimate does depend on them."
-)
-
-
-def promises_of(problem: Problem) -> list[str]:
-    """Those that the user has made."""
-    constant = any(any(term.constants()) for term in problem.system.uncertain_gains)
-    return [name for name, made in zip(PROMISES, (constant, problem.noise == "gaussian"), strict=True) if made]
 
 
 class Metrics(NamedTuple):
@@ -103,65 +63,10 @@ class Alternative(ABC):
         """The bound on the error, in the method's layout."""
 
 
-class TermMethod(QuadraticMethod):
-    """With `floor`, uncertain parameters are zero, noises take their lower bounds, and rounding errs downwards."""
-
-    algebra_type: ClassVar[type[Algebra]]
+class TermMethod(TermScope):
     metrics: Metrics | None = None
     multipliers: Multipliers | None = None
     alternative: Alternative | None = None
-
-    def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
-        super().__init__(problem, online)
-        system = self.system
-        require_known(system.terms, COVERED, f'method="{self.name}"')
-        self.links, self.floor = system.links, floor
-        self.covers_clipping = self._arrivals_known = False
-        self.unread = problem._unread if self.dense and not online else None
-        self._use(
-            Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.infinite else PlantBound
-        )
-        f = system.f
-        # An f with no global bound is linearised along the state's trajectory.
-        self._needs_trajectory = f is not None and not all(each.bounded for each, _ in f.groups)
-        self.needs_state = self.plant.reads_state or self.links.uses_power or self.links.encodes
-        self._state_unknown = system.inputs.count > 0 and (self._needs_trajectory or not system.inputs.bounded)
-        data_helps = not self.links.white or bool(self.plant.uncertain_gains) or (f is not None and f.reads_point)
-        self.reads_data = online and (data_helps or (self._state_unknown and self.needs_state))
-        self.needs_power = self.links.needs_power(decoding=self.reads_data)
-        self.bursts = None if online else self._bursts_of(self.links)
-        if not (self.reads_data or floor):
-            self._require_offline_bound()
-
-    def _bursts_of(self, links: Links) -> Bursts | None:
-        return Bursts.of(links)
-
-    def _require_offline_bound(self) -> None:
-        system = self.system
-        if self._needs_trajectory and (system.clock.infinite or system.inputs.count):
-            raise ProblemError(
-                "f has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
-                "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
-                "online gains"
-            )
-        if self.links.aperiodic is not None and not self.online:
-            raise self.links.aperiodic
-        if self.needs_state and self._state_unknown:
-            raise ProblemError(
-                "the error scales with the state here, so its bound depends on the run-time input; give each node "
-                "with a Bu its input_bound, or use online gains"
-            )
-
-    def _use(self, rounding: Rounding, plant_type: type[PlantBound]) -> None:
-        self.rounding = rounding
-        self.algebra = self.algebra_type(self.system, rounding)
-        self.algebra.kept = None if self.unread is None else self.unread.kept
-        keep_history = self.dense and self.system.horizon <= KEPT_STEPS and not self.system.clock.infinite
-        self.plant = plant_type(self.algebra, self.floor, keep_history)
-
-    @property
-    def law(self) -> Array | None:  # type: ignore[override]
-        return None if self.bursts is None else self.bursts.modes.law
 
     def start(self) -> Array:
         bound = self.algebra.stacked(self._starting_bound())
@@ -187,11 +92,6 @@ class TermMethod(QuadraticMethod):
         return super().bound_of(state) if self.alternative is None else self.alternative.bound_of(state)
 
     @property
-    def joins(self) -> bool:
-        """Whether some term has an unknown correlation with the error."""
-        return not (self.plant.white and self.links.white) or self.covers_clipping
-
-    @property
     def _plant_is_carried(self) -> bool:
         return self.alternative is not None and self.alternative.carries_plant
 
@@ -213,64 +113,12 @@ class TermMethod(QuadraticMethod):
         method.multipliers = None if self.links.loses else self.multipliers
         return method
 
-    def whole(self) -> Self:
-        if self.unread is None:
-            return self
-        method = copy(self)
-        method.unread = None
-        method._use(self.rounding, PlantBound)
-        return method
-
-    def _settled_plant(self) -> SettledPlant:
-        key = ("settled", self.bound_name, self.rounding)
-        if key not in self.system.derived:
-            self.system.derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
-        return self.system.derived[key]
-
-    def settled(self) -> Self:
-        method = copy(self)
-        method.plant = self._settled_plant()
-        return method
-
-    def transient(self) -> Self:
-        method = copy(self)
-        method._use(self.rounding, PlantBound)
-        return method
-
     def state_excess(self, k: int) -> float:
         if self.clipping is not None and (k < len(self.clipping.early) or self.clipping.outlasted):
             return np.inf
         if self._plant_is_carried or not self.needs_state:
             return 1.0
         return self._settled_plant().excess(k, self.plant.state(k))
-
-    def unrounded(self) -> Self:
-        method = copy(self)
-        method._use(Rounding.NEAREST, PlantBound)
-        return method
-
-    @property
-    def clipping(self) -> Clipping | None:
-        """What the encoders are expected to clip. It owes nothing to the gains, so the system keeps it."""
-        if self.floor or not self.links.encodes or self._state_unknown:
-            return None
-        key = ("clipping", self.bound_name)
-        if key not in self.system.derived:
-            plant = (
-                PlantBound(self.algebra, nominal=False, keep_history=False)
-                if self.system.clock.infinite
-                else self.plant
-            )
-            self.system.derived[key] = forecast(plant, self._settled_plant() if self.system.clock.infinite else None)
-        return self.system.derived[key]
-
-    def covering_clipping(self, gains: Array, bounds: Array) -> Self | None:
-        clipping = self.clipping
-        if clipping is None or self.covers_clipping or not clipping.matters(self.algebra, gains, bounds):
-            return None
-        method = copy(self)
-        method.covers_clipping = True
-        return method
 
     def _second(self, k: int, estimate: Array | None, bound: Array) -> Array:
         """A bound on E[s s']: offline from the state's own recursion, online from s = estimate + error."""
@@ -351,10 +199,6 @@ class TermMethod(QuadraticMethod):
         size = 0.0 if self.floor else self.system.gain_noise
         return replace(step, gain_variance=size**2 * step.innovation()) if size else step
 
-    @property
-    def averages_losses(self) -> bool:
-        return self.links.loses and not (self.online or self._arrivals_known)
-
     def with_losses(self, k: int, P: Array, outputs: Outputs) -> Outputs:
         if not self.averages_losses:
             return outputs
@@ -390,58 +234,3 @@ class TermMethod(QuadraticMethod):
         if clipping is not None and k < len(clipping.early) and not isinstance(self.plant, SettledPlant):
             return clipping.early[k]
         return at(clipping.size, k) if clipping is not None and self.covers_clipping else None
-
-    def _is_exact(self) -> bool:
-        certain = self.plant.white and not any(term.uncertain for term in self.plant.state_gains)
-        certain &= self.plant.centred or not self.needs_state
-        # A settled bound has forgotten its start.
-        return certain and self.links.exact and (self.system.clock.infinite or not self.system.has_bound0)
-
-    def link_assumptions(self) -> list[str]:
-        texts = self.links.assumptions(self.covers_clipping)
-        return texts if self.clipping is None else [*texts, self.clipping.assumption(self.covers_clipping)]
-
-    def cautions(self) -> list[str]:
-        if self.covers_clipping and self.clipping is not None:
-            return [self.clipping.advice(), *super().cautions()]
-        return super().cautions()
-
-    @property
-    def uses_input_bound(self) -> bool:
-        return self.system.inputs.count > 0 and self.needs_state and not self.reads_data
-
-    def _conditions(self) -> list[str]:
-        """What the bound needs, and the toolbox cannot check."""
-        problem, system, found = self.problem, self.system, []
-        probed = system.clock.probed | problem.constraints.clock.probed | problem.weights.clock.probed
-        if not self.online:
-            probed |= set(self.links.own_errors)
-        if system.clock.infinite and system.f is not None and self.needs_state and not self.reads_data:
-            probed |= {f.where for f, _ in system.f.groups if f.seems_to_repeat and not f.repeats_provably}
-        if probed:
-            found.append(PROBED.format(names="; ".join(sorted(probed)[:4]), period=system.horizon))
-        # A bound that is conditional on past losses needs the input's size given those losses.
-        given_losses = self.law is not None or (self.links.loses and not self.averages_losses)
-        if self.uses_input_bound and given_losses:
-            found.append(FEEDBACK)
-        if self.clipping is not None and self.clipping.outlasted:
-            found.append(f"The encoders clip no more after step {len(self.clipping.early):,}, where the forecast ends.")
-        return found
-
-    def promise(self) -> tuple[Guarantee, list[str]]:
-        f = self.system.f
-        about_f, covered = ([], True) if f is None else f.assumptions(self.reads_data)
-        assumptions = [*self.link_assumptions(), *about_f]
-        if not self.online:
-            assumptions += [PROMISES[name] for name in promises_of(self.problem)]
-        if self.uses_input_bound:
-            assumptions.append("At every step, the root mean square of each run-time input is within its input_bound.")
-        conditions = self._conditions()
-        assumptions += conditions
-        if self.reads_data:
-            return "conditional", [READS_DATA, *assumptions]
-        if not covered:
-            return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]
-        if self.covers_clipping or conditions:
-            return "conditional", assumptions
-        return "exact" if self._is_exact() else "guaranteed", assumptions

@@ -130,7 +130,6 @@ class NetworkAlgebra(Algebra):
 
 class Tight(TermMethod):
     name = "tight"
-    refinable = True
     algebra_type = NetworkAlgebra
     algebra: NetworkAlgebra
     _kept: tuple[PlantBound, Schedule] | None = None

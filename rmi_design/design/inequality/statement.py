@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...bounds.base import Move, OwnStatement, QuadraticMethod
+from ...bounds.base import Move, QuadraticMethod
+from ...bounds.choosers import OwnInequalities, OwnStatement
 from ...bounds.recursion import Recursion
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
@@ -190,7 +191,7 @@ class _Statement:
         import cvxpy as cp
 
         origin, method = self.origin, self.origin.method
-        if method.has_own_inequalities:
+        if isinstance(method, OwnInequalities):
             statement = method.own_statement(Backend(origin.options.solver, origin.options.settings), self.moves)
             blocks, Y = _own_blocks(statement, self.variables)
             self.blocks += blocks

@@ -29,7 +29,7 @@ REFINED, REFINED_FREELY = 2e-5, 1e-9
 
 def may_optimise(context: Context) -> bool:
     method = context.method
-    allowed = method.refinable and not context.options.has_own_constraints and bool(method.structure.groups)
+    allowed = not (method.keeps_own_gains or context.options.has_own_constraints) and bool(method.structure.groups)
     return allowed and fits_optimiser(method)
 
 

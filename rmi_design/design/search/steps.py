@@ -58,7 +58,7 @@ def searched(context: Context, first: Attempt, best: bool = True, insist: bool =
     A named solver gets its own gains, unless it is told to `insist` or to refine.
     """
     options, problem, free = context.options, context.problem, is_free_to_choose(context)
-    if options.refine and isinstance(context.method, TermMethod) and context.method.refinable:
+    if options.refine and isinstance(context.method, TermMethod) and context.method.dense:
         advice = "use a shorter horizon or refine=False"
         ceilings.require_memory("refinement", loop_numbers(context.method), advice, ceilings.OPTIMISER_BYTES)
     if first.crashed or not may_optimise(context) or (first.met and not best):

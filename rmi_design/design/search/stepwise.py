@@ -15,6 +15,8 @@ from itertools import product
 import numpy as np
 
 from ...bounds.base import Move
+from ...bounds.choosers import OwnInequalities
+from ...bounds.proposed import Proposed
 from ...bounds.recursion import follow, march
 from ...errors import ProblemError
 from ...gains.picker import Choice, Goal, NoGain, Picker, SolverFailure
@@ -49,8 +51,8 @@ class Stepwise:
                 f'method="{self.method.name}" has no use for an SDP: the closed form is the best for every limit on '
                 'one node. Use solver="auto"'
             )
-        self._picks_gains = self.method.dense and not self.method.proposes
-        if self.method.has_own_inequalities and self.problem.hinf is not None:
+        self._picks_gains = self.method.dense and not isinstance(self.method, Proposed)
+        if isinstance(self.method, OwnInequalities) and self.problem.hinf is not None:
             self._picks_gains = False
         if options.has_own_constraints and not self._picks_gains:
             raise ProblemError(
@@ -117,8 +119,8 @@ class Stepwise:
 
         return replace(self._march(choose), weight=weight, guide=(gamma, loop.multiplier))
 
-    def _by_own_inequalities(self, gamma: float) -> Attempt:
-        attempt = self._march(self.method.own_picker(self.picker.backend))
+    def _by_own_inequalities(self, method: OwnInequalities, gamma: float) -> Attempt:
+        attempt = self._march(method.own_picker(self.picker.backend))
         if attempt.analysis is not None and not attempt.analysis.hinf_met:
             attempt.white_only = (attempt.analysis.white_gamma or 0.0) <= gamma
         return attempt
@@ -161,10 +163,10 @@ class Stepwise:
 
     def _passes(self) -> Iterator[Attempt]:
         hinf, options = self.problem.hinf, self.options
-        if hinf is not None and self.method.has_own_inequalities:
-            yield self._by_own_inequalities(hinf.gamma)
+        if hinf is not None and isinstance(self.method, OwnInequalities):
+            yield self._by_own_inequalities(self.method, hinf.gamma)
             return
-        if self.method.proposes:
+        if isinstance(self.method, Proposed):
             yield self.context.attempt(follow(self.method, self.method.proposal[0]))
             return
         # Only the picker can judge the user's own demands.

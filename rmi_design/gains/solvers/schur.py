@@ -77,7 +77,7 @@ class Square:
             self._add_gain_noise(variables, np.sqrt(quadratic.gain_variance))
 
     def _add_gain_noise(self, variables: GainVariables, sizes: Array) -> None:
-        """diag((K o K) gain_variance) is E E' for an E whose row i has K[i] o sqrt(gain_variance) in columns of its own."""
+        """diag((K o K) sizes^2) is E E' for an E whose row i has K[i] o sizes in columns of its own."""
         outputs = len(sizes)
         self.offset = np.hstack([self.offset, scipy.linalg.block_diag(*(variables.centre * sizes)[:, None, :])])
         self.slopes = np.vstack([self.slopes, variables.directions * sizes])

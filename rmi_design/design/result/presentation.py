@@ -1,0 +1,72 @@
+"""What a design says of itself, in text and in plots."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...errors import ProblemError
+from ...numerics.blocks import traces
+from ...numerics.clock import FORMS
+from ...numerics.linalg import Array
+from ...report.result import Presentation
+from ...report.summary import Summary, assumed, percent
+from ...truth.ensemble import Ensemble
+from ..panels import finite_panels, steady_panels
+from .facts import DesignFacts
+
+
+def _differing_expected(design: DesignFacts) -> Array | None:
+    """`expected_trace`, if it is over 5% from the bound. No simulation is run where it cannot be."""
+    close = 0.05 * design.mean_trace
+    if close == np.inf:
+        return None
+    if design.guarantee != "exact" and design._problem is not None and Ensemble(design._method()).is_quick:
+        with suppress(ProblemError):  # an old file, whose gains cannot be certified
+            if design._known is not None and design.mean_trace - design._known._least_mean_trace <= close:
+                return None
+    expected = design._quick_expected
+    return None if expected is None or abs(expected[1:].mean() - design.mean_trace) <= close else expected
+
+
+def _summary(design: DesignFacts) -> Summary:
+    facts: list[tuple[str, Any]] = [
+        ("verdict", design.status),
+        ("guarantee", f"{design.guarantee}, per node" if design.scope == "per-node" else design.guarantee),
+        ("method", f"{design.method}, solver {design.solver}" + (", optimised" if design.refined else "")),
+        ("form", f"{design.form}: gains[k] multiplies {FORMS[design.form].sample}"),
+    ]
+    if design._stated_gamma is not None:
+        hinf = design._problem and design._problem.hinf
+        wanted = f" ({hinf.disturbance}; required {hinf.gamma:.6g})" if hinf else ""
+        facts.append(("gamma", f"{design._stated_gamma:.6g}{wanted}"))
+    if design.margin is not None:
+        facts.append(("margin to the limit", percent(design.margin, 4)))
+    facts.append(("mean bound trace", design.mean_trace))
+    if (expected := _differing_expected(design)) is not None:
+        facts.append(("expected error, no guarantee", float(f"{expected[1:].mean():.3g}")))
+    if design.certified_bounds is not design.bounds:
+        facts.append(("certified for fixed gains", design.certified_trace))
+    if design._claimed is not None:
+        facts.append(("claimed, not certified", design.claimed_trace))
+    if design._infinite:
+        facts.append(("horizon", "infinite" if design.period == 1 else f"infinite, with period {design.period}"))
+        late = "not within 100,000 steps" if design._problem is not None and design.settles_at is None else None
+        facts += [("settles at step", late or design.settles_at), ("decay per step", design.decay)]
+    facts.append(("SDP steps", f"{design.sdp_steps} of {len(design.gains)}"))
+    return Summary("Design", facts, remarks=[*design.notes, *assumed(design.assumptions)])
+
+
+def presentation_of(design: DesignFacts) -> Presentation:
+    problem = design._problem
+    if design._infinite and design._known is not None:
+        available = steady_panels(design._known._path, design.bound_trace, design.settles_at)
+        return Presentation(_summary(design), available, problem)
+    curves = {}
+    if design.certified_bounds is not None and design.certified_bounds is not design.bounds:
+        curves["certified for fixed gains"] = traces(design.certified_bounds)
+    if design._claimed is not None:
+        curves["claimed, not certified"] = traces(design._claimed)
+    if (expected := _differing_expected(design)) is not None:
+        curves["expected, no guarantee"] = expected
+    return Presentation(_summary(design), finite_panels(problem, design.gains, design.bounds, curves), problem)
