@@ -47,3 +47,8 @@ def trio(channel=None, horizon=60, **fields):
     channel = [rmi.EventTrigger(0.2)] if channel is None else channel
     node = rmi.Node(A=[[0.8, 0.2], [-0.1, 0.7]], C=[1, 0.5], Q=0.05, R=0.05, P0=0.2, channel=channel)
     return rmi.Problem(rmi.Network([node] * 3, 0.1 - 0.3 * np.eye(3), 0.5), horizon, **fields)
+
+
+def tracker(horizon=40, gamma=None, P0=0.1, **fields):
+    node = rmi.Node(A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], Q=1, C=[1, 0], L=[1, 0], R=0.04, P0=P0)
+    return rmi.Problem(node, horizon, hinf=gamma and rmi.HInfinity(gamma), **fields)

@@ -1,6 +1,6 @@
 """Speed and scale, as ratios within one run. It needs the "dev" extra, and takes a few minutes.
 
-python examples/benchmarks/run.py [peers] [design] [cold] [gamma] [growth] [local] [sdp]
+python examples/benchmarks/run.py [peers] [design] [cold] [optimiser] [lmi] [gamma] [growth] [local] [sdp]
 """
 
 import os
@@ -18,6 +18,7 @@ from multiprocessing import get_context
 from statistics import median
 
 import numpy as np
+from bounded_real import least_gamma_by_lmi, random_plant
 from filterpy.kalman import KalmanFilter
 from literal import literal_steps
 from scipy import sparse
@@ -182,6 +183,31 @@ def gamma():
         say(f"least_gamma, {count} nodes", f"{ours:.3g} s: {found.value:.4g}, floor {found.floor:.4g}", ours / plain)
 
 
+def lmi():
+    """`least_gamma` with an infinite horizon and a full gain, against one bounded-real LMI."""
+    for states in size((2, 12, 30), (2,)):
+        theirs = partial(least_gamma_by_lmi, random_plant(states))
+
+        def ours(states=states):
+            return rmi.least_gamma(random_plant(states)).value
+
+        times = seconds(ours), seconds(theirs, 5 if states < 30 else 1)
+        detail = f"{times[0]:.3g} s against {times[1]:.3g} s, {ours() / theirs() - 1:+.3%}"
+        say(f"least_gamma against an LMI, {states} states", detail, times[1] / times[0], "2x from 12")
+
+
+def optimiser():
+    """The default design against the step-by-step LMI design: its time, and the ratio of the mean traces."""
+    tracker = rmi.Node(A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], Q=1, C=[1, 0], L=[1, 0], R=0.04, P0=0.1)
+    for horizon, level in size(
+        ((40, 1.25), (40, 1.1), (40, 1.03), ("infinite", 1.1), ("infinite", 1.05)), ((5, 1.25),)
+    ):
+        problem = rmi.Problem(tracker, horizon, hinf=rmi.HInfinity(level))
+        ours, stepwise = rmi.synthesize(problem).mean_trace, rmi.synthesize(problem, solver="clarabel").mean_trace
+        detail = f"{seconds(partial(rmi.synthesize, problem)):.3g} s: {ours:.4g} against {stepwise:.4g}"
+        say(f"tracker, horizon {horizon}, gamma {level}", detail, stepwise / ours)
+
+
 def traced(job):
     """The peak of memory, in bytes, beyond the arrays of the result."""
     tracemalloc.start()
@@ -259,7 +285,7 @@ def sdp():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (peers, design, cold, gamma, growth, local, sdp)}
+    jobs = {job.__name__: job for job in (peers, design, cold, optimiser, lmi, gamma, growth, local, sdp)}
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
     for name in sys.argv[1:] or jobs:
         jobs[name]()

@@ -134,3 +134,17 @@ def test_every_variable_of_an_sdpa_file_is_in_some_block(tmp_path):
     rmi.synthesize(rmi.Problem(network, 4)).inequality(2).write(tmp_path / "step.dat-s")
     rows = [line.split() for line in (tmp_path / "step.dat-s").read_text().splitlines() if line[0] != "*"]
     assert {int(row[0]) for row in rows[4:]} == set(range(int(rows[0][0]) + 1))
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_a_steady_step_under_gamma_gives_the_designs_gain(solver):
+    problem = rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=1), "infinite", form="predictor", hinf=rmi.HInfinity(1.6))
+    design = rmi.synthesize(problem, solver=solver)
+    np.testing.assert_allclose(design.inequality(0).solve(), design.gains[0], atol=1e-4)
+
+
+def test_a_limit_that_only_a_joint_moment_proves_is_left_out_with_a_note():
+    design = rmi.synthesize(rmi.example("robust"))
+    step = design.inequality(0)
+    np.testing.assert_allclose(step.solve(), design.gains[0], rtol=1e-3)
+    assert any("a tighter bound" in note for note in step.notes)

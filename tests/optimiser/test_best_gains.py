@@ -1,0 +1,139 @@
+"""The default design, against the best that is known, the textbook filter and a simulation."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from networks import seeds, tracker, trio
+from random_networks import requirements_from
+
+import rmi_design as rmi
+from rmi_design.bounds.terms.loop import variance_loop
+from rmi_design.bounds.terms.tight import Tight
+from rmi_design.optimiser.path import start
+
+
+def quiet_trio(structure):
+    network = trio(channel=[]).network
+    nodes = [replace(node, Q=0.01, R=0.5) for node in network.nodes]
+    return rmi.Problem(replace(network, nodes=nodes), 40, structure=structure, hinf=rmi.HInfinity(2.95))
+
+
+@pytest.mark.parametrize(
+    ("problem", "most"),
+    [
+        (tracker(40, 1.25), 0.0817),
+        (tracker(40, 1.1), 0.0877),
+        (tracker(40, 1.03), 0.1065),
+        (tracker("infinite", 1.1), 0.0750),
+        (tracker("infinite", 1.05), 0.0850),
+        (tracker("infinite", decay=0.6), 0.0735),
+        (quiet_trio("full"), 0.139),
+        (quiet_trio("per-node"), 0.161),
+        (rmi.example("binary-encoding", {"hinf.gamma": 0.82}), 0.594),
+    ],
+)
+def test_the_default_has_the_best_gains_and_states_their_steps(problem, most):
+    design = rmi.synthesize(problem)
+    assert design.refined and design.mean_trace <= most and rmi.analyze(problem, design.gains).met
+    k = len(design.gains) // 2
+    np.testing.assert_allclose(design.inequality(k).solve(), design.gains[k], atol=5e-4)
+
+
+def test_it_beats_the_textbook_filter_in_a_simulation():
+    problem = tracker(40, 1.25)
+    A, _, C, Q, _, L = problem.matrices()
+    Y, textbook = np.eye(2), []
+    for _ in range(40):
+        Y = A @ np.linalg.inv(np.linalg.inv(Y) - L.T @ L / 1.25**2) @ A.T + Q
+        textbook.append(Y @ C.T / (C @ Y @ C.T + 1))
+        Y = Y - textbook[-1] @ C @ Y
+    ours, theirs = (
+        rmi.simulate(each).mse[1:].mean()
+        for each in (rmi.synthesize(problem), rmi.Design.from_gains(problem, textbook))
+    )
+    assert ours < 0.8 * theirs
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_requirements_that_some_gains_meet_are_met_and_never_worse_than_step_by_step(seed):
+    problem = requirements_from(seed)
+    design = rmi.synthesize(problem)
+    assert rmi.analyze(problem, design.gains).met
+    try:
+        assert design.mean_trace <= 1.001 * rmi.synthesize(problem, solver="clarabel").mean_trace
+    except rmi.DesignError as error:
+        assert error.verdict.status == "undecided"
+
+
+def test_compare_has_the_closed_form_the_lmi_and_the_optimised_gains():
+    rows = {row.name: row for row in rmi.compare(tracker(12, 1.1)).rows}
+    assert rows["optimised"].mean_trace < min(rows["clarabel"].mean_trace, rows["closed-form"].mean_trace or np.inf)
+
+
+@pytest.mark.parametrize("limit", [{"entries": 0.2}, {"entries": [[0.3], [0]]}, {"norm": 0.3}, {"change": 0.02}])
+def test_a_gain_limit_holds_together_with_gamma(limit):
+    problem = tracker(10, 4, gain_limit=rmi.GainLimit(**limit))
+    design = rmi.synthesize(problem)
+    assert design.refined and rmi.analyze(problem, design.gains).met
+
+
+def test_a_decay_rate_places_the_poles(tmp_path, cli):
+    design = rmi.synthesize(tracker("infinite", decay=0.6))
+    A, _, C, *_ = design.problem.matrices()
+    assert np.abs(np.linalg.eigvals(A - design.gains[0] @ C @ A)).max() ** 2 == pytest.approx(design.decay)
+    assert 0.59 < design.decay <= 0.6 and rmi.Estimator(design.problem).design is not None
+    assert rmi.Design.from_gains(design.problem, rmi.synthesize(tracker("infinite"))).status == "not met"
+    design.save(tmp_path / "design.npz")
+    assert rmi.load_design(tmp_path / "design.npz").problem.decay == 0.6
+    assert json.loads(cli("design", "example:target", "--set", "decay=0.8", "--json").stdout)["decay"] <= 0.8
+
+
+def test_no_gain_decays_faster_than_the_losses_allow():
+    """A lost packet leaves the error as it is, so the rate is at least 0.3 A^2."""
+    node = rmi.Node(A=1.2, C=1, Q=1, R=1, channel=[rmi.PacketLoss(0.3)])
+    assert rmi.synthesize(rmi.Problem(node, "infinite", decay=0.44)).decay <= 0.44
+    verdict = rmi.check(rmi.Problem(node, "infinite", decay=0.42))
+    assert verdict.status != "feasible" and verdict.requirement == "the decay rate"
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"horizon": 5}, "infinite"),
+        ({"decay": 1}, "between 0 and 1"),
+        ({"network": rmi.Node(f="0.1*sin(x1)", lipschitz=1)}, "nonlinear"),
+    ],
+)
+def test_a_decay_rate_that_means_nothing_is_refused(fields, message):
+    with pytest.raises(rmi.ProblemError, match=message):
+        tracker("infinite", decay=0.6).replace(**fields)
+
+
+def test_a_fast_tracker_under_losses_gets_a_steady_design():
+    dt = 3e-4
+    node = rmi.Node(A=[[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]], C=[1, 0, 0], Q=[0, 0, dt], R=1)
+    lossy = rmi.Problem(replace(node, channel=[rmi.PacketLoss(0.25)]), "infinite")
+    assert (
+        rmi.synthesize(lossy).mean_trace < rmi.analyze(lossy, rmi.synthesize(rmi.Problem(node, "infinite"))).mean_trace
+    )
+
+
+def test_an_uncertainty_that_reads_only_a_stable_state_allows_a_drifting_one():
+    node = rmi.Node(
+        A=[[1, 0.1], [0, 0.9]], C=[1, 0], Q=[1e-4, 0.01], R=0.01, uncertainty=[rmi.NormBounded([0, 0.03], [0, 1])]
+    )
+    design = rmi.synthesize(rmi.Problem(node, "infinite"))
+    run = rmi.simulate(design, 4000, steps=100, uncertainty="high")
+    assert run.bound_held and run.mse[50:].mean() < design.mean_trace < 0.0405
+
+
+def test_a_stable_start_is_found_from_zero_gains():
+    problem = rmi.Problem(
+        rmi.Node(A=[[1.5, 1], [0, 1.3]], C=[1, 0], Q=1, R=1, channel=[rmi.PacketLoss(0.05)]), "infinite"
+    )
+    point = start(variance_loop(Tight(problem)), problem.pattern.mask, np.zeros((1, 2, 1)))
+    assert rmi.analyze(problem, point.gains).decay < 1
