@@ -29,7 +29,7 @@ def failed(context: Context, attempt: Attempt) -> Verdict:
     """Why the attempt failed: "infeasible" if a floor proves that it had to, and else "undecided"."""
     problem, path = context.problem, attempt.path
     failure, notes = attempt.failure(), failure_notes(path)
-    if proof := context.floors.proof(attempt.step):
+    if proof := context.floors.proof(attempt.step, jointly=True):
         verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, proof.covers)
         if isinstance(path.stopped, SolverFailure):
             verdict.reason += f"; {failure.reason}"

@@ -6,19 +6,21 @@ variance. Each state has its own filter, so this says nothing of covariances.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..gains.constraint import Constraint
 from ..numerics.linalg import Array, diagonal
 from ..system.problem import Problem
+from .steady_floor import Stepped, raised
 
 # How many steps back the samples are withheld, and for how many different states' filters.
 DEPTH = 24
 MOST_FILTERS = 40
 
 # From k, a state and the outputs that count, to the next state.
-Advance = Callable[[int, Array, Array], Array]
+Advance = Callable[[int, Array, Array], Stepped]
 
 
 def reached(problem: Problem, depth: int) -> Array:
@@ -37,9 +39,13 @@ def reached(problem: Problem, depth: int) -> Array:
     return np.array(found)
 
 
+def _knowing(advance: Advance, known: Array, k: int, state: Array) -> Stepped:
+    return advance(k, state, known)
+
+
 def delayed_variances(problem: Problem, k: int, states: Sequence[Array], advance: Advance) -> Array | None:
     """A floor on each variance at step k. `states[j]` is the state of the filter with every sample, at step j."""
-    depth = min(k, DEPTH)
+    depth, system = min(k, DEPTH), problem.system
     knows = reached(problem, depth)
     patterns, which = np.unique(knows.transpose(1, 0, 2), axis=0, return_inverse=True)
     which = which.ravel()  # NumPy 2.0.0 keeps the other axes
@@ -52,7 +58,9 @@ def delayed_variances(problem: Problem, k: int, states: Sequence[Array], advance
         first = 0 if never else k - depth
         state = states[first]
         for j in range(first, k):
-            state = advance(j, state, pattern[min(k - 1 - j, depth - 1)])
+            if never and system.clock.infinite and j == k - depth:
+                state = raised(partial(_knowing, advance, pattern[-1]), range(j, j + system.horizon), state)
+            state = advance(j, state, pattern[min(k - 1 - j, depth - 1)]).state
         floors[which == index] = diagonal(state)[: len(which)][which == index]
     return floors
 

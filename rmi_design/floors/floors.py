@@ -1,4 +1,4 @@
-"""Both floors of one problem, each worked out when it is first asked for."""
+"""The floors of one problem, each worked out when it is first asked for."""
 
 from functools import cached_property
 
@@ -8,7 +8,8 @@ from ..bounds.base import QuadraticMethod
 from ..errors import ProblemError
 from .detectability import no_steady_bound
 from .gamma_floor import GammaFloor
-from .proof import Proof
+from .joint_floor import JointFloor
+from .proof import ANY_LINEAR, PROVED, Proof
 from .variance_floor import VarianceFloor
 
 # A method that keeps one block per node gets a dense floor only up to this many nodes.
@@ -32,10 +33,39 @@ class Floors:
     def gamma(self) -> GammaFloor:
         return GammaFloor(self.problem)
 
+    @cached_property
+    def joint(self) -> JointFloor | None:
+        """None where the problem has no gamma, or gamma alone is refuted."""
+        if self.problem.hinf is None or self.variance is None or self.gamma_proof is not None:
+            return None
+        return JointFloor(self.problem, self.variance)
+
     @property
     def limit_scale(self) -> float | None:
-        """The least factor on the variance limit that any estimator could meet."""
-        return None if self.variance is None else float(self.variance.usage.max())
+        """The least factor on the variance limit that any estimator could meet, together with gamma."""
+        if self.variance is None:
+            return None
+        return max(float(self.variance.usage.max()), (self.joint and self.joint.limit_scale) or 0.0)
+
+    def mean_trace(self, jointly: bool) -> float | None:
+        """The least that any estimator of this structure could have; `jointly` with the problem's gamma and limits."""
+        if self.variance is None:
+            return None
+        floors = [self.variance.mean_trace, (jointly and self.joint and self.joint.mean_trace) or 0.0]
+        system = self.problem.system
+        if system.clock.infinite and system.horizon == 1 and (delayed := self.variance.delayed_floor()) is not None:
+            floors.append(float(delayed.sum()))
+        return max(floors)
+
+    @cached_property
+    def joint_proof(self) -> Proof | None:
+        limits = self.problem.constraints
+        if not limits or self.joint is None or not (scale := self.joint.limit_scale or 0.0) > PROVED:
+            return None
+        label = limits.parts[0].label
+        reason = f"with this gamma, every estimator needs at least {scale:.5g} times "
+        reason += label if len(limits.parts) == 1 else "one of the limits"
+        return Proof(label, None, list(range(self.problem.system.count)), reason, ANY_LINEAR)
 
     @cached_property
     def gamma_proof(self) -> Proof | None:
@@ -47,11 +77,15 @@ class Floors:
         small = self._affordable and system.stack.total <= 2000
         return no_steady_bound(self.problem) if system.clock.infinite and small else None
 
-    def proof(self, suspect: int | None = None) -> Proof | None:
-        """The earliest proof that the requirements cannot be met. `suspect` is the step at which a design failed."""
+    def proof(self, suspect: int | None = None, jointly: bool = False) -> Proof | None:
+        """The earliest proof that the requirements cannot be met. `suspect` is the step at which a design failed.
+
+        The joint floor costs about as much as a design, so it is asked only if `jointly`.
+        """
         if self.steady_proof is not None:
             return self.steady_proof
         proofs = [self.gamma_proof]
         if self.problem.constraints and self.variance is not None:
             proofs.append(self.variance.proof(suspect))
-        return min(filter(None, proofs), key=lambda proof: np.inf if proof.step is None else proof.step, default=None)
+        first = min(filter(None, proofs), key=lambda proof: np.inf if proof.step is None else proof.step, default=None)
+        return first or (self.joint_proof if jointly else None)

@@ -18,6 +18,7 @@ HIDDEN = 2e-12
 
 ANY_GAIN = "every estimator of this form with gains fixed in advance, of any structure"
 THIS_STRUCTURE = "every estimator of this form with gains fixed in advance, of the given structure"
+ANY_LINEAR = "every causal linear estimator that is fixed in advance, of any order and structure"
 ANY_ESTIMATOR = "every estimator, linear or not, when the noises and the initial state are Gaussian"
 UNCLIPPED = "while no encoder clips"
 

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ..bounds.base import Unsettled
+from ..bounds.base import Move, Unsettled
 from ..bounds.terms.tight import Tight
 from ..effects.base import KINDS, Effect
 from ..effects.plant.nonlinearity import Remainder
@@ -30,11 +30,14 @@ from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.chain import Chain
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
-from .delayed_floor import Advance, delayed_variances, diagonal_usage
+from .delayed_floor import DEPTH, Advance, delayed_variances, diagonal_usage
 from .lipschitz_floor import lipschitz_slopes, lipschitz_step
 from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
+from .steady_floor import Stepped, raised
 
-STEADY_STEPS = 2000
+# With an infinite horizon, the Riccati equation is solved from the recursion's state after so many steps. The gain must
+# be stable by then. The recursion goes on only while the noise still grows with the true state.
+SOLVED_AFTER, STEADY_STEPS = (32, 256, 1024), 2000
 # Where a variance falls below this share of an earlier one, rounding may have eaten into the floor. The
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
@@ -63,7 +66,6 @@ class VarianceFloor:
         self.problem, system = problem, problem.system
         require_known(system.terms, COVERED, "the variance floor")
         system.require_dense(2)
-        self._steps: list[Quadratic] = []
         # The first recursion's states and its step, for the floor of a sparse structure.
         self._states: list[Array] = []
         self._withheld: Advance | None = None
@@ -94,8 +96,8 @@ class VarianceFloor:
     def _refutes(self, k: int, bound: Array) -> bool:
         return any(limit.usage(bound, Rounding.DOWN) > PROVED for limit in self.problem.constraints.at(k))
 
-    def _run(self, start: Array, advance: Callable[[int, Array], tuple[Array, Array]]) -> Array:
-        """The floors from `start`, where `advance(k, state)` gives the next state and its floor.
+    def _run(self, start: Array, advance: Callable[[int, Array], Stepped], law: Array | None = None) -> Array:
+        """The floors from `start`.
 
         With no end to time the recursion rises from zero, so any period of it is a floor on the settled one.
         """
@@ -105,9 +107,14 @@ class VarianceFloor:
         size = system.states.total
         states, refuted = [state], False
         bounds = [(state if state.ndim == 2 else state[0])[:size, :size]]
+        solves = {period * -(-steps // period) for steps in SOLVED_AFTER} if infinite else set()
+        # After a solve, the floor for a sparse structure needs some steps to look back on.
+        least = 2 * period
         with np.errstate(all="ignore"):
-            for k in range(period * max(2, STEADY_STEPS // period) if infinite else period):
-                state, bound = advance(k, state)
+            for k in range(period * max(3, STEADY_STEPS // period) if infinite else period):
+                if k in solves and (higher := raised(advance, range(k, k + period), state, law)) is not state:
+                    state, least = higher, k + max(2 * period, DEPTH + 1)
+                state, bound, _ = advance(k, state)
                 if not np.abs(bound).max() < HUGE:
                     break
                 bounds.append(bound[:size, :size])
@@ -117,16 +124,39 @@ class VarianceFloor:
                 if refuted and not infinite:
                     break
                 # With no end to time, the last whole period is what is kept.
-                if infinite and (k + 1) % period == 0 and k + 1 >= 2 * period:
+                if infinite and (k + 1) % period == 0 and k + 1 >= least:
                     variances = diagonal(bounds[-1]), diagonal(bounds[-1 - period])
-                    if refuted or np.allclose(*variances, rtol=1e-11, atol=0):
+                    if refuted or np.allclose(*variances, rtol=3e-11, atol=0):
                         break
         self._states = self._states or states
         if not infinite:
             return np.array(bounds)
         last = (len(bounds) - 1) // period * period
-        self._steps = self._steps[max(last - period, 0) : last]
         return np.array(bounds[max(last - period, 0) : last + 1])
+
+    def _move(self, k: int, state: Array, known: Array | None = None) -> Move:
+        system = self.problem.system
+        fresh = system.links.scheduled(system.form.sampled(k))
+        usable = fresh if known is None else known if fresh is None else known & fresh
+        return self._method.move(k, state, usable, None)
+
+    def kalman_steps(self, first: int, count: int) -> list[Quadratic] | None:
+        """The Kalman filter's steps from k = `first`, or from that step of the settled period.
+
+        None unless the floor is that filter's, and one gain serves each step.
+        """
+        system = self.problem.system
+        if system.clock.infinite:
+            first += max((len(self._states) - 1) // system.horizon - 1, 0) * system.horizon
+        if self.covers != ANY_GAIN or first >= len(self._states) or self._method.law is not None:
+            return None
+        steps, state = [], self._states[first]
+        with np.errstate(all="ignore"):
+            for k in range(first, first + count):
+                steps.append(cast(Quadratic, self._move(k, state).step))
+                if not np.abs(state := least_bound(steps[-1])[1]).max() < HUGE:
+                    return None
+        return steps
 
     def _centralised(self, share: float) -> Array:
         """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start.
@@ -134,27 +164,20 @@ class VarianceFloor:
         Under bursts, the gain may also depend on which links are down.
         """
         self._method = method = Tight(self.problem, floor=True)
-        links, form = method.system.links, method.system.form
+        links = method.system.links
 
-        def advance(k: int, state: Array) -> tuple[Array, Array]:
-            step = method.move(k, state, links.scheduled(form.sampled(k)), None).step
-            if isinstance(step, Mixture):
-                each = np.array([least_bound(mode)[1] for mode in unbatched(cast(Quadratic, step.modes))])
-                return step.carried(each), np.tensordot(step.law, each, 1)
-            assert isinstance(step, Quadratic)
-            if share == 1:
-                self._steps.append(step)
-            _, bound = least_bound(step)
-            return bound, bound
+        def advance(k: int, state: Array, known: Array | None = None) -> Stepped:
+            move = self._move(k, state, known)
+            if isinstance(step := move.step, Mixture):
+                gains, bounds = map(
+                    np.array, zip(*map(least_bound, unbatched(cast(Quadratic, step.modes))), strict=True)
+                )
+                return Stepped(step.carried(bounds), np.tensordot(step.law, bounds, 1), move.loop(gains))
+            gain, bound = least_bound(cast(Quadratic, step))
+            return Stepped(bound, bound, move.loop(gain))
 
-        def withheld(k: int, state: Array, known: Array) -> Array:
-            fresh = links.scheduled(form.sampled(k))
-            return least_bound(
-                cast(Quadratic, method.move(k, state, known if fresh is None else known & fresh, None).step)
-            )[1]
-
-        self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else withheld
-        return self._run(share * method.start(), advance)
+        self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else advance
+        return self._run(share * method.start(), advance, method.law)
 
     def _better_informed(self, share: float, slack: float | None = None) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.
@@ -189,16 +212,17 @@ class VarianceFloor:
             else:
                 strength[:, own] = chain.factor_rms[:, None]
 
-        def measured(k: int, P: Array, known: Array | None, A: Array | None = None, Q: Array | None = None) -> Array:
+        def measured(k: int, P: Array, known: Array | None, A: Array | None = None, Q: Array | None = None) -> Stepped:
             fresh = system.links.scheduled(k) if forgets else None
             seen = (True if known is None else known) & (True if fresh is None else fresh) * np.ones(
                 len(noisy), dtype=bool
             )
             H = (seen * at(strength, k))[:, None] * at(system.C.dense, k)
             V = outer(seen * noisy) * at(system.sensor.dense, k)
-            return least_bound(Quadratic(P, H, V, A, Q))[1]
+            gain, bound = least_bound(step := Quadratic(P, H, V, A, Q))
+            return Stepped(bound, bound, step.loop(gain))
 
-        def withheld(k: int, P: Array, known: Array | None) -> Array:
+        def advance(k: int, P: Array, known: Array | None = None) -> Stepped:
             A = np.zeros(system.square.shape) if told_state else at(system.transition, k)
             Q = at(system.process.dense, k)
             if system.correlation is not None:
@@ -207,18 +231,15 @@ class VarianceFloor:
             if slack is not None:
                 P, A, Q = lipschitz_step(system, k, P, slack)
             if system.form.predicts_first:
-                return measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q, known)
+                stepped = measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q, known)
+                return stepped._replace(carry=stepped.carry @ A)
             return measured(k, P, known, A, Q)
 
-        def advance(k: int, P: Array) -> tuple[Array, Array]:
-            P = withheld(k, P, None)
-            return P, P
-
         if slack is None:
-            self._withheld = withheld if separate and not told_state else None
+            self._withheld = advance if separate and not told_state else None
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
         start = share * system.P0.dense[0]
-        return self._run(measured(0, start, None) if system.form.predicts_first else start, advance)
+        return self._run(measured(0, start, None).state if system.form.predicts_first else start, advance)
 
     @cached_property
     def usage(self) -> Array:
@@ -285,9 +306,11 @@ class VarianceFloor:
         If the best gain of the structure leaves a weighted mean of the usages above 1, no gain brings
         them all below 1. The weights are found by exponentiated gradient ascent.
         """
-        if k > len(self._steps) or self.covers != ANY_GAIN or self._method.structure.mask.all():
+        if k > self.problem.system.horizon or self.covers != ANY_GAIN or self._method.structure.mask.all():
             return None
-        step, structure = self._steps[k - 1], self._method.structure
+        if (steps := self.kalman_steps(k - 1, 1)) is None:
+            return None
+        step, structure = steps[0], self._method.structure
         if len(structure.free[0]) > 600 or information_room(step) < 1e-6:
             return None
         constraints = [c for c in self._method.constraints(k) if c.M.any()]

@@ -1,0 +1,261 @@
+"""The best that any causal linear estimator can do under a gamma and the variance limits together.
+
+Such an estimator is the Kalman filter, plus D(k) times its whitened innovations so far. Its error has the covariance
+P(k) + D(k) D(k)'. Under some disturbances, the columns of U, let E(k) be the Kalman filter's error and Z(k) those
+innovations. An estimator that meets gamma has sum_k |L (E(k) - D(k) Z(k))|^2 <= gamma^2 |U|^2. So for weights W(k),
+
+    sum_k tr(W(k) P(k))  +  sum_k min_D [tr(W(k) D D') + |L (E(k) - D Z(k))|^2]  -  gamma^2 |U|^2
+
+is a floor on its weighted covariances. The minimum is least squares. Any U gives a floor, and L-BFGS looks for the
+highest. A limit's multipliers enter W, and are searched with U.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..gains.constraint import Constraint
+from ..gains.quadratic import Quadratic
+from ..hinf.coverage import in_white_sense
+from ..hinf.loop import ErrorLoop
+from ..hinf.window import Window
+from ..numerics.linalg import TINY, Array, conditioning, diagonal, diagonal_matrix, inner, trace, whitener
+from ..numerics.threads import scipy_on_one_thread
+from ..system.problem import Problem
+from .proof import least_bound
+from .variance_floor import VarianceFloor
+
+# U has so many columns. More have raised no floor of the benchmarks by 0.1%.
+RANK = 8
+# An estimator learns to fit a fixed U, so a long horizon is cut into windows, of which a few are taken.
+WINDOW, MOST_WINDOWS = 128, 3
+# Each iteration takes a few eigendecompositions of this side for every step.
+MOST_STATES = 60
+ITERATIONS = 150
+# With worse conditioning, a whitened innovation has too few digits for a proof.
+CONDITIONED = 1e-8
+# The share of its terms that the floor gives up for rounding.
+ROUNDING = 1e-7
+
+
+class _Multipliers:
+    """A limit's weights M' F F' M. F is a full matrix, a diagonal one or a number, as the limit's kind needs."""
+
+    def __init__(self, limit: Constraint, steps: int) -> None:
+        self.kind, self.M = limit.kind, np.broadcast_to(limit.M, (steps, *limit.M.shape[-2:]))
+        rows = self.M.shape[1]
+        even = {"matrix": np.eye(rows), "variances": np.ones(rows), "trace": np.ones(1)}[self.kind]
+        self.first = self.M.any(axis=(1, 2)).reshape(-1, *[1] * even.ndim) * even
+
+    def weights(self, F: Array) -> Array:
+        rows = F.mT @ self.M if self.kind == "matrix" else F[..., None] * self.M
+        return rows.mT @ rows
+
+    def slope(self, F: Array, covariances: Array, level: float) -> Array:
+        """Of tr(weights covariances) - level |F|^2."""
+        scaled = self.M @ covariances @ self.M.mT
+        if self.kind == "matrix":
+            return 2 * (scaled @ F - level * F)
+        return 2 * F * ((diagonal(scaled) if self.kind == "variances" else trace(scaled)[:, None]) - level)
+
+
+@dataclass(frozen=True)
+class _Kalman:
+    """The Kalman filter over a window: e(k+1) = closed [e; d], and its whitened innovation is shows [e; d].
+
+    `outputs` is L / gamma after each step, and `first_output` before the first. There e = initial d0.
+    """
+
+    closed: Array
+    shows: Array
+    bounds: Array
+    outputs: Array
+    first_output: Array
+    initial: Array
+
+    @property
+    def entries(self) -> int:
+        """Of one disturbance."""
+        return self.initial.shape[1] + len(self.closed) * (self.closed.shape[2] - len(self.initial))
+
+    def responses(self, U: Array) -> tuple[Array, Array]:
+        """E(k) and the latest rows of Z(k), for each step."""
+        size, first = self.initial.shape
+        nu = np.empty((len(self.closed), self.closed.shape[2], U.shape[1]))
+        nu[:, size:], error = U[first:].reshape(len(nu), -1, U.shape[1]), self.initial @ U[:first]
+        for k, closed in enumerate(self.closed):
+            nu[k, :size] = error
+            error = closed.dot(nu[k])
+        return self.closed @ nu, self.shows @ nu
+
+    def adjoint(self, on_errors: Array, on_innovations: Array) -> Array:
+        size, direct = len(self.initial), self.closed.mT @ on_errors + self.shows.mT @ on_innovations
+        for k in reversed(range(len(direct) - 1)):
+            direct[k] += self.closed[k].T.dot(direct[k + 1, :size])
+        return np.vstack([self.initial.T @ direct[0, :size], direct[:, size:].reshape(-1, direct.shape[2])])
+
+    def worst(self) -> Array:
+        """About the disturbances with the largest gain, by subspace iteration."""
+        U = np.random.default_rng(0).normal(size=(self.entries, min(RANK, self.entries)))
+        for _ in range(6):
+            E, Z = self.responses(U)
+            U = np.linalg.qr(self.adjoint(self.outputs.mT @ self.outputs @ E, 0 * Z) + 1e-9 * U)[0]
+        return U
+
+    def floor(self, U: Array, W: Array) -> tuple[float, Array, Array]:
+        """The value above, its slope in U, and the covariances at the minimum, which are its slope in W.
+
+        D = X Z'. In a basis where W, L'L and Z'Z are diagonal, with the entries w, 1 - w and g, each entry of X is
+        a problem of its own: min_x  w g x^2 + (1 - w) (e - g x)^2.
+        """
+        E, Z = self.responses(U)
+        L, first = self.outputs, self.first_output @ self.initial
+        g, columns = np.linalg.eigh(np.cumsum(Z.mT @ Z, axis=0))
+        both = W + L.mT @ L
+        white = whitener(both)
+        w, turn = np.linalg.eigh(white @ W @ white.mT)
+        basis = white.mT @ turn
+        w, g = (w - 1e-13).clip(0, 1)[..., None], (g.clip(0) + 1e-13 * g[:, -1:] + TINY)[:, None]
+        e = basis.mT @ both @ E @ columns
+        x = (1 - w) * e / (w + (1 - w) * g)
+        X = basis @ x @ columns.mT
+        pulled = L.mT @ (L @ (E - basis @ (g * x) @ columns.mT))
+        later = np.cumsum((X.mT @ pulled)[::-1], axis=0)[::-1]
+        slope = 2 * (self.adjoint(pulled, -Z @ later) - U)
+        shown = first @ U[: first.shape[1]]
+        slope[: first.shape[1]] += 2 * first.T @ shown
+        gained = inner(W, self.bounds).sum() + (w * x * e).sum() + (shown**2).sum()
+        moved = basis @ (np.sqrt(g) * x)
+        return float((1 - ROUNDING) * gained - (U**2).sum()), slope, self.bounds + moved @ moved.mT
+
+
+def _highest(kalman: _Kalman, fixed: Array | None, limits: Sequence[Constraint]) -> float:
+    """With `fixed` weights, the floor on that cost within the limits. Else the floor on the limits' common factor."""
+    from scipy.optimize import minimize
+
+    multipliers = [_Multipliers(limit, len(kalman.closed)) for limit in limits]
+    even = sum(float((each.first**2).sum()) for each in multipliers)
+    if fixed is None and not even:
+        return 0.0
+    # Beside a cost, the limits start with a hundredth of its weight.
+    share = 1.0 if fixed is None else 0.01 * float(inner(fixed, kalman.bounds).sum())
+    firsts = [np.sqrt(share / (even or 1.0)) * each.first for each in multipliers]
+
+    def floor(parts: list[Array]) -> tuple[float, list[Array]]:
+        U, *factors = parts
+        total = sum(float((F**2).sum()) for F in factors)
+        W = sum(
+            (each.weights(F) for each, F in zip(multipliers, factors, strict=True)), 0.0 if fixed is None else fixed
+        )
+        value, slope, covariances = kalman.floor(U, np.asarray(W))
+        value, level, divisor = (value / total, value / total, total) if fixed is None else (value - total, 1.0, 1.0)
+        slopes = [slope, *(each.slope(F, covariances, level) for each, F in zip(multipliers, factors, strict=True))]
+        return value, [each / divisor for each in slopes]
+
+    worst = kalman.worst()
+    plain = floor([0 * worst, *firsts])[0]
+    if not plain > 0:
+        return 0.0
+    # U's size is found on a grid, and the search then measures each part in its own size.
+    U = max(
+        (np.sqrt(plain) * 10.0**power * worst for power in np.arange(-2.5, 1, 0.5)),
+        key=lambda U: floor([U, *firsts])[0],
+    )
+    parts = [U, *firsts]
+    units = [
+        max(float(np.linalg.norm(part)), np.sqrt(0.1 * (plain if fixed is not None else 1.0)) if j else TINY)
+        for j, part in enumerate(parts)
+    ]
+    ends, best = np.cumsum([part.size for part in parts])[:-1], [plain]
+
+    def negated(flat: Array) -> tuple[float, Array]:
+        pieces = zip(np.split(flat, ends), parts, units, strict=True)
+        value, slopes = floor([unit * piece.reshape(part.shape) for piece, part, unit in pieces])
+        # Where nothing meets the requirements, the floor has no upper end.
+        if not value < 1e6 * plain:
+            raise np.linalg.LinAlgError
+        best.append(value)
+        return -value / plain, -np.concatenate(
+            [unit * each.ravel() for each, unit in zip(slopes, units, strict=True)]
+        ) / plain
+
+    start = np.concatenate([part.ravel() / unit for part, unit in zip(parts, units, strict=True)])
+    with suppress(np.linalg.LinAlgError):
+        minimize(
+            negated, start, jac=True, method="L-BFGS-B", options={"maxiter": ITERATIONS, "ftol": 1e-8, "gtol": 1e-7}
+        )
+    return max(best)
+
+
+def _whitener(step: Quadratic, seen: Array) -> Array | None:
+    """None if a disturbance can show in a combination of outputs that has no noise."""
+    live = seen.any(axis=1) | (diagonal(step.S) > 0)
+    found = np.zeros(step.S.shape)
+    if live.any():
+        least, null = conditioning(S := step.S[np.ix_(live, live)])
+        if least < CONDITIONED or null.size:
+            return None
+        found[np.ix_(live, live)] = whitener(S)
+    return found
+
+
+class JointFloor:
+    """Each figure is None where this floor does not apply."""
+
+    def __init__(self, problem: Problem, variance: VarianceFloor) -> None:
+        self.problem, self.variance, system = problem, variance, problem.system
+        self.applies = not (
+            problem.hinf is None
+            or in_white_sense(problem)
+            or system.links.loses
+            or problem._unread is not None
+            or system.stack.total > MOST_STATES
+        )
+
+    def _window(self, first: int, count: int) -> _Kalman | None:
+        assert self.problem.hinf is not None
+        signals, gamma = ErrorLoop(self.problem, nominal=True), self.problem.hinf.gamma
+        if (steps := self.variance.kalman_steps(first, count)) is None:
+            return None
+        loop = Window(signals, first, count).loop
+        whiteners = [_whitener(step, seen) for step, seen in zip(steps, loop.seen, strict=True)]
+        if any(each is None for each in whiteners):
+            return None
+        gains, bounds = map(np.array, zip(*map(least_bound, steps), strict=True))
+        outputs = np.array([signals.output(k) for k in range(first, first + count + 1)]) / gamma
+        initial = signals.initial[:, :0] if first else signals.initial
+        return _Kalman(
+            loop.closed(gains).mean, np.array(whiteners) @ loop.seen, bounds, outputs[1:], outputs[0], initial
+        )
+
+    @cached_property
+    def _windows(self) -> list[tuple[_Kalman, list[Constraint]]]:
+        """Each with its steps' limits. With an infinite horizon one window holds whole periods."""
+        system, found = self.problem.system, []
+        horizon = system.horizon
+        count = horizon * max(WINDOW // horizon, 1) if system.clock.infinite else min(horizon, WINDOW)
+        firsts = np.linspace(0, horizon - count, min(max(horizon // count, 1), MOST_WINDOWS)).astype(int).clip(0)
+        for first in firsts.tolist() if self.applies and count <= MOST_WINDOWS * WINDOW else ():
+            if (kalman := self._window(first, count)) is not None:
+                found.append((kalman, self.problem.constraints.at(first + 1 + np.arange(count), system.stack.total)))
+        return found
+
+    @cached_property
+    def limit_scale(self) -> float | None:
+        """The least factor on the variance limits that goes with gamma."""
+        with np.errstate(all="ignore"), scipy_on_one_thread(self.problem.system.stack.total):
+            return max((_highest(kalman, None, limits) for kalman, limits in self._windows), default=None)
+
+    @cached_property
+    def mean_trace(self) -> float | None:
+        """The least mean trace that goes with gamma and the limits. Outside the windows it is the Kalman filter's."""
+        system, excess = self.problem.system, 0.0
+        counted = diagonal_matrix(np.arange(system.stack.total) < system.states.total)
+        with np.errstate(all="ignore"), scipy_on_one_thread(system.stack.total):
+            for kalman, limits in self._windows:
+                W = np.broadcast_to(counted / max(system.horizon, len(kalman.closed)), kalman.bounds.shape)
+                excess += max(_highest(kalman, W, limits) - float(inner(W, kalman.bounds).sum()), 0.0)
+        return self.variance.mean_trace + excess if self._windows else None
