@@ -30,7 +30,6 @@ from scipy.signal import cont2discrete
 from sizes import size
 
 import rmi_design as rmi
-from rmi_design.design.choose import method_for
 from rmi_design.floors.floors import Floors
 
 
@@ -127,7 +126,7 @@ def steady(seed):
     held = run.mse_low[-1] <= 1.01 * design.bound_trace[-1]
     largest = variances(design.bounds).max(axis=0)
     attained = problem.replace(limit=rmi.VarianceLimit(variances=largest * (1 + 1e-6), on=np.eye(len(largest))))
-    refuted = Floors(method_for(attained, "tight")).proof() is not None
+    refuted = Floors(attained).proof() is not None
     return [f"{design.guarantee}: " + ("held" if held and not refuted else f"BROKEN (seed {seed})")]
 
 

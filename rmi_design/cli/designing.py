@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated, Any, cast
 
 from typer import Argument, Exit, Option
 
@@ -23,6 +23,7 @@ from . import arguments as given
 from .arguments import chosen_method
 from .output import deliver, progress_bar, say
 
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Stop searching after this long.")]
 SEARCHES: dict[str, Callable[..., Search]] = {
     "gamma": least_gamma,
     "limit": least_limit,
@@ -36,7 +37,7 @@ def design(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
-    objective: given.ObjectiveOption = "bound",
+    objective: given.ObjectiveOption = "auto",
     changes: given.Changes = None,
     out: given.DesignOut = None,
     report: given.Report = None,
@@ -60,7 +61,7 @@ def check(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     nearest: Annotated[bool, Option(help="Search for the nearest value that works.")] = True,
-    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Stop the searches after this long.")] = None,
+    time_limit: TimeLimit = None,
     changes: given.Changes = None,
     out: Annotated[Path | None, Option(help="Save the design (.npz), if the verdict is feasible.")] = None,
     report: given.Report = None,
@@ -89,6 +90,7 @@ def search(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
+    time_limit: TimeLimit = None,
     changes: given.Changes = None,
     out: given.DesignOut = None,
     report: given.Report = None,
@@ -111,13 +113,14 @@ def search(
     loaded = file()
     result: Search | TradeOff
     with progress_bar() as progress:
+        more: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
         if link in links:
             grid = given.values_of(values, "--values") if values else None
-            result = cheapest_link(loaded, link, grid, chosen_method(method), solver, refine, progress=progress)
+            result = cheapest_link(loaded, link, grid, chosen_method(method), solver, refine, **more)
         elif link == "trade_off":
-            result = trade_off(loaded, chosen_method(method), solver, refine, progress=progress)
+            result = trade_off(loaded, chosen_method(method), solver, refine, **more)
         else:
-            result = SEARCHES[link](loaded, chosen_method(method), solver, refine, progress=progress)
+            result = SEARCHES[link](loaded, chosen_method(method), solver, refine, **more)
     if out and isinstance(result, Search):
         result.design.save(out)
     deliver(result, as_json, report, plot)
@@ -208,7 +211,7 @@ def sweep(
     method: given.MethodOption = "tight",
     solver: given.Solver = "auto",
     refine: given.Refine = False,
-    objective: given.ObjectiveOption = "bound",
+    objective: given.ObjectiveOption = "auto",
     runs: given.SomeRuns = 0,
     seed: given.Seed = 0,
     changes: given.Changes = None,

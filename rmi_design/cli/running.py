@@ -22,11 +22,11 @@ from . import arguments as given
 from .arguments import chosen_method
 from .output import deliver, progress_bar, show
 
-MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: bound (the default) or error.")]
+MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: auto (the default), bound or error.")]
 
 
 def _objective(name: str | None) -> Objective:
-    return cast(Objective, name or "bound")
+    return cast(Objective, name or "auto")
 
 
 def simulate(

@@ -9,22 +9,27 @@ from ..bounds.base import Guarantee, QuadraticMethod, Unsettled
 from ..bounds.decay import decay
 from ..bounds.precision import rounding_shows_at
 from ..bounds.recursion import Trajectory, follow
-from ..bounds.settling import settles_at
+from ..bounds.settling import MOST_STEPS, covered_from, settles_at
 from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
-from ..gains.constraint import first_broken
+from ..gains.constraint import MET, first_broken
 from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
 from ..hinf.loop import ErrorLoop
-from ..numerics.blocks import Matrices, traces
+from ..numerics.blocks import Matrices, traces, variances
 from ..numerics.linalg import Array
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent
 from ..system.problem import Problem
+from ..system.requirements.constraints import Constraints
 from ..truth.ensemble import Ensemble
 from .certify import best_bound
 from .choose import MethodName, method_for
 from .panels import finite_panels, steady_panels
+from .sharper import Sharper, sharper
+
+# A summary or a plot follows the start for at most so many steps, which takes under a second.
+QUICK_STEPS = 2000
 
 
 class Late(NamedTuple):
@@ -73,7 +78,7 @@ class Analysis(Result):
             "mean_trace",
             "gamma",
         ),
-        *("settles_at", "decay", "usage", "bound_trace", "bounds"),
+        *("settles_at", "decay", "usage", "bound_trace", "variances", "bounds"),
     )
 
     def __init__(self, path: Trajectory, loop: ErrorLoop | None = None) -> None:
@@ -137,8 +142,30 @@ class Analysis(Result):
         return hinf is None or (self._certificate is not None and self._certificate.holds(hinf.gamma))
 
     @cached_property
+    def _sharper(self) -> Sharper | None:
+        return sharper(self._path)
+
+    @property
+    def _variances(self) -> Array | None:
+        return None if self._sharper is None else self._sharper.variances
+
+    @property
+    def variances(self) -> Array:
+        """A bound on each state's own variance, for k = 0..T. In a network it can be far under that of `bounds`."""
+        return variances(self.bounds) if self._variances is None else self._variances
+
+    @cached_property
     def _own_usage(self) -> Array:
-        return self.problem.constraints.usage(self._path.bounds)
+        constraints = self.problem.constraints
+        return constraints.usage(self._path.bounds, variances=self._variances if constraints else None)
+
+    def _settling(self, limits: Constraints, most: int = MOST_STEPS) -> int | None:
+        if not limits or self._sharper is None or limits.usage(self._path.bounds).max() <= MET:
+            return settles_at(self._path, limits, most)
+        # Only the single variances meet the limits. They scale with the moments that they were found from.
+        room = 1 / limits.usage(self._path.bounds, variances=self._variances).max()
+        steps = [covered_from(path, room, most) if room >= 1 else None for path in self._sharper.paths]
+        return None if None in steps else max(filter(None, steps)) + self._sharper.lags
 
     @cached_property
     def usage(self) -> Array:
@@ -168,7 +195,7 @@ class Analysis(Result):
         for limit in self.problem.constraints.separately():
             label, start = limit.parts[0].label, limit.parts[0].start
             if start is not None:
-                since = settles_at(self._path, limit)
+                since = self._settling(limit)
                 if since is None or since > max(start, 1):
                     return Late(label, start, since)
         return None
@@ -180,7 +207,19 @@ class Analysis(Result):
         With no limit, it is the step from which the bound's trace stays within 1% of the settled one. None for a
         finite horizon, or if that takes over 100,000 steps.
         """
-        return settles_at(self._path, self.problem.constraints) if self.problem.system.clock.infinite else None
+        return self._settling(self.problem.constraints) if self.problem.system.clock.infinite else None
+
+    @cached_property
+    def _settles_early(self) -> int | None:
+        """`settles_at`, if a few steps show it."""
+        if not self.problem.system.clock.infinite or (self.decay or 0.0) ** QUICK_STEPS > 0.01:
+            return None
+        return self._settling(self.problem.constraints, QUICK_STEPS)
+
+    @property
+    def _shown_steps(self) -> int:
+        """How many steps show the start and the settled error."""
+        return int(min(2 * (QUICK_STEPS if self._settles_early is None else self._settles_early), QUICK_STEPS))
 
     @cached_property
     def decay(self) -> float | None:
@@ -214,8 +253,8 @@ class Analysis(Result):
 
     @cached_property
     def bound_trace(self) -> Array:
-        """The trace of each bound."""
-        return traces(self.bounds)
+        """For each k, a bound on the mean-square error: the sum of `variances`."""
+        return traces(self.bounds) if self._variances is None else self._variances.sum(axis=1)
 
     @property
     def mean_trace(self) -> float:
@@ -225,12 +264,11 @@ class Analysis(Result):
     @cached_property
     def _cost(self) -> float:
         """What gains are compared by: the mean trace, without the unread modes."""
-        return float(traces(self._path.bounds)[1:].mean())
+        return self.mean_trace if self._path.method.unread is None else float(traces(self._path.bounds)[1:].mean())
 
     @cached_property
     def _ensemble(self) -> Ensemble:
-        method = self._path.method
-        return Ensemble(method, self.settles_at if Ensemble(method).is_quick else None)
+        return Ensemble(self._path.method)
 
     @cached_property
     def expected_trace(self) -> Array:
@@ -269,8 +307,9 @@ class Analysis(Result):
         )
         path = self._path
         if self.problem.system.clock.infinite:
-            return Presentation(summary, steady_panels(path, self.bound_trace, self.settles_at), self.problem)
-        return Presentation(summary, finite_panels(self.problem, path.gains, self.bounds, {}), self.problem)
+            return Presentation(summary, steady_panels(path, self.bound_trace, lambda: self._shown_steps), self.problem)
+        available = finite_panels(self.problem, path.gains, self.bounds, {}, self._variances)
+        return Presentation(summary, available, self.problem)
 
     def __repr__(self) -> str:
         gamma = f", gamma={self.gamma:.6g}" if self.problem.hinf else ""

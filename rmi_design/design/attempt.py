@@ -46,6 +46,7 @@ class Attempt:
     guide: tuple[float, float] | None = None
     # In words, where the gains come from, if not from each step's own program.
     origin: str | None = None
+    advice: str | None = None
 
     @property
     def met(self) -> bool:
@@ -68,7 +69,8 @@ class Attempt:
     @cached_property
     def step(self) -> int | None:
         """The k of the first bound that fails; None if only the horizon as a whole does."""
-        broken = first_broken(self.path.method.problem.constraints.usage(self.path.bounds))
+        limits = self.path.method.problem.constraints
+        broken = first_broken(limits.usage(self.path.bounds) if self.analysis is None else self.analysis._own_usage)
         if broken is not None or isinstance(self.path.stopped, Unsettled):
             return broken
         return self.path.steps + 1 if self.analysis is None else self.analysis.step
@@ -100,6 +102,7 @@ class Attempt:
             return self._unproved()
         if step is not None and step <= path.steps:
             label, used, nodes = problem.constraints.blame(step, path.bounds[step])
+            used = used if self.analysis is None else min(used, self.analysis._own_usage[step])
             whose = (
                 f"bound under the gains of {path.method.name}"
                 if isinstance(path.method, Proposed)
@@ -119,9 +122,9 @@ class Attempt:
             return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
         assert self.analysis is not None
         if not self.analysis.decay_met:
-            return Failure(
-                DECAY_LABEL, [], f"no gains were found that decay as asked; these have {self.analysis.decay:.6g}"
-            )
+            reason = f"no gains were found that decay as asked; these have {self.analysis.decay:.6g}"
+            advice = "" if path.method.dense else ', and only method="tight" searches for others'
+            return Failure(DECAY_LABEL, [], reason + advice)
         reason = f"the gains that were found reach gamma {self.analysis.gamma:.6g}"
         return Failure(HINF_LABEL, list(range(problem.system.count)), reason)
 
@@ -149,7 +152,7 @@ class Attempt:
             )
         if method.dense and (undriven := undriven_notes(method.problem)) and (analysis.decay or 0.0) > BARELY_DECAYS:
             notes += undriven
-        notes += filter(None, [self.origin])
+        notes += filter(None, [self.origin, self.advice])
         if options.refine and options.has_own_constraints and not self.refined:
             notes.append("Refinement was declined: it cannot keep to constraints or a penalty of your own.")
         return Design._certified(

@@ -26,15 +26,12 @@ from .inequality.inequality import Inequality
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions
 from .panels import transient_bounds
-from .result.facts import NOT_MET, DesignFacts
+from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.presentation import presentation_of
 from .result.storage import data_of
 
 # The method and the solver of gains that came from elsewhere.
 GIVEN = "given"
-OFF_STRUCTURE = (
-    'These gains use entries that the problem\'s structure does not allow, so the verdict is that of structure="full".'
-)
 
 
 def structure_notes(problem: Problem) -> list[str]:
@@ -101,7 +98,7 @@ class Design(DesignFacts, Result):
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
         *("period", "settles_at", "decay", "objective"),
-        *("certified_trace", "claimed_trace", "bound_trace", "gains", "bounds"),
+        *("certified_trace", "claimed_trace", "bound_trace", "variances", "gains", "bounds"),
     )
 
     @classmethod
@@ -121,6 +118,7 @@ class Design(DesignFacts, Result):
             _problem=problem,
             _stated_gamma=None if problem.hinf is None else analysis.gamma,
             _analysis=analysis,
+            _variances=analysis._variances,
             _infinite=problem.system.clock.infinite,
             **more,
         )
@@ -252,7 +250,8 @@ class Design(DesignFacts, Result):
         return transient_bounds(settled, settled.method.own_gains(self.gains), steps)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"gamma": plain(self._stated_gamma), "expected_trace": plain(self._quick_expected)} | super().to_dict()
+        quick = {"gamma": self._stated_gamma, "expected_trace": self._quick_expected, "gap": self._quick_gap}
+        return {key: plain(value) for key, value in quick.items()} | super().to_dict()
 
     def _presentation(self) -> Presentation:
         return presentation_of(self)

@@ -16,10 +16,11 @@ from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..system.requirements.constraints import GainBounds
 from .choose import MethodChoice, method_for
+from .search.deadline import Deadline
 
 # From a CVXPY expression for gains[k], and k, to constraints or a penalty.
 GainFunction = Callable[[Any, int], Any]
-Objective = Literal["bound", "error"]
+Objective = Literal["auto", "bound", "error"]
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class DesignOptions:
     progress: Progress | None = None
     constraints: GainFunction | None = None
     penalty: GainFunction | None = None
-    objective: Objective = "bound"
+    objective: Objective = "auto"
     # Called in place of `progress` by the many designs of a search. It may raise, to end the search.
     watch: Progress | None = None
 
@@ -79,6 +80,9 @@ class DesignOptions:
 
     def method_for(self, problem: Problem) -> QuadraticMethod:
         return method_for(problem, self.method, options=self.scalars)
+
+    def under(self, deadline: Deadline) -> "DesignOptions":
+        return replace(self, progress=deadline.report, watch=deadline.watch)
 
     def quiet(self) -> "DesignOptions":
         """For the many designs of a search, whose own progress would drown the search's."""

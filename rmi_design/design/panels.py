@@ -1,5 +1,6 @@
 """The plots of some gains and their bounds."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -7,21 +8,24 @@ import numpy as np
 from ..bounds.recursion import Trajectory, under_gains
 from ..errors import ProblemError
 from ..numerics.blocks import Matrices, traces
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, diagonal_matrix
 from ..report import panels
 from ..report.plots import Panel
 from ..system.problem import Problem
 
 
 def finite_panels(
-    problem: Problem | None, gains: Matrices, bounds: Matrices, curves: dict[str, Array]
+    problem: Problem | None, gains: Matrices, bounds: Matrices, curves: dict[str, Array], variances: Array | None
 ) -> dict[str, Panel]:
-    """`curves` are drawn beside the bound's trace."""
-    available: dict[str, Panel] = {"bound": partial(panels.bound, {"bound": traces(bounds)} | curves)}
+    """`curves` are drawn beside the bound's trace. `variances` are the single states' bounds, where those are lower."""
+    sizes = traces(bounds) if variances is None else variances.sum(axis=1)
+    available: dict[str, Panel] = {"bound": partial(panels.bound, {"bound": sizes} | curves)}
     if problem is not None:
-        available["nodes"] = partial(panels.node_bounds, problem, bounds)
+        available["nodes"] = partial(
+            panels.node_bounds, problem, bounds if variances is None else diagonal_matrix(variances)
+        )
         if problem.constraints:
-            available["limit"] = partial(panels.limit, problem, {"bound": bounds})
+            available["limit"] = partial(panels.limit, problem, {"bound": bounds}, variances=variances)
         available["gains"] = partial(panels.gains, problem, gains)
     return available
 
@@ -34,21 +38,25 @@ def transient_bounds(settled: Trajectory, gains: Array, steps: int) -> Matrices:
     return path.bounds
 
 
-def steady_panels(settled: Trajectory, sizes: Array, settles_at: int | None) -> dict[str, Panel]:
+def steady_panels(settled: Trajectory, sizes: Array, steps: Callable[[], int]) -> dict[str, Panel]:
     """A settled bound alone is a flat line, so these show the way there from the initial error."""
     problem, period = settled.method.problem, settled.steps
-    steps = int(np.clip(2 * (settles_at or 0), max(20, 3 * period), 2000))
-    transient = cache(partial(transient_bounds, settled, settled.own_gains, steps))
-    phases = np.arange(steps + 1) % period
+
+    @cache
+    def transient() -> Matrices:
+        return transient_bounds(settled, settled.own_gains, int(np.clip(steps(), max(20, 3 * period), 2000)))
+
+    def phases() -> Array:
+        return np.arange(len(transient())) % period
 
     def curves() -> dict[str, Array]:
-        flat = {"settled": sizes[phases]} if np.isfinite(sizes).all() else {}
+        flat = {"settled": sizes[phases()]} if np.isfinite(sizes).all() else {}
         return {"from the initial error": traces(transient())} | flat
 
     available: dict[str, Panel] = {
         "bound": lambda axes: panels.bound(curves(), axes),
         "nodes": lambda axes: panels.node_bounds(problem, transient(), axes),
         "limit": lambda axes: panels.limit(problem, {"bound": transient()}, axes),
-        "gains": lambda axes: panels.gains(problem, settled.gains[phases], axes),
+        "gains": lambda axes: panels.gains(problem, settled.gains[phases()], axes),
     }
     return {name: panel for name, panel in available.items() if name != "limit" or problem.constraints}

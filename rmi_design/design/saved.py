@@ -97,6 +97,7 @@ def _is_same(design: Design, analysis: Analysis) -> bool:
     return (
         design.guarantee == analysis.guarantee
         and bool((np.abs(saved - fresh) <= 1e-7 * outer(sizes)).all())
+        and (design._variances is None or np.allclose(design._variances, analysis.variances, rtol=1e-7, atol=0))
         and _close(design.margin, analysis.margin)
         and _close(design._stated_gamma, analysis.gamma if analysis.problem.hinf else None)
     )

@@ -15,12 +15,13 @@ from ..gains.solvers.conic import SolverSettings
 from ..system.problem import Problem
 from .attempt import Attempt
 from .choose import MethodChoice
-from .design import OFF_STRUCTURE, Design, structure_notes
+from .design import Design, structure_notes
 from .hints import failure_notes
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions, GainFunction, Objective
+from .result.facts import OFF_STRUCTURE
 from .search.context import Context
-from .search.least_error import objective_advice, with_least_error
+from .search.least_error import for_objective
 from .search.steps import solve
 from .verdict import Verdict
 
@@ -64,8 +65,8 @@ def _error(context: Context, attempt: Attempt) -> DesignError:
     return error
 
 
-def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str]]:
-    """The design, and what its user should be warned of. Raises DesignError."""
+def designed(problem: Problem, options: DesignOptions, start: Design | None = None) -> tuple[Design, list[str]]:
+    """The design, and what its user should be warned of. `start` may lend its gains. Raises DesignError."""
     context = Context(problem, options)
     if options.refine and context.method.keeps_own_gains:
         raise ProblemError(f'refine=True would change the {context.method.name} gains; use it with method="tight"')
@@ -73,14 +74,12 @@ def designed(problem: Problem, options: DesignOptions) -> tuple[Design, list[str
         raise ProblemError(
             f'objective="error" would change the {context.method.name} gains; use it with method="tight"'
         )
-    attempt = solve(context)
+    attempt = solve(context, start=None if start is None else start.gains)
     # A paper's own bound can meet a limit that no fixed gains meet.
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)
     if not attempt.met or (doubtful and context.floors.proof(attempt.step)):
         raise _error(context, attempt)
-    if options.objective == "error":
-        attempt = with_least_error(context, attempt)
-    design = attempt.design(options)
+    design = for_objective(context, attempt).design(options)
     shortfall = [] if design.status == "feasible" and OFF_STRUCTURE not in design.notes else design.notes[:1]
     return design, shortfall + attempt.path.method.cautions()
 
@@ -91,14 +90,14 @@ def synthesize(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
-    objective: Objective = "bound",
+    objective: Objective = "auto",
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     constraints: GainFunction | None = None,
     penalty: GainFunction | None = None,
     progress: Progress | None = None,
 ) -> Design:
-    """Design gains that meet a problem's requirements, with the least bound on the error.
+    """Design gains that meet a problem's requirements, with a certified bound on the error.
 
     Each step is a quadratic in the gain K::
 
@@ -120,9 +119,10 @@ def synthesize(
     refine : bool, default False
         Optimise all the gains together, also after a closed form that meets the requirements or a named solver. The
         result is never worse than without.
-    objective : {"bound", "error"}, default "bound"
-        What the gains minimise: the bound, or the error to be expected. The requirements are certified on the bound
-        either way. The two differ behind quantizers and triggers, and under an uncertainty.
+    objective : {"auto", "bound", "error"}, default "auto"
+        What the gains minimise: the bound, or the error to be expected. The two differ behind quantizers and triggers,
+        and under an uncertainty. "auto" takes the least bound, unless other gains are expected to leave under two
+        thirds of its error behind those links. The requirements are certified on the bound in every case.
     options : dict, optional
         The scalars of ``method="published"``.
     settings : SolverSettings, optional
@@ -159,9 +159,5 @@ def synthesize(
     """
     chosen = DesignOptions(method, solver, refine, options, settings, progress, constraints, penalty, objective)
     design, cautions = designed(problem, chosen)
-    if objective == "bound" and design._analysis is not None:
-        if progress:
-            progress("summing up", 0, 1)
-        design.notes += objective_advice(design._analysis)
     warn_of(cautions)
     return design

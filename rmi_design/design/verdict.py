@@ -127,6 +127,9 @@ class Verdict(Result):
         ]
         return Summary("Verdict", [(label, value) for label, value in facts if value is not None], remarks=self.notes)
 
+    def _printed(self) -> Summary:
+        return self._summary() if self.design is None else super()._printed()
+
     def _presentation(self) -> Presentation:
         if self.design is not None:
             shown = self.design._presentation()

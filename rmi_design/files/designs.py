@@ -34,6 +34,7 @@ class DesignData:
     problem: Problem | None
     version: str = __version__
     claimed: Array | None = None  # the bounds that a user's method claims
+    variances: Array | None = None  # the single states' bounds, where they are under the diagonal of `bounds`
 
 
 def write_design(design: DesignData, path: FilePath) -> None:
@@ -52,8 +53,7 @@ def write_design(design: DesignData, path: FilePath) -> None:
     arrays |= {"gains": stored(design.gains), "bounds": stored(design.bounds)}
     if isinstance(design.gains, BlockDiagonal) and isinstance(design.bounds, BlockDiagonal):
         arrays |= {"state_sizes": design.bounds.sizes()[0], "output_sizes": design.gains.sizes()[1]}
-    if design.claimed is not None:
-        arrays["claimed"] = design.claimed
+    arrays |= {name: array for name in ("claimed", "variances") if (array := getattr(design, name)) is not None}
     text = json.dumps(header | design.facts)
     with replacing(path) as stream:
         np.savez(stream, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
@@ -107,4 +107,7 @@ def read_design(path: FilePath, problem: Problem | None) -> DesignData:
         if problem is None and header["problem"] is not None:
             problem = unpack_problem(header["problem"], arrays)
         gains, bounds = _matrices(arrays)
-        return DesignData(gains, bounds, header, problem, header["version"], arrays.get("claimed"))
+        variances = arrays.get("variances")
+        if variances is not None and not (variances.shape == bounds.shape[:2] and (variances >= 0).all()):
+            raise ValueError("its variances and bounds do not fit together")
+        return DesignData(gains, bounds, header, problem, header["version"], arrays.get("claimed"), variances)

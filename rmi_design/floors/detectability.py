@@ -5,7 +5,7 @@ import numpy as np
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at, over
 from ..numerics.linalg import Array
-from ..numerics.modes import growing_modes, unseen
+from ..numerics.modes import growing_modes, is_truly_unseen, span, unseen
 from ..system.problem import Problem
 from ..system.system import System
 from .proof import Proof
@@ -55,7 +55,9 @@ def no_steady_bound(problem: Problem) -> Proof | None:
         mode = hidden[:, 0]
         showing = np.unique(link_of[np.abs(seen @ mode) > 1e-13 * np.linalg.norm(seen, axis=1)])
         outage = float(outages[showing].prod())
-        if outage * growth**2 >= 1:
+        if outage * growth**2 >= 1 and is_truly_unseen(
+            span(mode[:, None]), transition, seen[~np.isin(link_of, showing)]
+        ):
             return _proof(system, np.abs(mode * units)[: system.states.total], growth, outage if len(showing) else None)
     return None
 

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..bounds.base import QuadraticMethod
 from ..errors import ProblemError
+from ..system.problem import Problem
 from .detectability import no_steady_bound
 from .gamma_floor import GammaFloor
-from .joint_floor import JointFloor
+from .joint_floor import WINDOW, JointFloor
 from .proof import ANY_LINEAR, PROVED, Proof
 from .variance_floor import VarianceFloor
 
@@ -17,10 +17,17 @@ FEW_NODES = 200
 
 
 class Floors:
-    def __init__(self, method: QuadraticMethod, until_broken: bool = False) -> None:
-        self._until_broken = until_broken
-        self.problem = method.problem
-        self._affordable = method.dense or method.system.count <= FEW_NODES
+    def __init__(self, problem: Problem, dense: bool = True, until_broken: bool = False) -> None:
+        """`dense` says whether the method in question stores network-sized matrices too."""
+        self.problem, self._until_broken = problem, until_broken
+        self._affordable = dense or problem.system.count <= FEW_NODES
+
+    @property
+    def are_quick(self) -> bool:
+        """Whether the floors on the mean trace take under about half a second."""
+        system = self.problem.system
+        size, steps = system.stack.total, system.horizon
+        return size <= 40 and steps <= 500 and (self.problem.hinf is None or (size <= 6 and steps <= WINDOW))
 
     @cached_property
     def variance(self) -> VarianceFloor | None:

@@ -48,6 +48,11 @@ class Constraint:
     def usage(self, bound: Array, rounding: Rounding = Rounding.UP) -> Array:
         return usage(self.kind, sandwich(self.M, bound)) + rounding * self.usage_allowance(bound)
 
+    def usage_by_variances(self, variances: Array) -> Array:
+        """A bound on the usage from the states' variances alone: root mean squares add at worst."""
+        squares = apply(np.abs(self.M), np.sqrt(variances)) ** 2
+        return squares.max(axis=-1, initial=0.0) if self.kind == "variances" else squares.sum(axis=-1)
+
     def parts(self, bound: Array) -> tuple[Array, Array]:
         """The constraint as scalars: usage j is the trace of rows[j] P rows[j]'. Returns (usages, rows)."""
         scaled = sandwich(self.M, bound)

@@ -8,6 +8,8 @@ from .linalg import Array
 
 # What rounding leaves of an exact zero in a balanced matrix, with a few hundred eps to spare.
 ZERO = 1e-13
+# A sum counts as zero under this share of its terms. The modes of a Jordan chain are known no better.
+CANCELLED = 1e-10
 
 
 def growing_modes(transition: Array) -> Iterator[tuple[float, Array]]:
@@ -16,10 +18,30 @@ def growing_modes(transition: Array) -> Iterator[tuple[float, Array]]:
     while len(values):
         # Rounding splits a repeated eigenvalue, but keeps the mean of its copies.
         copies = np.abs(values - values[0]) < 1e-5
-        value, values = values[copies].mean(), values[~copies]
-        if abs(value) >= 1 - ZERO:
-            _, sizes, rows = np.linalg.svd(transition - value * np.eye(len(transition)))
-            yield max(abs(value), 1.0), rows[sizes <= ZERO * max(sizes[0], 1.0)].conj().T
+        cluster, values = values[copies], values[~copies]
+        if np.abs(cluster).max() < 1 - ZERO:
+            continue
+        # Where the mean is no eigenvalue, they are distinct ones that lie close together.
+        for value in [cluster.mean()] if _eigenvectors(transition, cluster.mean()).size else np.unique(cluster):
+            if abs(value) >= 1 - ZERO:
+                yield max(abs(value), 1.0), _eigenvectors(transition, value)
+
+
+def _eigenvectors(transition: Array, value: complex) -> Array:
+    _, sizes, rows = np.linalg.svd(transition - value * np.eye(len(transition)))
+    return rows[sizes <= ZERO * max(sizes[0], 1.0)].conj().T
+
+
+def is_truly_unseen(basis: Array, transition: Array, readings: Array) -> bool:
+    """Whether the columns stay among themselves, and unread, by cancellation and not by a small entry.
+
+    A small entry says nothing, as it depends on the units. Each sum is held against its own terms.
+    """
+    basis = basis * (np.abs(basis).max(axis=1, keepdims=True) > ZERO)
+    sizes, moved = np.abs(basis).max(axis=1, keepdims=True), transition @ basis
+    within = np.linalg.lstsq(basis, moved)[0]
+    stays = np.abs(moved - basis @ within) <= CANCELLED * (np.abs(transition) @ sizes + sizes * np.abs(within).max())
+    return bool(stays.all() and (np.abs(readings @ basis) <= CANCELLED * np.abs(readings) @ sizes).all())
 
 
 def unseen(modes: Array, readings: Array) -> Array:

@@ -15,9 +15,10 @@ from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..numerics.linalg import Array, diagonal, inner, trace
 from .point import Curvature, Point, Slope, over_modes
 
-# Gamma's barrier over one period stays finite at the edge, where only its slope does not. So it is counted for so many
-# steps, which lets it hold its own against the other barriers.
-PERIODIC_STEPS = 30
+# Gamma's barrier over one period stays finite at the edge, where only its slope does not, and it is as small as the
+# loop's band is narrow. To hold its own against the other barriers, it is counted for at least so many steps, and so
+# often that it starts at this size.
+PERIODIC_STEPS, PERIODIC_SIZE = 30, 3.0
 
 
 class Requirement(ABC):
@@ -90,7 +91,7 @@ class Gamma(Requirement):
         self.gamma, self.loop, self.outputs, self.initial = gamma, loop, outputs, initial
         self.uncertain, self.penalty, self.white = uncertain, penalty, white
         self._last: Storage | None = None
-        self._copies = max(1.0, PERIODIC_STEPS / len(loop.open)) if loop.periodic else 1.0
+        self._copies = 0.0 if loop.periodic else 1.0
 
     def _supply(self, point: Point, level: float) -> Supply:
         costs, prices = self.outputs[:-1], (level * self.gamma) ** 2 * np.where(self.uncertain, point.multiplier, 1.0)
@@ -119,6 +120,8 @@ class Gamma(Requirement):
         if storage is None:
             return np.inf
         steps = closed.steps * float(np.log(supply.levels).sum()) - storage.log_det
+        if not self._copies:
+            self._copies = max(1.0, PERIODIC_STEPS / closed.steps, PERIODIC_SIZE / max(steps * level**2, 1e-6))
         return self._copies * steps + _log_det_barrier(self._initial_slack(storage, level))
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:

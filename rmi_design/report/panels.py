@@ -70,9 +70,10 @@ def node_bounds(problem: Problem, bounds: Matrices, axes: Any) -> None:
     finish(axes, title, "trace", shown=len(worst), of=len(names))
 
 
-def limit(problem: Problem, moments: Mapping[str, Matrices], axes: Any) -> None:
+def limit(problem: Problem, moments: Mapping[str, Matrices], axes: Any, variances: Array | None = None) -> None:
     for name, matrices in moments.items():
-        axes.plot(np.arange(1, len(matrices)), problem.constraints.usage(matrices)[1:], label=name)
+        usage = problem.constraints.usage(matrices, variances=variances if name == "bound" else None)
+        axes.plot(np.arange(1, len(matrices)), usage[1:], label=name)
     axes.axhline(1.0, color="crimson", linestyle="--", label="limit")
     axes.set_ylim(bottom=0)
     finish(axes, "Share of the variance limit used")
@@ -166,12 +167,14 @@ def compared_gains(schedules: Mapping[str, Matrices], states: int, axes: Any) ->
     finish(axes, f"Largest gain difference from {listed[0][0]}" if listed else "No designs")
 
 
-def curve(gammas: Sequence[float], scales: Sequence[float], floor: Mapping[str, float | None], axes: Any) -> None:
-    axes.plot(gammas, scales, "o-", drawstyle="steps-post", label="certified designs")
-    axes.axvline(floor["gamma"], color="black", linewidth=0.8, label="floors")
-    if floor["limit_scale"] is not None:
-        axes.axhline(floor["limit_scale"], color="black", linewidth=0.8)
-    finish(axes, "Trade-off between the requirements", "factor on the limit", "gamma")
+def curve(
+    gammas: Sequence[float], values: Sequence[float], floors: Sequence[float | None], least: float, what: str, axes: Any
+) -> None:
+    """`floors` are those at each gamma, and `least` is the floor on gamma itself."""
+    axes.plot(gammas, values, "o-", drawstyle="steps-post", label="certified designs")
+    axes.plot(gammas, np.array(floors, dtype=float), ".--", color="black", linewidth=0.8, label="floors")
+    axes.axvline(least, color="black", linewidth=0.8)
+    finish(axes, "Trade-off between the requirements", what, "gamma")
 
 
 def swept(parameters: Sequence[str], rows: Sequence[Mapping[str, Any]], figure: str, axes: Any) -> None:

@@ -64,12 +64,16 @@ class Result(ABC):
         """
         return {key: plain(getattr(self, key)) for key in self._keys}
 
+    def _printed(self) -> Summary:
+        """The summary alone, for a result whose panels are dear to describe."""
+        return self._presentation().summary
+
     def __repr__(self) -> str:
-        summary = self._presentation().summary
+        summary = self._printed()
         return "\n".join([summary.title, *(f"  {line}".rstrip() for line in summary.lines())])
 
     def _repr_html_(self) -> str:
-        return fragment(self._presentation().summary)
+        return fragment(self._printed())
 
     def plot(self, *kinds: str) -> Any:
         """Draw the result.

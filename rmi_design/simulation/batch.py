@@ -19,6 +19,7 @@ from ..system.problem import Problem
 from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
 from ..truth.plant import Plant
+from ..truth.settled import SettledStart
 from ..truth.white_noise import NoiseLaw, WhiteNoise
 from .tally import MEDIAN_RUNS, Sums, Tally
 
@@ -46,6 +47,7 @@ class Job:
     directions: Array | None = None  # [k, state]; the runs then end at its last k, and draw other numbers
     point: Array | None = None  # the uncertain parameters, if all runs share them
     compiled: bool = False  # whether online gains come from the kernel
+    start: SettledStart | None = None  # in place of the problem's own
 
     @property
     def batch_size(self) -> int:
@@ -90,6 +92,8 @@ class Job:
         method = method_for(self.problem, self.method, online)
         plant = Plant(system, draws)
         tracker = BatchTracker(method, draws.runs) if self.compiled else Tracker(method, self.gains, draws.runs, online)
+        if self.start is not None:
+            self.start.impose(plant, tracker.observer)
         origin = MovingOrigin(plant, tracker.observer, allowed=method.standard_estimator and not callable(self.inputs))
         steps = self.steps + 1 if self.directions is None else len(self.directions)
         tally = Tally(plant, tracker, steps, self.directions)

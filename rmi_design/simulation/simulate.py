@@ -21,6 +21,7 @@ from ..kernels.loading import repays
 from ..numerics.linalg import Array
 from ..report.summary import percent
 from ..system.problem import Problem
+from ..truth.settled import SettledStart
 from ..truth.white_noise import NoiseLaw
 from ..values import series
 from .batch import Controller, Job
@@ -35,7 +36,7 @@ def _steps(problem: Problem, design: Design | None, steps: int | None) -> int:
     if not system.clock.infinite:
         return system.horizon if steps is None else series.whole(steps, "steps", 1, system.horizon)
     if steps is None:
-        return int(np.clip(2 * ((design and design.settles_at) or 0), 200, 2000))
+        return 200 if design is None or design._known is None else max(design._known._shown_steps, 200)
     steps = series.whole(steps, "steps", 1, ceilings.HORIZON)
     per_step = system.states.total * (
         system.states.total if design is None or design.scope == "network" else system.states.width
@@ -161,6 +162,9 @@ def simulate(
         scope=method.scope,
         bounds=method.bounds(np.asarray(total.bound) / runs) if bounds is None else bounds,
         _sums=total,
+        _variances=None
+        if design is None or design.period or design._variances is None
+        else design._variances[: steps + 1],
     )
     if noise != "gaussian" and problem.noise == "gaussian":
         warn_of(['The problem promises noise="gaussian", so its bound need not hold under these noises.'])
@@ -182,3 +186,16 @@ def simulated_error(design: Design, runs: int, seed: int, workers: int | None = 
         warnings.simplefilter("ignore", DesignWarning)
         errors = simulate(design, runs, seed, workers=workers).mse[1:]
     return float(errors[len(errors) // 2 :].mean() if design.period else errors.mean())
+
+
+def simulate_from(start: SettledStart | None, design: Design, runs: int, steps: int, where: Placement) -> Simulation:
+    """On one core, and from a steady design's settled error. Only the statistics of the error mean anything."""
+    problem, method = design.problem, design._method()
+    gains = method.own_gains(design.gains)
+    job = Job(
+        problem, method.bound_name, method.dense, gains, runs, 0, "gaussian", where, None, steps, None, start=start
+    )
+    job = replace(job, point=worst_point(job)) if where == "worst" else job
+    bounds = design.bounds[np.arange(steps + 1) % design.period] if design.period else design.bounds
+    facts = (design.guarantee, design.assumptions, design.scope)
+    return Simulation(problem, design.method, False, 0, *facts, bounds, total_of(job, 1, None, None))

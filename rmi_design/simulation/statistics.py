@@ -8,7 +8,7 @@ import numpy as np
 
 from ..bounds.recursion import divergence
 from ..numerics.blocks import BlockDiagonal, Matrices, traces, variances
-from ..numerics.linalg import EPSILON, Array, apply, diagonal, outer, sandwich, whitener
+from ..numerics.linalg import EPSILON, Array, apply, diagonal, diagonal_matrix, outer, sandwich, whitener
 from ..report import panels
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent
@@ -64,6 +64,8 @@ class Simulation(Result):
     scope: str
     bounds: Matrices
     _sums: Sums
+    # A design's bounds on the single states, where those are under the diagonal of `bounds`.
+    _variances: Array | None = None
 
     _keys = (
         *("runs", "seed", "method", "online", "form", "guarantee", "assumptions", "bound_held", "broken_at"),
@@ -90,7 +92,7 @@ class Simulation(Result):
         )
         self.mse = sums.squares / self.runs
         self.mse_tracking = sums.tracking / max(self.runs - self.lost_runs, 1)
-        self.bound_trace = traces(self.bounds)
+        self.bound_trace = traces(self.bounds) if self._variances is None else self._variances.sum(axis=1)
         self.diverges_at = divergence(self.bound_trace)
         with np.errstate(all="ignore"):
             variance = np.maximum(sums.fourth / self.runs - self.mse**2, 0.0) / (self.runs - 1)
@@ -118,7 +120,9 @@ class Simulation(Result):
     @property
     def node_bound_trace(self) -> Array:
         """The trace of each node's bound, as [k, node]."""
-        return panels.by_node(self.problem, self.bounds)
+        return panels.by_node(
+            self.problem, self.bounds if self._variances is None else diagonal_matrix(self._variances)
+        )
 
     def _comparable(self, matrices: Matrices) -> Array:
         """[k, block, row, column]: the whole matrix, or the nodes' blocks where only they are bounds."""
@@ -172,7 +176,7 @@ class Simulation(Result):
     @cached_property
     def _entry_broken_at(self) -> int | None:
         """The first step at which a state's error, or their sum, is above its bound."""
-        sums, bounds = self._sums, variances(self.bounds)
+        sums, bounds = self._sums, variances(self.bounds) if self._variances is None else self._variances
         tests = 2 * (bounds.size + len(bounds))
         entries = lower_limit(self.runs * variances(self.covariance), sums.entry_fourth, self.runs, tests)
         total = lower_limit(sums.squares, sums.fourth, self.runs, tests)
@@ -222,7 +226,12 @@ class Simulation(Result):
         available = {
             "error": partial(panels.error, self.bound_trace, self.mse, band, self.median, self.runs),
             "nodes": partial(panels.node_errors, problem, self.node_mse, self.node_bound_trace),
-            "limit": partial(panels.limit, problem, {"bound": self.bounds, "simulated error": self.covariance}),
+            "limit": partial(
+                panels.limit,
+                problem,
+                {"bound": self.bounds, "simulated error": self.covariance},
+                variances=self._variances,
+            ),
             "states": partial(panels.true_states, problem, self.first_run),
             "signals": partial(panels.signals, problem, self.first_run),
         }

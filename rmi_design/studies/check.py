@@ -1,56 +1,53 @@
 """Can the requirements be met? If not, is it the requirement or the method, and what would work?"""
 
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..bounds.recursion import Progress
+from ..bounds.terms.tight import Tight
 from ..design.analysis import analysis_of
 from ..design.choose import MethodChoice
-from ..design.design import OFF_STRUCTURE, Design
+from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
+from ..design.result.facts import OFF_STRUCTURE
 from ..design.search.context import Context
-from ..design.search.steps import first_design, searched
+from ..design.search.deadline import Deadline, OutOfTime
+from ..design.search.least_error import for_objective
+from ..design.search.steps import first_design, searched, solve
 from ..design.synthesize import failed
 from ..design.verdict import Verdict
-from ..errors import DesignError, warn_of
+from ..errors import DesignError, ProblemError, warn_of
 from ..floors.proof import THIS_STRUCTURE
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HINF_LABEL
 from ..system.problem import Problem
-from ..values import series
 from .evidence import gathered_evidence, remedy
-from .searches import HEADROOM, Bisection, restated, usage_of, with_scale
+from .searches import HEADROOM, Bisection, Search, restated, usage_of, with_scale
 
+FEASIBLE = "a certified design meets every requirement"
 SOLVES = 10
 # Once a change is known that would settle the matter, the search for other answers gets this many seconds.
 PATIENCE = 5.0
 
 
-class _OutOfTime(Exception):
-    pass
-
-
-@dataclass
-class _Deadline:
-    """It is asked wherever progress is reported, and raises once the time is up."""
-
-    progress: Progress | None
-    end: float = np.inf
-
-    def watch(self, task: str, done: int, total: int) -> None:
-        if time.monotonic() > self.end:
-            raise _OutOfTime
-
-    def report(self, task: str, done: int, total: int) -> None:
-        self.watch(task, done, total)
-        if self.progress:
-            self.progress(task, done, total)
+def _local_design(search: Context) -> Design | None:
+    """The nodes' own bounds can meet a limit with gains that the bound on the whole network would never choose."""
+    method = search.method
+    if (
+        not (isinstance(method, Tight) and method.joins and method.system.count > 1)
+        or search.options.has_own_constraints
+    ):
+        return None
+    with suppress(ProblemError):
+        options = DesignOptions("local")
+        if (attempt := solve(Context(search.problem, options))).proved:
+            design = attempt.design(options)
+            return design if design.status == "feasible" else None
+    return None
 
 
 def _add_quick_nearest(verdict: Verdict, search: Context) -> None:
@@ -70,10 +67,10 @@ def _add_quick_nearest(verdict: Verdict, search: Context) -> None:
             )
 
 
-def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions) -> None:
+def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions, deadline: Deadline) -> None:
     """Relax the requirement that fails; if that alone is not enough, the other; else both."""
-    descent = Bisection(options, max_solves=SOLVES)
-    searches = [descent.least_limit] if problem.constraints else []
+    descent = Bisection(options, deadline, max_solves=SOLVES, waits=False)
+    searches: list[Callable[[Problem], Search]] = [descent.least_limit] if problem.constraints else []
     if problem.hinf is not None:
         searches.insert(0 if verdict.requirement == HINF_LABEL else len(searches), descent.least_gamma)
     for search in searches:
@@ -85,6 +82,8 @@ def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions) -> 
         with suppress(DesignError):
             # A little room on the limit leaves the gains some freedom to lower gamma.
             scale = 1.05 * descent.least_limit(problem.replace(hinf=None)).value
+            if deadline.passed:
+                return
             found = descent.least_gamma(with_scale(problem, scale))
             verdict.nearest, verdict.nearest_design = {"gamma": found.value, "limit_scale": scale}, found.design
 
@@ -130,29 +129,28 @@ def check(
     >>> [rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=v))).status for v in (0.2, 0.1)]
     ['feasible', 'infeasible']
     """
-    started, deadline = time.monotonic(), _Deadline(progress)
-    seconds = np.inf if time_limit is None else series.positive(time_limit, "time_limit")
-    chosen = DesignOptions(
-        method, solver, False, options, settings, deadline.report, constraints, penalty, watch=deadline.watch
-    )
+    deadline = Deadline(time_limit, progress)
+    chosen = DesignOptions(method, solver, False, options, settings, None, constraints, penalty).under(deadline)
     search = Context(problem, chosen)
     warn_of(search.method.cautions())
-    attempt, advice, timed_out = first_design(search), None, False
+    attempt, advice = first_design(search), None
     if not attempt.proved and search.floors.proof(attempt.step) is None:
+        if (by_node := _local_design(search)) is not None:
+            return Verdict("feasible", FEASIBLE, design=by_node)
         advice = remedy(search)
-        deadline.end = time.monotonic() + PATIENCE if advice and time_limit is None else started + seconds
-    try:
+        deadline.start(PATIENCE if advice else np.inf)
+    with suppress(OutOfTime):
         # Gains that meet the requirements come first, so that they stand if the time runs out.
         attempt = searched(search, attempt, best=False, insist=True)
-        if attempt.met and not search.closed.met:
-            deadline.end = started + seconds
-            attempt = searched(search, attempt, insist=True)
-    except _OutOfTime:
-        timed_out = True
+        if attempt.met:
+            deadline.start()
+            if not search.closed.met:
+                attempt = searched(search, attempt, insist=True)
+            attempt = for_objective(search, attempt)
     if attempt.proved:
         design = attempt.design(chosen)
         warn_of(note for note in design.notes if note == OFF_STRUCTURE)
-        return Verdict("feasible", "a certified design meets every requirement", design=design)
+        return Verdict("feasible", FEASIBLE, design=design)
     verdict = failed(search, attempt)
     if problem.hinf is not None:
         verdict.floor["gamma"] = search.floors.gamma.level
@@ -161,20 +159,19 @@ def check(
     # Each H-infinity design by a paper takes many seconds, and a search needs a dozen.
     too_slow = search.method.keeps_own_gains and problem.hinf is not None
     if nearest and verdict.requirement is not None and not too_slow:
-        if verdict.status == "infeasible" and verdict.covers and verdict.covers.startswith(THIS_STRUCTURE):
-            advice = remedy(search)
-            deadline.end = time.monotonic() + PATIENCE if advice else np.inf
-        deadline.end = deadline.end if time_limit is None else started + seconds
-        try:
-            _add_nearest(verdict, problem, chosen)
-        except _OutOfTime:
-            timed_out, deadline.end = True, np.inf
+        if verdict.status == "infeasible":
+            advice = remedy(search) if verdict.covers and verdict.covers.startswith(THIS_STRUCTURE) else None
+            deadline.start(PATIENCE if advice else np.inf)
+        with suppress(OutOfTime):
+            if not deadline.passed:
+                _add_nearest(verdict, problem, chosen, deadline)
+        if deadline.passed and not verdict.nearest:
             _add_quick_nearest(verdict, search)
-    deadline.end = np.inf
+    deadline.stop()
     verdict.notes += filter(None, [advice])
     if verdict.status == "infeasible" and len(problem.system.links.senders) < problem.system.count:
         verdict.notes.append("Other sensors may do: give every node one, and let fewest_sensors choose among them.")
-    if timed_out:
+    if deadline.passed:
         verdict.notes.append("The searches ran out of time; a longer time_limit lets them finish.")
     if verdict.status == "undecided":
         verdict.evidence = gathered_evidence(search)

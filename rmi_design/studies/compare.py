@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, cast, get_args
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..bounds.terms.method import TermMethod
 from ..design.analysis import analysis_of
 from ..design.choose import MethodName, method_for
 from ..design.design import Design
-from ..design.options import DesignOptions, Objective
+from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
 from ..floors.gamma_floor import GammaFloor
@@ -234,7 +234,7 @@ def compare(
         makers["optimised"] = partial(_contender, problem, DesignOptions(refine=True, progress=progress))
     with suppress(ProblemError):
         if cast(TermMethod, method_for(problem, "tight")).joins:
-            for objective in get_args(Objective):
+            for objective in ("bound", "error"):
                 options = DesignOptions(objective=objective, progress=progress)
                 makers[f"least {objective}"] = partial(_contender, problem, options)
     for name, entry in (designs or {}).items():

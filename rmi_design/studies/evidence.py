@@ -21,10 +21,11 @@ from ..errors import DesignWarning, ProblemError
 from ..model.node import effects_of
 from ..numerics.blocks import variances
 from ..numerics.linalg import TINY
-from ..simulation.simulate import simulate
+from ..simulation.simulate import simulate_from
 from ..simulation.statistics import Simulation
 from ..system.problem import Problem
 from ..truth.ensemble import Ensemble
+from ..truth.settled import settled_start
 
 RUNS = 4000
 FEWEST_RUNS = 100
@@ -70,9 +71,10 @@ def gathered_evidence(context: Context) -> Evidence | None:
     uncertain = bool(problem.system.uncertain_gains) or any(term.uncertain for term in problem.system.state_gains)
     placements: list[Placement] = ["worst", "switching"] if uncertain else ["actual"]
     first = ensemble.steps // 2 if design.period else 1
+    start = settled_start(method, gains)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)
-        tried = (simulate(design, runs, steps=ensemble.steps, uncertainty=where, workers=1) for where in placements)
+        tried = (simulate_from(start, design, runs, ensemble.steps, where) for where in placements)
         usage, confidence = max(_confidence(run, first) for run in tried)
     return Evidence(usage <= 1, usage, confidence, design, runs)
 

@@ -6,6 +6,7 @@ a first answer. Then every choice with one less is tried, for as long as those a
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -18,6 +19,7 @@ from ..bounds.recursion import closed_form, follow
 from ..design.analysis import Analysis
 from ..design.design import Design
 from ..design.options import DesignOptions
+from ..design.search.deadline import Deadline, OutOfTime
 from ..design.synthesize import designed
 from ..errors import DesignError
 from ..floors.floors import Floors
@@ -53,23 +55,33 @@ class Found:
     exhaustive: bool
     proved: bool
     tried: list[tuple[float, str]]
+    timed_out: bool
 
 
 class Lattice:
     """`pose(levels)` is the problem for one choice. It is `monotone` if a higher level can never do harm."""
 
     def __init__(
-        self, pose: Callable[[Levels], Problem], low: Levels, high: Levels, monotone: bool, options: DesignOptions
+        self,
+        pose: Callable[[Levels], Problem],
+        low: Levels,
+        high: Levels,
+        monotone: bool,
+        options: DesignOptions,
+        deadline: Deadline,
     ) -> None:
         self.pose, self.low, self.high, self.monotone = cache(pose), low, high, monotone
-        self.options, self.progress = options.quiet(), options.progress
+        self.options, self.deadline = options.under(deadline).quiet(), deadline
         self.score = cache(self._score)
         self.refuted = cache(self._refuted)
         self.design = cache(self._design)
         self.tried: list[tuple[float, str]] = []
+        # The least choice so far for which the closed form will do.
+        self._easiest = high
 
     def _score(self, levels: Levels) -> tuple[float, float]:
         """The closed form's largest share of a requirement; and its error, which breaks ties."""
+        self.deadline.report("trying choices", self.score.cache_info().currsize % MOST_CHOICES, MOST_CHOICES)
         problem = self.pose(levels)
         method = self.options.method_for(problem)
         with np.errstate(all="ignore"):
@@ -83,7 +95,8 @@ class Lattice:
         return share, analysis._cost
 
     def _refuted(self, levels: Levels) -> bool:
-        return Floors(self.options.method_for(self.pose(levels)), until_broken=True).proof() is not None
+        method = self.options.method_for(self.pose(levels))
+        return Floors(method.problem, method.dense, until_broken=True).proof() is not None
 
     def _design(self, levels: Levels) -> Design | None:
         try:
@@ -95,7 +108,9 @@ class Lattice:
         return design if design.status == "feasible" else None
 
     def _easy(self, levels: Levels) -> bool:
-        return self.score(levels)[0] <= MET
+        if easy := self.score(levels)[0] <= MET:
+            self._easiest = min(self._easiest, levels, key=sum)
+        return easy
 
     def _greedy(self) -> Levels:
         """Raise whichever level helps most until the closed form will do, then lower all that can be."""
@@ -124,8 +139,7 @@ class Lattice:
         for done, levels in enumerate(choices, start=1):
             if not self.refuted(levels):
                 yield levels
-            if self.progress:
-                self.progress(f"ruling out a total of {sum(levels)}", done, len(choices))
+            self.deadline.report(f"ruling out a total of {sum(levels)}", done, len(choices))
 
     def _better(self, total: int) -> tuple[Levels | None, bool, bool]:
         """A choice with this total that works; else whether all were tried in full, and whether all are refuted."""
@@ -136,8 +150,7 @@ class Lattice:
         for done, levels in enumerate(choices, start=1):
             if self._easy(levels) and self.design(levels) is not None:
                 return levels, False, False
-            if self.progress:
-                self.progress(f"trying a total of {total}", done, len(choices))
+            self.deadline.report(f"trying a total of {total}", done, len(choices))
         open_choices = self._not_refuted(sorted(choices, key=self.score))
         # A full design costs about a step's SDP for each step, so long horizons get fewer.
         allowed = max(1, MOST_DESIGNS * 20 // max(self.pose(self.high).system.horizon, 20))
@@ -148,17 +161,25 @@ class Lattice:
         return None, complete and len(doubtful) <= allowed, complete and not doubtful
 
     def run(self) -> Found:
-        best = self._greedy()
+        self.deadline.start()
+        try:
+            best = self._greedy()
+        except OutOfTime:
+            best = self._easiest
+        self.deadline.stop()
         if self.design(best) is None:
             best = self.high
         design = self.design(best) or designed(self.pose(best), self.options)[0]  # raises with the reason
         exhaustive = proved = True
-        for total in range(sum(best) - 1, sum(self.low) - 1, -1):
-            better, tried_all, refuted_all = self._better(total)
-            if better is not None:
-                best, design, exhaustive, proved = better, cast(Design, self.design(better)), True, True
-                continue
-            exhaustive, proved = exhaustive and tried_all, proved and refuted_all
-            if self.monotone or not exhaustive:
-                break
-        return Found(best, design, exhaustive, proved and exhaustive, self.tried)
+        self.deadline.start()
+        with suppress(OutOfTime):
+            for total in () if self.deadline.passed else range(sum(best) - 1, sum(self.low) - 1, -1):
+                better, tried_all, refuted_all = self._better(total)
+                if better is not None:
+                    best, design, exhaustive, proved = better, cast(Design, self.design(better)), True, True
+                    continue
+                exhaustive, proved = exhaustive and tried_all, proved and refuted_all
+                if self.monotone or not exhaustive:
+                    break
+        exhaustive &= not self.deadline.passed
+        return Found(best, design, exhaustive, proved and exhaustive, self.tried, self.deadline.passed)

@@ -1,6 +1,7 @@
 """The cheapest link that still meets the requirements."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
 from ..design.options import DesignOptions, GainFunction
+from ..design.search.deadline import TIMED_OUT, Deadline, OutOfTime
 from ..design.synthesize import designed
 from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
@@ -34,6 +36,7 @@ def cheapest_link(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
+    time_limit: float | None = None,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     constraints: GainFunction | None = None,
@@ -56,6 +59,9 @@ def cheapest_link(
         The values to try, cheapest first. The default is a grid that suits the parameter.
     method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
+    time_limit : float, optional
+        After so many seconds the search returns its best so far. It then starts from the dearest value, and halves
+        the distance to the cheapest, so as to have an answer early. Its first design is always finished.
 
     Returns
     -------
@@ -92,22 +98,35 @@ def cheapest_link(
     usual = tuning.candidates([effect for effect in present if isinstance(effect, kind)])
     candidates = np.asarray(usual if values is None else values).tolist()
     chosen = DesignOptions(method, solver, refine, options, settings, constraints=constraints, penalty=penalty)
-    tried: list[tuple[float, str]] = []
-    verdict = None
-    for value in candidates:
-        try:
-            design, cautions = designed(with_value(value), chosen)
-        except DesignError as error:
-            verdict = error.verdict
-            tried.append((value, verdict.status))
-        else:
-            tried.append((value, design.status))
-            if design.status == "feasible":
-                design.notes += blind
-                warn_of(blind + cautions)
-                floor = next(each for each, status in tried if status != "infeasible")
-                return Search(parameter, value, design, floor, tried)
-        if progress:
-            progress("searching", len(tried), len(candidates))
-    last = f"; at {candidates[-1]:g}, {verdict.reason}" if verdict else ""
-    raise DesignError(f"no {parameter} among the {len(candidates)} tried meets the requirements{last}", verdict)
+    deadline, count = Deadline(time_limit, progress), len(candidates)
+    statuses: dict[int, str] = {}
+    best, found, verdict = count, None, None
+
+    def following() -> int | None:
+        untried = [j for j in range(best) if j not in statuses]
+        if time_limit is None or not untried:
+            return min(untried, default=None)
+        since_failure = [j for j in untried if j > max((j for j in statuses if j < best), default=-1)]
+        return untried[-1] if found is None else since_failure[len(since_failure) // 2] if since_failure else untried[0]
+
+    with suppress(OutOfTime):
+        while (j := following()) is not None:
+            deadline.report("searching", len(statuses), count)
+            try:
+                design, cautions = designed(with_value(candidates[j]), chosen.under(deadline).quiet())
+                statuses[j] = design.status
+            except DesignError as error:
+                statuses[j], verdict = error.verdict.status, error.verdict if j == count - 1 else verdict
+            if statuses[j] == "feasible":
+                best, found = j, (design, cautions)
+            deadline.start()
+    if found is None:
+        last = f"; at {candidates[-1]:g}, {verdict.reason}" if verdict else ""
+        late = f". {TIMED_OUT}" if deadline.passed else ""
+        raise DesignError(f"no {parameter} among the {len(statuses)} tried meets the requirements{last}{late}", verdict)
+    design, cautions = found
+    design.notes += blind
+    warn_of(blind + cautions)
+    floor = next(value for j, value in enumerate(candidates) if statuses.get(j) != "infeasible")
+    tried = [(candidates[j], status) for j, status in statuses.items()]
+    return Search(parameter, candidates[best], design, floor, tried, timed_out=deadline.passed)

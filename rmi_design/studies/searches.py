@@ -1,8 +1,9 @@
 """The least gamma and the least limit. Every value returned comes with a certified design."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..design.search.baselines import better_attempt
 from ..design.search.context import Context
+from ..design.search.deadline import TIMED_OUT, Deadline, OutOfTime
 from ..design.search.optimised import as_optimised, lowest, may_optimise, optimised
 from ..design.search.steps import is_free_to_choose, solve
 from ..design.synthesize import failed
@@ -33,6 +35,8 @@ from ..values import series
 HEADROOM = 1 + 1e-9
 # Past this, a value stands for "none can be proved".
 UNPROVED = 1e90
+# This stands for zero. Its square is still far above the margins of a certificate.
+LEAST = 1e-40
 CENTRAL = "These are the gains of the central H-infinity filter."
 
 
@@ -51,6 +55,8 @@ class Search(Result):
         A value that no design beats.
     tried : list of (float, str)
         Each value that was solved for, with its verdict.
+    timed_out : bool
+        Whether the time limit ended the search.
 
     Examples
     --------
@@ -64,8 +70,9 @@ class Search(Result):
     design: Design
     floor: float | None
     tried: list[tuple[float, str]] = field(default_factory=list)
+    timed_out: bool = field(default=False, kw_only=True)
 
-    _keys: ClassVar[tuple[str, ...]] = ("parameter", "value", "floor", "solves", "tried", "design")
+    _keys: ClassVar[tuple[str, ...]] = ("parameter", "value", "floor", "solves", "tried", "timed_out", "design")
 
     @property
     def solves(self) -> int:
@@ -75,7 +82,11 @@ class Search(Result):
     def _presentation(self) -> Presentation:
         shown = self.design._presentation()
         found = [(f"best {self.parameter} found", self.value), ("floor", self.floor), ("solves", self.solves)]
-        return replace(shown, summary=replace(shown.summary, title="Search", facts=[*found, *shown.summary.facts]))
+        return self._titled(shown, title="Search", facts=[*found, *shown.summary.facts])
+
+    def _titled(self, shown: Presentation, **changes: Any) -> Presentation:
+        remarks = [*[TIMED_OUT] * self.timed_out, *shown.summary.remarks]
+        return replace(shown, summary=replace(shown.summary, remarks=remarks, **changes))
 
 
 def with_gamma(problem: Problem, gamma: float) -> Problem:
@@ -107,27 +118,39 @@ class Target:
     pose: Callable[[float], Problem]
     measure: Callable[[Analysis], float]
     unconstrained: Problem
-    floor: float | None
+    find_floor: Callable[[], float | None]
+    start: Design | None = None
+
+    @cached_property
+    def floor(self) -> float | None:
+        return self.find_floor()
 
 
 class Bisection:
     """Keeps only certified designs, and then probes under its answer in case the method is not monotone."""
 
-    def __init__(self, options: DesignOptions, tolerance: float = 1e-3, max_solves: int = 20) -> None:
-        self.options, self.progress = options.quiet(), options.progress
+    def __init__(
+        self,
+        options: DesignOptions,
+        deadline: Deadline,
+        tolerance: float = 1e-3,
+        max_solves: int = 20,
+        waits: bool = True,
+    ) -> None:
+        """Unless it `waits` for a first design, the deadline has been started already."""
+        self.options, self.deadline, self.waits = options.under(deadline).quiet(), deadline, waits
         self.tolerance = series.positive(tolerance, "tolerance")
         self.max_solves = series.whole(max_solves, "max_solves", 1, 10_000)
 
     def least_gamma(self, problem: Problem) -> Search:
         require_problem(problem)
-        if self.progress:
-            self.progress("finding the floor", 0, 1)
+        self.deadline.report("finding the floor", 0, 1)
         posed = with_gamma(problem, 1.0)
         floor = (central := GammaFloor(posed)).level
         if (found := self._by_riccati(problem, central)) is not None:
             return found
         free = problem.replace(hinf=None) if posed._unread is None else with_gamma(problem, 1e6 * (floor or 1.0))
-        return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, free, floor))
+        return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, free, lambda: floor))
 
     def _by_riccati(self, problem: Problem, floor: GammaFloor) -> Search | None:
         """With a full gain and nothing else required, the central filter just above the floor is the answer."""
@@ -145,14 +168,19 @@ class Bisection:
             else None
         )
 
-    def least_limit(self, problem: Problem) -> Search:
+    def least_limit(self, problem: Problem, start: Design | None = None) -> Search:
+        """`start` has gains that meet the other requirements."""
         require_problem(problem)
         if not problem.constraints:
             raise ProblemError("this search scales the problem's variance limit, and it has none")
-        floor = Floors(self.options.method_for(problem)).limit_scale
+        floors = Floors(
+            problem if start is None else problem.replace(hinf=None), self.options.method_for(problem).dense
+        )
         # Without its limit, a problem would have every state count as read.
         free = problem.replace(limit=None) if problem._unread is None else with_scale(problem, UNPROVED)
-        return self._lower(Target("limit_scale", partial(with_scale, problem), usage_of, free, floor))
+        return self._lower(
+            Target("limit_scale", partial(with_scale, problem), usage_of, free, lambda: floors.limit_scale, start)
+        )
 
     def _solve(self, problem: Problem) -> Attempt:
         return solve(Context(problem, self.options), best=False)
@@ -163,15 +191,16 @@ class Bisection:
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
         search = Context(target.unconstrained, self.options)
-        best = solve(search, best=False)
+        best = solve(search, best=False, start=None if target.start is None else target.start.gains)
         if not (best.proved or best.white_only):
             verdict = failed(search, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)
-        achieved = max(self._achieved(target, best), 1 / UNPROVED)
+        achieved = max(self._achieved(target, best), LEAST)
         # Under an uncertainty, gains that ignore gamma may have none that can be proved.
-        for value in (target.floor or 1.0) * 10.0 ** np.arange(1, 7):
+        for power in range(1, 7):
             if achieved < UNPROVED:
                 break
+            value = (target.floor or 1.0) * 10.0**power
             best = self._solve(target.pose(value))
             achieved = self._achieved(target, best) if best.proved else np.inf
         if not achieved < UNPROVED:
@@ -179,10 +208,11 @@ class Bisection:
         return best, achieved
 
     def _lower(self, target: Target) -> Search:
+        self.deadline.report("finding a first design", 0, 1)
         best, high = self._first(target)
-        context = Context(
-            target.pose(HEADROOM * high), replace(self.options, progress=self.progress or self.options.watch)
-        )
+        if self.waits:
+            self.deadline.start()
+        context = Context(target.pose(HEADROOM * high), self.options.under(self.deadline))
         if is_free_to_choose(context) and may_optimise(context):
             return self._optimised(target, context, best, high)
         return self._bisected(target, best, high, [(high, "feasible")])
@@ -190,7 +220,7 @@ class Bisection:
     def _bisected(self, target: Target, best: Attempt, high: float, tried: list[tuple[float, str]]) -> Search:
         bottom = low = max(target.floor or 0.0, 1e-3 * high)
         probes = [0.5, 0.15]
-        while len(tried) < self.max_solves and high > bottom * (1 + self.tolerance):
+        while len(tried) < self.max_solves and high > bottom * (1 + self.tolerance) and not self.deadline.passed:
             if high > low * (1 + self.tolerance):
                 # The first try is near the floor, where the answer usually is.
                 share = 0.1 if len(tried) == 1 and target.floor else 0.5
@@ -199,7 +229,11 @@ class Bisection:
                 value = bottom * (high / bottom) ** probes.pop(0)
             else:
                 break
-            attempt = self._solve(target.pose(value))
+            try:
+                self.deadline.report("searching", len(tried), self.max_solves)
+                attempt = self._solve(target.pose(value))
+            except OutOfTime:
+                break
             tried.append((value, "feasible" if attempt.proved else "undecided"))
             if attempt.proved:
                 best, high = attempt, min(value, self._achieved(target, attempt))
@@ -207,8 +241,6 @@ class Bisection:
                     low = bottom
             else:
                 low = max(low, value)
-            if self.progress:
-                self.progress("searching", len(tried), self.max_solves)
         return self._found(target, best, high, tried)
 
     def _optimised(self, target: Target, context: Context, best: Attempt, high: float) -> Search:
@@ -216,19 +248,21 @@ class Bisection:
         context.tried.append(best)
         tried = [(high, "feasible")]
         levels = lowest(context, target.name == "gamma", self.tolerance)
+        quiet = replace(self.options, progress=None)
         for gains, level in levels[: -self.max_solves : -1]:
             # The value keeps some room, so that a design which starts afresh finds its way there too.
-            if (value := level * high * (1 + self.tolerance / 2)) >= high:
+            if (value := max(level * high * (1 + self.tolerance / 2), LEAST)) >= high:
                 break
-            attempt = as_optimised(Context(target.pose(value), self.options).certified(gains))
+            attempt = as_optimised(Context(target.pose(value), quiet).certified(gains))
             tried.append((value, "feasible" if attempt.proved else "undecided"))
             if attempt.proved:
                 best, high = attempt, value
                 break
-        if self.options.refine:
-            posed = Context(target.pose(HEADROOM * high), self.options)
-            start = replace(posed.certified(best.path.own_gains), refined=best.refined)
-            best = better_attempt(start, optimised(posed, best=True))
+        if self.options.refine and not self.deadline.passed:
+            with suppress(OutOfTime):
+                posed = Context(target.pose(HEADROOM * high), self.options)
+                start = replace(posed.certified(best.path.own_gains), refined=best.refined)
+                best = better_attempt(start, optimised(posed, best=True))
         # A joint moment can prove less than the optimiser's own bound does.
         if target.name != "gamma" and context.problem.system.uncertain_gains and len(tried) < self.max_solves:
             return self._bisected(target, best, high, tried)
@@ -239,7 +273,10 @@ class Bisection:
         for room in (HEADROOM, 1 + 1e-4, 1 + 1e-3, 1 + 1e-2):
             analysis = restated(target.pose(room * value), self.options, best.path.gains)
             if (final := replace(best, path=analysis._path, analysis=analysis)).met:
-                return Search(target.name, room * value, final.design(self.options), target.floor, tried)
+                design = final.design(self.options)
+                return Search(
+                    target.name, float(room * value), design, target.floor, tried, timed_out=self.deadline.passed
+                )
         raise DesignError(f"the best {target.name} found, {value:.6g}, did not pass its own certificate")
 
 
@@ -251,6 +288,7 @@ def least_gamma(
     *,
     tolerance: float = 1e-3,
     max_solves: int = 20,
+    time_limit: float | None = None,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     constraints: GainFunction | None = None,
@@ -266,9 +304,11 @@ def least_gamma(
     method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
     tolerance : float, default 1e-3
-        The relative width at which the bisection stops.
+        The relative precision at which the search stops.
     max_solves : int, default 20
         The most designs to make.
+    time_limit : float, optional
+        After so many seconds the search returns its best so far. Its first design is always finished.
 
     Returns
     -------
@@ -283,7 +323,7 @@ def least_gamma(
     chosen = DesignOptions(
         method, solver, refine, options, settings, progress, constraints=constraints, penalty=penalty
     )
-    return Bisection(chosen, tolerance, max_solves).least_gamma(problem)
+    return Bisection(chosen, Deadline(time_limit, progress), tolerance, max_solves).least_gamma(problem)
 
 
 def least_limit(
@@ -294,6 +334,7 @@ def least_limit(
     *,
     tolerance: float = 1e-3,
     max_solves: int = 20,
+    time_limit: float | None = None,
     options: Mapping[str, Any] | None = None,
     settings: SolverSettings | None = None,
     constraints: GainFunction | None = None,
@@ -309,9 +350,11 @@ def least_limit(
     method, solver, refine, options, settings, constraints, penalty, progress
         As for `synthesize`.
     tolerance : float, default 1e-3
-        The relative width at which the bisection stops.
+        The relative precision at which the search stops.
     max_solves : int, default 20
         The most designs to make.
+    time_limit : float, optional
+        After so many seconds the search returns its best so far. Its first design is always finished.
 
     Returns
     -------
@@ -326,4 +369,4 @@ def least_limit(
     chosen = DesignOptions(
         method, solver, refine, options, settings, progress, constraints=constraints, penalty=penalty
     )
-    return Bisection(chosen, tolerance, max_solves).least_limit(problem)
+    return Bisection(chosen, Deadline(time_limit, progress), tolerance, max_solves).least_limit(problem)

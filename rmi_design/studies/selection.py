@@ -10,6 +10,7 @@ from ..bounds.recursion import Progress
 from ..bounds.terms.method import TermMethod
 from ..design.choose import MethodChoice, method_for
 from ..design.options import DesignOptions
+from ..design.search.deadline import Deadline
 from ..effects.link.binary import BinaryEncoding
 from ..effects.plant.norm_bounded import with_output_left
 from ..errors import ProblemError
@@ -81,7 +82,7 @@ class Selection(Search):
         if self.bits:
             columns |= {"bits": self.bits, "range": self.ranges}
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        return replace(shown, summary=replace(shown.summary, title="Selection", facts=facts, rows=rows))
+        return self._titled(shown, title="Selection", facts=facts, rows=rows)
 
 
 class Candidate(NamedTuple):
@@ -149,6 +150,7 @@ def _selection(problem: Problem, parameter: str, found: Found, chosen: Sequence[
         floor=total if proved else None,
         covers=UNCLIPPED if found.proved and encodes else None,
         tried=found.tried,
+        timed_out=found.timed_out,
         sensors=[candidate.name for candidate in chosen],
         nodes=[candidate.node for candidate in chosen],
         proved=proved,
@@ -176,6 +178,7 @@ def fewest_sensors(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
+    time_limit: float | None = None,
     settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Selection:
@@ -187,6 +190,8 @@ def fewest_sensors(
         With every candidate sensor. A node that loses its own needs a `structure` that lets it read others.
     method, solver, refine, settings, progress
         As for `synthesize`.
+    time_limit : float, optional
+        After so many seconds the search returns its best so far. Its first design is always finished.
 
     Returns
     -------
@@ -207,11 +212,11 @@ def fewest_sensors(
     def kept(levels: Levels) -> list[Candidate]:
         return [candidate for candidate, level in zip(candidates, levels, strict=True) if level]
 
-    options = DesignOptions(method, solver, refine, settings=settings, progress=progress)
+    options, deadline = DesignOptions(method, solver, refine, settings=settings), Deadline(time_limit, progress)
     none, every = (0,) * len(candidates), (1,) * len(candidates)
     # Under a protocol, a sensor also takes turns from the others.
     monotone = problem.network.protocol is None
-    found = Lattice(lambda levels: _with_sensors(problem, kept(levels)), none, every, monotone, options).run()
+    found = Lattice(lambda levels: _with_sensors(problem, kept(levels)), none, every, monotone, options, deadline).run()
     return _selection(problem, "sensors", found, kept(found.levels))
 
 
@@ -225,6 +230,7 @@ def allocate_bits(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
+    time_limit: float | None = None,
     settings: SolverSettings | None = None,
     progress: Progress | None = None,
 ) -> Selection:
@@ -239,6 +245,8 @@ def allocate_bits(
         With a variance limit, and a `BinaryEncoding` on the links in question.
     method, solver, refine, settings, progress
         As for `synthesize`.
+    time_limit : float, optional
+        After so many seconds the search returns its best so far. Its first design is always finished.
 
     Returns
     -------
@@ -268,7 +276,7 @@ def allocate_bits(
             changed[j] = candidates[j]._replace(sensor=replace(sensor, channel=channel))
         return _with_sensors(problem, changed)
 
-    options = DesignOptions(method, solver, refine, settings=settings, progress=progress)
-    found = Lattice(pose, (1,) * len(encoded), (MOST_BITS,) * len(encoded), True, options).run()
+    options, deadline = DesignOptions(method, solver, refine, settings=settings), Deadline(time_limit, progress)
+    found = Lattice(pose, (1,) * len(encoded), (MOST_BITS,) * len(encoded), True, options, deadline).run()
     chosen, ranges = [candidates[j] for j in encoded], [encoder.range for encoder in encoded.values()]
     return _selection(problem, "bits in total", found, chosen, bits=list(found.levels), ranges=ranges)

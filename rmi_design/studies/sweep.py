@@ -103,7 +103,7 @@ def sweep(
     solver: SolverName | str = "auto",
     refine: bool = False,
     *,
-    objective: Objective = "bound",
+    objective: Objective = "auto",
     runs: int = 0,
     seed: int = 0,
     workers: int | None = None,

@@ -16,6 +16,7 @@ from ..numerics.clock import at
 from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix
 from .origin import MovingOrigin
 from .plant import Plant
+from .settled import settled_start
 from .white_noise import WhiteNoise
 
 MOST_RUNS = 2000
@@ -23,6 +24,7 @@ MOST_RUNS = 2000
 BUDGET = 5_000_000
 # With fewer runs than this, learnt gains would be mostly noise.
 FEWEST_TO_LEARN = 200
+# A steady ensemble starts near the settled error, and takes the mean over the second half of so many steps.
 SETTLING_STEPS = 300
 
 
@@ -37,12 +39,11 @@ def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, draws: D
 class Ensemble:
     """All gains are judged on the same runs, and learnt on others."""
 
-    def __init__(self, method: QuadraticMethod, settles_at: int | None = None) -> None:
+    def __init__(self, method: QuadraticMethod) -> None:
         self.method, self.system = method, method.system
         self.steps = period = self.system.horizon
         if self.system.clock.infinite:
-            wanted = int(np.clip(2 * (settles_at or 0), SETTLING_STEPS, 4000))
-            self.steps = 2 * period * -(-wanted // (2 * period))
+            self.steps = 2 * period * -(-SETTLING_STEPS // (2 * period))
         self.runs = int(np.clip(BUDGET // (self.steps * self.system.stack.total), 2, MOST_RUNS))
 
     @property
@@ -63,6 +64,8 @@ class Ensemble:
         for_noise, for_the_rest = np.random.default_rng(int(gains is None)).spawn(2)
         draws = Draws(for_the_rest, WhiteNoise(for_noise, "gaussian"), self.runs)
         plant, observer = Plant(system, draws), method.observer(np.tile(system.xhat0, (self.runs, 1)))
+        if (start := settled_start(method, gains)) is not None:
+            start.impose(plant, observer)
         origin = MovingOrigin(plant, observer, allowed=method.standard_estimator)
         squares, learnt = [((plant.state - observer.state) ** 2).sum()], []
         for k in range(self.steps):

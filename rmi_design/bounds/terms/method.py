@@ -67,6 +67,7 @@ class TermMethod(TermScope):
     metrics: Metrics | None = None
     multipliers: Multipliers | None = None
     alternative: Alternative | None = None
+    _is_typical = False
 
     def start(self) -> Array:
         bound = self.algebra.stacked(self._starting_bound())
@@ -83,6 +84,12 @@ class TermMethod(TermScope):
         """The method with joins that look ahead, with another recursion, or with given multipliers."""
         method = copy(self)
         method.metrics, method.alternative, method.multipliers = metrics, alternative, multipliers
+        return method
+
+    def typical(self) -> Self:
+        """No bound, but a model of the error to expect: each link's error is white, and uniform within its limits."""
+        method = self.varied()
+        method._is_typical = True
         return method
 
     def restarted(self) -> Self:
@@ -192,6 +199,9 @@ class TermMethod(TermScope):
         if self.system.correlation is not None:
             parts = parts.with_correlated_noise(self.algebra.cross(self.system.form.sampled(k)))
         outputs = parts.outputs.masked(None if usable is None else self.algebra.by_output(usable))
+        if self._is_typical and outputs.errors is not None:
+            apart = outputs.errors / 3 + (0.0 if outputs.apart is None else outputs.apart)
+            outputs = replace(outputs, errors=None, apart=apart)
         step = replace(parts, outputs=self.with_losses(k, parts.P, outputs)).step(self.rounding)
         if isinstance(step, Joined) and (self.metrics is not None or weights is not None):
             step = replace(step, metric=None if self.metrics is None else at(self.metrics.following, k), given=weights)

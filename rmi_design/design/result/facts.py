@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
 from ...bounds.base import Guarantee, QuadraticMethod, Scope
 from ...bounds.recursion import divergence
 from ...bounds.terms.method import TermMethod
 from ...errors import ProblemError
-from ...numerics.blocks import Matrices, stored, traces
+from ...floors.floors import Floors
+from ...numerics.blocks import Matrices, stored, traces, variances
 from ...numerics.clock import FormName
 from ...numerics.linalg import Array
 from ...system.problem import Problem
@@ -23,6 +26,11 @@ WHITE_ONLY: Status = "white-noise only"
 PAPER_ONLY: Status = "paper's bound only"
 DIVERGES: Status = "bound diverges"
 NOT_MET: Status = "not met"
+OFF_STRUCTURE = (
+    'These gains use entries that the problem\'s structure does not allow, so the verdict is that of structure="full".'
+)
+# Within this factor of the Kalman filter, a higher floor would not show in the gap's digits.
+CLOSED = 1 + 1e-4
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -42,7 +50,7 @@ class DesignFacts:
     weight: float | None = None
     refined: bool = False
     notes: list[str] = field(default_factory=list)
-    objective: Objective = "bound"
+    objective: Objective = "auto"
     _problem: Problem | None = None
     # The achieved gamma, if the problem asks for one. Otherwise it is worked out only on request.
     _stated_gamma: float | None = None
@@ -51,6 +59,8 @@ class DesignFacts:
     # Which method computes `bounds`, if that is not `method`; and the bounds that a user's method claims.
     _bound_name: str | None = None
     _claimed: Array | None = None
+    # The single states' bounds, where they are lower than the diagonal of `bounds`.
+    _variances: Array | None = None
     # What `inequality` needs to state the steps again.
     _options: DesignOptions | None = None
     _guide: tuple[float, float] | None = None
@@ -113,10 +123,43 @@ class DesignFacts:
         """With an infinite horizon, the factor by which each step shrinks a large error's mean square."""
         return self._known.decay if self._infinite and self._known else None
 
+    @property
+    def variances(self) -> Array:
+        """A bound on each state's own variance, for k = 0..T. In a network it can be far under that of `bounds`."""
+        return variances(self.bounds) if self._variances is None else self._variances
+
     @cached_property
     def bound_trace(self) -> Array:
-        """The trace of each bound."""
-        return traces(self.bounds)
+        """For each k, a bound on the mean-square error: the sum of `variances`."""
+        return traces(self.bounds) if self._variances is None else self._variances.sum(axis=1)
+
+    @cached_property
+    def _floors(self) -> Floors | None:
+        """Those of the structure that the gains really have."""
+        if self._problem is None:
+            return None
+        problem = self._problem.replace(structure="full") if OFF_STRUCTURE in self.notes else self._problem
+        return Floors(problem, self.scope == "network")
+
+    @cached_property
+    def gap(self) -> float | None:
+        """How far the certified mean trace can be above the best possible: 0.02 for at most 2%.
+
+        No causal linear estimator that meets the same requirements has an error under ``mean_trace / (1 + gap)``.
+        None where there is no floor, or it is zero.
+        """
+        size, floors = self.certified_trace, self._floors
+        if floors is None or size is None or not np.isfinite(size):
+            return None
+        floor = floors.mean_trace(jointly=False)
+        if floor and size > CLOSED * floor and self.status == "feasible":
+            floor = floors.mean_trace(jointly=True)
+        return size / floor - 1 if floor and np.isfinite(floor) else None
+
+    @property
+    def _quick_gap(self) -> float | None:
+        """`gap`, unless that would keep the user waiting."""
+        return self.gap if "gap" in vars(self) or (self._floors is not None and self._floors.are_quick) else None
 
     @property
     def mean_trace(self) -> float:
@@ -156,6 +199,8 @@ class DesignFacts:
     @property
     def certified_trace(self) -> float | None:
         """The mean trace of `certified_bounds` over k = 1..T."""
+        if self.certified_bounds is self.bounds:
+            return self.mean_trace
         return None if self.certified_bounds is None else float(traces(self.certified_bounds)[1:].mean())
 
     @property

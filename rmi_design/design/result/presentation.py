@@ -29,6 +29,14 @@ def _differing_expected(design: DesignFacts) -> Array | None:
     return None if expected is None or abs(expected[1:].mean() - design.mean_trace) <= close else expected
 
 
+def gap_in_words(gap: float) -> str:
+    """Rounded up, to two digits."""
+    shown = max(100 * gap, 0.01) if gap < 1 else 1 + gap
+    unit = 10 ** np.floor(np.log10(shown) - 1)
+    shown = unit * np.ceil(shown / unit - 1e-9)
+    return f"at most {shown:g}{'% above' if gap < 1 else ' times'} the best possible"
+
+
 def _summary(design: DesignFacts) -> Summary:
     facts: list[tuple[str, Any]] = [
         ("verdict", design.status),
@@ -43,6 +51,8 @@ def _summary(design: DesignFacts) -> Summary:
     if design.margin is not None:
         facts.append(("margin to the limit", percent(design.margin, 4)))
     facts.append(("mean bound trace", design.mean_trace))
+    if (gap := design._quick_gap) is not None:
+        facts.append(("gap", gap_in_words(gap)))
     if (expected := _differing_expected(design)) is not None:
         facts.append(("expected error, no guarantee", float(f"{expected[1:].mean():.3g}")))
     if design.certified_bounds is not design.bounds:
@@ -51,16 +61,18 @@ def _summary(design: DesignFacts) -> Summary:
         facts.append(("claimed, not certified", design.claimed_trace))
     if design._infinite:
         facts.append(("horizon", "infinite" if design.period == 1 else f"infinite, with period {design.period}"))
-        late = "not within 100,000 steps" if design._problem is not None and design.settles_at is None else None
-        facts += [("settles at step", late or design.settles_at), ("decay per step", design.decay)]
+        settles: Any = None if design._known is None else design._known._settles_early
+        if design._known is not None and settles is None:
+            settles = vars(design._known).get("settles_at") or "late or never; `settles_at` follows 100,000 steps"
+        facts += [("settles at step", settles), ("decay per step", design.decay)]
     facts.append(("SDP steps", f"{design.sdp_steps} of {len(design.gains)}"))
     return Summary("Design", facts, remarks=[*design.notes, *assumed(design.assumptions)])
 
 
 def presentation_of(design: DesignFacts) -> Presentation:
     problem = design._problem
-    if design._infinite and design._known is not None:
-        available = steady_panels(design._known._path, design.bound_trace, design.settles_at)
+    if design._infinite and (known := design._known) is not None:
+        available = steady_panels(known._path, design.bound_trace, lambda: known._shown_steps)
         return Presentation(_summary(design), available, problem)
     curves = {}
     if design.certified_bounds is not None and design.certified_bounds is not design.bounds:
@@ -69,4 +81,6 @@ def presentation_of(design: DesignFacts) -> Presentation:
         curves["claimed, not certified"] = traces(design._claimed)
     if (expected := _differing_expected(design)) is not None:
         curves["expected, no guarantee"] = expected
-    return Presentation(_summary(design), finite_panels(problem, design.gains, design.bounds, curves), problem)
+    return Presentation(
+        _summary(design), finite_panels(problem, design.gains, design.bounds, curves, design._variances), problem
+    )

@@ -27,7 +27,9 @@ def data_of(design: DesignFacts) -> DesignData:
     }
     facts["bound_method"] = design._bound_name or design.method
     facts["own_demands"] = design._options is not None and design._options.has_own_constraints
-    return DesignData(design.gains, design.bounds, facts, design._problem, claimed=design._claimed)
+    return DesignData(
+        design.gains, design.bounds, facts, design._problem, claimed=design._claimed, variances=design._variances
+    )
 
 
 def fields_of(data: DesignData) -> dict[str, Any]:
@@ -38,6 +40,7 @@ def fields_of(data: DesignData) -> dict[str, Any]:
         "bounds": data.bounds,
         "_problem": data.problem,
         "_claimed": data.claimed,
+        "_variances": data.variances,
         "_stated_gamma": stated["gamma"],
         "_infinite": stated.get("horizon") == "infinite",
         "_bound_name": stated.get("bound_method", stated["method"]),

@@ -21,7 +21,7 @@ class Context:
         self.options, self.method = options, options.method_for(problem)
         self.problem = self.method.problem
         self.loop = None if self.problem.hinf is None else ErrorLoop(self.problem)
-        self.floors = Floors(self.method)
+        self.floors = Floors(self.problem, self.method.dense)
         self.tried: list[Attempt] = []
 
     def report(self, task: str, done: int = 0, total: int = 1) -> None:

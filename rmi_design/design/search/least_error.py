@@ -1,19 +1,29 @@
-"""objective="error": the gains with the least expected error that are still certified."""
+"""Gains with a lower expected error than those of the least bound, as far as they are still certified.
 
+objective="error" measures that error on an ensemble of runs. "auto" has a model for it, which takes two passes of the
+bound: each link's error is white, and spread evenly over what the link admits.
+"""
+
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from ...bounds.kalman import kalman_gains
-from ...bounds.recursion import Trajectory
+from ...bounds.recursion import Trajectory, closed_form, divergence, follow
 from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import Array
 from ...truth.ensemble import Ensemble
-from ..analysis import Analysis
 from ..attempt import Attempt
+from ..certify import standing, weakens_guarantee
 from .context import Context
+from .steps import is_free_to_choose
 
 HALVINGS = 7
+# The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.
+NOTICEABLE, DECISIVE = 0.9, 2 / 3
+# Bounds within this factor count as equal.
+TIED = 1.05
 LEAST_ERROR = "These gains minimise the expected error, so other gains may have a lower bound."
 
 
@@ -33,8 +43,22 @@ def least_error_gains(ensemble: Ensemble, known: Array | None) -> tuple[Array, f
     return min(found, key=lambda each: each[1])
 
 
-def with_least_error(context: Context, safe: Attempt) -> Attempt:
-    """From gains that meet the requirements, as far towards those of least error as the requirements allow."""
+def _towards(context: Context, safe: Attempt, goal: Array) -> Attempt:
+    """From gains that meet the requirements, as far towards the goal as the requirements allow."""
+    start, best, low, high, share = safe.path.own_gains, safe, 0.0, 1.0, 1.0
+    for _ in range(HALVINGS):
+        trial = context.certified(start + share * (goal - start), LEAST_ERROR)
+        if trial.met:
+            best, low = trial, share
+        else:
+            high = share
+        if low == 1:
+            break
+        share = (low + high) / 2
+    return best
+
+
+def _by_ensemble(context: Context, safe: Attempt) -> Attempt:
     assert safe.analysis is not None
     # With white terms alone, the bound differs from the error only by what is not known of their variances.
     if safe.analysis.guarantee == "exact" or (context.method.dense and not cast(TermMethod, safe.path.method).joins):
@@ -43,31 +67,49 @@ def with_least_error(context: Context, safe: Attempt) -> Attempt:
     goal, _ = least_error_gains(ensemble, start)
     if goal is start:
         return safe
-    best, low, high, share = safe, 0.0, 1.0, 1.0
-    for _ in range(HALVINGS):
-        trial = context.certified(start + share * (goal - start), LEAST_ERROR)
-        if trial.met:
-            best, low = trial, share
-        else:
-            high = share
-        if low == 1:
-            return best
-        share = (low + high) / 2
+    best = _towards(context, safe, goal)
+    if np.array_equal(best.path.own_gains, start + (goal - start)):
+        return best
     return min(safe, best, key=lambda each: mean_error(ensemble, each.path.own_gains))
 
 
-def objective_advice(analysis: Analysis) -> list[str]:
-    """A note if the other objective would lower the expected error by over a tenth, and that is quick to tell."""
-    method = analysis._path.method
-    if not (isinstance(method, TermMethod) and method.joins) or method.keeps_own_gains:
-        return []
-    if not analysis._ensemble.is_quick:
-        return []
-    expected = float(analysis.expected_trace[1:].mean())
-    baselines = (kalman_gains(method.varied()), analysis._ensemble.learnt_gains())
-    least = min((mean_error(analysis._ensemble, gains) for gains in baselines if gains is not None), default=np.inf)
-    if not least < 0.9 * expected:
-        return []
-    problem = analysis.problem
+def _by_model(context: Context, safe: Attempt) -> Attempt:
+    method = context.method
+    if not isinstance(method, TermMethod) or method.links.white or method.keeps_own_gains:
+        return safe
+    typical = method.typical()
+    goal = closed_form(typical)
+    least, now = standing(goal)[1], standing(follow(typical, safe.path.own_gains))[1]
+    if not least < NOTICEABLE * now < np.inf:
+        return safe
+    assert safe.analysis is not None
+    # No search minimises the single states' bounds, so among those a near tie goes to the lower error.
+    ties = safe.analysis._variances is not None
+    if context.options.objective == "auto" and is_free_to_choose(context) and (ties or least < DECISIVE * now):
+        best = _towards(context, safe, goal.own_gains)
+        assert best.analysis is not None
+        error = standing(follow(typical, best.path.own_gains))[1]
+        tied = ties and best.analysis.mean_trace < TIED * safe.analysis.mean_trace
+        if error < (NOTICEABLE if tied else DECISIVE) * now and not _weakens(safe, best):
+            why = (
+                f"These gains were taken for their expected error of about {error:.2g}, against {now:.2g} for those of "
+                f'objective="bound", whose mean trace is {safe.analysis.mean_trace:.3g}.'
+            )
+            return replace(best, origin=why)
+    problem = context.problem
     proviso = ", as far as the requirements allow" if problem.constraints or problem.hinf or problem.gain_limit else ""
-    return [f'objective="error" would lower the expected error from {expected:.3g} to {least:.3g}{proviso}.']
+    advice = f'objective="error" would lower the expected error from about {now:.2g} to {least:.2g}{proviso}.'
+    return safe if context.options.has_own_constraints else replace(safe, advice=advice)
+
+
+def _weakens(safe: Attempt, other: Attempt) -> bool:
+    """Whether the other's bound is only conditional, or diverges, where this one's is not."""
+    assert safe.analysis is not None and other.analysis is not None
+    diverges = [divergence(each.bound_trace) is not None for each in (safe.analysis, other.analysis)]
+    return weakens_guarantee(safe.path, other.path) or diverges == [False, True]
+
+
+def for_objective(context: Context, safe: Attempt) -> Attempt:
+    """From the gains with the least bound to those that the objective asks for."""
+    with np.errstate(all="ignore"):
+        return (_by_ensemble if context.options.objective == "error" else _by_model)(context, safe)

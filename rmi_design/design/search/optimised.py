@@ -19,6 +19,7 @@ from ...optimiser.requirements import Requirement
 from ..attempt import Attempt
 from ..certify import standing
 from .context import Context
+from .deadline import OutOfTime
 from .requirements import PRESSING, fits_optimiser, gamma_limit, other_limits, variance_limits
 
 # Asking a floor costs about as much as so many levels, which is all that most problems need.
@@ -94,9 +95,9 @@ class Optimiser:
 
 def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
     """Gains for ever lower levels of the problem's gamma, or else of its limits, under its other requirements."""
-    with np.errstate(all="ignore"), suppress(Unsettled, np.linalg.LinAlgError):
+    found: list[tuple[Array, float]] = []
+    with np.errstate(all="ignore"), suppress(Unsettled, np.linalg.LinAlgError, OutOfTime):
         optimiser = Optimiser(context)
-        found: list[tuple[Array, float]] = []
         moving = optimiser.gammas if of_gamma else optimiser.limits
         kept = [each for each in optimiser.requirements if each not in moving]
         # A level above 1 would shrink an uncertainty along with it.
@@ -104,10 +105,9 @@ def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Arr
         if (first := optimiser.meeting(optimiser.requirements if uncertain else kept)) is None:
             return []
         for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
-            context.report("searching", len(found), MOST_LEVELS)
             found.append((point.gains, level))
-        return found
-    return []
+            context.report("searching", len(found), MOST_LEVELS)
+    return found
 
 
 def as_optimised(attempt: Attempt) -> Attempt:

@@ -13,13 +13,14 @@ import numpy as np
 from ... import ceilings
 from ...bounds.terms.loop import loop_numbers
 from ...bounds.terms.method import TermMethod
+from ...numerics.blocks import Matrices
 from ...numerics.threads import scipy_on_one_thread
 from ..attempt import Attempt
 from ..certify import SHORT_SIGHTED, standing
 from .baselines import better_attempt, with_baselines
 from .context import Context
 from .direct import under_joint_moment
-from .optimised import may_optimise, optimised
+from .optimised import as_optimised, may_optimise, optimised
 from .stepwise import Stepwise
 
 # Gains from the per-step SDPs sit exactly on their limits. Optimised ones replace them only for a gain of this share.
@@ -91,6 +92,10 @@ def _failure(context: Context, first: Attempt) -> Attempt:
     )
 
 
-def solve(context: Context, best: bool = True) -> Attempt:
-    """The design, or else the attempt that says most about the failure."""
+def solve(context: Context, best: bool = True, start: Matrices | None = None) -> Attempt:
+    """The design, or else the attempt that says most about the failure. `start` are gains that may meet it all."""
+    if start is not None and is_free_to_choose(context) and may_optimise(context) and not context.closed.met:
+        first = as_optimised(context.certified(context.method.own_gains(start)))
+        if first.met:
+            return (best and better_attempt(first, optimised(context, best))) or first
     return searched(context, first_design(context), best)

@@ -174,8 +174,13 @@ class Constraints:
         shares = usage(part.kind, sandwich(M, blocks)) + usage_allowance(part.kind, M, blocks, self._rounded_steps(k))
         return float(shares.sum() if part.kind == "trace" and part.layout != "each" else shares.max()), shares
 
-    def usage(self, bounds: Matrices, rounding: Rounding = Rounding.UP, first: int = 0) -> Array:
-        """The largest usage of any limit by each bound, and 0 for bounds[0], whose step is `first`."""
+    def usage(
+        self, bounds: Matrices, rounding: Rounding = Rounding.UP, first: int = 0, variances: Array | None = None
+    ) -> Array:
+        """The largest usage of any limit by each bound, and 0 for bounds[0], whose step is `first`.
+
+        `variances` are further bounds on the single states, which count where they are the lower.
+        """
         worst = np.zeros(len(bounds))
         if not self.parts:
             return worst
@@ -186,7 +191,10 @@ class Constraints:
         for start in range(1, len(bounds), 128):
             steps = np.arange(start, min(start + 128, len(bounds)))
             for constraint in self.at(first + steps):
-                worst[steps] = np.maximum(worst[steps], constraint.usage(bounds[steps], rounding))
+                used = constraint.usage(bounds[steps], rounding)
+                if variances is not None:
+                    used = np.minimum(used, constraint.usage_by_variances(variances[steps]))
+                worst[steps] = np.maximum(worst[steps], used)
         return worst
 
     def lost_in_rounding(self, k: int, bound: Matrices) -> bool:

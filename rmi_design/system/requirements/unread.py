@@ -13,7 +13,7 @@ import numpy as np
 
 from ...numerics.clock import at
 from ...numerics.linalg import Array
-from ...numerics.modes import ZERO, span, unseen_subspace
+from ...numerics.modes import ZERO, is_truly_unseen, span, unseen_subspace
 from ..system import System
 from .constraints import Constraints
 
@@ -50,8 +50,8 @@ def _unseen(system: System, readings: Callable[[int], list[Array]]) -> list[Arra
     if not np.isfinite(transition).all():
         return None
     transition, (units, _) = matrix_balance(transition, permute=False, separate=True)
-    basis = unseen_subspace(transition, np.vstack(seen) * units)
-    if not basis.size:
+    basis = unseen_subspace(transition, read := np.vstack(seen) * units)
+    if not (basis.size and is_truly_unseen(basis, transition, read)):
         return None
     basis = units[:, None] * basis * (np.abs(basis).max(axis=1, keepdims=True) > ZERO)
     bases = []
