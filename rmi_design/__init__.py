@@ -12,11 +12,14 @@ from .design.synthesize import synthesize
 from .design.verdict import Verdict
 from .effects.base import Effect, Link, Protocol
 from .effects.link.binary import BinaryEncoding
+from .effects.link.deception import Deception
 from .effects.link.delay import RandomDelay
 from .effects.link.fading import Fading
 from .effects.link.log_quantizer import LogQuantizer
 from .effects.link.packet_loss import PacketLoss
+from .effects.link.random_access import RandomAccess
 from .effects.link.round_robin import RoundRobin
+from .effects.link.saturation import Saturation
 from .effects.link.trigger import EventTrigger
 from .effects.link.uniform_quantizer import UniformQuantizer
 from .effects.plant.interval import Interval
@@ -50,6 +53,7 @@ __all__ = [
     "BinaryEncoding",
     "Boundedness",
     "Comparison",
+    "Deception",
     "Design",
     "DesignError",
     "DesignWarning",
@@ -74,8 +78,10 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Protocol",
+    "RandomAccess",
     "RandomDelay",
     "RoundRobin",
+    "Saturation",
     "Search",
     "Selection",
     "Sensor",

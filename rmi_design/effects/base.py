@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
 from ..numerics.linalg import Array
-from .terms import BoundedError, ErrorTerm, NetworkError, Span, Staircase, Term, WhiteError
+from .terms import Access, BoundedError, ErrorTerm, NetworkError, Span, Staircase, Term, WhiteError
 
 # The built-in effects and protocols by their `kind`. Defining one enters it.
 KINDS: dict[str, type] = {}
@@ -337,6 +337,6 @@ class Protocol:
         """
         raise ProblemError(f"{type(self).__name__}: a protocol that changes the signals needs an `error` too")
 
-    def _term(self) -> NetworkError | None:
+    def _term(self, links: int) -> NetworkError | Access | None:
         changes_signals = type(self).sample is not Protocol.sample
         return NetworkError(self.kind, self.error) if changes_signals else None

@@ -131,10 +131,13 @@ class WhiteError(LinkError):
 class BoundedError(LinkError):
     """A quantizer also has `staircase(fine, largest)`: its steps up to the size `largest`, resolved down to `fine`.
 
-    That gives None if they are too many to list.
+    That gives None if they are too many to list. An effect that passes only a share of the signal on average has that
+    as its `slope`, and `spread(power)` bounds the white rest.
     """
 
     staircase: Callable[[float, float], Staircase | None] | None = None
+    slope: float = 1.0
+    spread: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +154,13 @@ class Arrival(Term):
     @property
     def bursts(self) -> bool:
         return self.after_loss is not None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Access(Arrival):
+    """Of all the links, one sends at each step, drawn with these `chances`."""
+
+    chances: Array
 
 
 class StateGain(Term, ABC):

@@ -92,7 +92,8 @@ class Packer:
         if isinstance(value, list | tuple | range):
             return [self.pack(entry) for entry in value]
         if type(value) in KINDS.values():
-            return value.kind if isinstance(value, Protocol) else {"kind": value.kind} | self.table(value)
+            table = self.table(value)
+            return value.kind if isinstance(value, Protocol) and not table else {"kind": value.kind} | table
         if isinstance(value, Node | Sensor | Bias | Interval | VarianceLimit | HInfinity | GainLimit):
             return self.table(value)
         if (

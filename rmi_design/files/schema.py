@@ -250,8 +250,11 @@ class Builder:
             elif name == "couplings":
                 out[name] = self._couplings(value)
             elif name == "protocol":
-                kind = keyed(value, ("kind",), "network, protocol").get("kind") if inside else value
-                out[name] = _class_of(kind, Protocol, "protocol", "network")()
+                out[name] = (
+                    self._effect(value, "network, protocol", Protocol)
+                    if inside
+                    else _class_of(value, Protocol, "protocol", "network")()
+                )
             else:
                 out.setdefault(name, self._value(name, value, "network"))
         return Network(nodes, **out)

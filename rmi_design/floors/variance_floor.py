@@ -44,7 +44,7 @@ DIFFUSE = 1e-7
 SHARES = (1e-3, 1e-6, 1e-9)
 # The weights of Young's inequality that the floor for a Lipschitz f tries.
 SLACKS = (0.03, 0.1, 0.3, 1.0)
-FORGETFUL = ("log-quantizer", "uniform-quantizer", "binary-encoding")
+FORGETFUL = ("log-quantizer", "uniform-quantizer", "binary-encoding", "saturation")
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
 
 

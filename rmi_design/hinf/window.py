@@ -113,7 +113,7 @@ class Window:
                 sources = [reader @ self._measured]
                 if system.form.predicts_first:
                     sources += [shown @ term.reads for term in plant if (shown := reader @ term.into).any()]
-                for N in chain.scatter.swapaxes(0, 1):
+                for N in chain.slope * chain.scatter.swapaxes(0, 1):
                     terms += [RandomTerm(nowhere, scatter, at(N, self._times) @ source) for source in sources]
         return terms
 
@@ -134,6 +134,7 @@ class Window:
             errors=signals.errors,
             arrival=system.links.arrival(self._times) if signals.lossy else None,
             same_link=system.links.link_of[:, None] == system.links.link_of,
+            exclusive=system.links.exclusive,
             gain_noise=0.0 if signals.nominal else system.gain_noise,
             periodic=system.clock.infinite,
         )

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from ..gains.quadratic import Quadratic
-from ..numerics.linalg import Array, diagonal, diagonal_matrix
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer
 
 # One step, or all at once.
 Steps = int | slice
@@ -36,6 +36,12 @@ class Modes:
         return (self.law[:, None] * self.transition).T / self.law[:, None]
 
 
+def arrival_covariance(arrival: Array, same_link: Array, exclusive: bool) -> Array:
+    """cov g, from E g. Between two links it is zero, unless they exclude each other: then E[g g'] is."""
+    within = same_link * (arrival * (1 - arrival))[..., None]
+    return within - ~same_link * outer(arrival) if exclusive else within
+
+
 def _congruence(matrix: Array, moment: Array) -> Array:
     """matrix moment matrix'. For single small matrices, `dot` has a third of the overhead of `@`."""
     if matrix.ndim == 2 == moment.ndim:
@@ -47,8 +53,9 @@ def _congruence(matrix: Array, moment: Array) -> Array:
 class Loop:
     """`same` is 1 between the rows of `reads` that share a xi.
 
-    `arrival` is the mean of g, and `same_link` marks the outputs that share a g. With `gain_noise`, each entry of K is
-    applied times 1 + gain_noise xi. A `periodic` loop repeats its steps for ever.
+    `arrival` is the mean of g, and `same_link` marks the outputs that share a g. If the links are `exclusive`, at
+    most one g is 1. With `gain_noise`, each entry of K is applied times 1 + gain_noise xi.
+    A `periodic` loop repeats its steps for ever.
     """
 
     open: Array
@@ -58,6 +65,7 @@ class Loop:
     errors: slice
     arrival: Array | None = None
     same_link: Array | None = None
+    exclusive: bool = False
     gain_noise: float = 0.0
     modes: Modes | None = None
     periodic: bool = False
@@ -79,9 +87,9 @@ class Loop:
 
     @cached_property
     def arrival_covariance(self) -> Array | None:
-        if self.arrival is None:
+        if self.arrival is None or self.same_link is None:
             return None
-        return self.same_link * (self.arrival * (1 - self.arrival))[..., None]
+        return arrival_covariance(self.arrival, self.same_link, self.exclusive)
 
     def scaled(self, factors: Array) -> "Loop":
         """With each signal's moment multiplied by its factor, where it enters."""

@@ -40,7 +40,7 @@ class Network:
         nonzero of W.
     shared : list of {"process", "sensor", "input"}, optional
         The signals that are one source for all nodes, entering through each node's B, D or Bu.
-    protocol : RoundRobin or Protocol, optional
+    protocol : RoundRobin, RandomAccess or Protocol, optional
         Which links send at each step. By default all do.
     couplings : dict, optional
         From (i, j), by number or name, to a matrix A_ij of shape (states of i, states of j).

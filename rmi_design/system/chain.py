@@ -1,14 +1,16 @@
 """The effects of one channel in their order, shared by all the links that have that channel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from itertools import takewhile
+from math import prod
+from typing import cast
 
 import numpy as np
 
 from ..effects.base import ChannelEffect, Link
-from ..effects.terms import Arrival, ErrorTerm, LinkError, SignalGain, WhiteError
+from ..effects.terms import Arrival, BoundedError, ErrorTerm, LinkError, SignalGain, Span, WhiteError
 from ..errors import ProblemError
 from ..numerics.clock import at
 from ..numerics.joining import join
@@ -28,6 +30,10 @@ class LinkMoments:
     apart: Array | None = None
     centre: Array | None = None
     power: Array | None = None
+
+    def scale(self, factor: float) -> None:
+        self.inside = factor * self.inside
+        self.error, self.apart = (None if moment is None else factor * moment for moment in (self.error, self.apart))
 
     def add_white(self, moment: Array) -> None:
         self.apart = moment if self.apart is None else self.apart + moment
@@ -64,10 +70,21 @@ class Chain:
         self.inputs = (self.lags + 1) * self.outputs
         self.mean, self.scatter = self._product_of_gains()
         self.scatters = self.scatter.shape[1] > 0
-        self.encoder = next((error for error in self.errors if error.span is not None), None)
+        self.encoder = self._clipper()
+        # The share of the noisy signal that the errors pass on average.
+        self.slope = prod(error.slope for error in self.errors if isinstance(error, BoundedError))
         self.uses_power = self.scatters or any(error.uses_power for error in self.errors)
         self.white = all(isinstance(error, WhiteError) for error in self.errors)
         self.exact = all(isinstance(error, WhiteError) and error.exact for error in self.errors)
+
+    def _clipper(self) -> LinkError | None:
+        """The last error that clips. Several clip no more than one with the range that they have in common."""
+        clippers = [error for error in self.errors if error.span is not None]
+        if len(clippers) > 1:
+            lows, highs, spacings = zip(*(astuple(cast(Span, error.span)) for error in clippers), strict=True)
+            place = self.errors.index(clippers[-1])
+            self.errors[place] = clippers[-1] = replace(clippers[-1], span=Span(max(lows), min(highs), min(spacings)))
+        return clippers[-1] if clippers else None
 
     def _product_of_gains(self) -> tuple[Array, Array]:
         """(M + xi N)(M0 + xi0 N0) = M M0 + xi0 M N0 + xi N M0 + xi xi0 N N0, and these xi are uncorrelated."""
@@ -168,6 +185,13 @@ class Chain:
                 term = self._error(error, power, k)
             else:
                 found.centre, term = decoded
+            if isinstance(error, BoundedError) and error.spread is not None:
+                spread = error.spread(power)
+                found.scale(error.slope**2)
+                found.add_error(term.moment)
+                found.add_white(spread)
+                power = join([error.slope**2 * power, term.moment]) + spread
+                continue
             if not term.white:
                 found.add_error(term.moment)
             elif not least:

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..effects.base import KINDS, ChannelEffect, Effect, Protocol
-from ..effects.terms import ErrorTerm, NetworkError, UncertainGain
+from ..effects.terms import Access, ErrorTerm, NetworkError, UncertainGain
 from ..errors import ProblemError
 from ..numerics.blocks import Grid, Layout, Table
 from ..numerics.clock import Period, at
@@ -79,7 +79,11 @@ class Links:
     ) -> None:
         self.C, self.noise, self.chains, self.stack, self.protocol = C, noise, chains, stack, protocol
         self.uncertain = uncertain
-        self.network_error = None if protocol is None else protocol._term()
+        shared = None if protocol is None else protocol._term(link_count(chains))
+        self.network_error = shared if isinstance(shared, NetworkError) else None
+        self.access = shared if isinstance(shared, Access) else None
+        # Whether the links take their turns by lot, so that no two send together.
+        self.exclusive = self.access is not None
         # Such errors come on top of the chains' own, and scale with the signals.
         self._more_errors = bool(uncertain) or self.network_error is not None
         self.outputs = C.grid.rows
@@ -92,17 +96,19 @@ class Links:
         self.link_of = np.cumsum(starts) - 1
         self.senders = np.flatnonzero(self.outputs.valid.any(axis=1))
         self.terms = [term for chain in chains for term in chain.terms]
-        if self.network_error is not None:
-            self.terms.append(self.network_error)
+        if shared is not None:
+            self.terms.append(shared)
         self.uses_power = self._more_errors or any(chain.uses_power for chain in chains)
         self.white = not self._more_errors and all(chain.white for chain in chains)
         self.exact = self.white and all(chain.exact for chain in chains)
         self.scatters = any(chain.scatters for chain in chains)
         self.encodes = any(chain.encoder for chain in chains)
-        self.loses = any(chain.loss for chain in chains)
-        self.plain = not (self._more_errors or any(chain.effects for chain in chains))
+        self.loses = self.exclusive or any(chain.loss for chain in chains)
+        self.plain = not (self._more_errors or self.exclusive or any(chain.effects for chain in chains))
         if uncertain and any(chain.gains for chain in chains):
             raise ProblemError("an uncertain C cannot be combined with fading or a delay, which would multiply it")
+        if (uncertain or not noise.independent) and any(chain.slope != 1 for chain in chains):
+            raise ProblemError("Deception cannot be combined with an uncertain C, S or a shared sensor noise")
         if self.network_error is not None and self.loses:
             raise ProblemError("a protocol that reads the signals cannot be combined with PacketLoss, which hides them")
         self.H = self._mean_output()
@@ -132,7 +138,7 @@ class Links:
         means = np.zeros((steps, *C.data.shape[1:-1], self.stack.width))
         for chain in self.chains:
             kinds = np.flatnonzero(np.bincount(C.which[chain.nodes]))
-            means[:, kinds, chain.slots] = chain.mean[:, None] @ self.reader(chain, C.data[:, kinds])
+            means[:, kinds, chain.slots] = chain.slope * chain.mean[:, None] @ self.reader(chain, C.data[:, kinds])
         return Table(means, C.which, Grid(self.outputs, self.stack))
 
     @staticmethod
@@ -209,7 +215,7 @@ class Links:
         for chain in self.chains:
             if chain.loss is not None and not chain.loss.bursts:
                 chances[..., self.positions(chain).ravel()] = 1 - at(chain.loss.probability, k)[..., None]
-        return chances
+        return chances if self.access is None else chances * self.access.chances[self.link_of]
 
     def needs_power(self, decoding: bool) -> bool:
         """Whether `moments` needs the state's second moment."""
@@ -299,5 +305,5 @@ class Links:
 
     def assumptions(self, clipping: bool = False) -> list[str]:
         """With `clipping`, the bound covers what the encoders clip, and their ranges are not assumed."""
-        errors = [e for chain in self.chains for e in chain.errors if not (clipping and e is chain.encoder)]
+        errors = [e for chain in self.chains for e in chain.errors if not (clipping and e.span)]
         return list(dict.fromkeys(error.assumption for error in errors if error.assumption))

@@ -71,7 +71,7 @@ class Plant:
                 saturated += link.saturated
                 if link.sent is not True:
                     sent[:, links.link_of[own[:, 0]]] &= link.sent
-        if links.protocol is not None and links.network_error is not None:
+        if links.protocol is not None and (links.network_error is not None or links.exclusive):
             link = self._protocol_link
             link.k, link.saturated, link.sent = k, 0, True
             received = links.by_link.flatten(links.protocol.sample(links.by_link.split(received), link))

@@ -26,6 +26,7 @@ from ...effects.terms import BoundedError
 from ...gains.joined import Joined
 from ...gains.quadratic import Quadratic
 from ...gains.structure import Structure
+from ...loop.loop import arrival_covariance
 from ...numerics.blocks import enlarge
 from ...numerics.clock import at
 from ...numerics.envelope import envelope
@@ -196,7 +197,7 @@ class JointStep(CarriedStep):
     def _thinned(self, arrival: Array) -> Outputs:
         """A loss is its mean times the innovation, plus a white term that scales with the innovation."""
         mean = self.outputs.masked(arrival)
-        covariance = self.joint.algebra.same_link * (arrival * (1 - arrival))[:, None]
+        covariance = arrival_covariance(arrival, self.joint.algebra.same_link, self.method.links.exclusive)
         return replace(mean, inside=mean.inside + covariance * self.spread)
 
     def _split(self, outputs: Outputs, Z: Array, state_rest: Array) -> Outputs:

@@ -46,6 +46,7 @@ class Clipping:
     enough: str  # a range that clips next to nothing
     # With no end to time, the rest is for the settled state. These are the sizes until then, if they matter.
     early: Array = field(default_factory=lambda: np.zeros(0))
+    part: str = "encoder"  # or the sensor, if it is that which saturates
     outlasted: bool = False  # whether the state had not settled by the end of `early`
 
     @property
@@ -56,14 +57,15 @@ class Clipping:
 
     def advice(self) -> str:
         return (
-            f"The encoder's range is too narrow: {self.percent} of the samples are predicted to be clipped, and the "
+            f"The {self.part}'s range is too narrow: {self.percent} of the samples are predicted to be clipped, and the "
             f"bound includes that error. A range of {self.enough} would avoid it."
         )
 
     def assumption(self, covered: bool) -> str:
+        tails = f"{'Encoded' if self.part == 'encoder' else 'Measured'} signals have Gaussian tails."
         if covered:
-            return f"Encoded signals have Gaussian tails. {self.advice()}"
-        return f"Encoded signals have Gaussian tails. Then {self.percent} of the samples clip, too few to matter."
+            return f"{tails} {self.advice()}"
+        return f"{tails} Then {self.percent} of the samples clip, too few to matter."
 
     @np.errstate(all="ignore")
     def matters(self, algebra: Algebra, gains: Array, bounds: Array) -> bool:
@@ -190,6 +192,7 @@ def _forecast(plant: PlantBound, count: int, start: int = 0) -> Clipping:
         residual=np.sqrt(np.maximum(square - linear, 0.0)),
         harmless=harmless,
         enough=_range(lowest, highest, spans),
+        part="sensor" if "saturation" in system.features and "binary-encoding" not in system.features else "encoder",
     )
 
 

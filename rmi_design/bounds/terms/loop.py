@@ -146,6 +146,7 @@ def _built(method: TermMethod) -> VarianceLoop:
         errors=slice(0, size),
         arrival=arrival,
         same_link=method.algebra.same_link,
+        exclusive=system.links.exclusive,
         gain_noise=system.gain_noise,
         modes=modes,
         periodic=system.clock.infinite,

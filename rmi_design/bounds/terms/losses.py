@@ -14,7 +14,7 @@ import numpy as np
 
 from ... import ceilings
 from ...errors import ProblemError
-from ...loop.loop import Modes
+from ...loop.loop import Modes, arrival_covariance
 from ...numerics.linalg import Array, outer, sandwich
 from ...system.links import Links
 from .algebra import Outputs
@@ -53,9 +53,9 @@ class Bursts:
         return cls(arrives, Modes(law, transition))
 
 
-def thinned(outputs: Outputs, P: Array, arrival: Array, same_link: Array) -> Outputs:
+def thinned(outputs: Outputs, P: Array, arrival: Array, same_link: Array, exclusive: bool) -> Outputs:
     """The outputs as a fixed gain meets them, if each arrives with the chance `arrival`."""
-    covariance = same_link * (arrival * (1 - arrival))[..., None]
+    covariance = arrival_covariance(arrival, same_link, exclusive)
     together = covariance + outer(arrival)
     errors, apart = (None if moment is None else together * moment for moment in (outputs.errors, outputs.apart))
     inside = together * outputs.inside + covariance * sandwich(outputs.H, P)

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ...effects.base import KINDS
+from ...effects.base import KINDS, Effect
 from ...gains.joined import Joined
 from ...gains.mixture import Mixture
 from ...gains.quadratic import Step
@@ -108,9 +108,8 @@ class TermMethod(TermScope):
 
     @property
     def time_invariant(self) -> bool:
-        own_errors_vary = any(
-            error.varies for chain in self.links.chains for error in chain.errors if error.source not in KINDS
-        )
+        effects = (effect for chain in self.links.chains for effect in chain.effects)
+        own_errors_vary = any(isinstance(each, Effect) and each.varies and each.kind not in KINDS for each in effects)
         return self.system.clock.infinite and not own_errors_vary and (self._plant_is_carried or not self.needs_state)
 
     def given_arrivals(self) -> Self:
@@ -214,7 +213,7 @@ class TermMethod(TermScope):
             return outputs
         # Padding is lost with the chance 1, which changes nothing.
         arrival = self.algebra.by_output(self.links.arrival(self.system.form.sampled(k)))
-        return thinned(outputs, P, arrival, self.algebra.same_link)
+        return thinned(outputs, P, arrival, self.algebra.same_link, self.links.exclusive)
 
     def outputs(self, k: int, bound: Array, sample: Sample | None) -> tuple[Outputs, Array | None]:
         """The sample that gains[k] reads, and its decoded value. `bound` is on the error at the sample's time."""

@@ -22,7 +22,7 @@ from .steps import is_free_to_choose
 HALVINGS = 7
 # The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.
 NOTICEABLE, DECISIVE = 0.9, 2 / 3
-# Bounds within this factor count as equal.
+# Bounds or errors within this factor count as equal.
 TIED = 1.05
 LEAST_ERROR = "These gains minimise the expected error, so other gains may have a lower bound."
 
@@ -80,7 +80,7 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
     typical = method.typical()
     goal = closed_form(typical)
     least, now = standing(goal)[1], standing(follow(typical, safe.path.own_gains))[1]
-    if not least < NOTICEABLE * now < np.inf:
+    if not TIED * least < now < np.inf:
         return safe
     assert safe.analysis is not None
     # No search minimises the single states' bounds, so among those a near tie goes to the lower error.
@@ -90,7 +90,7 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
         assert best.analysis is not None
         error = standing(follow(typical, best.path.own_gains))[1]
         tied = ties and best.analysis.mean_trace < TIED * safe.analysis.mean_trace
-        if error < (NOTICEABLE if tied else DECISIVE) * now and not _weakens(safe, best):
+        if error < (1 / TIED if tied else DECISIVE) * now and not _weakens(safe, best):
             why = (
                 f"These gains were taken for their expected error of about {error:.2g}, against {now:.2g} for those of "
                 f'objective="bound", whose mean trace is {safe.analysis.mean_trace:.3g}.'
@@ -99,7 +99,9 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
     problem = context.problem
     proviso = ", as far as the requirements allow" if problem.constraints or problem.hinf or problem.gain_limit else ""
     advice = f'objective="error" would lower the expected error from about {now:.2g} to {least:.2g}{proviso}.'
-    return safe if context.options.has_own_constraints else replace(safe, advice=advice)
+    return (
+        replace(safe, advice=advice) if least < NOTICEABLE * now and not context.options.has_own_constraints else safe
+    )
 
 
 def _weakens(safe: Attempt, other: Attempt) -> bool:

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ...numerics.clock import at
+from ...errors import ProblemError
+from ...numerics.clock import Period, at
 from ...numerics.linalg import Array
+from ...values import series
 from ...values.series import Matrix, Series
 from ..base import Effect, Link, Tuning
 from ..terms import ErrorTerm, Term
@@ -25,11 +27,21 @@ class EventTrigger(Effect):
 
     The first sample is always sent. The hold error d has ``d d' <= threshold I``.
 
+    With `theta` the trigger is dynamic. It saves what it has not used of its threshold, and so sends less often::
+
+        send if |d|^2 > threshold + eta / theta,        eta <- memory eta + threshold - |d|^2
+
+    eta starts at 0, and d is 0 in its update if the sample was sent. The bound takes the most that eta can reach.
+
     Parameters
     ----------
     threshold : float, str, callable or sequence
         A number from 0 up, an expression such as ``"0.5*exp(-0.1*k) + 0.1"``, a callable of k, or one value
         per step.
+    memory : float, default 0
+        The share of eta that one step keeps, from 0 to below 1.
+    theta : float, optional
+        A positive number. The larger it is, the nearer the trigger is to a static one.
 
     Examples
     --------
@@ -40,13 +52,21 @@ class EventTrigger(Effect):
     """
 
     threshold: Matrix
+    memory: float = 0.0
+    theta: float | None = None
 
     order = 30
     kind = "event-trigger"
     uses_power = False
-    _tuning = Tuning("threshold", lambda _, value: EventTrigger(value), _thresholds)
+    _tuning = Tuning("threshold", lambda trigger, value: replace(trigger, threshold=value), _thresholds)
 
     def __post_init__(self) -> None:
+        share = "a share from 0 to below 1"
+        vars(self)["memory"] = series.number(self.memory, "EventTrigger, memory", share, lambda x: 0 <= x < 1)
+        if self.theta is not None:
+            vars(self)["theta"] = series.positive(self.theta, "EventTrigger, theta")
+        elif self.memory:
+            raise ProblemError("EventTrigger, memory: it belongs to a dynamic trigger, which needs theta too")
         vars(self).update(_levels=self._levels_over(2, "EventTrigger"), _whole=False)
 
     def _levels_over(self, count: int, where: str) -> Array:
@@ -63,7 +83,25 @@ class EventTrigger(Effect):
     def _tabulated(self, count: int, where: str) -> Self:
         trigger = copy(self)
         vars(trigger).update(_levels=self._levels_over(count, where), _whole=True)
+        if self.theta is not None:
+            vars(trigger)["_savings"] = trigger._most_saved(count)
         return trigger
+
+    def _most_saved(self, count: int) -> Array:
+        """eta(k) when d is always zero. For a period, it is the limit that eta rises to."""
+        saved = np.zeros(count + 1)
+        for k in range(count):
+            saved[k + 1] = self.memory * saved[k] + self.level(k)
+        if isinstance(count, Period):
+            saved += self.memory ** np.arange(count + 1) * saved[-1] / (1 - self.memory**count)
+        return saved[:-1]
+
+    def _largest_error(self, k: int) -> float:
+        """Of |d|^2."""
+        if self.theta is None:
+            return self.level(k)
+        savings = vars(self)["_savings"] if vars(self)["_whole"] else self._most_saved(k + 1)
+        return self.level(k) + float(at(savings, k)) / self.theta
 
     def level(self, k: int) -> float:
         """The threshold at one step.
@@ -82,22 +120,25 @@ class EventTrigger(Effect):
         return float(at(vars(self)["_levels"], k))
 
     def sample(self, signal: Array, link: Link) -> Array:
+        saved, used = link.memory.get("eta", 0.0), 0.0
         if "held" in link.memory:
             held = link.memory["held"]
-            fired = ((signal - held) ** 2).sum(axis=-1) > self.level(link.k)
-            link.sent = fired
+            moved = ((signal - held) ** 2).sum(axis=-1)
+            link.sent = fired = moved > self.level(link.k) + saved / (self.theta or np.inf)
             signal = np.where(fired[..., None], signal, held)
-        link.memory["held"] = signal
+            used = 0.0 if self.theta is None else np.where(fired, 0.0, moved)
+        link.memory.update(held=signal, eta=self.memory * saved + self.level(link.k) - used)
         return signal
 
     def error(self, power: Array, k: int) -> ErrorTerm:
-        return ErrorTerm(self.level(k) * np.eye(power.shape[-1]))
+        return ErrorTerm(self._largest_error(k) * np.eye(power.shape[-1]))
 
     def decode(self, received: Array, previous: Array, k: int) -> tuple[Array, ErrorTerm]:
         # A value that differs from the held one was just sent. NaN compares false, which is the safe side.
         fired = (np.abs(received - previous) > 0).any(axis=-1)
-        level = np.where(fired, 0.0, self.level(k))
+        level = np.where(fired, 0.0, self._largest_error(k))
         return received, ErrorTerm(level[..., None, None] * np.eye(received.shape[-1]))
 
     def _term(self, outputs: int) -> Term | None:
-        return super()._term(outputs) if vars(self)["_levels"].any() else None
+        term = super()._term(outputs) if vars(self)["_levels"].any() else None
+        return term if term is None or self.theta is None else replace(term, source="dynamic trigger")
