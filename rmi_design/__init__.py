@@ -34,6 +34,8 @@ from .gains.solvers.conic import SolverSettings
 from .model.network import Network
 from .model.node import Bias, Node, Sensor
 from .model.requirements import GainLimit, HInfinity, VarianceLimit
+from .model.sensor_network import SensorNetwork
+from .model.switching import Switching
 from .simulation.simulate import simulate
 from .simulation.statistics import Simulation
 from .studies.boundedness import Boundedness, boundedness
@@ -85,9 +87,11 @@ __all__ = [
     "Search",
     "Selection",
     "Sensor",
+    "SensorNetwork",
     "Simulation",
     "SolverSettings",
     "Sweep",
+    "Switching",
     "TradeOff",
     "UniformQuantizer",
     "VarianceLimit",

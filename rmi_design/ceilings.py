@@ -28,3 +28,7 @@ def require_memory(what: str, numbers: float, advice: str, ceiling: int = ARRAY_
         raise ProblemError(
             f"{what} would need about {8 * numbers / GIB:,.1f} GiB, over the limit of {ceiling / GIB:g} GiB: {advice}"
         )
+
+
+# In the filter form each pair of modes is a system of its own.
+MODES = 16

@@ -37,3 +37,14 @@ def triggered_ring(count, coupling=0.05, **fields):
     node = rmi.Node(A=0.9, C=1, Q=0.05, R=0.02, P0=0.1, channel=[rmi.EventTrigger(0.02)])
     shift = np.roll(np.eye(count), 1, axis=1)
     return rmi.Problem(rmi.Network([node] * count, coupling * (shift + shift.T), laplacian=True), "infinite", **fields)
+
+
+def watchers(exchange="estimates", graph=None, link=(), horizon="infinite", **fields):
+    """One target in the plane. The nodes measure x, y and nothing in turn, by default six of them on a cycle."""
+    graph = np.roll(np.eye(6), 1, 0) + np.roll(np.eye(6), -1, 0) if graph is None else graph
+    axis, noise = [[1, 0.5], [0, 1]], 0.1 * np.array([[0.5**3 / 3, 0.5**2 / 2], [0.5**2 / 2, 0.5]])
+    target = rmi.Node(A=np.kron(np.eye(2), axis), Q=np.kron(np.eye(2), noise), P0=1)
+    sensors = [
+        None if i % 3 == 2 else rmi.Sensor(C=np.eye(4)[2 * (i % 3)], R=1 if i % 6 < 3 else 4) for i in range(len(graph))
+    ]
+    return rmi.Problem(rmi.SensorNetwork(target, sensors, graph, exchange, link), horizon, **fields)

@@ -216,6 +216,13 @@ class QuadraticMethod(Method):
         """The method for an estimator that is running, and so knows which samples were lost."""
         return self
 
+    def tell(self, moves: int, sampled: int) -> None:
+        """Under Switching, the modes of a running estimator's next step."""
+
+    def applied(self, gain: Array) -> Array:
+        """The part of a design's gain that this step uses."""
+        return gain
+
     def whole(self) -> "QuadraticMethod":
         """The method that follows the `unread` modes too, whose bound then grows for ever."""
         return self

@@ -1,6 +1,7 @@
 """The Kalman gains that an engineer gets by ignoring the links and every uncertainty."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -9,27 +10,37 @@ from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import FIELDS
 from ..gains.riccati import riccati
 from ..gains.schedule import Schedule
+from ..model.network import Network
 from ..numerics.clock import over
-from ..numerics.linalg import HUGE, Array
+from ..numerics.linalg import HUGE, Array, diagonal
 from ..system.problem import Problem
 from .base import QuadraticMethod
 from .recursion import closed_form, stretch_of
+from .switching.method import Modal
 from .terms.local import Local
 from .terms.tight import Tight
 
+# As a share of the central filter's variances. On `example:watchers` it costs 0.2% of the trace.
+SOFTNESS = 1e-3
 
-def nominal_problem(problem: Problem) -> Problem:
-    """The linear part of the plant on perfect links, with no requirement."""
-    network = problem.network._with_effects(lambda effect: None)
+
+def _nominal(network: Network, steps: int, size: int) -> Network:
+    """`size` is that of the inner coupling."""
     distinct = {id(node): node for node in network._listed()}
     without_f: dict[str, Any] = dict.fromkeys(("f", *FIELDS))
     linear = {key: replace(node, multiplicative=(), uncertainty=(), **without_f) for key, node in distinct.items()}
     inner = network.inner
     if isinstance(inner, Interval):
-        midpoints, _ = inner._centred(problem.system.coupling.size, problem.system.clock.steps)
+        midpoints, _ = inner._centred(size, steps)
         inner = midpoints if len(midpoints) > 1 else midpoints[0]
     nodes = [linear[id(node)] for node in network._listed()]
-    network = replace(network, nodes=nodes, inner=inner, perturbation=None, protocol=None)
+    return replace(network, nodes=nodes, inner=inner, perturbation=None, protocol=None)
+
+
+def nominal_problem(problem: Problem) -> Problem:
+    """The linear part of the plant on perfect links, with no requirement."""
+    linear = partial(_nominal, steps=problem.system.clock.steps, size=problem.system.coupling.size)
+    network = problem.network._with_effects(lambda effect: None)._with_networks(linear)
     period = problem.system.horizon if problem.system.clock.infinite else 1
     return problem.replace(
         network=network, period=period, limit=None, hinf=None, gain_limit=None, gain_noise=0.0, decay=None
@@ -46,7 +57,8 @@ def kalman_gains(method: QuadraticMethod) -> Array | None:
 
 def _fits_schedule(method: QuadraticMethod) -> bool:
     system = method.system
-    return method.dense and system.depth == 1 and system.correlation is None and not system.clock.infinite
+    plain = system.depth == 1 and system.correlation is None and system.switched is None
+    return method.dense and plain and not system.clock.infinite
 
 
 def _by_schedule(method: QuadraticMethod) -> Array | None:
@@ -67,8 +79,8 @@ def _by_schedule(method: QuadraticMethod) -> Array | None:
 
 
 def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
-    nominal = (Tight if method.dense else Local)(nominal_problem(method.problem))
-    path = closed_form(nominal)
+    nominal = (Modal if method.system.switched else Tight if method.dense else Local)(nominal_problem(method.problem))
+    path = closed_form(softened(nominal))
     if path.stopped is not None:
         return None
     # The links' delays add past states that this filter does not have.
@@ -80,3 +92,21 @@ def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     if system.holds_noise:
         gains[..., -block:, :] = found[..., -block:, :]
     return gains
+
+
+def softened(method: QuadraticMethod) -> QuadraticMethod:
+    """For a sensor network, the method with a little noise on the differences; any other as it is.
+
+    Those are nearly dependent, so the least bound has huge gains that cancel, and is next to no lower for them.
+    """
+    system = method.system
+    if system.shared_target is None or type(method) is not Tight:
+        return method
+    if "softness" not in system.derived:
+        path = closed_form(Tight(nominal_problem(method.problem._central())))
+        sizes = np.median(diagonal(path.bounds[1:]), axis=0) if path.steps else np.zeros(path.bounds.shape[-1])
+        differences = np.tile(SOFTNESS * sizes, len(system.shared_target.network.edges))
+        system.derived["softness"] = np.concatenate([np.zeros(system.measured), differences])
+    soft = method.varied()
+    soft.softness = system.derived["softness"]
+    return soft

@@ -1,5 +1,7 @@
 """The estimator's own recursion, which any gain drives."""
 
+from typing import Any
+
 import numpy as np
 
 from ..numerics.blocks import BlockDiagonal, Matrices
@@ -9,6 +11,9 @@ from ..system.system import System
 
 class Observer:
     """x^(k+1) = prediction + K (y - expected output). With delays, `estimate` holds past states too."""
+
+    # Under Switching, the modes of the next step.
+    modes: tuple[Any, Any] = (0, 0)
 
     def __init__(self, system: System, start: Array) -> None:
         self.system, self.k = system, 0
@@ -41,9 +46,11 @@ class Observer:
         innovation = received - self.expected(prediction)
         if usable is not None:
             innovation = np.where(usable, innovation, 0.0)
-        change = gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation)
-        self.move_to(prediction + change)
+        self.move_to(prediction + self.change(gain, innovation))
         return innovation
+
+    def change(self, gain: Matrices, innovation: Array) -> Array:
+        return gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation)
 
     def move_to(self, estimate: Array) -> None:
         self.estimate = estimate

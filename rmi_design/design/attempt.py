@@ -112,7 +112,7 @@ class Attempt:
         if isinstance(stopped, NoGain):
             label = stopped.constraint.label
             nodes = culprits(
-                [stopped.constraint], stopped.bound, np.resize(problem.system.states.owner, len(stopped.bound))
+                [stopped.constraint], stopped.bound, np.resize(problem.system.members.states.owner, len(stopped.bound))
             )
             return Failure(label, nodes, f"no gain was found that meets {label} {when(problem.system, path.steps + 1)}")
         if isinstance(stopped, SolverFailure):
@@ -126,7 +126,7 @@ class Attempt:
             advice = "" if path.method.dense else ', and only method="tight" searches for others'
             return Failure(DECAY_LABEL, [], reason + advice)
         reason = f"the gains that were found reach gamma {self.analysis.gamma:.6g}"
-        return Failure(HINF_LABEL, list(range(problem.system.count)), reason)
+        return Failure(HINF_LABEL, list(range(problem.system.members.states.nodes)), reason)
 
     def design(self, options: DesignOptions) -> Design:
         analysis = self.analysis

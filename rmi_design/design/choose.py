@@ -9,6 +9,7 @@ from ..bounds.base import QuadraticMethod
 from ..bounds.method import Method
 from ..bounds.proposed import Proposed
 from ..bounds.recursion import closed_form
+from ..bounds.switching.method import AlongModes, Modal
 from ..bounds.terms.local import Local
 from ..bounds.terms.method import TermMethod
 from ..bounds.terms.tight import Tight
@@ -77,6 +78,8 @@ def method_for(
         return _published(problem.replace(published={**problem.published, **options}) if options else problem, online)
     if options:
         raise ProblemError(f'options are the scalars of method="published"; method="{name}" has none')
+    if name == "tight" and problem.system.switched:
+        return AlongModes(problem, online) if online else Modal(problem)
     return covering_clipping((Tight if name == "tight" else Local)(problem, online))
 
 

@@ -14,6 +14,7 @@ from ..files.designs import write_design
 from ..files.disk import FilePath
 from ..files.exports.c_source import CStyle, Precision
 from ..files.exports.formats import export
+from ..hinf.coverage import has_modes
 from ..numerics.blocks import Matrices
 from ..report.result import Presentation, Result, plain
 from ..report.summary import shown
@@ -58,6 +59,7 @@ class Design(DesignFacts, Result):
     gains : ndarray, shape (T, states, outputs)
         ``gains[k]`` multiplies y(k+1) in the filter form, and y(k) in the predictor form. With delays, rows for
         the past states follow. For ``method="local"`` it is stored by node: use ``.blocks`` or ``np.asarray``.
+        Under `Switching`, an axis for the sample's mode follows the first.
     bounds : ndarray, shape (T + 1, states, states)
         ``bounds[k]`` bounds ``E[e(k) e(k)']``. With an infinite horizon, T is the period: the gains repeat, and the
         bounds are the settled ones.
@@ -186,6 +188,8 @@ class Design(DesignFacts, Result):
         -------
         Inequality
         """
+        if self.problem.system.switched or (self.problem.hinf and has_modes(self.problem.system)):
+            raise ProblemError("under Switching, or a gamma with losses in bursts, a gain has no program of its own")
         best = (self._known or self.analyze())._path
         k = series.whole(k, "k", 0, len(self.gains) - 1)
         foreign = self.solver == "none" or self._claimed is not None

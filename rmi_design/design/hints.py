@@ -37,7 +37,8 @@ def _loss_decides(method: QuadraticMethod) -> bool:
 
 def undriven_notes(problem: Problem) -> list[str]:
     """For an infinite horizon."""
-    if not problem.system.clock.infinite or (names := undriven_states(problem.system)) is None:
+    system = problem.system.shared_target.central if problem.system.shared_target else problem.system
+    if not system.clock.infinite or system.switched or (names := undriven_states(system)) is None:
         return []
     return [
         f"No noise drives a mode of {names} that never decays, so the least bound gives it next to no gain, and an "

@@ -17,6 +17,7 @@ from ..system.problem import Problem
 from ..system.requirements.constraints import GainBounds
 from .choose import MethodChoice, method_for
 from .search.deadline import Deadline
+from .search.requirements import widened
 
 # From a CVXPY expression for gains[k], and k, to constraints or a penalty.
 GainFunction = Callable[[Any, int], Any]
@@ -60,7 +61,7 @@ class DesignOptions:
             return None
         box = None
         if limit is not None:
-            high = np.asarray(np.inf if limit.entries is None else limit.entries)
+            high = np.asarray(np.inf if limit.entries is None else widened(limit.entries, problem))
             box = (-high, high)
             if limit.change is not None and previous is not None and problem.system.horizon > 1:
                 box = (np.maximum(-high, previous - limit.change), np.minimum(high, previous + limit.change))

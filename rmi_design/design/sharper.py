@@ -40,7 +40,7 @@ def sharper(path: Trajectory) -> Sharper | None:
     system = method.system
     if not (isinstance(method, Tight) and method.joins) or method.unread is not None or method.reads_data:
         return None
-    if max(system.count, system.links.count) == 1:
+    if max(system.count, system.links.count) == 1 or system.switched:
         return None
     plain = variances(path.bounds)
     found, by_links = Sharper(plain, [path], 0), False

@@ -57,7 +57,8 @@ def _error(context: Context, attempt: Attempt) -> DesignError:
         message += ". " + " ".join(verdict.notes)
     solved = path.steps if attempt.step is None else min(path.steps, attempt.step - 1)
     error = DesignError(message, verdict, path.gains[:solved], path.bounds[: solved + 1])
-    if solved < len(path.own_gains) and path.method.dense and not isinstance(path.stopped, Unsettled):
+    modal = context.problem.system.switched or (context.loop and context.loop.in_modes)
+    if solved < len(path.own_gains) and path.method.dense and not (isinstance(path.stopped, Unsettled) or modal):
         plain = context.closed_form.method if path.stopped is None else path.method
         start = path.first_state if path.stopped else context.closed_form.first_state
         origin = Origin(plain, context.options, attempt.weight, attempt.guide, start)

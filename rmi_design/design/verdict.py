@@ -106,7 +106,8 @@ class Verdict(Result):
         return super().to_dict() | {"evidence": self.evidence and plain({k: getattr(self.evidence, k) for k in keys})}
 
     def _named(self, node: int) -> str:
-        name = None if self._problem is None else self._problem.system.nodes[node].name
+        system = None if self._problem is None else self._problem.system
+        name = system and (system.node_names[node] if system.shared_target else system.nodes[node].name)
         return f"{node} ({name})" if name else str(node)
 
     def _summary(self) -> Summary:

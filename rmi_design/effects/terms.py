@@ -10,6 +10,7 @@
     NetworkError   d, of any correlation             all the links together
     GainNoise      size xi K_ij                      each entry of the gain
     Remainder      what a slope leaves of f          the next state
+    Switches       a Markov chain of modes           every matrix
 
 The xi are white with variance 1. Plant terms take and give one zero-padded block per node.
 """
@@ -224,6 +225,11 @@ class GainNoise(Term):
     """Each entry of the gain is applied times 1 + size xi."""
 
     size: float
+
+
+@dataclass(frozen=True, eq=False)
+class Switches(Term):
+    """The system's tables are those of one mode among several. `System.switched` has them all."""
 
 
 def require_known(terms: Iterable[Term], known: tuple[type[Term], ...], reader: str) -> None:

@@ -115,7 +115,7 @@ class Log:
             U, notes = self._inputs.acting(U, piece)
             for note in notes:
                 reader.sheet.note(note)
-        dt, step = problem.network.dt, reader.step
+        dt, step = getattr(problem.network, "dt", None), reader.step
         if isinstance(dt, Real) and step is not None and abs(step / float(dt) - 1) > 0.05:
             reader.sheet.note(
                 f"The model is sampled at dt = {dt:g}, but the times step by {step:.6g}; check the units."

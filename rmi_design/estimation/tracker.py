@@ -6,6 +6,7 @@ import numpy as np
 
 from ..bounds.base import Move, QuadraticMethod, Sample
 from ..bounds.recursion import Recursion
+from ..numerics.clock import at
 from ..numerics.linalg import EPSILON, Array, outer
 from ..numerics.rounding import rms
 
@@ -25,7 +26,7 @@ class Tracker:
     def __init__(
         self, method: QuadraticMethod, gains: Array | None, runs: int | None = None, bounded: bool = True
     ) -> None:
-        self.method = method = method.given_arrivals()
+        self.method = method = method.given_arrivals() if bounded else method
         self.gains, self.bounded = gains, bounded
         start = method.system.xhat0
         self.observer = method.observer(start if runs is None else np.tile(start, (runs, 1)))
@@ -45,8 +46,14 @@ class Tracker:
         self.observer.k, self.observer.estimate, self.state, self.bound = k, estimate, bound, bound
         self._repeated = 0
 
+    def tell(self, moves: int, sampled: int) -> None:
+        """Under Switching, the modes of the next step."""
+        self.method.tell(moves, sampled)
+        self.observer.modes = moves, sampled
+
     def _pick(self, k: int, move: Move) -> tuple[Array, Array]:
-        gain = move.step.best_gain(self.method.structure) if self.gains is None else self.gains[k % len(self.gains)]
+        method = self.method
+        gain = move.step.best_gain(method.structure) if self.gains is None else method.applied(at(self.gains, k))
         return gain, move.step.bound(gain)
 
     def _offline_step(self, recursion: Recursion, usable: Array | None, whole: bool) -> Taken:

@@ -62,7 +62,8 @@ def write_design(design: DesignData, path: FilePath) -> None:
 def _matrices(arrays: dict[str, Array]) -> tuple[Matrices, Matrices]:
     gains, bounds = arrays["gains"], arrays["bounds"]
     dimensions = 4 if "state_sizes" in arrays else 3
-    fitting = gains.ndim == bounds.ndim == dimensions and len(bounds) == len(gains) + 1
+    # Under Switching, the gains have an axis for the modes.
+    fitting = gains.ndim in (dimensions, 4) and bounds.ndim == dimensions and len(bounds) == len(gains) + 1
     # A variance is infinite where a steady design leaves a state unbounded.
     if not (
         fitting
@@ -70,7 +71,7 @@ def _matrices(arrays: dict[str, Array]) -> tuple[Matrices, Matrices]:
         and (np.isfinite(bounds) | np.isposinf(bounds) * np.eye(bounds.shape[-1], dtype=bool)).all()
     ):
         raise ValueError("its gains and bounds do not fit together")
-    if gains.ndim == 3:
+    if bounds.ndim == 3:
         return gains, bounds
     states, outputs = Layout.of_sizes(arrays["state_sizes"]), Layout.of_sizes(arrays["output_sizes"])
     stack = states.repeated(gains.shape[2] // states.width)

@@ -11,8 +11,11 @@ import scipy
 from ..effects.base import KINDS, Protocol
 from ..effects.plant.interval import Interval
 from ..errors import ProblemError
+from ..model.network import Network
 from ..model.node import Bias, Node, Sensor
 from ..model.requirements import GainLimit, HInfinity, VarianceLimit
+from ..model.sensor_network import SensorNetwork
+from ..model.switching import Switching
 from ..numerics.clock import Period
 from ..numerics.linalg import Array
 from ..system.problem import Problem
@@ -120,21 +123,32 @@ class Packer:
         raise HoldsCode(f"a Python object of the class {type(value).__name__}")
 
 
-def pack_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Raises HoldsCode. A node that appears many times is stored once, and "order" says where."""
-    packer = Packer(problem.system.clock.horizon)
+def _pack_network(packer: Packer, network: Network, order: str) -> dict[str, Any]:
+    """A node that appears many times is stored once, and the array named `order` says where."""
     # The user's own nodes: the system's are others if it was sampled.
-    nodes = problem.network._listed()
+    nodes = network._listed()
     numbers: dict[int, int] = {}
-    order = np.array([numbers.setdefault(id(node), len(numbers)) for node in nodes])
-    firsts = np.unique(order, return_index=True)[1]
+    packer.arrays[order] = np.array([numbers.setdefault(id(node), len(numbers)) for node in nodes])
+    firsts = np.unique(packer.arrays[order], return_index=True)[1]
+    return {"network": packer.table(network, skip=("nodes",)), "node": [packer.pack(nodes[index]) for index in firsts]}
+
+
+def pack_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Raises HoldsCode."""
+    packer, network = Packer(problem.system.clock.horizon), problem.network
     document = packer.table(problem, skip=("network", "published")) | {
         "format": FORMAT,
         "published": {name: packer.pack(value) for name, value in problem.published.items()},
-        "network": packer.table(problem.network, skip=("nodes",)),
-        "node": [packer.pack(nodes[index]) for index in firsts],
     }
-    return document, packer.arrays | {"order": order}
+    if isinstance(network, SensorNetwork):
+        sensors = [{} if sensor is None else packer.pack(sensor) for sensor in network.sensors]
+        document["sensor_network"] = packer.table(network, skip=("sensors",)) | {"sensors": sensors}
+    elif isinstance(network, Switching):
+        modes = [_pack_network(packer, each, f"order_{mode}") for mode, each in enumerate(network.networks)]
+        document["switching"] = packer.table(network, skip=("networks",)) | {"networks": modes}
+    else:
+        document |= _pack_network(packer, network, "order")
+    return document, packer.arrays
 
 
 def unpack_problem(document: Any, arrays: Mapping[str, Array]) -> Problem:
@@ -152,4 +166,6 @@ def unpack_problem(document: Any, arrays: Mapping[str, Array]) -> Problem:
             return scipy.sparse.coo_array((data, (rows, columns)), shape=tuple(value["shape"]))
         return {key: unpack(entry) for key, entry in value.items()}
 
-    return Builder(None).problem(unpack(document), arrays["order"].tolist())
+    return Builder(None, {name: array.tolist() for name, array in arrays.items() if name.startswith("order")}).problem(
+        unpack(document)
+    )

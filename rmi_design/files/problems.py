@@ -26,6 +26,8 @@ EXAMPLES = (
     "grid",
     "formation",
     "robust",
+    "watchers",
+    "switching",
 )
 PREFIX = "example:"
 

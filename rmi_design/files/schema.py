@@ -15,6 +15,8 @@ from ..model.arrays import ARRAY_FIELDS
 from ..model.network import Network
 from ..model.node import Bias, Node, Sensor
 from ..model.requirements import GainLimit, HInfinity, VarianceLimit
+from ..model.sensor_network import SensorNetwork
+from ..model.switching import Switching
 from ..system.problem import Problem
 from ..values import adapters, series
 from .matrices import SUFFIXES, Reading, matrix_readings
@@ -38,9 +40,11 @@ TOP_KEYS = (
     "gain_noise",
     "noise",
     "decay",
+    "sensor_network",
+    "switching",
 )
 _TEXT = {"name", "output_names", "state_names", "input_names"}
-_WORDS = {"form", "disturbance", "paper", "shared"}
+_WORDS = {"form", "disturbance", "paper", "shared", "exchange"}
 REFERENCE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::([^:]+))?", re.IGNORECASE)
 
 
@@ -100,10 +104,13 @@ def require_format(found: Any, newest: int, what: str) -> None:
 
 
 class Builder:
-    """`folder` is where referenced files are. None refuses references, as a saved design must."""
+    """`folder` is where referenced files are. None refuses references, as a saved design must.
 
-    def __init__(self, folder: Path | None) -> None:
-        self.folder = folder
+    A saved design also has `orders`, which list for each node which of the document's nodes it is.
+    """
+
+    def __init__(self, folder: Path | None, orders: Mapping[str, Sequence[int]] | None = None) -> None:
+        self.folder, self._orders = folder, orders or {}
         # By (path, variable, field), the readings of each file that are still open. The first is in use.
         self._files: dict[tuple[Any, ...], list[Reading]] = {}
         self._edge_notes: list[str] = []
@@ -259,15 +266,56 @@ class Builder:
                 out.setdefault(name, self._value(name, value, "network"))
         return Network(nodes, **out)
 
-    def problem(self, document: Any, order: Sequence[int] | None = None) -> Problem:
-        """`order` lists, for each node, which of the document's nodes it is.
+    def _plain_network(self, top: dict[str, Any], order: str = "order") -> Network:
+        nodes = self._nodes(top)
+        return self._network(top.get("network", {}), [nodes[j] for j in self._orders.get(order, range(len(nodes)))])
 
-        Where a file can be read in several ways and the shape does not fit, the next way is tried.
-        """
+    def _sensor_network(self, table: Any) -> SensorNetwork:
+        where = "sensor_network"
+        given = keyed(table, names_of(SensorNetwork), where)
+        for name in {"target", "sensors", "graph"} - given.keys():
+            raise ProblemError(f"{where}: the key {name!r} is missing")
+        sensors = [
+            None if own in ({}, None, "none") else self._sensor(own, f"{where}, sensor {index}")
+            for index, own in enumerate(_listed(given["sensors"]))
+        ]
+        graph = given["graph"]
+        if isinstance(graph, Mapping) and "edges" in map(spelling, graph):
+            named = [Node(name=None if sensor is None else sensor.name) for sensor in sensors]
+            graph, _ = self._edges(graph, named, f"{where}, graph")
+        link = [self._effect(own, f"{where}, link") for own in _listed(given.get("link", []))]
+        target = self._nodes({"node": [keyed(given["target"], names_of(Node), f"{where}, target")]})[0]
+        exchange = _word(given.get("exchange", "estimates"))
+        return SensorNetwork(target, sensors, self._value("graph", graph, where), exchange, link)
+
+    def _switching(self, top: dict[str, Any]) -> Switching:
+        """Each mode has what the top level has, but for the keys of its own."""
+        given, networks = keyed(top["switching"], names_of(Switching), "switching"), []
+        for name in {"networks", "transitions"} - given.keys():
+            raise ProblemError(f"switching: the key {name!r} is missing")
+        for mode, table in enumerate(_listed(given.pop("networks"))):
+            try:
+                own = keyed(table, ("network", "defaults", "node"), "switching, networks")
+                for name, known in (("network", names_of(Network)[1:]), ("defaults", names_of(Node))):
+                    own[name] = keyed(top.get(name, {}), known, name) | keyed(own.get(name, {}), known, name)
+                networks.append(self._plain_network(top | own, f"order_{mode}"))
+            except ProblemError as error:
+                raise ProblemError(f"mode {mode}, {error}") from None
+        return Switching(networks, **{name: self._value(name, value, "switching") for name, value in given.items()})
+
+    def _any_network(self, top: dict[str, Any]) -> Network | SensorNetwork | Switching:
+        if "sensor_network" not in top:
+            return self._switching(top) if "switching" in top else self._plain_network(top)
+        for name in top.keys() & {"network", "defaults", "node", "switching"}:
+            raise ProblemError(f"a sensor_network describes the whole network, so it cannot be combined with {name!r}")
+        return self._sensor_network(top["sensor_network"])
+
+    def problem(self, document: Any) -> Problem:
+        """Where a file can be read in several ways and the shape does not fit, the next way is tried."""
         first_error = None
         while True:
             try:
-                problem = self._problem(document, order)
+                problem = self._problem(document)
                 break
             except ProblemError as error:
                 first_error = first_error or error
@@ -286,7 +334,7 @@ class Builder:
         """Errors start with the node and the field."""
         return str(error).split(":")[0] != str(first).split(":")[0]
 
-    def _problem(self, document: Any, order: Sequence[int] | None) -> Problem:
+    def _problem(self, document: Any) -> Problem:
         if isinstance(document, Mapping):
             require_format(
                 next((v for key, v in document.items() if spelling(key) == "format"), 1),
@@ -296,8 +344,10 @@ class Builder:
         top = {key: value for key, value in keyed(document, TOP_KEYS, "the top level").items() if value is not None}
         if "horizon" not in top:
             raise ProblemError("the key 'horizon' is missing; it belongs above the first [table]")
-        nodes = self._nodes(top)
-        if isinstance(top.get("structure"), Mapping) and "edges" in map(spelling, top["structure"]):
+        network = self._any_network(top)
+        by_edges = isinstance(top.get("structure"), Mapping) and "edges" in map(spelling, top["structure"])
+        if by_edges and not isinstance(network, SensorNetwork):
+            nodes = (network.networks[0] if isinstance(network, Switching) else network).nodes
             reads, _ = self._edges(top["structure"], nodes, "structure")
             top["structure"] = adapters.Edges(reads)
         plain = ("form", "structure", "name", "period", "gain_noise", "noise", "decay")
@@ -315,5 +365,4 @@ class Builder:
             published = {
                 spelling(key): _word(value) if spelling(key) == "paper" else value for key, value in published.items()
             }
-        network = self._network(top.get("network", {}), nodes if order is None else [nodes[j] for j in order])
         return Problem(network, top["horizon"], published=published, **out)

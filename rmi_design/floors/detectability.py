@@ -99,4 +99,4 @@ def _proof(system: System, shares: Array, growth: float, outage: float | None) -
             f"the loss rate is too high for {mode}: once the links that see it are down, they stay down for another "
             f"{unit} with probability {outage:.6g}, and a steady bound needs less than {1 / growth**2:.6g}"
         )
-    return Proof(STEADY, None, np.unique(system.states.owner[leading]).tolist(), reason, ANY_STEADY)
+    return Proof(STEADY, None, np.unique(system.members.states.owner[leading]).tolist(), reason, ANY_STEADY)

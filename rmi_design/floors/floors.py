@@ -10,6 +10,7 @@ from .detectability import no_steady_bound
 from .gamma_floor import GammaFloor
 from .joint_floor import WINDOW, JointFloor
 from .proof import ANY_LINEAR, PROVED, Proof
+from .special import variance_floor
 from .variance_floor import VarianceFloor
 
 # A method that keeps one block per node gets a dense floor only up to this many nodes.
@@ -32,7 +33,7 @@ class Floors:
     @cached_property
     def variance(self) -> VarianceFloor | None:
         try:
-            return VarianceFloor(self.problem, self._until_broken) if self._affordable else None
+            return variance_floor(self.problem, self._until_broken) if self._affordable else None
         except ProblemError:  # too large for a dense matrix, or not covered
             return None
 
@@ -72,7 +73,7 @@ class Floors:
         label = limits.parts[0].label
         reason = f"with this gamma, every estimator needs at least {scale:.5g} times "
         reason += label if len(limits.parts) == 1 else "one of the limits"
-        return Proof(label, None, list(range(self.problem.system.count)), reason, ANY_LINEAR)
+        return Proof(label, None, list(range(self.problem.system.members.states.nodes)), reason, ANY_LINEAR)
 
     @cached_property
     def gamma_proof(self) -> Proof | None:
@@ -81,7 +82,7 @@ class Floors:
     @cached_property
     def steady_proof(self) -> Proof | None:
         system = self.problem.system
-        small = self._affordable and system.stack.total <= 2000
+        small = self._affordable and system.stack.total <= 2000 and not system.switched
         return no_steady_bound(self.problem) if system.clock.infinite and small else None
 
     def proof(self, suspect: int | None = None, jointly: bool = False) -> Proof | None:

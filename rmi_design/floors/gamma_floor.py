@@ -1,11 +1,13 @@
 """An H-infinity level that no gain beats."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy
 
+from ..errors import ProblemError
 from ..hinf.loop import ErrorLoop
 from ..hinf.recursion import ForwardRiccati, loop_quadratic
 from ..loop.central import Central
@@ -22,12 +24,24 @@ STEADY_STEPS = 150
 PRECISION, STEADY_PRECISION = 1e-6, 1e-4
 
 
+def _mean_of_nodes(problem: Problem) -> Problem:
+    """The energy of N nodes' errors is at least N times that of their mean, which is one estimator's."""
+    shared = problem.system.shared_target
+    L = np.sqrt(len(shared.network.sensors)) * shared.central.kinds[0].L
+    node = replace(shared.network._central().nodes[0], L=L if len(L) > 1 else L[0])
+    return problem._central().replace(network=node, hinf=problem.hinf)
+
+
 class GammaFloor:
     """The H-infinity level that no gain beats. The random gains are left out, which can only lower it."""
 
     def __init__(self, problem: Problem) -> None:
+        self._nodes = problem.system.members.states.nodes
+        if problem.system.shared_target:
+            with suppress(ProblemError):  # a weight that only fits the whole network
+                problem = _mean_of_nodes(problem)
         self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
-        self._exact = not self.loop.white and problem.system.f is None
+        self._exact = not self.loop.white and problem.system.f is None and not problem.system.switched
         # From zero initial error, the floor of any finite horizon is one for a horizon that does not end.
         self._infinite, period = problem.system.clock.infinite, problem.system.horizon
         self._steps = max(2 * period, STEADY_STEPS) if self._infinite else period
@@ -102,6 +116,8 @@ class GammaFloor:
     def _simple_level(self) -> float:
         """The best ratio for some particular inputs. A pulse with no error before it is exact for any f."""
         loop, size = self.loop, self.loop.size
+        if self.problem.system.switched:  # a mode can be rare, so its own floor says nothing of the mean
+            return 0.0
         if self.problem.system.f is not None:
             return self._pulse_level(np.ones(len(loop.groups)))
         # Unit white noise everywhere, against the Kalman filter.
@@ -154,6 +170,7 @@ class GammaFloor:
         reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, which no centralised estimator beats"
         energy = self._breaks(gamma) if self._exact else None
         if energy is None:
-            return Proof(HINF_LABEL, None, list(range(self.problem.system.count)), reason, ANY_GAIN)
-        nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.states.owner)
+            return Proof(HINF_LABEL, None, list(range(self._nodes)), reason, ANY_GAIN)
+        nodes = culprits([energy.constraint(energy.k)], energy.Y, self.problem.system.members.states.owner)
+        nodes = nodes if self._nodes == self.problem.system.count else list(range(self._nodes))
         return Proof(HINF_LABEL, None if self._infinite else energy.k, nodes, reason, ANY_GAIN)

@@ -263,7 +263,7 @@ class VarianceFloor:
         if first is None:
             return self._delayed(suspect)
         label, used, nodes = self.problem.constraints.blame(first, self.bounds[first])
-        name = "the centralised Kalman filter" if self.covers == ANY_GAIN else "a better-informed Kalman filter"
+        name = "a better-informed Kalman filter" if self.covers == ANY_ESTIMATOR else "the centralised Kalman filter"
         return Proof(
             label,
             first,
@@ -271,6 +271,34 @@ class VarianceFloor:
             f"even {name} needs {used:.7g} times {label} {when(self.problem.system, first)}",
             self.covers,
         )
+
+    def by_age(self, ages: Array) -> Array:
+        """The floors for an estimator that gets each output only so many steps late, which may be never."""
+        system, advance = self.problem.system, self._withheld
+        if advance is None or not ages.any() or len(self.bounds) <= system.horizon:
+            return self.bounds
+        states, period, size = self._states, system.horizon, system.states.total
+        depth = int(ages[np.isfinite(ages)].max(initial=0))
+        if not np.isfinite(ages).all():
+            self._states = []
+            self._run(states[0], lambda k, state: advance(k, state, np.isfinite(ages)))
+            states, self._states = self._states, states
+        # With no end to time, the steps go on from the last whole period.
+        first = (len(states) - 1) // period * period - period if system.clock.infinite else 0
+        later = period * -(-depth // period) if system.clock.infinite else 0
+        floors = self.bounds.copy()
+        for k in range(1, period + 1):
+            begin = max(k + later - depth, 0)
+            earlier = first + (begin % period if system.clock.infinite else begin)
+            if not 0 <= earlier < len(states):
+                continue
+            state = states[earlier]
+            for j in range(k + later - begin):
+                state, bound, _ = advance(earlier + j, state, ages <= k + later - begin - 1 - j)
+                floors[k] = bound[:size, :size]
+            floors[k] = floors[k] if k + later > begin else state[:size, :size]
+        floors[0] = floors[-1] if system.clock.infinite else floors[0]
+        return floors if np.isfinite(floors).all() else self.bounds
 
     def delayed_floor(self, k: int | None = None) -> Array | None:
         """A floor on each variance at step k, by default the last, for gains of the problem's structure."""
@@ -295,7 +323,7 @@ class VarianceFloor:
                     f"even Kalman filters on every sample that this structure can bring to a node need {used:.7g} "
                     f"times {worst.label} {when(system, step)}"
                 )
-                nodes = culprits([worst], np.diag(floors), system.states.owner)
+                nodes = culprits([worst], np.diag(floors), system.members.states.owner)
                 covers = THIS_STRUCTURE if self.covers == ANY_GAIN else f"{THIS_STRUCTURE}, under Gaussian noises"
                 return Proof(worst.label, step, nodes, reason, covers)
         return None
@@ -327,7 +355,7 @@ class VarianceFloor:
                 worst = max(constraints, key=lambda c: float(c.usage(bound)))
                 time = when(self.problem.system, k)
                 reason = f"no gain of this structure needs less than {best:.7g} times {worst.label} {time}"
-                nodes = culprits(constraints, bound, self.problem.system.states.owner)
+                nodes = culprits(constraints, bound, self.problem.system.members.states.owner)
                 return Proof(worst.label, k, nodes, reason, THIS_STRUCTURE)
         return None
 

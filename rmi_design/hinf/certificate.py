@@ -9,12 +9,11 @@ from contextlib import suppress
 from functools import cache, cached_property
 
 import numpy as np
-import scipy
 
 from ..kernels.loading import Kernel, Unavailable, repays
 from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
 from ..loop.loop import ALL, ClosedLoop
-from ..loop.sweeps import costs_to_go
+from ..loop.sweeps import costs_to_go, last_mode, moment_shape
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, largest_eigenvalue
 from ..numerics.threads import scipy_on_one_thread
@@ -33,8 +32,7 @@ class Certificate:
         self.loop, self.gains, self.periodic = loop, gains, loop.system.clock.infinite
         # A periodic storage has a margin of 1e-10, which slow modes add up.
         self.precision = 1e-7 if self.periodic else 1e-9
-        last = loop.output(len(gains))
-        self._last = last.T @ last
+        self._last = loop.last_weight
         self._kept: tuple[Window, ClosedLoop] | None = None
         self._proved: Storage | None = None
 
@@ -54,20 +52,21 @@ class Certificate:
         within = (loop.groups[:, None] == loop.groups) / loop.prices
         with np.errstate(all="ignore"):
             for window, closed in self._windows():
-                later = window.output[0] if self.periodic else storage
-                weights = costs_to_go(closed.restricted(), np.concatenate([window.output[1:], later[None]]))
+                costs = last_mode(closed, np.broadcast_to(window.output, (closed.steps, *moment_shape(closed))))
+                later = costs[0] if self.periodic else np.broadcast_to(storage, costs.shape[1:])
+                weights = costs_to_go(closed.restricted(), np.concatenate([costs[1:], later[None]]))
                 if weights is None:
                     return np.inf
                 forms = closed.backward(ALL, weights)
-                largest = max(largest, largest_eigenvalue(forms[:, size:, size:] * within).max())
-                storage = forms[0, :size, :size] + window.output[0]
-        return float(np.sqrt(max(largest, float(largest_eigenvalue(loop.initial.T @ storage @ loop.initial)))))
+                largest = max(largest, largest_eigenvalue(forms[..., size:, size:] * within).max())
+                storage = forms[0, ..., :size, :size] + window.output[0]
+        return float(np.sqrt(max(largest, largest_eigenvalue(loop.initial.T @ storage @ loop.initial).max())))
 
     def _pull_back(self, closed: ClosedLoop, supply: Supply, storage: Array) -> tuple[Array, float] | None:
         """The storage before a window, and the log-determinant of its slacks."""
         loop, width = closed.loop, closed.width
         fits_kernel = supply.white is None and loop.arrival is None and not loop.gain_noise and width <= 48
-        if fits_kernel and repays(1e-5 * closed.steps):
+        if fits_kernel and loop.modes is None and repays(1e-5 * closed.steps):
             storage, mean, random = np.array(storage, order="C"), closed.mean[..., :width], closed.mean[..., width:]
             stacks = map(np.ascontiguousarray, (supply.costs, mean, random, loop.reads))
             with suppress(Unavailable):
@@ -83,8 +82,10 @@ class Certificate:
                 return None
             storage, total = pulled[0], total + pulled[1]
         slack = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
-        factor, failed = scipy.linalg.lapack.dpotrf(slack, lower=1)
-        return None if failed or not np.isfinite(slack).all() else float(total + 2 * np.log(diagonal(factor)).sum())
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(slack).all():
+                return float(total + 2 * np.log(diagonal(np.linalg.cholesky(slack))).sum())
+        return None
 
     def _log_det(self, gamma: float) -> float | None:
         """Of the proof that the gain is below gamma; None if there is none."""

@@ -26,6 +26,11 @@ def has_uncertainty(system: System) -> bool:
     return system.f is not None or bool(system.uncertain_gains)
 
 
+def has_modes(system: System) -> bool:
+    """Whether a Markov chain acts on the loop."""
+    return system.switched is not None or any(chain.loss and chain.loss.bursts for chain in system.links.chains)
+
+
 def _white_obstacle(system: System) -> str | None:
     if has_uncertainty(system):
         return "the remainder of f and the deviation of an uncertain matrix are not white"
@@ -38,7 +43,12 @@ def _white_obstacle(system: System) -> str | None:
 
 def obstacle(problem: Problem) -> str | None:
     """Why no gamma can be proved for this problem, if that is so."""
-    system = problem.system
+    switched = problem.system.switched
+    systems = [problem.system] if switched is None else [leg.system for leg in switched.legs]
+    return next(filter(None, (_obstacle(problem, system) for system in systems)), None)
+
+
+def _obstacle(problem: Problem, system: System) -> str | None:
     if (term := first_unknown(system.terms, COVERED)) is not None:
         return f"the certificate does not cover {term.source}"
     if system.f is not None:
@@ -47,8 +57,6 @@ def obstacle(problem: Problem) -> str | None:
                 return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
         if system.state_drives_error:
             return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
-    if any(chain.loss is not None and chain.loss.bursts for chain in system.links.chains):
-        return "losses in bursts are not independent from step to step, which the bounded real lemma needs"
     if system.links.uncertain and system.form.predicts_first:
         return 'in the filter form an uncertain C reads the state after this step\'s disturbances; use form="predictor"'
     if {"interval", "perturbation"} <= system.features:

@@ -13,7 +13,8 @@ from ..errors import ProblemError
 from ..loop.bounded_real import Supply
 from ..numerics.linalg import Array
 from ..system.problem import Problem
-from .coverage import has_uncertainty, in_white_sense, obstacle
+from .coverage import has_modes, has_uncertainty, in_white_sense, obstacle
+from .modal import ModalSignals
 from .signals import UNCERTAINTY, WINDOW, Signals
 from .window import Window
 
@@ -26,8 +27,19 @@ class ErrorLoop(Signals):
         self.white = in_white_sense(problem)
         self.multiplier = 1.0
         # A period is solved as a whole. Otherwise one window is kept, which the scaled copies share.
-        self.stride = self.system.horizon if self.system.clock.infinite else WINDOW
+        self.in_modes = not nominal and has_modes(self.system)
+        self.stride = self.system.horizon if self.system.clock.infinite or self.in_modes else WINDOW
         self._windows: dict[int, Window] = {}
+        self._modal = None if self.system.switched is None else ModalSignals(problem, self.with_state)
+        if self._modal is not None:
+            self.groups, self.width = self._modal.groups, self.size + len(self._modal.groups)
+            self._windows[0] = self._modal.window()
+
+    @property
+    def last_weight(self) -> Array:
+        """On eta at the end of the horizon."""
+        L = self.output(self.system.horizon)
+        return L.T @ L if self._modal is None else self._modal.last_weight()
 
     def penalised(self, k: int, gamma: float) -> Array:
         """L, and under it the uncertainty's output at this level."""
@@ -72,4 +84,8 @@ class ErrorLoop(Signals):
             texts.append("In gamma, the known input counts as a disturbance, because the state drives the error.")
         if has_uncertainty(system) or any(term.uncertain for term in system.state_gains):
             texts.append("Gamma is an upper bound over everything that the stated uncertainty admits.")
+        if self.in_modes:
+            texts.append(
+                "Gamma is an upper bound: it holds on average, for a disturbance that knows each step's modes."
+            )
         return texts

@@ -39,16 +39,20 @@ class Signals:
     `groups` labels each entry of d by its kind, and eta(0) = initial d0.
     """
 
-    def __init__(self, problem: Problem, nominal: bool) -> None:
+    def __init__(self, problem: Problem, nominal: bool, with_state: bool = False) -> None:
+        """`with_state` keeps the state in eta, even if it drives the error only in another mode."""
         self.system = system = problem.system
         self._weights = weights = problem.weights
-        self.with_state = system.state_drives_error and not nominal
+        self.with_state = (with_state or any(mode.state_drives_error for mode in system.each_mode)) and not nominal
         stack = system.stack.total
         self.size = 2 * stack if self.with_state else stack
         self.errors = slice(self.size - stack, self.size)
         unread = problem._unread if problem.hinf is not None else None
         self.kept = None if unread is None else unread.kept
-        self.nominal, self.state_kept = nominal, state_projectors(system) if self.with_state else None
+        self.nominal, self.state_kept = (
+            nominal,
+            state_projectors(system) if self.with_state and not with_state else None,
+        )
         self._require_memory()
 
         self._scales = {name: weights.scale(name) for name in ("process", "bias", "sensor")}

@@ -1,10 +1,12 @@
 """The error loop's matrices over a window of steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
+from ..bounds.terms.losses import Bursts
 from ..loop.loop import Loop
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at
@@ -58,6 +60,13 @@ class Window:
         self.loop = self._laid_out(terms)
         L = np.broadcast_to(signals.output(self.steps), (count, *signals.output(0).shape))
         self.output = L.mT @ L
+        if signals.lossy and (bursts := Bursts.of(self.system.links)) is not None:
+            loop = self.loop
+            stacks = {name: getattr(loop, name)[:, None] for name in ("open", "seen", "reads")}
+            self.loop = replace(
+                loop, **stacks, arrival=cast(Array, loop.arrival)[:, None] * bursts.arrives, modes=bursts.modes
+            )
+            self.output, self.penalty = self.output[:, None], None if self.penalty is None else self.penalty[:, None]
 
     def _current_rows(self) -> list[slice]:
         """Where the current error, and the current state if eta has it, lie in eta. The plant moves both alike."""

@@ -6,6 +6,9 @@ With Z the weight on nu = [eta; d] that the storage matrix Pi(k+1) gives, and `l
 
 The output's energy is below the priced energy of d exactly if every slack is positive definite. The worst d is
 reaction eta.
+
+Under a Markov chain each mode has its own slack and reaction, so the disturbance may know the mode. The storage that a
+step weighs with is the mean over the mode that follows.
 """
 
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ import scipy
 from ..numerics.fixed_point import is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
 from .loop import ClosedLoop
-from .sweeps import costs_to_go
+from .sweeps import costs_to_go, last_mode, moment_shape
 
 # The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
 # Near the least level an iteration only halves the distance. A larger margin covers a solve that has lost digits.
@@ -49,8 +52,29 @@ class Storage:
         return 2 * float(np.log(diagonal(self.factors)).sum())
 
 
+def _pull_back_in_modes(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None:
+    """Each storage is the mean given the mode before it, but for a first one that has no step before it."""
+    size, found = closed.loop.size, []
+    storage = last = np.broadcast_to(last, moment_shape(closed))
+    for k in reversed(range(closed.steps)):
+        form = closed.backward(k, storage)
+        coupling, used = form[:, size:, :size], form[:, size:, size:]
+        slack = np.diag(supply.levels) - (used if supply.white is None else used * supply.white)
+        try:
+            factor, reaction = np.linalg.cholesky(slack), np.linalg.solve(slack, coupling) * (supply.white is None)
+        except np.linalg.LinAlgError:
+            return None
+        storage = symmetric(form[:, :size, :size] + supply.costs[k] + coupling.mT @ reaction)
+        storage = last_mode(closed, storage) if k or closed.loop.periodic else storage
+        found.append((storage, reaction, factor))
+    matrices, reactions, factors = map(np.array, zip(*found[::-1], strict=True))
+    return Storage(np.concatenate([matrices, last[None]]), reactions, factors) if np.isfinite(storage).all() else None
+
+
 def pull_back(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None:
     """From Pi(T) = `last`. None if a slack is not positive definite."""
+    if closed.loop.modes is not None:
+        return _pull_back_in_modes(closed, supply, last)
     steps, size, count = closed.steps, closed.loop.size, len(supply.levels)
     matrices, factors = np.empty((steps + 1, size, size)), np.empty((steps, count, count))
     reactions, levels, solve = np.zeros((steps, count, size)), np.diag(supply.levels), scipy.linalg.lapack.dposv
@@ -81,13 +105,17 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
     least solution, or break a slack if there is none. `near` may lend the first.
     """
     size = closed.loop.size
-    reactions = np.zeros((closed.steps, len(supply.levels), size)) if near is None else near.reactions
+    reactions = (
+        np.zeros((closed.steps, *moment_shape(closed)[:-2], len(supply.levels), size))
+        if near is None
+        else near.reactions
+    )
     sizes = own_sizes(supply.costs[0])
     for count, margin in enumerate(MARGINS):
         costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)
         costs[0] += diagonal_matrix(margin * sizes)
         # The cost at step k + 1 is on the moment that step k gives.
-        weights = costs_to_go(closed.restricted(reactions), np.roll(costs, -1, axis=0))
+        weights = costs_to_go(closed.restricted(reactions), last_mode(closed, np.roll(costs, -1, axis=0)))
         if weights is None:
             return periodic_storage(closed, supply) if count == 0 and near is not None else None
         storage = weights[-1]

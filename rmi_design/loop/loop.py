@@ -10,6 +10,7 @@ E places the error in eta, and g is 1 for a sample that arrives. Every matrix is
 an axis for its modes follows, and a moment is E[eta eta' 1(mode)] for each mode.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +26,10 @@ ALL = slice(None)
 
 @dataclass(frozen=True)
 class Modes:
-    """A Markov chain in its stationary `law`. `transition[i, j]` is the chance that mode j follows mode i."""
+    """A Markov chain. `transition[i, j]` is the chance that mode j follows mode i.
+
+    `law` is the stationary one, or else a stack over k.
+    """
 
     law: Array
     transition: Array
@@ -96,6 +100,10 @@ class Loop:
         roots = np.sqrt(factors)[..., None, :]
         return replace(self, open=self.open * roots, seen=self.seen * roots)
 
+    def widened(self, placing: Array) -> "Loop":
+        """With more entries of nu, among which `placing` puts these. It must have no random gains."""
+        return replace(self, open=self.open @ placing, seen=self.seen @ placing, reads=self.reads @ placing)
+
     def signals(self, k: Steps, nu: Array) -> Array:
         """Their moment, from that of nu. The random ones are uncorrelated with nu and with each other."""
         return _with_random(nu, self.reads[k], self.same)
@@ -131,6 +139,29 @@ class Loop:
         return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, gain_variance)
 
 
+def side_by_side(loops: Sequence[Loop], columns: Sequence[slice], modes: Modes) -> Loop:
+    """One loop that is each of these in one mode, with a wide gain of which each reads its `columns`.
+
+    They have the same nu. Each keeps its own random gains, which are zero in the other modes.
+    """
+    first, outputs = loops[0], max(own.stop for own in columns)
+    steps, width, ends = len(first.open), first.width, np.cumsum([len(loop.same) for loop in loops])
+    stacks = [np.zeros((steps, len(loops), rows, width + ends[-1])) for rows in (first.size, outputs)]
+    reads, same = np.zeros((steps, len(loops), ends[-1], width)), np.zeros((ends[-1], ends[-1]))
+    arrival = np.ones((steps, len(loops), outputs))
+    for mode, (loop, own, end) in enumerate(zip(loops, columns, ends, strict=True)):
+        random = slice(end - len(loop.same), end)
+        signals = np.r_[:width, width + random.start : width + end]
+        stacks[0][:, mode][..., signals], stacks[1][:, mode, own][..., signals] = loop.open, loop.seen
+        reads[:, mode, random], same[random, random] = loop.reads, loop.same
+        arrival[:, mode, own] = 1.0 if loop.arrival is None else loop.arrival
+    assert first.same_link is not None
+    same_link = np.kron(np.eye(outputs // max(len(first.same_link), 1)), first.same_link) > 0
+    lossy = any(loop.arrival is not None for loop in loops)
+    changes = {"open": stacks[0], "seen": stacks[1], "reads": reads, "same": same, "same_link": same_link}
+    return replace(first, **changes, arrival=arrival if lossy else None, modes=modes)  # type: ignore[arg-type]
+
+
 def _with_random(nu: Array, reads: Array, same: Array) -> Array:
     if not len(same):
         return nu
@@ -162,7 +193,8 @@ class ClosedLoop:
 
         def on_eta(matrix: Array) -> Array:
             own = matrix[..., :size] if reaction is None else matrix[..., :size] + matrix[..., size:width] @ reaction
-            return np.concatenate([own, matrix[..., width:]], axis=-1)
+            random = np.broadcast_to(matrix[..., width:], (*own.shape[:-1], matrix.shape[-1] - width))
+            return np.concatenate([own, random], axis=-1)
 
         if self.plain:  # then only `mean` is ever read
             return ClosedLoop(self.loop, on_eta(self.mean), self.seen, self.reads[..., :size], self.K, None)

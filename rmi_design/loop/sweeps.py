@@ -21,7 +21,7 @@ def _next_mode(closed: ClosedLoop, moment: Array) -> Array:
     return moment if modes is None else np.einsum("ij,...iab->...jab", modes.transition, moment)
 
 
-def _last_mode(closed: ClosedLoop, weight: Array) -> Array:
+def last_mode(closed: ClosedLoop, weight: Array) -> Array:
     """The adjoint of `_next_mode`."""
     modes = closed.loop.modes
     return weight if modes is None else np.einsum("ij,...jab->...iab", modes.transition, weight)
@@ -29,7 +29,7 @@ def _last_mode(closed: ClosedLoop, weight: Array) -> Array:
 
 def moment_shape(closed: ClosedLoop) -> tuple[int, ...]:
     modes, size = closed.loop.modes, closed.loop.size
-    return (size, size) if modes is None else (len(modes.law), size, size)
+    return (size, size) if modes is None else (len(modes.transition), size, size)
 
 
 def _transition(closed: ClosedLoop) -> Array:
@@ -47,7 +47,7 @@ def _forwards(closed: ClosedLoop, moment: Array) -> Array:
 
 def _backwards(closed: ClosedLoop, weight: Array) -> Array:
     for k in reversed(range(closed.steps)):
-        weight = closed.backward(k, _last_mode(closed, weight))
+        weight = closed.backward(k, last_mode(closed, weight))
     return weight
 
 
@@ -94,7 +94,7 @@ def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:
     def sweep(later: Array) -> tuple[Array, Array]:
         found = np.empty((closed.steps, *moment_shape(closed)))
         for k in reversed(range(closed.steps)):
-            found[k] = weight = costs[k] + _last_mode(closed, later)
+            found[k] = weight = costs[k] + last_mode(closed, later)
             later = closed.backward(k, weight)
         return found, later
 

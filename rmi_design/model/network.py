@@ -128,6 +128,10 @@ class Network:
         changed = {key: node._with_effects(change) for key, node in distinct.items()}
         return replace(self, nodes=[changed[id(node)] for node in nodes])
 
+    def _with_networks(self, change: Callable[["Network"], "Network"]) -> "Network":
+        """The other kinds of network change each plain one that they hold."""
+        return change(self)
+
     def __repr__(self) -> str:
         coupled = self.outer is not None or bool(self.couplings)
         return f"Network({len(self.nodes)} nodes, {'coupled' if coupled else 'uncoupled'})"

@@ -90,7 +90,7 @@ class Sensor:
     name: str | None = None
 
 
-def _changed(channel: Any, change: Callable[[Any], Any]) -> list[ChannelEffect]:
+def changed_effects(channel: Any, change: Callable[[Any], Any]) -> list[ChannelEffect]:
     return [new for old in effects_of(channel) if (new := change(old)) is not None]
 
 
@@ -299,5 +299,5 @@ class Node:
     def _with_effects(self, change: Callable[[Any], Any]) -> "Node":
         """The node with each effect of its links changed, or dropped where `change` gives None."""
         if self.C is not None:
-            return replace(self, channel=_changed(self.channel, change))
-        return replace(self, sensors=[replace(s, channel=_changed(s.channel, change)) for s in self._sensors()])
+            return replace(self, channel=changed_effects(self.channel, change))
+        return replace(self, sensors=[replace(s, channel=changed_effects(s.channel, change)) for s in self._sensors()])

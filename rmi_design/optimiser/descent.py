@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..gains.structure import Structure
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, trace
 from .point import Point, Slope
 from .requirements import Requirement
@@ -70,12 +71,18 @@ def _gain_solver(slope: Slope) -> Callable[[Array], Array]:
     S = sum(each.columns * trace(each.rows)[:, None, None] for each in curvatures) + diagonal_matrix(
         slope.entrywise.sum(1) / 2
     )
-    left, right = _inverse(W) * trace(W)[:, None, None] / 2, _inverse(S)
+    # Rows that read the same outputs are solved together, and apart from the others.
+    groups = [
+        (np.ix_(own, read), _inverse(W[:, own[:, None], own]), _inverse(S[:, read[:, None], read]))
+        for own, read in Structure(mask).groups
+    ]
 
     def solve(gradient: Array) -> Array:
         spread = np.zeros(slope.gradient.shape)
         spread[:, mask] = gradient
-        return (left @ spread @ right)[:, mask]
+        for (own, read), left, right in groups:
+            spread[:, own, read] = left @ spread[:, own, read] @ right
+        return spread[:, mask] * trace(W)[:, None] / 2
 
     return solve
 

@@ -163,7 +163,7 @@ def _with_shares(point: Point) -> Point | None:
 
 def start(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float = 1.0) -> Point | None:
     """A point at or near these gains whose bound is finite."""
-    modes = () if variance.loop.modes is None else variance.loop.modes.law.shape
+    modes = () if variance.loop.modes is None else (len(variance.loop.modes.transition),)
     point = Point(variance, mask, gains, np.zeros((len(gains), *modes, len(variance.members))), multiplier)
     if (found := _with_shares(point)) is not None or not (variance.loop.periodic and mask.any()):
         return found

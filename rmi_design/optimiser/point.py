@@ -29,8 +29,8 @@ def in_modes(loop: Loop, stack: Array) -> Array:
 
 def with_noise(loop: Loop, moment: Array) -> Array:
     """The moment of nu from that of eta, when d is white with variance 1."""
-    nu = np.zeros((*moment.shape[:-2], loop.width, loop.width))
-    nu[...] = np.eye(loop.width) if loop.modes is None else loop.modes.law[:, None, None] * np.eye(loop.width)
+    noise = np.eye(loop.width) * (1.0 if loop.modes is None else loop.modes.law[..., None, None])
+    nu = np.broadcast_to(noise, (*np.broadcast_shapes(moment.shape[:-2], noise.shape[:-2]), *noise.shape[-2:])).copy()
     nu[..., : loop.size, : loop.size] = moment
     return nu
 
@@ -150,9 +150,8 @@ class Slope:
         if closed.loop.modes is None:
             self.curvatures.append(Curvature(rows, steps.S))
         else:
-            self.curvatures.append(
-                Curvature(np.einsum("i,kiab->kab", closed.loop.modes.law, rows), steps.S.sum(axis=1))
-            )
+            mean = (closed.loop.modes.law[..., None, None] * rows).sum(axis=1)
+            self.curvatures.append(Curvature(mean, steps.S.sum(axis=1)))
 
     def finish(self) -> Array:
         """The gradient in all the unknowns."""

@@ -119,7 +119,7 @@ class Gamma(Requirement):
         closed, supply, storage = self._solved(point, level)
         if storage is None:
             return np.inf
-        steps = closed.steps * float(np.log(supply.levels).sum()) - storage.log_det
+        steps = np.prod(storage.factors.shape[:-2]) * float(np.log(supply.levels).sum()) - storage.log_det
         if not self._copies:
             self._copies = max(1.0, PERIODIC_STEPS / closed.steps, PERIODIC_SIZE / max(steps * level**2, 1e-6))
         return self._copies * steps + _log_det_barrier(self._initial_slack(storage, level))
@@ -131,20 +131,20 @@ class Gamma(Requirement):
         weight *= self._copies
         size, scaled = self.loop.size, self.initial / (level * self.gamma)
         factors = np.tril(storage.factors)
-        nu = np.zeros((closed.steps, closed.width, closed.width))
-        nu[:, size:, size:] = np.linalg.inv(factors @ factors.mT)
-        start = scaled @ np.linalg.solve(self._initial_slack(storage, level), scaled.T)
+        nu = np.zeros((*factors.shape[:-2], closed.width, closed.width))
+        nu[..., size:, size:] = np.linalg.inv(factors @ factors.mT)
+        start = scaled @ np.linalg.inv(self._initial_slack(storage, level)) @ scaled.T
         X = moments(closed.restricted(storage.reactions), closed.forward(ALL, nu), start)
         if X is None:
             raise np.linalg.LinAlgError
-        reacting = np.concatenate([np.broadcast_to(np.eye(size), X[1:].shape), storage.reactions], axis=1)
+        reacting = np.concatenate([np.broadcast_to(np.eye(size), X[1:].shape), storage.reactions], axis=-2)
         nu += reacting @ X[:-1] @ reacting.mT
         Pi = storage.matrices[1:]
         steps = self.loop.in_gain(ALL, self.loop.signals(ALL, nu))
         slope.add_steps(closed, steps, weight * Pi, stiffness=weight * (Pi + Pi @ X[1:] @ Pi))
         if self.penalty is not None:
             added = inner(supply.costs - self.outputs[:-1], X[:-1]).sum()
-            priced = ((diagonal(nu)[:, size:] * supply.levels)[:, self.uncertain] - 1).sum()
+            priced = ((diagonal(nu)[..., size:] * supply.levels)[..., self.uncertain] - 1).sum()
             slope.multiplier += weight * np.array([added - priced, added + abs(priced)])
 
 

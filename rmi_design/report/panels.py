@@ -50,7 +50,7 @@ def _largest(sizes: Array, most: int) -> Array:
 
 def by_node(problem: Problem, matrices: Matrices) -> Array:
     """[k, node]: the trace of each node's block."""
-    return problem.system.states.split(variances(matrices)).sum(axis=-1)
+    return problem.system.members.states.split(variances(matrices)).sum(axis=-1)
 
 
 def bound(curves: Mapping[str, Array], axes: Any) -> None:
@@ -61,7 +61,7 @@ def bound(curves: Mapping[str, Array], axes: Any) -> None:
 
 
 def node_bounds(problem: Problem, bounds: Matrices, axes: Any) -> None:
-    names, per_node = problem.system.names.nodes, by_node(problem, bounds)
+    names, per_node = problem.system.node_names, by_node(problem, bounds)
     worst = _largest(per_node.mean(axis=0), MOST_LINES)
     for i in worst:
         axes.plot(per_node[:, i], label=_label(names[i]))
@@ -83,6 +83,9 @@ def gains(problem: Problem, values: Matrices, axes: Any) -> None:
     rows, outputs = problem.state_names, problem.output_names
     if isinstance(values, BlockDiagonal):
         values, rows = values.blocks[:, 0], rows[: problem.system.sizes[0]]
+    if values.ndim == 4:
+        outputs = [f"{name} in mode {mode}" for mode in range(values.shape[1]) for name in outputs]
+        values = np.concatenate(list(values.swapaxes(0, 1)), axis=-1)
     sizes = np.abs(values[:, : len(rows)]).sum(axis=0)
     largest = [entry for entry in _largest(sizes, MOST_LINES) if sizes.flat[entry]]
     for i, j in (np.unravel_index(entry, sizes.shape) for entry in largest):
@@ -106,7 +109,7 @@ def _pairs(axes: Any, names: Sequence[str], solid: Array, dashed: Array) -> None
 
 
 def node_errors(problem: Problem, errors: Array, bounds: Array, axes: Any) -> None:
-    names = problem.system.names.nodes
+    names = problem.system.node_names
     _pairs(axes, names[:MOST_LINES], errors, bounds)
     _scale(axes, errors[:, :MOST_LINES], bounds[:, :MOST_LINES])
     title = "Error (solid) and bound (dashed) by node"
@@ -158,9 +161,9 @@ def compared_bounds(curves: Mapping[str, Array], floor: Array, axes: Any) -> Non
 
 def compared_gains(schedules: Mapping[str, Matrices], states: int, axes: Any) -> None:
     """Each schedule against the first, on the rows of the current states."""
-    listed = [(name, np.asarray(values)[:, :states]) for name, values in schedules.items()]
+    listed = [(name, np.asarray(values)[..., :states, :]) for name, values in schedules.items()]
     for index, (name, values) in enumerate(listed[1:], start=1):
-        gap = np.abs(values - listed[0][1]).max(axis=(1, 2), initial=0.0)
+        gap = np.abs(values - listed[0][1]).reshape(len(values), -1).max(axis=1, initial=0.0)
         axes.semilogy(
             np.maximum(gap, 1e-17), color=f"C{index}", marker="o" if len(gap) == 1 else None, label=_label(name)
         )

@@ -18,8 +18,8 @@ from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
-from ..truth.plant import Plant
 from ..truth.settled import SettledStart
+from ..truth.switching import plant_of
 from ..truth.white_noise import NoiseLaw, WhiteNoise
 from .tally import MEDIAN_RUNS, Sums, Tally
 
@@ -90,7 +90,7 @@ class Job:
     def _run(self, index: int, draws: Draws, watch: Watch | None) -> Sums:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
-        plant = Plant(system, draws)
+        plant = plant_of(system, draws)
         tracker = BatchTracker(method, draws.runs) if self.compiled else Tracker(method, self.gains, draws.runs, online)
         if self.start is not None:
             self.start.impose(plant, tracker.observer)
@@ -106,9 +106,10 @@ class Job:
                 origin.follow()
                 u = self._input(k - 1, tracker.observer.state)
                 sample = plant.next_sample(u)
+                tracker.observer.modes = plant.modes
                 gain, innovation = tracker.step(sample[1], u)
                 if system.gain_noise:
-                    tracker.observer.estimate += misapplied(method, gain, innovation, draws)
+                    tracker.observer.estimate += misapplied(method, gain, innovation, plant)
             tally.record(k)
             if index == 0:
                 first_run.append(origin.first_run(*sample))

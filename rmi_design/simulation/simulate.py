@@ -117,10 +117,12 @@ def simulate(
     require_choice("noise", noise, get_args(NoiseLaw))
     require_choice("uncertainty", uncertainty, get_args(Placement))
     problem, design = subject.problem, subject if isinstance(subject, Design) else subject.design
-    if inner is not None and not isinstance(problem.network.inner, Interval):
+    if inner is not None and not isinstance(getattr(problem.network, "inner", None), Interval):
         raise ProblemError("inner: the network's inner coupling is not an Interval, so there is nothing to set")
     method, online = subject._method(), design is None
     steps = _steps(problem, design, steps)
+    if online and problem.system.switched:
+        raise ProblemError("online gains under Switching differ in every run, and are not simulated; simulate a design")
     gains, bounds = None, None
     if design is not None:
         gains = method.own_gains(design.gains)

@@ -267,9 +267,7 @@ class Simulation(Result):
     def _rows(self) -> list[dict[str, Any]]:
         errors, bounds = self.node_mse[1:].mean(axis=0), self.node_bound_trace[1:].mean(axis=0)
         listed = np.sort(np.argsort(-errors, kind="stable")[:12])
-        return [
-            {"node": self.problem.system.names.nodes[i], "mse": errors[i], "bound_trace": bounds[i]} for i in listed
-        ]
+        return [{"node": self.problem.system.node_names[i], "mse": errors[i], "bound_trace": bounds[i]} for i in listed]
 
     def _remarks(self) -> list[str]:
         remarks = []
@@ -278,7 +276,7 @@ class Simulation(Result):
                 f"The means include the start. At the last step the error is {self.mse[-1]:.5g}, and the bound's trace "
                 f"{self.bound_trace[-1]:.5g}."
             )
-        if self.problem.system.count > 12:
+        if len(self.problem.system.node_names) > 12:
             remarks.append("The table lists the 12 nodes with the largest error.")
         if self.precision_lost_at is not None:
             remarks.append(self._precision_remark())

@@ -144,7 +144,7 @@ def check(
         attempt = searched(search, attempt, best=False, insist=True)
         if attempt.met:
             deadline.start()
-            if not search.closed.met:
+            if not search.closed.met or problem.system.shared_target:
                 attempt = searched(search, attempt, insist=True)
             attempt = for_objective(search, attempt)
     if attempt.proved:

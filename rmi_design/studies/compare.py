@@ -20,14 +20,15 @@ from ..design.design import Design
 from ..design.options import DesignOptions
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
+from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
-from ..floors.variance_floor import VarianceFloor
 from ..hinf.coverage import obstacle
 from ..report import panels
 from ..report.result import Presentation, Tabular, plain
 from ..report.summary import Summary, percent, shown
 from ..simulation.simulate import simulated_error
 from ..system.problem import Problem, require_problem
+from .consensus import central_filter, kalman_consensus
 
 CONTENDERS = {
     "closed-form": DesignOptions(solver="closed-form"),
@@ -144,7 +145,7 @@ class Comparison(Tabular):
 
 def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> Row:
     states = design.problem.system.states.total
-    difference = np.asarray(design.gains)[:, :states] - np.asarray(reference.gains)[:, :states]
+    difference = np.asarray(design.gains)[..., :states, :] - np.asarray(reference.gains)[..., :states, :]
     return Row(
         name=name,
         status=design.status,
@@ -200,7 +201,9 @@ def compare(
     The solvers' rows are the step-by-step LMI design. With a requirement, the row "optimised" has all the gains
     optimised together. The row "kalman" has the gains that ignore the links and every uncertainty, in the problem's
     structure, with the bound that they really have. Where the bound is not the error, the rows "least bound" and
-    "least error" have the default design under each objective. A method that fails is a row that says why.
+    "least error" have the default design under each objective. For a `SensorNetwork`, "central" is the
+    Kalman filter on all the sensors, and "consensus" the Kalman-consensus filter at its best weight. A method that
+    fails is a row that says why.
 
     Parameters
     ----------
@@ -230,7 +233,9 @@ def compare(
         name: partial(_contender, problem, replace(options, progress=progress)) for name, options in CONTENDERS.items()
     }
     makers["kalman"] = partial(_kalman, problem)
-    if problem.constraints or problem.hinf or problem.gain_limit or problem.decay:
+    if problem.system.shared_target:
+        makers |= {"central": partial(central_filter, problem), "consensus": partial(kalman_consensus, problem)}
+    if problem.constraints or problem.hinf or problem.gain_limit or problem.decay or problem.system.shared_target:
         makers["optimised"] = partial(_contender, problem, DesignOptions(refine=True, progress=progress))
     with suppress(ProblemError):
         if cast(TermMethod, method_for(problem, "tight")).joins:
@@ -243,8 +248,8 @@ def compare(
         if not (callable(entry) or isinstance(entry, str | Method)):
             method_for(problem, "tight").own_gains(getattr(entry, "gains", entry))  # a wrong shape is bad input
         makers[str(name)] = partial(_users, problem, entry)
-    variance_floor = VarianceFloor(problem)
-    floor = {"mean_trace": variance_floor.mean_trace}
+    variance_floor = Floors(problem).variance
+    floor = {} if variance_floor is None else {"mean_trace": variance_floor.mean_trace}
     if obstacle(problem) is None:
         floor["gamma"] = GammaFloor(problem).level
     import cvxpy  # noqa: F401  (so that the first solver's time does not hold this import)
@@ -262,4 +267,4 @@ def compare(
         else:
             seconds = time.perf_counter() - start
             rows.append(_row(name, found[name], seconds, next(iter(found.values())), runs, seed))
-    return Comparison(problem, rows, found, floor, variance_floor.trace)
+    return Comparison(problem, rows, found, floor, np.zeros(0) if variance_floor is None else variance_floor.trace)

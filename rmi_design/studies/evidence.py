@@ -18,6 +18,7 @@ from ..design.verdict import Evidence
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
 from ..errors import DesignWarning, ProblemError
+from ..model.network import Network
 from ..model.node import effects_of
 from ..numerics.blocks import variances
 from ..numerics.linalg import TINY
@@ -79,15 +80,18 @@ def gathered_evidence(context: Context) -> Evidence | None:
     return Evidence(usage <= 1, usage, confidence, design, runs)
 
 
-def _promised_constant(problem: Problem) -> Problem:
-    network = problem.network
+def _with_constants(network: Network) -> Network:
     distinct = {id(node): node for node in network._listed()}
     promised = {
         key: replace(node, uncertainty=[replace(effect, constant=True) for effect in effects_of(node.uncertainty)])
         for key, node in distinct.items()
     }
     inner = replace(network.inner, constant=True) if isinstance(network.inner, Interval) else network.inner
-    return problem.replace(network=replace(network, nodes=[promised[id(n)] for n in network._listed()], inner=inner))
+    return replace(network, nodes=[promised[id(n)] for n in network._listed()], inner=inner)
+
+
+def _promised_constant(problem: Problem) -> Problem:
+    return problem.replace(network=problem.network._with_networks(_with_constants))
 
 
 def _changes(method: QuadraticMethod) -> Iterator[tuple[str, Callable[[], Problem]]]:

@@ -75,7 +75,9 @@ def cheapest_link(
     """
     require_problem(problem)
     require_choice("link parameter", parameter, list(tunable_effects()))
-    present = [effect for chain in problem.system.links.chains for effect in chain.effects]
+    present = [
+        effect for system in problem.system.each_mode for chain in system.links.chains for effect in chain.effects
+    ]
     # Of two effects with the parameter, the later one on the link is the more to the point.
     classes = sorted(tunable_effects()[parameter], key=lambda cls: -cls.order)
     kind = next((cls for cls in classes if any(isinstance(effect, cls) for effect in present)), None)

@@ -18,6 +18,7 @@ from ..floors.floors import FEW_NODES
 from ..floors.proof import UNCLIPPED
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..model.network import Network
 from ..model.node import Sensor, effects_of
 from ..numerics.linalg import Array
 from ..report.result import Presentation
@@ -94,13 +95,22 @@ class Candidate(NamedTuple):
     outputs: Array
 
 
+def _network_of(problem: Problem) -> Network:
+    if not isinstance(problem.network, Network):
+        raise ProblemError(
+            f"this search changes the sensors of a Network, and this is a {type(problem.network).__name__}; "
+            "use sweep, or cheapest_link for all the links together"
+        )
+    return problem.network
+
+
 def _candidates(problem: Problem) -> list[Candidate]:
     require_problem(problem)
     if not problem.constraints and problem.hinf is None:
         raise ProblemError("every choice is good enough: the problem has no limit and no gamma")
-    if problem.network.arrays:
+    if _network_of(problem).arrays:
         raise ProblemError("this search changes single nodes, which `arrays` cannot describe; list the nodes instead")
-    sensors = [(i, sensor) for i, node in enumerate(problem.network._listed()) for sensor in node._sensors()]
+    sensors = [(i, sensor) for i, node in enumerate(_network_of(problem)._listed()) for sensor in node._sensors()]
     outputs = [np.flatnonzero(problem.system.links.link_of == link) for link in range(len(sensors))]
     return [Candidate(*pair, problem.output_names[own[0]], own) for pair, own in zip(sensors, outputs, strict=True)]
 
@@ -118,7 +128,7 @@ def _on_outputs(effect: Any, problem: Problem, node: int, rows: list[int]) -> An
 def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
     """The problem with these sensors alone. Its outputs keep their names."""
     nodes, names = [], problem.output_names
-    for i, node in enumerate(problem.network._listed()):
+    for i, node in enumerate(_network_of(problem)._listed()):
         own = [candidate for candidate in kept if candidate.node == i]
         own_names = [names[j] for candidate in own for j in candidate.outputs] or None
         sensors = [candidate.sensor for candidate in own]
@@ -126,7 +136,7 @@ def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
         rows = [problem.system.outputs.slot[j] for candidate in own for j in candidate.outputs]
         node = replace(node, uncertainty=[_on_outputs(each, problem, i, rows) for each in effects_of(node.uncertainty)])
         nodes.append(replace(node, C=None, D=None, R=None, S=S, channel=(), sensors=sensors, output_names=own_names))
-    changes: dict[str, Any] = {"network": replace(problem.network, nodes=nodes)}
+    changes: dict[str, Any] = {"network": replace(_network_of(problem), nodes=nodes)}
     columns = [j for candidate in kept for j in candidate.outputs]
     if not (isinstance(problem.structure, str) and problem.structure in get_args(StructureName)):
         changes["structure"] = problem.pattern.mask[:, columns] if columns else "full"
@@ -164,7 +174,7 @@ def _require_removable(problem: Problem) -> None:
     fields_by_output = [problem.gain_limit and problem.gain_limit.entries]
     if problem.hinf is not None:
         fields_by_output += [problem.hinf.sensor_weight, problem.hinf.link_weight]
-    tied = any(node.S is not None and len(node._sensors()) > 1 for node in problem.network._listed())
+    tied = any(node.S is not None and len(node._sensors()) > 1 for node in _network_of(problem)._listed())
     if tied or any(np.ndim(cast(Any, value)) for value in fields_by_output):
         raise ProblemError(
             "sensors cannot be taken away while a matrix spans several of them; give sensor_weight, link_weight and "

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import lcm
 from typing import Any, Literal, NamedTuple, cast, get_args
 
@@ -14,6 +14,8 @@ from ..gains.structure import Structure
 from ..model.network import Network
 from ..model.node import Node
 from ..model.requirements import GainLimit, HInfinity, VarianceLimit
+from ..model.sensor_network import SensorNetwork
+from ..model.switching import Switching
 from ..numerics.clock import FORMS, Clock, FormName, Period, at
 from ..numerics.linalg import Array
 from ..values import adapters, series
@@ -22,6 +24,8 @@ from .continuous import compiled
 from .requirements.constraints import Constraints, GainBounds
 from .requirements.unread import Unread, unread_modes
 from .requirements.weights import Weights
+from .shared_target import shared_target_system
+from .switched import switched_system
 from .system import System
 
 StructureName = Literal["per-node", "neighbors", "full"]
@@ -59,7 +63,7 @@ class Problem:
 
     Parameters
     ----------
-    network : Network or Node
+    network : Network, Node, SensorNetwork or Switching
         The plant and its links.
     horizon : int or "infinite"
         The number of steps T. There are T gains, and bounds for k = 0..T. With "infinite", the gains repeat for
@@ -102,7 +106,7 @@ class Problem:
     Problem(3 nodes, 3 states, 3 outputs, horizon 60, filter form, a variance limit)
     """
 
-    network: Network
+    network: Network | SensorNetwork | Switching
     horizon: int | Literal["infinite"]
     _: KW_ONLY
     form: FormName = "filter"
@@ -121,7 +125,7 @@ class Problem:
         if isinstance(self.network, Node):
             vars(self)["network"] = Network([self.network])
         kinds = {
-            "network": (Network, "a Network"),
+            "network": (Network | SensorNetwork | Switching, "a Network"),
             "hinf": (HInfinity | None, "an HInfinity"),
             "gain_limit": (GainLimit | None, "a GainLimit"),
             "published": (Mapping, "a table of scalars"),
@@ -142,6 +146,10 @@ class Problem:
                 raise ProblemError("decay: with a nonlinear f the error has no one rate that gains could be held to")
         require_choice("noise", self.noise, ("any", "gaussian"))
         require_choice("form", self.form, get_args(FormName))
+        if isinstance(self.network, SensorNetwork) and not (
+            isinstance(self.structure, str) and self.structure == "per-node"
+        ):
+            raise ProblemError("structure: in a SensorNetwork the graph and `exchange` say what each node reads")
         if adapters.is_graph(self.structure) or isinstance(self.structure, adapters.Edges):
             vars(self)["structure"] = self._mask_of(self.structure)
         self._check()
@@ -178,7 +186,14 @@ class Problem:
     @cached_property
     def system(self) -> System:
         """The compiled network. Like the other compiled parts, it is not kept stable."""
-        return compiled(self.network, self._clock(), self.gain_noise)
+        if isinstance(self.network, SensorNetwork):
+            return shared_target_system(self.network, self._clock(), self.gain_noise)
+        compile_one = partial(compiled, clock=self._clock(), gain_noise=self.gain_noise)
+        return (
+            switched_system(self.network, compile_one)
+            if isinstance(self.network, Switching)
+            else compile_one(self.network)
+        )
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -193,12 +208,19 @@ class Problem:
     @cached_property
     def _unread(self) -> Unread | None:
         """With an infinite horizon, the modes that no sensor and no requirement reads."""
-        return None if self.decay else unread_modes(self.system, self.constraints, self.hinf is not None)
+        if self.decay or self.system.switched:
+            return None
+        return unread_modes(self.system, self.constraints, self.hinf is not None)
 
     @cached_property
     def gain_bounds(self) -> GainBounds | None:
         """The compiled limits on the gains."""
         return None if self.gain_limit is None else GainBounds(self.gain_limit, self.system)
+
+    def _central(self) -> "Problem":
+        """For a sensor network, one estimator with all the sensors and no requirement."""
+        network = cast(SensorNetwork, self.network)._central()
+        return self.replace(network=network, limit=None, hinf=None, gain_limit=None, decay=None)
 
     def matrices(self, k: int = 0) -> NetworkMatrices:
         """The whole network as one linear system, without the effects of its links.
@@ -220,6 +242,8 @@ class Problem:
             starting bound.
         """
         system = self.system
+        if system.switched:
+            raise ProblemError("each mode has its own matrices; ask the Problem of one of the Switching's networks")
         system.require_dense(0.1)
         k = series.whole(k, "k", 0, 2**62 if system.clock.infinite else system.horizon)
         stacks = (system.transition, system.inputs.dense, system.C.dense, system.process.dense, system.sensor.dense)
@@ -233,17 +257,21 @@ class Problem:
     @property
     def per_node(self) -> bool:
         """Whether each node reads only its own outputs."""
-        return isinstance(self.structure, str) and self.structure == "per-node"
+        return isinstance(self.structure, str) and self.structure == "per-node" and not self.system.shared_target
 
     @cached_property
     def pattern(self) -> Structure:
         """The free entries of one lag's gain."""
         system = self.system
         rows, columns = system.states.owner, system.outputs.owner
+        if system.shared_target:
+            return Structure(system.shared_target.mask())
         if self.per_node:
             return Structure(rows[:, None] == columns)
         if isinstance(self.structure, str) and self.structure == "neighbors":
-            return Structure(system.described.coupling.neighbors()[np.ix_(rows, columns)])
+            return Structure(
+                np.any([each.described.coupling.neighbors() for each in system.each_mode], 0)[np.ix_(rows, columns)]
+            )
         if isinstance(self.structure, str) and self.structure == "full":
             return Structure(np.ones((len(rows), len(columns))))
         given = series.Series(self.structure, "structure")
@@ -262,7 +290,7 @@ class Problem:
 
     @property
     def output_names(self) -> list[str]:
-        """The outputs in their order."""
+        """The outputs in their order. In a `SensorNetwork`, the differences along the edges follow the sensors'."""
         return self.system.names.outputs
 
     @property
@@ -303,8 +331,9 @@ class Problem:
         if self.decay is not None:
             wanted.append(f"decay {self.decay:g}")
         return (
-            f"Problem({system.count} nodes, {system.states.total} states, {system.outputs.total} outputs, "
-            f"horizon {self.horizon}, {self.form} form, {' and '.join(wanted) or 'no requirements'})"
+            f"Problem({system.members.states.nodes} nodes, {system.states.total} states, "
+            f"{system.outputs.total} outputs, horizon {self.horizon}, {self.form} form, "
+            f"{' and '.join(wanted) or 'no requirements'})"
         )
 
 

@@ -8,7 +8,8 @@ In the filter form with correlated noises, y(k) also tells of the coming noise B
 Each node's x holds its plant states, then its bias. Whatever bounds, certifies or exports reads this.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -41,11 +42,32 @@ def node_label(index: int, node: Any) -> str:
     return f"node {index} ({name})" if isinstance(name, str) else f"node {index}"
 
 
+@dataclass(frozen=True)
+class Members:
+    """The nodes as the user counts them, for limits and reports. `plant` lists the states that are no bias."""
+
+    states: Layout
+    sizes: Array
+    is_plant: Array
+    plant: Array
+    names: Sequence[str] | None
+
+    @classmethod
+    def of(cls, states: Layout, sizes: Array, names: Sequence[str] | None = None) -> "Members":
+        is_plant = np.arange(states.width) < sizes[:, None]
+        return cls(states, sizes, is_plant, states.index[is_plant], names)
+
+
 class System:
     """Nodes that are the same object are read once: `kinds` holds the distinct ones, and `which` maps nodes to them.
 
     If the network was sampled, `described` is the system in continuous time that the user wrote. Else it is this one.
+    The first `measured` outputs come from sensors. Any others are a sensor network's differences.
     """
+
+    # A `SharedTarget` or a `Switched`, which build on this module.
+    shared_target: Any = None
+    switched: Any = None
 
     def __init__(
         self, network: Network, clock: Clock, gain_noise: float = 0.0, described: "System | None" = None
@@ -86,8 +108,8 @@ class System:
         self.sizes = np.array([kind.n for kind in kinds])[self.which]
         self.states = states = self._layout([len(kind.x0) for kind in kinds])
         self.square = Grid(states, states)
-        self.is_plant = np.arange(states.width) < self.sizes[:, None]
-        self.plant = states.index[self.is_plant]
+        self.members = Members.of(states, self.sizes)
+        self.is_plant, self.plant = self.members.is_plant, self.members.plant
         self.A = self._field("A", states, states)
         self.L = self._table([kind.L for kind in kinds], self._layout([kind.L.shape[1] for kind in kinds]), states)
         self.P0 = self._field("P0", states, states)
@@ -128,6 +150,7 @@ class System:
     def _compile_sensors(self) -> None:
         kinds = self.kinds
         self.outputs = self._layout([kind.C.shape[1] for kind in kinds])
+        self.measured = self.outputs.total
         self.C = self._field("C", self.outputs, self.states)
         self.sensor = self._noise("sensor", "D", "R", self.outputs, [kind.R.shape[1] for kind in kinds])
         self.correlation: Correlation | None = None
@@ -237,6 +260,7 @@ class System:
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
         flags["state delay"] = bool(self.delayed)
         flags["correlated noises"] = self.correlation is not None
+        flags["a sensor network"] = self.shared_target is not None
         flags["infinite horizon"] = self.clock.infinite
         return found | {name for name, present in flags.items() if present}
 
@@ -355,6 +379,14 @@ class System:
             return error
         bound = self.square.dense(self.starting_blocks())
         return bound + positive_part(error - bound, like=bound)
+
+    @property
+    def each_mode(self) -> list["System"]:
+        return [self] if self.switched is None else self.switched.modes
+
+    @property
+    def node_names(self) -> Sequence[str]:
+        return self.members.names or self.names.nodes
 
     @cached_property
     def names(self) -> Names:

@@ -17,6 +17,7 @@ from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix
 from .origin import MovingOrigin
 from .plant import Plant
 from .settled import settled_start
+from .switching import plant_of
 from .white_noise import WhiteNoise
 
 MOST_RUNS = 2000
@@ -28,11 +29,14 @@ FEWEST_TO_LEARN = 200
 SETTLING_STEPS = 300
 
 
-def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, draws: Draws) -> Array:
+def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, plant: Plant) -> Array:
     """What noise on each entry of the gain adds to the estimates."""
+    draws = plant.draws
     shape = (draws.runs, *gain.shape[-2 if method.dense else -3 :])
     error = method.gains(method.system.gain_noise * gain * draws.noise(shape))
     used = np.nan_to_num(innovation)
+    if method.system.switched:
+        error = np.asarray(error)[np.arange(draws.runs), plant.modes[1]]
     return error.times(used) if isinstance(error, BlockDiagonal) else apply(error, used)
 
 
@@ -63,7 +67,7 @@ class Ensemble:
         method, system = self.method, self.system
         for_noise, for_the_rest = np.random.default_rng(int(gains is None)).spawn(2)
         draws = Draws(for_the_rest, WhiteNoise(for_noise, "gaussian"), self.runs)
-        plant, observer = Plant(system, draws), method.observer(np.tile(system.xhat0, (self.runs, 1)))
+        plant, observer = plant_of(system, draws), method.observer(np.tile(system.xhat0, (self.runs, 1)))
         if (start := settled_start(method, gains)) is not None:
             start.impose(plant, observer)
         origin = MovingOrigin(plant, observer, allowed=method.standard_estimator)
@@ -71,6 +75,7 @@ class Ensemble:
         for k in range(self.steps):
             origin.follow()
             _, received = plant.next_sample()
+            observer.modes = plant.modes
             prediction, usable = observer.predict(), observer.usable(received)
             if gains is None:
                 innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), 0.0)
@@ -78,7 +83,7 @@ class Ensemble:
             gain = learnt[-1] if gains is None else at(gains, k)
             innovation = observer.correct(prediction, method.gains(gain), received, usable)
             if system.gain_noise:
-                observer.estimate += misapplied(method, gain, innovation, draws)
+                observer.estimate += misapplied(method, gain, innovation, plant)
             squares.append(((plant.state - observer.state) ** 2).sum())
         return np.nan_to_num(np.array(squares) / self.runs, nan=np.inf, posinf=np.inf), np.array(learnt)
 
@@ -102,6 +107,10 @@ class Ensemble:
         if key not in kept:
             kept[key] = None
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                if self.runs >= FEWEST_TO_LEARN and np.isfinite(gains := self._run(None)[1]).all():
+                if (
+                    self.runs >= FEWEST_TO_LEARN
+                    and not self.system.switched
+                    and np.isfinite(gains := self._run(None)[1]).all()
+                ):
                     kept[key] = self._settled(gains) if self.system.clock.infinite else gains
         return cast(Array | None, kept[key])

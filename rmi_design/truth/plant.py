@@ -1,5 +1,7 @@
 """The true plant and the real channels, for a batch of runs. Nothing here reads a bound."""
 
+from typing import Any
+
 import numpy as np
 
 from ..effects.base import Link
@@ -12,6 +14,9 @@ from ..system.system import System
 class Plant:
     """`stack` is [x(k); x(k-1); ...] for each run. `saturated`, `sent` and `samples` count what the links did."""
 
+    # Under Switching, each run's modes in the last step: that of its move, and that of its sample.
+    modes: tuple[Any, Any] = (0, 0)
+
     def __init__(self, system: System, draws: Draws) -> None:
         self.system, self.draws, self.k = system, draws, 0
         spread = Table(symmetric_root(system.P0.data), system.P0.which, system.square)
@@ -20,6 +25,8 @@ class Plant:
         self._links = [[Link(draws.rng, nodes=chain.nodes) for _ in chain.effects] for chain in system.links.chains]
         owners = system.outputs.owner[np.unique(system.links.link_of, return_index=True)[1]]
         self._protocol_link = Link(draws.rng, nodes=owners)
+        # [run, link]: which links carried the last sample.
+        self.sending = np.zeros((draws.runs, system.links.count), dtype=bool)
         self._held: Array | None = None
         self._sensor_white: tuple[int, Array] | None = None
         self.saturated = self.sent = self.samples = 0
@@ -85,11 +92,13 @@ class Plant:
         noise = system.sensor.sample(k, self._sensor_draw())
         if links.plain:
             output = received = system.C.apply(k, self.state) + noise
-            sent, saturated = runs * np.count_nonzero(links.sending(k)), 0
+            sending, saturated = np.broadcast_to(links.sending(k), (runs, links.count)), 0
+            sent = runs * np.count_nonzero(sending[0])
         else:
             sending = np.tile(links.sending(k), (runs, 1))
             output, received, saturated = self._through_channels(noise, sending)
             sent = np.count_nonzero(sending)
+        self.sending = sending
         if counted:
             self.sent += int(sent)
             self.saturated += saturated
@@ -99,14 +108,17 @@ class Plant:
             self._held = received
         return output, received
 
+    def _holds_first_sample(self) -> bool:
+        """Triggers and schedules start by holding y(0)."""
+        return not (self.system.links.plain and self.system.links.protocol is None)
+
     def next_sample(self, u: Array | None = None) -> tuple[Array, Array]:
         """Move to k + 1 under the input u, and return the sample that gains[k] multiplies."""
-        links = self.system.links
         if not self.system.form.predicts_first:
             sample = self.measure()
             self.advance(u)
             return sample
-        if self.k == 0 and not (links.plain and links.protocol is None):
-            self.measure(counted=False)  # triggers and schedules start by holding y(0)
+        if self.k == 0 and self._holds_first_sample():
+            self.measure(counted=False)
         self.advance(u)
         return self.measure()

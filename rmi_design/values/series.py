@@ -218,9 +218,8 @@ class Series:
             if self.count % len(stack):
                 raise ProblemError(
                     f"{self.where}: with an infinite horizon a stack holds one period, but this one has {len(stack)} "
-                    f"entries and the period is {self.count}; set period={len(stack)}, or give a finite horizon. If the "
-                    "entries are modes that switch at random, use Switching; if they are the ends of a range, use "
-                    "NormBounded"
+                    f"entries and the period is {self.count}; set period={len(stack)}, or give a finite horizon. "
+                    "For modes that switch at random use Switching, and for the ends of a range NormBounded"
                 )
             self.data, self.varies = np.resize(stack, (self.count, *stack.shape[1:])), True
             return

@@ -64,6 +64,7 @@ def joint_obstacle(method: TermMethod) -> str | None:
         f'method="{method.name}"': not method.dense,
         "a nonlinear f": system.f is not None,
         "correlated noises": system.correlation is not None,
+        "Switching": system.switched is not None,
         "losses in bursts": method.law is not None,
         "a known input u and an infinite horizon": system.has_input and system.clock.infinite,
         f"more than {MOST_JOINT_STATES} states": system.stack.total > MOST_JOINT_STATES,

@@ -57,8 +57,8 @@ class Clipping:
 
     def advice(self) -> str:
         return (
-            f"The {self.part}'s range is too narrow: {self.percent} of the samples are predicted to be clipped, and the "
-            f"bound includes that error. A range of {self.enough} would avoid it."
+            f"The {self.part}'s range is too narrow: {self.percent} of the samples are predicted to be clipped, "
+            f"and the bound includes that error. A range of {self.enough} would avoid it."
         )
 
     def assumption(self, covered: bool) -> str:

@@ -5,15 +5,22 @@ The signals are the error e, the plant's terms r_j, the white noises n, m and m'
 random gain on that.
 """
 
+from collections import Counter
+from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from ...loop.loop import Loop
+from ...loop.loop import Loop, Modes, side_by_side
 from ...loop.variance import VarianceLoop
 from ...numerics.linalg import Array, root, symmetric_root
 from .algebra import Outputs
 from .method import Multipliers, TermMethod
+
+# Called before each step is read.
+Prepare = Callable[[int], None]
 
 
 class Signals(NamedTuple):
@@ -52,11 +59,13 @@ def _stack(name: str, outputs: list[Outputs]) -> Array:
     return np.array([zero if getattr(each, name) is None else getattr(each, name) for each in outputs])
 
 
-def _signals(method: TermMethod) -> tuple[list[Signals], Array, int, int]:
+def _signals(method: TermMethod, prepare: Prepare | None) -> tuple[list[Signals], Array, int, int]:
     """With the mean output H, and how many terms the plant's join and the correction's have."""
     system, plant, zero = method.system, method.plant, np.zeros((method.algebra.size,) * 2)
     transitions, forcings, outputs = [], [], []
     for k in range(system.horizon):
+        if prepare is not None:
+            prepare(k)
         transitions.append(plant.transition(k, zero, method.offline_point(k), online=False)[0])
         forcings.append(plant.offline_forcing(k))
         outputs.append(method.outputs(k, zero, None)[0].masked(method.links.scheduled(system.form.sampled(k))))
@@ -100,9 +109,15 @@ def _signals(method: TermMethod) -> tuple[list[Signals], Array, int, int]:
 def variance_loop(method: TermMethod) -> VarianceLoop:
     """For a dense method with no data. It owes nothing to the gains, so the system keeps it."""
     kept = method.system.derived
-    key = ("loop", method.covers_clipping, None if method.unread is None else method.unread.kept.tobytes())
+    key = (
+        "loop",
+        method.covers_clipping,
+        method.softness is None,
+        None if method.unread is None else method.unread.kept.tobytes(),
+    )
     if key not in kept:
-        kept[key] = _built(method.settled() if method.system.clock.infinite else method)
+        method = method.settled() if method.system.clock.infinite else method
+        kept[key] = method.own_loop() or built_loop(method)
     return cast(VarianceLoop, kept[key])
 
 
@@ -110,13 +125,13 @@ def loop_numbers(method: TermMethod) -> float:
     """About how many numbers a pass of the optimiser holds."""
     system = method.system
     terms = 2 + len(system.uncertain_gains) * system.states.width**2 + (system.f is not None) * system.states.width
-    signals = terms * system.stack.total + 3 * system.outputs.total
+    signals = terms * system.stack.total + (2 + len(system.each_mode)) * system.outputs.total
     return 6.0 * system.horizon * (1 if method.law is None else len(method.law)) * signals**2
 
 
-def _built(method: TermMethod) -> VarianceLoop:
+def built_loop(method: TermMethod, prepare: Prepare | None = None) -> VarianceLoop:
     system, size = method.system, method.algebra.size
-    signals, H, plant_terms, correction_terms = _signals(method)
+    signals, H, plant_terms, correction_terms = _signals(method, prepare)
     signals.sort(key=lambda each: each.reads is not None)
     memberships = []
     for each in signals:
@@ -153,6 +168,23 @@ def _built(method: TermMethod) -> VarianceLoop:
     )
     joins = (slice(0, plant_terms), slice(plant_terms, plant_terms + correction_terms))
     return VarianceLoop(loop, start, system.states.total, np.hstack(memberships)[:, used], joins)
+
+
+def in_modes(legs: list[VarianceLoop], columns: list[slice], modes: Modes, start: Array) -> VarianceLoop:
+    """One loop from each leg's. Signals of the same terms share a column, which is zero in a leg that lacks it."""
+    size, terms = legs[0].loop.size, max(len(leg.members) for leg in legs)
+    members = [np.pad(leg.members, ((0, terms - len(leg.members)), (0, 0))) for leg in legs]
+    kinds = [[tuple(column) for column in own.T[size:]] for own in members]
+    shared = list(reduce(or_, map(Counter, kinds)).elements())
+    places = [
+        [*range(size), *(size + shared.index(kind) + own[:j].count(kind) for j, kind in enumerate(own))]
+        for own in kinds
+    ]
+    loops = [leg.loop.widened(np.eye(size + len(shared))[own]) for leg, own in zip(legs, places, strict=True)]
+    joined = np.hstack([np.max([own[:, :size] for own in members], axis=0), np.reshape(shared, (len(shared), terms)).T])
+    return VarianceLoop(
+        side_by_side(loops, columns, modes), start, legs[0].states, joined, (slice(0, 0), slice(0, terms))
+    )
 
 
 def multipliers_of(variance: VarianceLoop, shares: Array) -> Multipliers:

@@ -18,6 +18,7 @@ from ...effects.base import KINDS, Effect
 from ...gains.joined import Joined
 from ...gains.mixture import Mixture
 from ...gains.quadratic import Step
+from ...loop.variance import VarianceLoop
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
 from ...numerics.linalg import Array, inner, times
@@ -68,6 +69,8 @@ class TermMethod(TermScope):
     multipliers: Multipliers | None = None
     alternative: Alternative | None = None
     _is_typical = False
+    # The variance of a white noise on each output that is not really there.
+    softness: Array | None = None
 
     def start(self) -> Array:
         bound = self.algebra.stacked(self._starting_bound())
@@ -91,6 +94,10 @@ class TermMethod(TermScope):
         method = self.varied()
         method._is_typical = True
         return method
+
+    def own_loop(self) -> VarianceLoop | None:
+        """Its steps as one loop, if they are not those of its system's tables."""
+        return None
 
     def restarted(self) -> Self:
         return self.varied(self.metrics, multipliers=self.multipliers)
@@ -235,6 +242,8 @@ class TermMethod(TermScope):
         moments = self.links.moments(time, second, arrived, least=self.floor)
         if (clipped := self._clipped(k)) is not None:
             moments.add_error(entrywise(clipped))
+        if self.softness is not None:
+            moments.add_white(np.diag(self.softness)[None])
         return self.algebra.outputs(time, moments), moments.centre
 
     def _clipped(self, k: int) -> Array | None:

@@ -11,6 +11,7 @@ from ...effects.terms import (
     NetworkError,
     SignalGain,
     StateGain,
+    Term,
     UncertainGain,
     WhiteError,
     require_known,
@@ -56,11 +57,12 @@ class TermScope(QuadraticMethod):
     """With `floor`, uncertain parameters are zero, noises take their lower bounds, and rounding errs downwards."""
 
     algebra_type: ClassVar[type[Algebra]]
+    covered: ClassVar[tuple[type[Term], ...]] = COVERED
 
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
         super().__init__(problem, online)
         system = self.system
-        require_known(system.terms, COVERED, f'method="{self.name}"')
+        require_known(system.terms, self.covered, f'method="{self.name}"')
         self.links, self.floor = system.links, floor
         self.covers_clipping = self._arrivals_known = False
         self.unread = problem._unread if self.dense and not online else None

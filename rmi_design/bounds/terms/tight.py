@@ -142,7 +142,12 @@ class Tight(TermMethod):
         system, plant = self.system, self.plant
         if self.joins or self.alternative is not None or self.floor or self.averages_losses:
             return None
-        if self._clipped(first) is not None or system.correlation is not None or system.gain_noise:
+        if (
+            self._clipped(first) is not None
+            or system.correlation is not None
+            or system.gain_noise
+            or self.softness is not None
+        ):
             return None
         # A search asks for a short horizon's steps again and again.
         if not (plant.keep_history and (first, count) == (0, system.horizon)):

@@ -82,6 +82,8 @@ class DesignFacts:
     def _running_method(self, gains: Array) -> QuadraticMethod:
         """The recursion that gave `bounds`, for an estimator to go on with."""
         method = self._method()
+        if method.system.switched:
+            return method
         if isinstance(method, TermMethod) and (method.joins or (method.system.coupling.present and not method.dense)):
             with suppress(ProblemError):
                 return (self._known or self.analyze())._path.method.transient()
@@ -136,7 +138,7 @@ class DesignFacts:
     @cached_property
     def _floors(self) -> Floors | None:
         """Those of the structure that the gains really have."""
-        if self._problem is None:
+        if self._problem is None or (OFF_STRUCTURE in self.notes and self._problem.system.shared_target):
             return None
         problem = self._problem.replace(structure="full") if OFF_STRUCTURE in self.notes else self._problem
         return Floors(problem, self.scope == "network")

@@ -3,7 +3,9 @@
 from dataclasses import replace
 from functools import cached_property
 
-from ...bounds.recursion import Trajectory, closed_form, with_clipping
+from ...bounds.base import QuadraticMethod
+from ...bounds.kalman import softened
+from ...bounds.recursion import Trajectory, closed_form, follow, with_clipping
 from ...floors.floors import Floors
 from ...hinf.loop import ErrorLoop
 from ...numerics.linalg import Array
@@ -30,7 +32,13 @@ class Context:
 
     @cached_property
     def closed_form(self) -> Trajectory:
-        return closed_form(self.method, self.options.progress)
+        path = closed_form(self.soft, self.options.progress)
+        return path if self.soft is self.method or path.stopped else follow(self.method, path.own_gains)
+
+    @cached_property
+    def soft(self) -> QuadraticMethod:
+        """The method that gains are chosen by."""
+        return softened(self.method)
 
     @cached_property
     def closed(self) -> Attempt:

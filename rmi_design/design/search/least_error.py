@@ -75,7 +75,11 @@ def _by_ensemble(context: Context, safe: Attempt) -> Attempt:
 
 def _by_model(context: Context, safe: Attempt) -> Attempt:
     method = context.method
-    if not isinstance(method, TermMethod) or method.links.white or method.keeps_own_gains:
+    if (
+        not isinstance(method, TermMethod)
+        or all(mode.links.white for mode in method.system.each_mode)
+        or method.keeps_own_gains
+    ):
         return safe
     typical = method.typical()
     goal = closed_form(typical)

@@ -20,7 +20,7 @@ from ..attempt import Attempt
 from ..certify import standing
 from .context import Context
 from .deadline import OutOfTime
-from .requirements import PRESSING, fits_optimiser, gamma_limit, other_limits, variance_limits
+from .requirements import PRESSING, fits_optimiser, gamma_limit, other_limits, variance_limits, widened
 
 # Asking a floor costs about as much as so many levels, which is all that most problems need.
 LEVELS_BEFORE_FLOOR = 4
@@ -39,12 +39,12 @@ class Optimiser:
 
     def __init__(self, context: Context) -> None:
         self.context, problem = context, context.problem
-        self.variance = variance_loop(cast(TermMethod, context.method))
+        self.variance = variance_loop(cast(TermMethod, context.soft))
         self.limits, self.others = variance_limits(problem), other_limits(problem, self.variance)
         self.gammas: list[Requirement] = []
         self.mask, self.multiplier = context.method.structure.mask, 1.0
         if problem.gain_bounds is not None and problem.gain_bounds.entries is not None:
-            self.mask = self.mask & (problem.gain_bounds.entries > 0)
+            self.mask = self.mask & (widened(problem.gain_bounds.entries, problem) > 0)
         if problem.hinf is not None and context.loop is not None:
             self.gammas.append(gamma := gamma_limit(context.loop, problem.hinf.gamma))
             if gamma.penalty is not None:

@@ -11,6 +11,7 @@ from ...bounds.terms.method import TermMethod
 from ...hinf.loop import ErrorLoop
 from ...hinf.signals import UNCERTAINTY
 from ...loop.variance import VarianceLoop
+from ...numerics.linalg import Array
 from ...optimiser.path import error_sizes
 from ...optimiser.requirements import Decay, GainSizes, Gamma, Requirement, Variances
 from ...system.problem import Problem
@@ -33,17 +34,23 @@ def variance_limits(problem: Problem) -> list[Requirement]:
 
 
 def gamma_limit(loop: ErrorLoop, gamma: float) -> Gamma:
-    window, last = loop.whole(), loop.output(loop.system.horizon)
-    outputs = np.concatenate([window.output, [last.T @ last]])
+    window = loop.whole()
+    outputs = np.concatenate([window.output, [np.broadcast_to(loop.last_weight, window.output.shape[1:])]])
     gamma *= INSIDE if loop.uncertainty is None else INSIDE_UNCERTAIN
     return Gamma(gamma, window.loop, outputs, loop.initial, loop.groups == UNCERTAINTY, window.penalty, loop.within)
+
+
+def widened(entries: Array, problem: Problem) -> Array:
+    """A value for each entry of one mode's gain, or one for all, on the gains of all the modes."""
+    return np.tile(entries, len(problem.system.each_mode)) if np.ndim(entries) else entries
 
 
 def other_limits(problem: Problem, variance: VarianceLoop) -> list[Requirement]:
     """On the gains' sizes and on the decay."""
     found: list[Requirement] = []
     if (limit := problem.gain_bounds) is not None:
-        found.append(GainSizes(limit.entries, limit.norm, limit.change, problem.system.clock.infinite))
+        entries = None if limit.entries is None else widened(limit.entries, problem)
+        found.append(GainSizes(entries, limit.norm, limit.change, problem.system.clock.infinite))
     if problem.decay is not None:
         found.append(Decay(INSIDE * problem.decay, error_sizes(variance)))
     return found

@@ -49,6 +49,9 @@ def first_design(context: Context) -> Attempt:
 
 def _is_improvable(context: Context) -> bool:
     """Whether the closed form missed a requirement, or other gains or multipliers have shown it short-sighted."""
+    # A sensor network's differences are nearly dependent, and the best gains for one step are then fragile.
+    if context.problem.system.shared_target:
+        return True
     plain = standing(context.closed_form)[1]
     return not context.closed.met or min(standing(each.path)[1] for each in context.tried) < SHORT_SIGHTED * plain
 

@@ -172,7 +172,14 @@ class Stepwise:
         # Only the picker can judge the user's own demands.
         if not (options.forces_sdp or options.has_own_constraints):
             yield self.context.closed
-        if hinf is not None and self.context.loop is not None:
+        if self.context.loop is not None and self.context.loop.in_modes:
+            # With modes, gamma has no recursion forwards in time, and so no inequality for one step.
+            if options.forces_sdp or options.has_own_constraints:
+                raise ProblemError(
+                    'under Switching or losses in bursts, gamma has no per-step SDP; use solver="auto", with no '
+                    "constraints or penalty of your own"
+                )
+        elif hinf is not None and self.context.loop is not None:
             yield from self._hinf_passes(self.context.loop, hinf.gamma)
         elif (
             self._has_stepwise_work

@@ -120,13 +120,13 @@ class EventTrigger(Effect):
         return float(at(vars(self)["_levels"], k))
 
     def sample(self, signal: Array, link: Link) -> Array:
-        saved, used = link.memory.get("eta", 0.0), 0.0
+        saved, used = link.memory.get("eta", 0.0), np.zeros(())
         if "held" in link.memory:
             held = link.memory["held"]
             moved = ((signal - held) ** 2).sum(axis=-1)
             link.sent = fired = moved > self.level(link.k) + saved / (self.theta or np.inf)
             signal = np.where(fired[..., None], signal, held)
-            used = 0.0 if self.theta is None else np.where(fired, 0.0, moved)
+            used = used if self.theta is None else np.where(fired, 0.0, moved)
         link.memory.update(held=signal, eta=self.memory * saved + self.level(link.k) - used)
         return signal
 

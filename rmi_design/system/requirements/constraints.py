@@ -72,7 +72,7 @@ class Constraints:
         return bool(self.parts)
 
     def _read(self, limit: VarianceLimit, kind: Kind, where: str) -> ScaledLimit:
-        system = self.system
+        system = self.system.members
         count = self.clock.instants
         n, width = int(system.sizes.max()), system.states.width
         given = Series(getattr(limit, kind), f"{where}, {kind}", count, first=1, infinite=kind == "variances")
@@ -93,7 +93,7 @@ class Constraints:
             one_node = given.is_scalar or (not differ and (given.shape[-1] == n or given.shape == (n, 1)))
             levels = _levels(given, n if one_node else len(system.plant))
             if not one_node:
-                levels, flat = np.full((len(levels), system.count, n), np.inf), levels
+                levels, flat = np.full((len(levels), system.states.nodes, n), np.inf), levels
                 levels[:, system.is_plant[:, :n]] = flat
             return ScaledLimit(kind, own / np.sqrt(levels).reshape(len(levels), -1, n, 1), "stacked", label)
         if on is None and (kind == "trace" or given.is_scalar):
@@ -118,7 +118,7 @@ class Constraints:
     @cached_property
     def _dense(self) -> list[ScaledLimit]:
         """The parts in the layout "network"."""
-        found, states = [], self.system.states
+        found, states = [], self.system.members.states
         for part in self.parts:
             M = part.M
             if part.layout != "network":
@@ -210,7 +210,7 @@ class Constraints:
         constraints = self.at(k)
         worst = max(constraints, key=lambda constraint: float(constraint.usage(bound)))
         alike = [constraint for constraint in constraints if constraint.label == worst.label]
-        return worst.label, float(worst.usage(bound)), culprits(alike, bound, self.system.states.owner)
+        return worst.label, float(worst.usage(bound)), culprits(alike, bound, self.system.members.states.owner)
 
 
 def leading_nodes(shares: Array) -> list[int]:
@@ -266,7 +266,7 @@ class GainBounds:
         broken = np.zeros(values.shape, dtype=bool)
         if self.entries is not None:
             broken |= np.abs(values) > MET * (
-                self.entries if np.ndim(self.entries) == 0 else self.entries[: values.shape[1]]
+                self.entries if np.ndim(self.entries) == 0 else self.entries[: values.shape[-2]]
             )
         if self.norm is not None and values.size:
             broken |= np.linalg.norm(values, 2, axis=(-2, -1), keepdims=True) > MET * self.norm

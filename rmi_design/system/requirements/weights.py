@@ -61,7 +61,13 @@ class Weights:
         system = self.system
         if name in ("process", "bias"):
             return int(np.count_nonzero(self._sources(name)))
-        return {"sensor": system.sensor.sources, "link": system.outputs.total}.get(name, system.states.total)
+        sensors = (system.shared_target.central if system.shared_target else system).sensor.sources
+        return {"sensor": sensors, "link": system.outputs.total}.get(name, system.states.total // self._copies)
+
+    @property
+    def _copies(self) -> int:
+        """The nodes of a sensor network share one x(0)."""
+        return self.system.members.states.nodes // self.system.count
 
     def _checked(self, name: str) -> Array:
         given, size = self._given[name], self._size(name)
@@ -87,7 +93,7 @@ class Weights:
         """A matrix that is repeated along the diagonal must not reach from one node into the next."""
         owners = self._owners(name)
         sizes = np.bincount(owners)
-        if side != len(owners) and (sizes % side).any():
+        if side != len(owners) and not self.system.shared_target and (sizes % side).any():
             node = int(np.argmax(sizes % side > 0))
             raise ProblemError(
                 f"{self._given[name].where}: a {side} by {side} matrix is taken for one node's, but node {node} has "
@@ -100,4 +106,7 @@ class Weights:
         weight = self._checked(name)
         self._require_within_nodes(name, weight.shape[1])
         weight = np.kron(np.eye(self._size(name) // weight.shape[1]), weight)
-        return inverse_root(weight if entries is None else weight[:, entries][:, :, entries])
+        scale = inverse_root(weight if entries is None else weight[:, entries][:, :, entries])
+        if name == "sensor":  # a sensor network's differences have no noise
+            return np.pad(scale, ((0, 0), (0, self.system.sensor.sources - scale.shape[1]), (0, 0)))
+        return np.tile(scale, (self._copies, 1)) if name in ("initial", "state") else scale

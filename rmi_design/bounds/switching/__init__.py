@@ -1,0 +1,1 @@
+"""The bound for a network that switches between modes."""

@@ -1,0 +1,117 @@
+"""The variance floors of a sensor network and of a switching one."""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from ..bounds.switching.legs import LegSteps
+from ..bounds.switching.method import Modal
+from ..effects.link.packet_loss import PacketLoss
+from ..errors import ProblemError
+from ..gains.mixture import gram
+from ..gains.quadratic import Quadratic
+from ..numerics.linalg import Array, diagonal, trace
+from ..numerics.rounding import Rounding
+from ..system.problem import Problem
+from ..system.shared_target import SharedTarget
+from .proof import PROVED, Proof, least_bound, when
+from .steady_floor import Stepped
+from .variance_floor import VarianceFloor
+
+BY_MESSAGES = "every linear estimator whose messages cross one edge a step"
+BY_MODE = "every estimator of this form whose gains depend on the step and the sample's mode, of any structure"
+
+
+class SwitchedFloor(VarianceFloor):
+    """The coupled Riccati equations, with every gain entry free and each noise at its least."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.covers = problem, BY_MODE
+        self._until_broken, self._states, self._withheld = False, [], None
+        method = Modal(problem, floor=True)
+        # The settled state's moments are known only from above.
+        if method.joins or (method.reads_state and problem.system.clock.infinite):
+            raise ProblemError("under Switching there is a floor only for white effects that need no steady state")
+        method = method.settled() if problem.system.clock.infinite else method
+
+        def advance(k: int, state: Array) -> Stepped:
+            fresh = method.links.scheduled(method.system.form.sampled(k))
+            steps = cast(LegSteps, method.move(k, state, fresh, None).step)
+            size, shares, gain = len(state[0]), np.zeros(state.shape), np.zeros(method.structure.mask.shape)
+            for start in {own.start for own in steps.columns}:
+                # Legs whose samples have one mode share their gain, and what follows them.
+                legs = [j for j, own in enumerate(steps.columns) if own.start == start]
+                joint = np.sum([steps.chances[j] * gram(cast(Quadratic, steps.moves[j].step)) for j in legs], axis=0)
+                picks = np.eye(len(joint))
+                found = least_bound(Quadratic(joint, picks[size:], T=picks[:size]))
+                gain[:, steps.columns[legs[0]]], shares[legs[0]] = found
+            return Stepped(steps.carried(shares), shares.sum(axis=0), steps.carry(gain))
+
+        self.bounds = self._run(method.start(), advance, method.law)
+        self.bounds[0] = self.bounds[-1] if problem.system.clock.infinite else problem.system.initial_error()
+
+
+class SharedFloor(VarianceFloor):
+    """No node beats the Kalman filter on the samples that can have reached it. No packet is taken to be lost.
+
+    `bounds` has the central filter's error at every node, which is a floor as a matrix. `blocks[k, node]` is a floor on
+    that node's own.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.covers, system = problem, BY_MESSAGES, problem.system
+        self._states, self._withheld = [], None
+        shared: SharedTarget = system.shared_target
+        network = shared.network._with_effects(lambda effect: None if isinstance(effect, PacketLoss) else effect)
+        bare = {"limit": None, "hinf": None, "gain_limit": None, "decay": None}
+        central = VarianceFloor(problem.replace(network=network._central(), **bare))
+        count = len(network.sensors)
+        self.bounds = np.tile(central.bounds, (count, count))
+        ages = _hops(shared.hears())[:, shared.owners] - (network.exchange == "both")
+        patterns, which = np.unique(ages.clip(0), axis=0, return_inverse=True)
+        self.blocks = np.stack([central.by_age(own) for own in patterns], axis=1)[:, which.ravel()]
+
+    @property
+    def trace(self) -> Array:
+        return diagonal(self.blocks).clip(0).sum(axis=(1, 2))
+
+    @cached_property
+    def usage(self) -> Array:
+        """Rows of a limit that read one node alone are judged by that node's block."""
+        members, steps = self.problem.system.members.states, np.arange(1, len(self.bounds))
+        usage = self.problem.constraints.usage(self.bounds, Rounding.DOWN).clip(min=0.0)
+        for limit in self.problem.constraints.at(steps):
+            M = np.moveaxis(members.split(limit.M), -2, -3)
+            M = M * (M.any(axis=-1, keepdims=True).sum(axis=-3, keepdims=True) == 1)
+            scaled = M @ self.blocks[1:] @ M.mT
+            if limit.kind == "trace":
+                used = trace(scaled).sum(axis=-1)
+            else:
+                used = (np.linalg.eigvalsh(scaled) if limit.kind == "matrix" else diagonal(scaled)).max(axis=(-2, -1))
+            usage[1:] = np.maximum(usage[1:], used)
+        return usage
+
+    def proof(self, suspect: int | None = None) -> Proof | None:
+        if not (broken := self.usage > PROVED).any():
+            return None
+        k, system = int(np.argmax(broken)), self.problem.system
+        label, _, nodes = self.problem.constraints.blame(k, np.diag(diagonal(self.blocks[k]).ravel()))
+        reason = (
+            f"even Kalman filters on every sample that can have reached a node need {self.usage[k]:.7g} times {label} "
+            f"{when(system, k)}"
+        )
+        return Proof(label, k, nodes, reason, self.covers)
+
+
+def _hops(hears: Array) -> Array:
+    """[i, j]: over how many edges a message from j reaches i."""
+    from scipy.sparse.csgraph import shortest_path
+
+    return np.asarray(shortest_path(np.ascontiguousarray(hears), unweighted=True))
+
+
+def variance_floor(problem: Problem, until_broken: bool = False) -> VarianceFloor:
+    if problem.system.switched:
+        return SwitchedFloor(problem)
+    return SharedFloor(problem) if problem.system.shared_target else VarianceFloor(problem, until_broken)

@@ -1,0 +1,107 @@
+"""A sensor network as one system.
+
+Its state has a copy of the target's for each node, and the copies share their noise and their start. So the error is
+the nodes' errors, stacked. For each edge, x_i - x_j is an output with no noise. It reads zero, and its innovation is
+the neighbour's prediction less one's own.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..effects.plant.norm_bounded import NormBounded
+from ..model.network import Network
+from ..model.node import Node, Sensor
+from ..model.sensor_network import SensorNetwork
+from ..numerics.blocks import Layout
+from ..numerics.clock import Clock
+from ..numerics.linalg import Array
+from .system import Members, System
+
+
+@dataclass(frozen=True)
+class SharedTarget:
+    """`central` is the target with every sensor, and `owners` the node of each of its outputs."""
+
+    network: SensorNetwork
+    central: System
+    owners: Array
+
+    def hears(self) -> Array:
+        """[i, j]: whether j is i, or i hears it."""
+        return (self.network.graph.toarray() != 0) | np.eye(len(self.network.sensors), dtype=bool)
+
+    def mask(self) -> Array:
+        """The gain's free entries."""
+        size, nodes = self.central.states.total, np.arange(len(self.network.sensors))[:, None]
+        samples = self.hears()[:, self.owners] if self.network.exchange == "both" else nodes == self.owners
+        differences = nodes == np.repeat([i for i, _ in self.network.edges], size)
+        return np.repeat(np.hstack([samples, differences]), size, axis=0)
+
+
+def _given(stack: Array) -> Array:
+    return stack if len(stack) > 1 else stack[0]
+
+
+def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
+    """The fields of a node whose state is so many copies of the target's."""
+    own, size = central.kinds[0], central.states.total
+
+    def each(stack: Array) -> Array:
+        return _given(np.kron(np.eye(count), stack))
+
+    def shared(stack: Array) -> Array:
+        return _given(np.tile(stack, (count, 1)))
+
+    def uncertain(effect: Any) -> NormBounded:
+        left, right, *_ = effect._checked(size, 0, central.clock, "target, uncertainty")
+        return NormBounded(shared(left), _given(np.kron(np.eye(1, count), right)), constant=effect.constant)
+
+    return {
+        "A": each(own.A),
+        "L": each(own.L),
+        "delayed": {lag: each(matrix) for lag, matrix in own.delayed.items()},
+        "multiplicative": [each(matrix) for matrix in own.multiplicative],
+        "uncertainty": [uncertain(effect) for effect in own.uncertainty],
+        "B": shared(own.B),
+        "Q": _given(own.Q),
+        "Bw": None if target.Bw is None else shared(own.Bw),
+        "Bu": None if target.Bu is None else shared(own.Bu),
+        "u": shared(own.u),
+        "x0": np.tile(own.x0, count),
+        "xhat0": np.tile(own.xhat0, count),
+        "P0": np.tile(own.P0, (count, count)),
+        "bound0": None if own.bound0 is None else np.tile(own.bound0, (count, count)),
+        "input_names": central.names.inputs if target.input_names else [f"u{j + 1}" for j in range(own.Bu.shape[2])],
+    }
+
+
+def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float) -> System:
+    central, target, count = System(network._central(), clock), network.target, len(network.sensors)
+    size, own = central.states.total, central.kinds[0]
+    given = [sensor and sensor.name for sensor in network.sensors]
+    names = [name if name and given.count(name) == 1 else f"{name or 'node'}{i}" for i, name in enumerate(given)]
+    states = list(target.state_names or [f"x{j + 1}" for j in range(size)])
+    place = np.eye(count * size).reshape(count, size, -1)
+    sensors, outputs, owners = [], [], []
+    measuring = [(i, sensor) for i, sensor in enumerate(network.sensors) if sensor is not None]
+    for (i, sensor), (slots, _) in zip(measuring, own.channels, strict=True):
+        sensors.append(replace(sensor, C=_given(own.C[:, slots] @ place[i])))
+        width = slots.stop - slots.start
+        outputs += [f"{names[i]}.y{j + 1}" if width > 1 else names[i] for j in range(width)]
+        owners += [i] * width
+    for i, j in network.edges:
+        sensors.append(Sensor(C=place[i] - place[j], D=np.zeros((size, 1)), channel=network.link))
+        outputs += [f"{names[j]}.{state} to {names[i]}" for state in states]
+    stacked = replace(
+        target,
+        **_copied(target, central, count),
+        sensors=sensors,
+        state_names=[f"{name}.{state}" for name in names for state in states],
+        output_names=[*(target.output_names or outputs[: len(owners)]), *outputs[len(owners) :]],
+    )
+    system = System(Network([stacked]), clock, gain_noise)
+    system.members = Members.of(Layout.of_sizes(np.full(count, size)), np.full(count, size), names)
+    system.measured, system.shared_target = len(owners), SharedTarget(network, central, np.array(owners, dtype=int))
+    return system

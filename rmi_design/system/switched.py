@@ -1,0 +1,148 @@
+"""A switching network as several systems, and the chain that picks among them.
+
+A step takes its move from the mode at k, and its sample from the mode at the sample's time. Such a pair is a leg. In
+the predictor form the two are one mode. The legs are a Markov chain themselves.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..effects.terms import Switches
+from ..errors import ProblemError
+from ..model.network import Network
+from ..model.node import Node
+from ..model.switching import Switching
+from ..numerics.linalg import Array
+from .system import System
+
+SENSOR_FIELDS = ("C", "D", "R", "channel", "sensors")
+
+
+class Leg(NamedTuple):
+    moves: int
+    sampled: int
+    network: Network
+    system: System
+
+
+@dataclass(frozen=True)
+class Switched:
+    """`modes` has each mode's own system. `transition` and `first` are the legs' chain, and its law at k = 0."""
+
+    given: Switching
+    modes: list[System]
+    legs: list[Leg]
+    transition: Array
+    first: Array
+
+    @cached_property
+    def stationary(self) -> Array:
+        return _stationary(self.transition)
+
+    def law(self, k: int) -> Array:
+        """Of the legs."""
+        return self.first if self.given.start is None else self.first @ np.linalg.matrix_power(self.transition, k)
+
+    def leg(self, moves: int, sampled: int) -> int:
+        for index, leg in enumerate(self.legs):
+            if leg[:2] == (moves, sampled):
+                return index
+        raise ProblemError(f"modes: mode {sampled} follows mode {moves} here, but that transition has the chance 0")
+
+
+def _stationary(transition: Array) -> Array:
+    size = len(transition)
+    law, _, rank, _ = np.linalg.lstsq(np.vstack([transition.T - np.eye(size), np.ones(size)]), np.eye(size + 1)[-1])
+    if rank < size:
+        raise ProblemError(
+            "Switching, transitions: some modes never lead to each other, so the chain has no one stationary law; give "
+            "a start and a finite horizon"
+        )
+    law = np.where(law > 1e-14, law, 0.0)
+    return law / law.sum()
+
+
+def _with_sensors_of(moving: Network, sampled: Network) -> Network:
+    mixed: dict[tuple[int, int], Node] = {}
+    pairs = list(zip(moving._listed(), sampled._listed(), strict=True))
+    for node, other in pairs:
+        mixed.setdefault((id(node), id(other)), replace(node, **{name: getattr(other, name) for name in SENSOR_FIELDS}))
+    shared = [name for name in moving._shared() if name != "sensor"] + ["sensor"] * ("sensor" in sampled._shared())
+    arrays = {name: array for name, array in (moving.arrays or {}).items() if name not in SENSOR_FIELDS}
+    arrays |= {name: array for name, array in (sampled.arrays or {}).items() if name in SENSOR_FIELDS}
+    return replace(moving, nodes=[mixed[id(a), id(b)] for a, b in pairs], shared=shared, arrays=arrays or None)
+
+
+def _require_alike(modes: list[System]) -> None:
+    def protocol(system: System) -> Any:
+        links = system.links
+        own = links.protocol
+        return repr(own) if own is None or links.access is None else links.access.chances.tolist()
+
+    facts: dict[str, Callable[[System], Any]] = {
+        "nodes and states": lambda system: system.states.owner,
+        "sensors and outputs": lambda system: [system.outputs.owner, system.links.link_of],
+        "inputs": lambda system: system.inputs.count,
+        "longest delay": lambda system: system.depth,
+        "protocol": protocol,
+        "x0, xhat0, P0 and bound0": lambda system: [system.x0, system.xhat0, *system.starting_bound()],
+    }
+    for index, system in enumerate(modes[1:], start=1):
+        for name in (name for name, fact in facts.items() if not np.array_equal(fact(system), fact(modes[0]))):
+            raise ProblemError(f"Switching: the modes must have the same {name}, but mode {index} differs from mode 0")
+
+
+def _require_covered(system: System, driven: bool) -> None:
+    links = system.links
+    uncertain = bool(system.uncertain_gains) or any(term.uncertain for term in system.state_gains)
+    obstacles = {
+        "a nonlinear f or an uncertain matrix, whose bounds follow one trajectory": system.f is not None or uncertain,
+        "an encoder or a saturation, whose forecast needs Gaussian tails": links.encodes,
+        "S, which ties the noises of two modes together": system.correlation is not None,
+        "losses in bursts; make the bursts modes": any(chain.loss and chain.loss.bursts for chain in links.chains),
+        "a protocol that reads the signals": links.network_error is not None,
+        "an input together with an effect that scales with the state": driven
+        and (links.uses_power or system.state_gains),
+    }
+    for name in (name for name, present in obstacles.items() if present):
+        raise ProblemError(f"Switching cannot be combined with {name}")
+
+
+def switched_system(given: Switching, compiled: Callable[[Network], System]) -> System:
+    """Mode 0's system, for the sizes and the names. It has a term that no reader can pass over."""
+    modes = []
+    for index, network in enumerate(given.networks):
+        try:
+            modes.append(compiled(network))
+        except ProblemError as error:
+            raise ProblemError(f"mode {index}, {error}") from None
+    _require_alike(modes)
+    for system in modes:
+        _require_covered(system, any(each.has_input or each.inputs.count for each in modes))
+    chain, filters = np.asarray(given.transitions), modes[0].form.predicts_first
+    legs = []
+    for i, j in np.argwhere(chain > 0 if filters else np.eye(len(chain))).tolist():
+        network = given.networks[i] if i == j else _with_sensors_of(given.networks[i], given.networks[j])
+        legs.append(Leg(i, j, network, modes[i] if i == j else compiled(network)))
+    moves, sampled = np.array([leg[:2] for leg in legs]).T
+    first = _stationary(chain) if given.start is None else np.asarray(given.start)
+    if filters:
+        chain, first = (sampled[:, None] == moves) * chain[moves, sampled], first[moves] * chain[moves, sampled]
+    system = copy(modes[0])
+    vars(system).pop("features", None)
+    system.switched, system.derived = Switched(given, modes, legs, chain, first), {}
+    system.terms = [*(term for mode in modes for term in mode.terms), Switches("Switching")]
+    if system.clock.infinite:
+        settled = system.switched.stationary
+        # After 2^20 steps a chain that mixes has done so, and rounding has not yet added up.
+        if not (settled.all() and np.allclose(system.switched.law(2**20), settled, rtol=1e-6, atol=0)):
+            raise ProblemError(
+                "Switching: with an infinite horizon every mode must keep coming back, and the modes' law must settle; "
+                "leave out the start or the modes that die out, or give a finite horizon"
+            )
+    return system

@@ -1,0 +1,50 @@
+"""The true plant under Markov modes. Each run takes its own mode's result from a plant for every mode."""
+
+import numpy as np
+
+from ..bounds.switching.observer import in_mode
+from ..effects.plant.base import Draws
+from ..numerics.linalg import Array
+from ..system.system import System
+from .plant import Plant
+
+
+class SwitchingPlant(Plant):
+    """A link with a memory, such as a trigger, has one for each mode, and all of them see every step."""
+
+    def __init__(self, system: System, draws: Draws) -> None:
+        super().__init__(system, draws)
+        switched = system.switched
+        self._plants = [Plant(mode, draws) for mode in switched.modes]
+        self._chain = np.asarray(switched.given.transitions)
+        first = np.bincount([leg.moves for leg in switched.legs], switched.first, len(self._chain))
+        self._mode = self._drawn(np.tile(first, (draws.runs, 1)))
+
+    def _drawn(self, chances: Array) -> Array:
+        ends = chances.cumsum(axis=1)
+        return (self.draws.rng.random((len(chances), 1)) * ends[:, -1:] >= ends).sum(axis=1)
+
+    def advance(self, u: Array | None) -> None:
+        for plant in self._plants:
+            plant.stack, plant.k = self.stack, self.k
+            plant.advance(u)
+        self.stack, self.k = in_mode(self._mode, [plant.stack for plant in self._plants]), self.k + 1
+        following = self._drawn(self._chain[self._mode])
+        self.modes = self._mode, following if self.system.form.predicts_first else self._mode
+        self._mode = following
+
+    def measure(self, counted: bool = True) -> tuple[Array, Array]:
+        for plant in self._plants:
+            plant.stack, plant.k, plant.sent = self.stack, self.k, 0
+        outputs, received = zip(*(plant.measure(counted) for plant in self._plants), strict=True)
+        self.sending = in_mode(self._mode, [plant.sending for plant in self._plants])
+        if counted:
+            self.sent, self.samples = self.sent + int(self.sending.sum()), self.samples + self.sending.size
+        return in_mode(self._mode, list(outputs)), in_mode(self._mode, list(received))
+
+    def _holds_first_sample(self) -> bool:
+        return any(plant._holds_first_sample() for plant in self._plants)
+
+
+def plant_of(system: System, draws: Draws) -> Plant:
+    return (SwitchingPlant if system.switched else Plant)(system, draws)
