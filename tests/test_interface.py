@@ -7,6 +7,8 @@ import pytest
 from interface import interface
 
 RELEASES = sorted((Path(__file__).parent / "data").glob("interface-*.json"))
+# It differs from the old default only where that left over one and a half times the error.
+NEW_DEFAULTS = {("objective", "'bound'", "'auto'")}
 
 
 @pytest.fixture(scope="module")
@@ -38,5 +40,7 @@ def test_every_released_call_still_binds_the_same_way(released, current):
         for name, default in new_defaults.items():
             if name not in old_defaults:
                 assert default != "required", f"{function} has the new required argument {name}"
+            elif (name, old_defaults[name], default) in NEW_DEFAULTS:
+                continue
             elif old_defaults[name] != "required":
                 assert default == old_defaults[name], f"{function} has a new default for {name}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -13,6 +14,7 @@ from ..errors import ProblemError
 from ..estimation.estimate import Estimate
 from ..estimation.estimator import Estimator
 from ..estimation.reading import Log, Measurements
+from ..estimation.retiming import in_continuous_time
 from ..files.disk import replacing
 from ..files.problems import ProblemFile
 from ..files.tables.columns import folded
@@ -38,17 +40,19 @@ def _table_text(estimate: Estimate, record: Measurements, first: bool, last: boo
     return text if first else text.split("\r\n", 1)[1]
 
 
-def _estimator(loaded: ProblemFile | Design, problem: Problem, method: str | None, steps: int, name: str) -> Estimator:
+def _estimator(
+    loaded: ProblemFile | Design, problem: Problem, method: str | None, steps: int, name: str, gate: float | None
+) -> Estimator:
     """A problem's horizon follows the table."""
     too_long = problem.horizon != "infinite" and steps > problem.horizon
     if not isinstance(loaded, Design):
-        return Estimator(loaded({"horizon": steps}) if too_long else problem, chosen_method(method))
+        return Estimator(loaded({"horizon": steps}) if too_long else problem, chosen_method(method), gate=gate)
     if too_long:
         raise ProblemError(
             f"{name} has {steps:,} steps, but the design has gains for {problem.horizon:,}; "
             f"design again with --set horizon={steps}, or give the problem file instead"
         )
-    return cast(Estimator, loaded.estimator())
+    return cast(Estimator, loaded.estimator(gate=gate))
 
 
 @contextmanager
@@ -64,7 +68,7 @@ def _destination(out: Path | None, printed: bool) -> Iterator[Callable[[str], An
 def estimate(
     source: given.SourceName,
     measurements: Annotated[
-        Path, Argument(help="A table with a row per step: CSV, xlsx, .mat or .npz, or - for input.")
+        Path, Argument(help="A table with a row per step: CSV, xlsx, Parquet, .mat or .npz, or - for input.")
     ],
     out: Annotated[Path | None, Option(help="Write the estimates as CSV; without it they are printed.")] = None,
     method: given.MaybeMethod = None,
@@ -80,32 +84,43 @@ def estimate(
     sheet: Annotated[str | None, Option(help="The workbook's sheet, or the variable of a .mat or .npz file.")] = None,
     encoding: Annotated[str | None, Option(help="The CSV file's code page, such as cp1251.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")] = None,
+    resample: Annotated[
+        float | None, Option(metavar="SECONDS", help="Put readings at their own times onto steps of this length.")
+    ] = None,
+    gate: given.Gate = None,
     changes: given.Changes = None,
     report: given.Report = None,
     plot: given.Plot = None,
     as_json: given.Json = False,
 ) -> None:
-    """Estimate the states from a table of measurements. A problem's horizon follows the table."""
+    """Estimate the states from a table of measurements. A problem's horizon follows the table.
+
+    Under Switching, the table has a column "mode".
+    """
     loaded = given.source(source, changes, method=method)
     given.require_writable([source, loaded, measurements], table=out, report=report, plot=plot)
     problem = loaded.problem if isinstance(loaded, Design) else loaded()
     columns = {name: heading.strip() for name, heading in (given.pair(text, "--column") for text in column or ())}
     log = Log(
-        measurements, problem, ReadOptions(time, columns, missing or (), skip_rows, fill_gaps, sheet, encoding, decimal)
+        measurements,
+        problem,
+        ReadOptions(time, columns, missing or (), skip_rows, fill_gaps, sheet, encoding, decimal, resample),
     )
     # JSON, a report and a plot need the whole record at once.
     streams = problem.horizon == "infinite" and not (as_json or report or plot)
+    # A predictor's step ends at the next row's time.
+    streams &= problem.form == "filter" or in_continuous_time(problem) is None
     pieces = log.reader.pieces() if streams else iter([log.reader.whole()])
     piece = next(pieces, None)
     result: Estimate | None = None
     if piece is None:
         raise ProblemError(f"{measurements}: there are no rows under the header")
-    estimator = _estimator(loaded, problem, method, len(piece.values), str(measurements))
+    estimator = _estimator(loaded, problem, method, len(piece.values), str(measurements), gate)
     with progress_bar() as progress, _destination(out, printed=not as_json) as write:
         while piece is not None:
             record, piece = log.measurements(piece), next(pieces, None)
             earlier = None if result is None else result._totals
-            result = estimator.run(record.values, record.inputs, resume=True, progress=progress)
+            result = estimator.run(replace(record, notes=[]), resume=True, progress=progress)
             result._earlier = earlier
             if write:
                 write(_table_text(result, record, first=earlier is None, last=piece is None))

@@ -88,12 +88,22 @@ def export(
     objective: MaybeObjective = None,
     prefix: Annotated[str, Option(help="Starts every name in the C code.")] = "rmi",
     precision: Annotated[str, Option(help="The C code's type: double or float.")] = "double",
+    node: Annotated[str | None, Option(help="Write only this node's estimator as C, by name or number.")] = None,
+    gate: given.Gate = None,
+    online: Annotated[bool, Option("--online", help="Write C that computes the gains from each sample.")] = False,
     changes: given.Changes = None,
     as_json: given.Json = False,
 ) -> None:
     """Write gains and bounds for MATLAB or a spreadsheet, or the estimator as C99."""
-    loaded = given.source(source, changes, method=method, refine=refine, objective=objective)
+    loaded = given.source(source, changes, method=method, refine=refine, objective=objective, online=online)
     given.require_writable([source, loaded], export=out)
+    style: dict[str, Any] = {"prefix": prefix, "precision": precision}
+    if online and not isinstance(loaded, Design):
+        if node is not None or refine or objective:
+            raise ProblemError("--node, --refine and --objective are for fixed gains, so they do not go with --online")
+        estimator = Estimator(loaded(), chosen_method(method), gate=gate)
+        costs = [estimator.export(path, **style) for path in out]
+        return _show_export(out, estimator.problem.form, estimator.guarantee, costs, as_json)
     with progress_bar() as progress:
         design = (
             loaded
@@ -104,17 +114,21 @@ def export(
         )
     # The style is for the C files; with none among them, the export says that it does not apply.
     styled = [path for path in out if path.suffix.lower() in (".c", ".h")] or out
-    style: dict[str, Any] = {"prefix": prefix, "precision": precision}
+    style |= {"node": node, "gate": gate}
     costs = [design.export(path, **(style if path in styled else {})) for path in out]
+    return _show_export(out, design.form, design.guarantee if gate is None else "conditional", costs, as_json)
+
+
+def _show_export(out: list[Path], form: str, guarantee: str, costs: list[float | None], as_json: bool) -> None:
     cost = next((cost for cost in costs if cost is not None), None)
     facts = {
         "files": list(map(str, out)),
-        "form": design.form,
-        "recursion": FORMS[design.form].recursion,
-        "guarantee": design.guarantee,
+        "form": form,
+        "recursion": FORMS[form].recursion,
+        "guarantee": guarantee,
         "float_cost": plain(cost),
     }
-    lines = [f"wrote {', '.join(map(str, out))}", f"{design.form} form: {FORMS[design.form].recursion}"]
+    lines = [f"wrote {', '.join(map(str, out))}", f"{form} form: {FORMS[form].recursion}"]
     if cost is not None:
         lines.append(f"float moves the estimates by {cost:.2g} of their standard deviation")
     show(json.dumps(facts) if as_json else "\n".join(lines))

@@ -1,5 +1,6 @@
 """A certified gain schedule."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,8 +13,9 @@ from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..errors import ProblemError, warn_of
 from ..files.designs import write_design
 from ..files.disk import FilePath
-from ..files.exports.c_source import CStyle, Precision
+from ..files.exports.c_text import CStyle, Precision
 from ..files.exports.formats import export
+from ..files.exports.running import Running
 from ..hinf.coverage import has_modes
 from ..numerics.blocks import Matrices
 from ..report.result import Presentation, Result, plain
@@ -29,6 +31,7 @@ from .options import DesignOptions
 from .panels import transient_bounds
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.presentation import presentation_of
+from .result.running import running_of
 from .result.storage import data_of
 
 # The method and the solver of gains that came from elsewhere.
@@ -206,14 +209,19 @@ class Design(DesignFacts, Result):
         origin = Origin(path.method, options, self.weight, self._guide, path.first_state, together, foreign)
         return inequality_at(origin, path.own_gains, k)
 
-    def estimator(self) -> Any:
+    def estimator(self, *, gate: float | None = None) -> Any:
         """An estimator that runs these gains.
+
+        Parameters
+        ----------
+        gate : float, optional
+            Leave out samples that are over so many standard deviations off; see `Estimator`.
 
         Returns
         -------
         Estimator
         """
-        return self._estimator_class(self)
+        return self._estimator_class(self, gate=gate)
 
     def save(self, path: FilePath) -> None:
         """Write the design and its problem to one file, which `load_design` opens.
@@ -225,24 +233,46 @@ class Design(DesignFacts, Result):
         """
         write_design(data_of(self), path)
 
-    def export(self, path: FilePath, *, prefix: str = "rmi", precision: Precision = "double") -> float | None:
+    def export(
+        self,
+        path: FilePath,
+        *,
+        prefix: str = "rmi",
+        precision: Precision = "double",
+        node: int | str | None = None,
+        gate: float | None = None,
+    ) -> float | None:
         """Write the estimator for other tools.
 
         Parameters
         ----------
         path : str or path
-            Its ending chooses the format: .mat, .csv, or C99 as .c or .h.
+            Its ending chooses the format: .mat, .csv, or C99 as .c or .h. A .h file holds the whole estimator. A .c
+            file comes with a header of declarations.
         prefix : str, default "rmi"
             Starts every name in the C code, so that one program can hold several estimators.
         precision : {"double", "float"}, default "double"
             The C code's type. The cost of "float" is measured, written into the code, and warned of if large.
+        node : int or str, optional
+            Write only this node's estimator as C, with the messages that it sends and needs.
+        gate : float, optional
+            The C code leaves out samples that are over so many standard deviations off; see `Estimator`.
 
         Returns
         -------
         float or None
             For "float", how far it moves the estimates, as a share of their standard deviation.
         """
-        cost = export(data_of(self), path, self._method().standard_estimator, CStyle(prefix, precision))
+        gate = None if gate is None else series.positive(gate, "gate")
+
+        def running() -> Running:
+            with suppress(ProblemError):  # an old file, whose gains cannot be certified
+                if node is None or gate is not None:
+                    return running_of(self._known or self.analyze(), gate is not None)
+            return Running(settling=None)
+
+        standard, style = self._method().standard_estimator, CStyle(prefix, precision)
+        cost = export(data_of(self), path, standard, style, running, node, gate)
         if cost is not None and not cost <= 0.1:
             warn_of([f'In float, rounding moves the estimates by {cost:.2g} standard deviations; use "double".'])
         return cost

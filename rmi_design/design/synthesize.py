@@ -119,7 +119,7 @@ def synthesize(
         step-by-step design, with an SDP at every step.
     refine : bool, default False
         Optimise all the gains together, also after a closed form that meets the requirements or a named solver. The
-        result is never worse than without.
+        least bound is then never higher than without.
     objective : {"auto", "bound", "error"}, default "auto"
         What the gains minimise: the bound, or the error to be expected. The two differ behind quantizers and triggers,
         and under an uncertainty. "auto" takes the least bound, unless other gains are expected to leave under two

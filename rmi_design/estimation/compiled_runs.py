@@ -26,12 +26,13 @@ class Record:
         self.gains = np.empty((count, *first.shape[:-2], *method.structure.mask.shape))
         # [step, the innovation or its bound, output]
         self.innovations = np.empty((count, 2, system.outputs.total))
+        self.gated = np.zeros((count, system.outputs.total), dtype=bool)
         self.states[0], self.bounds[0] = tracker.observer.state, first
 
 
 def _steps_from(tracker: Tracker, count: int, work: int = 0) -> CompiledSteps | None:
     method, k = tracker.method, tracker.observer.k
-    fits = method.dense and method.standard_estimator and not method.reads_data
+    fits = method.dense and method.standard_estimator and not (method.reads_data or tracker.gate)
     if not (fits and method.system.stack.total <= LARGEST_STATE and method.system.outputs.total):
         return None
     with np.errstate(all="ignore"):

@@ -19,6 +19,8 @@ from ..system.problem import Problem
 FALSE_ALARM = 1e-4
 # An innovation whose square is this many times its bound is no chance.
 OUTLIER = 100.0
+# A sensor counts as dead after so many steps with no sample, if that is also so many times its usual gap.
+DEAD_STEPS, DEAD_GAPS = 20, 5
 
 
 class Totals(NamedTuple):
@@ -30,6 +32,8 @@ class Totals(NamedTuple):
     squares: Array
     counts: Array
     broken_limits: int
+    gated: int
+    outages: list[str]
 
 
 @dataclass(repr=False, eq=False)
@@ -53,6 +57,8 @@ class Estimate(Result):
     assumptions, notes : list of str
     start : int
         The k of ``states[0]``.
+    gated_samples : ndarray of bool, shape (steps, outputs), or None
+        With a gate, the samples that it left out.
 
     Examples
     --------
@@ -74,10 +80,11 @@ class Estimate(Result):
     start: int = 0
     # Of the earlier pieces, where a record is streamed.
     _earlier: Totals | None = None
+    gated_samples: Array | None = None
 
     _keys = (
         *("form", "guarantee", "assumptions", "consistent", "inconsistent_outputs", "innovation_ratio"),
-        *("missing", "limit_met", "notes", "state_names", "states", "variances", "bounds"),
+        *("missing", "gated", "limit_met", "notes", "state_names", "states", "variances", "bounds"),
     )
 
     @property
@@ -104,6 +111,24 @@ class Estimate(Result):
     def missing(self) -> int:
         """How many entries of the record were missing."""
         return int(np.isnan(self.measurements).sum())
+
+    @property
+    def gated(self) -> int:
+        """How many entries the gate left out."""
+        return 0 if self.gated_samples is None else int(self.gated_samples.sum())
+
+    def _outages(self) -> list[str]:
+        found, steps = [], len(self.measurements)
+        for j in np.flatnonzero(np.isnan(self.measurements).sum(axis=0) >= DEAD_STEPS):
+            rows = np.concatenate([[-1], np.flatnonzero(~np.isnan(self.measurements[:, j])), [steps]])
+            gaps = np.diff(rows)
+            longest, first = int(gaps.max()) - 1, self.start + int(rows[gaps.argmax()]) + 2
+            if longest >= DEAD_STEPS and (len(gaps) < 4 or longest >= DEAD_GAPS * np.median(gaps)):
+                name = self.problem.output_names[j]
+                found.append(
+                    f"{name} was dead for {longest:,} steps, from sample {first:,} to {first + longest - 1:,}."
+                )
+        return found
 
     @property
     def limit_met(self) -> bool:
@@ -142,6 +167,8 @@ class Estimate(Result):
             squares,
             counts,
             int(not self.limit_met),
+            self.gated,
+            self._outages(),
         )
         return Totals._make(own if self._earlier is None else map(operator.add, own, self._earlier))
 
@@ -171,7 +198,7 @@ class Estimate(Result):
         freedom = counts / 2
         allowed = chdtri(freedom, FALSE_ALARM / max(len(counts), 1)) / freedom
         over = self.innovation_ratio > allowed
-        return [name for name, bad in zip(self.problem.output_names, over, strict=True) if bad]
+        return [name for name, bad in zip(self.problem.output_names, over, strict=False) if bad]
 
     @property
     def consistent(self) -> bool:
@@ -202,12 +229,19 @@ class Estimate(Result):
             ),
             ("consistent with the model", self.consistent),
         ]
+        if self.gated_samples is not None:
+            facts.append(("left out by the gate", f"{totals.gated:,}"))
         if self.problem.constraints:
             facts.append(("limit met", not totals.broken_limits))
         return facts
 
     def _remarks(self) -> list[str]:
-        remarks = list(self.notes)
+        outages = self._totals.outages
+        remarks = [
+            *self.notes,
+            *outages[:6],
+            *[f"There are {len(outages) - 6:,} more such outages."] * (len(outages) > 6),
+        ]
         if not self.consistent and (outlier := self._outlier()):
             remarks.append(outlier)
         elif not self.consistent:

@@ -1,23 +1,26 @@
 """Running an estimator on measurements."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bounds.base import QuadraticMethod
-from ..bounds.proposed import Proposed
-from ..bounds.recursion import Progress, closed_form
+from .. import ceilings
+from ..bounds.base import Move, QuadraticMethod
+from ..bounds.recursion import Progress
+from ..bounds.terms.method import TermMethod
 from ..bounds.terms.scope import FEEDBACK
-from ..design.analysis import Analysis
 from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
 from ..design.hints import UNNOTICED_LOSS, unnoticed_losses
-from ..design.options import DesignOptions
-from ..design.synthesize import designed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
+from ..files.disk import FilePath
+from ..files.exports.c_text import CStyle, Precision
+from ..files.exports.formats import export_online
 from ..files.tables.measurements import ReadOptions
 from ..kernels.loading import repays
 from ..numerics.blocks import Grid, Matrices, stored
@@ -28,45 +31,13 @@ from ..values import series
 from ..values.series import Series
 from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
-from .reading import LoggedInputs, Measurements, framed
+from .gate import GATED, Gate
+from .online import design_needed
+from .reading import LoggedInputs, LoggedTimes, Measurements, framed, sensor_names
 from .records import from_frame, input_rows, is_frame, numeric_rows
+from .retiming import in_continuous_time, model_interval, with_intervals, with_sensor_noise
+from .samples import FIRST_MODE, certain_first_mode, checked_modes, legs_of, with_differences, without_feedthrough
 from .tracker import Tracker
-
-
-def _closed_form_meets(design: Design) -> bool:
-    """Whether online gains, which are the closed form, would meet the limits that this design does."""
-    if not design._foreign:
-        return True
-    path = closed_form(design._method())
-    return path.stopped is None and Analysis(path).limit_met
-
-
-def _online_is_best(problem: Problem, method: QuadraticMethod) -> bool:
-    """Whether online gains are the Kalman filter's, whose covariance is below that of any gains in every direction."""
-    system = problem.system
-    apart = not system.coupling.present and system.process.source is None and system.sensor.source is None
-    alone = problem.per_node and apart and not (system.x0 - system.xhat0).any()
-    return not system.gain_noise and (alone or (method.dense and bool(problem.pattern.mask.all())))
-
-
-def _design_needed(online: QuadraticMethod, method: MethodChoice) -> Design | None:
-    """The fixed gains that the requirements need; None where online gains meet them as well as any."""
-    problem = online.problem
-    if problem.hinf is not None or problem.gain_limit is not None or problem.decay or isinstance(online, Proposed):
-        return designed(problem, DesignOptions(method))[0]
-    if not problem.constraints or online.reads_data:
-        return None
-    if not problem.system.links.loses:
-        design, _ = designed(problem, DesignOptions(method))
-        return design if design.active_steps or design.refined or not _closed_form_meets(design) else None
-    if _online_is_best(problem, online):
-        return None
-    # With a structure, the gains that are best for each step's arrivals can break a limit that fixed ones meet.
-    try:
-        return designed(problem, DesignOptions(method))[0]
-    except (DesignError, ProblemError) as error:
-        warn_of([f"Online gains are not proved to meet the limits, and neither are any fixed ones ({error})."])
-        return None
 
 
 class Estimator:
@@ -84,6 +55,9 @@ class Estimator:
         For a problem, which bound the gains minimise. A method of your own gives fixed gains.
     options : dict, optional
         For a problem, the scalars of ``method="published"``.
+    gate : float, optional
+        Treat a sample as missing if its innovation is over so many standard deviations. After three in a row, an
+        output is believed again, since the plant has then really moved. The guarantee becomes "conditional".
 
     Attributes
     ----------
@@ -91,6 +65,8 @@ class Estimator:
         The fixed gains, if it runs any.
     guarantee : {"exact", "guaranteed", "conditional"}
     assumptions : list of str
+    gated : int
+        How many samples the gate has left out since the last reset.
 
     Examples
     --------
@@ -100,8 +76,14 @@ class Estimator:
     """
 
     def __init__(
-        self, problem: Problem | Design, method: MethodChoice = "tight", *, options: Mapping[str, Any] | None = None
+        self,
+        problem: Problem | Design,
+        method: MethodChoice = "tight",
+        *,
+        options: Mapping[str, Any] | None = None,
+        gate: float | None = None,
     ) -> None:
+        self.gate = None if gate is None else series.positive(gate, "gate")
         self.design: Design | None = None
         if isinstance(problem, Design):
             self.design, self.problem, self.method = problem, problem.problem, problem.method
@@ -110,11 +92,11 @@ class Estimator:
         else:
             online = method_for(problem, method, online=True, options=options)
             self.problem, self.method = online.problem, online.name
-            self.design = _design_needed(online, method)
+            self.design = design_needed(online, method)
             warn_of(online.cautions())
         links = self.problem.system.links
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
-        self._unnoticed = unnoticed if unnoticed.any() else None
+        self._unnoticed = unnoticed[: self.problem.system.measured] if unnoticed.any() else None
         self._gains: Array | None = None
         self.reset()
         if self.design is None:
@@ -126,6 +108,12 @@ class Estimator:
             # The running bound is given the arrivals, which the design's own is not.
             if FEEDBACK not in self.assumptions and FEEDBACK in self._tracker.method.promise()[1]:
                 self.guarantee, self.assumptions = "conditional", [*self.assumptions, FEEDBACK]
+        if self.problem.system.switched and self.problem.form == "filter":
+            self.assumptions = [*self.assumptions, FIRST_MODE]
+        if self.gate is not None:
+            if self._tracker.method.keeps_own_gains:
+                raise ProblemError(f'gate: method="{self.method}" has no bound for a sample that is left out')
+            self.guarantee, self.assumptions = "conditional", [*self.assumptions, GATED.format(gate=self.gate)]
 
     def _method(self) -> QuadraticMethod:
         return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
@@ -137,6 +125,8 @@ class Estimator:
         state: ArrayLike | None = None,
         bound: ArrayLike | None = None,
         held: ArrayLike | None = None,
+        mode: int | None = None,
+        outside: ArrayLike | None = None,
     ) -> None:
         """Go back to k = 0, or restart from a stored state, as in ``reset(**snapshot)``.
 
@@ -150,6 +140,10 @@ class Estimator:
             The bound on its error, of the same extent. It goes with `state`.
         held : array_like, shape (outputs,), optional
             The last sample, from which online gains tell whether a trigger has fired. Without it they assume not.
+        mode : int, optional
+            Under `Switching`, the mode at k. In the filter form it governs the first move.
+        outside : array_like of int, shape (outputs,), optional
+            With a gate, how many of each output's last samples were outside it.
         """
         method, gains = self._method(), self._gains
         if self.design is not None:
@@ -158,15 +152,24 @@ class Estimator:
                 gains = self._gains = method.own_gains(self.design.gains)
             method = self.design._running_method(gains)
         restarts = state is not None or bound is not None or k
+        system = self.problem.system
+        method = method.given_arrivals() if system.switched else method
         tracker = Tracker(method.restarted() if restarts else method, gains)
         if restarts:
             tracker.restart(*self._checked_start(tracker, k, state, bound))
         if held is not None:
             tracker.previous = numeric_rows(held, self.problem.system.outputs.total, "held", True)[0]
-        self._tracker = tracker
+        if self.gate is not None:
+            tracker.gate = Gate(self.gate, system.outputs.total, system.measured)
+            if outside is not None:
+                tracker.gate.outside = numeric_rows(outside, system.outputs.total, "outside", True)[0].astype(int)
+        self._mode = None if k else certain_first_mode(system)
+        if mode is not None:
+            self._mode = int(cast(Array, checked_modes(system, mode, "mode"))[0])
+        self._tracker, self._own_method, self.gated = tracker, tracker.method, 0
         self._stepper: Stepper | None = None
         self._may_compile, self._warned_of_input = True, False
-        self._logged_inputs = LoggedInputs(self.problem)
+        self._logged_inputs, self._logged_times = LoggedInputs(self.problem), LoggedTimes(self.problem)
 
     def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
         system, method = self.problem.system, tracker.method
@@ -195,10 +198,12 @@ class Estimator:
         Returns
         -------
         dict
-            "k", "state" and "bound", as a number and two arrays. Where the gains read the samples, also "held".
+            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode" and "outside".
         """
         tracker = self._tracker
-        held = {"held": tracker.previous.copy()} if tracker.method.reads_data else {}
+        held: dict[str, Any] = {"held": tracker.previous.copy()} if tracker.method.reads_data else {}
+        held |= {} if self._mode is None else {"mode": self._mode}
+        held |= {} if tracker.gate is None else {"outside": tracker.gate.outside.copy()}
         return {"k": self.k, "state": tracker.observer.estimate.copy(), "bound": tracker.bound.copy()} | held
 
     @property
@@ -219,7 +224,7 @@ class Estimator:
 
     def _record(self, values: Any, one_sample: bool = False) -> Array:
         """Checked samples, as [step, output]."""
-        samples = numeric_rows(values, self.problem.system.outputs.total, "measurements", one_sample)
+        samples = numeric_rows(values, self.problem.system.measured, "measurements", one_sample)
         if np.isinf(samples).any():
             step = self.k + int(np.argmax(np.isinf(samples).any(axis=-1)))
             raise ProblemError(f"measurements at step {step}: expected finite numbers or NaN, found infinity")
@@ -260,11 +265,15 @@ class Estimator:
             notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
         return notes
 
-    def _advance(self, sample: Array, u: Array | None) -> tuple[Array, Array]:
+    def _advance(self, sample: Array, u: Array | None, leg: Array | None = None) -> tuple[Array, Array]:
+        if leg is not None:
+            self._tracker.tell(*leg.tolist())
+            self._mode = int(leg[1])
         step = self.k + 1
         try:
             with np.errstate(all="ignore"):
                 gain, innovation = self._tracker.step(sample, u)
+            self.gated += 0 if self._tracker.gate is None else int(self._tracker.gate.closed.sum())
             if self._tracker.bound.max() < HUGE and np.isfinite(self._tracker.observer.estimate).all():
                 return gain, innovation
         except (OverflowError, np.linalg.LinAlgError):
@@ -272,7 +281,41 @@ class Estimator:
         reason = f"the bound or the estimate overflows at step {step}"
         raise DesignError(reason, Verdict("undecided", reason, step))
 
-    def step(self, y: Any, u: Any = None) -> Array:
+    def _why_no_other_model(self) -> str | None:
+        """Why the estimator cannot take a step of another length, or with another noise."""
+        method = self._own_method
+        if self.design is not None:
+            return (
+                "fixed gains were designed for the model's own; use the online gains of a problem with no requirement"
+            )
+        if not isinstance(method, TermMethod) or (method.needs_state and not method.reads_data) or method.system.lags:
+            return "here the bound follows the true state's moments or a delay, which rest on the model's own"
+        return None
+
+    @contextmanager
+    def _under(self, problem: Problem) -> Iterator[None]:
+        """Take some steps under a changed problem."""
+        self._tracker.follow(method_for(problem, self.method, online=True))
+        try:
+            yield
+        finally:
+            self._tracker.follow(self._own_method)
+
+    def _legs(self, given: Any, name: str, steps: int) -> Array | None:
+        modes = checked_modes(self.problem.system, given, name)
+        return None if modes is None else legs_of(self.problem.system, modes, steps, self._mode)
+
+    def step(
+        self,
+        y: Any,
+        u: Any = None,
+        *,
+        dt: float | None = None,
+        R: ArrayLike | None = None,
+        mode: int | None = None,
+        heard: ArrayLike | None = None,
+        u_next: ArrayLike | None = None,
+    ) -> Array:
         """Take one sample.
 
         Parameters
@@ -281,25 +324,47 @@ class Estimator:
             y(k+1) in the filter form, and y(k) in the predictor form.
         u : array_like of shape (inputs,), optional
             The input that acts between k and k + 1. It is needed if a node has a `Bu`.
+        dt : float, optional
+            For online gains and a model in continuous time, the time from k to k + 1.
+        R : array_like of shape (outputs, outputs), optional
+            For online gains, the covariance of this sample's noise. A flat list is its diagonal.
+        mode : int, optional
+            Under `Switching`, the mode at the time of `y`.
+        heard : array_like of bool, shape (edges,), optional
+            In a `SensorNetwork`, which of its `edges` delivered their message. By default all did.
+        u_next : array_like of shape (inputs,), optional
+            In the filter form with a `Du`: u(k+1), which feeds through to `y`.
 
         Returns
         -------
         ndarray, shape (states,)
             The estimate of x(k+1).
         """
-        if self._stepper is not None and self._stepped_quickly(self._stepper, y, u):
+        usual = dt is None and R is None and mode is None and heard is None and u_next is None
+        if usual and self._stepper is not None and self._stepped_quickly(self._stepper, y, u):
             return self.state
+        problem, system = self.problem, self.problem.system
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
-            y = from_frame(y.to_frame().T, self.problem.output_names, "measurements")[0].values[0]
-        sample = self._record(y, one_sample=True)[0]
-        warn_of(self._loss_notes(sample))
-        inputs = input_rows(u, self.problem, 1, one_row=True)
+            y = from_frame(y.to_frame().T, sensor_names(problem), "measurements")[0].values[0]
+        samples = self._record(y, one_sample=True)
+        warn_of(self._loss_notes(samples))
+        inputs, legs = input_rows(u, problem, 1, one_row=True), self._legs(mode, "mode", 1)
         if not self._warned_of_input and (too_large := self._input_notes(inputs, self.k)):
             self._warned_of_input = True
             warn_of(too_large)
-        stepper = self._current_stepper()
-        if stepper is None or not stepper.step(sample[None], inputs):
-            self._advance(sample, None if inputs is None else inputs[0])
+        if (u_next is None) == system.needs_next_input:
+            raise ProblemError("u_next: it is needed exactly where a Du shows u(k+1) in y(k+1), in the filter form")
+        shown = input_rows(u_next, problem, 1, one_row=True) if system.needs_next_input else inputs
+        samples = without_feedthrough(system, with_differences(system, samples, heard, True), shown, self.k, legs)
+        taken = (samples[0], None if inputs is None else inputs[0], None if legs is None else legs[0])
+        if dt is not None or R is not None:
+            if reason := self._why_no_other_model():
+                raise ProblemError(f"{'R' if dt is None else 'dt'}: {reason}")
+            problem = problem if dt is None else with_intervals(problem, np.array([series.positive(dt, "dt")]), self.k)
+            with self._under(problem if R is None else with_sensor_noise(problem, R)):
+                self._advance(*taken)
+        elif (stepper := self._current_stepper()) is None or not stepper.step(samples, inputs):
+            self._advance(*taken)
         return self.state
 
     def _current_stepper(self) -> Stepper | None:
@@ -312,6 +377,7 @@ class Estimator:
     def _stepped_quickly(self, stepper: Stepper, y: Any, u: Any) -> bool:
         """An array of the right shape needs no checks. The kernel declines an infinite entry."""
         ready = stepper.plain and u is None and self._unnoticed is None and self.k < stepper.last
+        ready = ready and self.problem.system.shared_target is None
         fits = type(y) is np.ndarray and y.shape == stepper.sample.shape[1:] and y.dtype.kind == "f"
         if ready and fits:
             stepper.sample[0] = y
@@ -327,6 +393,10 @@ class Estimator:
         columns: Mapping[str, str] | None = None,
         missing: Any = (),
         fill_gaps: bool = False,
+        resample: float | None = None,
+        dt: ArrayLike | None = None,
+        modes: ArrayLike | None = None,
+        heard: ArrayLike | None = None,
         progress: Progress | None = None,
     ) -> Estimate:
         """Start again from k = 0 and take a whole record.
@@ -338,11 +408,17 @@ class Estimator:
         U : array_like of shape (steps, inputs), or pandas.DataFrame, optional
             ``U[k]`` acts between k and k + 1. It is needed if a node has a `Bu`, unless `Y` is a table with the
             inputs' columns. Such a table is read as a log, and so is a table `U` with the same times as `Y`: a row's
-            input then acts from that row's time on.
+            input then acts from that row's time on. In the filter form with a `Du`, an array has one more row.
         resume : bool, default False
             Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
-        time, columns, missing, fill_gaps
+        time, columns, missing, fill_gaps, resample
             As for `read_measurements`. All but `missing` are for a pandas table.
+        dt : float or array_like of shape (steps,), optional
+            For online gains and a model in continuous time, each step's length. A table's time stamps give them too.
+        modes : array_like of int, shape (steps,), optional
+            Under `Switching`, the mode at the time of each sample. In the filter form, that at the start may lead.
+        heard : array_like of bool, shape (steps, edges), optional
+            In a `SensorNetwork`, which messages arrived. By default all did.
         progress : callable, optional
             Called with (task, done, total).
 
@@ -352,56 +428,138 @@ class Estimator:
         """
         if not resume:
             self.reset()
-        options = ReadOptions(time, columns, missing, fill_gaps=fill_gaps)
-        if isinstance(Y, Measurements):
-            Y, U, notes = Y.values, Y.inputs if U is None else U, list(Y.notes)
-        elif is_frame(Y):
-            Y, U, notes = framed(Y, U, self._logged_inputs, options)
-        elif time or columns or fill_gaps:
-            raise ProblemError(
-                "time, columns and fill_gaps are for a pandas table, and these measurements are an array"
-            )
-        else:
-            notes = []
-        samples, tracker, start = self._record(Y), self._tracker, self.k
+        problem, system = self.problem, self.problem.system
+        options = ReadOptions(
+            time,
+            columns,
+            missing,
+            fill_gaps=fill_gaps,
+            resample=resample,
+            uneven=in_continuous_time(problem) is not None,
+        )
+        log = self._log(Y, U, options)
+        given, start, notes = self._record(log.values), self.k, list(log.notes)
         if options.missing_numbers:
-            samples[np.isin(samples, options.missing_numbers)] = np.nan
-        inputs = input_rows(U, self.problem, len(samples), options=ReadOptions(time="none") if time == "none" else None)
-        warn_of(self._loss_notes(samples))
-        method = tracker.method
-        record, row = Record(tracker, len(samples)), 0
-        compiled = repays(STEP_SAVING * len(samples))
-        while row < len(samples):
-            done = run_compiled(tracker, samples, inputs, record, row) if compiled else 0
-            # Where the kernel declines at once, it will again: the steps are singular, or not its kind.
-            compiled, row = done > 0, row + (done or self._one_row(record, row, samples, inputs))
-            if progress:
-                progress("estimating", row, len(samples))
-        too_large = self._input_notes(inputs, start)
+            given[np.isin(given, options.missing_numbers)] = np.nan
+        untimed = ReadOptions(time="none") if time == "none" else None
+        inputs = input_rows(log.inputs, problem, len(given), options=untimed, one_more=system.needs_next_input)
+        legs, intervals = (
+            self._legs(log.modes if modes is None else modes, "modes", len(given)),
+            self._intervals(log, dt, notes),
+        )
+        samples = without_feedthrough(system, with_differences(system, given, heard, False), inputs, start, legs)
+        inputs = None if inputs is None else inputs[: len(given)]
+        warn_of(self._loss_notes(given))
+        method, record = self._tracker.method, Record(self._tracker, len(samples))
+        at_once = len(samples) if intervals is None else max(ceilings.PERIOD // 2, 1)
+        for first in range(0, len(samples), at_once or 1):
+            rows = slice(first, min(first + at_once, len(samples)))
+            with nullcontext() if intervals is None else self._under(with_intervals(problem, intervals[rows], self.k)):
+                self._take(record, rows, samples, inputs, legs, progress)
+        too_large, sensors = self._input_notes(inputs, start), slice(system.measured)
         return Estimate(
-            problem=self.problem,
+            problem=problem,
             states=record.states,
             bounds=method.bounds(record.bounds),
             gains=method.gains(record.gains),
-            measurements=samples,
-            innovations=record.innovations[:, 0],
-            innovation_bounds=record.innovations[:, 1],
+            measurements=given,
+            innovations=record.innovations[:, 0, sensors],
+            innovation_bounds=record.innovations[:, 1, sensors],
             guarantee="conditional" if too_large else self.guarantee,
             assumptions=self.assumptions,
-            notes=self._notes(samples) + too_large + notes,
+            notes=self._notes(given) + too_large + notes,
             start=start,
+            gated_samples=None if self.gate is None else record.gated[:, sensors],
         )
 
-    def _one_row(self, record: Record, row: int, samples: Array, inputs: Array | None) -> int:
-        """One step by the NumPy code. Returns the number of rows taken."""
-        tracker = self._tracker
-        record.gains[row], innovation = self._advance(samples[row], None if inputs is None else inputs[row])
-        assert tracker.move is not None
-        spread = tracker.move.step.innovation()
-        spread = self.problem.system.outputs.flatten(spread) if spread.ndim == 2 else spread
-        record.innovations[row] = innovation, np.where(np.isnan(innovation), np.nan, spread)
-        record.states[row + 1], record.bounds[row + 1] = tracker.observer.state, tracker.method.current(tracker.bound)
-        return 1
+    def _log(self, Y: Any, U: Any, options: ReadOptions) -> Measurements:
+        if isinstance(Y, Measurements):
+            return Y if U is None else replace(Y, inputs=U)
+        if is_frame(Y):
+            return framed(Y, U, self._logged_inputs, self._logged_times, options)
+        if options.time or options.columns or options.fill_gaps or options.resample:
+            raise ProblemError(
+                "resample, time, columns and fill_gaps are for a pandas table, and these measurements are an array"
+            )
+        return Measurements(Y, U, None, "time", [])
+
+    def _intervals(self, log: Measurements, dt: Any, notes: list[str]) -> Array | None:
+        """The steps' lengths, unless they are the model's own. It adds to the notes."""
+        obstacle, own = self._why_no_other_model(), model_interval(self.problem)
+        if dt is not None:
+            if obstacle:
+                raise ProblemError(f"dt: {obstacle}")
+            return Series(dt, "dt").vector(len(log.values))[0]
+        if (found := log.intervals) is None:
+            return None
+        spread = f"{found[0]:.6g}" if np.ptp(found) == 0 else f"{found.min():.6g} to {found.max():.6g}"
+        if obstacle is None and in_continuous_time(self.problem) is not None:
+            notes.append(f"The model was sampled at the record's own steps of {spread} s, in place of dt = {own:g}.")
+            return found
+        mismatch = f"The model is sampled at dt = {own:g}, but the times step by {spread}"
+        if not log._even:
+            raise ProblemError(
+                f"{mismatch}, which this estimator cannot follow: {obstacle or 'it is in discrete time'}"
+            )
+        if abs(found.mean() / cast(float, own) - 1) > 0.05:
+            notes.append(f"{mismatch}; check the units.")
+            warn_of(notes[-1:])
+        return None
+
+    def _take(
+        self,
+        record: Record,
+        rows: slice,
+        samples: Array,
+        U: Array | None,
+        legs: Array | None,
+        progress: Progress | None,
+    ) -> None:
+        tracker, row, compiled = self._tracker, rows.start, repays(STEP_SAVING * len(samples))
+        while row < rows.stop:
+            done = run_compiled(tracker, samples[: rows.stop], U, record, row) if compiled else 0
+            # Where the kernel declines at once, it will again: the steps are singular, or not its kind.
+            if not (compiled := done > 0):
+                taken = (None if each is None else each[row] for each in (U, legs))
+                record.gains[row], innovation = self._advance(samples[row], *taken)
+                spread = tracker.innovation_bounds(cast(Move, tracker.move))
+                record.innovations[row] = innovation, np.where(np.isnan(innovation), np.nan, spread)
+                record.states[row + 1] = tracker.observer.state
+                record.bounds[row + 1] = tracker.method.current(tracker.bound)
+                record.gated[row] = False if tracker.gate is None else tracker.gate.closed
+            row += done or 1
+            if progress:
+                progress("estimating", row, len(samples))
+
+    def export(self, path: FilePath, *, prefix: str = "rmi", precision: Precision = "double") -> float | None:
+        """Write the estimator as C99, with its gate. Online gains are computed there too, along with their bound.
+
+        Parameters
+        ----------
+        path : str or path
+            A .c or .h file.
+        prefix, precision
+            As for `Design.export`.
+
+        Returns
+        -------
+        float or None
+            As for `Design.export`. It is None for online gains.
+        """
+        if self.design is not None:
+            return self.design.export(path, prefix=prefix, precision=precision, gate=self.gate)
+        method, system = self._own_method, self.problem.system
+        repeats = not (system.clock.infinite and isinstance(method, TermMethod) and method.needs_state)
+        schedule = method.schedule(0, system.horizon) if repeats and not method.reads_data else None
+        if schedule is None:
+            raise ProblemError(
+                'online gains in C need method="tight", a linear plant and white noises that are known in advance, '
+                "with no S, modes or gain noise; export a design instead"
+            )
+        export_online(
+            self.problem, schedule, method.start(), method.structure, path, CStyle(prefix, precision), self.gate
+        )
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_stepper": None}

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,10 @@ from ..files.tables.measurements import Piece, ReadOptions, TableReader
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .records import from_frame, in_python, is_frame, is_timed
+from .retiming import in_continuous_time, model_interval
+
+# Even steps within this share of the model's are taken for its own.
+SAME_STEP = 0.01
 
 
 @dataclass(eq=False)
@@ -30,6 +33,10 @@ class Measurements:
     time_name : str
     notes : list of str
         Each choice that was made in reading.
+    intervals : ndarray of shape (steps,), or None
+        Each step's length in seconds, where the time stamps differ from the model's own sampling time.
+    modes : ndarray of shape (steps,), or None
+        Under `Switching`, the column "mode".
 
     Examples
     --------
@@ -44,6 +51,38 @@ class Measurements:
     times: list[str] | None
     time_name: str
     notes: list[str]
+    intervals: Array | None = None
+    modes: Array | None = None
+    _even: bool = True
+
+
+class LoggedTimes:
+    """The steps' lengths from a log's times, a piece at a time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._dt, self._filters = model_interval(problem), problem.system.form.predicts_first
+        self._last: Array | None = None
+        self.even = True
+
+    def intervals(self, piece: Piece) -> Array | None:
+        """None where they are the model's. The step before the first row, or after the last, is a usual one."""
+        if piece.seconds is None or self._dt is None:
+            return None
+        gaps = np.diff(piece.seconds if self._last is None else np.concatenate([self._last, piece.seconds]))
+        self._last = piece.seconds[-1:]
+        if not len(gaps):
+            return None
+        usual, self.even = gaps.mean(), piece.spacing is not None and piece.spacing.step is not None
+        # Rounded stamps stray from the model's steps without leaving them. Numbers may be in ms or us unannounced.
+        if self.even and any(abs(usual / (unit * self._dt) - 1) <= SAME_STEP for unit in (1, 1e3, 1e6)):
+            return None
+        gaps = np.full(len(gaps), usual) if np.ptp(gaps) <= 1e-6 * usual else gaps
+        ends = np.full(len(piece.seconds) - len(gaps), np.median(gaps))
+        return np.concatenate([ends, gaps] if self._filters else [gaps, ends])
+
+
+def sensor_names(problem: Problem) -> list[str]:
+    return problem.output_names[: problem.system.measured]
 
 
 class LoggedInputs:
@@ -56,6 +95,9 @@ class LoggedInputs:
     def acting(self, logged: Array, piece: Piece) -> tuple[Array, list[str]]:
         """The input of each step of a log's next piece, as `Estimator.run` wants them, and the notes on that."""
         rows = np.cumsum(~piece.skipped)
+        if piece.spacing is not None and piece.spacing.resampled:  # an input holds until its next reading
+            last = np.maximum.accumulate(np.arange(len(logged))[:, None] * ~np.isnan(logged))
+            logged = np.take_along_axis(logged, last, axis=0)
         if (blank := ~np.isfinite(logged) & ~piece.skipped[:, None]).any():
             step, column = np.argwhere(blank)[0]
             time = "" if piece.times is None else f", at {piece.times[step]}"
@@ -70,7 +112,7 @@ class LoggedInputs:
             return held[1:], notes
         # In the filter form, a row's input acts on the way to the next row.
         notes.append("A row's input acts from that row's time on, so the input before the first row is zero.")
-        return held[:-1], notes
+        return held if self.problem.system.needs_next_input else held[:-1], notes
 
 
 def _share_rows(Y: Any, U: Any) -> bool:
@@ -82,10 +124,12 @@ def _share_rows(Y: Any, U: Any) -> bool:
     return is_timed(Y.index) or any(Y[label].equals(U[label] if hasattr(U, "columns") else U) for label in named)
 
 
-def framed(Y: Any, U: Any, inputs: LoggedInputs, options: ReadOptions) -> tuple[Array, Any, list[str]]:
-    """The samples, the inputs and the notes, from a pandas table and the inputs that came with it, if any."""
+def framed(Y: Any, U: Any, inputs: LoggedInputs, times: LoggedTimes, options: ReadOptions) -> Measurements:
+    """From a pandas table, and the inputs that came with it, if any."""
     problem = inputs.problem
-    outputs, names = problem.output_names, problem.input_names
+    outputs, names = sensor_names(problem), problem.input_names
+    if problem.system.switched and "mode" in getattr(Y, "columns", ()):
+        return replace(framed(Y.drop(columns="mode"), U, inputs, times, options), modes=Y["mode"].to_numpy())
     if names and U is None and np.ndim(Y) == 2 and Y.shape[1] >= len(outputs) + len(names):
         piece, notes = from_frame(Y, [*outputs, *names], "measurements", options)
         samples, logged = np.split(piece.values, [len(outputs)], axis=1)
@@ -93,11 +137,11 @@ def framed(Y: Any, U: Any, inputs: LoggedInputs, options: ReadOptions) -> tuple[
         piece, notes = from_frame(Y, outputs, "measurements", options)
         samples = piece.values
         if not (names and _share_rows(Y, U)):
-            return samples, U, notes
+            return Measurements(samples, U, None, "time", notes, times.intervals(piece), _even=times.even)
         logged = np.zeros((len(samples), len(names)))
         logged[~piece.skipped] = from_frame(U, names, "U", ReadOptions(time="none"))[0].values
     acting, more = inputs.acting(logged, piece)
-    return samples, acting, notes + more
+    return Measurements(samples, acting, None, "time", notes + more, times.intervals(piece), _even=times.even)
 
 
 class Log:
@@ -105,22 +149,34 @@ class Log:
 
     def __init__(self, path: FilePath, problem: Problem, options: ReadOptions) -> None:
         self.problem = problem
-        self.reader = TableReader(path, [*problem.output_names, *problem.input_names], options)
-        self._inputs = LoggedInputs(problem)
+        options = replace(options, uneven=in_continuous_time(problem) is not None)
+        self.reader = TableReader(
+            path, [*sensor_names(problem), *problem.input_names, *["mode"] * bool(problem.system.switched)], options
+        )
+        self._inputs, self._times = LoggedInputs(problem), LoggedTimes(problem)
 
     def measurements(self, piece: Piece) -> Measurements:
         problem, reader = self.problem, self.reader
-        Y, U = np.split(piece.values, [len(problem.output_names)], axis=1)
+        Y, U, modes = np.split(piece.values, np.cumsum([problem.system.measured, problem.system.inputs.count]), axis=1)
         if U.size:
             U, notes = self._inputs.acting(U, piece)
             for note in notes:
                 reader.sheet.note(note)
-        dt, step = getattr(problem.network, "dt", None), reader.step
-        if isinstance(dt, Real) and step is not None and abs(step / float(dt) - 1) > 0.05:
+        intervals = self._times.intervals(piece)
+        if intervals is not None and self._times.even:
             reader.sheet.note(
-                f"The model is sampled at dt = {dt:g}, but the times step by {step:.6g}; check the units."
+                f"The times step by {intervals.mean():.6g}, and the model has dt = {model_interval(problem):g}."
             )
-        return Measurements(Y, U if U.size else None, piece.times, reader.time_name, reader.notes)
+        return Measurements(
+            Y,
+            U if U.size else None,
+            piece.times,
+            reader.time_name,
+            reader.notes,
+            intervals,
+            modes[:, 0] if modes.size else None,
+            self._times.even,
+        )
 
 
 def read_measurements(
@@ -135,6 +191,7 @@ def read_measurements(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    resample: float | None = None,
 ) -> Measurements:
     """Read a table of measurements, as ``rmi-design estimate`` does.
 
@@ -143,7 +200,7 @@ def read_measurements(
     Parameters
     ----------
     path : str or path
-        A CSV, gzipped CSV, xlsx, .mat, .npy or .npz file; or "-" for standard input.
+        A CSV, gzipped CSV, xlsx, Parquet, .mat, .npy or .npz file; or "-" for standard input.
     problem : Problem or list of str
         Whose outputs and inputs to read; or the outputs' names.
     time : str or int, optional
@@ -162,6 +219,9 @@ def read_measurements(
         The code page, such as "cp1251".
     decimal : {".", ","}, optional
         The decimal mark, where the file leaves that open.
+    resample : float, optional
+        Put readings that come at their own times onto steps of so many seconds. Each goes to the nearest step, the last
+        one there counts, and a step with none has a missing sample. An input holds until its next reading.
 
     Returns
     -------
@@ -174,7 +234,7 @@ def read_measurements(
     >>> rmi.read_measurements("log.csv", ["temp"], missing=-999, fill_gaps=True).values.ravel()
     array([1.5, nan, nan, 1.7])
     """
-    options = ReadOptions(time, columns, missing, skip_rows, fill_gaps, sheet, encoding, decimal)
+    options = ReadOptions(time, columns, missing, skip_rows, fill_gaps, sheet, encoding, decimal, resample)
     if not isinstance(problem, Problem | list | tuple):
         raise ProblemError(f"expected a Problem or a list of names, found {type(problem).__name__}")
     try:

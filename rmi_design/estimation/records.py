@@ -11,7 +11,7 @@ from ..errors import ProblemError
 from ..files.tables.cells import Row, Sheet
 from ..files.tables.columns import ColumnFinder, Columns, is_time_name
 from ..files.tables.measurements import Piece, ReadOptions, without_marks
-from ..files.tables.spacing import Uneven, skipped_steps, spacing_of, spread_over, time_notes
+from ..files.tables.spacing import Uneven, on_steps, skipped_steps, spread_over, time_notes
 from ..files.tables.timestamps import Times, is_date, is_dated_column, read_times, stamp_of
 from ..numerics.linalg import Array
 from ..report.summary import shown
@@ -112,23 +112,27 @@ def from_frame(
         raise ProblemError(f"{what}: expected numeric columns ({error})") from None
     notes = columns.notes + without_marks(values, options, lambda i: f"row {frame.index[i]}", names)
     timed, label = _time_of(frame, columns, options)
-    skipped = np.zeros(len(values), dtype=bool)
+    skipped, seconds, spacing = np.zeros(len(values), dtype=bool), None, None
+    if options.resample and not timed:
+        raise ProblemError(f"{what}: resample needs times, in the index or in a column that time= names")
     if timed and len(frame) > 1:
         times, stamps = _frame_times(timed, what)
         try:
-            spacing = spacing_of(times, options.fill_gaps)
+            spacing, _, values, seconds = on_steps(times, values, str(timed[0].name or ""), stamps, options)
         except Uneven as uneven:
             raise ProblemError(f"{what}: in {label}, {in_python(uneven.about(stamps))}") from None
         values, skipped = spread_over(spacing.places, values, np.nan), skipped_steps(spacing.places)
-        notes += time_notes(label, spacing, len(values) - len(frame))
+        notes += time_notes(label, spacing, int(skipped.sum()))
     elif options.time is None and frame.index.dtype.kind in "iu" and (np.diff(frame.index) != 1).any():
         notes.append("The index skips or repeats numbers, but each row was taken as one step.")
-    return Piece(values, None, skipped), [in_python(note) for note in notes]
+    return Piece(values, None, skipped, seconds, spacing), [in_python(note) for note in notes]
 
 
 def in_python(text: str) -> str:
     """A message, with the command line's options spelt as arguments."""
     spelt = {
+        "--resample STEP": "resample=",
+        "--resample": "resample=",
         "--fill-gaps": "fill_gaps=True",
         "--time none": 'time="none"',
         "--column OUTPUT=HEADING": "columns={output: heading}",
@@ -139,7 +143,12 @@ def in_python(text: str) -> str:
 
 
 def input_rows(
-    values: Any, problem: Problem, steps: int, one_row: bool = False, options: ReadOptions | None = None
+    values: Any,
+    problem: Problem,
+    steps: int,
+    one_row: bool = False,
+    options: ReadOptions | None = None,
+    one_more: bool = False,
 ) -> Array | None:
     """The run-time inputs as [step, input]; None for a problem that has none."""
     count, name = problem.system.inputs.count, "u" if one_row else "U"
@@ -155,8 +164,10 @@ def input_rows(
     if is_frame(values):
         values = from_frame(values, problem.input_names, name, options)[0].values
     rows = numeric_rows(values, count, name, one_row)
-    if len(rows) != steps:
-        raise ProblemError(f"{name}: expected shape ({steps}, {count}), a row for each step, found {np.shape(values)}")
+    if len(rows) != steps + one_more:
+        more = ", and a last one that feeds through to the last sample" if one_more else ""
+        shape = (steps + one_more, count)
+        raise ProblemError(f"{name}: expected shape {shape}, a row for each step{more}, found {np.shape(values)}")
     if not np.isfinite(rows).all():
         row = "" if steps == 1 else f" in row {int(np.argmin(np.isfinite(rows).all(axis=1)))}"
         raise ProblemError(f"{name}: expected finite numbers, found NaN or infinity{row}; an input cannot be missing")

@@ -9,6 +9,7 @@ from ..bounds.recursion import Recursion
 from ..numerics.clock import at
 from ..numerics.linalg import EPSILON, Array, outer
 from ..numerics.rounding import rms
+from .gate import Gate
 
 
 class Taken(NamedTuple):
@@ -37,6 +38,7 @@ class Tracker:
         self.bound = method.bound_of(self.state) if bounded else self.state
         self.previous = np.full(method.system.outputs.total, np.nan)
         self.move: Move | None = None
+        self.gate: Gate | None = None
         # With no end to time and no sample missing, the steps come to repeat. These are the last ones, by phase.
         self._period = method.system.horizon if method.time_invariant else 0
         self._cycle: dict[int, Taken] = {}
@@ -45,6 +47,23 @@ class Tracker:
     def restart(self, k: int, estimate: Array, bound: Array) -> None:
         self.observer.k, self.observer.estimate, self.state, self.bound = k, estimate, bound, bound
         self._repeated = 0
+
+    def follow(self, method: QuadraticMethod) -> None:
+        """Go on under the method of another problem, which has the same states and outputs."""
+        self.method = method = method.given_arrivals()
+        self.observer.system, self._recursion = method.system, None if self._live else Recursion(method)
+        self._period, self._cycle, self._repeated = method.system.horizon if method.time_invariant else 0, {}, 0
+
+    def _gated(self, gate: Gate, received: Array, prediction: Array) -> Array:
+        observer, usable = self.observer, self.observer.usable(received)
+        sample = Sample(observer.estimate, prediction, received, self.previous) if self._live else None
+        move = self.method.move(observer.k, self.bound if self._live else self.state, usable, sample)
+        innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), np.nan)
+        return gate.passed(received, innovation, self.innovation_bounds(move))
+
+    def innovation_bounds(self, move: Move) -> Array:
+        spread = move.step.innovation()
+        return self.method.system.outputs.flatten(spread) if spread.ndim == 2 else spread
 
     def tell(self, moves: int, sampled: int) -> None:
         """Under Switching, the modes of the next step."""
@@ -77,7 +96,9 @@ class Tracker:
         Returns the gain, and the innovation with NaN where it was not used.
         """
         observer, k = self.observer, self.observer.k
-        prediction, usable = observer.predict(u), observer.usable(received)
+        prediction = observer.predict(u)
+        received = received if self.gate is None else self._gated(self.gate, received, prediction)
+        usable = observer.usable(received)
         if self._live:
             sample = Sample(observer.estimate, prediction, received, self.previous)
             self.move = self.method.move(k, self.bound, usable, sample)

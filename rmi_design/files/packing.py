@@ -141,7 +141,7 @@ def pack_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
         "published": {name: packer.pack(value) for name, value in problem.published.items()},
     }
     if isinstance(network, SensorNetwork):
-        sensors = [{} if sensor is None else packer.pack(sensor) for sensor in network.sensors]
+        sensors: list[Any] = [{} if sensor is None else packer.pack(sensor) for sensor in network.sensors]
         document["sensor_network"] = packer.table(network, skip=("sensors",)) | {"sensors": sensors}
     elif isinstance(network, Switching):
         modes = [_pack_network(packer, each, f"order_{mode}") for mode, each in enumerate(network.networks)]

@@ -10,7 +10,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ..errors import ProblemError, require_choice
+from ..errors import ProblemError, require_choice, warn_of
 from ..system.problem import Problem
 from .disk import FilePath, as_path, read_text
 from .schema import REFERENCE, TOP_KEYS, Builder, spelling
@@ -157,9 +157,11 @@ class ProblemFile:
     def __call__(self, changes: Mapping[str, Any] | None = None) -> Problem:
         document = self.changed(changes or {}).document
         try:
-            return Builder(self.folder).problem(document)
+            problem = (builder := Builder(self.folder)).problem(document)
         except ProblemError as error:
             raise ProblemError(f"{self.name}: {error}") from None
+        warn_of(builder.notes)
+        return problem
 
 
 def load_problem(path: FilePath, changes: Mapping[str, Any] | None = None) -> Problem:

@@ -114,6 +114,8 @@ class Builder:
         # By (path, variable, field), the readings of each file that are still open. The first is in use.
         self._files: dict[tuple[Any, ...], list[Reading]] = {}
         self._edge_notes: list[str] = []
+        # Each guess that was made in reading the files.
+        self.notes: list[str] = []
 
     def _path(self, name: Any, where: str) -> Path:
         if self.folder is None or not isinstance(name, str):
@@ -217,7 +219,7 @@ class Builder:
                 raise ProblemError(f"{where}, names: expected a list with one name per node, and no count or name")
             own = self._node_fields(given, where)
             # A node that describes its sensors one way does not inherit the other way.
-            other_way = ("C", "D", "R", "channel") if own.get("sensors") else ("sensors",) if "C" in own else ()
+            other_way = ("C", "D", "R", "Du", "channel") if own.get("sensors") else ("sensors",) if "C" in own else ()
             merged = {name: value for name, value in defaults.items() if name not in other_way} | own
             if "bias" in merged:
                 merged["bias"] = self._object(Bias, defaults.get("bias", {}) | own.get("bias", {}), f"{where}, bias")
@@ -326,7 +328,8 @@ class Builder:
                     raise (error if self._is_other_fault(error, first_error) else first_error) from None
                 del blamed[0][0]
         notes = [*self._edge_notes, *filter(None, (ways[0].note for ways in self._files.values()))]
-        problem.system.cautions.extend(dict.fromkeys(notes))
+        self.notes = list(dict.fromkeys(notes))
+        problem.system.cautions.extend(self.notes)
         return problem
 
     @staticmethod

@@ -98,12 +98,18 @@ class _Kalman:
         return np.vstack([self.initial.T @ direct[0, :size], direct[:, size:].reshape(-1, direct.shape[2])])
 
     def worst(self) -> Array:
-        """About the disturbances with the largest gain, by subspace iteration."""
+        """About the disturbances with the largest gain, by subspace iteration. Those under gamma are kept small."""
         U = np.random.default_rng(0).normal(size=(self.entries, min(RANK, self.entries)))
         for _ in range(6):
             E, Z = self.responses(U)
-            U = np.linalg.qr(self.adjoint(self.outputs.mT @ self.outputs @ E, 0 * Z) + 1e-9 * U)[0]
-        return U
+            following, first = self.adjoint(self.outputs.mT @ self.outputs @ E, 0 * Z), self.first_output @ self.initial
+            following[: first.shape[1]] += first.T @ first @ U[: first.shape[1]]
+            U = np.linalg.qr(following + 1e-9 * U)[0]
+        shown = self.outputs @ self.responses(U)[0]
+        first = first @ U[: first.shape[1]]
+        gains, turn = np.linalg.eigh((shown.mT @ shown).sum(axis=0) + first.T @ first)
+        excess = (gains - 1).clip(0)
+        return U @ turn * np.sqrt(excess / (excess.max() or 1.0) + 1e-4)
 
     def floor(self, U: Array, W: Array) -> tuple[float, Array, Array]:
         """The value above, its slope in U, and the covariances at the minimum, which are its slope in W.
@@ -132,62 +138,65 @@ class _Kalman:
         return float((1 - ROUNDING) * gained - (U**2).sum()), slope, self.bounds + moved @ moved.mT
 
 
-def _highest(kalman: _Kalman, fixed: Array | None, limits: Sequence[Constraint]) -> float:
-    """With `fixed` weights, the floor on that cost within the limits. Else the floor on the limits' common factor."""
-    from scipy.optimize import minimize
+class _Dual:
+    """With `fixed` weights, the floor on that cost within the limits. Else the floor on the limits' common factor.
 
-    multipliers = [_Multipliers(limit, len(kalman.closed)) for limit in limits]
-    even = sum(float((each.first**2).sum()) for each in multipliers)
-    if fixed is None and not even:
-        return 0.0
-    # Beside a cost, the limits start with a hundredth of its weight.
-    share = 1.0 if fixed is None else 0.01 * float(inner(fixed, kalman.bounds).sum())
-    firsts = [np.sqrt(share / (even or 1.0)) * each.first for each in multipliers]
+    Its unknowns are U, and then each limit's F.
+    """
 
-    def floor(parts: list[Array]) -> tuple[float, list[Array]]:
-        U, *factors = parts
-        total = sum(float((F**2).sum()) for F in factors)
-        W = sum(
-            (each.weights(F) for each, F in zip(multipliers, factors, strict=True)), 0.0 if fixed is None else fixed
-        )
-        value, slope, covariances = kalman.floor(U, np.asarray(W))
+    def __init__(self, kalman: _Kalman, fixed: Array | None, limits: Sequence[Constraint]) -> None:
+        self.kalman, self.fixed = kalman, fixed
+        self.multipliers = [_Multipliers(limit, len(kalman.closed)) for limit in limits]
+        self.best = 0.0
+
+    def floor(self, parts: Sequence[Array]) -> tuple[float, list[Array]]:
+        """With its slope in each part."""
+        (U, *factors), fixed = parts, self.fixed
+        limits, total = list(zip(self.multipliers, factors, strict=True)), sum(float((F**2).sum()) for F in factors)
+        W = np.sum([each.weights(F) for each, F in limits] + ([] if fixed is None else [fixed]), axis=0)
+        value, slope, covariances = self.kalman.floor(U, W)
         value, level, divisor = (value / total, value / total, total) if fixed is None else (value - total, 1.0, 1.0)
-        slopes = [slope, *(each.slope(F, covariances, level) for each, F in zip(multipliers, factors, strict=True))]
-        return value, [each / divisor for each in slopes]
+        self.best = max(self.best, value) if np.isfinite(value) else self.best
+        return value, [own / divisor for own in (slope, *(each.slope(F, covariances, level) for each, F in limits))]
 
-    worst = kalman.worst()
-    plain = floor([0 * worst, *firsts])[0]
-    if not plain > 0:
-        return 0.0
-    # U's size is found on a grid, and the search then measures each part in its own size.
-    U = max(
-        (np.sqrt(plain) * 10.0**power * worst for power in np.arange(-2.5, 1, 0.5)),
-        key=lambda U: floor([U, *firsts])[0],
-    )
-    parts = [U, *firsts]
-    units = [
-        max(float(np.linalg.norm(part)), np.sqrt(0.1 * (plain if fixed is not None else 1.0)) if j else TINY)
-        for j, part in enumerate(parts)
-    ]
-    ends, best = np.cumsum([part.size for part in parts])[:-1], [plain]
+    def _climbed(self, parts: list[Array], size: float) -> list[Array]:
+        """By L-BFGS, on a floor of about this size. Each part is measured in its own."""
+        from scipy.optimize import minimize
 
-    def negated(flat: Array) -> tuple[float, Array]:
-        pieces = zip(np.split(flat, ends), parts, units, strict=True)
-        value, slopes = floor([unit * piece.reshape(part.shape) for piece, part, unit in pieces])
-        # Where nothing meets the requirements, the floor has no upper end.
-        if not value < 1e6 * plain:
-            raise np.linalg.LinAlgError
-        best.append(value)
-        return -value / plain, -np.concatenate(
-            [unit * each.ravel() for each, unit in zip(slopes, units, strict=True)]
-        ) / plain
+        least = np.sqrt(0.1 * (1.0 if self.fixed is None else size))
+        units = [max(float(np.linalg.norm(part)), least if j else 0.1 * np.sqrt(size)) for j, part in enumerate(parts)]
+        ends = np.cumsum([part.size for part in parts])[:-1]
 
-    start = np.concatenate([part.ravel() / unit for part, unit in zip(parts, units, strict=True)])
-    with suppress(np.linalg.LinAlgError):
-        minimize(
-            negated, start, jac=True, method="L-BFGS-B", options={"maxiter": ITERATIONS, "ftol": 1e-8, "gtol": 1e-7}
-        )
-    return max(best)
+        def unpacked(flat: Array) -> list[Array]:
+            pieces = zip(np.split(flat, ends), parts, units, strict=True)
+            return [unit * piece.reshape(part.shape) for piece, part, unit in pieces]
+
+        def negated(flat: Array) -> tuple[float, Array]:
+            value, slopes = self.floor(unpacked(flat))
+            # Where nothing meets the requirements, the floor has no upper end.
+            if not value < 1e6 * size:
+                raise np.linalg.LinAlgError
+            return -value / size, -np.concatenate(
+                [own.ravel() * unit for own, unit in zip(slopes, units, strict=True)]
+            ) / size
+
+        start = np.concatenate([part.ravel() / unit for part, unit in zip(parts, units, strict=True)])
+        options = {"maxiter": ITERATIONS, "ftol": 1e-8, "gtol": 1e-7}
+        return unpacked(minimize(negated, start, jac=True, method="L-BFGS-B", options=options).x)
+
+    def highest(self) -> float:
+        even, worst = sum(float((each.first**2).sum()) for each in self.multipliers), self.kalman.worst()
+        if self.fixed is None and not even:
+            return 0.0
+        # Beside a cost, the limits start with a hundredth of its weight.
+        share = 1.0 if self.fixed is None else 0.01 * float(inner(self.fixed, self.kalman.bounds).sum())
+        factors = [np.sqrt(share / (even or 1.0)) * each.first for each in self.multipliers]
+        size = self.floor([0 * worst, *factors])[0]
+        with suppress(np.linalg.LinAlgError):
+            if size > 0:
+                sizes = (np.sqrt(size) * 10.0**power * worst for power in np.arange(-2.5, 1, 0.5))
+                self._climbed([max(sizes, key=lambda U: self.floor([U, *factors])[0]), *factors], size)
+        return self.best
 
 
 def _whitener(step: Quadratic, seen: Array) -> Array | None:
@@ -247,7 +256,7 @@ class JointFloor:
     def limit_scale(self) -> float | None:
         """The least factor on the variance limits that goes with gamma."""
         with np.errstate(all="ignore"), scipy_on_one_thread(self.problem.system.stack.total):
-            return max((_highest(kalman, None, limits) for kalman, limits in self._windows), default=None)
+            return max((_Dual(kalman, None, limits).highest() for kalman, limits in self._windows), default=None)
 
     @cached_property
     def mean_trace(self) -> float | None:
@@ -257,5 +266,5 @@ class JointFloor:
         with np.errstate(all="ignore"), scipy_on_one_thread(system.stack.total):
             for kalman, limits in self._windows:
                 W = np.broadcast_to(counted / max(system.horizon, len(kalman.closed)), kalman.bounds.shape)
-                excess += max(_highest(kalman, W, limits) - float(inner(W, kalman.bounds).sum()), 0.0)
+                excess += max(_Dual(kalman, W, limits).highest() - float(inner(W, kalman.bounds).sum()), 0.0)
         return self.variance.mean_trace + excess if self._windows else None

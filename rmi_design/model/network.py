@@ -44,9 +44,10 @@ class Network:
         Which links send at each step. By default all do.
     couplings : dict, optional
         From (i, j), by number or name, to a matrix A_ij of shape (states of i, states of j).
-    dt : float, optional
-        Says that A, B, Bu, u and the couplings are in continuous time, and Q is an intensity. The whole network
-        is then sampled exactly at this step, with the inputs held. `R` stays that of one sample.
+    dt : float or sequence of float, optional
+        Says that A, B, Bu, u, a bias and the couplings are in continuous time, and Q is an intensity. The whole
+        network is then sampled exactly at this step, with the inputs held. `R` stays that of one sample, and a delay
+        counts steps. For uneven steps, ``dt[k]`` lies between k and k + 1.
     arrays : dict, optional
         For very many nodes of one shape: from "A", "B", "Q", "C", "D", "R", "P0", "x0" or "xhat0" to an array whose
         first axis is the node. It replaces that field of the one `Node` that `nodes` repeats.
@@ -67,7 +68,7 @@ class Network:
     shared: Sequence[Shared] = ()
     protocol: Protocol | None = None
     couplings: Mapping[tuple[int | str, int | str], Matrix] | None = None
-    dt: float | None = None
+    dt: float | Sequence[float] | None = None
     arrays: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:

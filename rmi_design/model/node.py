@@ -9,6 +9,7 @@ import numpy as np
 from ..effects.base import ChannelEffect
 from ..effects.plant.base import NodeEffect
 from ..errors import ProblemError, warn_of
+from ..numerics.linalg import Array
 from ..numerics.sampling import sampled
 from ..values import adapters, series
 from ..values.series import Matrix, Series
@@ -74,6 +75,8 @@ class Sensor:
         What this sensor's link does. The default is a perfect link.
     name : str, optional
         The name of its output. Several outputs are called name.y1, name.y2, ...
+    Du : matrix, shape (m, inputs), optional
+        How the node's run-time input feeds through to this sensor; see `Node`.
 
     Examples
     --------
@@ -88,6 +91,7 @@ class Sensor:
     R: Matrix | None = None
     channel: Sequence[ChannelEffect] | ChannelEffect = ()
     name: str | None = None
+    Du: Matrix | None = None
 
 
 def changed_effects(channel: Any, change: Callable[[Any], Any]) -> list[ChannelEffect]:
@@ -101,7 +105,7 @@ class Node:
     ::
 
         x(k+1) = A x + f(x, k) + coupling + u + Bu u(k) + B w + bias + sum_r xi_r M_r x
-        y(k)   = C x + D v,  sent through the channel
+        y(k)   = C x + Du u(k) + D v,  sent through the channel
         z(k)   = L x
 
     The noises w, v and xi are white and zero-mean. They need not be Gaussian.
@@ -175,6 +179,8 @@ class Node:
     sampled_at : float or True, optional
         The node's sampling time, or True if it is in discrete time at an unknown one. `from_system` sets it. Such a
         node is not sampled again, nor coupled to one with another sampling time.
+    Du : matrix, shape (m, inputs), optional
+        The feedthrough of the run-time input, which the estimator takes off each sample. The link may only lose it.
 
     Examples
     --------
@@ -218,6 +224,7 @@ class Node:
     uncertainty: Sequence[NodeEffect] | NodeEffect = ()
     Bw: Matrix | None = None
     sampled_at: float | None = None
+    Du: Matrix | None = None
 
     @classmethod
     def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":
@@ -226,14 +233,15 @@ class Node:
         Parameters
         ----------
         system : control.StateSpace or scipy.signal.StateSpace
-            With D = 0. It gives A, B and C.
+            It gives A, B and C, and the signals' names. Its D becomes `Du` for the known inputs. Where D carries
+            the noise w, that is added to `R` and sets `S`.
         inputs : list of int, optional
             The columns of its B that are known inputs, and become `Bu`. The others carry the noise w. If no
             column is left, w is added to every state.
         dt : float, optional
             The sampling time, for a system in continuous time. The inputs are held over each step, and `Q` is
             then the noise's intensity, which is sampled by Van Loan's method. `R` stays that of one sample. Gamma
-            weighs w, held over each step.
+            weighs w, held over each step. A w that D carries is held too, with the variance Q / dt.
         **fields
             The node's other fields, such as Q and R.
 
@@ -248,11 +256,21 @@ class Node:
         >>> node.Bu, node.Q
         (array([[0.5]]), array([[1.]]))
         """
-        A, B, C, own_dt = adapters.state_space(system)
+        A, B, C, D, own_dt = adapters.state_space(system)
         known = [series.whole(j, "from_system, inputs", 0, B.shape[1] - 1) for j in np.ravel(inputs).tolist()]
         matrices: dict[str, Any] = {"A": A, "Bu": B[:, known], "B": np.delete(B, known, axis=1), "C": C}
+        through = np.delete(D, known, axis=1)
+        matrices["Du"] = D[:, known] if D[:, known].any() else np.zeros(0)
         if "sensors" in fields:
-            del matrices["C"]
+            del matrices["C"], matrices["Du"]
+        if through.any() and (clash := fields.keys() & {"sensors", "S", "B", "C"}):
+            raise ProblemError(f"from_system, {min(clash)}: it cannot be given where the system's D carries the noise")
+        names = adapters.signal_names(system, known)
+        fields = {
+            name: own
+            for name, own in names.items()
+            if name != "output_names" or ("C" in matrices and "C" not in fields)
+        } | fields
         if fields.get("u") is not None and "B" not in fields:
             warn_of(
                 [
@@ -264,7 +282,9 @@ class Node:
         if own_dt:
             if dt is not None and own_dt is not True and not np.isclose(dt, own_dt):
                 raise ProblemError(f"from_system, dt: the system is already sampled at {own_dt:g}, and dt is {dt!r}")
-            return replace(node, sampled_at=dt if own_dt is True and dt is not None else own_dt)
+            return replace(
+                node._with_noise_in_outputs(through), sampled_at=dt if own_dt is True and dt is not None else own_dt
+            )
         if dt is None:
             raise ProblemError(
                 "from_system: the system is in continuous time; give dt, the sampling time, or sample it yourself "
@@ -277,7 +297,21 @@ class Node:
             )
         unsampled = [name for name in ("f", "delayed", "bias", "uncertainty") if getattr(node, name)]
         warn_of(f"from_system does not sample {name}: it acts on the model in discrete time." for name in unsampled)
-        return node._sampled(series.positive(dt, "from_system, dt"))
+        dt = series.positive(dt, "from_system, dt")
+        if through.any():
+            held = node._sampled(dt)
+            variance = Series(0.0 if node.Q is None else node.Q, "Q").covariance(through.shape[1])[0] / dt
+            return replace(held, B=held.Bw, Q=variance, Bw=None)._with_noise_in_outputs(through)
+        return node._sampled(dt)
+
+    def _with_noise_in_outputs(self, through: Array) -> "Node":
+        """With y = ... + through w + D v, the sensors' noise has the covariance through Q through' + D R D'."""
+        if not through.any():
+            return self
+        Q = Series(0.0 if self.Q is None else self.Q, "Q").covariance(through.shape[1])[0]
+        D = Series(1.0 if self.D is None else self.D, "D").matrix(len(through), None)[0]
+        R = Series(0.0 if self.R is None else self.R, "R").covariance(D.shape[1])[0]
+        return replace(self, D=None, R=through @ Q @ through.T + D @ R @ D.T, S=Q @ through.T)
 
     def _sampled(self, dt: float) -> "Node":
         """The node in discrete time, if its A, B, Bu and Q are in continuous time."""
@@ -288,12 +322,15 @@ class Node:
         Bw = B if self.Bw is None else Series(self.Bw, "Bw").matrix(len(A), None)[0]
         A, held, Q = sampled(A, np.hstack([Bu, Bw]), B @ intensity @ B.T, dt)
         Bu, Bw = np.hsplit(held, [Bu.shape[1]])
-        return replace(self, A=A, B=None, Q=Q, Bu=Bu if Bu.size else None, Bw=Bw, sampled_at=dt)
+        node = replace(self, A=A, B=None, Q=Q, Bu=Bu if Bu.size else None, Bw=Bw, sampled_at=dt)
+        # It is no field, so a changed copy loses it.
+        vars(node)["_continuous"] = self
+        return node
 
     def _sensors(self) -> list[Sensor]:
         """Every sensor, whichever way it was given."""
         if self.C is not None:
-            return [Sensor(C=self.C, D=self.D, R=self.R, channel=self.channel)]
+            return [Sensor(C=self.C, D=self.D, R=self.R, channel=self.channel, Du=self.Du)]
         return list(self.sensors) if isinstance(self.sensors, list | tuple) else [cast(Sensor, self.sensors)]
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Node":

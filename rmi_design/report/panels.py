@@ -142,7 +142,7 @@ def estimates(problem: Problem, states: Array, bounds: Matrices, axes: Any) -> N
 
 
 def innovations(problem: Problem, values: Array, bounds: Array, axes: Any) -> None:
-    names = problem.output_names
+    names = problem.output_names[: values.shape[1]]
     times = problem.system.form.sampled(np.arange(len(values)))
     for j, name in enumerate(names[:4]):
         spread = np.sqrt(np.where(bounds[:, j] > 0, bounds[:, j], np.nan))

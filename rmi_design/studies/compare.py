@@ -236,7 +236,9 @@ def compare(
     if problem.system.shared_target:
         makers |= {"central": partial(central_filter, problem), "consensus": partial(kalman_consensus, problem)}
     if problem.constraints or problem.hinf or problem.gain_limit or problem.decay or problem.system.shared_target:
-        makers["optimised"] = partial(_contender, problem, DesignOptions(refine=True, progress=progress))
+        makers["optimised"] = partial(
+            _contender, problem, DesignOptions(refine=True, objective="bound", progress=progress)
+        )
     with suppress(ProblemError):
         if cast(TermMethod, method_for(problem, "tight")).joins:
             for objective in ("bound", "error"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import ceilings
 from ..effects.base import ChannelEffect, Protocol
+from ..effects.link.packet_loss import PacketLoss
 from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
@@ -42,6 +43,7 @@ class CheckedNode:
     L: Array
     u: Array
     Bu: Array
+    Du: Array
     input_bound: Array  # NaN where none is given
     x0: Array
     P0: Array
@@ -146,14 +148,16 @@ class NodeReader:
         sensors = node._sensors()
         if not all(isinstance(sensor, Sensor) for sensor in sensors):
             raise ProblemError(f"{self._node}, sensors: expected a list of Sensor, found {node.sensors!r}")
-        if node.sensors and (node.channel or any(value is not None for value in (node.C, node.D, node.R))):
+        if node.sensors and (node.channel or any(value is not None for value in (node.C, node.D, node.R, node.Du))):
             raise ProblemError(f"{self._node}: expected either sensors, or C, D, R and channel; found both")
         return sensors
 
-    def _outputs(self, node: Node, n: int) -> dict[str, Any]:
+    def _outputs(self, node: Node, n: int, inputs: int) -> dict[str, Any]:
         """The sensors under one another. Their noises are independent."""
         C, D, R = np.zeros((1, 0, n)), np.zeros((1, 0, 0)), np.zeros((1, 0, 0))
-        channels, label = [], self._node
+        channels, label, through = [], self._node, []
+        if node.Du is not None and node.C is None:
+            raise ProblemError(f"{label}, Du: it is part of a sensor, but the node has no C")
         self._channel(node.channel)
         for index, sensor in enumerate(self._sensors(node)):
             self._node = f"{label}, sensor {index}" if node.sensors else label
@@ -163,13 +167,26 @@ class NodeReader:
             self._check_name(sensor.name)
             slots = slice(C.shape[1], C.shape[1] + own_C.shape[1])
             channels.append((slots, self._channel(sensor.channel)))
+            if sensor.Du is not None:
+                through.append((slots.start, 0, self._feedthrough(sensor, own_C.shape[1], inputs)))
             if index == 0:
                 C, D, R = own_C, own_D, own_R
             else:
                 C = _placed((slots.stop, n), (0, 0, C), (slots.start, 0, own_C))
                 D, R = _diagonal_pair(D, own_D), _diagonal_pair(R, own_R)
         self._node = label
-        return {"C": C, "D": D, "R": R, "channels": channels}
+        Du = _placed((C.shape[1], inputs), (0, 0, np.zeros((1, 0, 0))), *through)
+        return {"C": C, "D": D, "R": R, "Du": Du, "channels": channels}
+
+    def _feedthrough(self, sensor: Sensor, outputs: int, inputs: int) -> Array:
+        if not inputs:
+            raise ProblemError(f"{self._node}, Du: the node has no input; give it a Bu, which may be zero")
+        if not all(isinstance(effect, PacketLoss) for effect in effects_of(sensor.channel)):
+            raise ProblemError(
+                f"{self._node}, Du: the estimator takes Du u off what it receives, so the link may lose a sample, but "
+                "not change or hold it; take Du u off before the link, and leave Du out"
+            )
+        return self._read(sensor, "Du", 0.0, self.samples, "matrix", outputs, inputs)
 
     def _inputs(self, node: Node, n: int) -> dict[str, Any]:
         Bu = np.zeros((1, n, 0)) if node.Bu is None else self._read(node, "Bu", 0.0, self.steps, "matrix", n, None)
@@ -263,7 +280,8 @@ class NodeReader:
         if node.bias is not None:
             parts = self._with_bias(parts, node.bias, n)
         P0 = parts.pop("P0")[0]
-        outputs, inputs = self._outputs(node, n), self._inputs(node, n)
+        inputs = self._inputs(node, n)
+        outputs = self._outputs(node, n, inputs["Bu"].shape[2])
         self._check_names(node, state_names=n, output_names=outputs["C"].shape[1], input_names=inputs["Bu"].shape[2])
         bound0 = None
         if node.bound0 is not None:

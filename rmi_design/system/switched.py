@@ -20,7 +20,7 @@ from ..model.switching import Switching
 from ..numerics.linalg import Array
 from .system import System
 
-SENSOR_FIELDS = ("C", "D", "R", "channel", "sensors")
+SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "sensors")
 
 
 class Leg(NamedTuple):

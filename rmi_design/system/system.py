@@ -177,6 +177,8 @@ class System:
         self.stack = self.states.repeated(self.depth)
         on_outputs = [term for term in self.uncertain_gains if term.reaches_outputs]
         self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol, on_outputs)
+        if self.feedthrough is not None and self.links.network_error is not None:
+            raise ProblemError("Du cannot be combined with a protocol that reads the signals")
         self.links.require_fixed_schedule(self.clock.samples)
         if isinstance(self.clock.horizon, Period):
             self.links.probe_own_errors(self.clock.horizon)
@@ -260,6 +262,7 @@ class System:
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
         flags["state delay"] = bool(self.delayed)
         flags["correlated noises"] = self.correlation is not None
+        flags["feedthrough"] = self.feedthrough is not None
         flags["a sensor network"] = self.shared_target is not None
         flags["infinite horizon"] = self.clock.infinite
         return found | {name for name, present in flags.items() if present}
@@ -379,6 +382,19 @@ class System:
             return error
         bound = self.square.dense(self.starting_blocks())
         return bound + positive_part(error - bound, like=bound)
+
+    @cached_property
+    def feedthrough(self) -> Array | None:
+        """Du, as a stack from the inputs to the outputs; None if it is zero."""
+        if not any(kind.Du.any() for kind in self.kinds):
+            return None
+        own = self._table([kind.Du for kind in self.kinds], self.outputs, self.inputs.layout)
+        return own.dense @ np.eye(self.inputs.count)[self.inputs.source]
+
+    @property
+    def needs_next_input(self) -> bool:
+        """Whether the sample of a step shows the input that follows the step."""
+        return self.form.predicts_first and any(mode.feedthrough is not None for mode in self.each_mode)
 
     @property
     def each_mode(self) -> list["System"]:

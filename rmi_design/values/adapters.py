@@ -14,17 +14,24 @@ from ..errors import ProblemError, warn_of
 from ..numerics.linalg import Array
 
 
-def state_space(system: Any) -> tuple[Array, Array, Array, Any]:
-    """A, B, C and the sampling time, which is 0 or None in continuous time."""
+def state_space(system: Any) -> tuple[Array, Array, Array, Array, Any]:
+    """A, B, C, D and the sampling time, which is 0 or None in continuous time."""
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         fix = "system.to_ss()" if type(system).__module__.startswith("scipy") else "control.ss(system)"
         raise ProblemError(f"expected a state-space system, found {type(system).__name__}; convert it with {fix}")
-    if np.any(system.D):
-        raise ProblemError(
-            "the system's D feeds its input straight to its output, but a node's output is independent of its input; "
-            "set that D to zero, give the sensor noise as R, and subtract D u of a known input from the measurements"
-        )
-    return np.array(system.A, dtype=float), np.array(system.B, dtype=float), np.array(system.C, dtype=float), system.dt
+    A, B, C, D = (np.array(matrix, dtype=float) for matrix in (system.A, system.B, system.C, system.D))
+    return A, B, C, D, system.dt
+
+
+def signal_names(system: Any, inputs: Sequence[int]) -> dict[str, list[str]]:
+    """A node's names, from the labels that python-control has. Its own, such as x[0], are left out."""
+    labels = {kind: list(getattr(system, f"{kind}_labels", ())) for kind in ("state", "output", "input")}
+    labels["input"] = [labels["input"][j] for j in inputs] if labels["input"] else []
+    return {
+        f"{kind}_names": own
+        for kind, own in labels.items()
+        if not all(re.fullmatch(r"[xyu]\[\d+\]", name) for name in own)
+    }
 
 
 @dataclass(frozen=True)

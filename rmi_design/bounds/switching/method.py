@@ -236,7 +236,7 @@ class AlongModes(OnLegs):
     def __init__(self, problem: Problem, online: bool = False) -> None:
         super().__init__(problem, online)
         self._arrivals_known = True
-        self._leg, self._second_now = 0, self.legs[0].first_second() if self.reads_state else None
+        self._leg, self._seconds = 0, {0: self.legs[0].first_second()}
 
     @property
     def time_invariant(self) -> bool:
@@ -257,7 +257,7 @@ class AlongModes(OnLegs):
         return gain[:, side_by_side(self.system)[self._leg]]
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
-        """Each step is taken once, and in order."""
-        second = self._second_now
-        self._second_now = None if second is None else self.legs[self._leg].next_second(k, second)
+        second = self._seconds[k] if self.reads_state else None
+        if second is not None:
+            self._seconds = {k: second, k + 1: self.legs[self._leg].next_second(k, second)}
         return self._leg_move(self._leg, k, bound, second, usable)

@@ -1,213 +1,236 @@
-"""A linear design as C99 with no dependencies: no headers, no allocation, no libm."""
+"""A whole linear estimator as C99 with no dependencies: no headers, no allocation, no libm."""
 
-import re
-import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
-from string import Template
-from typing import Literal, get_args
+from dataclasses import replace
 
 import numpy as np
 
-from ...errors import ProblemError, require_choice
-from ...numerics.blocks import variances
+from ...errors import ProblemError
+from ...numerics.clock import over
 from ...numerics.linalg import Array
+from ...system.problem import Problem
 from ...system.system import System
-from ...version import __version__
-from ..designs import DesignData
-from .estimator import EstimatorTables, float_cost
+from .c_text import CStyle, Source
+from .estimator import EstimatorTables
+from .running import MOST_GATED, NEAR, Running
 
-Precision = Literal["double", "float"]
-
-SOURCE = Template("""\
-/* A state estimator written by rmi_design $version.
- *
- * Form: $form.  $recursion
- * Call ${p}_init once. Call number k = 0, 1, ... of ${p}_step takes $sample$and_input and leaves the estimate of
- * x(k+1) in the first ${P}_STATES entries of x. A NaN in y is a missing entry, so do not compile with
- * -ffast-math. $about_variance$about_precision
- */
-#ifndef ${P}_ESTIMATOR_INCLUDED
-#define ${P}_ESTIMATOR_INCLUDED $fingerprint
-
-#define ${P}_$length $steps
-#define ${P}_STATES $states
-#define ${P}_SIZE $size /* the states, then their delayed copies if any */
-#define ${P}_OUTPUTS $outputs
-#define ${P}_INPUTS $inputs
-
-typedef struct {
-    long k;$about_k
-    $real x[${P}_SIZE];
-} ${p}_estimator;
-
-$tables
-
-${linkage}void ${p}_init(${p}_estimator *estimator)
-{
-    estimator->k = 0;
-    for (int i = 0; i < ${P}_SIZE; i++) estimator->x[i] = ${p}_start[i];
-}
-
-/* Returns 0, or 1 without any change $refusal. */
-${linkage}int ${p}_step(${p}_estimator *estimator, const $real y[${P}_OUTPUTS]$input_argument)
-{
-    const long k = estimator->k;
-    $real prediction[${P}_SIZE], innovation[${P}_OUTPUTS];
-    if (k < 0 || k >= ${P}_$length) return 1;
-    for (int i = 0; i < ${P}_SIZE; i++) {
-        prediction[i] = ${p}_input[$input_at][i];
-        for (int j = 0; j < ${P}_SIZE; j++) prediction[i] += ${p}_transition[$transition_at][i][j] * estimator->x[j];
-$input_line    }
-    for (int i = 0; i < ${P}_OUTPUTS; i++) {
-        innovation[i] = y[i];
-        for (int j = 0; j < ${P}_SIZE; j++) innovation[i] -= ${p}_output[$output_at][i][j] * $read[j];
-        if (y[i] != y[i]) innovation[i] = 0;
-    }
-    for (int i = 0; i < ${P}_SIZE; i++) {
-        for (int j = 0; j < ${P}_OUTPUTS; j++) prediction[i] += ${p}_gain[k][i][j] * innovation[j];
-        estimator->x[i] = prediction[i];
-    }
-    estimator->k = $following;
-    return 0;
-}
-
-${linkage}$real ${p}_variance_bound(const ${p}_estimator *estimator, int state)
-{
-    return ${p}_variance[estimator->k][state];
-}
-
-$name_functions
-
-#elif ${P}_ESTIMATOR_INCLUDED + 0 != $fingerprint
-#error "Another estimator with the prefix $p is already included. Export one of them with another prefix."
-#endif
-""")
+STATUSES = "It returns 0; or, with no change, 1 {refusal}, and 2 if an input or the new estimate is not finite."
+RECOVERY = """\
+if (growth > 1) {{
+    estimator->excess = (1 + estimator->excess) * growth * growth - 1;
+    estimator->calm = 0;
+    /* A larger excess is counted in halvings, so that it cannot overflow. */
+    for (; estimator->excess > 1000000 && estimator->halvings < 1000000000L; estimator->halvings++)
+        estimator->excess = (estimator->excess - 1) / 2;
+    if (estimator->excess > 1000000) estimator->excess = 1000000;
+}} else if (++estimator->calm >= {halving}L) {{
+    estimator->calm = 0;
+    if (estimator->halvings) estimator->halvings--;
+    else estimator->excess /= 2;
+}}"""
 
 
-@dataclass(frozen=True)
-class CStyle:
-    prefix: str = "rmi"
-    precision: Precision = "double"
-
-    def __post_init__(self) -> None:
-        if not (isinstance(self.prefix, str) and re.fullmatch(r"[A-Za-z]\w{0,39}", self.prefix, re.ASCII)):
-            raise ProblemError(f"prefix: expected a letter, then up to 39 letters, digits or _, found {self.prefix!r}")
-        require_choice("precision", self.precision, get_args(Precision))
-
-    def _braced(self, array: Array) -> str:
-        if array.ndim > 1:
-            return "{" + ", ".join(map(self._braced, array)) + "}"
-        if self.precision == "double":
-            numbers = map(repr, array.tolist())
-        else:
-            numbers = map("{!s}f".format, array.astype(np.float32))
-        return "{" + ", ".join("INFINITY" if text.startswith("inf") else text for text in numbers) + "}"
-
-    def table(self, name: str, array: Array) -> str:
-        largest = np.abs(array).max(where=np.isfinite(array), initial=0.0)
-        if self.precision == "float" and largest > float(np.finfo(np.float32).max):
-            raise ProblemError(f'the {name} table holds {largest:.3g}, too large for float; use "double"')
-        body = self._braced(array) if array.ndim == 1 else "{\n    " + ",\n    ".join(map(self._braced, array)) + "\n}"
-        return f"static const {self.precision} {self.prefix}_{name}{''.join(f'[{n}]' for n in array.shape)} = {body};"
-
-    def strings(self, name: str, texts: Sequence[str]) -> str:
-        return f"static const char *const {self.prefix}_{name}[{len(texts)}] = {{{', '.join(map(_literal, texts))}}};"
-
-
-def _literal(text: str) -> str:
-    """Every byte that could end a string, open a comment or form a trigraph is escaped."""
-    safe = (
-        chr(b) if b < 128 and (chr(b).isalnum() or chr(b) in " ._-") else f"\\{b:03o}" for b in text.encode()[:1000]
-    )
-    return f'"{"".join(safe)}"'
-
-
-def _about_time(system: System, style: CStyle) -> dict[str, str]:
-    table = f"{style.prefix}_variance[k]"
-    bounds = "bounds each state's mean-square error"
-    while_whole = "on average over the losses" if system.links.loses else "while no entry has been missing"
-    if system.clock.infinite:
-        return {
-            "length": "PERIOD",
-            "following": f"(k + 1) % {style.prefix.upper()}_PERIOD",
-            "about_k": " /* the step within the period, so it never overflows */",
-            "refusal": "if k is outside the period. It can run for ever",
-            "about_variance": f"Once the error has settled, {table} {bounds}\n * {while_whole}.",
-        }
-    return {
-        "length": "HORIZON",
-        "following": "k + 1",
-        "about_k": "",
-        "refusal": "once the horizon has been reached",
-        "about_variance": f"{table} {bounds} {while_whole}.",
-    }
-
-
-def _about_inputs(count: int, varies: bool, style: CStyle) -> dict[str, str]:
-    if not count:
-        return {"and_input": "", "input_argument": "", "input_line": ""}
-    macro, entry = f"{style.prefix.upper()}_INPUTS", f"{style.prefix}_input_matrix[{'k' if varies else 0}][i][j]"
-    return {
-        "and_input": " and u(k),",
-        "input_argument": f", const {style.precision} u[{macro}]",
-        "input_line": f"        for (int j = 0; j < {macro}; j++) prediction[i] += {entry} * u[j];\n",
-    }
-
-
-def c_source(design: DesignData, header_only: bool, style: CStyle) -> tuple[str, float | None]:
-    """The code, and what "float" costs if that is its type."""
-    problem = design.problem
-    assert problem is not None
-    system, form, p = problem.system, problem.system.form, style.prefix
+def require_linear(system: System) -> None:
     if system.f is not None:
         raise ProblemError(
             "the C export is for linear designs, and this one has a nonlinear f; export the gains to .mat or .csv"
         )
-    if not system.outputs.total:
+    if not system.measured:
         raise ProblemError("the C export needs at least one output")
-    estimator = EstimatorTables.of(system, "the C export")
-    gains, bounds = np.asarray(design.gains), variances(design.bounds)
-    unbounded = np.isinf(bounds).any()
-    varying = {"transition": estimator.transition, "input": estimator.known_input, "output": estimator.output}
-    arrays = varying | {"gain": gains * estimator.fresh[:, None, :], "start": estimator.start, "variance": bounds}
-    names = {"state": problem.state_names, "output": problem.output_names}
-    if system.inputs.count:
-        arrays["input_matrix"], names["input"] = estimator.input_matrix, problem.input_names
-    tables = ["#include <math.h> /* for INFINITY */"] if unbounded else []
-    tables += [style.table(name, array) for name, array in arrays.items()]
-    tables += [style.strings(f"{kind}_names", texts) for kind, texts in names.items()]
-    cost, about_precision = None, ""
-    if style.precision == "float":
-        cost, steps = float_cost(system, estimator, gains, bounds)
-        about_precision = (
-            f"\n * Over {steps} simulated steps, float moved the estimates by {cost:.2g} of their standard deviation."
-            "\n * That grows with the size of the state."
+
+
+def with_time(source: Source, system: System) -> tuple[str, str, str]:
+    """Adds the step counter. Returns the test for a k that is out of range, the next k, and that refusal in words."""
+    infinite = system.clock.infinite
+    length = "PERIOD" if infinite else "HORIZON"
+    source.macros[length] = system.horizon
+    source.fields.append("long k;" + " /* the step within the period, so it never overflows */" * infinite)
+    refusal = "if k is outside the period" if infinite else "once the horizon has been reached"
+    return f"k < 0 || k >= ${{P}}_{length}", "(k + 1) % ${P}_PERIOD" if infinite else "k + 1", refusal
+
+
+def gate_test(source: Source, gate: float | None, variance: str) -> tuple[str, str]:
+    """Statements that clear `used[i]` for an innovation outside the gate, and that later store the counts."""
+    if gate is None:
+        return "", ""
+    source.fields += ["long gated; /* how many samples the gate has left out */", "int outside[${P}_OUTPUTS];"]
+    test = f"""\
+    outside[i] = estimator->outside[i];
+    if (used[i] && innovation[i] * innovation[i] > ($real){gate**2!r} * {variance}) {{
+        if (outside[i] <= {MOST_GATED}) outside[i]++;
+        if (outside[i] <= {MOST_GATED}) used[i] = 0, gated++;
+    }} else if (used[i]) outside[i] = 0;"""
+    store = "for (int i = 0; i < ${P}_OUTPUTS; i++) estimator->outside[i] = outside[i];\n"
+    return test, store + "if (estimator->gated < 1000000000L) estimator->gated += gated;"
+
+
+GATE_LOCALS = "int outside[${P}_OUTPUTS], gated = 0;"
+GATE_START = "estimator->gated = 0;\nfor (int i = 0; i < ${P}_OUTPUTS; i++) estimator->outside[i] = 0;"
+
+
+class Whole:
+    """The parts of a step that fixed and online gains share. Under Switching, a table has each mode's steps in turn."""
+
+    def __init__(self, problem: Problem, style: CStyle, about: str) -> None:
+        system = self.system = problem.system
+        require_linear(system)
+        form, self.modes = system.form, len(system.each_mode) if system.switched else 0
+        each = [EstimatorTables.of(mode, "the C export") for mode in system.each_mode]
+        self.tables = replace(each[0], **self._of_all_modes(each)) if self.modes else each[0]
+        given = [form.sample, *["u(k)"] * bool(system.inputs.count), *["u(k+1)"] * system.needs_next_input]
+        given += [f"the mode of {form.sample}"] * bool(self.modes)
+        self.source = source = Source(
+            style,
+            f"Form: {form.name}.  {form.recursion}\nCall ${{p}}_init once. Call number k = 0, 1, ... of ${{p}}_step "
+            f"takes {' and '.join(given)}, and leaves the estimate of x(k+1) in the first ${{P}}_STATES entries of x. "
+            f"An entry of y that is NaN or infinite is missing. {about}",
         )
-    linkage = "static inline " if header_only else ""
-    text = SOURCE.substitute(
-        {f"{name}_at": "k" if len(stack) > 1 else "0" for name, stack in varying.items()}
-        | _about_time(system, style)
-        | _about_inputs(system.inputs.count, len(estimator.input_matrix) > 1, style),
-        p=p,
-        P=p.upper(),
-        real=style.precision,
-        version=__version__,
-        form=form.name,
-        recursion=form.recursion,
-        sample=form.sample,
-        read=form.measured("estimator->x", "prediction"),
-        about_precision=about_precision,
-        steps=system.horizon,
-        states=system.states.total,
-        size=system.stack.total,
-        outputs=system.outputs.total,
-        inputs=system.inputs.count,
-        linkage=linkage,
-        tables="\n\n".join(tables),
-        fingerprint=f"{1 + zlib.crc32(''.join([form.name, *tables]).encode()) // 2}",
-        name_functions="\n".join(
-            f"{linkage}const char *{p}_{kind}_name(int {kind}) {{ return {p}_{kind}_names[{kind}]; }}" for kind in names
-        ),
+        self.out_of_range, self.following, self.refusal = with_time(source, system)
+        size = f"{system.stack.total} /* the states, then their delayed copies if any */"
+        source.macros |= {"STATES": system.states.total, "SIZE": size, "OUTPUTS": system.measured}
+        source.macros["INPUTS"] = system.inputs.count
+        source.fields.append("$real x[${P}_SIZE];")
+        source.table("start", self.tables.start)
+        self.start = ["estimator->k = 0;", "for (int i = 0; i < ${P}_SIZE; i++) estimator->x[i] = ${p}_start[i];"]
+        self.moved, self.sampled = ("moved", "sampled") if self.modes else ("k", "k")
+        if self.modes:
+            source.fields.append(
+                "int mode; /* at k. It is -1 until it is known, and the first sample's then counts. */"
+            )
+            start = system.switched.given.start
+            self.start.append(f"estimator->mode = {np.argmax(start) if start is not None and max(start) == 1 else -1};")
+        names = {"state": problem.state_names, "output": problem.output_names[: system.measured]}
+        self._names = names | {"input": problem.input_names}
+
+    def _of_all_modes(self, each: list[EstimatorTables]) -> dict[str, Array]:
+        none = np.zeros((1, self.system.outputs.total, self.system.inputs.count))
+        names = ["transition", "known_input", "input_matrix", "output"]
+        names += ["feedthrough"] * any(own.feedthrough is not None for own in each)
+        stacks = {name: [none if (own := getattr(mode, name)) is None else own for mode in each] for name in names}
+        return {name: np.concatenate([over(own, 0, self.system.horizon) for own in stacks[name]]) for name in names}
+
+    def innovations(self, columns: int) -> str:
+        """Statements up to the prediction and the innovations. `used` marks the samples that are there."""
+        system, source, tables, steps = self.system, self.source, self.tables, self.system.horizon
+        known, lines = "0", [f"if ({self.out_of_range}) return 1;"]
+        if self.modes:
+            moves = "estimator->mode < 0 ? mode : estimator->mode" if system.form.predicts_first else "mode"
+            lines.append(f"if (mode < 0 || mode >= {self.modes} || estimator->mode >= {self.modes}) return 1;")
+            lines.append(f"const long moved = ({moves}) * {steps}L + k, sampled = mode * {steps}L + k;")
+        if tables.known_input.any() or tables.known_input.size <= 12:
+            source.table("input", tables.known_input)
+            known = f"${{p}}_input[{self.moved if len(tables.known_input) > 1 else 0}][i]"
+        fresh = ""
+        if not tables.fresh.all():
+            source.integers("fresh", tables.fresh.astype(int).ravel())
+            fresh = f" && ${{p}}_fresh[k * {columns} + i]"
+        through, shown = "", "u_next" if system.form.predicts_first else "u"
+        if tables.feedthrough is not None:
+            through = source.product("feedthrough", tables.feedthrough, self.sampled, "innovation[i] -=", shown)
+        for name in ["u"] * bool(system.inputs.count) + ["u_next"] * system.needs_next_input:
+            lines.append(f"for (int i = 0; i < ${{P}}_INPUTS; i++) if (!${{p}}_is_finite(&{name}[i])) return 2;")
+        read = system.form.measured("estimator->x", "prediction")
+        sample = f"used[i] = (unsigned char)(${{p}}_is_finite(&y[i]){fresh});\n    innovation[i] = used[i] ? y[i] : 0;"
+        if columns > system.measured:  # a sensor network's differences read zero
+            sample = "used[i] = (unsigned char)(i >= ${P}_OUTPUTS || ${p}_is_finite(&y[i]));\n"
+            sample += "    innovation[i] = i < ${P}_OUTPUTS && used[i] ? y[i] : 0;"
+        checks = "\n".join(lines)
+        return f"""\
+const long k = estimator->k;
+$real prediction[${{P}}_SIZE], innovation[{columns}];
+unsigned char used[{columns}];
+{checks}
+for (int i = 0; i < ${{P}}_SIZE; i++) {{
+    prediction[i] = {known};
+    {source.product("transition", tables.transition, self.moved, "prediction[i] +=", "estimator->x")}
+    {source.product("input_matrix", tables.input_matrix, self.moved, "prediction[i] +=", "u")}
+}}
+for (int i = 0; i < {columns}; i++) {{
+    {sample}
+    {through}
+    {source.product("output", tables.output, self.sampled, "innovation[i] -=", read)}
+}}"""
+
+    def finish(self, step: str, stored: str) -> None:
+        """`step` corrects the prediction, and `stored` follows once the result is known to be finite."""
+        system, source = self.system, self.source
+        arguments = ["${p}_estimator *estimator", "const $real y[${P}_OUTPUTS]"]
+        arguments += ["const $real u[${P}_INPUTS]"] * bool(system.inputs.count)
+        arguments += ["const $real u_next[${P}_INPUTS]"] * system.needs_next_input + ["int mode"] * bool(self.modes)
+        source.function("void ${p}_init(${p}_estimator *estimator)", "\n".join(self.start))
+        ending = f"""
+for (int i = 0; i < ${{P}}_SIZE; i++) if (!${{p}}_is_finite(&prediction[i])) return 2;
+for (int i = 0; i < ${{P}}_SIZE; i++) estimator->x[i] = prediction[i];
+{stored}
+{"estimator->mode = mode;" * bool(self.modes)}
+estimator->k = {self.following};
+return 0;"""
+        source.function(
+            f"int ${{p}}_step({', '.join(arguments)})", step + ending, STATUSES.format(refusal=self.refusal)
+        )
+        for kind, texts in self._names.items():
+            source.names(kind, texts)
+
+
+def _recovery(whole: Whole, running: Running) -> tuple[str, str]:
+    """Adds what tells whether the variances hold. Returns the statements before the correction, and those after."""
+    source, measured = whole.source, "used[i]" if whole.tables.fresh.all() else "${p}_is_finite(&y[i])"
+    source.fields.append("long settling, calm, halvings; /* these and `excess` serve ${p}_variance_holds */")
+    source.fields.append("$real excess;")
+    settling = -1 if running.settling is None else running.settling
+    whole.start.append(f"estimator->settling = {settling}L;\nestimator->calm = estimator->halvings = 0;")
+    whole.start.append("estimator->excess = 0;")
+    missed = f"!used[i] && ${{p}}_fresh[k * {whole.system.outputs.total} + i]" if measured != "used[i]" else "!used[i]"
+    after = "if (estimator->settling > 0) estimator->settling--;\n"
+    if running.shares is None or running.halving is None or not running.start < 1e30:
+        share, after = "1", after + "if (growth > 1) estimator->excess = 1;"
+    else:
+        source.table("share", running.shares[: whole.system.measured])
+        share = "${p}_share[i]"
+        # While the start still counts, a missing sample raises its excess too.
+        after = f"if (growth > 1 && estimator->settling) estimator->excess += ($real){running.start!r};\n{after}"
+        after += RECOVERY.format(halving=running.halving)
+    return f"$real growth = 1;\nfor (int i = 0; i < ${{P}}_OUTPUTS; i++) if ({missed}) growth += {share};", after
+
+
+def c_source(
+    problem: Problem, gains: Array, variances: Array, running: Running, style: CStyle, gate: float | None, remark: str
+) -> Source:
+    system = problem.system
+    over_what = " on average over the losses or modes" if system.links.loses or system.switched else ""
+    whole = Whole(
+        problem,
+        style,
+        f"${{p}}_variance[k] bounds each state's mean-square error{over_what}, once the error has settled and while no "
+        f"sample is missing. ${{p}}_variance_holds tells whether that is so.{remark}",
     )
-    return text, cost
+    source, columns = whole.source, system.outputs.total
+    step, gains = whole.innovations(columns), gains * whole.tables.fresh[(slice(None), *[None] * (gains.ndim - 2))]
+    gains = np.concatenate(list(gains.swapaxes(0, 1))) if whole.modes else gains
+    test, counts = gate_test(source, gate, "${p}_innovation[k][i] * estimator->wide")
+    if gate is not None:
+        assert running.innovations is not None
+        source.table("innovation", running.innovations[:, : system.measured])
+        source.fields.append("$real wide; /* the gate is wider while the start counts */")
+        whole.start += [GATE_START, f"estimator->wide = ($real){min(1 + running.start, 1e30)!r};"]
+        step += f"\n{GATE_LOCALS}\nfor (int i = 0; i < ${{P}}_OUTPUTS; i++) {{\n{test}\n}}"
+        rate = 0.5 ** (1 / (running.halving or 1000))
+        counts += f"\nestimator->wide = estimator->settling ? 1 + (estimator->wide - 1) * ($real){rate!r} : 1;"
+    before, after = _recovery(whole, running)
+    step += f"""
+{before}
+for (int i = 0; i < {columns}; i++) if (!used[i]) innovation[i] = 0;
+for (int i = 0; i < ${{P}}_SIZE; i++) {{
+    {source.product("gain", gains, whole.sampled, "prediction[i] +=", "innovation")}
+}}"""
+    whole.finish(step, f"{counts}\n{after}")
+    source.table("variance", variances)
+    source.function(
+        "$real ${p}_variance_bound(const ${p}_estimator *estimator, int state)",
+        "return ${p}_variance[estimator->k][state];",
+    )
+    source.function(
+        "int ${p}_variance_holds(const ${p}_estimator *estimator)",
+        f"return !estimator->settling && !estimator->halvings && estimator->excess <= ($real){NEAR};",
+        f"1 if the bounds hold now, to within {NEAR:.0%}. It errs towards 0, at the start and after missing samples.",
+    )
+    return source

@@ -1,7 +1,7 @@
 """A linear estimator as plain tables, which is all that another tool needs to run it.
 
 prediction = transition x + known_input + input_matrix u
-x <- prediction + gain (y - output (prediction or x)),     on the entries of y that are fresh and not NaN
+x <- prediction + gain (y - feedthrough u - output (prediction or x)),   on the entries of y that are fresh and not NaN
 """
 
 from dataclasses import dataclass
@@ -40,6 +40,7 @@ class EstimatorTables:
     input_matrix: Array
     output: Array
     fresh: Array
+    feedthrough: Array | None
 
     @classmethod
     def of(cls, system: System, reader: str) -> "EstimatorTables":
@@ -59,6 +60,7 @@ class EstimatorTables:
             input_matrix=np.pad(system.inputs.dense, ((0, 0), past, (0, 0))),
             output=H if len(H) == 1 else at(H, times),
             fresh=np.ones((1, outputs), dtype=bool) if fresh is None else fresh,
+            feedthrough=None if (Du := system.feedthrough) is None else Du if len(Du) == 1 else at(Du, times),
         )
 
     def estimates(self, form: Form, gains: Array, samples: Array, dtype: type[np.floating[Any]]) -> Array:

@@ -1,19 +1,26 @@
 """Gains and bounds for other tools. Every export states the form and which sample each gain multiplies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...errors import ProblemError
-from ...numerics.blocks import BlockDiagonal, Matrices
+from ...gains.schedule import Schedule
+from ...gains.structure import Structure
+from ...numerics.blocks import BlockDiagonal, Matrices, variances
 from ...numerics.clock import FORMS
+from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ..designs import DesignData
 from ..disk import FilePath, as_path, replacing, write_text
 from ..tables.writing import write_csv
-from .c_source import CStyle, c_source
-from .estimator import EstimatorTables
+from .c_node import c_node
+from .c_online import c_online
+from .c_source import c_source, require_linear
+from .c_text import DECLARATIONS, CStyle, Source
+from .estimator import EstimatorTables, float_cost
+from .running import Running
 
 
 def gain_names(problem: Problem) -> tuple[list[str], list[str], list[str]]:
@@ -29,12 +36,14 @@ def gain_names(problem: Problem) -> tuple[list[str], list[str], list[str]]:
 # The estimator in MATLAB's language, for the variables that `_write_matlab` saves.
 MATLAB_STEP = """\
 % Start with x = start and k = 0. For each sample y, with the input u, run eval(step).
-% Then x(1:numel(xhat0)) is the estimate.
+% Then x(1:numel(xhat0)) is the estimate.{about}
+if k >= horizon, error('the gains end at k = %d', horizon); end
+if numel(y) ~= {outputs}, error('y must have {outputs} entries'); end
 page = @(M) M(:, :, 1 + mod(k, size(M, 3)));
-prediction = page(transition) * x + page(known_input);
-if ~isempty(input_matrix), prediction = prediction + page(input_matrix) * u; end
-innovation = y - page(output) * {measured};
-innovation(isnan(innovation) | ~page(fresh)) = 0;
+prediction = page(transition) * x(:) + page(known_input);
+if ~isempty(input_matrix), prediction = prediction + page(input_matrix) * u(:); end
+innovation = {sample} - page(output) * {measured};
+innovation(~isfinite(innovation) | ~page(fresh)) = 0;
 x = prediction + page(gains) * innovation;
 k = k + 1;
 """
@@ -62,7 +71,7 @@ def _write_matlab(design: DesignData, path: FilePath, standard_estimator: bool) 
         "xhat0": design.problem.system.xhat0,
     }
     system = design.problem.system
-    if standard_estimator and system.f is None:
+    if standard_estimator and system.f is None and not system.switched:
         tables = EstimatorTables.of(system, "the .mat export")
         content |= {
             "start": tables.start,
@@ -72,8 +81,19 @@ def _write_matlab(design: DesignData, path: FilePath, standard_estimator: bool) 
             "input_names": np.array(design.problem.input_names, dtype=object),
             "output": time_last(tables.output),
             "fresh": time_last(tables.fresh[..., None]),
-            "step": MATLAB_STEP.format(measured=form.measured("x", "prediction")),
         }
+        differences, sample, about = system.outputs.total - system.measured, "y(:)", ""
+        sample = f"[{sample}; zeros({differences}, 1)]" if differences else sample
+        if tables.feedthrough is not None:
+            content["feedthrough"] = time_last(tables.feedthrough)
+            sample += f" - page(feedthrough) * {form.measured('u', 'u_next')}(:)"
+            about = form.measured("", " u_next is the input at the time of y.")
+        read = form.measured("x(:)", "prediction")
+        content["step"] = MATLAB_STEP.format(measured=read, sample=sample, about=about, outputs=system.measured)
+    if system.switched:
+        content["gains"] = np.transpose(design.gains, (2, 3, 1, 0))
+        content["recursion"] = f"{form.recursion}; in mode i, gains[k] is gains(:, :, i+1, k+1)"
+    content["variances"] = (variances(design.bounds) if design.variances is None else design.variances).T
     content["horizon"] = np.inf if system.clock.infinite else float(system.horizon)
     if facts["gamma"] is not None:
         content["gamma"] = facts["gamma"]
@@ -91,17 +111,77 @@ def _entries(matrix: Matrices) -> Iterator[tuple[int, int, float]]:
 def _table(design: DesignData) -> Iterator[list[Any]]:
     assert design.problem is not None
     states, rows, outputs = gain_names(design.problem)
-    form = FORMS[design.facts["form"]]
+    form, switches = FORMS[design.facts["form"]], design.problem.system.switched is not None
     for k in range(len(design.gains)):
         sample = f"y({form.sampled(k)})"
-        for i, j, value in _entries(design.gains[k]):
-            yield ["gain", k, rows[i], outputs[j], value, form.name, sample]
+        gain = design.gains[k]
+        modes = {f"gain in mode {i}": own for i, own in enumerate(np.asarray(gain))} if switches else {"gain": gain}
+        for name, own in modes.items():
+            for i, j, value in _entries(own):
+                yield [name, k, rows[i], outputs[j], value, form.name, sample]
     for k in range(len(design.bounds)):
         for i, j, value in _entries(design.bounds[k]):
             yield ["bound", k, states[i], states[j], value, form.name, ""]
 
 
-def export(design: DesignData, path: FilePath, standard_estimator: bool, style: CStyle) -> float | None:
+def _write_c(source: Source, path: FilePath) -> None:
+    """A .c file gets a header of declarations beside it, which never replaces another header."""
+    file = as_path(path)
+    write_text(path, source.text(header_only=file.suffix.lower() == ".h"))
+    if file.suffix.lower() == ".c":
+        header = file.with_suffix(".h")
+        if header.exists() and not (header.is_file() and DECLARATIONS.encode() in header.read_bytes()[:100]):
+            header = file.with_name(f"{file.stem}_declarations.h")
+        write_text(header, source.declarations())
+
+
+def export_online(
+    problem: Problem,
+    schedule: Schedule,
+    start: Array,
+    structure: Structure,
+    path: FilePath,
+    style: CStyle,
+    gate: float | None,
+) -> None:
+    if as_path(path).suffix.lower() not in (".c", ".h"):
+        raise ProblemError(f"{path}: online gains are exported as C, to a name ending in .c or .h")
+    _write_c(c_online(problem, schedule, start, structure, style, gate), path)
+
+
+def _export_c(
+    design: DesignData, path: FilePath, style: CStyle, running: Running, node: Any, gate: float | None
+) -> float | None:
+    problem, gains = design.problem, np.asarray(design.gains)
+    assert problem is not None
+    system, sizes = problem.system, variances(design.bounds) if design.variances is None else design.variances
+    require_linear(system)
+    cost, remark = None, ""
+    if style.precision == "float" and not system.switched:
+        cost, steps = float_cost(system, EstimatorTables.of(system, "the C export"), gains, sizes)
+        remark = (
+            f"\nOver {steps} simulated steps, float moved the estimates by {cost:.2g} of their standard deviation."
+            "\nThat grows with the size of the state."
+        )
+    if gate is not None and running.innovations is None:
+        raise ProblemError("gate: in C it needs fixed gains with a bound of their own, and no Switching")
+    if node is None:
+        # The start-up is followed for the matrix bound, so that is the one which `variance_holds` speaks of.
+        _write_c(c_source(problem, gains, variances(design.bounds), running, style, gate, remark), path)
+    else:
+        _write_c(c_node(problem, node, gains, sizes, running, style, gate), path)
+    return cost
+
+
+def export(
+    design: DesignData,
+    path: FilePath,
+    standard_estimator: bool,
+    style: CStyle,
+    running: Callable[[], Running],
+    node: Any = None,
+    gate: float | None = None,
+) -> float | None:
     """Returns what "float" costs, if that was asked for."""
     suffix = as_path(path).suffix.lower()
     if suffix in (".c", ".h"):
@@ -110,13 +190,11 @@ def export(design: DesignData, path: FilePath, standard_estimator: bool, style: 
                 "the C export is for linear designs on fresh samples, and this one feeds back held samples; "
                 "export the gains to .mat or .csv"
             )
-        text, cost = c_source(design, suffix == ".h", style)
-        write_text(path, text)
-        return cost
+        return _export_c(design, path, style, running(), node, gate)
     if suffix not in (".mat", ".csv"):
         raise ProblemError(f"{path}: expected a name ending in .mat, .csv, .c or .h")
-    if style != CStyle():
-        raise ProblemError(f"{path}: prefix and precision are for C code, in a .c or .h file")
+    if style != CStyle() or node is not None or gate is not None:
+        raise ProblemError(f"{path}: prefix and precision are for C code, in a .c or .h file, and so are node and gate")
     if suffix == ".mat":
         _write_matlab(design, path, standard_estimator)
     else:

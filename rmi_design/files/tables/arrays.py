@@ -1,4 +1,4 @@
-"""Measurements in a .mat, .npy or .npz file, as the table that they stand for."""
+"""Measurements in a .mat, .npy, .npz or Parquet file, as the table that they stand for."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,14 +10,19 @@ import scipy
 from ... import ceilings
 from ...errors import ProblemError
 from ...numerics.linalg import Array
-from ..variables import Variables
+from ..variables import PARQUET, Variables, parquet_rows
 from .cells import Row, Sheet, Typed
 from .columns import is_time_name, likeness
 
 
 def array_sheet(path: Path, variable: str | None, names: Sequence[str]) -> Sheet:
     """From a vector for each output, or else from one matrix. A vector that is named like a time is the time."""
-    variables, sheet = Variables(path), Sheet(str(path), [], None)
+    sheet = Sheet(str(path), [], None)
+    if path.suffix.lower() in PARQUET:
+        for line, values in enumerate(parquet_rows(path)):
+            sheet.rows.append(Row(line, [Typed(x) if type(x) in (int, float) else str(x) for x in values]))
+        return sheet
+    variables, variable = Variables(path).opened(variable)
 
     def dense(name: str) -> Array:
         value = variables.load(name)

@@ -10,11 +10,13 @@ import numpy as np
 from ...errors import ProblemError
 from ...numerics.linalg import Array
 
-MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "<na>", "null", "none", "-", "--"}
+MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "<na>", "null", "none", "-", "--", "unavailable"}
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 _SHEET_ERROR = re.compile(r"#[\w/]+[!?]|#n/?[av]|#{3,}", re.IGNORECASE)
 _POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?)([eE][-+]?\d+)?", re.ASCII)
 _COMMA = re.compile(r"[-+]?(\d+,?\d*|,\d+|[1-9]\d{0,2}([. ']\d{3})+(,\d*)?)([eE][-+]?\d+)?", re.ASCII)
+_UNIT = r"(°|deg) ?[CFK]?|[%℃℉KCF]|[pnuµμmcdhkMG]?([VAgmsNJlLΩ]|Wh?|Pa|bar|Hz|Nm|lx)|pp[mb]|rpm|dB\w?|rad|psi"
+_WITH_UNIT = re.compile(rf"(.*\d)\s*((?:{_UNIT})[²³23]?(?:\s?/\s?[^\W\d]\S*| ?RH)?)")
 _PLAIN = re.compile(r"[-+\d.eE]*", re.ASCII)
 
 
@@ -48,6 +50,8 @@ class Sheet:
     ends_in_newline: bool = True
     notes: list[str] = field(default_factory=list)
     mark: str | None = None
+    # By column, the unit that its cells have.
+    units: dict[int, str] = field(default_factory=dict)
     # How to settle an unclear decimal mark.
     advice: str = "write the numbers without thousands separators, and with decimal points"
 
@@ -72,6 +76,23 @@ def tidied(text: str) -> str:
 
 def is_number(cell: str) -> bool:
     return bool(_POINT.fullmatch(cell) or _COMMA.fullmatch(cell))
+
+
+def is_reading(cell: str) -> bool:
+    """Whether it is a number, with or without a unit."""
+    return is_number(match[1] if (match := _WITH_UNIT.fullmatch(cell)) else cell)
+
+
+def _without_units(sheet: Sheet, row: Row, columns: Sequence[int]) -> Row:
+    """A column keeps one unit, since nothing here converts them."""
+    cells = row.cells.copy()
+    for j in columns:
+        if (match := _WITH_UNIT.fullmatch(cells[j])) and is_number(match[1]):
+            cells[j], unit = match.group(1, 2)
+            if sheet.units.setdefault(j, unit) != unit:
+                raise sheet.fail(row, f"column {j + 1}: the unit changes from {sheet.units[j]} to {unit}")
+            sheet.note(f"The cells of column {j + 1} are in {unit}.")
+    return Row(row.line, cells)
 
 
 def is_missing(cell: str) -> bool:
@@ -122,6 +143,7 @@ def numbers(sheet: Sheet, rows: Sequence[Row], columns: Sequence[int], missing: 
         cells = [row.cells[j] for row in rows for j in columns]
         if (values := _plain_numbers(cells)) is not None:
             return values.reshape(len(rows), len(columns))
+    rows = [_without_units(sheet, row, columns) for row in rows]
     mark = sheet.mark or _decimal_mark(sheet, ((row, row.cells[j]) for row in rows for j in columns))
     if mark == "," and sheet.mark is None:
         sheet.note("Commas were read as decimal marks.")

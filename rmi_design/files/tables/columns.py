@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import takewhile
 from typing import Any, cast
 
@@ -31,10 +32,15 @@ def folded(name: Any) -> str:
     return " ".join(str(name).split()).casefold()
 
 
+def is_counter_name(heading: str) -> bool:
+    return bool(_COUNTER_NAME.fullmatch(folded(heading)))
+
+
 def is_time_name(heading: str) -> bool:
-    return bool(_TIME_NAME.fullmatch(folded(heading)) or _COUNTER_NAME.fullmatch(folded(heading)))
+    return bool(_TIME_NAME.fullmatch(folded(heading))) or is_counter_name(heading)
 
 
+@lru_cache(maxsize=4096)
 def spellings(heading: str) -> set[str]:
     """In lower case, with its unit and without."""
     return {folded(heading), folded(_UNIT.sub("", heading))}
@@ -47,15 +53,15 @@ def likeness(heading: str, name: str) -> int:
     return 4 - matches.index(True) if any(matches) else 0
 
 
-def _words(text: str) -> str:
+def words_of(text: str) -> str:
     """Its runs of letters and of digits, each between spaces."""
     return "".join(f" {word} " for word in re.findall(r"[^\W\d_]+|\d+", text.casefold()))
 
 
 def resembles(heading: str, name: str) -> bool:
     """Whether the heading holds the name's words, as room8_temp_degC does of room8.temp, or is how the name begins."""
-    bare, wanted = _words(_UNIT.sub("", heading)), _words(name)
-    return bool(wanted) and (wanted in _words(heading) or (bare[1:2].isalpha() and wanted.startswith(bare)))
+    bare, wanted = words_of(_UNIT.sub("", heading)), words_of(name)
+    return bool(wanted) and (wanted in words_of(heading) or (bare[1:2].isalpha() and wanted.startswith(bare)))
 
 
 def listed_names(names: Iterable[str]) -> str:
@@ -65,11 +71,12 @@ def listed_names(names: Iterable[str]) -> str:
 
 @dataclass
 class Columns:
-    """The column of each output, those that make up the time, and a note on each choice."""
+    """The column of each output, those that make up the time, a note on each choice, and the columns nobody named."""
 
     outputs: list[int]
     time: list[int]
     notes: list[str]
+    guessed: list[int]
 
 
 class ColumnFinder:
@@ -180,7 +187,7 @@ class ColumnFinder:
         guessed = self._time(others, by_order=not found)
         timed = guessed if time is None else timed
         others = [j for j in others if j not in timed]
-        notes = []
+        notes, named = [], bool(found)
         alike = {} if found else self._by_resemblance(others)
         if len(alike) == len(self.names):
             found = alike
@@ -208,4 +215,4 @@ class ColumnFinder:
             notes.append(f"Read {', '.join(pairs[:12])}{', and so on' if len(pairs) > 12 else ''}.")
         if unused := sorted(self.headings.keys() - {*outputs, *timed}):
             notes.append(f"{len(unused)} other column(s) were not used: {listed_names(map(self.label, unused))}.")
-        return Columns(outputs, timed, notes)
+        return Columns(outputs, timed, notes, [] if named else outputs)

@@ -15,6 +15,7 @@ from ..disk import open_text, readable
 from ..matrices import body
 from .cells import Row, Sheet, is_comment, is_number, numbers
 from .columns import folded, spellings
+from .layout import counts_from
 from .sheets import is_workbook, read_sheet, sheet_of
 
 STARTS = ("i", "from", "source", "src", "u", "start", "node1", "from_node", "from node", "from_bus", "fbus", "tail")
@@ -56,6 +57,11 @@ def _weight_column(sheet: Sheet, header: Row, rows: list[Row], ends: list[int]) 
         return named[:1]
     others = [j for j, heading in enumerate(headings) if j not in ends and heading not in LABELS]
     numeric = [j for j in others if any(is_number(cell) for row in rows for cell in row.cells[j : j + 1])]
+    for j in numeric.copy():
+        cells = [cell for row in rows for cell in row.cells[j : j + 1]]
+        if cells[0].isdecimal() and counts_from(cells, int(cells[0])) and (len(cells) > 1 or int(cells[0]) < 2):
+            numeric.remove(j)
+            sheet.note(f"The column {header.cells[j]!r} counts the rows, so it was not taken as a weight.")
     if len(numeric) == 1:
         sheet.note(f"The column {header.cells[numeric[0]]!r} was taken as the weight.")
         return numeric

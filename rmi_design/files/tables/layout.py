@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from ...errors import ProblemError
-from .cells import Row, Sheet, is_comment, is_missing, is_number
+from .cells import Row, Sheet, is_comment, is_missing, is_number, is_reading
 from .columns import folded, is_time_name, listed_names, spellings
 from .timestamps import is_date
 
@@ -30,12 +30,33 @@ def _extent(row: Row) -> int:
     return max((j + 1 for j, cell in enumerate(row.cells) if cell), default=0)
 
 
-def _is_data(row: Row, width: int) -> bool:
+def _is_value(cell: str) -> bool:
+    return is_reading(cell) or is_date(cell)
+
+
+def _without_settings(sheet: Sheet, last: Row) -> None:
+    """An instrument writes its settings in columns that its `last` row of data leaves empty, before or after those."""
+    first, extent = next(j for j, cell in enumerate(last.cells) if cell), _extent(last)
+    for above, row in pairwise([Row(0, []), *sheet.rows]):
+        inside, label = row.cells[first:extent], "".join(row.cells[:1])
+        if first >= 2 and label and not _is_value(label) and inside and all(map(is_number, inside)):
+            row.cells[:first] = [""] * first
+            sheet.note(f"The first {first} columns hold settings, which were skipped. The data beside them were read.")
+        elif any(map(is_number, row.cells[extent:])) and _extent(above) >= _extent(row):
+            words = not any(_is_value(cell) or is_missing(cell) for cell in above.cells[:extent] + row.cells[:extent])
+            settings = zip(above.cells[extent:], filter(None, row.cells[extent:]), strict=False)
+            if words:
+                sheet.note(f"{sheet.place(row).capitalize()} has units, and {', '.join(map(' = '.join, settings))}.")
+                above.cells, row.cells = above.cells[:extent], []
+
+
+def _is_data(row: Row, width: int, with_units: bool) -> bool:
     filled = [cell for cell in row.cells if cell]
     if not filled or (width > 1 and len(row.cells) == 1):
         return False
     first = filled[0]
-    return is_number(first) or is_missing(first) or (is_date(first) and (len(filled) > 1 or len(row.cells) == width))
+    plain = (is_reading if with_units else is_number)(first) or is_missing(first)
+    return plain or (is_date(first) and (len(filled) > 1 or len(row.cells) == width))
 
 
 def _uncommented(sheet: Sheet, row: Row) -> Row:
@@ -62,7 +83,7 @@ def _header_by_name(rows: list[Row], first: int, names: Sequence[str]) -> int | 
 
 
 def _has_value(row: Row, wanted: Collection[str]) -> bool:
-    return any(is_number(cell) and folded(cell) not in wanted for cell in row.cells)
+    return any(_is_value(cell) and folded(cell) not in wanted for cell in row.cells)
 
 
 def _header_by_width(sheet: Sheet, above: list[Row], data: Row, width: int) -> Row | None:
@@ -96,14 +117,18 @@ def _split(sheet: Sheet, names: Sequence[str]) -> tuple[Row | None, list[Row]]:
     if not filled:
         raise ProblemError(f"{sheet.name}: the file holds no data")
     width = max(len(row.cells) for row in filled[-3:])
-    first = next((i for i, row in enumerate(rows[:1000]) if _is_data(row, width)), min(len(rows), 1000))
+    _without_settings(sheet, max(filled[-3:][::-1], key=lambda row: sum(map(is_number, row.cells))))
+    with_units = not is_number(next(filter(None, filled[-1].cells), ""))
+    first = next((i for i, row in enumerate(rows) if _is_data(row, width, with_units)), len(rows))
     top = [_uncommented(sheet, row) for row in rows[:first]] + rows[first : first + 1]
     if (named := _header_by_name(top, first, names)) is not None:
         return top[named], rows[named + 1 :]
     if first == len(top):
         # Each row may start with a label, under a header.
-        if len(filled) > 1 and any(map(is_number, filled[1].cells)) and not any(map(is_number, filled[0].cells)):
-            return filled[0], rows[rows.index(filled[0]) + 1 :]
+        for upper, row in pairwise(filled):
+            wide = _filled(upper) >= _filled(row) - 1 and len(row.cells) >= width
+            if wide and any(map(_is_value, row.cells)) and not any(map(_is_value, upper.cells)):
+                return upper, rows[rows.index(upper) + 1 :]
         raise ProblemError(f"{sheet.name}: found no rows of numbers")
     if (header := _header_by_width(sheet, top[:first], rows[first], width)) is not None:
         return header, rows[top.index(header) + 1 :]
@@ -123,7 +148,7 @@ def _without_units(sheet: Sheet, rows: list[Row], width: int) -> list[Row]:
     for _ in range(3):
         index = next((i for i, row in enumerate(rows) if any(row.cells) and not is_comment(row)), None)
         cells = [] if index is None else rows[index].cells[:width]
-        if index is None or all(map(is_missing, cells)) or any(is_number(cell) or is_date(cell) for cell in cells):
+        if index is None or all(map(is_missing, cells)) or any(map(_is_value, cells)):
             break
         if any(cell[:1].isdigit() and not cell.startswith("1/") for cell in cells):
             break
@@ -153,9 +178,7 @@ def _fitted(sheet: Sheet, headings: list[str], data: list[Row]) -> list[str]:
 
 def table_of(sheet: Sheet, names: Sequence[str]) -> Headed:
     header, rows = _split(sheet, names)
-    data = [row for row in rows[:1000] if any(row.cells) and not is_comment(row)] or [
-        row for row in rows if any(row.cells)
-    ]
+    data = [row for row in rows if any(row.cells) and not is_comment(row)] or [row for row in rows if any(row.cells)]
     if not data:
         raise ProblemError(f"{sheet.name}: there are no rows under the header")
     top = (header or data[0]).line

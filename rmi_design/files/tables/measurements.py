@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain, islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,14 +16,14 @@ from ...errors import ProblemError
 from ...numerics.linalg import Array
 from ...values import series
 from ..disk import FilePath, as_path, readable
-from ..variables import ARRAY_SUFFIXES
+from ..variables import ARRAY_SUFFIXES, PARQUET
 from .arrays import array_sheet
 from .cells import Row, is_comment, is_missing, is_number, numbers
 from .columns import ColumnFinder, Columns, folded, is_time_name, spellings
 from .layout import table_of
 from .long import widened
 from .sheets import PIECE, open_sheet
-from .spacing import Spacing, Uneven, skipped_steps, spacing_of, spread_over, time_notes
+from .spacing import Spacing, Uneven, on_steps, skipped_steps, spread_over, time_notes
 from .timestamps import is_date_and_clock, is_dated_column, read_times, stamp_of, stamps_between
 
 # What loggers write for "no reading".
@@ -43,6 +43,9 @@ class ReadOptions:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    resample: float | None = None
+    # Whether the model can take each row at its own time.
+    uneven: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -50,6 +53,7 @@ class ReadOptions:
         if not isinstance(self.columns, Mapping | None):
             raise ProblemError(f"columns: expected a dict from outputs to headings, found {self.columns!r}")
         series.whole(self.skip_rows, "skip_rows", 0, 10**9)
+        vars(self)["resample"] = None if self.resample is None else series.positive(self.resample, "resample")
 
     @property
     def _marks(self) -> list[str]:
@@ -71,12 +75,14 @@ class ReadOptions:
 class Piece:
     """`values[step, name]`, with NaN where a sample is missing. `times` are as the file spells them.
 
-    `skipped` marks the steps that have no row in the file.
+    `skipped` marks the steps that have no row in the file. `seconds` are the steps' times, unless they only count.
     """
 
     values: Array
     times: list[str] | None
     skipped: Array
+    seconds: Array | None = None
+    spacing: Spacing | None = None
 
 
 def without_marks(values: Array, options: ReadOptions, place: Callable[[int], str], names: Sequence[str]) -> list[str]:
@@ -106,7 +112,7 @@ class TableReader:
 
     def __init__(self, path: FilePath, names: Sequence[str], options: ReadOptions) -> None:
         self.names, self.options = names, options
-        if as_path(path).suffix.lower() in ARRAY_SUFFIXES:
+        if as_path(path).suffix.lower() in (*ARRAY_SUFFIXES, *PARQUET):
             sheet = array_sheet(readable(path), options.sheet, names)
         else:
             sheet = open_sheet(path, options.encoding, options.sheet, len(names) == 1, options.skip_rows)
@@ -212,26 +218,34 @@ class TableReader:
         for note in without_marks(values, options, lambda i: sheet.place(rows[i]), self.names):
             sheet.note(note)
         if not self.columns.time:
+            if options.resample:
+                raise ProblemError(f"{sheet.name}: --resample needs a time column; name one with --time")
             return Piece(values, None, np.zeros(len(values), dtype=bool))
         # The last row of the piece before ties the two together.
         overlap = [] if self._last is None else [self._last]
         rows, self._last = overlap + rows, rows[-1]
         stamps = [stamp_of(row, self.columns.time) for row in rows]
-        times = read_times(sheet, rows, stamps)
+        times, step = read_times(sheet, rows, stamps), self._spacing.step
         try:
-            spacing = spacing_of(times, options.fill_gaps, self._spacing.step)
+            spacing, kept, values, seconds = on_steps(times, values, self.time_name, stamps, options, step)
         except Uneven as uneven:
             raise sheet.fail(rows[uneven.index], f"in {self._time_label}, {uneven.about(stamps)}") from None
         self._spacing = spacing._replace(offset=max(spacing.offset, self._spacing.offset))
-        places = spacing.places[len(overlap) :] - len(overlap)
+        places, new = spacing.places[len(overlap) :] - len(overlap), slice(len(overlap), None)
         filled, skipped = spread_over(places, values, np.nan), skipped_steps(places)
         self._skipped += int(skipped.sum())
-        return Piece(filled, _every_stamp(stamps, times.seconds, spacing.places)[len(overlap) :], skipped)
+        spelt = _every_stamp([stamps[i] for i in kept], times.seconds[kept], spacing.places)
+        return Piece(filled, spelt[new], skipped, None if seconds is None else seconds[new], spacing)
 
     def pieces(self) -> Iterator[Piece]:
-        rows = self._data_rows()
-        while batch := list(islice(rows, PIECE)):
-            yield self._piece(batch)
+        rows, empty = self._data_rows(), np.isin(self.columns.outputs, self.columns.guessed)
+        while batch := list(islice(rows, None if self.options.resample else PIECE)):
+            piece = self._piece(batch)
+            empty &= np.isnan(piece.values).all(axis=0)
+            yield piece
+        if empty.any():
+            blank = f"{self.names[int(np.argmax(empty))]} would be read from a column that has no sample at all"
+            raise ProblemError(f"{self.sheet.name}: {blank}; if that is meant, name the column, or use --column")
 
     def whole(self) -> Piece:
         """All the pieces as one, within the limit on a horizon."""
@@ -249,12 +263,9 @@ class TableReader:
             raise ProblemError(f"{self.sheet.name}: there are no rows under the header")
         times = [time for piece in pieces for time in piece.times or ()] if self.columns.time else None
         values, skipped = [piece.values for piece in pieces], [piece.skipped for piece in pieces]
-        return Piece(np.concatenate(values), times, np.concatenate(skipped))
-
-    @property
-    def step(self) -> float | None:
-        """Of the times so far: in seconds, or in their own unit if they are plain numbers."""
-        return self._spacing.step
+        seconds = None if pieces[0].seconds is None else np.concatenate([cast(Array, each.seconds) for each in pieces])
+        spacing = min((each.spacing for each in pieces), key=lambda own: bool(own and own.step))
+        return Piece(np.concatenate(values), times, np.concatenate(skipped), seconds, spacing)
 
     @property
     def notes(self) -> list[str]:

@@ -8,7 +8,9 @@ import numpy as np
 from ... import ceilings
 from ...errors import ProblemError
 from ...numerics.linalg import Array
-from .timestamps import Times
+from .cells import is_number
+from .columns import is_counter_name
+from .timestamps import Times, time_unit
 
 HOUR = 3600.0
 # As shares of a step: how far a gap may be from a whole number of steps; or else, a stamp from its place.
@@ -32,6 +34,7 @@ class Spacing(NamedTuple):
     places: Array
     step: float | None
     offset: float = 0.0
+    resampled: bool = False
 
 
 def _offsets(times: Array, places: Array) -> Array:
@@ -73,8 +76,8 @@ def _require_no_clock_change(times: Times) -> None:
             )
 
 
-def spacing_of(times: Times, fill_gaps: bool, step: float | None = None) -> Spacing:
-    """`step` is that of the record so far. Raises Uneven for unsorted, repeated or skipped stamps."""
+def spacing_of(times: Times, fill_gaps: bool, step: float | None = None, uneven: bool = False) -> Spacing:
+    """`step` is that of the record so far. Steps that may be `uneven`, and are, have none. Others raise Uneven."""
     gaps = np.diff(times.seconds)
     if not len(gaps):
         return Spacing(np.zeros(len(times.seconds)), step)
@@ -85,7 +88,7 @@ def spacing_of(times: Times, fill_gaps: bool, step: float | None = None) -> Spac
             gaps < 0, f"the time stamps are unsorted, {order}: {{this}} comes after {{last}}; sort the rows by time"
         )
     if (gaps == 0).any():
-        raise Uneven(gaps == 0, "the time stamp {this} is repeated; keep one row per step, or use --time none")
+        raise Uneven(gaps == 0, "the time stamp {this} is repeated; use --resample, or --time none for a row per step")
     step = step or _fitted_step(gaps)
     counts = np.maximum(np.round(gaps / step), 1.0)
     loose = np.abs(gaps / step - counts) > LOOSE_GAP
@@ -93,11 +96,14 @@ def spacing_of(times: Times, fill_gaps: bool, step: float | None = None) -> Spac
         counts, loose = np.ones(len(gaps)), np.zeros(len(gaps), dtype=bool)
     places = np.concatenate([[0.0], np.cumsum(counts)])
     offset = float(np.abs(_offsets(times.seconds, places)).max())
-    if loose.any() and not (len(gaps) >= 4 and offset <= JITTER and (gaps > 0.5 * step).all()):
+    irregular = loose.any() and not (len(gaps) >= 4 and offset <= JITTER and (gaps > 0.5 * step).all())
+    if uneven and (irregular or ((counts > 1).any() and not fill_gaps)):
+        return Spacing(np.arange(len(places), dtype=float), None)
+    if irregular:
         raise Uneven(
             loose,
-            "the time stamps are unevenly spaced or skip steps between {last} and {this}; resample the record, or use "
-            "--time none if the model was built for these times",
+            "the time stamps are unevenly spaced or skip steps between {last} and {this}; put them on even steps with "
+            "--resample STEP, describe the model in continuous time, or use --time none if it was built for these",
         )
     if (counts > 1).any() and not fill_gaps:
         raise Uneven(
@@ -108,9 +114,34 @@ def spacing_of(times: Times, fill_gaps: bool, step: float | None = None) -> Spac
     return Spacing(places, step, offset)
 
 
+def resampled(seconds: Array, values: Array, step: float) -> tuple[Array, Array, Array]:
+    """For each step that is the nearest to some readings: a row, its place, and the last value of each column."""
+    order = np.argsort(seconds, kind="stable")
+    places, first, which = np.unique(np.round((seconds[order] - seconds.min()) / step), True, True)
+    merged = np.full((len(places), values.shape[1]), np.nan)
+    rows, columns = np.nonzero(~np.isnan(values[order]))
+    merged[which[rows], columns] = values[order][rows, columns]
+    return order[first], places, merged
+
+
+def on_steps(
+    times: Times, values: Array, heading: str, stamps: Any, options: Any, step: float | None = None
+) -> tuple[Spacing, Array, Array, Array | None]:
+    """By the `ReadOptions`: the spacing, the rows that are kept, their values, and each step's time, if it has one."""
+    unit, rows, seconds = time_unit(heading) if is_number(stamps[0]) else 1.0, np.arange(len(stamps)), times.seconds
+    if options.resample is None:
+        spacing = spacing_of(times, options.fill_gaps, step, options.uneven)
+    else:
+        rows, places, values = resampled(seconds, values, step := options.resample / unit)
+        spacing, seconds = Spacing(places, step, resampled=True), places * step
+    each = unit * np.interp(np.arange(len(skipped_steps(spacing.places))), spacing.places, seconds)
+    return spacing, rows, values, None if is_counter_name(heading) and is_number(stamps[0]) else each
+
+
 def time_notes(label: str, spacing: Spacing, skipped: int) -> list[str]:
     step = "" if spacing.step is None else f", in steps of {spacing.step:.6g}"
     notes = [f"The time is {label}{step}."]
+    notes += ["Each reading went to the nearest step, and the last one there counts."] * spacing.resampled
     if spacing.offset > 0.1:
         notes.append(f"The time stamps stray from even steps by up to {spacing.offset:.2f} of a step.")
     if skipped:

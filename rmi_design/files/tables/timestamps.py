@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -33,6 +34,13 @@ class Times(NamedTuple):
 
     seconds: Array
     local: bool = False
+
+
+def time_unit(heading: str) -> float:
+    """In seconds, as a heading such as "t [ms]" states it. By default it is 1."""
+    units = _UNITS | {"millis": 1e-3, "millisecond": 1e-3, "micros": 1e-6, "minute": 60.0, "hour": 3600.0, "day": DAY}
+    words = re.findall(r"[^\W\d_]+", heading.lower())
+    return next((units[key] for word in words for key in (word, word.removesuffix("s")) if key in units), 1.0)
 
 
 def _duration(text: str) -> float | None:
@@ -81,6 +89,7 @@ def _seconds(text: str, day_first: bool) -> float | None:
     return None if moment is None else (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
+@lru_cache(maxsize=4096)
 def is_date(text: str) -> bool:
     """Whether it is a date, a time of day or a duration. A range such as 4-20 is none."""
     if len(text) > 80 or is_number(text):

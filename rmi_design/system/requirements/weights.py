@@ -48,7 +48,7 @@ class Weights:
     @cached_property
     def bias_sources(self) -> Array:
         """Which of the process noise's sources drive a bias."""
-        system = self.system
+        system = self.system.described
         inputs = system.disturbance.gain.grid.columns
         own = np.array([kind.disturbances for kind in system.kinds])[system.which]
         entries = inputs.flatten(np.arange(inputs.width) >= own[:, None])

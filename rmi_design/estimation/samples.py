@@ -1,0 +1,70 @@
+"""What comes with the samples of a sensor network, a switching network or a feedthrough, as the tracker wants it."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError
+from ..numerics.clock import at
+from ..numerics.linalg import Array, apply
+from ..system.system import System
+from .records import numeric_rows
+
+FIRST_MODE = "Unless reset(mode=) or the chain's start says otherwise, the mode at k = 0 is that of the first sample."
+
+
+def with_differences(system: System, samples: Array, heard: Any, one_row: bool) -> Array:
+    """A sensor network's further outputs read zero, or NaN where the message was lost."""
+    if system.shared_target is None:
+        if heard is not None:
+            raise ProblemError("heard: only the nodes of a SensorNetwork send each other messages")
+        return samples
+    edges, size = len(system.shared_target.network.edges), system.shared_target.central.states.total
+    arrived = np.ones((len(samples), edges)) if heard is None else numeric_rows(heard, edges, "heard", one_row)
+    if len(arrived) != len(samples) or not np.isin(arrived, (0, 1)).all():
+        raise ProblemError(f"heard: expected True or False for each of the {edges} edges, at each step")
+    if system.shared_target.network.exchange == "both" and not arrived.all():
+        raise ProblemError('heard: with exchange="both" the bound cannot follow a lost message')
+    return np.hstack([samples, np.repeat(np.where(arrived, 0.0, np.nan), size, axis=1)])
+
+
+def checked_modes(system: System, given: Any, name: str) -> Array | None:
+    count = len(system.each_mode)
+    if system.switched is None:
+        if given is not None:
+            raise ProblemError(f"{name}: only a Switching network has modes")
+        return None
+    if given is None:
+        raise ProblemError(f"the network switches between {count} modes, and the estimator must be told them as {name}")
+    modes = numeric_rows(np.ravel(given), 1, name, False)[:, 0]
+    if not (known := np.isin(modes, np.arange(count))).all():
+        raise ProblemError(f"{name}: expected a mode from 0 to {count - 1}, found {modes[np.argmin(known)]:g}")
+    return modes.astype(int)
+
+
+def legs_of(system: System, modes: Array, steps: int, current: int | None) -> Array:
+    """[step]: the mode of the move and that of the sample. `current` is the mode at the estimate's time, if known."""
+    filters = system.form.predicts_first
+    if len(modes) not in (steps, steps + filters):
+        raise ProblemError(f"modes: expected one for each of the {steps} samples, found {len(modes)}")
+    if len(modes) == steps:
+        modes = np.concatenate([modes[:1] if current is None else [current], modes]) if filters else modes
+    legs = np.column_stack([modes[:-1], modes[1:]] if filters else [modes, modes])
+    for moves, sampled in np.unique(legs, axis=0).tolist():
+        system.switched.leg(moves, sampled)
+    return legs
+
+
+def certain_first_mode(system: System) -> int | None:
+    start = None if system.switched is None else system.switched.given.start
+    return int(np.argmax(start)) if start is not None and np.max(start) == 1 else None
+
+
+def without_feedthrough(system: System, samples: Array, inputs: Array | None, first: int, legs: Array | None) -> Array:
+    """y - Du u. In the filter form, `inputs` has one more row than the samples."""
+    times, samples = system.form.sampled(first + np.arange(len(samples))), samples.copy()
+    for index, mode in enumerate(system.each_mode):
+        if inputs is not None and mode.feedthrough is not None:
+            own = np.ones(len(samples), dtype=bool) if legs is None else legs[:, 1] == index
+            samples[own] -= apply(at(mode.feedthrough, times), inputs[len(inputs) - len(samples) :])[own]
+    return samples

@@ -1,0 +1,160 @@
+"""Markov modes, against the coupled Riccati recursions and against every path of the chain."""
+
+import json
+from itertools import product
+
+import numpy as np
+import pytest
+
+import rmi_design as rmi
+
+# It is not reversible, and mode 1 is unstable by itself.
+CHAIN = np.array([[0.7, 0.3, 0], [0, 0.5, 0.5], [0.6, 0.1, 0.3]])
+A = np.array([[[0.5, 0.2], [0, 0.6]], [[1.1, 0], [0.3, 0.4]], [[0.2, 0.7], [-0.5, 0.1]]])
+C, Q, R = np.array([[[1.0, 0]], [[1, 1]], [[0, 1]]]), (0.1, 0.2, 0.05), (0.1, 0.3, 0.02)
+START = np.array([0.2, 0.8, 0])
+
+
+def switching(horizon, channels=((), (), ()), start=START, **fields):
+    nodes = [rmi.Node(A=A[i], C=C[i], Q=Q[i], R=R[i], P0=1, channel=channels[i]) for i in range(3)]
+    return rmi.Problem(rmi.Switching(nodes, CHAIN, start), horizon, **fields)
+
+
+def coupled_riccati(form, steps):
+    """On E[e e' 1(mode)], as in Costa, Fragoso and Marques. It gives the last gains and the last covariance."""
+    law, Z = START, START[:, None, None] * np.eye(2)
+
+    def corrected(Z, law):
+        K = np.array([Z[i] @ C[i].T @ np.linalg.pinv(C[i] @ Z[i] @ C[i].T + law[i] * R[i]) for i in range(3)])
+        return K, Z - K @ C @ Z
+
+    for _ in range(steps):
+        if form == "predictor":
+            K, Z = corrected(Z, law)
+            K = A @ K
+        Z = np.tensordot(CHAIN.T, A @ Z @ A.mT + (law * Q)[:, None, None] * np.eye(2), 1)
+        law = law @ CHAIN
+        if form == "filter":
+            K, Z = corrected(Z, law)
+    return K, Z.sum(axis=0)
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+@pytest.mark.parametrize("horizon", [4, "infinite"])
+def test_the_design_solves_the_coupled_riccati_recursions(form, horizon):
+    design = rmi.synthesize(switching(horizon, form=form))
+    gains, covariance = coupled_riccati(form, 300 if design.period else horizon)
+    assert design.guarantee == "exact" and abs(design.gap) < 1e-8
+    assert design.gains[-1] == pytest.approx(gains, abs=1e-7) and design.bounds[-1] == pytest.approx(covariance)
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+def test_white_effects_stay_exact_and_others_hold(form):
+    white = switching(6, [rmi.Fading(arrival_probability=0.7), rmi.PacketLoss(0.3), ()], form=form, gain_noise=0.1)
+    design = rmi.synthesize(white)
+    assert design.guarantee == "exact"
+    assert rmi.simulate(design, 100_000).mse == pytest.approx(design.bound_trace, rel=0.03)
+    joined = rmi.synthesize(switching("infinite", [rmi.EventTrigger(0.05), rmi.LogQuantizer(0.7), ()], form=form))
+    assert joined.guarantee == "guaranteed" and rmi.simulate(joined, steps=40).bound_held and joined.decay < 1
+
+
+def worst_mean_gain(transition, start, loops, steps):
+    """Over disturbances that know the modes so far: each node of the tree of paths has entries of its own."""
+    paths = [path for k in range(steps) for path in product(range(len(start)), repeat=k + 1)]
+    chance = {path: start[path[0]] * np.prod(transition[path[:-1], path[1:]]) for path in paths}
+    size, width = loops[0].shape
+    d = np.eye(size * len(start) + (width - size) * len(paths))
+    error = {(i,): d[size * i : size * i + size] / np.sqrt(start[i]) for i in range(len(start))}
+    rows = [np.sqrt(start[i]) * error[i,] for i in range(len(start))]
+    for j, path in enumerate(paths):
+        if chance[path]:
+            own = d[size * len(start) + (width - size) * j :][: width - size] / np.sqrt(chance[path])
+            following = loops[path[-1]] @ np.vstack([error[path], own])
+            error |= {(*path, i): following for i in range(len(start))}
+            rows.append(np.sqrt(chance[path]) * following)
+    return np.linalg.norm(np.vstack(rows), 2)
+
+
+def test_gamma_is_the_largest_singular_value_over_the_paths():
+    start, gains = np.array([0.2, 0.5, 0.3]), np.array([[[0.3], [0.1]], [[0.5], [0.2]], [[0.1], [0.0]]])
+    loops = [np.hstack([A[i] - gains[i] @ C[i], np.eye(2), -gains[i]]) for i in range(3)]
+    found = rmi.analyze(switching(4, start=start, form="predictor"), gains[None].repeat(4, axis=0)).gamma
+    assert found == pytest.approx(worst_mean_gain(CHAIN, start, loops, 4), rel=1e-6)
+
+
+def test_gamma_under_bursts_is_that_too():
+    node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.1, channel=[rmi.PacketLoss(0.25, burst=2)])
+    chain, loops = np.array([[5 / 6, 1 / 6], [0.5, 0.5]]), [np.array([[0.4, 1, -0.5]]), np.array([[0.9, 1, 0]])]
+    found = rmi.analyze(rmi.Problem(node, 5, form="predictor"), [[0.5]]).gamma
+    assert found == pytest.approx(worst_mean_gain(chain, [0.75, 0.25], loops, 5), rel=1e-6)
+    assert rmi.analyze(rmi.Problem(node, "infinite", form="predictor"), [[0.5]]).gamma == pytest.approx(
+        rmi.analyze(rmi.Problem(node, 400, form="predictor"), [[0.5]]).gamma, rel=2e-3
+    )
+
+
+@pytest.mark.parametrize("horizon", [5, "infinite"])
+def test_requirements_are_met_or_refuted(horizon):
+    problem = switching(horizon)
+    plain, least = rmi.synthesize(problem), rmi.least_gamma(problem)
+    assert least.value < 0.97 * plain.gamma
+    between = problem.replace(hinf=rmi.HInfinity((least.value + plain.gamma) / 2), gain_limit=rmi.GainLimit(entries=2))
+    assert rmi.synthesize(between).analyze().met
+    tight = problem.replace(limit=rmi.VarianceLimit(trace=0.999 * plain.bound_trace[1:].max()))
+    assert rmi.check(tight).status == "infeasible"
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+def test_a_running_estimator_follows_the_modes(form):
+    problem, rng = switching(5, form=form), np.random.default_rng(0)
+    modes, Y = [1, 1, 2, 0, 1, 2], rng.normal(size=5)
+    stacks = {name: np.array(values)[modes] for name, values in {"A": A, "C": C}.items()}
+    noises = {"Q": np.array(Q)[modes, None, None] * np.eye(2), "R": np.array(R)[modes, None, None]}
+    known, told = (
+        rmi.Problem(rmi.Node(**stacks, **noises, P0=1), 5, form=form),
+        modes[1:] if form == "filter" else modes[:5],
+    )
+    design = rmi.synthesize(problem)
+    along = rmi.Design.from_gains(known, design.gains[np.arange(5), told])
+    for ours, theirs in ((rmi.Estimator(problem), rmi.Estimator(known)), (design.estimator(), along.estimator())):
+        found, expected = ours.run(Y, modes=told), theirs.run(Y)
+        assert found.states == pytest.approx(expected.states) and found.bounds == pytest.approx(expected.bounds)
+        ours.reset(mode=1)
+        for y, mode in zip(Y, told, strict=True):
+            ours.reset(**ours.snapshot())
+            ours.step(y, mode=mode)
+        assert ours.state == pytest.approx(expected.states[-1])
+
+
+def test_the_command_line_runs_the_switching_ring(cli, tmp_path):
+    assert np.shape(
+        json.loads(cli("design", "example:switching", "--out", "d.npz", "--json", "--report", "d.html").stdout)["gains"]
+    ) == (60, 2, 8, 4)
+    assert json.loads(cli("simulate", "d.npz", "--json").stdout)["bound_held"]
+    (tmp_path / "y.csv").write_text("node0,node1,node2,node3,mode\n1,2,1,2,0\n1,,1,2,1\n")
+    cli("estimate", "d.npz", "y.csv", "--report", "e.html")
+    cli("export", "d.npz", "--out", "e.mat", "--out", "e.csv", "--out", "e.h")
+    assert "gain in mode 1" in (tmp_path / "e.csv").read_text()
+    cli("analyze", "example:switching", "--gains", "d.npz")
+    cli("compare", "example:switching", "--set", "horizon=3", "--report", "c.html")
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: switching(3, start=[0.5, 0.4, 0]), "the sum 0.9"),
+        (lambda: switching(3, [rmi.BinaryEncoding(4, 3), (), ()]), "Gaussian tails"),
+        (lambda: switching(3, [rmi.PacketLoss(0.2, burst=3), (), ()]), "make the bursts modes"),
+        (lambda: switching(3, [rmi.RandomDelay([0.5, 0.5]), (), ()]), "longest delay"),
+        (lambda: rmi.Problem(rmi.Switching([rmi.Node(A=1)] * 2, [[1, 0], [0.5, 0.5]]), "infinite"), "keep coming back"),
+        (lambda: rmi.synthesize(switching(3), "local"), "does not cover Switching"),
+        (lambda: rmi.synthesize(switching(3, hinf=rmi.HInfinity(9)), solver="scs"), "no per-step SDP"),
+        (lambda: rmi.synthesize(switching(3)).inequality(0), "no program"),
+        (lambda: rmi.Estimator(switching(3)).step(1.0), "must be told"),
+        (lambda: rmi.Estimator(switching(3)).run([1.0, 1.0], modes=[0, 2]), "chance 0"),
+        (lambda: rmi.simulate(rmi.Estimator(switching(3))), "simulate a design"),
+        (lambda: rmi.Problem(rmi.Node(A=A), "infinite"), "Switching.*NormBounded"),
+    ],
+)
+def test_what_is_not_covered_is_refused(make, reason):
+    with pytest.raises(rmi.ProblemError, match=reason):
+        make()
