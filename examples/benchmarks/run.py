@@ -21,6 +21,7 @@ import numpy as np
 from bounded_real import least_gamma_by_lmi, random_plant
 from filterpy.kalman import KalmanFilter
 from literal import literal_steps
+from plants import quantized_pair, spring_chain, tanks, watchers
 from scipy import sparse
 from scipy.linalg import block_diag
 from sizes import size
@@ -208,6 +209,31 @@ def optimiser():
         say(f"tracker, horizon {horizon}, gamma {level}", detail, stepwise / ours)
 
 
+def searches():
+    """With an infinite horizon, a gamma 10% under the plain design's and a limit 2% over it; against that design."""
+    for plant in size((tanks, spring_chain, quantized_pair), (quantized_pair,)):
+        design, plain = rmi.synthesize(plant()), seconds(lambda p=plant: rmi.synthesize(p()).gamma, 1)
+        limited = plant(limit=rmi.VarianceLimit(trace=1.02 * design.mean_trace))
+        jobs = {
+            "check": partial(rmi.check, limited.replace(hinf=rmi.HInfinity(0.9 * design.gamma))),
+            "least_limit": partial(rmi.least_limit, limited.replace(hinf=rmi.HInfinity(0.99 * design.gamma))),
+            "least_gamma": partial(rmi.least_gamma, limited),
+            "trade_off": partial(rmi.trade_off, limited, points=size(6, 2)),
+        }
+        for name, job in jobs.items():
+            say(f"{name}, {plant.__name__}", f"{(ours := seconds(job, 1)):.3g} s", ours / plain)
+
+
+def sensors():
+    """The watchers' target on a random geometric graph: the time, and the mean trace over its floor."""
+    for count in size((6, 20, 50), (6,)):
+        places = np.random.default_rng(0).random((count, 2))
+        problem = watchers(graph=np.linalg.norm(places[:, None] - places, axis=-1) < 2.1 / count**0.5)
+        start, design = time.perf_counter(), rmi.synthesize(problem)
+        detail = f"{time.perf_counter() - start:.3g} s, {len(problem.network.edges)} edges"
+        say(f"sensor network, {count} nodes", detail, 1 + design.gap)
+
+
 def traced(job):
     """The peak of memory, in bytes, beyond the arrays of the result."""
     tracemalloc.start()
@@ -285,7 +311,9 @@ def sdp():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (peers, design, cold, optimiser, lmi, gamma, growth, local, sdp)}
+    jobs = {
+        job.__name__: job for job in (peers, design, cold, optimiser, lmi, gamma, searches, sensors, growth, local, sdp)
+    }
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
     for name in sys.argv[1:] or jobs:
         jobs[name]()

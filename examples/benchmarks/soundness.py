@@ -153,13 +153,70 @@ def feedback(seed):
     return [f"{design.guarantee}: {simulated(design, seed, U=controller)}"]
 
 
+def _small_node(rng, sensor=True, effects=()):
+    A = rng.normal(size=(2, 2))
+    plant = {"A": rng.uniform(0.3, 0.9) * A / np.linalg.norm(A, 2), "Q": rng.uniform(0.02, 0.3), "P0": 0.5}
+    return rmi.Node(**plant, **vars(_small_sensor(rng, effects)) if sensor else {})
+
+
+def _small_sensor(rng, effects):
+    channel = [effects[j] for j in rng.choice(len(effects), rng.integers(3), replace=False)]
+    return rmi.Sensor(C=rng.normal(size=2), R=rng.uniform(0.02, 0.3), channel=channel)
+
+
+FIELD = (
+    rmi.EventTrigger(0.1, 0.6, 2),
+    rmi.Deception(0.2, 0.5),
+    rmi.PacketLoss(0.2),
+    rmi.Fading(arrival_probability=0.8),
+)
+
+
+def _judged(network, seed):
+    """The bound against a simulation; the gap; and no proof against limits and a gamma that the design meets."""
+    problem = rmi.Problem(network, 6 if seed % 4 else "infinite", form=("filter", "predictor")[seed % 3 > 0])
+    design = rmi.synthesize(problem)
+    hinf = None if design.gamma is None else rmi.HInfinity(1.001 * design.gamma)
+    attained = problem.replace(limit=rmi.VarianceLimit(variances=1.001 * design.variances[1:].max(axis=0)), hinf=hinf)
+    gap = rmi.Design.from_gains(attained, design.gains).gap
+    sound = (gap is None or gap >= -1e-9) and Floors(attained).proof(jointly=True) is None
+    held = simulated(design, seed, steps=20 if design.period else None)
+    return [f"{design.guarantee}: {held}", "floor: held" if sound else f"floor: FALSE PROOF (seed {seed})"]
+
+
+def links(seed):
+    """The dynamic trigger, deception, saturation and random access."""
+    rng = np.random.default_rng([seed, 5])
+    nodes = [_small_node(rng, effects=(*FIELD, rmi.Saturation(3))) for _ in range(2)]
+    protocol = rmi.RandomAccess([0.3, 0.7]) if seed % 5 < 2 else None
+    return _judged(rmi.Network(nodes, rng.uniform(0, 0.04, (2, 2)), protocol=protocol), seed)
+
+
+def targets(seed):
+    """Sensor networks on directed graphs."""
+    rng = np.random.default_rng([seed, 6])
+    sensors = [_small_sensor(rng, FIELD) if j == 0 or rng.random() < 0.6 else None for j in range(3)]
+    exchange, link = (("both", ()), ("estimates", ()), ("estimates", rmi.PacketLoss(0.3)))[rng.integers(3)]
+    return _judged(rmi.SensorNetwork(_small_node(rng, False), sensors, rng.random((3, 3)) < 0.5, exchange, link), seed)
+
+
+def modes(seed):
+    """Markov modes that differ in their plants, their sensors and their links."""
+    rng, count = np.random.default_rng([seed, 7]), 2 + (seed % 7 == 0)
+    nodes = [_small_node(rng, effects=FIELD) for _ in range(count)]
+    return _judged(
+        rmi.Switching(nodes, rng.dirichlet(np.ones(count), count), np.eye(count)[0] if seed % 2 else None), seed
+    )
+
+
 def verdicts(seed):
     """Requirements that some gains are known to meet."""
     found = rmi.check(requirements_from(seed), nearest=False)
     if found.design is None:
         return [found.status]
-    route = "by refinement" if found.design.refined else "step by step"
-    return [f"feasible {route}" if found.design.analyze().met else f"WRONG (seed {seed})"]
+    route = "by the optimiser" if found.design.refined else "step by step"
+    sound = found.design.analyze().met and (found.design.gap or 0.0) >= -1e-9
+    return [f"feasible {route}" if sound else f"WRONG (seed {seed})"]
 
 
 def alarms(seed):
@@ -184,12 +241,12 @@ def quietly(task, seed):
 
 
 # Each sweep's number of problems, as a share of PROBLEMS.
-SHARES = {mixes: 0.1, promises: 0.05, singular: 0.55, ranges: 0.2, steady: 0.04, sampled: 0.03, feedback: 0.03}
-SHARES |= {verdicts: 0.03, alarms: 0.03}
+SHARES = {mixes: 0.1, promises: 0.05, singular: 0.5, ranges: 0.16, steady: 0.04, sampled: 0.03, feedback: 0.03}
+SHARES |= {links: 0.04, targets: 0.025, modes: 0.025, verdicts: 0.03, alarms: 0.03}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]
-    count = numbers[0] if numbers else size(10_000, 20)
+    count = numbers[0] if numbers else size(10_000, 25)
     chosen = [task for task in SHARES if task.__name__ in sys.argv] or SHARES
     pool, totals = get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}), Counter()
     for task in chosen:

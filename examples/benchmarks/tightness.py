@@ -37,7 +37,9 @@ def promises():
     print("| example | no promise | constant coupling | and Gaussian noise |")
     for name in size(("quantized", "quantized-coarse"), ()):
         changes = [{"noise": "any", "constant": False}, {"noise": "any"}, {}]
-        traces = [rmi.synthesize(rmi.example(name, each)).bound_trace[11:].mean() for each in changes]
+        traces = [
+            rmi.synthesize(rmi.example(name, each), objective="bound").bound_trace[11:].mean() for each in changes
+        ]
         print("| `{}` | {:.3g} | {:.3g} | {:.3g} |".format(name, *traces), flush=True)
 
 
@@ -45,18 +47,22 @@ def verdicts():
     """Random networks with one effect each, under a limit on the trace that is some share of the best design's."""
     print("| effect | best design over the floor | undecided at 0.5 | at 0.8 | at 0.95 |")
     effects = ("none", "fading", "loss", "round-robin", "binary", "quantizer", "trigger", "interval", "lipschitz")
-    for effect in size(effects, effects[:1]):
+    rows = [(effect, False) for effect in effects] + [(effect, True) for effect in ("none", "fading", "round-robin")]
+    for effect, with_gamma in size(rows, [rows[0], rows[-3]]):
         ratios, undecided, seeds = [], np.zeros(3), range(size(8, 1))
         for seed in seeds:
             problem = random_problem(seed, [effect], horizon=10)
-            best = rmi.synthesize(problem, refine=True).bound_trace[5:].max()
+            if with_gamma:  # halfway between the least and that of the least variance
+                levels = rmi.least_gamma(problem).value, rmi.synthesize(problem).gamma
+                problem = problem.replace(hinf=rmi.HInfinity(1.001 * np.mean(levels)))
+            best = rmi.synthesize(problem, refine=True, objective="bound").bound_trace[5:].max()
             for j, share in enumerate((0.5, 0.8, 0.95)):
                 limited = problem.replace(limit=rmi.VarianceLimit(trace=share * best, start=5))
                 verdict = rmi.check(limited, nearest=False, time_limit=1)
                 undecided[j] += verdict.status == "undecided"
                 ratios += [1 / (share * verdict.floor["limit_scale"])] if j == 0 and verdict.floor else []
         shares = " | ".join(f"{count / len(seeds):.0%}" for count in undecided)
-        print(f"| {effect} | {np.median(ratios):.2f} | {shares} |", flush=True)
+        print(f"| {effect}{', with a gamma' * with_gamma} | {np.median(ratios):.2f} | {shares} |", flush=True)
 
 
 def grid_problem(adjacency, strength):

@@ -156,7 +156,7 @@ def under_gains(
     return _scheduled(method, start, first, steps, gains) or _stepwise(Recursion(method, start, first), pick, steps)
 
 
-def _unsettled(method: QuadraticMethod, reason: Exception) -> Trajectory:
+def unsettled(method: QuadraticMethod, reason: Exception | None = None) -> Trajectory:
     stopped = reason if isinstance(reason, Unsettled) else Unsettled(UNSETTLED)
     return replace(Trajectory.empty(method, method.start(), method.system.horizon), stopped=stopped)
 
@@ -170,7 +170,7 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
         with np.errstate(all="ignore"):
             return under_gains(method, gains, len(gains), settled_state(method, gains))
     except (OverflowError, np.linalg.LinAlgError) as reason:
-        return _unsettled(method, reason)
+        return unsettled(method, reason)
 
 
 def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
@@ -182,7 +182,7 @@ def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
                     return path
         raise Unsettled(UNSETTLED)
     except (OverflowError, np.linalg.LinAlgError) as reason:
-        return _unsettled(method, reason)
+        return unsettled(method, reason)
 
 
 def closed_form_from_start(method: QuadraticMethod, steps: int, progress: Progress | None = None) -> Trajectory:

@@ -6,17 +6,58 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import partial, wraps
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from ..errors import DesignError, DesignWarning, ProblemError
 from ..version import __version__
 from . import designing, estimating, running
 from .output import deliver, say, show
 
+# Newer Typers bring their own copy of Click, and export only this subclass of its error.
+UsageError: Any = typer.BadParameter.__base__
+
+
+def _without_values(parameters: list[Any]) -> list[Any]:
+    """A flag takes no value, so the help shows none."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_values(super().get_params(ctx))
+
+
+class _Commands(TyperGroup):
+    """Under --json, a mistake on the command line is reported as JSON too."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_values(super().get_params(ctx))
+
+    def _reporting(self, asked: bool, act: Callable[[], Any]) -> Any:
+        try:
+            return act()
+        except UsageError as error:
+            if asked:
+                show(json.dumps({"error": error.format_message()}))
+            raise
+
+    def parse_args(self, ctx: Any, args: list[str]) -> Any:
+        ctx.meta["json"] = "--json" in args
+        return self._reporting(ctx.meta["json"], partial(super().parse_args, ctx, args))
+
+    def invoke(self, ctx: Any) -> Any:
+        return self._reporting(ctx.meta["json"], partial(super().invoke, ctx))
+
+
 app = typer.Typer(
+    cls=_Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -88,7 +129,7 @@ for _command in (
     running.export,
     running.example,
 ):
-    app.command()(_guarded(_command))
+    app.command(cls=_Command)(_guarded(_command))
 
 
 def main() -> None:

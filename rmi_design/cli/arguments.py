@@ -40,6 +40,9 @@ Changes = Annotated[
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
 Plot = Annotated[Path | None, Option(help="Write the plots as .png, .svg or .pdf.")]
+States = Annotated[
+    list[str] | None, Option("--state", metavar="NAME", help="A state for --plot to draw. It may be repeated.")
+]
 DesignOut = Annotated[Path | None, Option("--out", help="Save the design (.npz).")]
 TableOut = Annotated[Path | None, Option("--out", help="Write the table as CSV, or as LaTeX (.tex).")]
 Seed = Annotated[int, Option(help="Seed of the simulation.")]

@@ -42,6 +42,7 @@ def design(
     out: given.DesignOut = None,
     report: given.Report = None,
     plot: given.Plot = None,
+    states: given.States = None,
     as_json: given.Json = False,
 ) -> None:
     """Design certified gains."""
@@ -53,7 +54,7 @@ def design(
         )
     if out:
         result.save(out)
-    deliver(result, as_json, report, plot)
+    deliver(result, as_json, report, plot, states=states)
 
 
 def check(

@@ -91,6 +91,7 @@ def estimate(
     changes: given.Changes = None,
     report: given.Report = None,
     plot: given.Plot = None,
+    states: given.States = None,
     as_json: given.Json = False,
 ) -> None:
     """Estimate the states from a table of measurements. A problem's horizon follows the table.
@@ -126,4 +127,4 @@ def estimate(
                 write(_table_text(result, record, first=earlier is None, last=piece is None))
     assert result is not None
     result.notes += log.reader.notes
-    deliver(result, as_json, report, plot, to_stderr=not (out or as_json))
+    deliver(result, as_json, report, plot, to_stderr=not (out or as_json), states=states)

@@ -38,19 +38,24 @@ def say(message: str) -> None:
 
 
 def deliver(
-    result: Result, as_json: bool, report: Path | None = None, plot: Path | None = None, to_stderr: bool = False
+    result: Result,
+    as_json: bool,
+    report: Path | None = None,
+    plot: Path | None = None,
+    to_stderr: bool = False,
+    states: list[str] | None = None,
 ) -> None:
     """The result is printed first, and the files are written even if that fails, so that neither loses the other."""
     try:
         if as_json:
             show(json.dumps(result.to_dict(), allow_nan=False))
         else:
-            show("\n".join(result._presentation().summary.lines()), to_stderr)
+            show("\n".join(result._printed().lines()), to_stderr)
     finally:
         if report:
             result.report(report)
         if plot:
-            write_plot(result._presentation().panels, plot)
+            write_plot(result._presentation().panels, plot, states or None)
 
 
 @contextmanager

@@ -48,6 +48,7 @@ def simulate(
     scheduler: given.Scheduler = None,
     report: given.Report = None,
     plot: given.Plot = None,
+    states: given.States = None,
     as_json: given.Json = False,
 ) -> None:
     """Run the true plant through the real channel, and hold the error against the bound."""
@@ -77,7 +78,7 @@ def simulate(
             executor=executor,
             progress=progress,
         )
-    deliver(result, as_json, report, plot)
+    deliver(result, as_json, report, plot, states=states)
 
 
 def export(

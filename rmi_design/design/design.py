@@ -1,5 +1,6 @@
 """A certified gain schedule."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,12 +13,13 @@ from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..errors import ProblemError, warn_of
 from ..files.designs import write_design
-from ..files.disk import FilePath
+from ..files.disk import FilePath, write_text
 from ..files.exports.c_text import CStyle, Precision
-from ..files.exports.formats import export
+from ..files.exports.formats import export, gain_names
 from ..files.exports.running import Running
 from ..hinf.coverage import has_modes
 from ..numerics.blocks import Matrices
+from ..report.latex import latex_table
 from ..report.result import Presentation, Result, plain
 from ..report.summary import shown
 from ..system.problem import Problem
@@ -55,7 +57,7 @@ class Design(DesignFacts, Result):
     """Gains, with the bound on the error that they give. `synthesize` makes it.
 
     The estimator is ``x^(k+1) = prediction + gains[k] (y - expected y)``. Its panels for `plot` are "bound",
-    "nodes", "limit" and "gains".
+    "nodes", "limit" and "gains"; and "variances", of single states, when it is asked for.
 
     Attributes
     ----------
@@ -276,6 +278,38 @@ class Design(DesignFacts, Result):
         if cost is not None and not cost <= 0.1:
             warn_of([f'In float, rounding moves the estimates by {cost:.2g} standard deviations; use "double".'])
         return cost
+
+    def to_latex(self, path: FilePath | None = None, *, steps: Sequence[int] | None = None) -> str:
+        """The gains at some steps as a LaTeX tabular, with four digits. It needs the package booktabs.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Also write it to this file.
+        steps : list of int, optional
+            The k of each column. By default up to five, from the first to the last.
+
+        Returns
+        -------
+        str
+            A row for each entry of the gain that is not zero at all of them.
+        """
+        last = len(self.gains) - 1
+        listed = np.unique(np.linspace(0, last, 5).round()).tolist() if steps is None else np.ravel(steps).tolist()
+        chosen = [series.whole(k, "steps", 0, 2**62 if self._infinite else last) for k in listed]
+        if not chosen:
+            raise ProblemError("steps: expected at least one")
+        gains = {f"k = {k}": np.asarray(self.gains[k % len(self.gains)]) for k in chosen}
+        _, states, outputs = gain_names(self.problem)
+        rows = [
+            {"mode": place[0] if len(place) == 3 else None, "state": states[place[-2]], "output": outputs[place[-1]]}
+            | {heading: float(gain[*place]) for heading, gain in gains.items()}
+            for place in np.argwhere(np.any(list(gains.values()), axis=0)).tolist()
+        ]
+        text = latex_table(rows)
+        if path is not None:
+            write_text(path, text)
+        return text
 
     def _transient(self, steps: int) -> Matrices:
         """With an infinite horizon, the bounds for k = 0..steps, from the initial error."""

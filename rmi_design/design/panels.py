@@ -8,6 +8,7 @@ import numpy as np
 from ..bounds.recursion import Trajectory, under_gains
 from ..errors import ProblemError
 from ..numerics.blocks import Matrices, traces
+from ..numerics.blocks import variances as diagonals
 from ..numerics.linalg import Array, diagonal_matrix
 from ..report import panels
 from ..report.plots import Panel
@@ -27,6 +28,7 @@ def finite_panels(
         if problem.constraints:
             available["limit"] = partial(panels.limit, problem, {"bound": bounds}, variances=variances)
         available["gains"] = partial(panels.gains, problem, gains)
+        available["variances"] = panels.state_variances(problem, diagonals(bounds) if variances is None else variances)
     return available
 
 
@@ -58,5 +60,6 @@ def steady_panels(settled: Trajectory, sizes: Array, steps: Callable[[], int]) -
         "nodes": lambda axes: panels.node_bounds(problem, transient(), axes),
         "limit": lambda axes: panels.limit(problem, {"bound": transient()}, axes),
         "gains": lambda axes: panels.gains(problem, settled.gains[phases()], axes),
+        "variances": panels.state_variances(problem, diagonals(settled.bounds), lambda: diagonals(transient())),
     }
     return {name: panel for name, panel in available.items() if name != "limit" or problem.constraints}

@@ -11,6 +11,7 @@ from ..gains.constraint import MET, first_broken
 from ..numerics.blocks import Matrices, traces, variances
 from ..numerics.linalg import Array
 from ..report import panels
+from ..report.plots import Panel
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, shown
 from ..system.problem import Problem
@@ -207,8 +208,8 @@ class Estimate(Result):
 
     def _presentation(self) -> Presentation:
         problem = self.problem
-        available = {
-            "states": partial(panels.estimates, problem, self.states, self.bounds),
+        available: dict[str, Panel] = {
+            "states": panels.estimates(problem, self.states, self.bounds),
             "innovations": partial(panels.innovations, problem, self.innovations, self.innovation_bounds),
             "bound": partial(panels.bound, {"bound": self.bound_trace}),
             "gains": partial(panels.gains, problem, self.gains),

@@ -10,7 +10,7 @@ from .detectability import no_steady_bound
 from .gamma_floor import GammaFloor
 from .joint_floor import WINDOW, JointFloor
 from .proof import ANY_LINEAR, PROVED, Proof
-from .special import variance_floor
+from .special import unreached_mode, variance_floor
 from .variance_floor import VarianceFloor
 
 # A method that keeps one block per node gets a dense floor only up to this many nodes.
@@ -82,6 +82,8 @@ class Floors:
     @cached_property
     def steady_proof(self) -> Proof | None:
         system = self.problem.system
+        if system.clock.infinite and system.shared_target:
+            return unreached_mode(self.problem)
         small = self._affordable and system.stack.total <= 2000 and not system.switched
         return no_steady_bound(self.problem) if system.clock.infinite and small else None
 

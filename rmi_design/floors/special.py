@@ -1,5 +1,6 @@
 """The variance floors of a sensor network and of a switching one."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -15,6 +16,7 @@ from ..numerics.linalg import Array, diagonal, trace
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
 from ..system.shared_target import SharedTarget
+from .detectability import no_steady_bound
 from .proof import PROVED, Proof, least_bound, when
 from .steady_floor import Stepped
 from .variance_floor import VarianceFloor
@@ -109,6 +111,20 @@ def _hops(hears: Array) -> Array:
     from scipy.sparse.csgraph import shortest_path
 
     return np.asarray(shortest_path(np.ascontiguousarray(hears), unweighted=True))
+
+
+def unreached_mode(problem: Problem) -> Proof | None:
+    """In a sensor network: a growing mode that no sensor sees whose samples can reach some node."""
+    shared: SharedTarget = problem.system.shared_target
+    network = shared.network._with_effects(lambda effect: None if isinstance(effect, PacketLoss) else effect)
+    reaches = np.isfinite(_hops(shared.hears())) & [sensor is not None for sensor in network.sensors]
+    for pattern in np.unique(reaches, axis=0) if problem._unread is None else ():
+        sensors = [sensor if reached else None for sensor, reached in zip(network.sensors, pattern, strict=True)]
+        if proof := no_steady_bound(problem._central().replace(network=replace(network, sensors=sensors)._central())):
+            nodes = np.flatnonzero((reaches == pattern).all(axis=1)).tolist()
+            reason = f"of the sensors that can reach {problem.system.node_names[nodes[0]]}, {proof.reason}"
+            return replace(proof, nodes=nodes, reason=reason.replace("no sensor", "none").replace("node0.", ""))
+    return None
 
 
 def variance_floor(problem: Problem, until_broken: bool = False) -> VarianceFloor:

@@ -1,6 +1,6 @@
 """One function per kind of plot. Each draws plain arrays on the axes that it is given last."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from ..numerics.blocks import BlockDiagonal, Matrices, variances
 from ..numerics.linalg import Array
 from ..system.problem import Problem
+from .plots import StatePanel
 
-MOST_LINES = 6
+MOST_LINES, MOST_ROWS = 6, 12
 OUTSIDE = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "fontsize": "small", "frameon": False}
 
 
@@ -116,10 +117,41 @@ def node_errors(problem: Problem, errors: Array, bounds: Array, axes: Any) -> No
     finish(axes, title, "squared error", shown=min(len(names), MOST_LINES), of=len(names))
 
 
-def true_states(problem: Problem, run: Mapping[str, Array], axes: Any) -> None:
+def true_states(problem: Problem, run: Mapping[str, Array]) -> StatePanel:
     names = problem.state_names
-    _pairs(axes, names[:2], run["states"], run["estimates"])
-    finish(axes, "One run: states (solid) and estimates (dashed)", shown=min(len(names), 2), of=len(names))
+
+    def draw(states: Array, axes: Any) -> None:
+        _pairs(axes, [names[j] for j in states], run["states"][:, states], run["estimates"][:, states])
+        finish(axes, "One run: states (solid) and estimates (dashed)", shown=len(states), of=len(names))
+
+    return StatePanel(draw, names, np.abs(run["states"]).max(axis=0), np.arange(len(names)))
+
+
+def state_variances(problem: Problem, settled: Array, over_time: Callable[[], Array] | None = None) -> StatePanel:
+    """Both are [k, state]."""
+    names = problem.state_names
+
+    def draw(states: Array, axes: Any) -> None:
+        curves = (settled if over_time is None else over_time())[:, states]
+        for j, curve in zip(states, curves.T, strict=True):
+            axes.plot(curve, label=_label(names[j]))
+        _scale(axes, curves)
+        finish(axes, "Bound on each state's error", "variance", shown=len(states), of=len(names))
+
+    return StatePanel(draw, names, settled[-1])
+
+
+def transmissions(problem: Problem, sent: Array, axes: Any) -> None:
+    """`sent[k, link]` is for the sample that led to step k."""
+    links, times = problem.system.links, problem.system.form.sampled(np.arange(len(sent)) - 1)
+    firsts = np.unique(links.link_of[: problem.system.measured], return_index=True)[1]
+    names = [_label(problem.output_names[j]) for j in firsts[:MOST_ROWS]]
+    axes.eventplot([times[1:][sent[1:, j]] for j in range(len(names))], linelengths=0.6, linewidths=1.2)
+    axes.set_yticks(
+        range(len(names)), [f"{name} ({sent[1:, j].mean():.0%})" for j, name in enumerate(names)], parse_math=False
+    )
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    finish(axes, "One run: when each sensor sent", shown=len(names), of=len(firsts))
 
 
 def signals(problem: Problem, run: Mapping[str, Array], axes: Any) -> None:
@@ -131,14 +163,19 @@ def signals(problem: Problem, run: Mapping[str, Array], axes: Any) -> None:
     finish(axes, f"One run: the output {_label(names[0])}" if names else "No outputs")
 
 
-def estimates(problem: Problem, states: Array, bounds: Matrices, axes: Any) -> None:
+def estimates(problem: Problem, values: Array, bounds: Matrices) -> StatePanel:
+    """Unasked, it shows the least certain ones."""
     names, spreads = problem.state_names, np.sqrt(variances(bounds))
-    least_known = _largest((spreads**2).mean(axis=0), 4)
-    for color, j in enumerate(least_known):
-        low, high = states[:, j] - 2 * spreads[:, j], states[:, j] + 2 * spreads[:, j]
-        axes.plot(states[:, j], color=f"C{color}", linewidth=1, label=_label(names[j]))
-        axes.fill_between(np.arange(len(states)), low, high, color=f"C{color}", alpha=0.15, linewidth=0)
-    finish(axes, "Least certain estimates, with twice the root of the bound", shown=len(least_known), of=len(names))
+
+    def draw(states: Array, axes: Any) -> None:
+        for color, j in enumerate(states):
+            low, high = values[:, j] - 2 * spreads[:, j], values[:, j] + 2 * spreads[:, j]
+            axes.plot(values[:, j], color=f"C{color}", linewidth=1, label=_label(names[j]))
+            axes.fill_between(np.arange(len(values)), low, high, color=f"C{color}", alpha=0.15, linewidth=0)
+        finish(axes, "Estimates, with twice the root of the bound", shown=len(states), of=len(names))
+
+    sizes = np.abs(values).max(axis=0) + 2 * spreads[-1]
+    return StatePanel(draw, names, sizes, np.argsort(-(spreads**2).mean(axis=0), kind="stable"))
 
 
 def innovations(problem: Problem, values: Array, bounds: Array, axes: Any) -> None:
@@ -154,7 +191,8 @@ def innovations(problem: Problem, values: Array, bounds: Array, axes: Any) -> No
 def compared_bounds(curves: Mapping[str, Array], floor: Array, axes: Any) -> None:
     for style, (name, curve) in zip(cycle(("-", "--", ":", "-.")), curves.items()):
         axes.plot(curve, linestyle=style, label=_label(name))
-    axes.plot(floor, color="black", linewidth=0.8, label="floor")
+    if len(floor):
+        axes.plot(floor, color="black", linewidth=0.8, label="floor")
     _scale(axes, floor, *curves.values())
     finish(axes, "Trace of each bound", "squared error")
 
@@ -165,7 +203,7 @@ def compared_gains(schedules: Mapping[str, Matrices], states: int, axes: Any) ->
     for index, (name, values) in enumerate(listed[1:], start=1):
         gap = np.abs(values - listed[0][1]).reshape(len(values), -1).max(axis=1, initial=0.0)
         axes.semilogy(
-            np.maximum(gap, 1e-17), color=f"C{index}", marker="o" if len(gap) == 1 else None, label=_label(name)
+            np.where(gap > 0, gap, np.nan), color=f"C{index}", marker="o" if len(gap) == 1 else None, label=_label(name)
         )
     finish(axes, f"Largest gain difference from {listed[0][0]}" if listed else "No designs")
 

@@ -1,24 +1,91 @@
 """The figure that holds a result's panels."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import ProblemError, require_choice
+import numpy as np
+
+from ..errors import ProblemError, require_choice, unknown
 from ..files.disk import FilePath, replacing
+from ..numerics.linalg import Array
+from ..values import series
 
 # Draws on one set of Matplotlib axes.
 Panel = Callable[[Any], None]
+# A curve that is this many times smaller than another is a flat line beside it.
+ONE_AXIS = 10
+# How much is shown unasked.
+MOST_STATES, MOST_AXES = 3, 3
 
 
-def figure(available: Mapping[str, Panel], kinds: Sequence[str] = (), managed: bool = True) -> Any:
-    """A `managed` figure belongs to pyplot, so that plt.show() and notebooks display it."""
+@dataclass(frozen=True)
+class StatePanel:
+    """A plot of single states. `draw(states, axes)` takes their numbers, and `sizes` says how large each one is.
+
+    Unless states are asked for, it shows the first few in the order of `preferred`; with none, it is not shown.
+    """
+
+    draw: Callable[[Array, Any], None]
+    names: Sequence[str]
+    sizes: Array
+    preferred: Array | None = None
+
+    def _number(self, state: str | int) -> int:
+        if isinstance(state, str) and state in self.names:
+            return list(self.names).index(state)
+        if isinstance(state, str) and not state.isdecimal():
+            raise unknown("state", state, self.names, "plot")
+        return series.whole(state, "plot, states", 0, len(self.names) - 1)
+
+    def _by_size(self, states: Array) -> list[Array]:
+        groups: list[Array] = []
+        sizes = np.nan_to_num(self.sizes)
+        while len(states):
+            alike = (sizes[states] * ONE_AXIS >= sizes[states].max()) | (sizes[states] == 0)
+            groups, states = [*groups, states[alike]], states[~alike]
+        return groups
+
+    def panels(self, states: Sequence[str | int] | None) -> list[Panel]:
+        """One for each group of states that are of about one size."""
+        if states is not None:
+            groups = self._by_size(np.array([self._number(state) for state in states], dtype=int))
+        else:
+            every = [] if self.preferred is None else self._by_size(self.preferred)
+            groups = [np.sort(group[:MOST_STATES]) for group in every[:MOST_AXES]]
+        return [partial(self.draw, group) for group in groups]
+
+    def __call__(self, axes: Any) -> None:
+        self.draw(np.arange(len(self.names))[:MOST_STATES], axes)
+
+
+def _chosen(available: Mapping[str, Panel], kinds: Sequence[str], states: Sequence[str | int] | None) -> list[Panel]:
     if not available:
         raise ProblemError("this result has no design to plot")
     for kind in kinds:
         require_choice("plot", kind, list(available))
-    kinds = kinds or list(available)
-    options: dict[str, Any] = {"figsize": (9, 0.3 + 2.5 * len(kinds)), "layout": "constrained"}
+    of_states = [kind for kind, panel in available.items() if isinstance(panel, StatePanel)]
+    if states is not None and not (len(states) and set(kinds or of_states) & set(of_states)):
+        which = f"the panel {of_states[0]!r}" if of_states else "a design, a simulation or an estimate"
+        raise ProblemError(f"states: expected some names or numbers, for {which}")
+    found: list[Panel] = []
+    for kind in kinds or (available if states is None else of_states):
+        panel = available[kind]
+        found += (panel.panels(states) or [panel] * bool(kinds)) if isinstance(panel, StatePanel) else [panel]
+    return found
+
+
+def figure(
+    available: Mapping[str, Panel],
+    kinds: Sequence[str] = (),
+    managed: bool = True,
+    states: Sequence[str | int] | None = None,
+) -> Any:
+    """A `managed` figure belongs to pyplot, so that plt.show() and notebooks display it."""
+    chosen = _chosen(available, kinds, [states] if isinstance(states, str | int) else states)
+    options: dict[str, Any] = {"figsize": (9, 0.3 + 2.5 * len(chosen)), "layout": "constrained"}
     if managed:
         from matplotlib import pyplot
 
@@ -27,17 +94,17 @@ def figure(available: Mapping[str, Panel], kinds: Sequence[str] = (), managed: b
         from matplotlib.figure import Figure
 
         sheet = Figure(**options)
-    for axes, kind in zip(sheet.subplots(len(kinds), squeeze=False)[:, 0], kinds, strict=True):
-        available[kind](axes)
+    for axes, panel in zip(sheet.subplots(len(chosen), squeeze=False)[:, 0], chosen, strict=True):
+        panel(axes)
     return sheet
 
 
-def draw(available: Mapping[str, Panel], stream: IO[bytes], kind: str) -> None:
-    figure(available, managed=False).savefig(stream, format=kind, dpi=110)
+def draw(available: Mapping[str, Panel], stream: IO[bytes], kind: str, states: Sequence[str] | None = None) -> None:
+    figure(available, managed=False, states=states).savefig(stream, format=kind, dpi=110)
 
 
-def write_plot(available: Mapping[str, Panel], path: FilePath) -> None:
+def write_plot(available: Mapping[str, Panel], path: FilePath, states: Sequence[str] | None = None) -> None:
     kind = Path(path).suffix.lower().lstrip(".")
     require_choice("ending for a plot", kind, ("png", "svg", "pdf"))
     with replacing(path) as stream:
-        draw(available, stream, kind)
+        draw(available, stream, kind, states)

@@ -1,7 +1,7 @@
 """What every result can do besides hold numbers: summarise, plot and report itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -12,8 +12,9 @@ from ..files.tables.writing import write_csv
 from ..numerics.blocks import BlockDiagonal
 from ..system.problem import Problem
 from .html import fragment, page
+from .latex import latex_table
 from .plots import Panel, figure
-from .summary import Summary, latex_table
+from .summary import Summary
 
 
 def plain(value: Any) -> Any:
@@ -75,19 +76,22 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         return fragment(self._printed())
 
-    def plot(self, *kinds: str) -> Any:
+    def plot(self, *kinds: str, states: Sequence[str | int] | None = None) -> Any:
         """Draw the result.
 
         Parameters
         ----------
         *kinds : str
             The panels to draw, as the class lists them. By default, all.
+        states : list of str or int, optional
+            Which single states to draw, by name or number, for a design, a simulation or an estimate. States of very
+            different size get their own axes.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return figure(self._presentation().panels, kinds)
+        return figure(self._presentation().panels, kinds, states=states)
 
     def report(self, path: FilePath) -> None:
         """Write the summary and the plots as one self-contained HTML page.
@@ -107,6 +111,9 @@ class Tabular(Result):
     @abstractmethod
     def _records(self) -> list[dict[str, Any]]:
         """The rows, with their full values."""
+
+    def _latex_rows(self) -> Sequence[Mapping[str, Any]]:
+        return self._presentation().summary.rows
 
     def to_frame(self) -> Any:
         """The table for pandas, which must be installed.
@@ -130,7 +137,7 @@ class Tabular(Result):
         write_csv(path, list(rows[0]), [list(row.values()) for row in rows])
 
     def to_latex(self, path: FilePath | None = None) -> str:
-        """The table as it is printed, in a LaTeX tabular that needs no package.
+        """The table as a LaTeX tabular, with four digits. It needs the package booktabs.
 
         Parameters
         ----------
@@ -141,7 +148,7 @@ class Tabular(Result):
         -------
         str
         """
-        text = latex_table(self._presentation().summary.table_cells())
+        text = latex_table(self._latex_rows())
         if path is not None:
             write_text(path, text)
         return text

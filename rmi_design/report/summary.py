@@ -62,21 +62,3 @@ def printable(text: str) -> str:
 
 def assumed(assumptions: Iterable[str]) -> list[str]:
     return [f"Assumes: {text}" for text in assumptions]
-
-
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-}
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in printable(text))
-
-
-def latex_table(cells: list[list[str]]) -> str:
-    # The braces keep a cell that starts with [ from being read as an option of the row's end.
-    header, *rows = ("{}" + " & ".join(map(latex_text, row)) + r" \\" for row in cells)
-    lines = [rf"\begin{{tabular}}{{{'l' * len(cells[0])}}}", r"\hline", header, r"\hline", *rows, r"\hline"]
-    return "\n".join([*lines, r"\end{tabular}", ""])

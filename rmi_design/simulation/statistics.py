@@ -10,6 +10,7 @@ from ..bounds.recursion import divergence
 from ..numerics.blocks import BlockDiagonal, Matrices, traces, variances
 from ..numerics.linalg import EPSILON, Array, apply, diagonal, diagonal_matrix, outer, sandwich, whitener
 from ..report import panels
+from ..report.plots import Panel
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent
 from ..system.problem import Problem
@@ -25,7 +26,7 @@ class Simulation(Result):
     """The statistics of Monte Carlo runs. `simulate` makes it.
 
     Each array has an entry for k = 0..T. Every mean is over all runs, lost ones included. Its panels for `plot`
-    are "error", "nodes", "limit", "states" and "signals".
+    are "error", "nodes", "limit", "states" and "signals"; and "transmissions" where a link is ever silent.
 
     Attributes
     ----------
@@ -44,7 +45,8 @@ class Simulation(Result):
     transmission_rate : float
         The share of link and step pairs at which something was sent.
     first_run : dict of ndarray
-        One run's "states", "estimates", "sent" and "received". Row k of the last two led to step k.
+        One run's "states", "estimates", "sent" and "received". Row k of the last two led to step k, and so does that of
+        "transmitted", which marks the links that sent.
     problem, method, online, runs, seed, form, guarantee, assumptions, scope
         What was simulated.
 
@@ -223,7 +225,7 @@ class Simulation(Result):
 
     def _presentation(self) -> Presentation:
         problem, band = self.problem, (self.mse_low, self.mse_high)
-        available = {
+        available: dict[str, Panel] = {
             "error": partial(panels.error, self.bound_trace, self.mse, band, self.median, self.runs),
             "nodes": partial(panels.node_errors, problem, self.node_mse, self.node_bound_trace),
             "limit": partial(
@@ -232,11 +234,13 @@ class Simulation(Result):
                 {"bound": self.bounds, "simulated error": self.covariance},
                 variances=self._variances,
             ),
-            "states": partial(panels.true_states, problem, self.first_run),
+            "states": panels.true_states(problem, self.first_run),
             "signals": partial(panels.signals, problem, self.first_run),
         }
         if not problem.constraints:
             del available["limit"]
+        if self.transmission_rate < 1 and problem.system.measured:
+            available["transmissions"] = partial(panels.transmissions, problem, self.first_run["transmitted"])
         return Presentation(Summary("Simulation", self._facts(), self._rows(), self._remarks()), available, problem)
 
     def _facts(self) -> list[tuple[str, Any]]:

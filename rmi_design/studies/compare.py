@@ -24,10 +24,12 @@ from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
 from ..hinf.coverage import obstacle
 from ..report import panels
+from ..report.plots import Panel
 from ..report.result import Presentation, Tabular, plain
 from ..report.summary import Summary, percent, shown
 from ..simulation.simulate import simulated_error
 from ..system.problem import Problem, require_problem
+from .check import check
 from .consensus import central_filter, kalman_consensus
 
 CONTENDERS = {
@@ -36,6 +38,8 @@ CONTENDERS = {
     "scs": DesignOptions(solver="scs"),
     "published": DesignOptions(method="published"),
 }
+# Gains within this share of each other differ only by the tolerance of SCS.
+SAME = 1e-3
 
 
 @dataclass
@@ -62,7 +66,7 @@ class Row:
 class Comparison(Tabular):
     """Several designs for one problem, side by side. `compare` makes it.
 
-    Its panels for `plot` are "bound" and "gains".
+    It prints one line for designs that are the same. Its panels for `plot` are "bound", and "gains" if they differ.
 
     Attributes
     ----------
@@ -99,40 +103,75 @@ class Comparison(Tabular):
     def _records(self) -> list[dict[str, Any]]:
         return [asdict(row) | {"active_steps": len(row.active_steps)} for row in self.rows]
 
-    def _presentation(self) -> Presentation:
-        facts = [(f"floor on {name.replace('_', ' ')}", value) for name, value in self.floor.items()]
-        curves = {name: design.bound_trace for name, design in self.designs.items()}
-        gains = {name: design.gains for name, design in self.designs.items()}
-        available = {
-            "bound": partial(panels.compared_bounds, curves, self.floor_trace),
-            "gains": partial(panels.compared_gains, gains, self.problem.system.states.total),
-        }
-        return Presentation(Summary("Comparison", facts, self._table(), self._remarks()), available, self.problem)
+    def _groups(self) -> dict[str, Row]:
+        """The rows that have a design. Those that are the same but for a solver's tolerance are one."""
+        groups: list[list[Row]] = []
+        for row in (row for row in self.rows if row.name in self.designs):
+            group = next((group for group in groups if self._alike(group[0], row)), None)
+            groups.append([row]) if group is None else group.append(row)
+        return {" = ".join(row.name for row in group): group[0] for group in groups}
 
-    def _table(self) -> list[dict[str, Any]]:
+    def _alike(self, first: Row, second: Row) -> bool:
+        ours, theirs = (np.asarray(self.designs[row.name].gains) for row in (first, second))
+        claims = [(row.status, row.guarantee, row.claimed_trace) for row in (first, second)]
+        near = ours.shape == theirs.shape and np.abs(ours - theirs).max(initial=0.0) <= SAME * np.abs(ours).max(
+            initial=0.0
+        )
+        return bool(
+            near and claims[0] == claims[1] and np.isclose(first.mean_trace or 0, second.mean_trace or 0, SAME, 0)
+        )
+
+    def _presentation(self) -> Presentation:
+        groups = self._groups()
+        designs = {name: self.designs[row.name] for name, row in groups.items()}
+        available: dict[str, Panel] = {
+            "bound": partial(
+                panels.compared_bounds, {name: each.bound_trace for name, each in designs.items()}, self.floor_trace
+            )
+        }
+        if len(designs) > 1:
+            gains = {name: design.gains for name, design in designs.items()}
+            available["gains"] = partial(panels.compared_gains, gains, self.problem.system.states.total)
+        rows = [{key: _rounded(value) for key, value in row.items()} for row in self._table(groups)]
+        # What all the rows have in common is said once.
+        common = [
+            key for key in ("verdict", "guarantee", "active") if rows[1:] and len({row[key] for row in rows}) == 1
+        ]
+        facts = [(f"floor on {name.replace('_', ' ')}", _rounded(value)) for name, value in self.floor.items()]
+        facts += [(f"every {key}", rows[0][key]) for key in common if key != "active"]
+        rows = [{key: value for key, value in row.items() if key not in common} for row in rows]
+        return Presentation(Summary("Comparison", facts, rows, self._remarks()), available, self.problem)
+
+    def _latex_rows(self) -> list[dict[str, Any]]:
+        left_out = ("gain diff", "active", "seconds")
+        return [
+            {key: value for key, value in row.items() if key not in left_out} for row in self._table(self._groups())
+        ]
+
+    def _table(self, groups: Mapping[str, Row]) -> list[dict[str, Any]]:
         return [
             {
-                "method": row.name,
+                "method": name,
                 "verdict": row.status,
                 "guarantee": row.guarantee,
                 "trace": row.mean_trace,
                 "certified": None if row.certified_trace == row.mean_trace else row.certified_trace,
                 "claimed": None if row.claimed_trace == row.mean_trace else row.claimed_trace,
                 "expected": None if row.expected_trace == row.mean_trace else row.expected_trace,
+                "simulated": row.mse,
                 "gamma": row.gamma,
-                "margin": None if row.margin is None else percent(row.margin, 3),
-                "gain diff": None if row.gain_difference is None else f"{row.gain_difference:.2g}",
-                "active": len(row.active_steps) if row.name in self.designs else None,
-                "seconds": f"{row.seconds:.3g}",
-                "mse": row.mse,
+                "margin": None if row.margin is None else percent(round(row.margin, 5), 3),
+                "gain diff": f"{row.gain_difference:.2g}" if row.gain_difference else None,
+                "active": len(row.active_steps) or None,
+                "seconds": f"{row.seconds:.2g}",
             }
-            for row in self.rows
+            for name, row in groups.items()
         ]
 
     def _remarks(self) -> list[str]:
         active = [
             f"{row.name}: a constraint is active at k = {shown(row.active_steps)}."
-            for row in self.rows
+            for row in self._groups().values()
             if row.active_steps
         ]
         assumers: dict[str, list[str]] = {}
@@ -140,7 +179,16 @@ class Comparison(Tabular):
             for text in design.assumptions:
                 assumers.setdefault(text, []).append(name)
         assumptions = [f"Assumed by {shown(names)}: {text}" for text, names in assumers.items()]
-        return [f"{row.name}: {row.reason}" for row in self.rows if row.reason] + active + assumptions
+        reasons: dict[str, list[str]] = {}
+        for row in (row for row in self.rows if row.reason):
+            reasons.setdefault(
+                cast(str, row.reason) if row.name in self.designs else f"{row.status}: {row.reason}", []
+            ).append(row.name)
+        return [f"{shown(names)}: {reason}" for reason, names in reasons.items()] + active + assumptions
+
+
+def _rounded(value: Any) -> Any:
+    return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
 def _row(name: str, design: Design, seconds: float, reference: Design, runs: int, seed: int) -> Row:
@@ -166,6 +214,13 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
 
 def _contender(problem: Problem, options: DesignOptions) -> Design:
     return designed(problem, options)[0]
+
+
+def _by_check(problem: Problem, progress: Progress | None) -> Design:
+    verdict = check(problem, nearest=False, progress=progress)
+    if verdict.design is None:
+        raise DesignError(verdict.reason, verdict)
+    return verdict.design
 
 
 def _kalman(problem: Problem) -> Design:
@@ -203,7 +258,7 @@ def compare(
     structure, with the bound that they really have. Where the bound is not the error, the rows "least bound" and
     "least error" have the default design under each objective. For a `SensorNetwork`, "central" is the
     Kalman filter on all the sensors, and "consensus" the Kalman-consensus filter at its best weight. A method that
-    fails is a row that says why.
+    fails is a row that says why. If no row is feasible, the row "check" has what `check` finds.
 
     Parameters
     ----------
@@ -258,7 +313,9 @@ def compare(
 
     rows: list[Row] = []
     found: dict[str, Design] = {}
-    for name, make in makers.items():
+    for name, make in (makers | {"check": makers.get("check", partial(_by_check, problem, progress))}).items():
+        if name not in makers and any(row.status in ("feasible", "infeasible") for row in rows):
+            break
         start = time.perf_counter()
         try:
             found[name] = make()

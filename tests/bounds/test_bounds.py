@@ -149,7 +149,7 @@ def test_node_bounds_are_raised_to_cover_offsets_together():
 @pytest.mark.parametrize("solver", ["clarabel", "scs"])
 def test_joined_terms_under_an_active_limit(effects, solver):
     problem = random_problem(11, effects, "predictor", "per-node", horizon=1)
-    bound = rmi.synthesize(problem).bounds[1]
+    bound = rmi.synthesize(problem, solver="closed-form").bounds[1]
     limited = problem.replace(limit=rmi.VarianceLimit(matrix=0.998 * np.linalg.eigvalsh(bound)[-1]))
     design = rmi.synthesize(limited, solver=solver)
     assert design.active_steps == [1]

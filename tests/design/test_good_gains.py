@@ -24,8 +24,8 @@ def kalman(problem):
 @pytest.mark.parametrize(
     "problem", [platoon(100), trio(), trio([rmi.Fading([0, 1], [0.5, 0.5])]), trio(horizon="infinite")]
 )
-def test_the_default_bound_is_never_above_zero_or_kalman_gains(problem):
-    design = rmi.synthesize(problem)
+def test_the_least_bound_is_never_above_zero_or_kalman_gains(problem):
+    design = rmi.synthesize(problem, objective="bound")
     for gains in (0 * design.gains, kalman(problem)):
         assert design.mean_trace <= rmi.analyze(problem, gains).mean_trace * (1 + 1e-9)
     np.testing.assert_allclose(design.analyze().bounds, design.bounds)
@@ -64,7 +64,7 @@ def test_the_least_error(problem):
 
 def test_the_least_error_keeps_to_the_limit(tmp_path):
     problem = trio(limit=rmi.VarianceLimit(trace=1.2))
-    default, least = rmi.synthesize(problem), rmi.synthesize(problem, objective="error")
+    default, least = rmi.synthesize(problem, objective="bound"), rmi.synthesize(problem, objective="error")
     assert least.analyze().met and least.margin < 0.05 and error_of(least) < 0.85 * error_of(default)
     assert 'objective="error"' in default.notes[-1] and "no guarantee" in str(least)
     least.save(tmp_path / "least.npz")
@@ -80,8 +80,8 @@ def test_an_exact_design_expects_its_bound():
 @pytest.mark.parametrize(("name", "constant", "gaussian"), [("quantized", 2.6, 1.0), ("quantized-coarse", 18, 8)])
 def test_the_promises_tighten_the_examples(name, constant, gaussian):
     problem = rmi.example(name)
-    assert rmi.synthesize(problem.replace(noise="any")).bound_trace[11:].mean() <= constant
-    design = rmi.synthesize(problem)
+    assert rmi.synthesize(problem.replace(noise="any"), objective="bound").bound_trace[11:].mean() <= constant
+    design = rmi.synthesize(problem, objective="bound")
     assert design.bound_trace[11:].mean() <= gaussian and "Gaussian" in design.assumptions[-1]
     assert rmi.simulate(design, 2000, uncertainty="worst", workers=1).bound_held
 
@@ -167,7 +167,7 @@ def test_a_saved_design_shows_the_expected_error_as_a_new_one_does(tmp_path, bit
     design = rmi.synthesize(rmi.Problem(node, 20))
     design.save(tmp_path / "design.npz")
     for each in (design, rmi.load_design(tmp_path / "design.npz")):
-        assert (each._differing_expected() is not None) is shown
+        assert ("expected error" in str(each)) is shown
 
 
 @pytest.mark.parametrize(

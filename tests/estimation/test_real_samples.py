@@ -57,7 +57,7 @@ def test_feedthrough_follows_python_control(form):
     assert (problem.state_names, problem.input_names, problem.output_names) == (["level"], ["pump"], ["gauge"])
     U, lead = np.sin(np.arange(21.0)), form == "filter"
     response = control.forced_response(system, U=[U, 0 * U])
-    x, y = response.states.ravel(), response.outputs.ravel()
+    x, y = np.asarray(response.states)[0], np.asarray(response.outputs)[0]
     assert rmi.Estimator(problem).run(y[lead : 20 + lead], U[: 20 + lead]).states[:, 0] == pytest.approx(x)
     logged = rmi.Estimator(problem).run(pd.DataFrame({"gauge": y[:20], "pump": U[:20]}))
     assert logged.states[-1] == pytest.approx(x[20 - lead])

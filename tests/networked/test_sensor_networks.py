@@ -71,6 +71,11 @@ def test_a_chain_attains_the_floor_of_its_hops():
     assert verdict.nodes == [2]
 
 
+def test_a_node_that_one_coordinate_never_reaches_is_named():
+    verdict = rmi.check(watchers(graph=np.eye(6, k=-1)))
+    assert verdict.status == "infeasible" and verdict.nodes == [0] and "can reach node0" in verdict.reason
+
+
 def test_gamma_has_one_initial_error_and_one_process_noise():
     network = rmi.SensorNetwork(rmi.Node(A=0.5, Q=1, P0=1), [rmi.Sensor(C=1, R=1), None], [[0, 0], [1, 0]])
     problem, (K, G) = rmi.Problem(network, 4), (0.4, 0.7)

@@ -60,7 +60,7 @@ def test_the_structure_itself_can_be_the_proof():
 
 def test_a_loose_bound_gives_undecided_and_never_infeasible():
     problem = scalar(10, "filter", channel=[rmi.EventTrigger(1.0)])
-    worst = rmi.synthesize(problem).bound_trace[1:].max()
+    worst = rmi.synthesize(problem, objective="bound").bound_trace[1:].max()
     verdict = rmi.check(problem.replace(limit=rmi.VarianceLimit(matrix=0.8 * worst)))
     assert verdict.status == "undecided"
     assert verdict.floor["limit_scale"] < 1 < verdict.nearest["limit_scale"] <= 1.25 + 1e-6
@@ -166,8 +166,8 @@ def test_refinement_keeps_gamma():
 @given(seeds)
 def test_refinement_is_never_worse(seed):
     problem = random_problem(seed, random_mix(seed))
-    design = rmi.synthesize(problem, refine=True)
-    assert design.mean_trace <= rmi.synthesize(problem).mean_trace
+    design = rmi.synthesize(problem, refine=True, objective="bound")
+    assert design.mean_trace <= rmi.synthesize(problem, objective="bound").mean_trace
     np.testing.assert_allclose(design.bounds, design.analyze().bounds, rtol=1e-8, atol=1e-10)
 
 

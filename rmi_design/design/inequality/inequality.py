@@ -12,8 +12,9 @@ from ...errors import unknown
 from ...files.disk import FilePath, write_text
 from ...files.sdpa import sdpa_text
 from ...numerics.linalg import Array
+from ...report.latex import latex_text
 from ...report.result import Presentation, Result
-from ...report.summary import Summary, latex_text
+from ...report.summary import Summary
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ...bounds.base import QuadraticMethod
 from ...bounds.kalman import softened
-from ...bounds.recursion import Trajectory, closed_form, follow, with_clipping
+from ...bounds.recursion import Trajectory, closed_form, follow, unsettled, with_clipping
 from ...floors.floors import Floors
 from ...hinf.loop import ErrorLoop
 from ...numerics.linalg import Array
@@ -32,6 +32,9 @@ class Context:
 
     @cached_property
     def closed_form(self) -> Trajectory:
+        # On a sensor network, the search for gains that cannot exist would be long.
+        if self.problem.system.shared_target and self.floors.steady_proof is not None:
+            return unsettled(self.method)
         path = closed_form(self.soft, self.options.progress)
         return path if self.soft is self.method or path.stopped else follow(self.method, path.own_gains)
 

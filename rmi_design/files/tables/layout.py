@@ -72,7 +72,11 @@ def _header_by_name(rows: list[Row], first: int, names: Sequence[str]) -> int | 
     wanted = {folded(name) for name in names}
     matches = [len(wanted & {key for cell in row.cells for key in spellings(cell)}) for row in rows]
     if first < len(rows) and matches[first] == len(wanted) > max(matches[:first], default=0):
-        return first if len(rows[first].cells) > 2 or all(map(is_number, names)) else None
+        return (
+            first
+            if (len(rows[first].cells) > 2 and not _has_value(rows[first], wanted)) or all(map(is_number, names))
+            else None
+        )
     # A row of measurements in the long format names an output too.
     above = [
         i

@@ -86,10 +86,10 @@ def test_settings_beside_the_header_are_no_columns(read, end, options):
 
 
 def test_an_output_with_no_sample_must_be_asked_for(read):
-    text = "first,second\n1,\n2,\n"
+    text = "left,right\n1,\n2,\n"
     with pytest.raises(rmi.ProblemError, match="b would be read from a column that has no sample"):
         read(text, ["a", "b"])
-    assert np.isnan(read(text, ["first", "second"]).values[:, 1]).all()
+    assert np.isnan(read(text, ["left", "right"]).values[:, 1]).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"time": 4, "columns": {"meas": 5}}])
