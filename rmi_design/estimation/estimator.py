@@ -36,7 +36,15 @@ from .online import design_needed
 from .reading import LoggedInputs, LoggedTimes, Measurements, framed, sensor_names
 from .records import from_frame, input_rows, is_frame, numeric_rows
 from .retiming import in_continuous_time, model_interval, with_intervals, with_sensor_noise
-from .samples import FIRST_MODE, certain_first_mode, checked_modes, legs_of, with_differences, without_feedthrough
+from .samples import (
+    FIRST_MODE,
+    certain_first_mode,
+    checked_modes,
+    legs_of,
+    modes_before,
+    with_differences,
+    without_feedthrough,
+)
 from .tracker import Tracker
 
 
@@ -98,6 +106,7 @@ class Estimator:
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
         self._unnoticed = unnoticed[: self.problem.system.measured] if unnoticed.any() else None
         self._gains: Array | None = None
+        self._guessed_mode = False
         self.reset()
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
@@ -108,12 +117,11 @@ class Estimator:
             # The running bound is given the arrivals, which the design's own is not.
             if FEEDBACK not in self.assumptions and FEEDBACK in self._tracker.method.promise()[1]:
                 self.guarantee, self.assumptions = "conditional", [*self.assumptions, FEEDBACK]
-        if self.problem.system.switched and self.problem.form == "filter":
-            self.assumptions = [*self.assumptions, FIRST_MODE]
         if self.gate is not None:
             if self._tracker.method.keeps_own_gains:
                 raise ProblemError(f'gate: method="{self.method}" has no bound for a sample that is left out')
             self.guarantee, self.assumptions = "conditional", [*self.assumptions, GATED.format(gate=self.gate)]
+        self._promised = self.guarantee, self.assumptions
 
     def _method(self) -> QuadraticMethod:
         return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
@@ -163,6 +171,8 @@ class Estimator:
             tracker.gate = Gate(self.gate, system.outputs.total, system.measured)
             if outside is not None:
                 tracker.gate.outside = numeric_rows(outside, system.outputs.total, "outside", True)[0].astype(int)
+        if self._guessed_mode and not restarts:
+            (self.guarantee, self.assumptions), self._guessed_mode = self._promised, False
         self._mode = None if k else certain_first_mode(system)
         if mode is not None:
             self._mode = int(cast(Array, checked_modes(system, mode, "mode"))[0])
@@ -302,8 +312,16 @@ class Estimator:
             self._tracker.follow(self._own_method)
 
     def _legs(self, given: Any, name: str, steps: int) -> Array | None:
-        modes = checked_modes(self.problem.system, given, name)
-        return None if modes is None else legs_of(self.problem.system, modes, steps, self._mode)
+        system, current = self.problem.system, self._mode
+        if (modes := checked_modes(system, given, name)) is None:
+            return None
+        others: list[int] = []
+        if current is None and system.form.predicts_first and len(modes) == steps > 0:
+            current, *others = modes_before(system, int(modes[0]), self.k)
+        legs = legs_of(system, modes, steps, current)
+        if others and not self._guessed_mode:
+            self.guarantee, self.assumptions, self._guessed_mode = "conditional", [*self.assumptions, FIRST_MODE], True
+        return legs
 
     def step(
         self,

@@ -10,7 +10,10 @@ from ..numerics.linalg import Array, apply
 from ..system.system import System
 from .records import numeric_rows
 
-FIRST_MODE = "Unless reset(mode=) or the chain's start says otherwise, the mode at k = 0 is that of the first sample."
+FIRST_MODE = (
+    "The mode at the start is taken to be the likeliest; give it as one more entry at the head of modes, or to step() "
+    "through reset(mode=)."
+)
 
 
 def with_differences(system: System, samples: Array, heard: Any, one_row: bool) -> Array:
@@ -42,13 +45,22 @@ def checked_modes(system: System, given: Any, name: str) -> Array | None:
     return modes.astype(int)
 
 
+def modes_before(system: System, sampled: int, k: int) -> list[int]:
+    """The modes at k that can lead to the mode `sampled` at k + 1, the likeliest first."""
+    chances = zip(system.switched.law(k), system.switched.legs, strict=True)
+    ranked = sorted((-chance, leg.moves) for chance, leg in chances if leg.sampled == sampled and chance > 0)
+    if not ranked:
+        raise ProblemError(f"modes: the chain cannot be in mode {sampled} at k = {k + 1}")
+    return [moves for _, moves in ranked]
+
+
 def legs_of(system: System, modes: Array, steps: int, current: int | None) -> Array:
-    """[step]: the mode of the move and that of the sample. `current` is the mode at the estimate's time, if known."""
+    """[step]: the mode of the move and that of the sample. `current` is the mode at the estimate's time, if needed."""
     filters = system.form.predicts_first
     if len(modes) not in (steps, steps + filters):
         raise ProblemError(f"modes: expected one for each of the {steps} samples, found {len(modes)}")
-    if len(modes) == steps:
-        modes = np.concatenate([modes[:1] if current is None else [current], modes]) if filters else modes
+    if filters and len(modes) == steps and current is not None:
+        modes = np.concatenate([[current], modes])
     legs = np.column_stack([modes[:-1], modes[1:]] if filters else [modes, modes])
     for moves, sampled in np.unique(legs, axis=0).tolist():
         system.switched.leg(moves, sampled)

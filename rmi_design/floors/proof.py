@@ -39,7 +39,10 @@ def _room_and_null(step: Quadratic) -> tuple[float, Array]:
 
     A combination of outputs that is truly redundant is correlated with nothing: no state, and no noise.
     """
-    room, null = conditioning(step.S)
+    # An output that is withheld is null exactly. Among the others, its eigenvector would be so only up to rounding.
+    live, each = step.S.any(axis=0), np.eye(len(step.S))
+    room, null = conditioning(step.S[np.ix_(live, live)] if live.any() else step.S)
+    null = np.hstack([each[:, live] @ null, each[:, ~live]]) if live.any() else null
     weights = np.abs(null).max(axis=1, initial=0.0)
     noise = np.zeros(step.S.shape) if step.V is None else step.V
     for moment, size in ((step.P @ step.H.T, np.abs(step.P) @ np.abs(step.H.T)), (noise, np.abs(noise))):

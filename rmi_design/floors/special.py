@@ -28,6 +28,8 @@ BY_MODE = "every estimator of this form whose gains depend on the step and the s
 class SwitchedFloor(VarianceFloor):
     """The coupled Riccati equations, with every gain entry free and each noise at its least."""
 
+    best = "the best filter with one gain for each step and mode"
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.covers = problem, BY_MODE
         self._until_broken, self._states, self._withheld = False, [], None

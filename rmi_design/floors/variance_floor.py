@@ -60,6 +60,8 @@ def _is_entrywise(chain: Chain) -> bool:
 class VarianceFloor:
     """`bounds[k]` lies below the error covariance of every estimator in the class `covers`."""
 
+    best = "the centralised Kalman filter"
+
     def __init__(self, problem: Problem, until_broken: bool = False) -> None:
         """With `until_broken`, it may stop once a limit is refuted."""
         self._until_broken = until_broken
@@ -263,7 +265,7 @@ class VarianceFloor:
         if first is None:
             return self._delayed(suspect)
         label, used, nodes = self.problem.constraints.blame(first, self.bounds[first])
-        name = "a better-informed Kalman filter" if self.covers == ANY_ESTIMATOR else "the centralised Kalman filter"
+        name = "a better-informed Kalman filter" if self.covers == ANY_ESTIMATOR else self.best
         return Proof(
             label,
             first,

@@ -173,6 +173,8 @@ def _selection(problem: Problem, parameter: str, found: Found, chosen: Sequence[
 
 def _require_removable(problem: Problem) -> None:
     """Whatever has a row or a column for each output would lose its meaning."""
+    if getattr(problem.network.protocol, "probabilities", None) is not None:
+        raise ProblemError("sensors cannot be taken away while RandomAccess gives each link its own probability")
     fields_by_output = [problem.gain_limit and problem.gain_limit.entries]
     if problem.hinf is not None:
         fields_by_output += [problem.hinf.sensor_weight, problem.hinf.link_weight]

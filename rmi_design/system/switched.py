@@ -86,6 +86,7 @@ def _require_alike(modes: list[System]) -> None:
 
     facts: dict[str, Callable[[System], Any]] = {
         "nodes and states": lambda system: system.states.owner,
+        "biases": lambda system: system.plant,
         "sensors and outputs": lambda system: [system.outputs.owner, system.links.link_of],
         "inputs": lambda system: system.inputs.count,
         "longest delay": lambda system: system.depth,
@@ -129,6 +130,11 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
     for i, j in np.argwhere(chain > 0 if filters else np.eye(len(chain))).tolist():
         network = given.networks[i] if i == j else _with_sensors_of(given.networks[i], given.networks[j])
         legs.append(Leg(i, j, network, modes[i] if i == j else compiled(network)))
+        if legs[-1].system.depth != modes[0].depth:
+            raise ProblemError(
+                f"Switching: the plant of mode {i} with the sensors of mode {j} has another longest delay than the "
+                "modes have; give every mode the same plant delay, with a zero matrix where it has none"
+            )
     moves, sampled = np.array([leg[:2] for leg in legs]).T
     first = _stationary(chain) if given.start is None else np.asarray(given.start)
     if filters:

@@ -8,6 +8,7 @@ from plants import watchers
 from scipy.linalg import solve_discrete_are
 
 import rmi_design as rmi
+from rmi_design.floors.special import SharedFloor
 
 
 def by_messages(design, Y, heard):
@@ -143,3 +144,13 @@ def test_the_command_line_runs_a_sensor_network(cli, tmp_path):
 def test_what_is_not_covered_is_refused(make, reason):
     with pytest.raises(rmi.ProblemError, match=reason):
         make()
+
+
+def test_no_nodes_floor_is_under_the_central_filters():
+    """With many sensors, the outputs that have not yet arrived must not cost the floor its digits."""
+    places = np.random.default_rng(0).random((12, 2))
+    target = rmi.Node(A=np.kron(np.eye(2), [[1, 0.5], [0, 1]]), Q=0.1, P0=1)
+    sensors = [rmi.Sensor(C=np.eye(4)[2 * (i % 2)], R=1 + i % 3) for i in range(12)]
+    graph = np.linalg.norm(places[:, None] - places, axis=-1) < 0.6
+    floor = SharedFloor(rmi.Problem(rmi.SensorNetwork(target, sensors, graph), "infinite"))
+    assert (np.trace(floor.blocks[1], axis1=1, axis2=2) >= np.trace(floor.bounds[1]) / 12).all()

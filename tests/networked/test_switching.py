@@ -158,3 +158,42 @@ def test_the_command_line_runs_the_switching_ring(cli, tmp_path):
 def test_what_is_not_covered_is_refused(make, reason):
     with pytest.raises(rmi.ProblemError, match=reason):
         make()
+
+
+def test_a_guessed_first_mode_makes_the_bound_conditional():
+    modes = [rmi.Node(A=0, C=1, Q=q, R=1) for q in (0.01, 100)]
+    estimator = rmi.Estimator(rmi.Problem(rmi.Switching(modes, np.full((2, 2), 0.5)), 5))
+    assert estimator.run(np.ones(5), modes=[0] * 5).guarantee == "conditional"
+    told = estimator.run(np.ones(5), modes=[1] + [0] * 5)
+    assert told.guarantee == "exact" and told.bounds[1].item() == pytest.approx(100 / 101)
+    # Only mode 1 leads to mode 0, so nothing is guessed.
+    found = rmi.Estimator(rmi.Problem(rmi.Switching(modes, [[0, 1], [1, 0]]), 5)).run(np.ones(2), modes=[0, 1])
+    assert found.guarantee == "exact" and found.bounds[1].item() == pytest.approx(100 / 101)
+
+
+def test_the_floor_says_that_it_covers_fixed_gains_alone():
+    modes = [rmi.Node(A=0, C=1, Q=q, R=1) for q in (0.01, 100)]
+    problem = rmi.Problem(rmi.Switching(modes, np.full((2, 2), 0.5)), 5)
+    assert "best possible with fixed gains" in str(rmi.synthesize(problem))
+    assert (
+        "one gain for each step and mode" in rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=0.6))).reason
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [
+        ({"delayed": {1: 0.1}}, {"channel": [rmi.RandomDelay([0.5, 0.5])]}, "longest delay"),
+        ({"A": 0.5 * np.eye(2), "C": [[1, 0]]}, {"bias": rmi.Bias(A=0.5, Q=1)}, "biases"),
+    ],
+)
+def test_modes_whose_states_mean_other_things_are_refused(first, second, cause):
+    modes = [rmi.Node(**{"A": 0.5, "C": 1, "Q": 1, "R": 1} | own) for own in (first, second)]
+    with pytest.raises(rmi.ProblemError, match=cause):
+        rmi.synthesize(rmi.Problem(rmi.Switching(modes, [[0.8, 0.2], [0.4, 0.6]]), 4))
+
+
+def test_no_sensor_is_taken_from_links_that_each_have_their_chance():
+    network = rmi.Network([rmi.Node(A=0.5, C=1, Q=1, R=1)] * 2, protocol=rmi.RandomAccess([0.7, 0.3]))
+    with pytest.raises(rmi.ProblemError, match="its own probability"):
+        rmi.fewest_sensors(rmi.Problem(network, 4, limit=rmi.VarianceLimit(variances=2)))

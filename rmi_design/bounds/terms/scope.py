@@ -11,6 +11,7 @@ from ...effects.terms import (
     NetworkError,
     SignalGain,
     StateGain,
+    Switches,
     Term,
     UncertainGain,
     WhiteError,
@@ -62,6 +63,8 @@ class TermScope(QuadraticMethod):
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
         super().__init__(problem, online)
         system = self.system
+        if system.switched and Switches not in self.covered:
+            raise ProblemError('this method does not cover Switching; only the built-in method="tight" does')
         require_known(system.terms, self.covered, f'method="{self.name}"')
         self.links, self.floor = system.links, floor
         self.covers_clipping = self._arrivals_known = False

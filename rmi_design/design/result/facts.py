@@ -147,7 +147,8 @@ class DesignFacts:
     def gap(self) -> float | None:
         """How far the certified mean trace can be above the best possible: 0.02 for at most 2%.
 
-        No causal linear estimator that meets the same requirements has an error under ``mean_trace / (1 + gap)``.
+        No linear estimator with gains fixed in advance that meets the same requirements has an error under
+        ``mean_trace / (1 + gap)``. Online gains that follow the history of arrivals or modes can do better.
         None where there is no floor, or it is zero.
         """
         size, floors = self.certified_trace, self._floors

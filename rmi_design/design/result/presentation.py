@@ -37,6 +37,13 @@ def gap_in_words(gap: float) -> str:
     return f"at most {shown:g}{'% above' if gap < 1 else ' times'} the best possible"
 
 
+def _class_in_words(design: DesignFacts) -> str:
+    """Where online gains know more than fixed ones, the floor does not cover them."""
+    system = design.problem.system
+    told = system.switched or system.links.access is not None or any(chain.loss for chain in system.links.chains)
+    return " with fixed gains" if told else ""
+
+
 def _summary(design: DesignFacts) -> Summary:
     facts: list[tuple[str, Any]] = [
         ("verdict", design.status),
@@ -52,7 +59,7 @@ def _summary(design: DesignFacts) -> Summary:
         facts.append(("margin to the limit", percent(design.margin, 4)))
     facts.append(("mean bound trace", design.mean_trace))
     if (gap := design._quick_gap) is not None:
-        facts.append(("gap", gap_in_words(gap)))
+        facts.append(("gap", gap_in_words(gap) + _class_in_words(design)))
     if (expected := _differing_expected(design)) is not None:
         facts.append(("expected error, no guarantee", float(f"{expected[1:].mean():.3g}")))
     if design.certified_bounds is not design.bounds:
