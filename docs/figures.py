@@ -1,4 +1,4 @@
-"""Draws the tutorial's figures: python docs/figures.py [FOLDER]"""
+"""Draws the figures of the README and the tutorial: python docs/figures.py [FOLDER]"""
 
 import re
 import sys
@@ -51,7 +51,33 @@ def price():
     return axes.figure
 
 
+def textbook_gains(A, B, C, level, steps):
+    """The central H-infinity filter for the measured output, with unit weights."""
+    Y, gains = np.eye(len(A)), []
+    for _ in range(steps):
+        M = A @ np.linalg.inv(np.linalg.inv(Y) - C.T @ C / level**2) @ A.T + B @ B.T
+        gains.append(M @ C.T @ np.linalg.inv(C @ M @ C.T + np.eye(len(C))))
+        Y = M - gains[-1] @ C @ M
+    return np.array(gains)
+
+
+def gamma():
+    A, B, C = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]]), np.array([[1.0, 0]])
+    node, levels = rmi.Node(A=A, B=B, C=C, L=C, Q=1, R=0.04, P0=0.1), [1.03, 1.05, 1.075, 1.1, 1.15, 1.2, 1.25]
+    problems = [rmi.Problem(node, 40, hinf=rmi.HInfinity(level)) for level in levels]
+    textbook = [rmi.analyze(problem, textbook_gains(A, B, C, problem.hinf.gamma, 40)) for problem in problems]
+    assert all(analysis.gamma <= level for analysis, level in zip(textbook, levels, strict=True))
+    ours, axes = [rmi.synthesize(problem) for problem in problems], new_axes("required gamma", "mean-square error")
+    axes.plot(levels, [each.mean_trace for each in textbook], "s-", color=ORANGE, label="textbook H-infinity filter")
+    axes.plot(levels, [each.mean_trace for each in ours], "o-", color=BLUE, label="rmi_design")
+    floors = [each.mean_trace / (1 + each.gap) for each in ours]
+    axes.plot(levels, floors, "--", color="0.3", linewidth=1, label="floor: no linear estimator is below")
+    axes.set_ylim(bottom=0)
+    axes.legend(frameon=False, loc="lower right")
+    return axes.figure
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else DOCS / "images"
-    for figure in (gaps, price):
+    for figure in (gaps, price, gamma):
         figure().savefig(folder / f"{figure.__name__}.png", metadata={"Software": None})
