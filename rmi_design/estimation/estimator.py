@@ -41,7 +41,6 @@ from .samples import (
     certain_first_mode,
     checked_modes,
     legs_of,
-    modes_before,
     with_differences,
     without_feedthrough,
 )
@@ -317,7 +316,9 @@ class Estimator:
             return None
         others: list[int] = []
         if current is None and system.form.predicts_first and len(modes) == steps > 0:
-            current, *others = modes_before(system, int(modes[0]), self.k)
+            if not (before := system.switched.before(int(modes[0]), self.k)):
+                raise ProblemError(f"{name}: the chain cannot be in mode {modes[0]} at k = {self.k + 1}")
+            current, *others = before
         legs = legs_of(system, modes, steps, current)
         if others and not self._guessed_mode:
             self.guarantee, self.assumptions, self._guessed_mode = "conditional", [*self.assumptions, FIRST_MODE], True

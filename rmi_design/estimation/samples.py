@@ -45,15 +45,6 @@ def checked_modes(system: System, given: Any, name: str) -> Array | None:
     return modes.astype(int)
 
 
-def modes_before(system: System, sampled: int, k: int) -> list[int]:
-    """The modes at k that can lead to the mode `sampled` at k + 1, the likeliest first."""
-    chances = zip(system.switched.law(k), system.switched.legs, strict=True)
-    ranked = sorted((-chance, leg.moves) for chance, leg in chances if leg.sampled == sampled and chance > 0)
-    if not ranked:
-        raise ProblemError(f"modes: the chain cannot be in mode {sampled} at k = {k + 1}")
-    return [moves for _, moves in ranked]
-
-
 def legs_of(system: System, modes: Array, steps: int, current: int | None) -> Array:
     """[step]: the mode of the move and that of the sample. `current` is the mode at the estimate's time, if needed."""
     filters = system.form.predicts_first

@@ -48,6 +48,12 @@ class Switched:
         """Of the legs."""
         return self.first if self.given.start is None else self.first @ np.linalg.matrix_power(self.transition, k)
 
+    def before(self, sampled: int, k: int) -> list[int]:
+        """In the filter form, the modes at k that can lead to the mode `sampled` at k + 1, the likeliest first."""
+        chances = zip(self.law(k), self.legs, strict=True)
+        ranked = sorted((-chance, leg.moves) for chance, leg in chances if leg.sampled == sampled and chance > 0)
+        return [moves for _, moves in ranked]
+
     def leg(self, moves: int, sampled: int) -> int:
         for index, leg in enumerate(self.legs):
             if leg[:2] == (moves, sampled):

@@ -9,7 +9,7 @@ from ...numerics.clock import over
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ...system.system import System
-from .c_text import CStyle, Source
+from .c_text import SMALL, CStyle, Source
 from .estimator import EstimatorTables
 from .running import MOST_GATED, NEAR, Running
 
@@ -89,13 +89,14 @@ class Whole:
         source.macros |= {"STATES": system.states.total, "SIZE": size, "OUTPUTS": system.measured}
         source.macros["INPUTS"] = system.inputs.count
         source.fields.append("$real x[${P}_SIZE];")
-        source.table("start", self.tables.start)
-        self.start = ["estimator->k = 0;", "for (int i = 0; i < ${P}_SIZE; i++) estimator->x[i] = ${p}_start[i];"]
+        first = "0"
+        if self.tables.start.any() or self.tables.start.size <= SMALL:
+            source.table("start", self.tables.start)
+            first = "${p}_start[i]"
+        self.start = ["estimator->k = 0;", f"for (int i = 0; i < ${{P}}_SIZE; i++) estimator->x[i] = {first};"]
         self.moved, self.sampled = ("moved", "sampled") if self.modes else ("k", "k")
         if self.modes:
-            source.fields.append(
-                "int mode; /* at k. It is -1 until it is known, and the first sample's then counts. */"
-            )
+            source.fields.append("int mode; /* at k. It is -1 until it is known, and the likeliest then counts. */")
             start = system.switched.given.start
             self.start.append(f"estimator->mode = {np.argmax(start) if start is not None and max(start) == 1 else -1};")
         names = {"state": problem.state_names, "output": problem.output_names[: system.measured]}
@@ -113,7 +114,11 @@ class Whole:
         system, source, tables, steps = self.system, self.source, self.tables, self.system.horizon
         known, lines = "0", [f"if ({self.out_of_range}) return 1;"]
         if self.modes:
-            moves = "estimator->mode < 0 ? mode : estimator->mode" if system.form.predicts_first else "mode"
+            moves = "mode"
+            if system.form.predicts_first:
+                before = [(system.switched.before(mode, 0) or [mode])[0] for mode in range(self.modes)]
+                source.integers("mode_before", before)
+                moves = "estimator->mode < 0 ? ${p}_mode_before[mode] : estimator->mode"
             lines.append(f"if (mode < 0 || mode >= {self.modes} || estimator->mode >= {self.modes}) return 1;")
             lines.append(f"const long moved = ({moves}) * {steps}L + k, sampled = mode * {steps}L + k;")
         if tables.known_input.any() or tables.known_input.size <= 12:
@@ -223,7 +228,8 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
     {source.product("gain", gains, whole.sampled, "prediction[i] +=", "innovation")}
 }}"""
     whole.finish(step, f"{counts}\n{after}")
-    source.table("variance", variances)
+    # With no end to time, k wraps before the last row, which repeats the first.
+    source.table("variance", variances[:-1] if system.clock.infinite and variances.shape[1] > SMALL else variances)
     source.function(
         "$real ${p}_variance_bound(const ${p}_estimator *estimator, int state)",
         "return ${p}_variance[estimator->k][state];",
