@@ -105,6 +105,7 @@ class Estimator:
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
         self._unnoticed = unnoticed[: self.problem.system.measured] if unnoticed.any() else None
         self._gains: Array | None = None
+        self._tracker: Tracker
         self._guessed_mode = False
         self.reset()
         if self.design is None:

@@ -27,6 +27,8 @@ BUDGET = 5_000_000
 FEWEST_TO_LEARN = 200
 # A steady ensemble starts near the settled error, and takes the mean over the second half of so many steps.
 SETTLING_STEPS = 300
+# Some hundreds of roundings: a real innovation is far larger, as the origin moves with the state.
+ROUNDING = 1e-13
 
 
 def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, plant: Plant) -> Array:
@@ -79,6 +81,10 @@ class Ensemble:
             prediction, usable = observer.predict(), observer.usable(received)
             if gains is None:
                 innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), 0.0)
+                # An output that cancels to rounding tells nothing. With random signs, the states show its gross size.
+                signs = np.random.default_rng(k).choice([-1, 1], plant.state.shape)
+                gross = system.C.apply(system.form.sampled(k), plant.state * signs)
+                innovation *= np.abs(innovation).max(axis=0) > ROUNDING * np.abs(gross).max(axis=0)
                 learnt.append(self._regression(plant.stack - prediction, innovation))
             gain = learnt[-1] if gains is None else at(gains, k)
             innovation = observer.correct(prediction, method.gains(gain), received, usable)

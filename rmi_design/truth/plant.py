@@ -100,9 +100,12 @@ class Plant:
             sent = np.count_nonzero(sending)
         self.sending = sending
         if counted:
-            self.sent += int(sent)
+            # A sensor network's messages are no samples.
+            sampling = links.link_of[: self.system.measured]
+            messages = np.setdiff1d(links.link_of, sampling) if self.system.shared_target else ()
+            self.sent += int(sent) - (int(sending[:, messages].sum()) if len(messages) else 0)
             self.saturated += saturated
-            self.samples += runs * links.count
+            self.samples += runs * (links.count - len(messages))
         if (fresh := links.scheduled(k)) is not None:
             received = received if self._held is None else np.where(fresh, received, self._held)
             self._held = received

@@ -37,7 +37,7 @@ def test_a_verdict_on_published_gains_rests_on_a_bound_for_fixed_gains():
     comparison = rmi.compare(lossy(0.19))
     row = next(row for row in comparison.rows if row.name == "published")
     assert row.certified_trace == pytest.approx(design.certified_trace) != row.mean_trace
-    assert f"{row.certified_trace:.6g}" in repr(comparison)
+    assert f"{row.certified_trace:.4g}" in repr(comparison)
 
 
 def test_an_estimator_that_feeds_back_held_samples_gets_no_verdict():

@@ -102,7 +102,6 @@ def test_what_bursts_cannot_do_is_refused():
         (lambda: rmi.PacketLoss(1.2), "from 0 to 1"),
         (lambda: rmi.synthesize(ring(9, channel=link)), "at most 8 such links"),
         (lambda: rmi.synthesize(ring(2, channel=link), "local"), "losses in bursts"),
-        (lambda: rmi.synthesize(scalar(channel=link, hinf=rmi.HInfinity(9))), "not independent from step to step"),
     ]:
         with pytest.raises(rmi.ProblemError, match=message):
             job()

@@ -55,9 +55,9 @@ def test_feedthrough_follows_python_control(form):
     system = control.ss(0.8, [[1, 0.1]], 2, [[3, 0]], 1, **names)
     problem = rmi.Problem(rmi.Node.from_system(system, inputs=[0], Q=1, R=0.1, P0=1), 20, form=form)
     assert (problem.state_names, problem.input_names, problem.output_names) == (["level"], ["pump"], ["gauge"])
-    U, lead = np.sin(np.arange(21.0)), form == "filter"
+    U, lead = np.sin(np.arange(21.0)), int(form == "filter")
     response = control.forced_response(system, U=[U, 0 * U])
-    x, y = np.asarray(response.states)[0], np.asarray(response.outputs)[0]
+    x, y = np.ravel(response.states), np.ravel(response.outputs)
     assert rmi.Estimator(problem).run(y[lead : 20 + lead], U[: 20 + lead]).states[:, 0] == pytest.approx(x)
     logged = rmi.Estimator(problem).run(pd.DataFrame({"gauge": y[:20], "pump": U[:20]}))
     assert logged.states[-1] == pytest.approx(x[20 - lead])

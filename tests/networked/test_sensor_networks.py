@@ -154,3 +154,15 @@ def test_no_nodes_floor_is_under_the_central_filters():
     graph = np.linalg.norm(places[:, None] - places, axis=-1) < 0.6
     floor = SharedFloor(rmi.Problem(rmi.SensorNetwork(target, sensors, graph), "infinite"))
     assert (np.trace(floor.blocks[1], axis1=1, axis2=2) >= np.trace(floor.bounds[1]) / 12).all()
+
+
+def test_messages_that_cancel_teach_no_gain_and_count_as_no_sample():
+    """All nodes start alike, so the first differences are rounding alone, which must not be read."""
+    target = rmi.Node(A=[[0.95, 0.1], [-0.1, 0.9]], Q=0.05, P0=1)
+    sensors = [rmi.Sensor(C=C, R=0.1, channel=[rmi.EventTrigger(0.02)]) for C in np.eye(2)]
+    network = rmi.SensorNetwork(target, [sensors[0], None, sensors[1]], [[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    design = rmi.synthesize(rmi.Problem(network, 10, form="predictor"), objective="error")
+    assert np.abs(design.gains).max() < 10 and design.gap > 0
+    silent = [rmi.Sensor(C=C, R=0.1, channel=[rmi.EventTrigger(1e6)]) for C in np.eye(2)]
+    design = rmi.synthesize(rmi.Problem(rmi.SensorNetwork(target, silent, [[0, 1], [1, 0]]), 20))
+    assert rmi.simulate(design, runs=10).transmission_rate <= 0.05

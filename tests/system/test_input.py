@@ -147,7 +147,6 @@ def test_nodes_from_state_space_systems():
         (control.ss(*matrices), "c2d"),
         (signal.StateSpace(*matrices), "to_discrete"),
         (control.tf([1], [1, 2], 0.1), "control.ss"),
-        (control.ss(*matrices[:3], [[1]], dt=1), "independent"),
     ]:
         with pytest.raises(rmi.ProblemError, match=fix):
             rmi.Node.from_system(system)

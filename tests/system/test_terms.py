@@ -8,8 +8,8 @@ from networks import scalar
 import rmi_design as rmi
 from rmi_design.effects.base import ChannelEffect
 from rmi_design.effects.terms import Term
-from rmi_design.files.designs import DesignData
-from rmi_design.files.exports.c_source import CStyle, c_source
+from rmi_design.files.exports.c_source import Whole
+from rmi_design.files.exports.c_text import CStyle
 from rmi_design.floors.variance_floor import VarianceFloor
 from rmi_design.hinf.loop import ErrorLoop
 
@@ -26,8 +26,7 @@ class Strange(ChannelEffect):
 
 
 def exported(problem):
-    design = rmi.synthesize(scalar())
-    return c_source(DesignData(design.gains, design.bounds, {}, problem), True, CStyle())
+    return Whole(problem, CStyle(), "")
 
 
 @pytest.mark.parametrize(
