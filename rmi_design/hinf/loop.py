@@ -30,7 +30,7 @@ class ErrorLoop(Signals):
         self.in_modes = not nominal and has_modes(self.system)
         self.stride = self.system.horizon if self.system.clock.infinite or self.in_modes else WINDOW
         self._windows: dict[int, Window] = {}
-        self._modal = None if self.system.switched is None else ModalSignals(problem, self.with_state)
+        self._modal = None if self.system.switched is None else ModalSignals(problem)
         if self._modal is not None:
             self.groups, self.width = self._modal.groups, self.size + len(self._modal.groups)
             self._windows[0] = self._modal.window()

@@ -15,8 +15,9 @@ from .window import Window
 class ModalSignals:
     """Each kind of disturbance gets as many entries as the leg with the most of them has."""
 
-    def __init__(self, problem: Problem, with_state: bool) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.system = problem.system
+        with_state = any(mode.state_drives_error for mode in self.system.each_mode)
         self.legs = [Signals(each, False, with_state) for each in leg_problems(problem)]
         kinds = np.unique(np.concatenate([leg.groups for leg in self.legs]))
         self.groups = np.repeat(

@@ -197,3 +197,10 @@ def test_no_sensor_is_taken_from_links_that_each_have_their_chance():
     network = rmi.Network([rmi.Node(A=0.5, C=1, Q=1, R=1)] * 2, protocol=rmi.RandomAccess([0.7, 0.3]))
     with pytest.raises(rmi.ProblemError, match="its own probability"):
         rmi.fewest_sensors(rmi.Problem(network, 4, limit=rmi.VarianceLimit(variances=2)))
+
+
+def test_gamma_is_checked_where_the_state_drives_the_error_in_one_mode_alone():
+    problem = switching(4, channels=([rmi.Fading(arrival_probability=0.8)], (), ()))
+    gamma = rmi.synthesize(problem).gamma
+    assert rmi.check(problem.replace(hinf=rmi.HInfinity(1.01 * gamma))).status == "feasible"
+    assert rmi.check(problem.replace(hinf=rmi.HInfinity(0.01 * gamma)), time_limit=1).status != "feasible"
