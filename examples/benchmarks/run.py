@@ -226,7 +226,7 @@ def searches():
 
 def sensors():
     """The watchers' target on a random geometric graph: the time, and the mean trace over its floor."""
-    for count in size((6, 20, 50), (6,)):
+    for count in size((6, 12, 20), (6,)):
         places = np.random.default_rng(0).random((count, 2))
         problem = watchers(graph=np.linalg.norm(places[:, None] - places, axis=-1) < 2.1 / count**0.5)
         start, design = time.perf_counter(), rmi.synthesize(problem)

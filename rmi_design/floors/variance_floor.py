@@ -347,7 +347,7 @@ class VarianceFloor:
         history = np.zeros(step.cross.shape[:1] * 2)
         bound = step.bound(step.best_gain(structure))
         for rate in 8 / np.sqrt(np.arange(1, 61)):
-            largest = max(float(c.usage(bound)) for c in constraints)
+            largest = max((float(c.usage(bound)) for c in constraints), default=0.0)
             if not largest > 0:
                 return None
             history = history + rate * bound / largest

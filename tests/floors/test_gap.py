@@ -94,3 +94,10 @@ def test_a_slow_design_expects_its_settled_error():
     assert 0.9e-6 < design.expected_trace[-1] < design.mean_trace
     verdict = rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=1.2e-6)), nearest=False)
     assert verdict.status == "undecided" and 0.75 < verdict.evidence.usage < 0.95
+
+
+def test_a_step_before_the_limit_starts_proves_nothing():
+    """A search for gamma can fail at such a step."""
+    network = rmi.Network([rmi.Node(A=0.5, C=1, Q=1, R=1)] * 2, [[0, 0.2], [0.2, 0]])
+    problem = rmi.Problem(network, 8, structure="per-node", limit=rmi.VarianceLimit(trace=9, start=5))
+    assert Floors(problem).proof(2) is None
