@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
+import rmi_design as rmi
 from rmi_design.cli.app import app
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -43,3 +44,14 @@ def data():
 def no_kernels(monkeypatch):
     """For tests that compare last digits across processes, of which only some may have loaded the kernels."""
     monkeypatch.setenv("RMI_DESIGN_COMPILED", "0")
+
+
+@pytest.fixture
+def load(tmp_path):
+    def loaded(text, **files):
+        for name, content in files.items():
+            (tmp_path / name.replace("_", ".")).write_text(content)
+        (tmp_path / "p.toml").write_text(f"horizon = 3\n{text}")
+        return rmi.load_problem(tmp_path / "p.toml")
+
+    return loaded

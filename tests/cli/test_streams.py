@@ -5,21 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
-import rmi_design as rmi
-
-
-@pytest.fixture
-def load(tmp_path):
-    def loaded(text, **files):
-        for name, content in files.items():
-            (tmp_path / name.replace("_", ".")).write_text(content)
-        (tmp_path / "p.toml").write_text(f"horizon = 3\n{text}")
-        return rmi.load_problem(tmp_path / "p.toml")
-
-    return loaded
-
 
 def command(*arguments, **options):
     options.setdefault("stdout", subprocess.PIPE)

@@ -7,18 +7,6 @@ from scipy.io import savemat
 
 import rmi_design as rmi
 
-
-@pytest.fixture
-def load(tmp_path):
-    def loaded(text, **files):
-        for name, content in files.items():
-            (tmp_path / name.replace("_", ".")).write_text(content)
-        (tmp_path / "p.toml").write_text(f"horizon = 3\n{text}")
-        return rmi.load_problem(tmp_path / "p.toml")
-
-    return loaded
-
-
 EDGES = {
     "an id first": ("id,from,to\n0,0,2\n", 1),
     "reversed, with a gain": ("to,from,gain\n2,0,0.5\n", 0.5),
