@@ -17,6 +17,7 @@ from ..design.choose import MethodName
 from ..design.design import Design
 from ..design.saved import load_design
 from ..errors import ProblemError
+from ..files.disk import replaceable
 from ..files.matrices import read_matrix
 from ..files.problems import PREFIX, ProblemFile
 from ..files.schema import REFERENCE
@@ -164,6 +165,7 @@ def require_writable(inputs: list[Any], **outputs: Path | list[Path] | None) -> 
                 raise ProblemError(f"{path}: expected a name ending in {', '.join(ENDINGS[kind])}{hint}")
             if not path.resolve().parent.is_dir():
                 raise ProblemError(f"cannot write {path}: the folder {path.parent} does not exist")
+            replaceable(path)
             taken.add(_identity(path))
 
 

@@ -1,11 +1,13 @@
 """The one place that reads bytes and text, and the one that writes."""
 
 import codecs
+import errno
 import gzip
 import io
 import os
 import secrets
 import shutil
+import stat
 import sys
 import tempfile
 import zipfile
@@ -25,6 +27,7 @@ FilePath = str | PathLike[str]
 
 ANY_SIZE = 2**62
 CHUNK = 2**22
+ANY_WRITER = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -163,12 +166,21 @@ def read_text(path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
     return "".join(text.lines), text.guessed
 
 
-@contextmanager
-def replacing(path: FilePath) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the place of `path` only once it is whole."""
+def replaceable(path: FilePath) -> Path:
+    """The file behind `path`, unless it is write-protected. A rename asks only the folder's leave, so this asks its."""
     target = Path(os.path.realpath(as_path(path)))
     if target.exists() and not target.is_file():
         raise ProblemError(f"cannot write {path}: it is not a plain file")
+    # The mode is read as well, because the superuser has access to every file.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & ANY_WRITER):
+        raise PermissionError(errno.EACCES, "the file is write-protected", str(path))
+    return target
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the place of `path` only once it is whole."""
+    target = replaceable(path)
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
         with open(draft, "xb") as stream:

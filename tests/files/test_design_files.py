@@ -226,3 +226,29 @@ def test_on_a_read_only_disk_the_error_names_the_users_file(tmp_path, monkeypatc
     with pytest.raises(OSError, match="Read-only") as caught:
         design.save(tmp_path / "design.npz")
     assert caught.value.filename == str(tmp_path / "design.npz")
+
+
+@pytest.mark.parametrize("name", ["d.npz", "d.mat", "d.csv", "d.h", "d.c", "d.html"])
+def test_a_write_protected_file_stays(tmp_path, name):
+    design, path = rmi.synthesize(ring(1)), tmp_path / name
+    path.write_text("approved")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="write-protected") as caught:
+        {".npz": design.save, ".html": design.report}.get(path.suffix, design.export)(path)
+    assert caught.value.filename == str(path)
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {name: "approved"}
+
+
+def test_a_protected_header_keeps_its_source_file_too(tmp_path):
+    rmi.synthesize(ring(1)).export(tmp_path / "d.c")
+    (tmp_path / "d.h").chmod(0o444)
+    before = (tmp_path / "d.c").read_text()
+    with pytest.raises(PermissionError):
+        rmi.synthesize(ring(2)).export(tmp_path / "d.c")
+    assert (tmp_path / "d.c").read_text() == before
+
+
+def test_a_command_refuses_a_protected_output_before_it_designs(cli, tmp_path):
+    (tmp_path / "d.npz").touch(0o444)
+    result = cli("design", "example:binary-encoding", "--set", "gamma=0.01", "--out", "d.npz", status=2)
+    assert "d.npz: the file is write-protected" in result.output

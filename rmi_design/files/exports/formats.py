@@ -13,7 +13,7 @@ from ...numerics.clock import FORMS
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ..designs import DesignData
-from ..disk import FilePath, as_path, replacing, write_text
+from ..disk import FilePath, as_path, replaceable, replacing, write_text
 from ..tables.writing import write_csv
 from .c_node import c_node
 from .c_online import c_online
@@ -127,12 +127,17 @@ def _table(design: DesignData) -> Iterator[list[Any]]:
 def _write_c(source: Source, path: FilePath) -> None:
     """A .c file gets a header of declarations beside it, which never replaces another header."""
     file = as_path(path)
-    write_text(path, source.text(header_only=file.suffix.lower() == ".h"))
+    texts = {file: source.text(header_only=file.suffix.lower() == ".h")}
     if file.suffix.lower() == ".c":
         header = file.with_suffix(".h")
         if header.exists() and not (header.is_file() and DECLARATIONS.encode() in header.read_bytes()[:100]):
             header = file.with_name(f"{file.stem}_declarations.h")
-        write_text(header, source.declarations())
+        texts[header] = source.declarations()
+    # The two belong together, so neither is written if one cannot be.
+    for each in texts:
+        replaceable(each)
+    for each, text in texts.items():
+        write_text(each, text)
 
 
 def export_online(
