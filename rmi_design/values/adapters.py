@@ -19,6 +19,12 @@ def state_space(system: Any) -> tuple[Array, Array, Array, Array, Any]:
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         fix = "system.to_ss()" if type(system).__module__.startswith("scipy") else "control.ss(system)"
         raise ProblemError(f"expected a state-space system, found {type(system).__name__}; convert it with {fix}")
+    # To SciPy, None means continuous time. To python-control it means either.
+    if system.dt is None and hasattr(system, "isdtime"):
+        raise ProblemError(
+            "from_system: the system has dt=None, which leaves open whether it is in continuous or in discrete time; "
+            "say which, with control.ss(system, dt=0) for continuous time, or with its sampling time in place of 0"
+        )
     A, B, C, D = (np.array(matrix, dtype=float) for matrix in (system.A, system.B, system.C, system.D))
     return A, B, C, D, system.dt
 

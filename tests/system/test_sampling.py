@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import control
 import numpy as np
 import pytest
 from scipy.signal import StateSpace, cont2discrete
@@ -85,3 +86,13 @@ def test_an_uncertain_sensor_goes_with_a_sampled_plant():
     assert design.guarantee == "guaranteed" and rmi.simulate(design, uncertainty="high").bound_held
     with pytest.raises(rmi.ProblemError, match="only a linear plant"):
         P(rmi.Network([replace(node, uncertainty=[rmi.NormBounded(0.1, 1, 0.2)])], dt=0.1), 10)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_an_unspecified_time_base_is_asked_for(dt):
+    system = control.ss(0.5, 1, 1, 0, dt=None)
+    with pytest.raises(rmi.ProblemError, match=r"dt=None.*continuous or in discrete"):
+        N.from_system(system, dt=dt, Q=1, R=1)
+    # Both answers that the message offers.
+    assert pytest.approx(np.exp(0.05)) == N.from_system(control.ss(system, dt=0), dt=0.1).A
+    assert N.from_system(control.ss(system, dt=0.1), dt=dt).A == 0.5
