@@ -15,6 +15,8 @@ MATRIX_TEXT_CHARACTERS = 1_000_000
 HORIZON = 1_000_000
 PERIOD = 10_000
 BURSTY_LINKS = 8
+# In the filter form each pair of modes is a system of its own.
+MODES = 16
 NODES = 5_000_000
 LAGS = 100
 SWEEP_POINTS = 10_000
@@ -30,5 +32,11 @@ def require_memory(what: str, numbers: float, advice: str, ceiling: int = ARRAY_
         )
 
 
-# In the filter form each pair of modes is a system of its own.
-MODES = 16
+def dense_numbers(steps: int, size: int, columns: int, others: int = 0, outputs: int = 0) -> float:
+    """About how many doubles a dense bound holds, on `size` states and with a gain of so many columns.
+
+    Under a Markov chain it also has a step, with so many `outputs`, for each of the chain's `others` states.
+    The factors are fitted to measured peaks.
+    """
+    kept = (steps + 10) * size * (2 * size + columns)
+    return kept + 13.0 * columns * max(columns - size, 0) + 14.0 * others * size * (size + outputs)

@@ -77,12 +77,18 @@ class DesignWarning(UserWarning):
     """
 
 
+def quoted(value: object) -> str:
+    """A user's value for a message, cut to about one line."""
+    text = repr(value)
+    return text if len(text) <= 120 else f"{text[:100]}... ({len(text):,} characters)"
+
+
 def unknown(what: str, name: object, known: Iterable[str], where: str = "") -> ProblemError:
     """The error for a misspelt name, with the nearest known one."""
     names = {option.lower(): option for option in known}
     close = get_close_matches(str(name).lower(), names, n=1)
     hint = f"did you mean {names[close[0]]!r}?" if close else f"expected one of {', '.join(names.values())}"
-    return ProblemError(f"{where + ': ' if where else ''}unknown {what} {name!r}; {hint}")
+    return ProblemError(f"{where + ': ' if where else ''}unknown {what} {quoted(name)}; {hint}")
 
 
 def require_choice(what: str, value: object, known: Sequence[str]) -> None:

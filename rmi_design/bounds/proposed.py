@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .method import Method
@@ -22,7 +22,7 @@ def _checked(value: Any, shapes: set[tuple[int, int]], where: str) -> Array:
     try:
         matrix = np.atleast_2d(np.asarray(value, dtype=float))
     except (TypeError, ValueError):
-        raise ProblemError(f"{where}: expected numbers, found {value!r}") from None
+        raise ProblemError(f"{where}: expected numbers, found {quoted(value)}") from None
     if not np.isfinite(matrix).all():
         raise ProblemError(f"{where}: expected finite numbers, found None, NaN or infinity")
     if matrix.shape not in shapes:
@@ -54,7 +54,7 @@ class Proposed(Tight):
         for k in itertools.count():
             found = self._own.step(k, bound.copy())
             if not (isinstance(found, tuple | list) and len(found) == 2):
-                raise ProblemError(f"{self.name}.step at k = {k}: expected a gain and a bound, found {found!r}")
+                raise ProblemError(f"{self.name}.step at k = {k}: expected a gain and a bound, found {quoted(found)}")
             bound = _checked(found[1], squares, f"{self.name}.step at k = {k}, bound")
             yield _checked(found[0], {(states, outputs), (rows, outputs)}, f"{self.name}.step at k = {k}, gain"), bound
 

@@ -16,7 +16,7 @@ from .. import ceilings
 from ..design.choose import MethodName
 from ..design.design import Design
 from ..design.saved import load_design
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..files.disk import replaceable
 from ..files.matrices import read_matrix
 from ..files.problems import PREFIX, ProblemFile
@@ -83,7 +83,7 @@ def matrix_of(text: str, name: str) -> Any:
 def pair(text: str, option: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (equals and name.strip() and value.strip()):
-        raise ProblemError(f"{option}: expected KEY=VALUE, found {text!r}")
+        raise ProblemError(f"{option}: expected KEY=VALUE, found {quoted(text)}")
     return name.strip(), value
 
 
@@ -114,7 +114,7 @@ def values_of(text: str, where: str) -> list[Any]:
         return [value_of(part) for part in text.split(",")]
     parts = text.split(":")
     if len(parts) != 3:
-        raise ProblemError(f"{where}: expected a,b,c or FIRST:LAST:COUNT, found {text!r}")
+        raise ProblemError(f"{where}: expected a,b,c or FIRST:LAST:COUNT, found {quoted(text)}")
     first, last = (series.number(part, where, "a number", lambda _: True) for part in parts[:2])
     if first == last:
         raise ProblemError(f"{where}: FIRST and LAST are equal in {text!r}; the form is FIRST:LAST:COUNT, not MATLAB's")

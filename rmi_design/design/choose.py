@@ -13,7 +13,7 @@ from ..bounds.switching.method import AlongModes, Modal
 from ..bounds.terms.local import Local
 from ..bounds.terms.method import TermMethod
 from ..bounds.terms.tight import Tight
-from ..errors import ProblemError, require_choice
+from ..errors import ProblemError, quoted, require_choice
 from ..published.choice import paper_for
 from ..published.paper import Paper
 from ..system.problem import Problem, require_problem
@@ -58,7 +58,7 @@ def _own_method(choice: Callable[[Problem], Method] | Method, problem: Problem) 
         raise ProblemError(f"method: {getattr(choice, '__name__', choice)} needs a step(k, bound) of its own")
     own = choice(problem)
     if not isinstance(own, Method):
-        raise ProblemError(f"method: expected a name or a subclass of rmi.Method, found {choice!r}")
+        raise ProblemError(f"method: expected a name or a subclass of rmi.Method, found {quoted(choice)}")
     return own
 
 
@@ -73,7 +73,7 @@ def method_for(
         return covering_clipping(Proposed(problem, _own_method(name, problem)))
     require_choice("method", name, get_args(MethodName))
     if not isinstance(options, Mapping | None):
-        raise ProblemError(f"options: expected a mapping from names to scalars, found {options!r}")
+        raise ProblemError(f"options: expected a mapping from names to scalars, found {quoted(options)}")
     if name == "published":
         return _published(problem.replace(published={**problem.published, **options}) if options else problem, online)
     if options:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Progress
-from ..errors import ProblemError, require_choice
+from ..errors import ProblemError, quoted, require_choice
 from ..gains.gain_constraints import GainConstraints
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
@@ -43,7 +43,7 @@ class DesignOptions:
     def __post_init__(self) -> None:
         for name in ("constraints", "penalty"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
-                raise ProblemError(f"{name}: expected a function of (K, k), found {getattr(self, name)!r}")
+                raise ProblemError(f"{name}: expected a function of (K, k), found {quoted(getattr(self, name))}")
         require_choice("objective", self.objective, get_args(Objective))
         if self.objective == "error" and self.has_own_constraints:
             raise ProblemError('objective="error" has no program for constraints or a penalty to join; use a GainLimit')

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..numerics.linalg import Array
 from .terms import Access, BoundedError, ErrorTerm, NetworkError, Span, Staircase, Term, WhiteError
 
@@ -228,7 +228,7 @@ class Effect(ChannelEffect):
         if not isinstance(probe, ErrorTerm) or np.shape(probe.moment)[-2:] != (outputs, outputs):
             raise ProblemError(
                 f"{type(self).__name__}.error: expected an ErrorTerm whose moment ends in the shape "
-                f"({outputs}, {outputs}), found {probe!r}"
+                f"({outputs}, {outputs}), found {quoted(probe)}"
             )
         shared: dict[str, Any] = {
             "source": self.kind,

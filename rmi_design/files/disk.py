@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from .. import ceilings
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 
 FilePath = str | PathLike[str]
 
@@ -39,7 +39,7 @@ _MARKS = [
 
 def as_path(path: FilePath) -> Path:
     if not isinstance(path, str | PathLike):
-        raise ProblemError(f"expected the path of a file, found {path!r}")
+        raise ProblemError(f"expected the path of a file, found {quoted(path)}")
     return Path(path)
 
 

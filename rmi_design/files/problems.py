@@ -10,7 +10,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ..errors import ProblemError, require_choice, warn_of
+from ..errors import ProblemError, quoted, require_choice, warn_of
 from ..system.problem import Problem
 from .disk import FilePath, as_path, read_text
 from .schema import REFERENCE, TOP_KEYS, Builder, spelling
@@ -129,7 +129,7 @@ class ProblemFile:
 
     def changed(self, changes: Mapping[str, Any]) -> "ProblemFile":
         if not isinstance(changes, Mapping):
-            raise ProblemError(f"changes: expected a mapping from keys to values, found {changes!r}")
+            raise ProblemError(f"changes: expected a mapping from keys to values, found {quoted(changes)}")
         document = deepcopy(self.document) if changes else self.document
         for name, value in changes.items():
             path = str(name).split(".")

@@ -10,7 +10,7 @@ from .. import ceilings
 from ..effects.base import ChannelEffect, Protocol, kinds_of
 from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
-from ..errors import ProblemError, unknown
+from ..errors import ProblemError, quoted, unknown
 from ..model.arrays import ARRAY_FIELDS
 from ..model.network import Network
 from ..model.node import Bias, Node, Sensor
@@ -119,7 +119,7 @@ class Builder:
 
     def _path(self, name: Any, where: str) -> Path:
         if self.folder is None or not isinstance(name, str):
-            raise ProblemError(f"{where}: expected the name of a file beside a problem file, found {name!r}")
+            raise ProblemError(f"{where}: expected the name of a file beside a problem file, found {quoted(name)}")
         return self.folder / name.strip().replace("\\", "/")
 
     def _value(self, field: str, value: Any, where: str) -> Any:
@@ -159,7 +159,7 @@ class Builder:
         if isinstance(table, Mapping) and len(kinds_of(base)) == 1 and "kind" not in map(spelling, table):
             table = {"kind": next(iter(kinds_of(base))), **table}
         if not isinstance(table, Mapping) or "kind" not in map(spelling, table):
-            raise ProblemError(f'{where}: expected tables such as {{ kind = "fading", ... }}, found {table!r}')
+            raise ProblemError(f'{where}: expected tables such as {{ kind = "fading", ... }}, found {quoted(table)}')
         kind = next(value for key, value in table.items() if spelling(key) == "kind")
         effect = _class_of(kind, base, "kind", where)
         return self._object(effect, {key: value for key, value in table.items() if spelling(key) != "kind"}, where)
@@ -178,7 +178,7 @@ class Builder:
         if "delayed" in given:
             if not isinstance(given["delayed"], Mapping):
                 raise ProblemError(
-                    f"{where}, delayed: expected a table such as {{ 3 = 0.2 }}, found {given['delayed']!r}"
+                    f"{where}, delayed: expected a table such as {{ 3 = 0.2 }}, found {quoted(given['delayed'])}"
                 )
             out["delayed"] = {lag: self._value("A", matrix, where) for lag, matrix in given["delayed"].items()}
         if "sensors" in given:
@@ -199,7 +199,9 @@ class Builder:
         for table in _listed(tables):
             given = keyed(table, ("to", "from", "A"), where)
             if len(given) < 3 or not all(isinstance(given[end], int | str) for end in ("to", "from")):
-                raise ProblemError(f"{where}: expected tables such as {{ to = 0, from = 1, A = ... }}, found {table!r}")
+                raise ProblemError(
+                    f"{where}: expected tables such as {{ to = 0, from = 1, A = ... }}, found {quoted(table)}"
+                )
             if (pair := (given["to"], given["from"])) in found:
                 raise ProblemError(f"{where}: the block to {pair[0]!r} from {pair[1]!r} is given twice")
             found[pair] = self._value("A", given["A"], where)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..numerics.linalg import Array
 from .solvers.schur import GainVariables
 
@@ -44,7 +44,9 @@ class GainConstraints:
         listed = list(found) if isinstance(found, list | tuple) else [] if found is None else [found]
         for index, constraint in enumerate(listed):
             if not isinstance(constraint, cp.Constraint):
-                raise ProblemError(f"constraints{self.where}: expected CVXPY constraints on K, found {constraint!r}")
+                raise ProblemError(
+                    f"constraints{self.where}: expected CVXPY constraints on K, found {quoted(constraint)}"
+                )
             if not constraint.is_dcp() or any(
                 v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
             ):
@@ -56,7 +58,7 @@ class GainConstraints:
 
         found = 0.0 if self.penalty is None else self.penalty(K)
         if not (isinstance(found, Real) or (isinstance(found, cp.Expression) and found.size == 1)):
-            raise ProblemError(f"penalty{self.where}: expected a scalar CVXPY expression of K, found {found!r}")
+            raise ProblemError(f"penalty{self.where}: expected a scalar CVXPY expression of K, found {quoted(found)}")
         if isinstance(found, cp.Expression) and not found.is_convex():
             raise ProblemError(f"penalty{self.where}: it is not convex by the rules of CVXPY")
         return found

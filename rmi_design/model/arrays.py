@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError, require_choice
+from ..errors import ProblemError, quoted, require_choice
 from ..numerics.linalg import Array
 from ..values.series import Series
 from .network import Network
@@ -41,7 +41,7 @@ def node_arrays(network: Network, kinds: Sequence[Any], count: int) -> dict[str,
     if not network.arrays:
         return {}
     if not isinstance(network.arrays, Mapping):
-        raise ProblemError(f"network, arrays: expected a dict from fields to arrays, found {network.arrays!r}")
+        raise ProblemError(f"network, arrays: expected a dict from fields to arrays, found {quoted(network.arrays)}")
     node = network.nodes[0]
     obstacles = {
         "nodes that differ: repeat one Node, as in [node] * count": len(kinds) > 1,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import ceilings
 from ..effects.base import Protocol
 from ..effects.plant.interval import Interval
-from ..errors import ProblemError, require_choice, unknown
+from ..errors import ProblemError, quoted, require_choice, unknown
 from ..values import adapters, series
 from ..values.series import Matrix
 from .node import Node
@@ -85,7 +85,9 @@ class Network:
             found = len(listed) if isinstance(listed, Sequence) else type(listed).__name__
             raise ProblemError(f"network: expected a list of 1 to {ceilings.NODES:,} nodes, found {found}")
         if not isinstance(self.protocol, Protocol | None):
-            raise ProblemError(f"network, protocol: expected RoundRobin() or another Protocol, found {self.protocol!r}")
+            raise ProblemError(
+                f"network, protocol: expected RoundRobin() or another Protocol, found {quoted(self.protocol)}"
+            )
         return list(listed)
 
     def _shared(self) -> list[Any]:
@@ -99,7 +101,9 @@ class Network:
         if self.couplings is None:
             return []
         if not isinstance(self.couplings, Mapping):
-            raise ProblemError(f"network, couplings: expected a dict from (i, j) to a matrix, found {self.couplings!r}")
+            raise ProblemError(
+                f"network, couplings: expected a dict from (i, j) to a matrix, found {quoted(self.couplings)}"
+            )
         nodes = self._listed()
         named = {getattr(node, "name", None): index for index, node in enumerate(nodes)}
 
@@ -113,7 +117,7 @@ class Network:
         found = []
         for pair, matrix in self.couplings.items():
             if not (isinstance(pair, tuple) and len(pair) == 2):
-                raise ProblemError(f"network, couplings: expected a pair (i, j) as each key, found {pair!r}")
+                raise ProblemError(f"network, couplings: expected a pair (i, j) as each key, found {quoted(pair)}")
             found.append((number(pair[0]), number(pair[1]), matrix))
         return found
 

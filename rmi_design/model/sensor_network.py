@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, cast, get_args
 
 from .. import ceilings
 from ..effects.link.packet_loss import PacketLoss
-from ..errors import ProblemError, require_choice
+from ..errors import ProblemError, quoted, require_choice
 from ..values import adapters
 from ..values.graphs import square_sparse
 from .network import Network
@@ -62,7 +62,7 @@ class SensorNetwork:
         listed = isinstance(self.sensors, list | tuple) and 0 < len(self.sensors) <= ceilings.NODES
         if not (listed and all(isinstance(sensor, Sensor | None) for sensor in self.sensors)):
             raise ProblemError(
-                f"SensorNetwork, sensors: expected a Sensor or None for each node, found {self.sensors!r}"
+                f"SensorNetwork, sensors: expected a Sensor or None for each node, found {quoted(self.sensors)}"
             )
         require_choice("exchange", self.exchange, get_args(Exchange))
         if not all(isinstance(effect, PacketLoss) for effect in effects_of(self.link)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import ceilings
 from ..effects.base import Protocol
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..numerics.linalg import Array
 from ..values.series import Matrix, Series
 from .network import Network
@@ -53,12 +53,11 @@ class Switching:
     start: Matrix | None = None
 
     def __post_init__(self) -> None:
-        listed = isinstance(self.networks, list | tuple) and 0 < len(self.networks) <= ceilings.MODES
+        listed = isinstance(self.networks, list | tuple)
         if not (listed and all(isinstance(each, Network | Node) for each in self.networks)):
-            raise ProblemError(
-                f"Switching, networks: expected a list of 1 to {ceilings.MODES} networks, found {self.networks!r}"
-            )
-        count = len(self.networks)
+            raise ProblemError(f"Switching, networks: expected a list of networks, found {quoted(self.networks)}")
+        if not 0 < (count := len(self.networks)) <= ceilings.MODES:
+            raise ProblemError(f"Switching, networks: expected a list of 1 to {ceilings.MODES} networks, found {count}")
         vars(self)["networks"] = [Network([each]) if isinstance(each, Node) else each for each in self.networks]
         transitions = Series(self.transitions, "Switching, transitions").matrix(count, count)[0]
         vars(self)["transitions"] = _laws(transitions, "transitions", "each row to sum")

@@ -19,7 +19,7 @@ from ..design.choose import MethodName, method_for
 from ..design.design import Design
 from ..design.options import DesignOptions
 from ..design.synthesize import designed
-from ..errors import DesignError, ProblemError
+from ..errors import DesignError, ProblemError, quoted
 from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
 from ..hinf.coverage import obstacle
@@ -294,7 +294,7 @@ def compare(
     """
     require_problem(problem)
     if not isinstance(designs, Mapping | None):
-        raise ProblemError(f"designs: expected a dict from names to gains, designs or methods, found {designs!r}")
+        raise ProblemError(f"designs: expected a dict from names to gains, designs or methods, found {quoted(designs)}")
     makers: dict[str, Callable[[], Design]] = {
         name: partial(_contender, problem, replace(options, progress=progress)) for name, options in CONTENDERS.items()
     }

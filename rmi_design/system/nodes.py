@@ -13,7 +13,7 @@ from ..effects.link.packet_loss import PacketLoss
 from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..model.network import Network
 from ..model.node import Bias, Node, Sensor, effects_of
 from ..numerics.blocks import enlarge
@@ -63,15 +63,15 @@ class CheckedNode:
 
 def _placed(shape: tuple[int, int], *parts: tuple[int, int, Array]) -> Array:
     """One stack from stacks, each given with its top left corner."""
-    whole = np.zeros((max(len(part) for _, _, part in parts), *shape))
+    whole = np.zeros((max((len(part) for _, _, part in parts), default=1), *shape))
     for row, column, part in parts:
         whole[:, row : row + part.shape[1], column : column + part.shape[2]] = part
     return whole
 
 
-def _diagonal_pair(first: Array, second: Array) -> Array:
-    rows, columns = first.shape[1:]
-    return _placed((rows + second.shape[1], columns + second.shape[2]), (0, 0, first), (rows, columns, second))
+def _along_diagonal(*stacks: Array) -> Array:
+    corners = np.cumsum([(0, 0), *(stack.shape[1:] for stack in stacks)], axis=0).tolist()
+    return _placed(corners[-1], *((*corner, stack) for corner, stack in zip(corners, stacks, strict=False)))
 
 
 class NodeReader:
@@ -139,23 +139,23 @@ class NodeReader:
         into = self._read(bias, "into", 1.0, self.steps, "matrix", n, None)
         own = self._dynamics(bias, into.shape[2])
         size = n + into.shape[2]
-        joint = {name: _diagonal_pair(plant[name], own[name]) for name in ("B", "Q", "P0")}
-        joint["Bw"] = _diagonal_pair(plant["Bw"], own["B"])
+        joint = {name: _along_diagonal(plant[name], own[name]) for name in ("B", "Q", "P0")}
+        joint["Bw"] = _along_diagonal(plant["Bw"], own["B"])
         joint |= {name: np.concatenate([plant[name], own[name]]) for name in ("x0", "xhat0")}
         return joint | {"A": _placed((size, size), (0, 0, plant["A"]), (0, n, into), (n, n, own["A"]))}
 
     def _sensors(self, node: Node) -> list[Sensor]:
         sensors = node._sensors()
         if not all(isinstance(sensor, Sensor) for sensor in sensors):
-            raise ProblemError(f"{self._node}, sensors: expected a list of Sensor, found {node.sensors!r}")
+            raise ProblemError(f"{self._node}, sensors: expected a list of Sensor, found {quoted(node.sensors)}")
         if node.sensors and (node.channel or any(value is not None for value in (node.C, node.D, node.R, node.Du))):
             raise ProblemError(f"{self._node}: expected either sensors, or C, D, R and channel; found both")
         return sensors
 
     def _outputs(self, node: Node, n: int, inputs: int) -> dict[str, Any]:
         """The sensors under one another. Their noises are independent."""
-        C, D, R = np.zeros((1, 0, n)), np.zeros((1, 0, 0)), np.zeros((1, 0, 0))
-        channels, label, through = [], self._node, []
+        readings, gains, noises, channels, through = [], [], [], [], []
+        label, outputs = self._node, 0
         if node.Du is not None and node.C is None:
             raise ProblemError(f"{label}, Du: it is part of a sensor, but the node has no C")
         self._channel(node.channel)
@@ -165,17 +165,22 @@ class NodeReader:
             own_D = self._read(sensor, "D", 1.0, self.samples, "matrix", own_C.shape[1], None)
             own_R = self._read(sensor, "R", 0.0, self.samples, "covariance", own_D.shape[2])
             self._check_name(sensor.name)
-            slots = slice(C.shape[1], C.shape[1] + own_C.shape[1])
+            slots = slice(outputs, outputs := outputs + own_C.shape[1])
             channels.append((slots, self._channel(sensor.channel)))
             if sensor.Du is not None:
                 through.append((slots.start, 0, self._feedthrough(sensor, own_C.shape[1], inputs)))
-            if index == 0:
-                C, D, R = own_C, own_D, own_R
-            else:
-                C = _placed((slots.stop, n), (0, 0, C), (slots.start, 0, own_C))
-                D, R = _diagonal_pair(D, own_D), _diagonal_pair(R, own_R)
+            readings.append((slots.start, 0, own_C))
+            gains.append(own_D)
+            noises.append(own_R)
         self._node = label
-        Du = _placed((C.shape[1], inputs), (0, 0, np.zeros((1, 0, 0))), *through)
+        if len(readings) == 1:  # its tables stay shared with other nodes
+            C, D, R = own_C, own_D, own_R
+        else:
+            # D, R and their product are each kept twice: for the node, and in the network's table.
+            steps = max(map(len, gains + noises), default=1)
+            ceilings.require_memory(f"{label}, sensors: their noises", 6 * steps * outputs**2, "give it fewer sensors")
+            C, D, R = _placed((outputs, n), *readings), _along_diagonal(*gains), _along_diagonal(*noises)
+        Du = _placed((outputs, inputs), *through)
         return {"C": C, "D": D, "R": R, "Du": Du, "channels": channels}
 
     def _feedthrough(self, sensor: Sensor, outputs: int, inputs: int) -> Array:
@@ -206,7 +211,7 @@ class NodeReader:
                 hint = (
                     f"; {type(effect).__name__} goes in Network(protocol=...)" if isinstance(effect, Protocol) else ""
                 )
-                raise ProblemError(f"{self._node}, channel: expected channel effects, found {effect!r}{hint}")
+                raise ProblemError(f"{self._node}, channel: expected channel effects, found {quoted(effect)}{hint}")
         return tuple(effects)
 
     def _starting_bound(self, node: Node, n: int, error: Array) -> Array:
@@ -245,7 +250,7 @@ class NodeReader:
     def _delayed(self, node: Node, n: int) -> dict[int, Array]:
         if not isinstance(node.delayed, Mapping | None):
             raise ProblemError(
-                f"{self._node}, delayed: expected a dict from a delay to a matrix, found {node.delayed!r}"
+                f"{self._node}, delayed: expected a dict from a delay to a matrix, found {quoted(node.delayed)}"
             )
         found = {}
         for key, matrix in (node.delayed or {}).items():
@@ -256,12 +261,14 @@ class NodeReader:
     def _uncertainty(self, node: Node) -> list[NodeEffect]:
         effects = effects_of(node.uncertainty)
         if not all(isinstance(effect, NodeEffect) for effect in effects):
-            raise ProblemError(f"{self._node}, uncertainty: expected a list of NormBounded, found {node.uncertainty!r}")
+            raise ProblemError(
+                f"{self._node}, uncertainty: expected a list of NormBounded, found {quoted(node.uncertainty)}"
+            )
         return effects
 
     def _check_name(self, name: Any) -> None:
         if name is not None and not (isinstance(name, str) and name.strip()):
-            raise ProblemError(f"{self._node}, name: expected text, found {name!r}")
+            raise ProblemError(f"{self._node}, name: expected text, found {quoted(name)}")
 
     def _check_names(self, node: Node, **counts: int) -> None:
         self._check_name(node.name)
@@ -269,7 +276,7 @@ class NodeReader:
             names = getattr(node, field)
             listed = isinstance(names, Sequence) and not isinstance(names, str)
             if names is not None and not (listed and len(names) == count and all(isinstance(n, str) for n in names)):
-                raise ProblemError(f"{self._node}, {field}: expected a list of {count} names, found {names!r}")
+                raise ProblemError(f"{self._node}, {field}: expected a list of {count} names, found {quoted(names)}")
 
     def read(self, node: Node, n: int, where: str) -> CheckedNode:
         self._node = where

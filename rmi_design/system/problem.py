@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, cast, get_args
 import numpy as np
 
 from .. import ceilings
-from ..errors import ProblemError, require_choice, unknown
+from ..errors import ProblemError, quoted, require_choice, unknown
 from ..gains.structure import Structure
 from ..model.network import Network
 from ..model.node import Node
@@ -53,7 +53,7 @@ def checked_horizon(horizon: Any) -> int | Literal["infinite"]:
     if word in ("infinite", "inf") or (isinstance(horizon, float) and horizon == np.inf):
         return "infinite"
     if word is not None and word.isalpha():
-        raise ProblemError(f'horizon: expected a whole number or "infinite", found {horizon!r}')
+        raise ProblemError(f'horizon: expected a whole number or "infinite", found {quoted(horizon)}')
     return series.whole(horizon, "horizon", 1, ceilings.HORIZON)
 
 
@@ -132,7 +132,7 @@ class Problem:
         }
         for name, (kind, expected) in kinds.items():
             if not isinstance(getattr(self, name), cast(type, kind)):
-                raise ProblemError(f"{name}: expected {expected}, found {getattr(self, name)!r}")
+                raise ProblemError(f"{name}: expected {expected}, found {quoted(getattr(self, name))}")
         vars(self)["gain_noise"] = series.number(self.gain_noise, "gain_noise", "a number from 0 up", lambda x: x >= 0)
         vars(self)["period"] = series.whole(self.period, "period", 1, ceilings.PERIOD)
         vars(self)["horizon"] = checked_horizon(self.horizon)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import ceilings
 from ..effects.plant.norm_bounded import NormBounded
 from ..model.network import Network
 from ..model.node import Node, Sensor
@@ -80,6 +81,12 @@ def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
 def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float) -> System:
     central, target, count = System(network._central(), clock), network.target, len(network.sensors)
     size, own = central.states.total, central.kinds[0]
+    edges = network.graph.count_nonzero() - np.count_nonzero(network.graph.diagonal())
+    ceilings.require_memory(
+        f"a SensorNetwork of {count:,} nodes and {edges:,} edges",
+        ceilings.dense_numbers(central.horizon, count * central.stack.total, central.outputs.total + edges * size),
+        "each edge is an output of one dense system, so use a sparser graph or fewer nodes",
+    )
     given = [sensor and sensor.name for sensor in network.sensors]
     names = [name if name and given.count(name) == 1 else f"{name or 'node'}{i}" for i, name in enumerate(given)]
     states = list(target.state_names or [f"x{j + 1}" for j in range(size)])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import ceilings
 from ..effects.terms import Switches
 from ..errors import ProblemError
 from ..model.network import Network
@@ -120,6 +121,17 @@ def _require_covered(system: System, driven: bool) -> None:
         raise ProblemError(f"Switching cannot be combined with {name}")
 
 
+def _require_memory(mode: System, given: Switching) -> None:
+    count, size, outputs = len(given.networks), mode.stack.total, mode.outputs.total
+    legs = np.count_nonzero(given.transitions) if mode.form.predicts_first else count
+    advice = 'use fewer modes, or form="predictor", which has no step for each pair of them'
+    ceilings.require_memory(
+        f"a Switching of {count} modes on {size:,} states",
+        ceilings.dense_numbers(mode.horizon, size, count * outputs, legs - 1, outputs),
+        advice if legs > count else "use fewer modes, or a smaller network",
+    )
+
+
 def switched_system(given: Switching, compiled: Callable[[Network], System]) -> System:
     """Mode 0's system, for the sizes and the names. It has a term that no reader can pass over."""
     modes = []
@@ -128,6 +140,7 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
             modes.append(compiled(network))
         except ProblemError as error:
             raise ProblemError(f"mode {index}, {error}") from None
+        _require_memory(modes[-1], given)
     _require_alike(modes)
     for system in modes:
         _require_covered(system, any(each.has_input or each.inputs.count for each in modes))

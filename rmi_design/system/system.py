@@ -292,7 +292,7 @@ class System:
     def require_dense(self, copies: float = 1.0) -> None:
         """Refuse a network too large for a bound on all of its states at every step."""
         size = self.stack.total
-        numbers = copies * (self.horizon + 10) * size * (2 * size + self.outputs.total)
+        numbers = copies * ceilings.dense_numbers(self.horizon, size, self.outputs.total)
         ceilings.require_memory(f"a dense bound on {size:,} states", numbers, ceilings.USE_LOCAL)
 
     @cached_property

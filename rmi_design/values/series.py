@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from .. import ceilings
-from ..errors import ProblemError
+from ..errors import ProblemError, quoted
 from ..numerics.clock import Period
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer, symmetric
 from .expressions import matlab_rows, parse
@@ -33,7 +33,7 @@ def number(value: Any, where: str, expected: str, accept: Callable[[float], bool
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not -1e308 < cast(float, value) < 1e308:
-        raise ProblemError(f"{where}: expected {expected}, found {value!r}")
+        raise ProblemError(f"{where}: expected {expected}, found {quoted(value)}")
     if not accept(float(value)):
         raise ProblemError(f"{where}: expected {expected}, found {float(value):,.15g}")
     return float(value)
@@ -52,7 +52,7 @@ def whole(value: Any, where: str, low: int, high: int) -> int:
 
 def flag(value: Any, where: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ProblemError(f"{where}: expected true or false, found {value!r}")
+        raise ProblemError(f"{where}: expected true or false, found {quoted(value)}")
     return bool(value)
 
 

@@ -42,6 +42,13 @@ class Bursts:
                 f"the bound under bursts keeps a matrix for each joint state of the links, so it takes at most "
                 f"{ceilings.BURSTY_LINKS} such links, and here are {len(bursty)}; online gains take any number"
             )
+        size, outputs = links.stack.total, links.outputs.total
+        ceilings.require_memory(
+            f"the bound on {size:,} states under {len(bursty)} links that lose in bursts",
+            # The chain's states share their tables, which halves what each needs.
+            ceilings.dense_numbers(0, size, outputs, 2 ** len(bursty) // 2, outputs),
+            "use fewer such links, or online gains",
+        )
         arrives, law, transition = np.ones((1, links.outputs.total), dtype=bool), np.ones(1), np.ones((1, 1))
         for loss, own in bursty:
             lost = arrives.copy()

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...errors import ProblemError
+from ...errors import ProblemError, quoted
 from ...numerics.clock import at
 from ...numerics.linalg import Array, diagonal_matrix
 from ...values import series
@@ -82,7 +82,7 @@ class Fading(ChannelEffect):
             variance = series.number(self.variance, "Fading, variance", expected, lambda v: 0 < v < most)
             checked |= {"mean": mean, "variance": variance}
         elif callable(self.law) or not all(hasattr(self.law, name) for name in ("rvs", "mean", "var")):
-            raise ProblemError(f"Fading, law: expected a frozen SciPy distribution, found {self.law!r}")
+            raise ProblemError(f"Fading, law: expected a frozen SciPy distribution, found {quoted(self.law)}")
         elif not np.isfinite(self.law.var()):
             raise ProblemError("Fading, law: expected a distribution with a finite variance")
         vars(self).update(checked)

@@ -10,7 +10,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ...errors import ProblemError, require_choice
+from ...errors import ProblemError, quoted, require_choice
 from ...numerics.linalg import Array
 from ...version import __version__
 
@@ -39,7 +39,9 @@ class CStyle:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.prefix, str) and re.fullmatch(r"[A-Za-z]\w{0,39}", self.prefix, re.ASCII)):
-            raise ProblemError(f"prefix: expected a letter, then up to 39 letters, digits or _, found {self.prefix!r}")
+            raise ProblemError(
+                f"prefix: expected a letter, then up to 39 letters, digits or _, found {quoted(self.prefix)}"
+            )
         require_choice("precision", self.precision, get_args(Precision))
 
     def _braced(self, array: Array) -> str:

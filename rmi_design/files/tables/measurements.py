@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from ... import ceilings
-from ...errors import ProblemError
+from ...errors import ProblemError, quoted
 from ...numerics.linalg import Array
 from ...values import series
 from ..disk import FilePath, as_path, readable
@@ -49,9 +49,9 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise ProblemError(f'decimal: expected "." or ",", found {self.decimal!r}')
+            raise ProblemError(f'decimal: expected "." or ",", found {quoted(self.decimal)}')
         if not isinstance(self.columns, Mapping | None):
-            raise ProblemError(f"columns: expected a dict from outputs to headings, found {self.columns!r}")
+            raise ProblemError(f"columns: expected a dict from outputs to headings, found {quoted(self.columns)}")
         series.whole(self.skip_rows, "skip_rows", 0, 10**9)
         vars(self)["resample"] = None if self.resample is None else series.positive(self.resample, "resample")
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal, get_args
 
 from ... import ceilings
-from ...errors import ProblemError, unknown
+from ...errors import ProblemError, quoted, unknown
 from .conic import Addition, Program, Solution, SolverSettings
 
 SolverName = Literal["auto", "closed-form", "clarabel", "scs"]
@@ -26,7 +26,7 @@ class Backend:
 
     def __init__(self, solver: str, settings: SolverSettings | None = None) -> None:
         if not isinstance(settings, SolverSettings | None):
-            raise ProblemError(f"settings: expected SolverSettings, found {settings!r}")
+            raise ProblemError(f"settings: expected SolverSettings, found {quoted(settings)}")
         self.solver = self.last_used = solver
         self.settings = settings or SolverSettings()
         self._runners: dict[str, Callable[..., Solution]] = {}

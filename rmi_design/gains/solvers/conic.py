@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...errors import ProblemError
+from ...errors import ProblemError, quoted
 from ...numerics.linalg import Array
 
 
@@ -36,9 +36,9 @@ class SolverSettings:
     def __post_init__(self) -> None:
         count, tolerance = self.max_iterations, self.tolerance
         if count is not None and not (isinstance(count, Integral) and count >= 1):
-            raise ProblemError(f"max_iterations: expected a whole number from 1 up, found {count!r}")
+            raise ProblemError(f"max_iterations: expected a whole number from 1 up, found {quoted(count)}")
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
-            raise ProblemError(f"tolerance: expected a number between 0 and 1, found {tolerance!r}")
+            raise ProblemError(f"tolerance: expected a number between 0 and 1, found {quoted(tolerance)}")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ... import ceilings
-from ...errors import ProblemError
+from ...errors import ProblemError, quoted
 from ...gains.constraint import MET, Constraint, Kind, usage, usage_allowance
 from ...model.requirements import GainLimit, VarianceLimit
 from ...numerics.blocks import BlockDiagonal, Grid, Layout, Matrices, stored
@@ -59,7 +59,7 @@ class Constraints:
         for index, limit in enumerate(listed):
             where = "limit" if len(listed) == 1 else f"limit {index}"
             if not isinstance(limit, VarianceLimit):
-                raise ProblemError(f"{where}: expected a VarianceLimit, found {limit!r}")
+                raise ProblemError(f"{where}: expected a VarianceLimit, found {quoted(limit)}")
             if limit.start is not None and not system.clock.infinite and limit.start > system.horizon:
                 raise ProblemError(
                     f"{where}, start: expected a step up to the horizon, {system.horizon}, found {limit.start}"
