@@ -138,7 +138,7 @@ class Design(DesignFacts, Result):
                 f"The error of {names} has no bound: it has a mode that does not decay and that no sensor sees. "
                 "No requirement reads that mode, so the rest is designed without it."
             )
-        if (isinstance(path.method, Proposed) or design.method == GIVEN) and not _fits_structure(path):
+        if not _fits_structure(path):
             design.notes.insert(0, OFF_STRUCTURE)
         if not design.bound_trace.any():
             design.notes.append("The bound is zero, because Q, R and P0 are: they default to 0.")

@@ -8,7 +8,7 @@ from typing import Any
 from ..bounds.base import Unsettled
 from ..bounds.recursion import Progress
 from ..errors import DesignError, ProblemError, warn_of
-from ..floors.proof import UNCLIPPED
+from ..floors.proof import UNCLIPPED, in_form
 from ..gains.picker import SolverFailure
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
@@ -31,11 +31,12 @@ def failed(context: Context, attempt: Attempt) -> Verdict:
     problem, path = context.problem, attempt.path
     failure, notes = attempt.failure(), failure_notes(path)
     if proof := context.floors.proof(attempt.step, jointly=True):
-        verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, proof.covers)
+        covers = in_form(proof.covers, problem.system.form)
+        verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, covers)
         if isinstance(path.stopped, SolverFailure):
             verdict.reason += f"; {failure.reason}"
         if problem.system.links.encodes:
-            verdict.covers = f"{proof.covers}, {UNCLIPPED}"
+            verdict.covers = f"{covers}, {UNCLIPPED}"
     else:
         verdict = Verdict("undecided", failure.reason, attempt.step, failure.nodes, failure.requirement)
         last = min(attempt.step or path.steps, path.steps)

@@ -57,13 +57,17 @@ class Floors:
 
     def mean_trace(self, jointly: bool) -> float | None:
         """The least that any estimator of this structure could have; `jointly` with the problem's gamma and limits."""
+        return max(self.mean_traces(jointly), default=None)
+
+    def mean_traces(self, jointly: bool) -> list[float]:
+        """Each floor's own."""
         if self.variance is None:
-            return None
+            return []
         floors = [self.variance.mean_trace, (jointly and self.joint and self.joint.mean_trace) or 0.0]
         system = self.problem.system
         if system.clock.infinite and system.horizon == 1 and (delayed := self.variance.delayed_floor()) is not None:
             floors.append(float(delayed.sum()))
-        return max(floors)
+        return floors
 
     @cached_property
     def joint_proof(self) -> Proof | None:
@@ -71,7 +75,7 @@ class Floors:
         if not limits or self.joint is None or not (scale := self.joint.limit_scale or 0.0) > PROVED:
             return None
         label = limits.parts[0].label
-        reason = f"with this gamma, every estimator needs at least {scale:.5g} times "
+        reason = f"with this gamma, every estimator of this form needs at least {scale:.5g} times "
         reason += label if len(limits.parts) == 1 else "one of the limits"
         return Proof(label, None, list(range(self.problem.system.members.states.nodes)), reason, ANY_LINEAR)
 

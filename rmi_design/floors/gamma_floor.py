@@ -167,7 +167,7 @@ class GammaFloor:
     def proof(self, gamma: float) -> Proof | None:
         if not self.refutes(gamma):
             return None
-        reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, which no centralised estimator beats"
+        reason = f"gamma {gamma:g} is below the floor of {self.level:.6g}, which no centralised gains beat"
         energy = self._breaks(gamma) if self._exact else None
         if energy is None:
             return Proof(HINF_LABEL, None, list(range(self._nodes)), reason, ANY_GAIN)

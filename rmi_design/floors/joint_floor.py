@@ -22,7 +22,8 @@ from ..gains.quadratic import Quadratic
 from ..hinf.coverage import in_white_sense
 from ..hinf.loop import ErrorLoop
 from ..hinf.window import Window
-from ..numerics.linalg import TINY, Array, conditioning, diagonal, diagonal_matrix, inner, trace, whitener
+from ..numerics.linalg import Array, conditioning, diagonal, diagonal_matrix, inner, trace, whitener
+from ..numerics.modes import ZERO
 from ..numerics.threads import scipy_on_one_thread
 from ..system.problem import Problem
 from .proof import least_bound
@@ -50,9 +51,9 @@ class _Multipliers:
         even = {"matrix": np.eye(rows), "variances": np.ones(rows), "trace": np.ones(1)}[self.kind]
         self.first = self.M.any(axis=(1, 2)).reshape(-1, *[1] * even.ndim) * even
 
-    def weights(self, F: Array) -> Array:
-        rows = F.mT @ self.M if self.kind == "matrix" else F[..., None] * self.M
-        return rows.mT @ rows
+    def rows(self, F: Array) -> Array:
+        """F' M."""
+        return F.mT @ self.M if self.kind == "matrix" else F[..., None] * self.M
 
     def slope(self, F: Array, covariances: Array, level: float) -> Array:
         """Of tr(weights covariances) - level |F|^2."""
@@ -60,6 +61,26 @@ class _Multipliers:
         if self.kind == "matrix":
             return 2 * (scaled @ F - level * F)
         return 2 * F * ((diagonal(scaled) if self.kind == "variances" else trace(scaled)[:, None]) - level)
+
+
+def _diagonalised(first: Array, second: Array) -> tuple[Array, Array, list[Array]]:
+    """A basis in which first' first and second' second are diagonal, its inverse, and the two diagonals from below.
+
+    This is the generalised SVD, for stacks. The basis leaves out what neither reads. Columns are brought to unit
+    length first, so the states' units do not matter.
+    """
+    both = np.concatenate([first, second], axis=1)
+    lengths = np.linalg.norm(both, axis=1, keepdims=True)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    left, sizes, right = np.linalg.svd(both / lengths, full_matrices=False)
+    inverses = np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > ZERO)
+    left = left * (sizes > ZERO)[:, None]
+    parts = np.split(left, [first.shape[1]], axis=1)
+    # On 2 I, what is left out stays apart from what only `second` reads.
+    turn = np.linalg.eigh(parts[0].mT @ parts[0] + diagonal_matrix(2.0 * (sizes <= ZERO)))[1]
+    doubt = ZERO * (inverses[:, None] @ np.abs(turn)).mT
+    shares = [(((part @ turn) ** 2).sum(axis=1)[..., None] - doubt).clip(0) for part in parts]
+    return (right / lengths).mT * inverses[:, None] @ turn, (left @ turn).mT @ both, shares
 
 
 @dataclass(frozen=True)
@@ -80,6 +101,10 @@ class _Kalman:
     def entries(self) -> int:
         """Of one disturbance."""
         return self.initial.shape[1] + len(self.closed) * (self.closed.shape[2] - len(self.initial))
+
+    def cost(self, rows: Array) -> float:
+        """Of its covariances, for the weights rows' rows."""
+        return float(inner(rows @ self.bounds, rows).sum())
 
     def responses(self, U: Array) -> tuple[Array, Array]:
         """E(k) and the latest rows of Z(k), for each step."""
@@ -111,35 +136,36 @@ class _Kalman:
         excess = (gains - 1).clip(0)
         return U @ turn * np.sqrt(excess / (excess.max() or 1.0) + 1e-4)
 
-    def floor(self, U: Array, W: Array) -> tuple[float, Array, Array]:
-        """The value above, its slope in U, and the covariances at the minimum, which are its slope in W.
+    def floor(self, U: Array, rows: Array) -> tuple[float, Array, Array]:
+        """The value above for W = rows' rows, its slope in U, and the covariances at the minimum: its slope in W.
 
-        D = X Z'. In a basis where W, L'L and Z'Z are diagonal, with the entries w, 1 - w and g, each entry of X is
-        a problem of its own: min_x  w g x^2 + (1 - w) (e - g x)^2.
+        D = X Z'. In a basis where W, L'L and Z'Z are diagonal, with the entries w, l and g, each entry of X is a
+        problem of its own: min_x  w g x^2 + l (e - g x)^2 = w l e^2 / (w + l g). For rounding, w and l are lowered and
+        g is raised, which all lower that.
         """
         E, Z = self.responses(U)
         L, first = self.outputs, self.first_output @ self.initial
         g, columns = np.linalg.eigh(np.cumsum(Z.mT @ Z, axis=0))
-        both = W + L.mT @ L
-        white = whitener(both)
-        w, turn = np.linalg.eigh(white @ W @ white.mT)
-        basis = white.mT @ turn
-        w, g = (w - 1e-13).clip(0, 1)[..., None], (g.clip(0) + 1e-13 * g[:, -1:] + TINY)[:, None]
-        e = basis.mT @ both @ E @ columns
-        x = (1 - w) * e / (w + (1 - w) * g)
+        # W weighs against g L'L, so that is the scale on which both keep their digits.
+        scale = np.where(g[:, -1:] > 0, g[:, -1:], 1.0)[..., None]
+        basis, coordinates, shares = _diagonalised(rows / np.sqrt(scale), L)
+        w, ell = scale * shares[0], shares[1]
+        g = (g.clip(0) + ZERO * g[:, -1:])[:, None]
+        e = coordinates @ E @ columns
+        x = np.divide(ell * e, w + ell * g, out=np.zeros(e.shape), where=w + ell * g > 0)
         X = basis @ x @ columns.mT
         pulled = L.mT @ (L @ (E - basis @ (g * x) @ columns.mT))
         later = np.cumsum((X.mT @ pulled)[::-1], axis=0)[::-1]
         slope = 2 * (self.adjoint(pulled, -Z @ later) - U)
         shown = first @ U[: first.shape[1]]
         slope[: first.shape[1]] += 2 * first.T @ shown
-        gained = inner(W, self.bounds).sum() + (w * x * e).sum() + (shown**2).sum()
+        gained = self.cost(rows) + (w * x * e).sum() + (shown**2).sum()
         moved = basis @ (np.sqrt(g) * x)
         return float((1 - ROUNDING) * gained - (U**2).sum()), slope, self.bounds + moved @ moved.mT
 
 
 class _Dual:
-    """With `fixed` weights, the floor on that cost within the limits. Else the floor on the limits' common factor.
+    """With `fixed` rows, the floor on their cost within the limits. Else the floor on the limits' common factor.
 
     Its unknowns are U, and then each limit's F.
     """
@@ -153,8 +179,8 @@ class _Dual:
         """With its slope in each part."""
         (U, *factors), fixed = parts, self.fixed
         limits, total = list(zip(self.multipliers, factors, strict=True)), sum(float((F**2).sum()) for F in factors)
-        W = np.sum([each.weights(F) for each, F in limits] + ([] if fixed is None else [fixed]), axis=0)
-        value, slope, covariances = self.kalman.floor(U, W)
+        rows = [each.rows(F) for each, F in limits] + ([] if fixed is None else [fixed])
+        value, slope, covariances = self.kalman.floor(U, np.concatenate(rows, axis=1))
         value, level, divisor = (value / total, value / total, total) if fixed is None else (value - total, 1.0, 1.0)
         self.best = max(self.best, value) if np.isfinite(value) else self.best
         return value, [own / divisor for own in (slope, *(each.slope(F, covariances, level) for each, F in limits))]
@@ -189,7 +215,7 @@ class _Dual:
         if self.fixed is None and not even:
             return 0.0
         # Beside a cost, the limits start with a hundredth of its weight.
-        share = 1.0 if self.fixed is None else 0.01 * float(inner(self.fixed, self.kalman.bounds).sum())
+        share = 1.0 if self.fixed is None else 0.01 * self.kalman.cost(self.fixed)
         factors = [np.sqrt(share / (even or 1.0)) * each.first for each in self.multipliers]
         size = self.floor([0 * worst, *factors])[0]
         with suppress(np.linalg.LinAlgError):
@@ -262,9 +288,10 @@ class JointFloor:
     def mean_trace(self) -> float | None:
         """The least mean trace that goes with gamma and the limits. Outside the windows it is the Kalman filter's."""
         system, excess = self.problem.system, 0.0
-        counted = diagonal_matrix(np.arange(system.stack.total) < system.states.total)
+        counted = np.eye(system.states.total, system.stack.total)
         with np.errstate(all="ignore"), scipy_on_one_thread(system.stack.total):
             for kalman, limits in self._windows:
-                W = np.broadcast_to(counted / max(system.horizon, len(kalman.closed)), kalman.bounds.shape)
-                excess += max(_Dual(kalman, W, limits).highest() - float(inner(W, kalman.bounds).sum()), 0.0)
+                steps = len(kalman.closed)
+                rows = np.tile(counted / np.sqrt(max(system.horizon, steps)), (steps, 1, 1))
+                excess += max(_Dual(kalman, rows, limits).highest() - kalman.cost(rows), 0.0)
         return self.variance.mean_trace + excess if self._windows else None

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import warn_of
 from ..gains.quadratic import Quadratic
+from ..numerics.clock import Form
 from ..numerics.linalg import Array, conditioning, diagonal, divide
 from ..numerics.rounding import Rounding, reach, rms, shift_diagonal, unit
 from ..system.system import System
@@ -18,8 +20,10 @@ HIDDEN = 2e-12
 
 ANY_GAIN = "every estimator of this form with gains fixed in advance, of any structure"
 THIS_STRUCTURE = "every estimator of this form with gains fixed in advance, of the given structure"
-ANY_LINEAR = "every causal linear estimator that is fixed in advance, of any order and structure"
-ANY_ESTIMATOR = "every estimator, linear or not, when the noises and the initial state are Gaussian"
+GAUSSIAN = "if the noises and the initial state are Gaussian"
+# These hold beyond the problem's form, but not for an estimator that reads more samples. `in_form` completes them.
+ANY_LINEAR = "every {linear} that is fixed in advance, of any order and structure"
+ANY_ESTIMATOR = f"every {{estimator}}, linear or not, {GAUSSIAN}"
 UNCLIPPED = "while no encoder clips"
 
 
@@ -32,6 +36,21 @@ class Proof:
     nodes: list[int]
     reason: str
     covers: str
+
+
+def in_form(covers: str, form: Form) -> str:
+    """With the samples that the form reads."""
+    estimator = form.measured("predictor of x(k) from y(0) to y(k-1)", "estimator of x(k) from y(1) to y(k)")
+    return covers.format(estimator=estimator, linear=form.measured("linear ", "causal linear ") + estimator)
+
+
+def standing(floor: float | None, certified: float, what: str, notes: list[str]) -> float | None:
+    """The floor, unless it lies above a value that some gains are certified for. It is then dropped, with a note."""
+    if floor is None or floor <= PROVED * certified:
+        return floor
+    notes.append(f"A floor on {what}, {floor:.6g}, lies above the certified {certified:.6g}, so it was dropped.")
+    warn_of(notes[-1:])
+    return None
 
 
 def _room_and_null(step: Quadratic) -> tuple[float, Array]:

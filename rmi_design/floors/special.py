@@ -17,11 +17,12 @@ from ..numerics.rounding import Rounding
 from ..system.problem import Problem
 from ..system.shared_target import SharedTarget
 from .detectability import no_steady_bound
-from .proof import PROVED, Proof, least_bound, when
+from .proof import ANY_GAIN, GAUSSIAN, PROVED, Proof, least_bound, when
 from .steady_floor import Stepped
 from .variance_floor import VarianceFloor
 
-BY_MESSAGES = "every linear estimator whose messages cross one edge a step"
+BY_MESSAGES = "every {linear} that is fixed in advance, and whose messages cross one edge a step"
+BY_ANY_MESSAGES = f"every {{estimator}} whose messages cross one edge a step, {GAUSSIAN}"
 BY_MODE = "every estimator of this form whose gains depend on the step and the sample's mode, of any structure"
 
 
@@ -64,12 +65,13 @@ class SharedFloor(VarianceFloor):
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.covers, system = problem, BY_MESSAGES, problem.system
+        self.problem, system = problem, problem.system
         self._states, self._withheld = [], None
         shared: SharedTarget = system.shared_target
         network = shared.network._with_effects(lambda effect: None if isinstance(effect, PacketLoss) else effect)
         bare = {"limit": None, "hinf": None, "gain_limit": None, "decay": None}
         central = VarianceFloor(problem.replace(network=network._central(), **bare))
+        self.covers = BY_MESSAGES if central.covers == ANY_GAIN else BY_ANY_MESSAGES
         count = len(network.sensors)
         self.bounds = np.tile(central.bounds, (count, count))
         ages = _hops(shared.hears())[:, shared.owners] - (network.exchange == "both")

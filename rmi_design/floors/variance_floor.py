@@ -32,7 +32,7 @@ from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
 from .delayed_floor import DEPTH, Advance, delayed_variances, diagonal_usage
 from .lipschitz_floor import lipschitz_slopes, lipschitz_step
-from .proof import ANY_ESTIMATOR, ANY_GAIN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
+from .proof import ANY_ESTIMATOR, ANY_GAIN, GAUSSIAN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
 from .steady_floor import Stepped, raised
 
 # With an infinite horizon, the Riccati equation is solved from the recursion's state after so many steps. The gain must
@@ -326,7 +326,7 @@ class VarianceFloor:
                     f"times {worst.label} {when(system, step)}"
                 )
                 nodes = culprits([worst], np.diag(floors), system.members.states.owner)
-                covers = THIS_STRUCTURE if self.covers == ANY_GAIN else f"{THIS_STRUCTURE}, under Gaussian noises"
+                covers = THIS_STRUCTURE if self.covers == ANY_GAIN else f"{THIS_STRUCTURE}, {GAUSSIAN}"
                 return Proof(worst.label, step, nodes, reason, covers)
         return None
 

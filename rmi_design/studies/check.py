@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..design.search.steps import first_design, searched, solve
 from ..design.synthesize import failed
 from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
-from ..floors.proof import THIS_STRUCTURE
+from ..floors.proof import THIS_STRUCTURE, standing
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HINF_LABEL
@@ -29,6 +30,7 @@ from .evidence import gathered_evidence, remedy
 from .searches import HEADROOM, Bisection, Search, restated, usage_of, with_scale
 
 FEASIBLE = "a certified design meets every requirement"
+NO_PROOF = "no gains were found that meet the requirements, and no proof stands that none do"
 SOLVES = 10
 # Once a change is known that would settle the matter, the search for other answers gets this many seconds.
 PATIENCE = 5.0
@@ -86,6 +88,22 @@ def _add_nearest(verdict: Verdict, problem: Problem, options: DesignOptions, dea
                 return
             found = descent.least_gamma(with_scale(problem, scale))
             verdict.nearest, verdict.nearest_design = {"gamma": found.value, "limit_scale": scale}, found.design
+
+
+def _reconciled(verdict: Verdict, problem: Problem, options: DesignOptions) -> Verdict:
+    """The verdict without what its nearest design contradicts. Certified gains outweigh any floor."""
+    design = verdict.nearest_design
+    if design is None or design.status != "feasible" or len(verdict.nearest) > 1:
+        return verdict
+    ((name, value),) = verdict.nearest.items()
+    if name in verdict.floor and standing(verdict.floor[name], value, name, verdict.notes) is None:
+        del verdict.floor[name]
+        if verdict.status == "infeasible":
+            verdict = replace(verdict, status="undecided", reason=NO_PROOF, covers=None)
+    required = problem.hinf.gamma if name == "gamma" and problem.hinf else 1.0
+    if value <= required and (analysis := restated(problem, options, design.gains)).met:
+        return Verdict("feasible", FEASIBLE, design=Design._of_gains(analysis, design.method))
+    return verdict
 
 
 def check(
@@ -168,6 +186,8 @@ def check(
         if deadline.passed and not verdict.nearest:
             _add_quick_nearest(verdict, search)
     deadline.stop()
+    if (verdict := _reconciled(verdict, problem, chosen)).status == "feasible":
+        return verdict
     verdict.notes += filter(None, [advice])
     if verdict.status == "infeasible" and len(problem.system.links.senders) < problem.system.count:
         verdict.notes.append("Other sensors may do: give every node one, and let fewest_sensors choose among them.")

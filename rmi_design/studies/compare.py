@@ -22,6 +22,7 @@ from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError, quoted
 from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
+from ..floors.proof import standing
 from ..hinf.coverage import obstacle
 from ..report import panels
 from ..report.latex import latex_table
@@ -337,4 +338,9 @@ def compare(
         else:
             seconds = time.perf_counter() - start
             rows.append(_row(name, found[name], seconds, next(iter(found.values())), runs, seed))
-    return Comparison(problem, rows, found, floor, np.zeros(0) if variance_floor is None else variance_floor.trace)
+    for design in (each for each in found.values() if each._floors is not None):
+        for name, value in {"mean_trace": design.certified_trace, "gamma": design._stated_gamma}.items():
+            if name in floor and standing(floor[name], value or np.inf, name, design.notes) is None:
+                del floor[name]
+    trace = variance_floor.trace if variance_floor is not None and "mean_trace" in floor else np.zeros(0)
+    return Comparison(problem, rows, found, floor, trace)

@@ -23,6 +23,7 @@ from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
 from ..floors.gamma_floor import STEADY_PRECISION, GammaFloor
+from ..floors.proof import standing
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HInfinity
@@ -108,6 +109,11 @@ def usage_of(analysis: Analysis) -> float:
 def restated(problem: Problem, options: DesignOptions, gains: Matrices) -> Analysis:
     """The same gains, certified against other requirements."""
     return analysis_of(options.method_for(problem), gains)
+
+
+def floor_under(floor: float | None, value: float, name: str, design: Design) -> float | None:
+    """The floor, unless the design achieves a value under it. One that falls short of a requirement shows nothing."""
+    return standing(floor, value, name, design.notes) if design.status == "feasible" else floor
 
 
 @dataclass(frozen=True)
@@ -279,9 +285,8 @@ class Bisection:
             analysis = restated(target.pose(room * value), self.options, best.path.gains)
             if (final := replace(best, path=analysis._path, analysis=analysis)).met:
                 design = final.design(self.options)
-                return Search(
-                    target.name, float(room * value), design, target.floor, tried, timed_out=self.deadline.passed
-                )
+                floor = floor_under(target.floor, room * value, target.name, design)
+                return Search(target.name, float(room * value), design, floor, tried, timed_out=self.deadline.passed)
         raise DesignError(f"the best {target.name} found, {value:.6g}, did not pass its own certificate")
 
 

@@ -23,7 +23,7 @@ from ..report.result import Presentation, Result
 from ..report.summary import Summary
 from ..system.problem import Problem, require_problem
 from ..values import series
-from .searches import HEADROOM, Bisection, gamma_of, restated, usage_of, with_gamma, with_scale
+from .searches import HEADROOM, Bisection, floor_under, gamma_of, restated, usage_of, with_gamma, with_scale
 
 
 @dataclass(repr=False, eq=False)
@@ -187,5 +187,8 @@ def trade_off(
         for j, gamma in enumerate([] if deadline.passed else gammas):
             deadline.report("finding the floors", j, len(gammas))
             floors[j] = _floor_at(problem, gamma)
+    name = "limit_scale" if problem.constraints else "the mean trace"
+    floors = [floor_under(floor, point.value, name, point.design) for floor, point in zip(floors, front, strict=True)]
+    least = floor_under(least, values[-1], name, designs[-1])
     scales, floor = (values, least) if problem.constraints else ([], None)
     return TradeOff(gammas, scales, designs, {"gamma": sharpest.floor, "limit_scale": floor}, floors, deadline.passed)

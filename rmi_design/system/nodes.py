@@ -71,7 +71,7 @@ def _placed(shape: tuple[int, int], *parts: tuple[int, int, Array]) -> Array:
 
 def _along_diagonal(*stacks: Array) -> Array:
     corners = np.cumsum([(0, 0), *(stack.shape[1:] for stack in stacks)], axis=0).tolist()
-    return _placed(corners[-1], *((*corner, stack) for corner, stack in zip(corners, stacks, strict=False)))
+    return _placed(corners[-1], *((i, j, stack) for (i, j), stack in zip(corners, stacks, strict=False)))
 
 
 class NodeReader:

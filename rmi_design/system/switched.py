@@ -123,7 +123,7 @@ def _require_covered(system: System, driven: bool) -> None:
 
 def _require_memory(mode: System, given: Switching) -> None:
     count, size, outputs = len(given.networks), mode.stack.total, mode.outputs.total
-    legs = np.count_nonzero(given.transitions) if mode.form.predicts_first else count
+    legs = int(np.count_nonzero(np.asarray(given.transitions))) if mode.form.predicts_first else count
     advice = 'use fewer modes, or form="predictor", which has no step for each pair of them'
     ceilings.require_memory(
         f"a Switching of {count} modes on {size:,} states",

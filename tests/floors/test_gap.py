@@ -8,6 +8,7 @@ from networks import seeds, tracker
 
 import rmi_design as rmi
 from rmi_design.floors.floors import Floors
+from rmi_design.floors.joint_floor import JointFloor
 
 
 def best_linear_estimator(problem, least_scale=False):
@@ -101,3 +102,95 @@ def test_a_step_before_the_limit_starts_proves_nothing():
     network = rmi.Network([rmi.Node(A=0.5, C=1, Q=1, R=1)] * 2, [[0, 0.2], [0.2, 0]])
     problem = rmi.Problem(network, 8, structure="per-node", limit=rmi.VarianceLimit(trace=9, start=5))
     assert Floors(problem).proof(2) is None
+
+
+def tracker_in(noise=1.0, states=(1.0, 1.0), horizon=6, gamma=1.02, trace=None):
+    """The tracker with Q, R and P0 times `noise`, and each state times its factor."""
+    T = np.array(states, dtype=float)
+    plant = {"A": T[:, None] * [[1, 0.1], [0, 1]] / T, "B": T * [0.005, 0.1], "C": [1, 0] / T, "L": [1, 0] / T}
+    node = rmi.Node(**plant, Q=noise, R=0.04 * noise, P0=0.1 * noise * T**2)
+    limit = trace and rmi.VarianceLimit(trace=trace * noise, on=np.diag(1 / T))
+    return rmi.Problem(node, horizon, hinf=rmi.HInfinity(gamma, initial_weight=np.diag(T**-2)), limit=limit)
+
+
+@pytest.mark.parametrize("noise", [1e-16, 1, 1e16])
+@pytest.mark.parametrize("states", [(1e9, 1e9), (1e-8, 1e8), (1e8, 1e-8)])
+def test_the_joint_floor_is_the_primal_optimum_in_any_units(noise, states):
+    best = best_linear_estimator(tracker(6, 1.02, limit=rmi.VarianceLimit(trace=0.1)), least_scale=True)
+    assert 0.997 * best < Floors(tracker_in(noise, states, trace=0.1)).limit_scale <= best * (1 + 1e-6)
+    if states[0] == states[1]:
+        best = best_linear_estimator(tracker(6, 1.02)) * noise * states[0] ** 2
+        assert 0.9999 * best < Floors(tracker_in(noise, states)).mean_trace(jointly=True) <= best * (1 + 1e-6)
+
+
+def test_a_limit_that_known_gains_meet_is_not_refuted_in_small_units():
+    known = rmi.synthesize(tracker_in(1, horizon=40, gamma=1.25, trace=0.14))
+    small = tracker_in(1e-16, horizon=40, gamma=1.25, trace=0.14)
+    assert rmi.analyze(small, known).met
+    assert rmi.check(small, time_limit=1e-3).status != "infeasible"
+
+
+def test_poor_gains_show_their_gap_in_large_units():
+    best = rmi.synthesize(tracker(40, 1.25)).mean_trace
+    problem = tracker_in(1, (1e9, 1e9), horizon=40, gamma=1.25)
+    poor = rmi.Design.from_gains(problem, 1e9 * rmi.synthesize(tracker(40, 1.03)).gains)
+    assert poor.gap == pytest.approx(poor.mean_trace / 1e18 / best - 1, abs=0.01) and poor.gap > 0.2
+
+
+def test_a_limit_that_is_nearly_what_gamma_reads_is_not_taken_for_it():
+    """Two estimates, each the best for one of the two rows, make one estimate of the state."""
+    node = rmi.Node(A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], Q=1, C=[1, 0], L=[1, 1], R=0.04, P0=0.1)
+    problem = rmi.Problem(node, 6, limit=rmi.VarianceLimit(variances=1, on=[[1, 1 + 1e-8]]))
+    hinf = rmi.HInfinity(1.001 * rmi.least_gamma(problem.replace(limit=None)).value)
+    assert Floors(problem.replace(hinf=hinf)).limit_scale <= Floors(problem).limit_scale * (1 + 1e-6)
+    same = problem.replace(limit=rmi.VarianceLimit(variances=1, on=[[1, 1]]))
+    assert Floors(same.replace(hinf=hinf)).limit_scale > 1.01 * Floors(same).limit_scale
+
+
+@pytest.fixture
+def false_floor(monkeypatch):
+    monkeypatch.setattr(JointFloor, "mean_trace", 1e6)
+    monkeypatch.setattr(JointFloor, "limit_scale", 1e6)
+    with pytest.warns(rmi.DesignWarning, match="lies above the certified"):
+        yield
+
+
+def test_a_false_floor_gives_way_to_the_others_in_the_gap(false_floor):
+    design = rmi.synthesize(tracker(6, 1.02))
+    assert design.gap == pytest.approx(design.mean_trace / rmi.synthesize(tracker(6)).mean_trace - 1)
+    assert "so it was dropped" in str(design)
+
+
+def test_a_false_floor_is_none_of_a_search(false_floor):
+    problem = tracker(6, 1.02, limit=rmi.VarianceLimit(trace=1))
+    assert rmi.least_limit(problem).floor is None
+    assert set(rmi.trade_off(problem, points=2).floors) == {None}
+
+
+def test_a_false_floor_proves_nothing(false_floor):
+    least = Floors(tracker(6, limit=rmi.VarianceLimit(trace=1))).limit_scale
+    verdict = rmi.check(tracker(6, 1.02, limit=rmi.VarianceLimit(trace=1.0001 * least)))
+    assert verdict.status == "undecided" and verdict.covers is None and "limit_scale" not in verdict.floor
+
+
+def test_gains_that_the_structure_forbids_are_held_against_no_floor_of_it():
+    network = rmi.SensorNetwork(rmi.Node(A=0.9, Q=1), [rmi.Sensor(C=1, R=1), None, None], np.eye(3, k=-1))
+    designs = rmi.compare(rmi.Problem(network, 5)).designs
+    assert designs["central"].gap is None and designs["consensus"].gap > 0
+
+
+def test_a_predictors_proof_does_not_speak_of_filters():
+    problem = tracker(6, 1.1, form="predictor", limit=rmi.VarianceLimit(trace=1))
+    problem = problem.replace(limit=rmi.VarianceLimit(trace=0.999 * Floors(problem).limit_scale))
+    verdict = rmi.check(problem, nearest=False)
+    assert verdict.status == "infeasible" and "linear predictor of x(k) from y(0) to y(k-1)" in verdict.covers
+    assert "causal" not in verdict.covers and rmi.check(problem.replace(form="filter")).status == "feasible"
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+@pytest.mark.parametrize("channel", [[], [rmi.UniformQuantizer(0.1)]])
+def test_a_sensor_networks_proof_says_when_it_needs_gaussian_noises(form, channel):
+    network = rmi.SensorNetwork(rmi.Node(A=0.5, Q=1), [rmi.Sensor(C=1, R=1, channel=channel), None], [[0, 0], [1, 0]])
+    verdict = rmi.check(rmi.Problem(network, 5, form=form, limit=rmi.VarianceLimit(variances=0.1)), nearest=False)
+    assert verdict.status == "infeasible" and ("Gaussian" in verdict.covers) == bool(channel)
+    assert ("predictor" in verdict.covers) == (form == "predictor")

@@ -12,6 +12,7 @@ from ...bounds.recursion import divergence
 from ...bounds.terms.method import TermMethod
 from ...errors import ProblemError
 from ...floors.floors import Floors
+from ...floors.proof import standing
 from ...numerics.blocks import Matrices, stored, traces, variances
 from ...numerics.clock import FormName
 from ...numerics.linalg import Array
@@ -147,17 +148,19 @@ class DesignFacts:
     def gap(self) -> float | None:
         """How far the certified mean trace can be above the best possible, with 0.02 for at most 2%.
 
-        No linear estimator with gains fixed in advance that meets the same requirements has an error under
+        No gains of this form that are fixed in advance and meet the same requirements have an error under
         ``mean_trace / (1 + gap)``. Online gains that follow the history of arrivals or modes can do better.
-        None where there is no floor, or it is zero.
+        None where there is no floor, or it is zero. A floor above the certified trace is dropped, with a warning.
         """
         size, floors = self.certified_trace, self._floors
         if floors is None or size is None or not np.isfinite(size):
             return None
-        floor = floors.mean_trace(jointly=False)
-        if floor and size > CLOSED * floor and self.status == "feasible":
-            floor = floors.mean_trace(jointly=True)
-        return size / floor - 1 if floor and np.isfinite(floor) else None
+        found = floors.mean_traces(jointly=False)
+        if 0 < CLOSED * max(found, default=0.0) < size and self.status == "feasible":
+            found = floors.mean_traces(jointly=True)
+        kept = (standing(floor, size, "the mean trace", self.notes) for floor in found if np.isfinite(floor))
+        floor = max(filter(None, kept), default=None)
+        return floor and max(size / floor - 1, 0.0)
 
     @property
     def _quick_gap(self) -> float | None:
