@@ -18,14 +18,13 @@ from ..numerics.fixed_point import (
     spectral_radius,
 )
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, sandwich, symmetric, times
+from ..numerics.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
 from .base import Move, QuadraticMethod, Stage, Unsettled
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
 # The first share is of the errors' own sizes. The later ones are for a plant with next to no noise at all.
 EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
-# The proof's margin of 1e-11 adds up over 1 / (1 - radius) steps, so nearer to the edge it would cost over 0.1%.
-EDGE = 1 - 5e-9
 UNSETTLED = "no gains were found under which the bound settles"
 
 
@@ -57,6 +56,8 @@ def period_map(method: QuadraticMethod, choose: Callable[[int, Move], Array], ex
 
 def settled_state(method: QuadraticMethod, gains: Array) -> Array:
     """The state of the recursion at the start of each period. Raises Unsettled."""
+    if method.unread is not None and method.unread.ignored.any() and gains[..., method.unread.ignored].any():
+        raise Unsettled("under these gains the bound does not settle: they use a message whose error has no bound")
     state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.law)
     if state is None:
         raise Unsettled("under these gains the bound does not settle: they are not provably stable in mean square")

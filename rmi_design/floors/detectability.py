@@ -1,12 +1,26 @@
 """Proofs that no estimator has a steady bound: a growing mode that no sensor sees, or sees too seldom."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at, over
 from ..numerics.linalg import Array
-from ..numerics.modes import growing_modes, is_truly_unseen, span, unseen
-from ..system.problem import Problem
+from ..numerics.modes import (
+    NEGLIGIBLE,
+    ZERO,
+    cancels,
+    cleaned,
+    growing_modes,
+    growth_within,
+    is_truly_unseen,
+    span,
+    unseen,
+)
+from ..numerics.units import in_units
+from ..system.requirements.unread import Readings, Unread, balancing_units, lifted
 from ..system.system import System
 from .proof import Proof
 
@@ -31,34 +45,36 @@ def _outages(system: System) -> Array:
     return chances
 
 
-def no_steady_bound(problem: Problem) -> Proof | None:
-    """For a linear plant. Uncertain parameters are taken at zero, and random gains on the state only add error."""
-    from scipy.linalg import matrix_balance
+def _hidden_modes(transition: Array, seen: Array, sure: Array) -> Iterator[Array]:
+    """Growing modes that seem to be hidden from all the readings, or from the `sure` ones, each as real columns."""
+    for _, modes in growing_modes(transition):
+        for negligible, rows in product(NEGLIGIBLE, (seen, seen[sure])):
+            yield from (cleaned(span(mode[:, None]), negligible) for mode in unseen(modes, rows, negligible).T)
 
-    system, unread = problem.system, problem._unread
+
+def no_steady_bound(system: System, needed: Readings | None, unread: Unread | None) -> Proof | None:
+    """For a linear plant. Uncertain parameters are taken at zero, and random gains on the state only add error.
+
+    `needed` is what the requirements read, and a mode counts only if that is clearly not zero on it.
+    """
     if system.f is not None:
         return None
-    links, transition, readings = system.links, np.eye(system.stack.total), []
-    for k in range(system.horizon):
-        readings.append(links.sending(k)[links.link_of, None] * at(links.H.dense, k) @ transition)
-        transition = system.stacked_transition(k) @ transition
+    links = system.links
+    transition, seen = lifted(system, lambda k: [links.sending(k)[links.link_of, None] * at(links.H.dense, k)])
+    read = np.eye(len(transition)) if needed is None else lifted(system, needed)[1]
     if unread is not None:
         transition = transition @ unread.kept[0]
-    transition, (units, _) = matrix_balance(transition, permute=False, separate=True)
-    seen, link_of = np.vstack(readings) * units, np.tile(links.link_of, system.horizon)
-    outages = _outages(system)
-    for growth, modes in growing_modes(transition):
+    outages, link_of = _outages(system), np.tile(links.link_of, system.horizon)
+    for units in balancing_units(system, transition):
+        scaled, rows = in_units(transition, units), seen * units
         # The links that never fail must show the mode, or else the lossy ones often enough.
-        hidden = np.hstack([unseen(modes, seen), unseen(modes, seen[outages[link_of] == 0])])
-        if not hidden.size:
-            continue
-        mode = hidden[:, 0]
-        showing = np.unique(link_of[np.abs(seen @ mode) > 1e-13 * np.linalg.norm(seen, axis=1)])
-        outage = float(outages[showing].prod())
-        if outage * growth**2 >= 1 and is_truly_unseen(
-            span(mode[:, None]), transition, seen[~np.isin(link_of, showing)]
-        ):
-            return _proof(system, np.abs(mode * units)[: system.states.total], growth, outage if len(showing) else None)
+        for mode in _hidden_modes(scaled, rows, outages[link_of] == 0):
+            showing = np.unique(link_of[~cancels(rows, mode)])
+            outage, growth = float(outages[showing].prod()), growth_within(mode, scaled)
+            counts = not cancels(read * units, cleaned(mode, NEGLIGIBLE[0]), NEGLIGIBLE[0]).all()
+            if counts and outage * growth**2 >= 1 - ZERO and is_truly_unseen(mode, scaled, rows[:0]):
+                shares = np.linalg.norm(mode, axis=1)[: system.states.total]
+                return _proof(system, shares, max(growth, 1.0), outage if len(showing) else None)
     return None
 
 

@@ -89,7 +89,9 @@ class Floors:
         if system.clock.infinite and system.shared_target:
             return unreached_mode(self.problem)
         small = self._affordable and system.stack.total <= 2000 and not system.switched
-        return no_steady_bound(self.problem) if system.clock.infinite and small else None
+        if not (system.clock.infinite and small):
+            return None
+        return no_steady_bound(system, self.problem._required(), self.problem._unread)
 
     def proof(self, suspect: int | None = None, jointly: bool = False) -> Proof | None:
         """The earliest proof that the requirements cannot be met. `suspect` is the step at which a design failed.

@@ -1,7 +1,7 @@
 """The variance floors of a sensor network and of a switching one."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..gains.quadratic import Quadratic
 from ..numerics.linalg import Array, diagonal, trace
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
+from ..system.requirements.unread import Readings, unread_modes
 from ..system.shared_target import SharedTarget
 from .detectability import no_steady_bound
 from .proof import ANY_GAIN, GAUSSIAN, PROVED, Proof, least_bound, when
@@ -74,7 +75,7 @@ class SharedFloor(VarianceFloor):
         self.covers = BY_MESSAGES if central.covers == ANY_GAIN else BY_ANY_MESSAGES
         count = len(network.sensors)
         self.bounds = np.tile(central.bounds, (count, count))
-        ages = _hops(shared.hears())[:, shared.owners] - (network.exchange == "both")
+        ages = shared.hops()[:, shared.owners] - (network.exchange == "both")
         patterns, which = np.unique(ages.clip(0), axis=0, return_inverse=True)
         self.blocks = np.stack([central.by_age(own) for own in patterns], axis=1)[:, which.ravel()]
 
@@ -110,21 +111,23 @@ class SharedFloor(VarianceFloor):
         return Proof(label, k, nodes, reason, self.covers)
 
 
-def _hops(hears: Array) -> Array:
-    """[i, j]: over how many edges a message from j reaches i."""
-    from scipy.sparse.csgraph import shortest_path
-
-    return np.asarray(shortest_path(np.ascontiguousarray(hears), unweighted=True))
+def _required_of(nodes: Array, needed: Readings, k: int) -> list[Array]:
+    """As rows on the target, what the requirements read of an error that these nodes share, and of no other node."""
+    by_node = (M.reshape(len(M), len(nodes), M.shape[1] // len(nodes)) for M in needed(k))
+    return [rows[~rows[:, ~nodes].any(axis=(1, 2))].sum(axis=1) for rows in by_node]
 
 
 def unreached_mode(problem: Problem) -> Proof | None:
     """In a sensor network: a growing mode that no sensor sees whose samples can reach some node."""
     shared: SharedTarget = problem.system.shared_target
     network = shared.network._with_effects(lambda effect: None if isinstance(effect, PacketLoss) else effect)
-    reaches = np.isfinite(_hops(shared.hears())) & [sensor is not None for sensor in network.sensors]
-    for pattern in np.unique(reaches, axis=0) if problem._unread is None else ():
+    reaches = np.isfinite(shared.hops()) & [sensor is not None for sensor in network.sensors]
+    needed = problem._required()
+    for pattern in np.unique(reaches, axis=0):
         sensors = [sensor if reached else None for sensor, reached in zip(network.sensors, pattern, strict=True)]
-        if proof := no_steady_bound(problem._central().replace(network=replace(network, sensors=sensors)._central())):
+        system = problem._central().replace(network=replace(network, sensors=sensors)._central()).system
+        own = needed and partial(_required_of, (reaches <= pattern).all(axis=1), needed)
+        if proof := no_steady_bound(system, own, unread_modes(system, own)):
             nodes = np.flatnonzero((reaches == pattern).all(axis=1)).tolist()
             reason = f"of the sensors that can reach {problem.system.node_names[nodes[0]]}, {proof.reason}"
             return replace(proof, nodes=nodes, reason=reason.replace("no sensor", "none").replace("node0.", ""))

@@ -18,7 +18,7 @@ class ModalSignals:
     def __init__(self, problem: Problem) -> None:
         self.system = problem.system
         with_state = any(mode.state_drives_error for mode in self.system.each_mode)
-        self.legs = [Signals(each, False, with_state) for each in leg_problems(problem)]
+        self.legs = [Signals(each, False, with_state) for each in leg_problems(problem, problem._unread)]
         kinds = np.unique(np.concatenate([leg.groups for leg in self.legs]))
         self.groups = np.repeat(
             kinds, [max(np.count_nonzero(leg.groups == kind) for leg in self.legs) for kind in kinds]

@@ -49,10 +49,7 @@ class Signals:
         self.errors = slice(self.size - stack, self.size)
         unread = problem._unread if problem.hinf is not None else None
         self.kept = None if unread is None else unread.kept
-        self.nominal, self.state_kept = (
-            nominal,
-            state_projectors(system) if self.with_state and not with_state else None,
-        )
+        self.nominal, self.state_kept = nominal, state_projectors(system) if self.with_state else None
         self._require_memory()
 
         self._scales = {name: weights.scale(name) for name in ("process", "bias", "sensor")}

@@ -2,14 +2,32 @@
 
 import numpy as np
 
-from .linalg import Array, positive_part, symmetric
+from .linalg import Array, outer, positive_part, symmetric
+from .rounding import rms
+from .units import balanced_units, in_units, reached_sizes
 
 
 def sampled(A: Array, inputs: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
     """dx/dt = A x + inputs u + w over a step dt: the transition, the matrix of a held u, and the covariance of w.
 
-    Van Loan's method reads the covariance off exp([[-A, intensity], [0, A']] dt). That overflows for a stiff A,
-    so it is taken over a short step and doubled: Q(2 h) = Q(h) + F(h) Q(h) F(h)'.
+    An exponential is accurate only against its largest entry. So each state is measured by how far one step's noise
+    moves it, and each input by its largest effect. Powers of two scale exactly.
+    """
+    units = _power_of_two(balanced_units(A * dt, reached_sizes(A * dt, rms(intensity * dt))))
+    inputs = inputs / units[:, None]
+    sizes = _power_of_two(np.abs(inputs).max(axis=0) * dt)
+    F, held, covariance = _exponentials(in_units(A, units), inputs / sizes, intensity / outer(units), dt)
+    return in_units(F, 1 / units), units[:, None] * held * sizes, covariance * outer(units)
+
+
+def _power_of_two(sizes: Array) -> Array:
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
+def _exponentials(A: Array, inputs: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
+    """Van Loan's method reads the covariance off exp([[-A, intensity], [0, A']] dt).
+
+    That overflows for a stiff A, so it is taken over a short step and doubled: Q(2 h) = Q(h) + F(h) Q(h) F(h)'.
     """
     from scipy.linalg import expm
 

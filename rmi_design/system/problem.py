@@ -22,7 +22,7 @@ from ..values import adapters, series
 from ..values.series import Matrix
 from .continuous import compiled
 from .requirements.constraints import Constraints, GainBounds
-from .requirements.unread import Unread, unread_modes
+from .requirements.unread import Readings, Unread, required, unread_modes
 from .requirements.weights import Weights
 from .shared_target import shared_target_system
 from .switched import switched_system
@@ -205,12 +205,14 @@ class Problem:
         """The compiled H-infinity weights."""
         return Weights(self.hinf or HInfinity(1.0), self.system)
 
+    def _required(self) -> Readings | None:
+        """What the requirements read; None for every state, as a decay rate does."""
+        return None if self.decay else required(self.system, self.constraints, self.hinf is not None)
+
     @cached_property
     def _unread(self) -> Unread | None:
         """With an infinite horizon, the modes that no sensor and no requirement reads."""
-        if self.decay or self.system.switched:
-            return None
-        return unread_modes(self.system, self.constraints, self.hinf is not None)
+        return unread_modes(self.system, self._required())
 
     @cached_property
     def gain_bounds(self) -> GainBounds | None:
@@ -265,7 +267,8 @@ class Problem:
         system = self.system
         rows, columns = system.states.owner, system.outputs.owner
         if system.shared_target:
-            return Structure(system.shared_target.mask())
+            mask = system.shared_target.mask()
+            return Structure(mask if self._unread is None else mask & ~self._unread.ignored)
         if self.per_node:
             return Structure(rows[:, None] == columns)
         if isinstance(self.structure, str) and self.structure == "neighbors":

@@ -33,6 +33,12 @@ class SharedTarget:
         """[i, j]: whether j is i, or i hears it."""
         return (self.network.graph.toarray() != 0) | np.eye(len(self.network.sensors), dtype=bool)
 
+    def hops(self) -> Array:
+        """[i, j]: over how many edges a message from j reaches i."""
+        from scipy.sparse.csgraph import shortest_path
+
+        return np.asarray(shortest_path(np.ascontiguousarray(self.hears()), unweighted=True))
+
     def mask(self) -> Array:
         """The gain's free entries."""
         size, nodes = self.central.states.total, np.arange(len(self.network.sensors))[:, None]

@@ -5,6 +5,8 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from scipy.integrate import quad_vec
+from scipy.linalg import expm
 from scipy.signal import StateSpace, cont2discrete
 
 import rmi_design as rmi
@@ -96,3 +98,18 @@ def test_an_unspecified_time_base_is_asked_for(dt):
     # Both answers that the message offers.
     assert pytest.approx(np.exp(0.05)) == N.from_system(control.ss(system, dt=0), dt=0.1).A
     assert N.from_system(control.ss(system, dt=0.1), dt=dt).A == 0.5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_sampling_loses_no_digits_in_other_units(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(4, 4)) * [np.ones((4, 4)), np.triu(np.ones((4, 4))), np.eye(4, k=1)][seed % 3]
+    Q, Bu = np.diag([seed % 2, 0, 0, seed % 4 < 3]) + 0.0, rng.normal(size=(4, 2))
+    T, U = 10 ** rng.uniform(-8, 8, 4), 10 ** rng.uniform(-8, 8, 2)
+    node = N(A=T[:, None] * A / T, Q=Q * np.outer(T, T), Bu=T[:, None] * Bu / U)
+    found = P(rmi.Network([node], dt=0.3), 1).matrices()
+    held = quad_vec(lambda t: expm(A * t) @ Bu, 0, 0.3, epsrel=1e-13)[0]
+    noise = quad_vec(lambda t: expm(A * t) @ Q @ expm(A * t).T, 0, 0.3, epsrel=1e-13)[0]
+    assert found.A * T / T[:, None] == pytest.approx(expm(0.3 * A), abs=1e-12)
+    assert found.Bu * U / T[:, None] == pytest.approx(held, abs=1e-12)
+    assert found.Q / np.outer(T, T) == pytest.approx(noise, abs=1e-12)

@@ -43,7 +43,7 @@ class LegMethod(Tight):
         return self.algebra.stacked(self.algebra.initial_covariance() + outer(self.system.x0))
 
     def next_second(self, k: int, second: Array) -> Array:
-        return self.algebra.moved(self.algebra.transition(k), second) + self.plant.forcing(k, second).noise
+        return self.algebra.moved(self.plant.own_algebra.transition(k), second) + self.plant.forcing(k, second).noise
 
     def _second(self, k: int, estimate: Array | None, bound: Array) -> Array:
         """At the time k of a sample."""

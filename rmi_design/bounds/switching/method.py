@@ -21,6 +21,7 @@ from ...loop.variance import VarianceLoop
 from ...numerics.fixed_point import invariant
 from ...numerics.linalg import Array, covering_factor
 from ...system.problem import Problem
+from ...system.requirements.unread import Unread, state_projectors
 from ...system.switched import Switched
 from ..base import Move, Sample, Unsettled, checked_gains
 from ..observer import Observer
@@ -33,14 +34,15 @@ from .legs import LegMethod, LegSteps
 from .observer import ModalObserver
 
 
-def leg_problems(problem: Problem) -> list[Problem]:
-    """The problem for a network that stays in one leg, for each."""
+def leg_problems(problem: Problem, unread: Unread | None) -> list[Problem]:
+    """The problem for a network that stays in one leg, for each. A leg may forget only what all of them do."""
     found = []
     for leg in problem.system.switched.legs:
+        leg.system.derived["kept"] = state_projectors(problem.system)
         found.append(copy(problem))
-        for name in ("weights", "constraints", "_unread"):
+        for name in ("weights", "constraints"):
             vars(found[-1]).pop(name, None)
-        vars(found[-1]).update(network=leg.network, system=leg.system, pattern=problem.pattern, _unread=None)
+        vars(found[-1]).update(network=leg.network, system=leg.system, pattern=problem.pattern, _unread=unread)
     return found
 
 
@@ -58,9 +60,17 @@ class OnLegs(Tight):
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
         self.switched: Switched = problem.system.switched
         super().__init__(problem, online, floor)
-        self.legs = [LegMethod(each, floor) for each in leg_problems(problem)]
+        self.legs = self._legs()
         self.reads_state = any(leg.needs_state for leg in self.legs)
         self.needs_state = self.reads_data = False
+
+    def _legs(self) -> list[LegMethod]:
+        return [LegMethod(each, self.floor) for each in leg_problems(self.problem, self.unread)]
+
+    def whole(self) -> Self:
+        if (method := super().whole()) is not self:
+            method.legs = method._legs()
+        return method
 
     def schedule(self, first: int, count: int) -> None:
         return None
@@ -132,7 +142,7 @@ class Modal(OnLegs):
 
         carry = np.eye(self.algebra.size)
         for k in range(self.system.horizon):
-            carry = np.tensordot(self.law, [leg.algebra.transition(k) for leg in self.legs], 1) @ carry
+            carry = np.tensordot(self.law, [leg.plant.own_algebra.transition(k) for leg in self.legs], 1) @ carry
         if (first := invariant(lambda X: (over_period(X)[-1], carry), 0 * self.start(), self.law)) is None:
             raise Unsettled(UNSTABLE)
         return over_period(first)[:-1]
@@ -232,6 +242,8 @@ def by_mode(wide: Array, modes: int) -> Array:
 
 class AlongModes(OnLegs):
     """For an estimator that runs: the bound given the modes that it was told, and the gains of one mode."""
+
+    forgets = False
 
     def __init__(self, problem: Problem, online: bool = False) -> None:
         super().__init__(problem, online)

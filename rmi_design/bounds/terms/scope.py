@@ -59,6 +59,8 @@ class TermScope(QuadraticMethod):
 
     algebra_type: ClassVar[type[Algebra]]
     covered: ClassVar[tuple[type[Term], ...]] = COVERED
+    # Whether its offline bound leaves out the unread modes.
+    forgets: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, online: bool = False, floor: bool = False) -> None:
         super().__init__(problem, online)
@@ -68,7 +70,7 @@ class TermScope(QuadraticMethod):
         require_known(system.terms, self.covered, f'method="{self.name}"')
         self.links, self.floor = system.links, floor
         self.covers_clipping = self._arrivals_known = False
-        self.unread = problem._unread if self.dense and not online else None
+        self.unread = problem._unread if self.dense and self.forgets and not online else None
         self._use(
             Rounding.DOWN if floor else Rounding.UP, OrbitPlant if floor and system.clock.infinite else PlantBound
         )

@@ -5,28 +5,39 @@ plant that forgets them at each step, A(k) kept(k). It has the true error in eve
 them. Any state that takes part in them has an infinite variance.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ...numerics.clock import at
 from ...numerics.linalg import Array
-from ...numerics.modes import ZERO, is_truly_unseen, span, unseen_subspace
+from ...numerics.modes import NEGLIGIBLE, cleaned, is_truly_unseen, span, unseen_in_every_mode, unseen_subspace
+from ...numerics.rounding import rms
+from ...numerics.units import balanced_units, in_units, reached_sizes
 from ..system import System
 from .constraints import Constraints
 
 # An eigendecomposition of this size takes seconds.
 MOST_STATES = 2000
+# States whose sizes lie within this factor lose too few digits to need other units.
+ALIKE = 1e4
+
+# The rows that are read at step k, on s or on its first entries.
+Readings = Callable[[int], list[Array]]
 
 
 @dataclass(frozen=True)
 class Unread:
-    """`kept` is a stack of projectors on s, and `states` marks those of x with no bound."""
+    """`kept` is a stack of projectors on s, and `states` marks those of x with no bound.
+
+    `ignored` marks the outputs that do show these modes. The bound holds for gains that are zero on them.
+    """
 
     kept: Array
     states: Array
+    ignored: Array
 
     def marked(self, bounds: Array) -> Array:
         """The bounds with an infinite variance for those states."""
@@ -35,50 +46,119 @@ class Unread:
         return bounds
 
 
-def _unseen(system: System, readings: Callable[[int], list[Array]]) -> list[Array] | None:
-    """For each step of the period, orthonormal columns that span what neither decays nor is ever read."""
-    from scipy.linalg import matrix_balance
+class Subspace(NamedTuple):
+    """Orthonormal columns for each step of the period, with the entries of s measured in `units`."""
 
-    size = system.stack.total
+    bases: list[Array]
+    units: Array
+
+    @property
+    def takes_part(self) -> Array:
+        return np.count_nonzero(np.hstack(self.bases), axis=1) > 0
+
+    def projectors(self) -> Array:
+        """Along the subspace. They are orthogonal in the user's units, as far as those are alike."""
+        units, found = self.units, []
+        weights = self.takes_part * np.maximum(units / units[self.takes_part].max(), 1 / ALIKE) ** 2
+        for basis in self.bases:
+            across = np.linalg.qr(weights[:, None] * basis)[0].T * self.takes_part
+            found.append(np.eye(len(units)) - basis @ np.linalg.solve(across @ basis, across))
+        return units[:, None] * np.array(found) / units
+
+
+def lifted(system: System, readings: Readings) -> tuple[Array, Array]:
+    """The transition over one period, and all its readings as rows on s(0)."""
+    transition = np.eye(system.stack.total)
+    seen = [transition[:0]]
+    for k in range(system.horizon):
+        seen += [rows @ transition[: rows.shape[1]] for rows in readings(k)]
+        transition = system.stacked_transition(k) @ transition
+    return transition, np.vstack(seen)
+
+
+def balancing_units(system: System, transition: Array) -> Iterator[Array]:
+    """Units for s that balance the transition.
+
+    Balancing cannot size a state that acts only one way. So where the noises differ widely, their sizes are tried too.
+    """
+    noise = sum(rms(mode.process.dense).max(axis=0) for mode in system.each_mode)
+    sizes = reached_sizes(transition, np.tile(np.where(noise, noise, rms(system.P0.dense[0])), system.depth))
+    for start in [np.ones(len(sizes)), sizes][: 2 if sizes.max() > ALIKE * sizes.min() else 1]:
+        yield balanced_units(transition, start)
+
+
+def _unseen(system: System, readings: Readings) -> Subspace | None:
+    """What neither decays nor is ever read."""
+    size, steps = system.stack.total, range(system.horizon)
     if not system.clock.infinite or system.f is not None or size > MOST_STATES:
         return None
-    transition, seen = np.eye(size), [np.zeros((0, size))]
-    with np.errstate(all="ignore"):
-        for k in range(system.horizon):
-            seen += [rows @ transition[: rows.shape[1]] for rows in readings(k)]
-            transition = system.stacked_transition(k) @ transition
-    if not np.isfinite(transition).all():
+    if system.switched:
+        transitions = np.array([[mode.stacked_transition(k) for mode in system.each_mode] for k in steps])
+        seen = np.vstack([np.zeros((0, size)), *(M @ np.eye(M.shape[1], size) for k in steps for M in readings(k))])
+    else:
+        with np.errstate(all="ignore"):
+            transition, seen = lifted(system, readings)
+        transitions = transition[None, None]
+    if not np.isfinite(transitions).all():
         return None
-    transition, (units, _) = matrix_balance(transition, permute=False, separate=True)
-    basis = unseen_subspace(transition, read := np.vstack(seen) * units)
-    if not (basis.size and is_truly_unseen(basis, transition, read)):
+    found = []
+    for units in balancing_units(system, np.abs(transitions).max(axis=(0, 1))):
+        scaled, read = in_units(transitions, units), seen * units
+        for negligible in NEGLIGIBLE:
+            if system.switched:
+                basis = unseen_in_every_mode(scaled, system.switched.given.transitions, read, negligible)
+            else:
+                basis = unseen_subspace(scaled[0, 0], read, negligible)
+            if not (basis := cleaned(basis, negligible)).size:
+                break
+            if all(is_truly_unseen(basis, A, read) for A in np.concatenate(scaled)):
+                found.append((basis, units))
+                break
+    if not found:
         return None
-    basis = units[:, None] * basis * (np.abs(basis).max(axis=1, keepdims=True) > ZERO)
-    bases = []
-    for k in range(system.horizon):
-        bases.append(span(basis / np.linalg.norm(basis, axis=0)) * basis.any(axis=1, keepdims=True))
-        basis = system.stacked_transition(k) @ bases[-1]
-    return bases
+    basis, units = max(found, key=lambda each: each[0].shape[1])
+    bases = [basis]
+    for k in steps[:-1]:
+        moved = basis if system.switched else in_units(system.stacked_transition(k), units) @ bases[-1]
+        bases.append(cleaned(span(moved / np.linalg.norm(moved, axis=0)), NEGLIGIBLE[-1]))
+    return Subspace(bases, units)
 
 
-def _projectors(bases: list[Array]) -> Array:
-    return np.array([np.eye(len(basis)) - basis @ basis.T for basis in bases])
-
-
-def _sensors(system: System, k: int) -> Array:
+def _sensors(system: System, k: int, outputs: Array | slice = slice(None)) -> list[Array]:
     """On s(k). A delay lets a sensor read past states too."""
-    return np.kron(np.eye(system.depth), at(system.C.dense, k))
+    return [np.kron(np.eye(system.depth), at(mode.C.dense, k)[outputs]) for mode in system.each_mode]
 
 
-def unread_modes(system: System, limits: Constraints, with_gamma: bool) -> Unread | None:
-    """Those of the error; None if there are none. With no requirement at all, every state counts as read."""
+def required(system: System, limits: Constraints, with_gamma: bool) -> Readings | None:
+    """What the requirements read. None if there are none: every state then counts as read."""
 
     def readings(k: int) -> list[Array]:
-        return [_sensors(system, k), *(limit.M for limit in limits.at(k)), *([at(system.L.dense, k)] * with_gamma)]
+        outputs = [at(mode.L.dense, k) for mode in system.each_mode if with_gamma]
+        return [*(limit.M for limit in limits.at(k)), *outputs]
 
-    if not (limits or with_gamma) or (bases := _unseen(system, readings)) is None:
+    return readings if limits or with_gamma else None
+
+
+def _unbounded_messages(system: System) -> Array:
+    """In a sensor network, the outputs that carry a mode which the sender cannot estimate, and the hearer can."""
+    shared, ignored = system.shared_target, np.zeros(system.outputs.total, dtype=bool)
+    patterns, which = np.unique(np.isfinite(shared.hops()[:, shared.owners]), axis=0, return_inverse=True)
+    blind = [_unseen(shared.central, lambda k, own=own: _sensors(shared.central, k, own)) for own in patterns]  # type: ignore[misc]
+    counts = np.array([0 if each is None else each.bases[0].shape[1] for each in blind])[which.ravel()]
+    messages = ignored[system.measured :].reshape(-1, shared.central.states.total)
+    for message, (i, j) in zip(messages, shared.network.edges, strict=True):
+        if counts[j] > counts[i]:
+            message[:] = blind[which.ravel()[j]].takes_part[: len(message)]
+    return ignored
+
+
+def unread_modes(system: System, needed: Readings | None) -> Unread | None:
+    """Those of the error, given what the requirements read; None if there are none."""
+    if needed is None or not system.clock.infinite:
         return None
-    return Unread(_projectors(bases), np.abs(np.hstack(bases))[: system.states.total].sum(axis=1) > 0)
+    ignored = _unbounded_messages(system) if system.shared_target else np.zeros(system.outputs.total, dtype=bool)
+    found = _unseen(system, lambda k: [*_sensors(system, k, ~ignored), *needed(k)])
+    return found and Unread(found.projectors(), found.takes_part[: system.states.total], ignored)
 
 
 def state_projectors(system: System) -> Array | None:
@@ -86,11 +166,13 @@ def state_projectors(system: System) -> Array | None:
 
     def readings(k: int) -> list[Array]:
         rows = [E for term in system.uncertain_gains for _, E in term.factors(k)]
-        for _, node, M in (factor for term in system.state_gains for factor in term.factors(k)):
-            rows.append(M @ np.eye(system.states.total)[system.states.index[node, : M.shape[-1]]])
-        return [*rows, _sensors(system, k)] if system.links.uses_power or system.links.encodes else rows
+        for term in (term for mode in system.each_mode for term in mode.state_gains):
+            for _, node, M in term.factors(k):
+                rows.append(M @ np.eye(system.states.total)[system.states.index[node, : M.shape[-1]]])
+        scales = any(mode.links.uses_power or mode.links.encodes for mode in system.each_mode)
+        return [*rows, *_sensors(system, k)] if scales else rows
 
     if "kept" not in system.derived:
-        bases = _unseen(system, readings)
-        system.derived["kept"] = None if bases is None else _projectors(bases)
+        found = _unseen(system, readings)
+        system.derived["kept"] = found and found.projectors()
     return cast(Array | None, system.derived["kept"])
