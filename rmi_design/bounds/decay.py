@@ -21,8 +21,7 @@ def decay(settled: Trajectory) -> float:
     method, gains, state = cast(TermMethod, settled.method), settled.own_gains, settled.first_state
     if method.dense and method.system.f is None:
         sizes = own_sizes(method.bound_of(state))
-        if (rate := decay_rate(variance_loop(method).loop.closed(gains).restricted(), np.sqrt(sizes))) is not None:
-            return rate
+        return decay_rate(variance_loop(method).loop.closed(gains).restricted(), np.sqrt(sizes))
     method = method.varied(method.metrics, method.alternative)
 
     def period(error: Array) -> Array:

@@ -202,6 +202,27 @@ class ClosedLoop:
             self.loop, on_eta(self.mean), on_eta(self.seen), on_eta(self.reads), self.K, self.gain_variance
         )
 
+    def acts_on(self) -> Array:
+        """[i, j]: whether entry j of eta can move entry i in some step. The loop is restricted to eta."""
+
+        def used(stack: Array) -> Array:
+            return np.count_nonzero(stack, axis=tuple(range(stack.ndim - 2))).astype(float)
+
+        moves = used(self.mean) if self.plain else used(self.mean) + used(self.K) @ used(self.seen)
+        return moves[:, : self.width] + moves[:, self.width :] @ used(self.reads) > 0
+
+    def part(self, own: Array, units: Array) -> "ClosedLoop":
+        """The restricted loop on these entries of eta, in these units, when the others are zero."""
+        loop, every = self.loop, tuple(range(self.reads.ndim - 2))
+        random = np.flatnonzero(self.reads[..., own].any(axis=(*every, -1)))
+        signals, sizes = np.r_[own, self.width + random], np.r_[units, np.ones(len(random))]
+        mean, K = self.mean[..., own[:, None], signals] * sizes / units[:, None], self.K[..., own, :] / units[:, None]
+        variance = None if self.gain_variance is None else self.gain_variance[..., own, :] / units[:, None] ** 2
+        loop = replace(loop, open=mean, same=loop.same[np.ix_(random, random)])
+        vars(loop)["arrival_covariance"] = self.loop.arrival_covariance
+        seen, reads = self.seen[..., signals] * sizes, self.reads[..., random[:, None], own] * units
+        return ClosedLoop(loop, mean, seen, reads, K, variance)
+
     def forward(self, k: Steps, nu: Array) -> Array:
         """From the moment of nu(k) to that of eta(k+1)."""
         if self.plain:

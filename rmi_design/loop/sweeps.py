@@ -4,16 +4,14 @@ Each function takes a closed loop that is restricted to eta.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
-from ..numerics.fixed_point import fixed_point, is_definite, lyapunov_by_doubling, perron_root, spectral_radius
+from ..numerics.fixed_point import fixed_point, is_definite, lyapunov_by_doubling, spectral_radius
 from ..numerics.linalg import HUGE, Array, symmetric
+from ..numerics.perron import MOST_UNKNOWNS, perron_root
 from .loop import ClosedLoop
-
-# With up to so many unknowns, one linear solve is quicker than iterating.
-MOST_UNKNOWNS = 300
 
 
 def _next_mode(closed: ClosedLoop, moment: Array) -> Array:
@@ -106,10 +104,20 @@ def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:
     return weights if np.abs(weights).max() < HUGE else None
 
 
-def decay_rate(closed: ClosedLoop, units: Array) -> float | None:
-    """The spectral radius of a periodic loop's moments, per step. `units` are the sizes of eta's entries."""
-    if closed.plain:
-        return spectral_radius(_transition(closed)) ** (2 / closed.steps)
-    scale = np.outer(units, units)
-    rate = perron_root(lambda X: _forwards(closed, symmetric(X) * scale) / scale, moment_shape(closed))
-    return None if rate is None else rate ** (1 / closed.steps)
+def decay_rate(closed: ClosedLoop, units: Array) -> float:
+    """The spectral radius of a periodic loop's moments, per step. `units` are the sizes of eta's entries.
+
+    In a cascade the same eigenvalue comes many times over, and rounding would spread it widely. So the radius is the
+    largest of those of the parts, within each of which all entries act on each other.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(closed.acts_on(), connection="strong")
+    rates, law = [], None if closed.loop.modes is None else closed.loop.modes.law
+    for own in (np.flatnonzero(labels == label) for label in range(count)):
+        part = closed.part(own, units[own])
+        if closed.plain:
+            rates.append(spectral_radius(_transition(part)) ** 2)
+        else:
+            rates.append(perron_root(partial(_forwards, part), _transition(part), law))
+    return max(rates) ** (1 / closed.steps)

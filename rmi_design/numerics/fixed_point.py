@@ -7,7 +7,6 @@ accounts for the rest. Leading axes are a batch.
 
 from collections import deque
 from collections.abc import Callable
-from math import prod
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from .linalg import (
     symmetric,
     times,
 )
-from .threads import scipy_on_one_thread
 
 MomentMap = Callable[[Array], tuple[Array, Array]]
 
@@ -37,31 +35,6 @@ def spectral_radius(matrix: Array) -> float:
     if not np.isfinite(matrix).all():
         return np.inf
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
-
-
-def perron_root(operator: Callable[[Array], Array], shape: tuple[int, ...]) -> float | None:
-    """The spectral radius of a linear map that keeps matrices semidefinite; None if Arnoldi's method fails.
-
-    For such a map it is the eigenvalue with the largest real part.
-    """
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
-    size = prod(shape)
-
-    def flat(vector: Array) -> Array:
-        return operator(vector.reshape(shape)).ravel()
-
-    if size <= 100:  # about as many products as Arnoldi's method takes
-        return spectral_radius(np.array([flat(unit) for unit in np.eye(size)]))
-    start = np.broadcast_to(np.eye(shape[-1]), shape).ravel()
-    try:
-        with scipy_on_one_thread(shape[-1]):
-            linear = LinearOperator((size, size), flat, dtype=float)
-            return float(
-                abs(eigs(linear, 1, which="LR", v0=start, tol=1e-10, maxiter=100, return_eigenvectors=False)[0])
-            )
-    except ArpackError:
-        return None
 
 
 def growth_bound(step: Callable[[Array], Array], X: Array) -> float:

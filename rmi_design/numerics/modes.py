@@ -8,8 +8,9 @@ from functools import reduce
 
 import numpy as np
 
-from .fixed_point import perron_root, spectral_radius
-from .linalg import Array, sandwich
+from .fixed_point import spectral_radius
+from .linalg import Array
+from .perron import perron_root
 
 # What arithmetic leaves of an exact zero in a balanced matrix, with a few hundred eps to spare.
 ZERO = 1e-13
@@ -109,10 +110,10 @@ def _settles(transitions: Array, chain: Array) -> bool:
     """Whether a Markov chain over `transitions[k, mode]` is stable in mean square."""
 
     def period(moments: Array) -> Array:
-        return reduce(lambda X, A: np.tensordot(chain.T, sandwich(A, X), 1), transitions, moments)
+        return reduce(lambda X, A: np.einsum("ij,...iab->...jab", chain, A @ X @ A.mT), transitions, moments)
 
-    rate = perron_root(period, transitions.shape[1:]) if transitions.size else 0.0
-    return rate is not None and rate < EDGE**2
+    law = np.full(len(chain), 1 / len(chain))  # it only guides the search
+    return not transitions.size or perron_root(period, over_period(transitions.mean(axis=1)), law) < EDGE**2
 
 
 def unseen_in_every_mode(transitions: Array, chain: Array, readings: Array, negligible: float) -> Array:
