@@ -38,7 +38,8 @@ class ErrorTerm:
         The bound. Leading axes are batch axes, and broadcast against those of the signal's power.
     white : bool, default False
         A promise that d has zero mean given everything before it, other links' errors included. Such an error
-        is added exactly. Any other may be correlated with anything, and is joined.
+        is added exactly. Any other is joined. It may depend on the past, and on all that came before it on its own
+        link. An error that also reads other links' samples belongs in a `Protocol`.
     least : ndarray, optional
         A lower bound on the moment of a white error, which the floors use. If it is the same object as
         `moment`, the moment is exact, and so can the design be.
@@ -133,12 +134,14 @@ class BoundedError(LinkError):
     """A quantizer also has `staircase(fine, largest)`: its steps up to the size `largest`, resolved down to `fine`.
 
     That gives None if they are too many to list. An effect that passes only a share of the signal on average has that
-    as its `slope`, and `spread(power)` bounds the white rest.
+    as its `slope`, and `spread(power)` bounds the white rest. An error that `overhears` may depend on all that the
+    other links do in the same step. Any other depends on their past alone.
     """
 
     staircase: Callable[[float, float], Staircase | None] | None = None
     slope: float = 1.0
     spread: Callable[[Array], Array] | None = None
+    overhears: bool = False
 
 
 @dataclass(frozen=True, eq=False)

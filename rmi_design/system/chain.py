@@ -38,10 +38,14 @@ class LinkMoments:
     def add_white(self, moment: Array) -> None:
         self.apart = moment if self.apart is None else self.apart + moment
 
-    def add_error(self, moment: Array) -> None:
-        """An error may depend on every noise that came before it, so those move inside."""
+    def expose(self) -> None:
+        """Let the errors depend on every noise so far."""
         if self.apart is not None:
             self.inside, self.apart = self.inside + self.apart, None
+
+    def add_error(self, moment: Array) -> None:
+        """An error may depend on every noise that came before it."""
+        self.expose()
         self.error = moment if self.error is None else join([self.error, moment])
 
 
@@ -71,8 +75,10 @@ class Chain:
         self.mean, self.scatter = self._product_of_gains()
         self.scatters = self.scatter.shape[1] > 0
         self.encoder = self._clipper()
+        bounded = [error for error in self.errors if isinstance(error, BoundedError)]
         # The share of the noisy signal that the errors pass on average.
-        self.slope = prod(error.slope for error in self.errors if isinstance(error, BoundedError))
+        self.slope = prod(error.slope for error in bounded)
+        self.overhears = any(error.overhears for error in bounded)
         self.uses_power = self.scatters or any(error.uses_power for error in self.errors)
         self.white = all(isinstance(error, WhiteError) for error in self.errors)
         self.exact = all(isinstance(error, WhiteError) and error.exact for error in self.errors)

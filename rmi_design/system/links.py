@@ -105,6 +105,7 @@ class Links:
         self.encodes = any(chain.encoder for chain in chains)
         self.loses = self.exclusive or any(chain.loss for chain in chains)
         self.plain = not (self._more_errors or self.exclusive or any(chain.effects for chain in chains))
+        self._listeners = sum(len(chain.nodes) for chain in chains if chain.overhears)
         if uncertain and any(chain.gains for chain in chains):
             raise ProblemError("an uncertain C cannot be combined with fading or a delay, which would multiply it")
         if (uncertain or not noise.independent) and any(chain.slope != 1 for chain in chains):
@@ -258,6 +259,10 @@ class Links:
         for block, moments in zip(blocks, found, strict=True):
             moments.add_error(error[block])
 
+    def _overheard(self, chain: Chain) -> bool:
+        """Whether an error on some other link may depend on what the chain's links do."""
+        return self._listeners > chain.overhears
+
     def moments(
         self, k: int | Array, X: Array | None, arrived: tuple[Array, Array] | None = None, least: bool = False
     ) -> LinkMoments:
@@ -294,7 +299,9 @@ class Links:
         if self.network_error is not None:
             self._add_network_error(self.network_error, int(k), found)
         for chain, moments in zip(self.chains, found, strict=True):
-            if moments.error is None and not self.white and self.noise.independent:
+            if self._overheard(chain):
+                moments.expose()
+            elif moments.error is None and not self.white and self.noise.independent:
                 # This link's noise is independent of the other links' errors, and need not pay for them.
                 moments.add_white(moments.inside)
                 moments.inside = np.zeros((chain.outputs, chain.outputs))

@@ -118,3 +118,49 @@ def test_the_effects_come_from_a_file_and_are_saved(tmp_path):
 def test_bad_parameters_are_refused(make, reason):
     with pytest.raises(rmi.ProblemError, match=reason):
         make()
+
+
+def overheard(honest, attacked, told, runs=400_000):
+    """The bound for one step of x ~ N(0, 1), and the error under an attacker who pushes the way that it errs so far.
+
+    `told(rng, x)` gives what the honest sensors deliver. Nothing here reads the toolbox's samplers.
+    """
+    (attack,), rng = attacked[0].channel, np.random.default_rng(0)
+    chance, amplitude = attack.probability, attack.amplitude
+    design = rmi.synthesize(rmi.Problem(rmi.Node(A=0, Q=1, sensors=[*honest, *attacked]), 1), objective="bound")
+    gains, x = design.gains[0, 0], rng.normal(size=runs)
+    own = gains[len(honest) :]
+    samples = x + np.sqrt(attacked[0].R) * rng.normal(size=(len(own), runs))
+    error = gains[: len(honest)] @ told(rng, x) + (1 - chance) * own @ samples - x
+    for gain, y in zip(own, samples, strict=True):
+        error += gain * (np.where(rng.random(runs) < chance, amplitude * np.sign(error), y) - (1 - chance) * y)
+    return design.mean_trace, np.mean(error**2)
+
+
+FORGED = [rmi.Sensor(C=1, R=0.01, channel=[rmi.Deception(0.1, 2)])] * 4
+
+
+def test_the_bound_covers_an_attacker_who_overhears_an_honest_sensors_noise():
+    bound, error = overheard(
+        [rmi.Sensor(C=1, R=0.1)], FORGED, lambda rng, x: x + 0.1**0.5 * rng.normal(size=(1, len(x)))
+    )
+    assert 0.9 * bound < error < bound
+
+
+def test_the_bound_covers_an_attacker_who_overhears_a_dither():
+    honest = rmi.Sensor(C=1, channel=[rmi.UniformQuantizer(1.1, dither=True)])
+    bound, error = overheard([honest], FORGED, lambda rng, x: x + rng.uniform(-0.55, 0.55, (1, len(x))))
+    assert 0.9 * bound < error < bound
+
+
+def test_the_bound_covers_an_attacker_who_overhears_the_other_attacks():
+    attacked = [rmi.Sensor(C=1, R=0, channel=[rmi.Deception(0.5, 0.1)])] * 40
+    bound, error = overheard([], attacked, lambda rng, x: np.zeros((0, len(x))), 100_000)
+    assert 0.6 * bound < error < bound
+
+
+def test_an_attacker_who_overhears_a_noise_of_one_size_attains_the_bound():
+    """x is 0, the honest noise is +-1, and the attacker forges the same sign."""
+    sensors = [rmi.Sensor(C=1, R=1), rmi.Sensor(C=1, channel=[rmi.Deception(0.3, 2)])]
+    bound = rmi.analyze(rmi.Problem(rmi.Node(A=0, sensors=sensors), 1), [[0.5, 0.4]]).mean_trace
+    assert bound == pytest.approx(0.7 * 0.5**2 + 0.3 * (0.5 + 0.4 * 2) ** 2)

@@ -18,7 +18,8 @@ class Deception(Effect):
 
     With beta = 1 for an attack, the receiver gets ``(1 - p) y + p z + (beta - p) (z - y)``. The estimator expects the
     first part, the bound takes the worst case of the second, and the third is white. The attacker may know
-    everything but whether this attack will succeed. The simulator's attacker sends the largest value that opposes y.
+    everything that has happened, and overhear every link, but does not know whether this attack will succeed. The
+    simulator's attacker sends the largest value that opposes y.
 
     Parameters
     ----------
@@ -79,4 +80,5 @@ class Deception(Effect):
 
     def _term(self, outputs: int) -> Term | None:
         term = cast(BoundedError, super()._term(outputs))
-        return replace(term, slope=1 - self.probability, spread=self._spread) if self.probability else None
+        attack = replace(term, slope=1 - self.probability, spread=self._spread, overhears=True)
+        return attack if self.probability else None
