@@ -9,6 +9,7 @@ from copy import copy
 
 import numpy as np
 
+from ..effects.terms import LinkError
 from ..errors import ProblemError
 from ..loop.bounded_real import Supply
 from ..numerics.linalg import Array
@@ -17,6 +18,11 @@ from .coverage import has_modes, has_uncertainty, in_white_sense, obstacle
 from .modal import ModalSignals
 from .signals import UNCERTAINTY, WINDOW, Signals
 from .window import Window
+
+LINK_ERRORS = (
+    "In gamma, all that a link adds to its signal counts as a disturbance, with the link_weight ({}): also a clipped "
+    "part, or an attack. Against the noises alone, the error's energy can be far larger."
+)
 
 
 class ErrorLoop(Signals):
@@ -82,6 +88,11 @@ class ErrorLoop(Signals):
         system, texts = self.system, []
         if self.with_state and (system.has_input or system.inputs.count):
             texts.append("In gamma, the known input counts as a disturbance, because the state drives the error.")
+        errors = [term for term in system.terms if isinstance(term, LinkError) and term.disturbances]
+        if errors:
+            texts.append(LINK_ERRORS.format(", ".join(dict.fromkeys(term.source for term in errors))))
+        if any(getattr(term, "overhears", False) for term in errors) and not self.window(0).loop.plain:
+            texts.append("In gamma, an attack does not react to the losses and random gains of its own step.")
         if has_uncertainty(system) or any(term.uncertain for term in system.state_gains):
             texts.append("Gamma is an upper bound over everything that the stated uncertainty admits.")
         if self.in_modes:

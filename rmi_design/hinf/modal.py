@@ -39,8 +39,10 @@ class ModalSignals:
         widened = [self._widened(leg, window.loop) for leg, window in zip(self.legs, windows, strict=True)]
         law = switched.stationary if self.system.clock.infinite else np.full(len(windows), 1 / len(windows))
         output, window = np.stack([each.output for each in windows], axis=1), windows[0]
-        window.loop = loops.side_by_side(widened, side_by_side(self.system), loops.Modes(law, switched.transition))
-        window.output = output
+        loop = loops.side_by_side(widened, side_by_side(self.system), loops.Modes(law, switched.transition))
+        # The certificate asks for a slack in every leg. One that the chain cannot be in does nothing, and so has it.
+        there = (switched.possible(self.system.horizon) | self.system.clock.infinite)[..., None, None]
+        window.loop, window.output = replace(loop, open=there * loop.open, seen=there * loop.seen), there * output
         return window
 
     def last_weight(self) -> Array:

@@ -44,7 +44,8 @@ class Simulation(Result):
     saturated, saturated_share : int and float
         The samples that a link clipped.
     transmission_rate : float
-        The share of link and step pairs at which something was sent.
+        The share of link and step pairs at which something was sent. A trigger's held value counts where an
+        encoder, an attack or a loss follows the trigger, because it is then sent again at every step.
     first_run : dict of ndarray
         One run's "states", "estimates", "sent" and "received". Row k of the last two led to step k, and so does that of
         "transmitted", which marks the links that sent. In a `SensorNetwork`, columns for the messages follow those of

@@ -62,6 +62,9 @@ class Chain:
         terms = [effect._term(self.outputs) for effect in self.effects]
         self._before_noise = [isinstance(term, SignalGain) for term in terms]
         self.terms = [term for term in terms if term is not None]
+        # Each effect from here on is the last to change the signal. An earlier one that holds a value cannot keep it
+        # off the link, because the later ones act on it anew at every step.
+        self.last_acting = max((j for j, term in enumerate(terms) if term is not None), default=0)
         self.gains = [term for term in self.terms if isinstance(term, SignalGain)]
         self.errors = [term for term in self.terms if isinstance(term, LinkError)]
         losses = [term for term in self.terms if isinstance(term, Arrival)]
@@ -82,6 +85,13 @@ class Chain:
         self.uses_power = self.scatters or any(error.uses_power for error in self.errors)
         self.white = all(isinstance(error, WhiteError) for error in self.errors)
         self.exact = all(isinstance(error, WhiteError) and error.exact for error in self.errors)
+
+    @property
+    def resent_through(self) -> list[str]:
+        """The kinds of effect that a trigger's held value meets again at every step."""
+        kinds = [term.source for term in self.terms]
+        held = next((j for j, kind in enumerate(kinds) if kind in ("event-trigger", "dynamic trigger")), len(kinds))
+        return kinds[held + 1 :]
 
     def _clipper(self) -> LinkError | None:
         """The last error that clips. Several clip no more than one with the range that they have in common."""

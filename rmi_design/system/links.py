@@ -20,6 +20,10 @@ from .noise import Noise
 
 # A schedule that differs once in a hundred calls is caught 99 times in a hundred.
 SCHEDULE_PROBES = 256
+RESENT = (
+    "A trigger's held value is sent again at every step, and meets the rest of its link anew ({}). So the trigger "
+    "saves no transmission. A link that sends each event only once can have a far larger error."
+)
 
 
 @dataclass(frozen=True)
@@ -313,4 +317,6 @@ class Links:
     def assumptions(self, clipping: bool = False) -> list[str]:
         """With `clipping`, the bound covers what the encoders clip, and their ranges are not assumed."""
         errors = [e for chain in self.chains for e in chain.errors if not (clipping and e.span)]
-        return list(dict.fromkeys(error.assumption for error in errors if error.assumption))
+        texts = [error.assumption for error in errors if error.assumption]
+        texts += [RESENT.format(", ".join(chain.resent_through)) for chain in self.chains if chain.resent_through]
+        return list(dict.fromkeys(texts))

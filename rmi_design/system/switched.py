@@ -19,6 +19,7 @@ from ..model.network import Network
 from ..model.node import Node
 from ..model.switching import Switching
 from ..numerics.linalg import Array
+from .savings import inheriting, most_saved, share_savings
 from .system import System
 
 SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "sensors")
@@ -48,6 +49,14 @@ class Switched:
     def law(self, k: int) -> Array:
         """Of the legs."""
         return self.first if self.given.start is None else self.first @ np.linalg.matrix_power(self.transition, k)
+
+    def possible(self, steps: int) -> Array:
+        """[k, leg]: whether the chain can be there. A chance would underflow where this does not."""
+        found = np.empty((steps, len(self.legs)), dtype=bool)
+        found[0], leads = self.first > 0, self.transition > 0
+        for k in range(1, steps):
+            found[k] = found[k - 1] @ leads
+        return found
 
     def before(self, sampled: int, k: int) -> list[int]:
         """In the filter form, the modes at k that can lead to the mode `sampled` at k + 1, the likeliest first."""
@@ -83,6 +92,15 @@ def _with_sensors_of(moving: Network, sampled: Network) -> Network:
     arrays = {name: array for name, array in (moving.arrays or {}).items() if name not in SENSOR_FIELDS}
     arrays |= {name: array for name, array in (sampled.arrays or {}).items() if name in SENSOR_FIELDS}
     return replace(moving, nodes=[mixed[id(a), id(b)] for a, b in pairs], shared=shared, arrays=arrays or None)
+
+
+def _share_savings(switched: Switched) -> None:
+    clock, chain = switched.modes[0].clock, np.asarray(switched.given.transitions)
+    in_mode = np.eye(len(chain), dtype=bool)[[leg.moves for leg in switched.legs]]
+    possible = (switched.possible(int(clock.samples)) | clock.infinite) @ in_mode
+    saved = most_saved(switched.modes, chain > 0, possible)
+    for mode, system in [*enumerate(switched.modes), *((leg.sampled, leg.system) for leg in switched.legs)]:
+        share_savings(system, saved[:, mode])
 
 
 def _require_alike(modes: list[System]) -> None:
@@ -134,8 +152,8 @@ def _require_memory(mode: System, given: Switching) -> None:
 
 def switched_system(given: Switching, compiled: Callable[[Network], System]) -> System:
     """Mode 0's system, for the sizes and the names. It has a term that no reader can pass over."""
-    modes = []
-    for index, network in enumerate(given.networks):
+    modes, networks = [], given.networks
+    for index, network in enumerate(networks):
         try:
             modes.append(compiled(network))
         except ProblemError as error:
@@ -144,10 +162,13 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
     _require_alike(modes)
     for system in modes:
         _require_covered(system, any(each.has_input or each.inputs.count for each in modes))
+    if saves := any("dynamic trigger" in mode.features for mode in modes):
+        networks = given._with_effects(inheriting).networks
+        modes = list(map(compiled, networks))
     chain, filters = np.asarray(given.transitions), modes[0].form.predicts_first
     legs = []
     for i, j in np.argwhere(chain > 0 if filters else np.eye(len(chain))).tolist():
-        network = given.networks[i] if i == j else _with_sensors_of(given.networks[i], given.networks[j])
+        network = networks[i] if i == j else _with_sensors_of(networks[i], networks[j])
         legs.append(Leg(i, j, network, modes[i] if i == j else compiled(network)))
         if legs[-1].system.depth != modes[0].depth:
             raise ProblemError(
@@ -161,6 +182,8 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
     system = copy(modes[0])
     vars(system).pop("features", None)
     system.switched, system.derived = Switched(given, modes, legs, chain, first), {}
+    if saves:
+        _share_savings(system.switched)
     system.terms = [*(term for mode in modes for term in mode.terms), Switches("Switching")]
     if system.clock.infinite:
         settled = system.switched.stationary

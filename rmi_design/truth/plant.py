@@ -8,6 +8,7 @@ from ..effects.base import Link
 from ..effects.plant.base import Draws
 from ..numerics.blocks import Table
 from ..numerics.linalg import Array, symmetric_root
+from ..system.chain import Chain
 from ..system.system import System
 
 
@@ -17,12 +18,14 @@ class Plant:
     # Under Switching, each run's modes in the last step: that of its move, and that of its sample.
     modes: tuple[Any, Any] = (0, 0)
 
-    def __init__(self, system: System, draws: Draws) -> None:
+    def __init__(self, system: System, draws: Draws, chains: list[Chain] | None = None) -> None:
+        """`chains` take the place of the system's."""
         self.system, self.draws, self.k = system, draws, 0
         spread = Table(symmetric_root(system.P0.data), system.P0.which, system.square)
         self.stack = system.stacked(system.x0 + spread.apply(0, draws.noise((draws.runs, system.states.total))))
         self._effects = [effect.sampler(draws) for effect in system.effects]
-        self._links = [[Link(draws.rng, nodes=chain.nodes) for _ in chain.effects] for chain in system.links.chains]
+        self.chains, self._plain = chains or system.links.chains, system.links.plain and not chains
+        self.links = [[Link(draws.rng, nodes=chain.nodes) for _ in chain.effects] for chain in self.chains]
         owners = system.outputs.owner[np.unique(system.links.link_of, return_index=True)[1]]
         self._protocol_link = Link(draws.rng, nodes=owners)
         # [run, link]: which links carried the last sample.
@@ -30,7 +33,9 @@ class Plant:
         # A sensor network's messages are links, but no samples.
         links = system.links.link_of
         self._messages = np.setdiff1d(links, links[: system.measured]) if system.shared_target else ()
-        self._held: Array | None = None
+        # What the receiver holds under a schedule; and, as `sending`, which links have a value that it lacks.
+        self.held: Array | None = None
+        self.waiting = np.zeros(self.sending.shape, dtype=bool)
         self._sensor_white: tuple[int, Array] | None = None
         self.saturated = self.sent = self.samples = 0
 
@@ -66,7 +71,7 @@ class Plant:
     def _through_channels(self, noise: Array, sent: Array) -> tuple[Array, Array, int]:
         """The noisy outputs, what the links deliver, and how many samples they clipped.
 
-        `sent[run, link]` is cleared where an effect kept a sample off its link.
+        `sent[run, link]` marks the links whose turn it is. It is cleared where they have nothing to send.
         """
         system, links, k = self.system, self.system.links, self.k
         size = system.states.total
@@ -74,30 +79,34 @@ class Plant:
         for effect in self.draws.on_outputs:
             clean[0] = clean[0] + system.outputs.flatten(effect(k, system.states.split(self.state)))
         output, received = np.empty_like(noise), np.empty_like(noise)
-        saturated = 0
-        for chain, own_links in zip(links.chains, self._links, strict=True):
+        saturated, news = 0, np.ones(sent.shape, dtype=bool)
+        for chain, own_links in zip(self.chains, self.links, strict=True):
             own = links.positions(chain)
             for link in own_links:
                 link.k, link.saturated, link.sent = k, 0, True
             signal = np.concatenate([past[:, own] for past in clean[: chain.lags + 1]], axis=-1)
             output[:, own], received[:, own] = chain.sample(signal, noise[:, own], own_links)
-            for link in own_links:
-                saturated += link.saturated
+            saturated += sum(link.saturated for link in own_links)
+            for link in own_links[chain.last_acting :]:
                 if link.sent is not True:
-                    sent[:, links.link_of[own[:, 0]]] &= link.sent
+                    news[:, links.link_of[own[:, 0]]] &= link.sent
         if links.protocol is not None and (links.network_error is not None or links.exclusive):
             link = self._protocol_link
             link.k, link.saturated, link.sent = k, 0, True
             received = links.by_link.flatten(links.protocol.sample(links.by_link.split(received), link))
             saturated += link.saturated
             sent &= link.sent
+        # An event that comes out of turn is sent at the next one.
+        news |= self.waiting
+        sent &= news
+        self.waiting = news & ~sent
         return output, received, saturated
 
     def measure(self, counted: bool = True) -> tuple[Array, Array]:
         """The sensors' noisy outputs at this step, and what the estimator receives."""
         system, links, k, runs = self.system, self.system.links, self.k, len(self.stack)
         noise = system.sensor.sample(k, self._sensor_draw())
-        if links.plain:
+        if self._plain:
             output = received = system.C.apply(k, self.state) + noise
             sending, saturated = np.broadcast_to(links.sending(k), (runs, links.count)), 0
             sent = runs * np.count_nonzero(sending[0])
@@ -112,13 +121,12 @@ class Plant:
             self.saturated += saturated
             self.samples += runs * (links.count - len(messages))
         if (fresh := links.scheduled(k)) is not None:
-            received = received if self._held is None else np.where(fresh, received, self._held)
-            self._held = received
+            self.held = received = received if self.held is None else np.where(fresh, received, self.held)
         return output, received
 
     def _holds_first_sample(self) -> bool:
         """Triggers and schedules start by holding y(0)."""
-        return not (self.system.links.plain and self.system.links.protocol is None)
+        return not (self._plain and self.system.links.protocol is None)
 
     def next_sample(self, u: Array | None = None) -> tuple[Array, Array]:
         """Move to k + 1 under the input u, and return the sample that gains[k] multiplies."""

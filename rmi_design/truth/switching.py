@@ -6,16 +6,17 @@ from ..bounds.switching.observer import in_mode
 from ..effects.plant.base import Draws
 from ..numerics.linalg import Array
 from ..system.system import System
+from .memory import SharedMemory, chains_that_hold
 from .plant import Plant
 
 
 class SwitchingPlant(Plant):
-    """A link with a memory, such as a trigger, has one for each mode, and all of them see every step."""
-
     def __init__(self, system: System, draws: Draws) -> None:
         super().__init__(system, draws)
         switched = system.switched
-        self._plants = [Plant(mode, draws) for mode in switched.modes]
+        chains = chains_that_hold(switched.modes)
+        self._plants = [Plant(mode, draws, own) for mode, own in zip(switched.modes, chains, strict=True)]
+        self._memory = SharedMemory(self._plants)
         self._chain = np.asarray(switched.given.transitions)
         first = np.bincount([leg.moves for leg in switched.legs], switched.first, len(self._chain))
         self._mode = self._drawn(np.tile(first, (draws.runs, 1)))
@@ -38,12 +39,15 @@ class SwitchingPlant(Plant):
 
     def measure(self, counted: bool = True) -> tuple[Array, Array]:
         for plant in self._plants:
-            plant.stack, plant.k, plant.sent = self.stack, self.k, 0
+            plant.stack, plant.k, plant.held, plant.waiting = self.stack, self.k, self.held, self.waiting
         outputs, received = zip(*(plant.measure(counted) for plant in self._plants), strict=True)
         self.sending = in_mode(self._mode, [plant.sending for plant in self._plants])
+        self.waiting = in_mode(self._mode, [plant.waiting for plant in self._plants])
+        self.held = in_mode(self._mode, list(received))
+        self._memory.follow(self._mode)
         if counted:
             self.sent, self.samples = self.sent + int(self.sending.sum()), self.samples + self.sending.size
-        return in_mode(self._mode, list(outputs)), in_mode(self._mode, list(received))
+        return in_mode(self._mode, list(outputs)), self.held
 
     def _holds_first_sample(self) -> bool:
         return any(plant._holds_first_sample() for plant in self._plants)

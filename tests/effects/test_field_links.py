@@ -164,3 +164,41 @@ def test_an_attacker_who_overhears_a_noise_of_one_size_attains_the_bound():
     sensors = [rmi.Sensor(C=1, R=1), rmi.Sensor(C=1, channel=[rmi.Deception(0.3, 2)])]
     bound = rmi.analyze(rmi.Problem(rmi.Node(A=0, sensors=sensors), 1), [[0.5, 0.4]]).mean_trace
     assert bound == pytest.approx(0.7 * 0.5**2 + 0.3 * (0.5 + 0.4 * 2) ** 2)
+
+
+@pytest.mark.parametrize(
+    "after", [rmi.PacketLoss(0.3), rmi.BinaryEncoding(8, 9), rmi.Deception(0.1, 1), rmi.PacketLoss(0), None]
+)
+def test_a_held_value_that_is_sent_again_is_assumed_and_counted(after):
+    design = rmi.synthesize(scalar(30, channel=[rmi.EventTrigger(1), *filter(None, [after])]))
+    resent = after is not None and getattr(after, "probability", 1) > 0
+    assert any("sent again" in text and after.kind in text for text in design.assumptions) == resent
+    rate = rmi.simulate(design).transmission_rate
+    assert rate == 1 if resent else rate < 0.5
+
+
+def test_an_event_that_comes_out_of_turn_is_sent_at_the_next_one():
+    node = rmi.Node(A=0.9, C=1, Q=0.1, R=0.01, channel=[rmi.EventTrigger(0.2)])
+    design = rmi.synthesize(rmi.Problem(rmi.Network([node] * 3, protocol=rmi.RoundRobin()), 60))
+    first = rmi.simulate(design, 2).first_run
+    changed = np.diff(first["received"][3:], axis=0) != 0
+    assert changed.any() and (first["transmitted"][4:] == changed).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*were clipped")
+@pytest.mark.parametrize("effect", [rmi.Saturation(0.5), rmi.Deception(0.1, 1)])
+def test_gamma_says_that_a_clipped_part_or_an_attack_is_a_disturbance(effect):
+    design = rmi.synthesize(scalar(30, "filter", hinf=rmi.HInfinity(50), A=0.95, channel=[effect]))
+    assert any(f"counts as a disturbance, with the link_weight ({effect.kind})" in text for text in design.assumptions)
+    assert not rmi.synthesize(scalar(30, "filter", hinf=rmi.HInfinity(50), A=0.95)).assumptions
+
+
+def test_gamma_holds_against_the_noises_and_the_clipped_part_together():
+    """Against the noises alone it does not, which is why the design says so."""
+    problem = scalar(200, "filter", hinf=rmi.HInfinity(50), A=0.95, channel=[rmi.Saturation(0.5)])
+    gamma, x, estimate, energies = rmi.analyze(problem, [[0.7]]).gamma, 0.0, 0.0, np.zeros(2)
+    for _ in range(200):
+        x = 0.95 * x + 1
+        estimate = 0.95 * estimate + 0.7 * (np.clip(x, -0.5, 0.5) - 0.95 * estimate)
+        energies += (x - estimate) ** 2, (np.clip(x, -0.5, 0.5) - x) ** 2
+    assert energies[0] / (200 + energies[1]) < gamma**2 < energies[0] / 200

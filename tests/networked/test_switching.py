@@ -204,3 +204,83 @@ def test_gamma_is_checked_where_the_state_drives_the_error_in_one_mode_alone():
     gamma = rmi.synthesize(problem).gamma
     assert rmi.check(problem.replace(hinf=rmi.HInfinity(1.01 * gamma))).status == "feasible"
     assert rmi.check(problem.replace(hinf=rmi.HInfinity(0.01 * gamma)), time_limit=1).status != "feasible"
+
+
+def by_a_real_sensor(design, triggers, chain, runs=40_000):
+    """The mean-square error and the share of samples sent, with one eta and one held value. x(k+1) = x / 2 + w."""
+    rng, gains = np.random.default_rng(1), np.asarray(design.gains)[..., 0, 0]
+    triggers = [each or rmi.EventTrigger(0) for each in triggers]
+    laws = [(t.threshold, t.memory if t.theta else 1, t.theta or np.inf) for t in triggers]
+    threshold, memory, theta = np.transpose(laws)
+    x = estimate = eta = held = np.zeros(runs)
+    mode, errors, sent = rng.integers(2, size=runs), [], []
+    for k in range(21):
+        y = x + 0.001**0.5 * rng.normal(size=runs)
+        fired = ((y - held) ** 2 > threshold[mode] + eta / theta[mode]) | (k == 0)
+        held = np.where(fired, y, held)
+        eta = memory[mode] * eta + np.isfinite(theta[mode]) * (threshold[mode] - (y - held) ** 2)
+        if k:
+            estimate = estimate / 2 + gains[(k - 1) % len(gains), mode] * (held - estimate / 2)
+            errors.append(np.mean((x - estimate) ** 2))
+            sent.append(fired.mean())
+        x, mode = x / 2 + rng.normal(size=runs), (rng.random(runs) < np.asarray(chain)[mode, 1]).astype(int)
+    return np.array(errors), np.mean(sent)
+
+
+@pytest.mark.parametrize("horizon", [20, "infinite"])
+@pytest.mark.parametrize(
+    "second", [rmi.EventTrigger(0.001, 0.9, 1), rmi.EventTrigger(0, 0.5, 2), rmi.EventTrigger(0.3), None]
+)
+def test_a_sensor_has_one_eta_and_one_held_value_for_all_the_modes(second, horizon):
+    triggers, chain = (rmi.EventTrigger(1, 0.9, 1), second), np.full((2, 2), 0.5)
+    nodes = [rmi.Node(A=0.5, C=1, Q=1, R=0.001, channel=[each] if each else []) for each in triggers]
+    design = rmi.synthesize(rmi.Problem(rmi.Switching(nodes, chain), horizon), objective="bound")
+    errors, sent = by_a_real_sensor(design, triggers, chain)
+    assert (errors < 1.02 * design.bound_trace[1:]).all()
+    run = rmi.simulate(design, 40_000, steps=20 if design.period else None)
+    assert run.mse[8:].mean() == pytest.approx(errors[7:].mean(), rel=0.02)
+    assert run.transmission_rate == pytest.approx(sent, rel=0.01)
+
+
+@pytest.mark.parametrize("horizon", [7, "infinite"])
+def test_a_signal_that_rests_attains_the_savings_of_alternating_modes(horizon):
+    triggers = rmi.EventTrigger(1, 0.9, 1), rmi.EventTrigger(0.1, 0.5, 4)
+    nodes = [rmi.Node(A=0, C=1, channel=[each]) for each in triggers]
+    network = rmi.Switching(nodes, [[0, 1], [1, 0]], [1, 0] if horizon == 7 else None)
+    # Only the gain of mode 1 is not zero, and that mode has half the steps.
+    gains = np.tile([[[0.0]], [[1.0]]], (7 if horizon == 7 else 1, 1, 1, 1))
+    bound, eta = rmi.analyze(rmi.Problem(network, horizon), gains).bound_trace[-1], 0.0
+    for k in range(7 if horizon == 7 else 401):
+        eta = triggers[k % 2].memory * eta + triggers[k % 2].threshold
+    assert bound == pytest.approx((0.1 + eta / 4) * (1 if horizon == 7 else 0.5))
+
+
+def test_links_that_are_grouped_otherwise_in_each_mode_keep_their_own_memories():
+    """Node 0's trigger never fires again, and node 1's only in mode 1."""
+    never, always = [rmi.EventTrigger(1e9)], [rmi.EventTrigger(1e-18)]
+    modes = [[rmi.Node(A=0, C=1, Q=1, P0=1, channel=own) for own in (never, last)] for last in (never, always)]
+    problem = rmi.Problem(rmi.Switching(list(map(rmi.Network, modes)), np.full((2, 2), 0.5)), 30)
+    first = rmi.simulate(rmi.synthesize(problem, objective="bound"), 4).first_run
+    changed = np.diff(first["received"][1:], axis=0) != 0
+    assert not changed[:, 0].any() and (changed[:, 1] == first["modes"][2:]).all()
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+@pytest.mark.parametrize("disturbance", ["worst-case", "white"])
+def test_a_mode_that_the_chain_never_reaches_changes_nothing(form, disturbance):
+    calm, wild = (rmi.Node(A=a, C=1, Q=1, R=1) for a in (0.5, 3))
+    fields = {"form": form, "hinf": rmi.HInfinity(5, disturbance=disturbance)}
+    alone = rmi.synthesize(rmi.Problem(calm, 20, **fields))
+    for start in ([1, 0], None):
+        problem = rmi.Problem(rmi.Switching([calm, wild], [[1, 0], [0.5, 0.5]], start), 20, **fields)
+        design = rmi.synthesize(problem)
+        assert (design.gamma, design.mean_trace) == pytest.approx((alone.gamma, alone.mean_trace))
+    assert rmi.least_gamma(problem).value == pytest.approx(rmi.least_gamma(alone.problem).value, rel=0.01)
+
+
+def test_a_mode_counts_in_gamma_only_at_the_steps_at_which_it_can_occur():
+    """The chain starts in mode 0 and then stays in mode 1, so this is one system that varies in time."""
+    modes = rmi.Switching([rmi.Node(A=a, C=1) for a in (3, 0.5)], [[0, 1], [0, 1]], [1, 0])
+    varying = rmi.Node(A=np.reshape([3] + [0.5] * 5, (6, 1, 1)), C=1)
+    found, same = (rmi.analyze(rmi.Problem(each, 6, form="predictor"), [[0.2]]).gamma for each in (modes, varying))
+    assert found == pytest.approx(same)

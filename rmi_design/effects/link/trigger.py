@@ -32,6 +32,7 @@ class EventTrigger(Effect):
         send if |d|^2 > threshold + eta / theta,        eta <- memory eta + threshold - |d|^2
 
     eta starts at 0, and d is 0 in its update if the sample was sent. The bound takes the most that eta can reach.
+    Under `Switching` a link has one eta and one held value, and a mode with no dynamic trigger leaves eta as it is.
 
     Parameters
     ----------
@@ -96,6 +97,16 @@ class EventTrigger(Effect):
             saved += self.memory ** np.arange(count + 1) * saved[-1] / (1 - self.memory**count)
         return saved[:-1]
 
+    def _inheriting(self) -> Self:
+        """The trigger of one mode among several. It may spend what other modes have saved; see `_inherit`."""
+        trigger = copy(self)
+        vars(trigger)["_inherits"] = self.theta is not None
+        return trigger
+
+    def _inherit(self, savings: Array) -> None:
+        """Take these for the most that eta can be at each step."""
+        vars(self)["_savings"] = savings
+
     def _largest_error(self, k: int) -> float:
         """Of |d|^2."""
         if self.theta is None:
@@ -120,14 +131,15 @@ class EventTrigger(Effect):
         return float(at(vars(self)["_levels"], k))
 
     def sample(self, signal: Array, link: Link) -> Array:
-        saved, used = link.memory.get("eta", 0.0), np.zeros(())
+        saved, used = link.memory.get("eta", np.zeros(signal.shape[:-1])), np.zeros(())
         if "held" in link.memory:
             held = link.memory["held"]
             moved = ((signal - held) ** 2).sum(axis=-1)
             link.sent = fired = moved > self.level(link.k) + saved / (self.theta or np.inf)
             signal = np.where(fired[..., None], signal, held)
-            used = used if self.theta is None else np.where(fired, 0.0, moved)
-        link.memory.update(held=signal, eta=self.memory * saved + self.level(link.k) - used)
+            used = np.where(fired, 0.0, moved)
+        eta = saved if self.theta is None else self.memory * saved + self.level(link.k) - used
+        link.memory.update(held=signal, eta=eta)
         return signal
 
     def error(self, power: Array, k: int) -> ErrorTerm:
@@ -140,5 +152,5 @@ class EventTrigger(Effect):
         return received, ErrorTerm(level[..., None, None] * np.eye(received.shape[-1]))
 
     def _term(self, outputs: int) -> Term | None:
-        term = super()._term(outputs) if vars(self)["_levels"].any() else None
+        term = super()._term(outputs) if vars(self)["_levels"].any() or vars(self).get("_inherits") else None
         return term if term is None or self.theta is None else replace(term, source="dynamic trigger")
