@@ -23,8 +23,8 @@ from .result.facts import NOT_MET
 from .result.storage import fields_of
 
 # Designs of these releases can hold a false claim, so they are checked as they are read. The first made no allowance
-# for rounding or clipping. The second erred only on what `_is_suspect` lists.
-UNGUARDED, FIRST_STEADY = "0.1.0", "0.2.0"
+# for rounding or clipping. The others erred only on what `_is_suspect` lists.
+UNGUARDED, FIRST_STEADY, FIRST_MODES = "0.1.0", "0.2.0", ("0.3.0", "0.3.1")
 # A stored variance counts as false once it is this far under the true one.
 SHORTFALL = 0.98
 
@@ -40,11 +40,28 @@ def _require_fit(design: Design, problem: Problem) -> None:
 
 
 def _is_suspect(version: str, problem: Problem) -> bool:
-    if version != FIRST_STEADY:
-        return version == UNGUARDED
     system = problem.system
-    sampled_gamma = system.described is not system and problem.hinf is not None
-    return sampled_gamma or system.clock.infinite or (system.links.loses and system.inputs.count > 0)
+    sampled = system.described is not system
+    if version == FIRST_STEADY:
+        return sampled or system.clock.infinite or (system.links.loses and system.inputs.count > 0)
+    if version in FIRST_MODES:
+        return sampled or problem.decay is not None or _overlooked(problem) is not None
+    return version == UNGUARDED
+
+
+def _overlooked(problem: Problem) -> str | None:
+    """What the proofs of FIRST_MODES left out of this problem."""
+    features = problem.system.features
+    if "deception" in features and problem.system.links.count > 1:
+        return "overlooked an attacker who overhears other links"
+    return "overlooked what a trigger saves in other modes" if {"dynamic trigger", "Switching"} <= features else None
+
+
+def _unproved(version: str, design: Design, analysis: Analysis) -> str | None:
+    """Why the saved bound has no proof. It has one if it is as high as today's, and no simulation could supply it."""
+    if version not in FIRST_MODES or (design.variances >= (1 - 1e-6) * analysis.variances).all():
+        return None
+    return _overlooked(design.problem)
 
 
 def _covers(design: Design, bounds: Matrices) -> bool:
@@ -76,7 +93,8 @@ def _is_false(design: Design, analysis: Analysis) -> bool:
     if FEEDBACK in analysis.assumptions and design.guarantee != "conditional":
         return True
     stored_usage = design.problem.constraints.usage(design.bounds).max()
-    missed = analysis._late is not None or (not analysis.limit_met and _covers(design, analysis.bounds))
+    missed = analysis._late is not None or not analysis.decay_met
+    missed = missed or (not analysis.limit_met and _covers(design, analysis.bounds))
     by_a_paper = not analysis._path.method.holds_for_fixed_gains
     return design.status == "feasible" and (missed or stored_usage > MET or (by_a_paper and not analysis.met))
 
@@ -96,6 +114,7 @@ def _is_same(design: Design, analysis: Analysis) -> bool:
     sizes = rms(fresh) + 1e-6 * rms(fresh).max(axis=0)
     return (
         design.guarantee == analysis.guarantee
+        and (design.status != "feasible" or analysis.met)
         and bool((np.abs(saved - fresh) <= 1e-7 * outer(sizes)).all())
         and (design._variances is None or np.allclose(design._variances, analysis.variances, rtol=1e-7, atol=0))
         and _close(design.margin, analysis.margin)
@@ -112,6 +131,16 @@ def _is_still_true(design: Design, analysis: Analysis) -> bool:
     return isinstance(method, TermMethod) and method.joins and tighter and not _is_false(design, analysis)
 
 
+def _is_its_problem(design: Design, analysis: Analysis) -> bool:
+    """Whether the design's gains have the same claims, and the same verdict, under its own problem as in `analysis`."""
+    try:
+        _require_fit(design, design.problem)
+        own = design.analyze()
+    except ProblemError:
+        return False
+    return own.met == analysis.met and _is_same(Design._certified(own, solver=design.solver, status=NOT_MET), analysis)
+
+
 def _has_plain_bound(design: Design) -> bool:
     """A design may have been saved before its gains had any tighter one."""
     method = design._method()
@@ -120,7 +149,7 @@ def _has_plain_bound(design: Design) -> bool:
 
 
 def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
-    note = f"{reason}, so its gains were certified again."
+    note = f"{reason}, so its gains were certified again, and its claims corrected."
     if not analysis.met:
         note += " They do not meet the requirements."
     warnings.warn(note, DesignWarning, stacklevel=3)
@@ -140,7 +169,8 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
         The .npz file.
     problem : Problem, optional
         Needed only if the original held Python code, which is never saved. If it is not the problem that the
-        design was made for, the gains are certified again for it, with a warning.
+        design was made for, the gains are certified again for it, with a warning. So they are if the release that
+        saved them made a claim that is not true.
 
     Returns
     -------
@@ -155,24 +185,31 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
     """
     if problem is not None:
         require_problem(problem)
-    data = read_design(path, problem)
+    data = read_design(path, needs_problem=problem is None)
     with reading_design(path):
-        design = Design(**fields_of(data))
-        if data.problem is not None:
-            _require_fit(design, data.problem)
+        design = Design(**fields_of(replace(data, problem=problem or data.problem)))
+        if design._problem is not None:
+            _require_fit(design, design._problem)
     if problem is not None:
         analysis = design.analyze()
-        if not (_is_same(design, analysis) or _has_plain_bound(design)):
-            if data.version != __version__ and _is_still_true(design, analysis):
+        if _is_same(design, analysis) or _has_plain_bound(design):
+            return design
+        if data.problem is None and data.version != __version__:
+            if _is_still_true(design, analysis) and not _unproved(data.version, design, analysis):
                 return replace(design, guarantee=analysis.guarantee, assumptions=analysis.assumptions)
+            reason = f"The design was saved for another problem, or release {data.version} bounded this one otherwise"
+            return _certified_again(design, analysis, reason)
+        if data.problem is None or not _is_its_problem(replace(design, _problem=data.problem), analysis):
             return _certified_again(design, analysis, "The design was saved for another problem")
-    elif data.problem is not None and _is_suspect(data.version, data.problem):
+    elif data.problem is None or not _is_suspect(data.version, data.problem):
+        return design
+    else:
         try:
             analysis = design.analyze()
         except ProblemError as error:
             note = f"Release {data.version} saved this design, and its claims cannot be certified: {error}"
             warn_of([note])
             return replace(design, guarantee="conditional", notes=[*design.notes, note])
-        if _is_false(design, analysis):
-            return _certified_again(design, analysis, f"Release {data.version} saved a claim that is not true")
+    if fault := _unproved(data.version, design, analysis) or ("is not true" if _is_false(design, analysis) else None):
+        return _certified_again(design, analysis, f"Release {data.version} saved a claim that {fault}")
     return design

@@ -4,7 +4,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,8 +91,8 @@ def reading_design(path: FilePath) -> Iterator[None]:
         raise ProblemError(f"{path}: the design file is damaged ({error!r})") from None
 
 
-def read_design(path: FilePath, problem: Problem | None) -> DesignData:
-    """`problem` takes the place of the saved one."""
+def read_design(path: FilePath, needs_problem: bool = True) -> DesignData:
+    """Unless it `needs_problem`, a saved problem that cannot be built counts as none."""
     file = readable(path, ceilings.DESIGN_BYTES)
     with open(file, "rb") as stream:
         if stream.read(2) != b"PK":
@@ -105,8 +105,9 @@ def read_design(path: FilePath, problem: Problem | None) -> DesignData:
                 raise ProblemError("this is an archive, but not a design file written by rmi_design")
             require_format(header["format"], FORMAT, "design file")
             arrays = dict(archive)
-        if problem is None and header["problem"] is not None:
-            problem = unpack_problem(header["problem"], arrays)
+        problem = None
+        with nullcontext() if needs_problem else suppress(ProblemError):
+            problem = header["problem"] and unpack_problem(header["problem"], arrays)
         gains, bounds = _matrices(arrays)
         variances = arrays.get("variances")
         if variances is not None and not (variances.shape == bounds.shape[:2] and (variances >= 0).all()):

@@ -47,7 +47,7 @@ def read_gains(reference: str, problem: Problem) -> Matrices:
     path, name = (Path(named[1]), named[2]) if named else (Path(reference), None)
     suffix = readable(path).suffix.lower()
     if suffix == ".npz" and name is None and _is_design(path):
-        saved = read_design(path, problem)
+        saved = read_design(path, needs_problem=False)
         if saved.facts["form"] != problem.form:
             raise ProblemError(
                 f"{path}: these gains are for the {saved.facts['form']} form, not the {problem.form} form"
