@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..numerics.fixed_point import is_definite, own_sizes
+from ..numerics.fixed_point import NEGLIGIBLE, is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
+from ..numerics.units import reached_sizes
 from .loop import ClosedLoop
 from .sweeps import costs_to_go, last_mode, moment_shape
 
@@ -110,7 +111,11 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
         if near is None
         else near.reactions
     )
-    sizes = own_sizes(supply.costs[0])
+    # A weight is as good as zero if it adds next to nothing under disturbances of unit price.
+    driven = (closed.mean[..., size : closed.width] ** 2 / supply.levels).sum(axis=-1).reshape(-1, size).max(axis=0)
+    moves = np.abs(closed.mean[..., :size]).reshape(-1, size, size).max(axis=0)
+    least = NEGLIGIBLE / reached_sizes(moves, np.sqrt(driven)) ** 2
+    sizes = own_sizes(supply.costs[0], least)
     for count, margin in enumerate(MARGINS):
         costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)
         costs[0] += diagonal_matrix(margin * sizes)
@@ -123,5 +128,5 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
             return None
         if is_definite(storage - found.matrices[0]) and is_definite(storage):
             return found
-        reactions, sizes = found.reactions, own_sizes(storage)
+        reactions, sizes = found.reactions, own_sizes(storage, least)
     return None

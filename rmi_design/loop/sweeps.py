@@ -9,8 +9,10 @@ from functools import partial, reduce
 import numpy as np
 
 from ..numerics.fixed_point import fixed_point, is_definite, lyapunov_by_doubling, spectral_radius
-from ..numerics.linalg import HUGE, Array, symmetric
+from ..numerics.linalg import HUGE, Array, outer, symmetric
 from ..numerics.perron import MOST_UNKNOWNS, perron_root
+from ..numerics.rounding import rms
+from ..numerics.units import in_units, reached_sizes
 from .loop import ClosedLoop
 
 
@@ -50,17 +52,24 @@ def _backwards(closed: ClosedLoop, weight: Array) -> Array:
 
 
 def _settled(closed: ClosedLoop, period: Callable[[ClosedLoop, Array], Array], source: Array) -> Array | None:
-    """X = period(X) + source; None unless the loop is stable in mean square."""
+    """X = period(X) + source; None unless the loop is stable in mean square. It is solved in X's own units."""
     carry = _transition(closed) if period is _forwards else _transition(closed).T
+    units = reached_sizes(carry, rms(source).reshape(-1, len(carry)).max(axis=0))
+    scale = outer(units)
+    found = _solved(closed, lambda X: period(closed, X * scale) / scale, in_units(carry, units), source / scale)
+    return None if found is None else found * scale
+
+
+def _solved(closed: ClosedLoop, period: Callable[[Array], Array], carry: Array, source: Array) -> Array | None:
     if closed.plain:
         solution = lyapunov_by_doubling(carry, source)
         return None if solution is None else symmetric(solution)
     shape, count = source.shape, source.size
     if count > MOST_UNKNOWNS:
         carry = carry if closed.loop.modes is None else 0 * carry
-        solution, converged = fixed_point(lambda X: (period(closed, X) + source, carry), source, 1e-12, 200)
+        solution, converged = fixed_point(lambda X: (period(X) + source, carry), source, 1e-12, 200)
         return solution if converged else None
-    operator = np.eye(count) - period(closed, np.eye(count).reshape(count, *shape)).reshape(count, count).T
+    operator = np.eye(count) - period(np.eye(count).reshape(count, *shape)).reshape(count, count).T
     identity = np.broadcast_to(np.eye(shape[-1]), shape)
     try:
         solution, witness = np.linalg.solve(operator, np.stack([source.ravel(), identity.ravel()], axis=1)).T

@@ -23,12 +23,16 @@ from .linalg import (
     symmetric,
     times,
 )
+from .rounding import rms
+from .units import reached_sizes
 
 MomentMap = Callable[[Array], tuple[Array, Array]]
 
 # The share of its own diagonal by which a settled matrix lies above its image. The next is tried on failure.
 MARGINS = (1e-11, 1e-8, 1e-5)
 MIXED = 8
+# An error with this share of a state's variance is lost in the state's last four digits.
+NEGLIGIBLE = 1e-24
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -92,10 +96,13 @@ def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
     return None if scaled is None else symmetric(scaled) * outer(scale)
 
 
-def own_sizes(X: Array) -> Array:
-    """The diagonal, with a trace of the largest entry where that is zero."""
-    sizes = np.abs(diagonal(X))
-    return np.maximum(sizes, max(1e-24 * sizes.max(initial=0.0), 1e-100))
+def least_sizes(X: Array, carry: Array) -> Array:
+    """For each entry of a moment near X, a variance that is as good as zero, in any units."""
+    return NEGLIGIBLE * reached_sizes(carry, rms(X)) ** 2 if X.any() else np.full(X.shape[:-1], 1e-100)
+
+
+def own_sizes(X: Array, least: Array | float = 0.0) -> Array:
+    return np.maximum(np.abs(diagonal(X)), least)
 
 
 class Anderson:
@@ -141,12 +148,13 @@ def fixed_point(
     With a `law`, the first axis holds moments conditional on outcomes of these probabilities, and `carry` moves
     their mean.
     """
-    X, mixing, best, stalled = start, Anderson(), np.inf, 0
+    X, mixing, best, stalled, least = start, Anderson(), np.inf, 0, None
     for _ in range(iterations):
         following, carry = step(X)
         if not np.abs(following).max(initial=0.0) < HUGE:
             return X, False
-        scale = np.sqrt(own_sizes(following))
+        least = least_sizes(following, carry) if least is None else least
+        scale = np.sqrt(own_sizes(following, least))
         residual = following - X
         distance = float(np.abs(residual / outer(scale)).max(initial=0.0))
         if distance <= tolerance:
@@ -177,8 +185,8 @@ def is_definite(X: Array) -> bool:
         return False
 
 
-def with_margin(X: Array, margin: float) -> Array:
-    return X + diagonal_matrix(margin * own_sizes(X))
+def with_margin(X: Array, margin: float, least: Array | float = 0.0) -> Array:
+    return X + diagonal_matrix(margin * own_sizes(X, least))
 
 
 def invariant(step: MomentMap, start: Array, law: Array | None = None, iterations: int = 150) -> Array | None:
@@ -186,18 +194,19 @@ def invariant(step: MomentMap, start: Array, law: Array | None = None, iteration
 
     The iteration only proposes. Both inequalities are checked on what it returns.
     """
+    least = least_sizes(*step(start))
     for margin in MARGINS:
 
         def raised(X: Array, margin: float = margin) -> tuple[Array, Array]:
             following, carry = step(X)
-            return with_margin(following, margin), carry
+            return with_margin(following, margin, least), carry
 
         X, _ = fixed_point(raised, start, margin / (2 * start.shape[-1]), iterations, law)
         image, _ = step(X)
         if is_definite(X) and is_definite(X - image):
             return X
         # A larger margin helps only where the iteration came close.
-        if not np.abs((image - X) / outer(np.sqrt(own_sizes(X)))).max() < 1e-5 or (diagonal(X) < 0).any():
+        if not np.abs((image - X) / outer(np.sqrt(own_sizes(X, least)))).max() < 1e-5 or (diagonal(X) < 0).any():
             return None
         start = X
     return None

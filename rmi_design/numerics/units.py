@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from .linalg import Array
+from .linalg import Array, apply
+
+# States whose sizes lie within this factor lose too few digits to need other units.
+ALIKE = 1e4
 
 
 def in_units(transition: Array, units: Array) -> Array:
@@ -10,21 +13,23 @@ def in_units(transition: Array, units: Array) -> Array:
 
 
 def reached_sizes(transition: Array, sizes: Array) -> Array:
-    """The sizes, with a positive one for each state that has none.
+    """The sizes, raised to that of what moves a state where this is far larger. It takes a batch.
 
-    It is that of what moves the state. Failing that, it is the size at which the state matters to what it moves.
+    A state that nothing moves gets the size at which it matters to what it moves, or else the largest of all.
     """
     moves = np.abs(transition)
-    for _ in sizes:
-        known = sizes > 0
-        if not (found := ~known * (moves @ sizes)).any():
-            effect = ~known * (moves[known].T @ (1 / sizes[known]))
-            found = np.divide(1.0, effect, out=np.zeros(len(sizes)), where=effect > 0)
-        if not found.any():
-            break
-        sizes = sizes + found
-    # A long chain of weak links would otherwise leave the range of a double.
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0).clip(1e-75, 1e75)
+    for _ in range(sizes.shape[-1]):
+        moved = apply(moves, sizes)
+        if not (raised := moved > ALIKE * sizes).any():
+            if sizes.all():
+                break
+            effect = apply(moves.mT, np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > 0))
+            if not (raised := (sizes == 0) & (effect > 0)).any():
+                break
+            moved = np.divide(1.0, effect, out=np.zeros(sizes.shape), where=raised)
+        # A long chain of weak links would otherwise leave the range of a double.
+        sizes = np.where(raised, moved.clip(1e-75, 1e75), sizes)
+    return np.where(sizes > 0, sizes, sizes.max(initial=0.0) or 1.0)
 
 
 def balanced_units(transition: Array, start: Array) -> Array:

@@ -15,14 +15,12 @@ from ...numerics.clock import at
 from ...numerics.linalg import Array
 from ...numerics.modes import NEGLIGIBLE, cleaned, is_truly_unseen, span, unseen_in_every_mode, unseen_subspace
 from ...numerics.rounding import rms
-from ...numerics.units import balanced_units, in_units, reached_sizes
+from ...numerics.units import ALIKE, balanced_units, in_units, reached_sizes
 from ..system import System
 from .constraints import Constraints
 
 # An eigendecomposition of this size takes seconds.
 MOST_STATES = 2000
-# States whose sizes lie within this factor lose too few digits to need other units.
-ALIKE = 1e4
 
 # The rows that are read at step k, on s or on its first entries.
 Readings = Callable[[int], list[Array]]
