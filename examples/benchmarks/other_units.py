@@ -9,12 +9,15 @@ import numpy as np
 
 import rmi_design as rmi
 from rmi_design.floors.floors import Floors
+from rmi_design.hinf.coverage import obstacle
 
+# In the plain units, a state that no noise reaches has less variance than this, and all others far more.
+NOTHING = 1e-14
 KINDS = ("network", "switching", "sensors")
 NODES, STATES, NOISES, OUTPUTS = 2, 2, 2, 2
 
 
-def _channel(rng, unit, exact):
+def _channel(rng, unit, exact, switching):
     white = [
         [],
         [rmi.PacketLoss(0.2)],
@@ -27,6 +30,9 @@ def _channel(rng, unit, exact):
         [rmi.UniformQuantizer(0.5 * unit)],
         [rmi.Deception(0.1, unit)],
     ]
+    if not switching:
+        white += [[rmi.PacketLoss(0.2, burst=2)], [rmi.RandomDelay([0.8, 0.2])]]
+        bounded += [[rmi.BinaryEncoding(8, 30 * unit, 1e-4)]]
     choices = white[:1] * 2 + white + ([] if exact else bounded)
     return choices[rng.integers(len(choices))]
 
@@ -46,6 +52,7 @@ class InUnits:
         )
         self._exact, self._noisy, self._sampled = rng.random(3) < (0.6, 0.2, 0.2)
         self._delayed = rng.random() < 0.15 and not self._sampled
+        self._marginal, self._quiet, self._uncertain, self._turns = rng.random(4) < (0.2, 0.2, 0.15, 0.15)
         horizon, form = (5, "infinite")[rng.integers(2)], ("filter", "predictor")[rng.integers(2)]
         if self.kind == "sensors":
             self.T, self.W = self.T[[0, 0]], self.W[:1]
@@ -63,7 +70,7 @@ class InUnits:
     def _sensor(self, node, j):
         rng, unit, noise = self._rng, self.U[node, j], self.V[node, j]
         C = unit * rng.normal(size=STATES) * [1, rng.integers(2)] / self.T[node]
-        R, channel = rng.uniform(0.02, 0.3) * noise**2, _channel(rng, unit, self._exact)
+        R, channel = rng.uniform(0.02, 0.3) * noise**2, _channel(rng, unit, self._exact, self.kind == "switching")
         return rmi.Sensor(C=C, D=unit / noise, R=R, channel=channel)
 
     def _node(self, i, **fields):
@@ -74,12 +81,18 @@ class InUnits:
             return size * T[:, None] * A / np.linalg.norm(A, 2) / T
 
         A = square(rng.uniform(0.3, 0.8)) - (self._sampled and self.kind != "sensors") * np.eye(STATES)
+        if self._marginal and not self._sampled:
+            A = np.array([[1, 0.1 * T[0] / T[1]], [0, rng.choice([1, 0.9, 1.05])]])
+        if self._uncertain and not (self._sampled or self.kind == "switching"):
+            fields["uncertainty"] = [rmi.NormBounded(0.1 * T[:, None], [rng.normal(size=STATES) / T])]
         if self._noisy and not self._sampled:
             fields["multiplicative"] = [square(0.2)]
         if self._delayed:
             fields["delayed"] = {1: square(0.1)}
         B = T[:, None] * rng.normal(size=(STATES, NOISES)) * [[1, rng.integers(2)], [rng.integers(2), 1]] / W
-        L = rng.normal(size=STATES) / T
+        # No noise reaches a quiet state, but through the others.
+        B[1] *= not (self._quiet and not self._marginal)
+        L = rng.normal(size=STATES) * [1, rng.integers(2)] / T
         return rmi.Node(A=A, B=B, Q=rng.uniform(0.02, 0.3, NOISES) * W**2, L=L, P0=0.5 * T**2, **fields)
 
     def _network(self):
@@ -87,7 +100,8 @@ class InUnits:
         nodes = [self._node(i, sensors=[self._sensor(i, j) for j in range(OUTPUTS)]) for i in range(NODES)]
         pairs = [(1, 0), (0, 1)][: rng.integers(3)]
         couplings = {(i, j): 0.05 * T[i][:, None] * rng.normal(size=(STATES, STATES)) / T[j] for i, j in pairs}
-        return rmi.Network(nodes, couplings=couplings, dt=0.5 if self._sampled else None)
+        protocol = rmi.RoundRobin() if self._turns and not self._sampled else None
+        return rmi.Network(nodes, couplings=couplings, dt=0.5 if self._sampled else None, protocol=protocol)
 
     def hinf(self, gamma):
         start = self.T[0] if self.kind == "sensors" else self.states
@@ -109,46 +123,49 @@ class InUnits:
 
 
 def _with_gamma(units, gamma):
-    """None where gamma cannot be certified."""
+    """Unless no gamma can be certified for it."""
     problem = units.problem.replace(hinf=units.hinf(gamma))
-    try:
-        rmi.analyze(problem, np.zeros((len(units.states), len(units.outputs))))
-    except rmi.ProblemError as error:
-        if "cannot be certified" not in str(error):
-            raise
-        return units.problem
-    return problem
+    return units.problem if obstacle(problem) else problem
 
 
 def _converts(found, plain, tolerance):
-    return (found is None and plain is None) or abs(found - plain) <= tolerance * plain
+    return found == plain or abs(found - plain) <= tolerance * plain
+
+
+def _is_above(design, seed, runs):
+    """Whether the last step's variances are, with room for the sampling error, and for what is left of the start."""
+    run = rmi.simulate(design, runs, seed, steps=40 if design.period else None, workers=1)
+    return (run.covariance[-1].diagonal() <= 1.1 * design.variances[-1] + 1e-5).all()
 
 
 def faults(seed, spread=8):
-    """What turns false, or fails to convert, in the other units."""
+    """What turns false, or fails to convert, in the other units. None if even the plain ones have no design."""
     plain, other = InUnits(seed, 0), InUnits(seed, spread)
-    design = rmi.synthesize(plain.problem, solver="closed-form", objective="bound")
+    try:
+        design = rmi.synthesize(plain.problem, solver="closed-form", objective="bound")
+    except rmi.DesignError:
+        return None
     gains, scale = other.gains(design.gains), np.outer(other.states, other.states)
     known = rmi.analyze(_with_gamma(plain, 1e3), design.gains)
     found = rmi.analyze(_with_gamma(other, 1e3), gains)
     holds = {"decay": _converts(found.decay, known.decay, 1e-6)}
     if found.problem.hinf is not None:
-        holds["gamma"] = _converts(found.gamma, known.gamma, 1e-5)
+        # Under an uncertainty, gamma's multiplier is searched to fewer digits.
+        holds["gamma"] = _converts(found.gamma, known.gamma, 1e-3 if plain.problem.system.uncertain_gains else 1e-5)
     if known.guarantee == "exact":
         sizes = np.sqrt(known.variances[:, :, None] * known.variances[:, None])
-        holds["exact bound"] = (np.abs(found.bounds / scale - known.bounds) <= 1e-6 * sizes).all()
+        holds["exact bound"] = (np.abs(found.bounds / scale - known.bounds) <= 1e-6 * sizes + NOTHING).all()
         holds["guarantee"] = found.guarantee == "exact"
     else:
         # The bound in the other units, against the error in the plain ones.
         claimed = replace(design, bounds=found.bounds / scale, _variances=found.variances / scale.diagonal())
-        run = rmi.simulate(claimed, 1000, seed, steps=30 if design.period else None, workers=1)
-        error = np.einsum("kii->ki", run.covariance)[-len(design.gains) :]
-        holds["bound"] = (error <= 1.25 * claimed.variances[1:]).all()
+        holds["bound"] = _is_above(claimed, seed, 2000) or _is_above(claimed, seed + 1, 200_000)
 
-    hinf = found.problem.hinf and other.hinf(1.001 * found.gamma)
+    hinf = other.hinf(1.001 * found.gamma) if found.problem.hinf and 0 < found.gamma < np.inf else None
     attained = other.problem.replace(limit=other.limit(found.bounds), hinf=hinf)
     floors = Floors(attained)
-    holds["requirements"] = rmi.analyze(attained, gains).met
+    # Any other bound is sought anew for each limit.
+    holds["requirements"] = known.guarantee != "exact" or rmi.analyze(attained, gains).met
     holds["limit's floor"] = (floors.limit_scale or 0.0) <= 1
     holds["trace's floor"] = (floors.mean_trace(jointly=True) or 0.0) <= found.mean_trace * (1 + 1e-8)
     holds["gamma's floor"] = hinf is None or floors.gamma.level <= found.gamma * (1 + 1e-7)
@@ -158,5 +175,5 @@ def faults(seed, spread=8):
     own = rmi.synthesize(other.problem, solver="closed-form", objective="bound")
     back = rmi.analyze(plain.problem, own.gains / other.gains(np.ones(own.gains.shape)))
     if back.guarantee == "exact":
-        holds["own design"] = np.allclose(own.variances / scale.diagonal(), back.variances, rtol=1e-6, atol=0)
+        holds["own design"] = np.allclose(own.variances / scale.diagonal(), back.variances, rtol=1e-6, atol=NOTHING)
     return [name for name, held in holds.items() if not held]

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from exact import exact_covariances, hard_problem
 from loky import get_reusable_executor
+from other_units import faults
 from random_networks import (
     BOUNDED,
     EXACT,
@@ -26,6 +27,7 @@ from random_networks import (
     steady_problem,
     steered_problem,
 )
+from scipy.linalg import null_space, solve_discrete_are
 from scipy.signal import cont2discrete
 from sizes import size
 
@@ -209,6 +211,71 @@ def modes(seed):
     )
 
 
+def _error_when_overheard(design, sensors, rng, runs):
+    """An attacker sees the error so far in each step, and forges the value that adds the most to it."""
+    A, _, C, Q, R, _ = design.problem.matrices()
+    x = rng.multivariate_normal(np.zeros(len(A)), design.problem.matrices().P0, runs)
+    estimate, errors = np.zeros(x.shape), []
+    chances = np.array([getattr(sensor.channel[0], "probability", 0.0) for sensor in sensors])
+    for K in design.gains:
+        x, estimate = x @ A.T + rng.multivariate_normal(np.zeros(len(A)), Q, runs), estimate @ A.T
+        y = x @ C.T + rng.normal(size=(runs, len(C))) * np.sqrt(R.diagonal())
+        for j in np.flatnonzero(chances == 0):
+            y[:, j] += sensors[j].channel[0].step * rng.uniform(-0.5, 0.5, runs)
+        estimate = estimate + ((1 - chances) * (y - estimate @ C.T)) @ K.T
+        for j in np.flatnonzero(chances):
+            forged = sensors[j].channel[0].amplitude * np.sign((estimate - x) @ K[:, j])
+            received = np.where(rng.random(runs) < chances[j], forged, y[:, j])
+            estimate = estimate + np.outer(received - (1 - chances[j]) * y[:, j], K[:, j])
+        errors.append(((estimate - x) ** 2).sum(axis=1).mean())
+    return np.array(errors)
+
+
+def overhearing(seed):
+    """Honest links with a dither, beside links whose attacker overhears them and the other attacks."""
+    rng = np.random.default_rng([seed, 8])
+    honest = [rmi.UniformQuantizer(rng.uniform(0.01, 1.5), dither=True)] * rng.integers(3)
+    attacked = [rmi.Deception(rng.uniform(0.02, 0.4), rng.uniform(0.2, 3))] * rng.integers(1, 7)
+    sensors = [rmi.Sensor(C=1, R=10 ** rng.uniform(-2.5, -0.5), channel=[effect]) for effect in honest + attacked]
+    node = rmi.Node(A=rng.uniform(0, 0.8) * (seed % 2), Q=1, P0=0.5, sensors=sensors)
+    design = rmi.synthesize(rmi.Problem(node, 3), ("tight", "local")[seed % 3 == 0], objective="bound")
+    # The mean of 100,000 runs is known to under 1%.
+    share = (_error_when_overheard(design, sensors, rng, 100_000) / design.bound_trace[1:]).max()
+    return [f"BROKEN (seed {seed})" if share > 1.02 else "held" + ", within 5%" * bool(share > 0.95)]
+
+
+def laplacians(seed):
+    """Swing equations whose Laplacian is rounded, with limits on the frequencies. SciPy designs for the exact one."""
+    rng = np.random.default_rng([seed, 9])
+    count, digits = int(rng.integers(2, 7)), 6 + seed % 12
+    ties = rng.uniform(5, 100, (count, count)) * (1 - np.eye(count))
+    exact = ties - np.diag(ties.sum(axis=1))
+    node = rmi.Node(A=[[0, 1], [0, -rng.uniform(0.1, 2)]], B=[0, 0.05], Q=1, C=[0, 1], R=1e-4, P0=0.01)
+
+    def swing(outer):
+        network = rmi.Network([node] * count, outer, [[0, 0], [1, 0]], dt=1 / 30)
+        return rmi.Problem(network, "infinite", structure="full", limit=rmi.VarianceLimit(variances=[np.inf, 1]))
+
+    A, _, C, Q, R, _ = swing(exact).matrices()
+    T = null_space([[1, 0] * count])
+    X = T @ solve_discrete_are((T.T @ A @ T).T, (C @ T).T, T.T @ Q @ T, R) @ T.T
+    best = (X - X @ C.T @ np.linalg.solve(C @ X @ C.T + R, C @ X)).diagonal()[1::2]
+    verdict = rmi.check(swing(np.vectorize(lambda x: float(f"{x:.{digits}g}"))(exact)), nearest=False)
+    kind = "11 digits or more" if digits > 10 else "6 to 10 digits"
+    if verdict.design is None:
+        return [f"{kind}: " + ("undecided" if verdict.status == "undecided" else f"FALSE PROOF (seed {seed})")]
+    share = verdict.design.variances[0, 1::2] / best
+    if share.min() < 1 - 1e-4:
+        return [f"{kind}: BROKEN (seed {seed})"]
+    return [f"{kind}: " + ("within 1% of SciPy" if share.max() < 1.01 else "a true bound on poorer gains")]
+
+
+def units(seed):
+    """Each state, output and noise in a unit of its own."""
+    found = faults(seed)
+    return ["no design" if found is None else f"WRONG {found} (seed {seed})" if found else "held"]
+
+
 def verdicts(seed):
     """Requirements that some gains are known to meet."""
     found = rmi.check(requirements_from(seed), nearest=False)
@@ -243,6 +310,7 @@ def quietly(task, seed):
 # Each sweep's number of problems, as a share of PROBLEMS.
 SHARES = {mixes: 0.1, promises: 0.05, singular: 0.5, ranges: 0.16, steady: 0.04, sampled: 0.03, feedback: 0.03}
 SHARES |= {links: 0.04, targets: 0.025, modes: 0.025, verdicts: 0.03, alarms: 0.03}
+SHARES |= {overhearing: 0.03, laplacians: 0.024, units: 0.03}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]

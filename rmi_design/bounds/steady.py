@@ -17,7 +17,7 @@ from ..numerics.fixed_point import (
     invariant,
     spectral_radius,
 )
-from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, sandwich, symmetric, times
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
 from .base import Move, QuadraticMethod, Stage, Unsettled
@@ -25,6 +25,8 @@ from .base import Move, QuadraticMethod, Stage, Unsettled
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
 # The first share is of the errors' own sizes. The later ones are for a plant with next to no noise at all.
 EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
+# The search for a fixed point stops only well under this share of its first guess.
+GONE = 1e-20
 UNSETTLED = "no gains were found under which the bound settles"
 
 
@@ -109,7 +111,8 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
         state, converged = fixed_point(step, start, 1e-11, 80, method.law)
         if not converged and method.dense:
             state = _iterated(step, start)
-        stages, _ = over_period(method, state, best)
+        # An error that no noise keeps up falls towards zero, and a gain on it would be a ratio of two remainders.
+        stages, _ = over_period(method, state * outer(diagonal(state) > GONE * diagonal(guess)), best)
         radius = spectral_radius(period_loop(stages)) if method.dense else 0.0
         if radius < EDGE:
             yield np.array([stage.gain for stage in stages])

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..numerics.fixed_point import NEGLIGIBLE, is_definite, own_sizes
+from ..numerics.fixed_point import is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
 from ..numerics.units import reached_sizes
 from .loop import ClosedLoop
@@ -25,6 +25,8 @@ from .sweeps import costs_to_go, last_mode, moment_shape
 # The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
 # Near the least level an iteration only halves the distance. A larger margin covers a solve that has lost digits.
 MARGINS = (1e-10,) * 20 + (1e-8,) * 10 + (1e-5,) * 10
+# Rounding of 1e-16 between two entries must be under the geometric mean of their margins, here with 1,000 to spare.
+LEAST_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,15 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None
     return Storage(matrices, reactions, factors) if np.isfinite(storage).all() else None
 
 
+def _least_weights(closed: ClosedLoop, supply: Supply) -> Array:
+    """For each entry of eta, a weight that adds next to nothing to what the disturbances cost, in any units.
+
+    An entry that the output never reads needs a margin too, and one above the rounding of the other entries.
+    """
+    moves, driven = np.hsplit(closed.acts_on(), [closed.loop.size])
+    return LEAST_WEIGHT / reached_sizes(moves, np.sqrt(driven**2 @ (1 / supply.levels))) ** 2
+
+
 def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = None) -> Storage | None:
     """A Pi > 0 that one period takes to a smaller matrix, with every slack positive definite. None if none is found.
 
@@ -111,10 +122,7 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
         if near is None
         else near.reactions
     )
-    # A weight is as good as zero if it adds next to nothing under disturbances of unit price.
-    driven = (closed.mean[..., size : closed.width] ** 2 / supply.levels).sum(axis=-1).reshape(-1, size).max(axis=0)
-    moves = np.abs(closed.mean[..., :size]).reshape(-1, size, size).max(axis=0)
-    least = NEGLIGIBLE / reached_sizes(moves, np.sqrt(driven)) ** 2
+    least = _least_weights(closed, supply)
     sizes = own_sizes(supply.costs[0], least)
     for count, margin in enumerate(MARGINS):
         costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)

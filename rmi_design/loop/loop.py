@@ -203,13 +203,13 @@ class ClosedLoop:
         )
 
     def acts_on(self) -> Array:
-        """[i, j]: whether entry j of eta can move entry i in some step. The loop is restricted to eta."""
+        """[i, j]: about how far entry j of nu can move entry i of eta, in any step and mode, if nothing cancels."""
 
-        def used(stack: Array) -> Array:
-            return np.count_nonzero(stack, axis=tuple(range(stack.ndim - 2))).astype(float)
+        def largest(stack: Array) -> Array:
+            return np.abs(stack).max(axis=tuple(range(stack.ndim - 2)))
 
-        moves = used(self.mean) if self.plain else used(self.mean) + used(self.K) @ used(self.seen)
-        return moves[:, : self.width] + moves[:, self.width :] @ used(self.reads) > 0
+        moves = largest(self.mean) if self.plain else largest(self.mean) + largest(self.K) @ largest(self.seen)
+        return moves[:, : self.width] + moves[:, self.width :] @ largest(self.reads)
 
     def part(self, own: Array, units: Array) -> "ClosedLoop":
         """The restricted loop on these entries of eta, in these units, when the others are zero."""

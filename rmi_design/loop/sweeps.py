@@ -3,16 +3,15 @@
 Each function takes a closed loop that is restricted to eta.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
 
 import numpy as np
 
-from ..numerics.fixed_point import fixed_point, is_definite, lyapunov_by_doubling, spectral_radius
+from ..numerics.fixed_point import lyapunov_by_doubling, spectral_radius
 from ..numerics.linalg import HUGE, Array, outer, symmetric
-from ..numerics.perron import MOST_UNKNOWNS, perron_root
+from ..numerics.perron import MomentOperator, perron_root, settled
 from ..numerics.rounding import rms
-from ..numerics.units import in_units, reached_sizes
+from ..numerics.units import reached_sizes
 from .loop import ClosedLoop
 
 
@@ -51,32 +50,22 @@ def _backwards(closed: ClosedLoop, weight: Array) -> Array:
     return weight
 
 
-def _settled(closed: ClosedLoop, period: Callable[[ClosedLoop, Array], Array], source: Array) -> Array | None:
+def _operator(closed: ClosedLoop, forwards: bool) -> MomentOperator:
+    """One period of the moments, or else of the costs-to-go."""
+    modes, carry = closed.loop.modes, _transition(closed)
+    shares = () if modes is None else (np.ones(len(modes.law)), modes.law)
+    if forwards:
+        return MomentOperator(partial(_forwards, closed), carry, *shares)
+    return MomentOperator(partial(_backwards, closed), carry.T, *shares[::-1])
+
+
+def _settled(closed: ClosedLoop, source: Array, forwards: bool) -> Array | None:
     """X = period(X) + source; None unless the loop is stable in mean square. It is solved in X's own units."""
-    carry = _transition(closed) if period is _forwards else _transition(closed).T
-    units = reached_sizes(carry, rms(source).reshape(-1, len(carry)).max(axis=0))
-    scale = outer(units)
-    found = _solved(closed, lambda X: period(closed, X * scale) / scale, in_units(carry, units), source / scale)
-    return None if found is None else found * scale
-
-
-def _solved(closed: ClosedLoop, period: Callable[[Array], Array], carry: Array, source: Array) -> Array | None:
-    if closed.plain:
-        solution = lyapunov_by_doubling(carry, source)
-        return None if solution is None else symmetric(solution)
-    shape, count = source.shape, source.size
-    if count > MOST_UNKNOWNS:
-        carry = carry if closed.loop.modes is None else 0 * carry
-        solution, converged = fixed_point(lambda X: (period(X) + source, carry), source, 1e-12, 200)
-        return solution if converged else None
-    operator = np.eye(count) - period(np.eye(count).reshape(count, *shape)).reshape(count, count).T
-    identity = np.broadcast_to(np.eye(shape[-1]), shape)
-    try:
-        solution, witness = np.linalg.solve(operator, np.stack([source.ravel(), identity.ravel()], axis=1)).T
-    except np.linalg.LinAlgError:
-        return None
-    # The loop is stable exactly if the source I gives a definite solution.
-    return symmetric(solution.reshape(shape)) if is_definite(symmetric(witness.reshape(shape))) else None
+    moves = closed.acts_on()
+    units = reached_sizes(moves if forwards else moves.T, rms(source).reshape(-1, len(moves)).max(axis=0))
+    T, source = _operator(closed, forwards).in_units(units), source / outer(units)
+    found = lyapunov_by_doubling(T.carry, source) if closed.plain else settled(T, source)
+    return None if found is None else symmetric(found) * outer(units)
 
 
 def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | None:
@@ -90,7 +79,7 @@ def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | 
         return found
 
     if closed.loop.periodic:
-        start = _settled(closed, _forwards, sweep(np.zeros(moment_shape(closed)))[-1])
+        start = _settled(closed, sweep(np.zeros(moment_shape(closed)))[-1], forwards=True)
     found = None if start is None else sweep(start)
     return found if found is not None and np.abs(found).max() < HUGE else None
 
@@ -107,7 +96,7 @@ def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:
 
     weights, first = sweep(np.zeros(moment_shape(closed)))
     if closed.loop.periodic:
-        if (last := _settled(closed, _backwards, first)) is None:
+        if (last := _settled(closed, first, forwards=False)) is None:
             return None
         weights, _ = sweep(last)
     return weights if np.abs(weights).max() < HUGE else None
@@ -121,12 +110,12 @@ def decay_rate(closed: ClosedLoop, units: Array) -> float:
     """
     from scipy.sparse.csgraph import connected_components
 
-    count, labels = connected_components(closed.acts_on(), connection="strong")
-    rates, law = [], None if closed.loop.modes is None else closed.loop.modes.law
+    count, labels = connected_components(closed.acts_on() > 0, connection="strong")
+    rates = []
     for own in (np.flatnonzero(labels == label) for label in range(count)):
         part = closed.part(own, units[own])
         if closed.plain:
             rates.append(spectral_radius(_transition(part)) ** 2)
         else:
-            rates.append(perron_root(partial(_forwards, part), _transition(part), law))
+            rates.append(perron_root(_operator(part, forwards=True)))
     return max(rates) ** (1 / closed.steps)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .fixed_point import spectral_radius
 from .linalg import Array
-from .perron import perron_root
+from .perron import MomentOperator, perron_root
 
 # What arithmetic leaves of an exact zero in a balanced matrix, with a few hundred eps to spare.
 ZERO = 1e-13
@@ -112,8 +112,9 @@ def _settles(transitions: Array, chain: Array) -> bool:
     def period(moments: Array) -> Array:
         return reduce(lambda X, A: np.einsum("ij,...iab->...jab", chain, A @ X @ A.mT), transitions, moments)
 
-    law = np.full(len(chain), 1 / len(chain))  # it only guides the search
-    return not transitions.size or perron_root(period, over_period(transitions.mean(axis=1)), law) < EDGE**2
+    each = np.ones(len(chain))  # the modes' shares only guide the search
+    T = MomentOperator(period, over_period(transitions.mean(axis=1)), each, each / len(chain))
+    return not transitions.size or perron_root(T) < EDGE**2
 
 
 def unseen_in_every_mode(transitions: Array, chain: Array, readings: Array, negligible: float) -> Array:

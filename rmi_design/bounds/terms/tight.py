@@ -10,7 +10,7 @@ from ...gains.schedule import Schedule
 from ...numerics.blocks import Grid, enlarge
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_nodes
-from ...numerics.linalg import Array, diagonal, outer, positive_part, symmetric
+from ...numerics.linalg import Array, diagonal, divide_diagonal, outer, positive_part, symmetric
 from ...numerics.rounding import Rounding
 from ...system.chain import LinkMoments
 from ...system.requirements.unread import state_projectors
@@ -18,6 +18,9 @@ from ...system.system import System
 from .algebra import Algebra, Outputs, StateMoments
 from .method import TermMethod
 from .plant import PlantBound
+
+# Past this ratio of variances, the state's own bound weighs each by its size.
+UNLIKE = 1e2
 
 
 def absolute_value(a: Array, like: Array | None) -> Array:
@@ -101,9 +104,12 @@ class NetworkAlgebra(Algebra):
         others = self.by_norm(k, gains, state.second)
         if not directions:
             return [self.moved(A, D), *others]
-        total = self.moved(A, D) + join([self.moved(E, D) for E in directions])
-        # The plain absolute value has the least trace, but its rounding would swamp states of a far smaller scale.
-        like = total if diagonal(total).max() > 1e8 * diagonal(total).min() else None
+        parts = [self.moved(E, D) for E in directions]
+        # The least plain trace would swamp states in far smaller units, whose bound might then not settle.
+        sizes = diagonal(plain := self.moved(A, D) + np.sum(parts, axis=0))
+        like = plain if sizes.max() > UNLIKE * sizes.min() else None
+        metric = None if like is None else divide_diagonal(np.eye(len(D)), sizes)
+        total = self.moved(A, D) + join(parts, metric)
         for E in directions:
             total = total + absolute_value(2 * symmetric(A @ D @ E.T), like)
         if not state.nominal.any():
