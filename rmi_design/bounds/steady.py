@@ -18,7 +18,7 @@ from ..numerics.fixed_point import (
     spectral_radius,
 )
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
-from ..numerics.modes import EDGE
+from ..numerics.stability.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
 from .base import Move, QuadraticMethod, Stage, Unsettled
 

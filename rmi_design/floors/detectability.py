@@ -8,7 +8,7 @@ import numpy as np
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at, over
 from ..numerics.linalg import Array
-from ..numerics.modes import (
+from ..numerics.stability.modes import (
     NEGLIGIBLE,
     ZERO,
     cancels,

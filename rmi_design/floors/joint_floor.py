@@ -23,7 +23,7 @@ from ..hinf.coverage import in_white_sense
 from ..hinf.loop import ErrorLoop
 from ..hinf.window import Window
 from ..numerics.linalg import Array, conditioning, diagonal, diagonal_matrix, inner, trace, whitener
-from ..numerics.modes import ZERO
+from ..numerics.stability.modes import ZERO
 from ..numerics.threads import scipy_on_one_thread
 from ..system.problem import Problem
 from .proof import least_bound

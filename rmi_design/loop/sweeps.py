@@ -9,8 +9,8 @@ import numpy as np
 
 from ..numerics.fixed_point import lyapunov_by_doubling, spectral_radius
 from ..numerics.linalg import HUGE, Array, outer, symmetric
-from ..numerics.perron import MomentOperator, perron_root, settled
 from ..numerics.rounding import rms
+from ..numerics.stability.perron import MomentOperator, perron_root, settled
 from ..numerics.units import reached_sizes
 from .loop import ClosedLoop
 

@@ -25,7 +25,7 @@ from .requirements.constraints import Constraints, GainBounds
 from .requirements.unread import Readings, Unread, required, unread_modes
 from .requirements.weights import Weights
 from .shared_target import shared_target_system
-from .switched import switched_system
+from .switching.switched import switched_system
 from .system import System
 
 StructureName = Literal["per-node", "neighbors", "full"]

@@ -22,7 +22,7 @@ from ...numerics.fixed_point import invariant
 from ...numerics.linalg import Array, covering_factor
 from ...system.problem import Problem
 from ...system.requirements.unread import Unread, state_projectors
-from ...system.switched import Switched
+from ...system.switching.switched import Switched
 from ..base import Move, Sample, Unsettled, checked_gains
 from ..observer import Observer
 from ..terms.loop import built_loop, in_modes

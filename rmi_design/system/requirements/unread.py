@@ -13,8 +13,15 @@ import numpy as np
 
 from ...numerics.clock import at
 from ...numerics.linalg import Array
-from ...numerics.modes import NEGLIGIBLE, cleaned, is_truly_unseen, span, unseen_in_every_mode, unseen_subspace
 from ...numerics.rounding import rms
+from ...numerics.stability.modes import (
+    NEGLIGIBLE,
+    cleaned,
+    is_truly_unseen,
+    span,
+    unseen_in_every_mode,
+    unseen_subspace,
+)
 from ...numerics.units import ALIKE, balanced_units, in_units, reached_sizes
 from ..system import System
 from .constraints import Constraints

@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .edge import edge
-from .fixed_point import is_definite, spectral_radius
-from .linalg import Array, covering_factor, outer, sandwich, symmetric, trace
-from .rounding import rms
-from .threads import scipy_on_one_thread
-from .units import in_units
+from ..edge import edge
+from ..fixed_point import is_definite, spectral_radius
+from ..linalg import Array, covering_factor, outer, sandwich, symmetric, trace
+from ..rounding import rms
+from ..threads import scipy_on_one_thread
+from ..units import in_units
 
 # With up to so many unknowns, writing T as a matrix is quicker than iterating.
 MOST_UNKNOWNS = 300

@@ -8,8 +8,8 @@ from functools import reduce
 
 import numpy as np
 
-from .fixed_point import spectral_radius
-from .linalg import Array
+from ..fixed_point import spectral_radius
+from ..linalg import Array
 from .perron import MomentOperator, perron_root
 
 # What arithmetic leaves of an exact zero in a balanced matrix, with a few hundred eps to spare.

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..effects.base import ChannelEffect
-from ..effects.link.trigger import EventTrigger
-from ..numerics.linalg import Array
-from .system import System
+from ...effects.base import ChannelEffect
+from ...effects.link.trigger import EventTrigger
+from ...numerics.linalg import Array
+from ..system import System
 
 # With no end to time the recursion falls from above, so it may stop anywhere. A memory of 0.99 leaves 2e-9 by then.
 MOST_STEPS = 2000

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import ceilings
-from ..effects.terms import Switches
-from ..errors import ProblemError
-from ..model.network import Network
-from ..model.node import Node
-from ..model.switching import Switching
-from ..numerics.linalg import Array
+from ... import ceilings
+from ...effects.terms import Switches
+from ...errors import ProblemError
+from ...model.network import Network
+from ...model.node import Node
+from ...model.switching import Switching
+from ...numerics.linalg import Array
+from ..system import System
 from .savings import inheriting, most_saved, share_savings
-from .system import System
 
 SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "sensors")
 

@@ -1,0 +1,1 @@
+"""Whether moments settle, how fast, and which modes never do."""

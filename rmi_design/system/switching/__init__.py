@@ -1,0 +1,1 @@
+"""A network that a Markov chain switches, compiled mode by mode."""
