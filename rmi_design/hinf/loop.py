@@ -19,10 +19,7 @@ from .modal import ModalSignals
 from .signals import UNCERTAINTY, WINDOW, Signals
 from .window import Window
 
-LINK_ERRORS = (
-    "In gamma, all that a link adds to its signal counts as a disturbance, with the link_weight ({}): also a clipped "
-    "part, or an attack. Against the noises alone, the error's energy can be far larger."
-)
+LINK_ERRORS = "In gamma, all that a link adds counts as a disturbance ({}), even a clipped part or an attack."
 
 
 class ErrorLoop(Signals):

@@ -189,7 +189,7 @@ def test_an_event_that_comes_out_of_turn_is_sent_at_the_next_one():
 @pytest.mark.parametrize("effect", [rmi.Saturation(0.5), rmi.Deception(0.1, 1)])
 def test_gamma_says_that_a_clipped_part_or_an_attack_is_a_disturbance(effect):
     design = rmi.synthesize(scalar(30, "filter", hinf=rmi.HInfinity(50), A=0.95, channel=[effect]))
-    assert any(f"counts as a disturbance, with the link_weight ({effect.kind})" in text for text in design.assumptions)
+    assert any(f"counts as a disturbance ({effect.kind})" in text for text in design.assumptions)
     assert not rmi.synthesize(scalar(30, "filter", hinf=rmi.HInfinity(50), A=0.95)).assumptions
 
 

@@ -20,7 +20,7 @@ from .method import TermMethod
 from .plant import PlantBound
 
 # Past this ratio of variances, the state's own bound weighs each by its size.
-UNLIKE = 1e2
+UNLIKE = 1e3
 
 
 def absolute_value(a: Array, like: Array | None) -> Array:
