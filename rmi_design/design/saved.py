@@ -1,6 +1,5 @@
 """Opening a saved design, and making sure that what it claims holds for its problem."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from ..bounds.recursion import follow, with_clipping
 from ..bounds.terms.method import TermMethod
 from ..bounds.terms.scope import FEEDBACK
-from ..errors import DesignWarning, ProblemError, warn_of
-from ..files.designs import read_design, reading_design
+from ..errors import ProblemError, warn_of
+from ..files.designs import DesignData, read_design, reading_design
 from ..files.disk import FilePath
 from ..gains.constraint import MET
 from ..numerics.blocks import Matrices, stored, variances
@@ -27,6 +26,9 @@ from .result.storage import fields_of
 UNGUARDED, FIRST_STEADY, FIRST_MODES = "0.1.0", "0.2.0", ("0.3.0", "0.3.1")
 # A stored variance counts as false once it is this far under the true one.
 SHORTFALL = 0.98
+
+# A design, and what its user should be warned of.
+Opened = tuple[Design, list[str]]
 
 
 def _require_fit(design: Design, problem: Problem) -> None:
@@ -99,10 +101,11 @@ def _is_false(design: Design, analysis: Analysis) -> bool:
     return design.status == "feasible" and (missed or stored_usage > MET or (by_a_paper and not analysis.met))
 
 
-def _close(first: float | None, second: float | None) -> bool:
+def _close(first: float | None, second: float | None, least: float) -> bool:
+    """To six digits of the larger of `second` and `least`."""
     if first is None or second is None:
         return first is second
-    return first == second or abs(first - second) <= 1e-6 * max(abs(second), 1.0)
+    return first == second or abs(first - second) <= 1e-6 * max(abs(second), least)
 
 
 def _is_same(design: Design, analysis: Analysis) -> bool:
@@ -117,8 +120,8 @@ def _is_same(design: Design, analysis: Analysis) -> bool:
         and (design.status != "feasible" or analysis.met)
         and bool((np.abs(saved - fresh) <= 1e-7 * outer(sizes)).all())
         and (design._variances is None or np.allclose(design._variances, analysis.variances, rtol=1e-7, atol=0))
-        and _close(design.margin, analysis.margin)
-        and _close(design._stated_gamma, analysis.gamma if analysis.problem.hinf else None)
+        and _close(design.margin, analysis.margin, 1.0)
+        and _close(design._stated_gamma, analysis.gamma if analysis.problem.hinf else None, 0.0)
     )
 
 
@@ -148,16 +151,48 @@ def _has_plain_bound(design: Design) -> bool:
     return path.stopped is None and _is_same(design, Analysis(path))
 
 
-def _certified_again(design: Design, analysis: Analysis, reason: str) -> Design:
+def _certified_again(design: Design, analysis: Analysis, reason: str) -> Opened:
     note = f"{reason}, so its gains were certified again, and its claims corrected."
     if not analysis.met:
         note += " They do not meet the requirements."
-    warnings.warn(note, DesignWarning, stacklevel=3)
     kept = {
         name: getattr(design, name)
         for name in ("method", "solver", "sdp_steps", "active_steps", "weight", "refined", "objective")
     }
-    return Design._certified(analysis, status="feasible" if analysis.met else NOT_MET, notes=[note], **kept)
+    return Design._certified(analysis, status="feasible" if analysis.met else NOT_MET, notes=[note], **kept), [note]
+
+
+def _corrected_if_false(design: Design, analysis: Analysis, version: str) -> Opened:
+    """For the design's own problem."""
+    if fault := _unproved(version, design, analysis) or ("is not true" if _is_false(design, analysis) else None):
+        return _certified_again(design, analysis, f"Release {version} saved a claim that {fault}")
+    return design, []
+
+
+def _checked_if_suspect(design: Design, version: str) -> Opened:
+    if design._problem is None or not _is_suspect(version, design.problem):
+        return design, []
+    try:
+        analysis = design.analyze()
+    except ProblemError as error:
+        note = f"Release {version} saved this design, and its claims cannot be certified: {error}"
+        return replace(design, guarantee="conditional", notes=[*design.notes, note]), [note]
+    return _corrected_if_false(design, analysis, version)
+
+
+def _under_given_problem(design: Design, data: DesignData) -> Opened:
+    """`design` has the problem that the user gave, and `data` the one that was saved, if any."""
+    analysis, reason = design.analyze(), "The design was saved for another problem"
+    if _is_same(design, analysis) or _has_plain_bound(design):
+        return design, []
+    if data.problem is not None:
+        if _is_its_problem(replace(design, _problem=data.problem), analysis):
+            return _corrected_if_false(design, analysis, data.version)
+    elif data.version != __version__:
+        if _is_still_true(design, analysis) and not _unproved(data.version, design, analysis):
+            return replace(design, guarantee=analysis.guarantee, assumptions=analysis.assumptions), []
+        reason += f", or release {data.version} bounded this one otherwise"
+    return _certified_again(design, analysis, reason)
 
 
 def load_design(path: FilePath, problem: Problem | None = None) -> Design:
@@ -191,25 +226,8 @@ def load_design(path: FilePath, problem: Problem | None = None) -> Design:
         if design._problem is not None:
             _require_fit(design, design._problem)
     if problem is not None:
-        analysis = design.analyze()
-        if _is_same(design, analysis) or _has_plain_bound(design):
-            return design
-        if data.problem is None and data.version != __version__:
-            if _is_still_true(design, analysis) and not _unproved(data.version, design, analysis):
-                return replace(design, guarantee=analysis.guarantee, assumptions=analysis.assumptions)
-            reason = f"The design was saved for another problem, or release {data.version} bounded this one otherwise"
-            return _certified_again(design, analysis, reason)
-        if data.problem is None or not _is_its_problem(replace(design, _problem=data.problem), analysis):
-            return _certified_again(design, analysis, "The design was saved for another problem")
-    elif data.problem is None or not _is_suspect(data.version, data.problem):
-        return design
+        design, notes = _under_given_problem(design, data)
     else:
-        try:
-            analysis = design.analyze()
-        except ProblemError as error:
-            note = f"Release {data.version} saved this design, and its claims cannot be certified: {error}"
-            warn_of([note])
-            return replace(design, guarantee="conditional", notes=[*design.notes, note])
-    if fault := _unproved(data.version, design, analysis) or ("is not true" if _is_false(design, analysis) else None):
-        return _certified_again(design, analysis, f"Release {data.version} saved a claim that {fault}")
+        design, notes = _checked_if_suspect(design, data.version)
+    warn_of(notes)
     return design

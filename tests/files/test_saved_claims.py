@@ -86,3 +86,9 @@ def test_a_requirement_that_changes_no_bound_is_checked_too(more, tmp_path):
     design.save(tmp_path / "design.npz")
     with pytest.warns(rmi.DesignWarning, match="another problem"):
         assert rmi.load_design(tmp_path / "design.npz", design.problem.replace(**more)).status == "not met"
+
+
+def test_a_small_gamma_is_compared_by_its_own_digits(tmp_path):
+    rmi.synthesize(scalar(5, hinf=rmi.HInfinity(1), L=1e-8)).save(tmp_path / "design.npz")
+    with pytest.warns(rmi.DesignWarning, match="another problem"):
+        assert rmi.load_design(tmp_path / "design.npz", scalar(5, hinf=rmi.HInfinity(1), L=5e-8)).gamma > 5e-8

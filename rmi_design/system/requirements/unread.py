@@ -7,6 +7,7 @@ them. Any state that takes part in them has an infinite variance.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -148,7 +149,7 @@ def _unbounded_messages(system: System) -> Array:
     """In a sensor network, the outputs that carry a mode which the sender cannot estimate, and the hearer can."""
     shared, ignored = system.shared_target, np.zeros(system.outputs.total, dtype=bool)
     patterns, which = np.unique(np.isfinite(shared.hops()[:, shared.owners]), axis=0, return_inverse=True)
-    blind = [_unseen(shared.central, lambda k, own=own: _sensors(shared.central, k, own)) for own in patterns]  # type: ignore[misc]
+    blind = [_unseen(shared.central, partial(_sensors, shared.central, outputs=own)) for own in patterns]
     counts = np.array([0 if each is None else each.bases[0].shape[1] for each in blind])[which.ravel()]
     messages = ignored[system.measured :].reshape(-1, shared.central.states.total)
     for message, (i, j) in zip(messages, shared.network.edges, strict=True):
