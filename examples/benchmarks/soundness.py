@@ -217,7 +217,7 @@ def _error_when_overheard(design, sensors, rng, runs):
     x = rng.multivariate_normal(np.zeros(len(A)), design.problem.matrices().P0, runs)
     estimate, errors = np.zeros(x.shape), []
     chances = np.array([getattr(sensor.channel[0], "probability", 0.0) for sensor in sensors])
-    for K in design.gains:
+    for K in np.asarray(design.gains):
         x, estimate = x @ A.T + rng.multivariate_normal(np.zeros(len(A)), Q, runs), estimate @ A.T
         y = x @ C.T + rng.normal(size=(runs, len(C))) * np.sqrt(R.diagonal())
         for j in np.flatnonzero(chances == 0):

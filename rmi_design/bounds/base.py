@@ -280,6 +280,8 @@ class QuadraticMethod(Method):
         """A user's gains in the method's layout. Rows for past states may be left out, and are then zero."""
         rows, outputs = self.structure.mask.shape
         given = checked_gains(gains, self.system.horizon, {self.system.states.total, rows}, outputs)
+        if self.unread is not None:
+            self.unread.require_blind(given)
         return np.pad(given, ((0, 0), (0, rows - given.shape[1]), (0, 0)))
 
 

@@ -49,7 +49,7 @@ def nominal_problem(problem: Problem) -> Problem:
 
 def kalman_gains(method: QuadraticMethod) -> Array | None:
     """In the problem's structure and the method's layout; None if they overflow or do not settle."""
-    kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes())
+    kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes(), method.unread)
     if key not in kept:
         kept[key] = _by_schedule(method) if _fits_schedule(method) else _by_nominal_problem(method)
     return cast(Array | None, kept[key])
@@ -79,7 +79,10 @@ def _by_schedule(method: QuadraticMethod) -> Array | None:
 
 
 def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
-    nominal = (Modal if method.system.switched else Tight if method.dense else Local)(nominal_problem(method.problem))
+    problem = nominal_problem(method.problem)
+    if method.unread is not None:  # the requirements say which modes need not settle
+        problem = problem.replace(limit=method.problem.limit, hinf=method.problem.hinf)
+    nominal = (Modal if method.system.switched else Tight if method.dense else Local)(problem)
     path = closed_form(softened(nominal))
     if path.stopped is not None:
         return None

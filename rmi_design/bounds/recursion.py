@@ -165,7 +165,7 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
     """The bounds under given gains."""
     if not method.system.clock.infinite:
         return under_gains(method, gains, len(gains))
-    method = method.settled()
+    method, gains = method.settled(), gains if method.unread is None else method.unread.blind(gains)
     try:
         with np.errstate(all="ignore"):
             return under_gains(method, gains, len(gains), settled_state(method, gains))

@@ -58,8 +58,6 @@ def period_map(method: QuadraticMethod, choose: Callable[[int, Move], Array], ex
 
 def settled_state(method: QuadraticMethod, gains: Array) -> Array:
     """The state of the recursion at the start of each period. Raises Unsettled."""
-    if method.unread is not None and method.unread.ignored.any() and gains[..., method.unread.ignored].any():
-        raise Unsettled("under these gains the bound does not settle: they use a message whose error has no bound")
     state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.law)
     if state is None:
         raise Unsettled("under these gains the bound does not settle: they are not provably stable in mean square")

@@ -27,7 +27,8 @@ def covering_clipping(method: TermMethod) -> TermMethod:
     """The method, set to cover the encoders' clipping if that matters under the closed-form gains."""
     if method.clipping is None or method.clipping.harmless:
         return method
-    derived, key = method.system.derived, ("clipping matters", method.bound_name, method.structure.mask.tobytes())
+    derived = method.system.derived
+    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), method.problem._unread)
     if key not in derived:
         offline = (Tight if method.dense else Local)(method.problem)
         path = closed_form(offline)

@@ -49,6 +49,7 @@ class Signals:
         self.errors = slice(self.size - stack, self.size)
         unread = problem._unread if problem.hinf is not None else None
         self.kept = None if unread is None else unread.kept
+        self.usable = None if unread is None else unread.usable
         self.nominal, self.state_kept = nominal, state_projectors(system) if self.with_state else None
         self._require_memory()
 

@@ -43,7 +43,8 @@ class Window:
 
         fresh = self.system.links.scheduled(self._times)
         self._fresh = np.ones((count, self.system.outputs.total, 1)) if fresh is None else fresh[..., None]
-        self._H = self._fresh * at(self.system.links.H.dense, self._times)
+        H = at(self.system.links.H.dense, self._times)
+        self._H = self._fresh * (H if signals.usable is None else signals.usable @ H)
         # eta at the time of the sample, as a function of nu.
         self._measured = self.system.form.measured(np.eye(signals.size, signals.width)[None], self.open)
         self.seen = self._H @ self._measured[:, signals.errors]

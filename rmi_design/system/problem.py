@@ -267,8 +267,7 @@ class Problem:
         system = self.system
         rows, columns = system.states.owner, system.outputs.owner
         if system.shared_target:
-            mask = system.shared_target.mask()
-            return Structure(mask if self._unread is None else mask & ~self._unread.ignored)
+            return Structure(system.shared_target.mask())
         if self.per_node:
             return Structure(rows[:, None] == columns)
         if isinstance(self.structure, str) and self.structure == "neighbors":

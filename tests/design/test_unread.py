@@ -127,3 +127,40 @@ def test_under_switching_a_mode_that_one_sensor_reads_is_not_forgotten():
     problem = P(rmi.Switching(nodes, np.full((2, 2), 0.5)), EVER, limit=rmi.VarianceLimit(variances=[np.inf, 9]))
     design = rmi.synthesize(problem)
     assert design.variances[0] == pytest.approx(rmi.synthesize(problem.replace(horizon=200)).variances[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("form", ["filter", "predictor"])
+@pytest.mark.parametrize("link", [(), rmi.PacketLoss(0.3)])
+@pytest.mark.parametrize("refine", [False, True])
+def test_what_a_neighbour_does_not_know_need_not_lie_along_an_axis(form, link, refine):
+    """This is the network above in the states x1 - x2 and x1 + x2."""
+
+    def design(T):
+        sensors = [rmi.Sensor(C=row, R=1) for row in T]
+        network = rmi.SensorNetwork(N(A=np.eye(2), Q=1), sensors, [[0, 1], [0, 0]], link=link)
+        limit = rmi.VarianceLimit(variances=[9, 9, np.inf, np.inf])
+        return rmi.synthesize(P(network, EVER, form=form, limit=limit), refine=refine)
+
+    turned, plain = design(np.array([[1, -1], [1, 1]]) / 2**0.5), design(np.eye(2))
+    assert turned.variances[0, :2].sum() == pytest.approx(plain.variances[0, :2].sum(), rel=1e-3)
+    long = rmi.analyze(turned.problem.replace(horizon=100), turned.gains[0])
+    assert long.variances[-1, :2] == pytest.approx(turned.variances[0, :2], rel=1e-6)
+    assert turned.analyze().met
+
+
+@pytest.mark.parametrize("other", [{"limit": rmi.VarianceLimit(variances=3)}, {"limit": None}, {"decay": 0.5}])
+@pytest.mark.parametrize("channel", [[], [rmi.Fading(arrival_probability=0.9)]])
+def test_a_problem_does_not_forget_what_its_copy_does(other, channel):
+    """The copies that `replace` makes share what has been worked out from the plant."""
+
+    def speed():
+        node = N(A=[[1, 0.1], [0, 0.9]], C=[0, 1], Q=1, R=1, P0=1, channel=channel)
+        return P(node, EVER, limit=rmi.VarianceLimit(variances=[np.inf, 3]))
+
+    first, second = speed(), speed()
+    design = rmi.synthesize(first)
+    assert rmi.check(first.replace(**other), nearest=False).status == "infeasible"
+    with pytest.raises(rmi.ProblemError, match="does not settle"):
+        rmi.analyze(first.replace(**other), design)
+    assert rmi.check(second.replace(**other), nearest=False).status == "infeasible"
+    assert rmi.synthesize(second).variances == pytest.approx(design.variances)

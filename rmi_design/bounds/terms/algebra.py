@@ -49,6 +49,8 @@ class Algebra(ABC):
 
     # Projectors that take out the unread modes before each step, if a steady bound needs that.
     kept: Array | None = None
+    # With them, the projector that takes them out of the outputs, if any output shows them.
+    usable: Array | None = None
 
     def __init__(self, system: System, rounding: Rounding) -> None:
         self.system, self.rounding = system, rounding

@@ -111,12 +111,7 @@ def _signals(method: TermMethod, prepare: Prepare | None, steps: int) -> tuple[l
 def variance_loop(method: TermMethod) -> VarianceLoop:
     """For a dense method with no data. It owes nothing to the gains, so the system keeps it."""
     kept = method.system.derived
-    key = (
-        "loop",
-        method.covers_clipping,
-        method.softness is None,
-        None if method.unread is None else method.unread.kept.tobytes(),
-    )
+    key = ("loop", method.covers_clipping, method.softness is None, method.unread)
     if key not in kept:
         method = method.settled() if method.system.clock.infinite else method
         kept[key] = method.own_loop() or built_loop(method)

@@ -108,7 +108,8 @@ class TermScope(QuadraticMethod):
     def _use(self, rounding: Rounding, plant_type: type[PlantBound]) -> None:
         self.rounding = rounding
         self.algebra = self.algebra_type(self.system, rounding)
-        self.algebra.kept = None if self.unread is None else self.unread.kept
+        if self.unread is not None:
+            self.algebra.kept, self.algebra.usable = self.unread.kept, self.unread.usable
         keep_history = self.dense and self.system.horizon <= KEPT_STEPS and not self.system.clock.infinite
         self.plant = plant_type(self.algebra, self.floor, keep_history)
 
@@ -130,7 +131,7 @@ class TermScope(QuadraticMethod):
         return method
 
     def _settled_plant(self) -> SettledPlant:
-        key = ("settled", self.bound_name, self.rounding)
+        key = ("settled", self.bound_name, self.rounding, self.unread)
         if key not in self.system.derived:
             self.system.derived[key] = SettledPlant(self.algebra, nominal=False, keep_history=True)
         return self.system.derived[key]

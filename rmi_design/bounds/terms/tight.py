@@ -117,7 +117,8 @@ class NetworkAlgebra(Algebra):
         return [total, *others, *(outer(E @ state.nominal) for E in directions)]
 
     def mean_output(self, k: int | Array) -> Array:
-        return at(self.system.links.H.dense, k)
+        H = at(self.system.links.H.dense, k)
+        return H if self.usable is None else self.usable @ H
 
     def by_output(self, values: Array) -> Array:
         return values

@@ -12,11 +12,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ...errors import ProblemError
 from ...numerics.clock import at
 from ...numerics.linalg import Array
 from ...numerics.rounding import rms
 from ...numerics.stability.modes import (
+    CANCELLED,
     NEGLIGIBLE,
+    ZERO,
     cleaned,
     is_truly_unseen,
     span,
@@ -34,16 +37,35 @@ MOST_STATES = 2000
 Readings = Callable[[int], list[Array]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Unread:
     """`kept` is a stack of projectors on s, and `states` marks those of x with no bound.
 
-    `ignored` marks the outputs that do show these modes. The bound holds for gains that are zero on them.
+    If some outputs do show these modes, `usable` is a projector on the outputs that takes them out. The bound then
+    holds for gains K = K usable. Two that forget the same are equal, so that one can be the key to what rests on it.
     """
 
     kept: Array
     states: Array
-    ignored: Array
+    usable: Array | None
+
+    def _key(self) -> bytes:
+        return self.kept.tobytes() + (b"" if self.usable is None else self.usable.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unread) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def blind(self, gains: Array) -> Array:
+        """The gains that the bound takes these for."""
+        return gains if self.usable is None else gains @ self.usable
+
+    def require_blind(self, gains: Array) -> None:
+        sizes = np.abs(gains) if self.usable is None else np.abs(gains) + np.abs(gains) @ np.abs(self.usable)
+        if (np.abs(gains - self.blind(gains)) > CANCELLED * sizes).any():
+            raise ProblemError("gains: they use a part of a message whose error has no bound, so theirs has none")
 
     def marked(self, bounds: Array) -> Array:
         """The bounds with an infinite variance for those states."""
@@ -68,7 +90,8 @@ class Subspace(NamedTuple):
         weights = self.takes_part * np.maximum(units / units[self.takes_part].max(), 1 / ALIKE) ** 2
         for basis in self.bases:
             across = np.linalg.qr(weights[:, None] * basis)[0].T * self.takes_part
-            found.append(np.eye(len(units)) - basis @ np.linalg.solve(across @ basis, across))
+            kept = np.eye(len(units)) - basis @ np.linalg.solve(across @ basis, across)
+            found.append(kept * (np.abs(kept) > ZERO))
         return units[:, None] * np.array(found) / units
 
 
@@ -126,7 +149,7 @@ def _unseen(system: System, readings: Readings) -> Subspace | None:
     bases = [basis]
     for k in steps[:-1]:
         moved = basis if system.switched else in_units(system.stacked_transition(k), units) @ bases[-1]
-        bases.append(cleaned(span(moved / np.linalg.norm(moved, axis=0)), NEGLIGIBLE[-1]))
+        bases.append(cleaned(span(moved / np.linalg.norm(moved, axis=0)), ZERO))
     return Subspace(bases, units)
 
 
@@ -145,26 +168,38 @@ def required(system: System, limits: Constraints, with_gamma: bool) -> Readings 
     return readings if limits or with_gamma else None
 
 
-def _unbounded_messages(system: System) -> Array:
-    """In a sensor network, the outputs that carry a mode which the sender cannot estimate, and the hearer can."""
-    shared, ignored = system.shared_target, np.zeros(system.outputs.total, dtype=bool)
+def _usable_outputs(system: System) -> Array | None:
+    """In a sensor network, a projector on the outputs; None if it is the identity.
+
+    It takes out of each message the modes that the sender cannot estimate, where the hearer can estimate more.
+    """
+    shared, size = system.shared_target, system.shared_target.central.states.total
     patterns, which = np.unique(np.isfinite(shared.hops()[:, shared.owners]), axis=0, return_inverse=True)
     blind = [_unseen(shared.central, partial(_sensors, shared.central, outputs=own)) for own in patterns]
-    counts = np.array([0 if each is None else each.bases[0].shape[1] for each in blind])[which.ravel()]
-    messages = ignored[system.measured :].reshape(-1, shared.central.states.total)
-    for message, (i, j) in zip(messages, shared.network.edges, strict=True):
-        if counts[j] > counts[i]:
-            message[:] = blind[which.ravel()[j]].takes_part[: len(message)]
-    return ignored
+    by_node = [blind[j] for j in which.ravel()]
+    counts = [0 if each is None else each.bases[0].shape[1] for each in by_node]
+    worse = [(edge, by_node[j]) for edge, (i, j) in enumerate(shared.network.edges) if counts[j] > counts[i]]
+    if not worse:
+        return None
+    usable = np.eye(system.outputs.total)
+    for edge, sender in worse:
+        bases, units = cast(Subspace, sender)
+        own = slice(system.measured + edge * size, system.measured + (edge + 1) * size)
+        usable[own, own] = Subspace([cleaned(span(np.hstack(bases)[:size]), ZERO)], units[:size]).projectors()[0]
+    return usable
 
 
 def unread_modes(system: System, needed: Readings | None) -> Unread | None:
     """Those of the error, given what the requirements read; None if there are none."""
     if needed is None or not system.clock.infinite:
         return None
-    ignored = _unbounded_messages(system) if system.shared_target else np.zeros(system.outputs.total, dtype=bool)
-    found = _unseen(system, lambda k: [*_sensors(system, k, ~ignored), *needed(k)])
-    return found and Unread(found.projectors(), found.takes_part[: system.states.total], ignored)
+    usable = _usable_outputs(system) if system.shared_target else None
+
+    def readings(k: int) -> list[Array]:
+        return [*(rows if usable is None else usable @ rows for rows in _sensors(system, k)), *needed(k)]
+
+    found = _unseen(system, readings)
+    return found and Unread(found.projectors(), found.takes_part[: system.states.total], usable)
 
 
 def state_projectors(system: System) -> Array | None:
