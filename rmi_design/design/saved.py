@@ -47,7 +47,7 @@ def _is_suspect(version: str, problem: Problem) -> bool:
     if version == FIRST_STEADY:
         return sampled or system.clock.infinite or (system.links.loses and system.inputs.count > 0)
     if version in FIRST_MODES:
-        return sampled or problem.decay is not None or _overlooked(problem) is not None
+        return sampled or system.clock.infinite or _overlooked(problem) is not None
     return version == UNGUARDED
 
 
@@ -68,7 +68,8 @@ def _unproved(version: str, design: Design, analysis: Analysis) -> str | None:
 
 def _covers(design: Design, bounds: Matrices) -> bool:
     saved, fresh = variances(design.bounds), variances(bounds)
-    return bool((saved >= SHORTFALL * fresh - 1e-12 * np.maximum.accumulate(fresh)).all())
+    rounding = 1e-12 * np.maximum.accumulate(np.nan_to_num(fresh, posinf=0.0))
+    return bool((saved >= SHORTFALL * fresh - rounding).all())
 
 
 def _bounds_are_false(design: Design, analysis: Analysis) -> bool:
@@ -94,7 +95,9 @@ def _is_false(design: Design, analysis: Analysis) -> bool:
         return True
     if FEEDBACK in analysis.assumptions and design.guarantee != "conditional":
         return True
-    stored_usage = design.problem.constraints.usage(design.bounds).max()
+    # No limit reads a state whose variance is rightly infinite.
+    finite = design.bounds if np.isfinite(design.mean_trace) else np.nan_to_num(np.asarray(design.bounds), posinf=0.0)
+    stored_usage = design.problem.constraints.usage(finite).max()
     missed = analysis._late is not None or not analysis.decay_met
     missed = missed or (not analysis.limit_met and _covers(design, analysis.bounds))
     by_a_paper = not analysis._path.method.holds_for_fixed_gains

@@ -92,3 +92,14 @@ def test_a_small_gamma_is_compared_by_its_own_digits(tmp_path):
     rmi.synthesize(scalar(5, hinf=rmi.HInfinity(1), L=1e-8)).save(tmp_path / "design.npz")
     with pytest.warns(rmi.DesignWarning, match="another problem"):
         assert rmi.load_design(tmp_path / "design.npz", scalar(5, hinf=rmi.HInfinity(1), L=5e-8)).gamma > 5e-8
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_old_bound_with_an_infinite_variance_opens_unchanged(data):
+    design = rmi.load_design(data / "unread-design-0.3.1.npz")
+    assert design.guarantee == "exact" and design.variances[0] == pytest.approx([np.inf, 0.59741], rel=1e-5)
+
+
+def test_an_old_bound_on_a_state_that_no_sensor_sees_is_not_believed(data):
+    with pytest.warns(rmi.DesignWarning, match="cannot be certified"):
+        assert rmi.load_design(data / "forgetful-design-0.3.1.npz").guarantee == "conditional"
