@@ -68,7 +68,9 @@ def _unproved(version: str, design: Design, analysis: Analysis) -> str | None:
 
 def _covers(design: Design, bounds: Matrices) -> bool:
     saved, fresh = variances(design.bounds), variances(bounds)
-    rounding = 1e-12 * np.maximum.accumulate(np.nan_to_num(fresh, posinf=0.0))
+    sizes = np.nan_to_num(fresh, posinf=0.0)
+    # The settled variance of a state that no noise reaches is only a margin, of at most 1e-29 of the largest.
+    rounding = 1e-12 * np.maximum.accumulate(sizes) + 1e-28 * sizes.max()
     return bool((saved >= SHORTFALL * fresh - rounding).all())
 
 

@@ -95,7 +95,8 @@ def test_a_small_gamma_is_compared_by_its_own_digits(tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-def test_an_old_bound_with_an_infinite_variance_opens_unchanged(data):
+def test_an_old_bound_with_an_infinite_variance_or_with_none_opens_unchanged(data):
+    assert rmi.load_design(data / "quiet-design-0.3.1.npz").variances[0, 1] < 1e-30
     design = rmi.load_design(data / "unread-design-0.3.1.npz")
     assert design.guarantee == "exact" and design.variances[0] == pytest.approx([np.inf, 0.59741], rel=1e-5)
 
