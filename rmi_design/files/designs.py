@@ -106,7 +106,7 @@ def read_design(path: FilePath, needs_problem: bool = True) -> DesignData:
             require_format(header["format"], FORMAT, "design file")
             arrays = dict(archive)
         problem = None
-        with nullcontext() if needs_problem else suppress(ProblemError):
+        with nullcontext() if needs_problem else suppress(Exception):
             problem = header["problem"] and unpack_problem(header["problem"], arrays)
         gains, bounds = _matrices(arrays)
         variances = arrays.get("variances")
