@@ -3,12 +3,12 @@
 Each function takes a closed loop that is restricted to eta.
 """
 
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
 from ..numerics.fixed_point import lyapunov_by_doubling, spectral_radius
-from ..numerics.linalg import HUGE, Array, outer, symmetric
+from ..numerics.linalg import HUGE, Array, composed, outer, symmetric
 from ..numerics.rounding import rms
 from ..numerics.stability.perron import MomentOperator, perron_root, settled
 from ..numerics.units import reached_sizes
@@ -35,7 +35,7 @@ def _transition(closed: ClosedLoop) -> Array:
     """Of the mean of eta, over all the steps. Modes are averaged as if they were independent."""
     means, modes = closed.mean[..., : closed.loop.size], closed.loop.modes
     means = means if modes is None else np.einsum("i,kiab->kab", modes.law, means)
-    return reduce(lambda earlier, later: later.dot(earlier), means)
+    return composed(means)
 
 
 def _forwards(closed: ClosedLoop, moment: Array) -> Array:

@@ -1,5 +1,7 @@
 """Small-matrix arithmetic. Every function takes leading batch axes, and none adds jitter."""
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, cast
 
 import numpy as np
@@ -96,6 +98,11 @@ def times(a: Array, b: Array) -> Array:
     if b.ndim == 2 and a.size:
         return (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
     return a @ b
+
+
+def composed(transitions: Iterable[Array]) -> Array:
+    """The one transition that takes these steps in turn."""
+    return reduce(lambda earlier, later: later @ earlier, transitions)
 
 
 def sandwich(a: Array, p: Array) -> Array:

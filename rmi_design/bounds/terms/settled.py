@@ -7,14 +7,14 @@ deviation d: with its mean mu, the recursion carries cov d + (1 + 1/SLACK) mu mu
 """
 
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
 from ...numerics.fixed_point import invariant, spectral_radius
 from ...numerics.joining import join
-from ...numerics.linalg import Array, covering_factor
+from ...numerics.linalg import Array, composed, covering_factor
 from ..base import Unsettled
 from .algebra import Algebra, StateMoments
 from .plant import Forcing, PlantBound
@@ -58,8 +58,7 @@ class OrbitPlant(PlantBound):
     @cached_property
     def carry(self) -> Array:
         """The transition over one period."""
-        steps = map(self.own_algebra.transition, range(self.system.horizon))
-        return reduce(lambda earlier, later: later @ earlier, steps)
+        return composed(map(self.own_algebra.transition, range(self.system.horizon)))
 
     @cached_property
     def orbit(self) -> list[Array]:

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from ..fixed_point import spectral_radius
-from ..linalg import Array
+from ..linalg import Array, composed
 from .perron import MomentOperator, perron_root
 
 # What arithmetic leaves of an exact zero in a balanced matrix, with a few hundred eps to spare.
@@ -87,10 +87,6 @@ def span(vectors: Array) -> Array:
     return basis[:, sizes > 1e-8 * sizes.max(initial=0.0)]
 
 
-def over_period(transitions: Array) -> Array:
-    return reduce(lambda earlier, later: later @ earlier, transitions)
-
-
 def unseen_subspace(transition: Array, readings: Array, negligible: float) -> Array:
     """Orthonormal columns that span all that neither shows in the readings, nor decays enough for a steady bound.
 
@@ -113,7 +109,7 @@ def _settles(transitions: Array, chain: Array) -> bool:
         return reduce(lambda X, A: np.einsum("ij,...iab->...jab", chain, A @ X @ A.mT), transitions, moments)
 
     each = np.ones(len(chain))  # the modes' shares only guide the search
-    T = MomentOperator(period, over_period(transitions.mean(axis=1)), each, each / len(chain))
+    T = MomentOperator(period, composed(transitions.mean(axis=1)), each, each / len(chain))
     return not transitions.size or perron_root(T) < EDGE**2
 
 
@@ -129,7 +125,7 @@ def unseen_in_every_mode(transitions: Array, chain: Array, readings: Array, negl
         return hidden
     # From here on, in the coordinates of `hidden`: what grows in some mode, and all that this leads to.
     within = hidden.T @ transitions @ hidden
-    growing = span(np.hstack([unseen_subspace(A, A[:0], negligible) for A in over_period(within)]))
+    growing = span(np.hstack([unseen_subspace(A, A[:0], negligible) for A in composed(within)]))
     for _ in range(hidden.shape[1] if growing.size else 0):
         growing = span(np.hstack([growing, *np.concatenate(within @ growing)]))
     for part in (growing[:, :0], growing):
