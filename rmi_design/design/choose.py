@@ -28,7 +28,9 @@ def covering_clipping(method: TermMethod) -> TermMethod:
     if method.clipping is None or method.clipping.harmless:
         return method
     derived = method.system.derived
-    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), method.problem._unread)
+    # Only a dense bound leaves out the unread modes, and the search for them takes seconds on a large network.
+    unread = method.problem._unread if method.dense else None
+    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), unread)
     if key not in derived:
         offline = (Tight if method.dense else Local)(method.problem)
         path = closed_form(offline)
