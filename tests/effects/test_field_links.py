@@ -159,9 +159,10 @@ def test_the_bound_covers_an_attacker_who_overhears_the_other_attacks():
     assert 0.6 * bound < error < bound
 
 
-def test_an_attacker_who_overhears_a_noise_of_one_size_attains_the_bound():
-    """x is 0, the honest noise is +-1, and the attacker forges the same sign."""
-    sensors = [rmi.Sensor(C=1, R=1), rmi.Sensor(C=1, channel=[rmi.Deception(0.3, 2)])]
+@pytest.mark.parametrize("noise", [{"R": 1}, {"channel": [rmi.UniformQuantizer(12**0.5, dither=True)]}])
+def test_an_attacker_who_overhears_a_noise_of_one_size_attains_the_bound(noise):
+    """x is 0, the honest noise is +-1, and the attacker forges the same sign. A dither counts by its variance alone."""
+    sensors = [rmi.Sensor(C=1, **noise), rmi.Sensor(C=1, channel=[rmi.Deception(0.3, 2)])]
     bound = rmi.analyze(rmi.Problem(rmi.Node(A=0, sensors=sensors), 1), [[0.5, 0.4]]).mean_trace
     assert bound == pytest.approx(0.7 * 0.5**2 + 0.3 * (0.5 + 0.4 * 2) ** 2)
 
