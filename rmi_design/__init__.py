@@ -28,7 +28,7 @@ from .effects.terms import ErrorTerm
 from .errors import DesignError, DesignWarning, ProblemError
 from .estimation.estimate import Estimate
 from .estimation.estimator import Estimator
-from .estimation.reading import Measurements, read_measurements
+from .estimation.logs.reading import Measurements, read_measurements
 from .files.problems import example, load_problem
 from .gains.solvers.conic import SolverSettings
 from .model.network import Network

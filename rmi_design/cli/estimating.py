@@ -13,7 +13,7 @@ from ..design.design import Design
 from ..errors import ProblemError
 from ..estimation.estimate import Estimate
 from ..estimation.estimator import Estimator
-from ..estimation.reading import Log, Measurements
+from ..estimation.logs.reading import Log, Measurements
 from ..estimation.retiming import in_continuous_time
 from ..files.disk import replacing
 from ..files.problems import ProblemFile

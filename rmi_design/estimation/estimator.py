@@ -32,8 +32,8 @@ from ..values.series import Series
 from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
 from .gate import GATED, Gate
+from .logs.reading import LoggedInputs, LoggedTimes, Measurements, framed, sensor_names
 from .online import design_needed
-from .reading import LoggedInputs, LoggedTimes, Measurements, framed, sensor_names
 from .records import from_frame, input_rows, is_frame, numeric_rows
 from .retiming import in_continuous_time, model_interval, with_intervals, with_sensor_noise
 from .samples import (

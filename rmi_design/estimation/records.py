@@ -11,8 +11,8 @@ from ..errors import ProblemError
 from ..files.tables.cells import Row, Sheet
 from ..files.tables.columns import ColumnFinder, Columns, is_time_name
 from ..files.tables.measurements import Piece, ReadOptions, without_marks
-from ..files.tables.spacing import Uneven, on_steps, skipped_steps, spread_over, time_notes
-from ..files.tables.timestamps import Times, is_date, is_dated_column, read_times, stamp_of
+from ..files.tables.times.spacing import Uneven, on_steps, skipped_steps, spread_over, time_notes
+from ..files.tables.times.stamps import Times, is_date, is_dated_column, read_times, stamp_of
 from ..numerics.linalg import Array
 from ..report.summary import shown
 from ..system.problem import Problem

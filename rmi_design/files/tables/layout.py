@@ -8,7 +8,7 @@ from itertools import pairwise, takewhile
 from ...errors import ProblemError
 from .cells import Row, Sheet, is_comment, is_missing, is_number, is_reading
 from .columns import folded, is_time_name, listed_names, spellings
-from .timestamps import is_date
+from .times.stamps import is_date
 
 
 @dataclass

@@ -10,7 +10,7 @@ from ...errors import ProblemError
 from .cells import Row, is_comment, is_missing, is_reading
 from .columns import ColumnFinder, folded, listed_names, spellings, words_of
 from .layout import Headed
-from .timestamps import is_date, is_dated_column, read_times, stamp_of
+from .times.stamps import is_date, is_dated_column, read_times, stamp_of
 
 VALUE_NAMES = ("value", "val", "reading", "measurement", "_value", "wert", "state")
 SERIES_NAMES = ("sensor", "id", "sensor_id", "channel", "tag", "name", "entity_id", "device", "device_id", "node")

@@ -17,14 +17,14 @@ from ...numerics.linalg import Array
 from ...values import series
 from ..disk import FilePath, as_path, readable
 from ..variables import ARRAY_SUFFIXES, PARQUET
-from .arrays import array_sheet
 from .cells import Row, is_comment, is_missing, is_number, numbers
 from .columns import ColumnFinder, Columns, folded, is_time_name, spellings
 from .layout import table_of
 from .long import widened
 from .sheets import PIECE, open_sheet
-from .spacing import Spacing, Uneven, on_steps, skipped_steps, spread_over, time_notes
-from .timestamps import is_date_and_clock, is_dated_column, read_times, stamp_of, stamps_between
+from .times.spacing import Spacing, Uneven, on_steps, skipped_steps, spread_over, time_notes
+from .times.stamps import is_date_and_clock, is_dated_column, read_times, stamp_of, stamps_between
+from .typed.arrays import array_sheet
 
 # What loggers write for "no reading".
 SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.25, -999.99, -9999, -99999, 999, 999.9, 9999, 99999, -32768, 65535)

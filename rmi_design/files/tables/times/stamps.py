@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ...numerics.linalg import Array
-from .cells import Row, Sheet, is_number, numbers
+from ....numerics.linalg import Array
+from ..cells import Row, Sheet, is_number, numbers
 
 DAY = 86400.0
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)(.*)")

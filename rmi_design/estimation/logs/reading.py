@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
-from ..files.disk import FilePath
-from ..files.tables.measurements import Piece, ReadOptions, TableReader
-from ..numerics.linalg import Array
-from ..system.problem import Problem
-from .records import from_frame, in_python, is_frame, is_timed
-from .retiming import in_continuous_time, model_interval
+from ...errors import ProblemError
+from ...files.disk import FilePath
+from ...files.tables.measurements import Piece, ReadOptions, TableReader
+from ...numerics.linalg import Array
+from ...system.problem import Problem
+from ..records import from_frame, in_python, is_frame, is_timed
+from ..retiming import in_continuous_time, model_interval
 
 # Even steps within this share of the model's are taken for its own.
 SAME_STEP = 0.01

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from ... import ceilings
-from ...errors import ProblemError
-from ...numerics.linalg import Array
-from ..variables import PARQUET, Variables, parquet_rows
-from .cells import Row, Sheet, Typed
-from .columns import is_time_name, likeness
+from .... import ceilings
+from ....errors import ProblemError
+from ....numerics.linalg import Array
+from ...variables import PARQUET, Variables, parquet_rows
+from ..cells import Row, Sheet, Typed
+from ..columns import is_time_name, likeness
 
 
 def array_sheet(path: Path, variable: str | None, names: Sequence[str]) -> Sheet:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import ceilings
-from ...errors import ProblemError
-from ...numerics.linalg import Array
-from .cells import is_number
-from .columns import is_counter_name
-from .timestamps import Times, time_unit
+from .... import ceilings
+from ....errors import ProblemError
+from ....numerics.linalg import Array
+from ..cells import is_number
+from ..columns import is_counter_name
+from .stamps import Times, time_unit
 
 HOUR = 3600.0
 # As shares of a step: how far a gap may be from a whole number of steps; or else, a stamp from its place.

@@ -1,0 +1,1 @@
+"""Logs of samples and inputs, as an estimator takes them."""
