@@ -109,8 +109,8 @@ def compiled(network: Network, clock: Clock, gain_noise: float) -> System:
     inputs = np.hstack([system.inputs.dense[0], system.input(0)[:, None]])
     Bw = system.disturbance.by_source(system.disturbance.gain.dense[0])
     distinct, which = np.unique(intervals, return_inverse=True)
-    steps = [sampled(system.transition[0], np.hstack([inputs, Bw]), system.process.dense[0], dt) for dt in distinct]
-    A, held, Q = (np.array(stack)[which if len(which) > 1 else 0] for stack in zip(*steps, strict=True))
+    steps = sampled(system.transition[0], np.hstack([inputs, Bw]), system.process.dense[0], distinct)
+    A, held, Q = (stack[which if len(which) > 1 else 0] for stack in steps)
     held, Bw = np.split(held, [inputs.shape[1]], axis=-1)
     rows = [index[valid] for index, valid in zip(system.states.index, system.states.valid, strict=True)]
     run_time: dict[str, Any] = {"input_names": system.names.inputs, "input_bound": system.inputs.sizes}
