@@ -1,9 +1,12 @@
 """When a compiled kernel repays its cost. Loading Numba takes most of a second, and a first compilation several."""
 
 import os
+import sys
 import zlib
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from threading import Lock
 from typing import Any
 
@@ -36,7 +39,13 @@ def repays(saving: float, remember: bool = True) -> bool:
         return False
     # A job that loads the kernels by itself counts too, since later ones then get them for nothing.
     _forgone += saving
-    return _forgone >= WORTH_LOADING
+    return _forgone >= WORTH_LOADING and _is_installed()
+
+
+@cache
+def _is_installed() -> bool:
+    """Numba is left out where it has no wheel, which is no fault to warn of."""
+    return "numba" in sys.modules or find_spec("numba") is not None
 
 
 class Kernel:

@@ -82,3 +82,11 @@ def test_a_kernel_runs_where_no_cache_can_be_written(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | settings)
     assert printed.decode().split() == [str(np.random.default_rng(0).standard_normal()), "None"]
+
+
+def test_where_numba_is_not_installed_nothing_is_tried_or_warned_of(monkeypatch):
+    monkeypatch.delenv(loading.SETTING, raising=False)
+    monkeypatch.setattr(loading, "_forgone", 0.0)
+    assert loading.repays(10.0)
+    monkeypatch.setattr(loading, "_is_installed", lambda: False)
+    assert not loading.repays(10.0)
