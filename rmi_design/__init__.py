@@ -28,7 +28,8 @@ from .effects.terms import ErrorTerm
 from .errors import DesignError, DesignWarning, ProblemError
 from .estimation.estimate import Estimate
 from .estimation.estimator import Estimator
-from .estimation.logs.reading import Measurements, read_measurements
+from .estimation.logs.measurements import Measurements
+from .estimation.logs.reading import read_measurements
 from .files.problems import example, load_problem
 from .gains.solvers.conic import SolverSettings
 from .model.network import Network

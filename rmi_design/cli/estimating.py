@@ -1,8 +1,7 @@
 """The command that runs an estimator on a table of measurements."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -13,18 +12,19 @@ from ..design.design import Design
 from ..errors import ProblemError
 from ..estimation.estimate import Estimate
 from ..estimation.estimator import Estimator
-from ..estimation.logs.reading import Log, Measurements
-from ..estimation.retiming import in_continuous_time
+from ..estimation.logs.measurements import Layout, Measurements, Place, Reading, measurements_of
 from ..files.disk import replacing
 from ..files.problems import ProblemFile
 from ..files.tables.columns import folded
-from ..files.tables.measurements import ReadOptions
+from ..files.tables.measurements import reader_of
+from ..files.tables.options import ReadOptions
+from ..files.tables.times.steps import Rows
 from ..files.tables.writing import csv_text, for_excel
 from ..numerics.clock import FORMS
 from ..system.problem import Problem
 from . import arguments as given
 from .arguments import chosen_method
-from .output import deliver, progress_bar, show
+from .output import deliver, progress_bar, show_data
 
 
 def _table_text(estimate: Estimate, record: Measurements, first: bool, last: bool) -> str:
@@ -38,6 +38,14 @@ def _table_text(estimate: Estimate, record: Measurements, first: bool, last: boo
         rows = [[time, *row] for time, row in zip([*record.times, ""], rows, strict=False)]
     text = csv_text(header, rows)
     return text if first else text.split("\r\n", 1)[1]
+
+
+def _records(pieces: Iterable[Rows], layout: Layout) -> Iterator[Measurements]:
+    place = Place()
+    for rows in pieces:
+        record = measurements_of(rows, layout, place)
+        place = cast(Reading, record._reading).after
+        yield record
 
 
 def _estimator(
@@ -59,7 +67,7 @@ def _estimator(
 def _destination(out: Path | None, printed: bool) -> Iterator[Callable[[str], Any] | None]:
     """Where the table's text goes. A file is replaced only once it is whole."""
     if out is None:
-        yield (lambda text: show(text.replace("\r\n", "\n"), end="")) if printed else None
+        yield (lambda text: show_data(text.replace("\r\n", "\n"))) if printed else None
         return
     with replacing(out) as stream:
         yield lambda text: stream.write((for_excel(text) if stream.tell() == 0 else text).encode())
@@ -85,7 +93,10 @@ def estimate(
     encoding: Annotated[str | None, Option(help="The CSV file's code page, such as cp1251.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")] = None,
     resample: Annotated[
-        float | None, Option(metavar="SECONDS", help="Put readings at their own times onto steps of this length.")
+        str | None, Option(metavar="SECONDS", help="Put readings at their own times onto steps such as 60 or 1/30.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="The unit of times that are bare numbers: s, ms, us, ns, min, h or d.")
     ] = None,
     gate: given.Gate = None,
     changes: given.Changes = None,
@@ -103,29 +114,27 @@ def estimate(
     problem = given.problem_of(loaded)
     given.require_states(problem, plot, states)
     columns = {name: heading.strip() for name, heading in (given.pair(text, "--column") for text in column or ())}
-    log = Log(
-        measurements,
-        problem,
-        ReadOptions(time, columns, missing or (), skip_rows, fill_gaps, sheet, encoding, decimal, resample),
+    options = ReadOptions(
+        time, columns, missing or (), skip_rows, fill_gaps, sheet, encoding, decimal, resample, time_unit
     )
+    layout = Layout.of(problem)
+    reader = reader_of(measurements, layout.names, options)
     # JSON, a report and a plot need the whole record at once.
     streams = problem.horizon == "infinite" and not (as_json or report or plot)
-    # A predictor's step ends at the next row's time.
-    streams &= problem.form == "filter" or in_continuous_time(problem) is None
-    pieces = log.reader.pieces() if streams else iter([log.reader.whole()])
-    piece = next(pieces, None)
+    records = _records(reader.pieces() if streams else [reader.whole()], layout)
+    record: Measurements | None = next(records)
     result: Estimate | None = None
-    if piece is None:
-        raise ProblemError(f"{measurements}: there are no rows under the header")
-    estimator = _estimator(loaded, problem, method, len(piece.values), str(measurements), gate)
+    assert record is not None
+    estimator = _estimator(loaded, problem, method, len(record.values), str(measurements), gate)
     with progress_bar() as progress, _destination(out, printed=not as_json) as write:
-        while piece is not None:
-            record, piece = log.measurements(piece), next(pieces, None)
-            earlier = None if result is None else result._totals
-            result = estimator.run(replace(record, notes=[]), resume=True, progress=progress)
-            result._earlier = earlier
+        while record is not None:
+            earlier, following = result, next(records, None)
+            result = estimator.run(record, resume=True, progress=progress)
+            if earlier is not None:
+                result._go_on_from(earlier)
             if write:
-                write(_table_text(result, record, first=earlier is None, last=piece is None))
+                write(_table_text(result, record, first=earlier is None, last=following is None))
+            record = following
     assert result is not None
-    result.notes += log.reader.notes
+    result.notes += [note for note in reader.notes if note not in result.notes]
     deliver(result, as_json, report, plot, to_stderr=not (out or as_json), states=states)

@@ -27,10 +27,22 @@ def show(text: str, to_stderr: bool = False, end: str = "\n") -> bool:
         # What is left in the buffer would fail again as Python exits.
         with suppress(OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        if not (to_stderr or error.errno in (errno.EPIPE, errno.EBADF)):
+        # Windows reports a closed pipe as EINVAL.
+        if not (to_stderr or error.errno in (errno.EPIPE, errno.EBADF, errno.EINVAL)):
             raise OSError(error.errno, error.strerror, "standard output") from None
         return False
     return True
+
+
+def show_data(text: str) -> None:
+    """Print a file's text. An escape would change a name, so a code page that cannot spell it gives way to UTF-8."""
+    stream = sys.stdout
+    try:
+        text.encode(getattr(stream, "encoding", None) or "utf-8")
+    except UnicodeEncodeError:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8")
+    show(text, end="")
 
 
 def say(message: str) -> None:

@@ -20,7 +20,7 @@ from ..simulation import simulate as simulating
 from ..truth.white_noise import NoiseLaw
 from . import arguments as given
 from .arguments import chosen_method
-from .output import deliver, progress_bar, show
+from .output import deliver, progress_bar, show, show_data
 
 MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: auto (the default), bound or error.")]
 
@@ -154,4 +154,4 @@ def example(
     if as_json:
         show(json.dumps({"name": name.removeprefix(PREFIX), "text": text}))
     elif not out:
-        show(text, end="")
+        show_data(text)

@@ -1,6 +1,7 @@
 """What an estimator made of a record, and whether the record agrees with the model."""
 
 import operator
+import re
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -60,6 +61,8 @@ class Estimate(Result):
         The k of ``states[0]``.
     gated_samples : ndarray of bool, shape (steps, outputs), or None
         With a gate, the samples that it left out.
+    warnings : list of str
+        Those notes which say that the record's times may be misread, or that its samples are out of phase.
 
     Examples
     --------
@@ -82,10 +85,11 @@ class Estimate(Result):
     # Of the earlier pieces, where a record is streamed.
     _earlier: Totals | None = None
     gated_samples: Array | None = None
+    warnings: list[str] = field(default_factory=list)
 
     _keys = (
         *("form", "guarantee", "assumptions", "consistent", "inconsistent_outputs", "innovation_ratio"),
-        *("missing", "gated", "limit_met", "notes", "state_names", "states", "variances", "bounds"),
+        *("missing", "gated", "limit_met", "warnings", "notes", "state_names", "states", "variances", "bounds"),
     )
 
     @property
@@ -173,6 +177,16 @@ class Estimate(Result):
         )
         return Totals._make(own if self._earlier is None else map(operator.add, own, self._earlier))
 
+    def _go_on_from(self, earlier: "Estimate") -> None:
+        """Make its summary that of a streamed record so far. The earlier last step may have been taken again."""
+        totals = earlier._totals
+        self._earlier = totals._replace(trace=totals.trace - earlier.bound_trace[-1] + self.bound_trace[0])
+        # A warning is about the record so far, so of those that differ in their figures the latest stands.
+        kinds = {re.sub(r"\d[\d.,e+-]*", "", text): text for text in [*earlier.warnings, *self.warnings]}
+        self.warnings = list(kinds.values())
+        self.assumptions = list(dict.fromkeys([*earlier.assumptions, *self.assumptions]))
+        self.guarantee = "conditional" if earlier.guarantee == "conditional" else self.guarantee
+
     def _outlier(self) -> str | None:
         """A sample that stands far out from all before it, and so is likelier to be wrong than the model is."""
         sizes = np.nan_to_num(self._normalised)
@@ -220,6 +234,7 @@ class Estimate(Result):
         seen = self.innovation_ratio[~np.isnan(self.innovation_ratio)]
         totals = self._totals
         facts: list[tuple[str, Any]] = [
+            *(("warning", text) for text in self.warnings),
             ("samples", f"{totals.rows:,} rows, {totals.missing:,} entries missing"),
             ("form", self.form),
             ("guarantee", self.guarantee),
@@ -239,7 +254,7 @@ class Estimate(Result):
     def _remarks(self) -> list[str]:
         outages = self._totals.outages
         remarks = [
-            *self.notes,
+            *(note for note in self.notes if note not in self.warnings),
             *outages[:6],
             *[f"There are {len(outages) - 6:,} more such outages."] * (len(outages) > 6),
         ]

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..errors import DesignError, ProblemError, warn_of
 from ..files.disk import FilePath
 from ..files.exports.c_text import CStyle, Precision
 from ..files.exports.formats import export_online
-from ..files.tables.measurements import ReadOptions
+from ..files.tables.options import ReadOptions
 from ..kernels.loading import repays
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import HUGE, Array
@@ -32,10 +33,13 @@ from ..values.series import Series
 from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
 from .gate import GATED, Gate
-from .logs.reading import LoggedInputs, LoggedTimes, Measurements, framed, sensor_names
+from .logs.following import Following, GuessedStep
+from .logs.measurements import Layout
+from .logs.phase import Phase
+from .logs.timing import Timing, timing_of
 from .online import design_needed
-from .records import from_frame, input_rows, is_frame, numeric_rows
-from .retiming import in_continuous_time, model_interval, with_intervals, with_sensor_noise
+from .records import frame_rows, input_rows, numeric_rows
+from .retiming import with_intervals, with_sensor_noise
 from .samples import (
     FIRST_MODE,
     certain_first_mode,
@@ -107,6 +111,7 @@ class Estimator:
         self._gains: Array | None = None
         self._tracker: Tracker
         self._guessed_mode = False
+        self._phase = Phase.of(self.problem, None if self.design is None else self.design.gains)
         self.reset()
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
@@ -123,6 +128,10 @@ class Estimator:
             self.guarantee, self.assumptions = "conditional", [*self.assumptions, GATED.format(gate=self.gate)]
         self._promised = self.guarantee, self.assumptions
 
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self.problem)
+
     def _method(self) -> QuadraticMethod:
         return method_for(self.problem, self.method, online=True) if self.design is None else self.design._method()
 
@@ -135,6 +144,7 @@ class Estimator:
         held: ArrayLike | None = None,
         mode: int | None = None,
         outside: ArrayLike | None = None,
+        log: str | None = None,
     ) -> None:
         """Go back to k = 0, or restart from a stored state, as in ``reset(**snapshot)``.
 
@@ -152,6 +162,8 @@ class Estimator:
             Under `Switching`, the mode at k. In the filter form it governs the first move.
         outside : array_like of int, shape (outputs,), optional
             With a gate, how many of each output's last samples were outside it.
+        log : str, optional
+            Where a table of measurements had got to, as `snapshot` gives it. The next piece then goes on from there.
         """
         method, gains = self._method(), self._gains
         if self.design is not None:
@@ -163,14 +175,12 @@ class Estimator:
         system = self.problem.system
         method = method.given_arrivals() if system.switched else method
         tracker = Tracker(method.restarted() if restarts else method, gains)
-        if restarts:
-            tracker.restart(*self._checked_start(tracker, k, state, bound))
-        if held is not None:
-            tracker.previous = numeric_rows(held, self.problem.system.outputs.total, "held", True)[0]
         if self.gate is not None:
             tracker.gate = Gate(self.gate, system.outputs.total, system.measured)
-            if outside is not None:
-                tracker.gate.outside = numeric_rows(outside, system.outputs.total, "outside", True)[0].astype(int)
+        if restarts:
+            tracker.restart(*self._checked_start(tracker, k, state, bound))
+        self._restore_links(tracker, held, outside)
+        following = Following(tracker.observer.k) if log is None else Following.of_text(tracker.observer.k, log)
         if self._guessed_mode and not restarts:
             (self.guarantee, self.assumptions), self._guessed_mode = self._promised, False
         self._mode = None if k else certain_first_mode(system)
@@ -179,7 +189,16 @@ class Estimator:
         self._tracker, self._own_method, self.gated = tracker, tracker.method, 0
         self._stepper: Stepper | None = None
         self._may_compile, self._warned_of_input = True, False
-        self._logged_inputs, self._logged_times = LoggedInputs(self.problem), LoggedTimes(self.problem)
+        self._following, self._warned_of_phase = following, False
+        if self._phase is not None:
+            self._phase.reset()
+
+    def _restore_links(self, tracker: Tracker, held: Any, outside: Any) -> None:
+        outputs = self.problem.system.outputs.total
+        if held is not None:
+            tracker.previous = numeric_rows(held, outputs, "held", True)[0]
+        if outside is not None and tracker.gate is not None:
+            tracker.gate.outside = numeric_rows(outside, outputs, "outside", True)[0].astype(int)
 
     def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
         system, method = self.problem.system, tracker.method
@@ -208,8 +227,14 @@ class Estimator:
         Returns
         -------
         dict
-            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode" and "outside".
+            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode" and "outside",
+            and after a table with times or inputs the text "log".
         """
+        following = self._following.at(self.k)
+        logged = following.place.seam is not None or following.place.held
+        return self._tracked() | ({"log": following.text()} if logged else {})
+
+    def _tracked(self) -> dict[str, Any]:
         tracker = self._tracker
         held: dict[str, Any] = {"held": tracker.previous.copy()} if tracker.method.reads_data else {}
         held |= {} if self._mode is None else {"mode": self._mode}
@@ -264,6 +289,13 @@ class Estimator:
             f"{names} is above its input_bound at {len(rows):,} step(s), first at k = {first + rows[0]}. The "
             "bound holds only for a random input whose root mean square is within that at every step."
         ]
+
+    def _phase_warnings(self, samples: Array) -> list[str]:
+        """Count these samples, which are about to be taken, with those so far."""
+        if self._phase is None:
+            return []
+        self._phase.count(self.k, samples)
+        return self._phase.warnings()
 
     def _notes(self, samples: Array) -> list[str]:
         notes = [*structure_notes(self.problem), *self.problem.system.cautions]
@@ -365,7 +397,7 @@ class Estimator:
             return self.state
         problem, system = self.problem, self.problem.system
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
-            y = from_frame(y.to_frame().T, sensor_names(problem), "measurements")[0].values[0]
+            y = frame_rows(y.to_frame().T, self._layout.outputs, "measurements", ReadOptions(time="none")).values[0]
         samples = self._record(y, one_sample=True)
         warn_of(self._loss_notes(samples))
         inputs, legs = input_rows(u, problem, 1, one_row=True), self._legs(mode, "mode", 1)
@@ -376,6 +408,9 @@ class Estimator:
             raise ProblemError("u_next: it is needed exactly where a Du shows u(k+1) in y(k+1), in the filter form")
         shown = input_rows(u_next, problem, 1, one_row=True) if system.needs_next_input else inputs
         samples = without_feedthrough(system, with_differences(system, samples, heard, True), shown, self.k, legs)
+        if not self._warned_of_phase and (out_of_phase := self._phase_warnings(samples)):
+            self._warned_of_phase = True
+            warn_of(out_of_phase)
         taken = (samples[0], None if inputs is None else inputs[0], None if legs is None else legs[0])
         if dt is not None or R is not None:
             if reason := self._why_no_other_model():
@@ -397,7 +432,7 @@ class Estimator:
     def _stepped_quickly(self, stepper: Stepper, y: Any, u: Any) -> bool:
         """An array of the right shape needs no checks. The kernel declines an infinite entry."""
         ready = stepper.plain and u is None and self._unnoticed is None and self.k < stepper.last
-        ready = ready and self.problem.system.shared_target is None
+        ready = ready and self.problem.system.shared_target is None and self._phase is None
         fits = type(y) is np.ndarray and y.shape == stepper.sample.shape[1:] and y.dtype.kind == "f"
         if ready and fits:
             stepper.sample[0] = y
@@ -413,7 +448,8 @@ class Estimator:
         columns: Mapping[str, str] | None = None,
         missing: Any = (),
         fill_gaps: bool = False,
-        resample: float | None = None,
+        resample: float | str | None = None,
+        time_unit: str | None = None,
         dt: ArrayLike | None = None,
         modes: ArrayLike | None = None,
         heard: ArrayLike | None = None,
@@ -431,7 +467,8 @@ class Estimator:
             input then acts from that row's time on. In the filter form with a `Du`, an array has one more row.
         resume : bool, default False
             Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
-        time, columns, missing, fill_gaps, resample
+            A table's times and inputs go on from the last piece's, so the pieces give what the whole record gives.
+        time, columns, missing, fill_gaps, resample, time_unit
             As for `read_measurements`. All but `missing` are for a pandas table.
         dt : float or array_like of shape (steps,), optional
             For online gains and a model in continuous time, each step's length. A table's time stamps give them too.
@@ -448,34 +485,28 @@ class Estimator:
         """
         if not resume:
             self.reset()
-        problem, system = self.problem, self.problem.system
-        options = ReadOptions(
-            time,
-            columns,
-            missing,
-            fill_gaps=fill_gaps,
-            resample=resample,
-            uneven=in_continuous_time(problem) is not None,
-        )
-        log = self._log(Y, U, options)
-        given, start, notes = self._record(log.values), self.k, list(log.notes)
+        problem, system, following = self.problem, self.problem.system, self._following.at(self.k)
+        options = ReadOptions(time, columns, missing, fill_gaps=fill_gaps, resample=resample, time_unit=time_unit)
+        log = following.record(Y, U, self._layout, options)
+        given, start = self._record(log.values), self.k
         if options.missing_numbers:
             given[np.isin(given, options.missing_numbers)] = np.nan
         untimed = ReadOptions(time="none") if time == "none" else None
         inputs = input_rows(log.inputs, problem, len(given), options=untimed, one_more=system.needs_next_input)
-        legs, intervals = (
-            self._legs(log.modes if modes is None else modes, "modes", len(given)),
-            self._intervals(log, dt, notes),
-        )
+        legs = self._legs(log.modes if modes is None else modes, "modes", len(given))
+        timing = timing_of(log, dt, self._layout, self._why_no_other_model())
         samples = without_feedthrough(system, with_differences(system, given, heard, False), inputs, start, legs)
         inputs = None if inputs is None else inputs[: len(given)]
-        warn_of(self._loss_notes(given))
+        warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given)]
+        warn_of([*self._loss_notes(given), *warnings])
+
+        if following.guessed is not None and timing.lead not in (None, following.guessed.length):
+            self._retake(following.guessed, cast(float, timing.lead))
         method, record = self._tracker.method, Record(self._tracker, len(samples))
-        at_once = len(samples) if intervals is None else max(ceilings.PERIOD // 2, 1)
-        for first in range(0, len(samples), at_once or 1):
-            rows = slice(first, min(first + at_once, len(samples)))
-            with nullcontext() if intervals is None else self._under(with_intervals(problem, intervals[rows], self.k)):
-                self._take(record, rows, samples, inputs, legs, progress)
+        guessed = self._take_all(record, timing, samples, inputs, legs, progress)
+        if log._reading is not None and len(samples):
+            self._following = Following(self.k, log._reading.after, guessed)
+
         too_large, sensors = self._input_notes(inputs, start), slice(system.measured)
         return Estimate(
             problem=problem,
@@ -485,46 +516,49 @@ class Estimator:
             measurements=given,
             innovations=record.innovations[:, 0, sensors],
             innovation_bounds=record.innovations[:, 1, sensors],
-            guarantee="conditional" if too_large else self.guarantee,
-            assumptions=self.assumptions,
-            notes=self._notes(given) + too_large + notes,
+            guarantee="conditional" if too_large or timing.assumptions else self.guarantee,
+            assumptions=[*self.assumptions, *timing.assumptions],
+            notes=list(dict.fromkeys([*self._notes(given), *too_large, *log.notes, *timing.notes, *warnings])),
             start=start,
             gated_samples=None if self.gate is None else record.gated[:, sensors],
+            warnings=warnings,
         )
 
-    def _log(self, Y: Any, U: Any, options: ReadOptions) -> Measurements:
-        if isinstance(Y, Measurements):
-            return Y if U is None else replace(Y, inputs=U)
-        if is_frame(Y):
-            return framed(Y, U, self._logged_inputs, self._logged_times, options)
-        if options.time or options.columns or options.fill_gaps or options.resample:
-            raise ProblemError(
-                "resample, time, columns and fill_gaps are for a pandas table, and these measurements are an array"
-            )
-        return Measurements(Y, U, None, "time", [])
+    def _retake(self, step: GuessedStep, length: float) -> None:
+        """Take the last step again, now that its length is known."""
+        tracker, before, gated = self._tracker, step.before, self.gated
+        tracker.restart(*self._checked_start(tracker, before["k"], before["state"], before["bound"]))
+        self._restore_links(tracker, before.get("held"), before.get("outside"))
+        with self._under(with_intervals(self.problem, np.array([length]), self.k)):
+            self._advance(step.sample, step.u)
+        self.gated = gated
 
-    def _intervals(self, log: Measurements, dt: Any, notes: list[str]) -> Array | None:
-        """The steps' lengths, unless they are the model's own. It adds to the notes."""
-        obstacle, own = self._why_no_other_model(), model_interval(self.problem)
-        if dt is not None:
-            if obstacle:
-                raise ProblemError(f"dt: {obstacle}")
-            return Series(dt, "dt").vector(len(log.values))[0]
-        if (found := log.intervals) is None:
-            return None
-        spread = f"{found[0]:.6g}" if np.ptp(found) == 0 else f"{found.min():.6g} to {found.max():.6g}"
-        if obstacle is None and in_continuous_time(self.problem) is not None:
-            notes.append(f"The model was sampled at the record's own steps of {spread} s, in place of dt = {own:g}.")
-            return found
-        mismatch = f"The model is sampled at dt = {own:g}, but the times step by {spread}"
-        if not log._even:
-            raise ProblemError(
-                f"{mismatch}, which this estimator cannot follow: {obstacle or 'it is in discrete time'}"
-            )
-        if abs(found.mean() / cast(float, own) - 1) > 0.05:
-            notes.append(f"{mismatch}; check the units.")
-            warn_of(notes[-1:])
-        return None
+    def _take_all(
+        self,
+        record: Record,
+        timing: Timing,
+        samples: Array,
+        U: Array | None,
+        legs: Array | None,
+        progress: Progress | None,
+    ) -> GuessedStep | None:
+        """Returns the last step if its length is a guess. That step is taken apart, to keep what came before it."""
+        count, intervals, guessed = len(samples), timing.intervals, None
+        at_once = max(count, 1) if intervals is None else max(ceilings.PERIOD // 2, 1)
+        ends = {*range(0, count, at_once), count, *([count - 1] if timing.guess else [])}
+        for first, last in pairwise(sorted(ends)):
+            if timing.guess and last == count:
+                guessed = GuessedStep(
+                    timing.guess, self._tracked(), samples[-1].copy(), None if U is None else U[-1].copy()
+                )
+            rows = slice(first, last)
+            with (
+                nullcontext()
+                if intervals is None
+                else self._under(with_intervals(self.problem, intervals[rows], self.k))
+            ):
+                self._take(record, rows, samples, U, legs, progress)
+        return guessed
 
     def _take(
         self,

@@ -1,18 +1,16 @@
 """Measurements and inputs as checked arrays, from whatever the user holds them in."""
 
-import re
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError
-from ..files.tables.cells import Row, Sheet
-from ..files.tables.columns import ColumnFinder, Columns, is_time_name
-from ..files.tables.measurements import Piece, ReadOptions, without_marks
-from ..files.tables.times.spacing import Uneven, on_steps, skipped_steps, spread_over, time_notes
-from ..files.tables.times.stamps import Times, is_date, is_dated_column, read_times, stamp_of
+from ..files.tables.options import ReadOptions, in_python
+from ..files.tables.times.steps import Rows, on_steps
+from ..files.tables.typed.frames import frame_table, is_frame
+from ..files.tables.typed.table import TypedReader
 from ..numerics.linalg import Array
 from ..report.summary import shown
 from ..system.problem import Problem
@@ -42,104 +40,19 @@ def numeric_rows(values: Any, width: int, what: str, one_row: bool) -> Array:
     return rows
 
 
-def is_frame(values: Any) -> bool:
-    """Whether it is a pandas DataFrame or Series."""
-    return hasattr(values, "index") and hasattr(values, "iloc")
-
-
-def _is_temporal(values: Any) -> bool:
-    return values.dtype.kind in "mM" or str(values.dtype).startswith("period")
-
-
-def _frame_times(columns: list[Any], what: str) -> tuple[Times, list[str]]:
-    """The times of an index or of columns, and their spelling."""
-    sheet = Sheet(what, [], None)
-    cells = zip(*(map(str, column) for column in columns), strict=True)
-    rows = [Row(line, list(row)) for line, row in enumerate(cells)]
-    stamps, first = [stamp_of(row, range(len(columns))) for row in rows], columns[0]
-    if len(columns) > 1 or not _is_temporal(first):
-        return read_times(sheet, rows, stamps), stamps
-    if (blank := np.asarray(first.isna())).any():
-        raise sheet.fail(rows[int(np.argmax(blank))], "the time stamp is missing")
-    if str(first.dtype).startswith("period"):
-        return Times(np.array([period.ordinal for period in first], dtype=float) / first.dtype.freq.n), stamps
-    local = first.dtype.kind == "M" and getattr(first.dtype, "tz", None) is None
-    instants = np.asarray(first.array.to_numpy(dtype=f"{first.dtype.kind}8[ns]")).astype(np.int64)
-    return Times((instants - (0 if local else instants[0])) / 1e9, local), stamps
-
-
-def is_timed(index: Any) -> bool:
-    """Whether a table's index holds times."""
-    if index.nlevels > 1 or not len(index):
-        return False
-    return _is_temporal(index) or index.dtype.kind == "f" or is_time_name(str(index.name)) or is_date(str(index[0]))
-
-
-def _time_of(frame: Any, columns: Columns, options: ReadOptions) -> tuple[list[Any], str]:
-    """The columns that make up the time, or else the index, and what to call that."""
-    index = frame.index
-    if columns.time:
-        return [frame.iloc[:, j] for j in columns.time], f"the column {str(frame.columns[columns.time[0]])!r}"
-    return ([index], "the index") if options.time is None and is_timed(index) else ([], "")
-
-
-def from_frame(
-    frame: Any, names: Sequence[str], what: str, options: ReadOptions | None = None
-) -> tuple[Piece, list[str]]:
-    """A DataFrame's or a Series' values, by the rules for a file, and the notes on that."""
-    frame, options = frame if hasattr(frame, "columns") else frame.to_frame(), options or ReadOptions()
-    if options.time is not None and str(options.time) == str(frame.index.name):
-        frame = frame.reset_index()
-
-    def is_dated(j: int) -> bool:
-        column = frame.iloc[:, j]
-        return _is_temporal(column) or is_dated_column([Row(0, ["", str(x)]) for x in column.iloc[:20]], 1)
-
+@contextmanager
+def spelt_for_python() -> Iterator[None]:
+    """The readers' errors name the command line's options."""
     try:
-        finder = ColumnFinder(dict(enumerate(map(str, frame.columns))), names, cache(is_dated))
-        columns = finder.find(options.time, options.columns or {})
-        if dates := [finder.label(j) for j in columns.outputs if _is_temporal(frame.iloc[:, j])]:
-            raise ProblemError(f"the column {dates[0]!r} holds times, and no measurements")
-        chosen = frame.iloc[:, columns.outputs]
-        if options.missing_words:
-            chosen = chosen.mask(
-                chosen.astype(str).apply(lambda column: column.str.casefold()).isin(options.missing_words)
-            )
-        values = np.array(chosen.to_numpy(dtype=float, na_value=np.nan))
+        yield
     except ProblemError as error:
-        raise ProblemError(f"{what}: {in_python(str(error))}") from None
-    except (TypeError, ValueError) as error:
-        raise ProblemError(f"{what}: expected numeric columns ({error})") from None
-    notes = columns.notes + without_marks(values, options, lambda i: f"row {frame.index[i]}", names)
-    timed, label = _time_of(frame, columns, options)
-    skipped, seconds, spacing = np.zeros(len(values), dtype=bool), None, None
-    if options.resample and not timed:
-        raise ProblemError(f"{what}: resample needs times, in the index or in a column that time= names")
-    if timed and len(frame) > 1:
-        times, stamps = _frame_times(timed, what)
-        try:
-            spacing, _, values, seconds = on_steps(times, values, str(timed[0].name or ""), stamps, options)
-        except Uneven as uneven:
-            raise ProblemError(f"{what}: in {label}, {in_python(uneven.about(stamps))}") from None
-        values, skipped = spread_over(spacing.places, values, np.nan), skipped_steps(spacing.places)
-        notes += time_notes(label, spacing, int(skipped.sum()))
-    elif options.time is None and frame.index.dtype.kind in "iu" and (np.diff(frame.index) != 1).any():
-        notes.append("The index skips or repeats numbers, but each row was taken as one step.")
-    return Piece(values, None, skipped, seconds, spacing), [in_python(note) for note in notes]
+        raise ProblemError(in_python(str(error))) from None
 
 
-def in_python(text: str) -> str:
-    """A message, with the command line's options spelt as arguments."""
-    spelt = {
-        "--resample STEP": "resample=",
-        "--resample": "resample=",
-        "--fill-gaps": "fill_gaps=True",
-        "--time none": 'time="none"',
-        "--column OUTPUT=HEADING": "columns={output: heading}",
-    }
-    spelt |= {"--column": "columns=", "--time": "time=", "--missing=": "missing=", "--sheet NAME": "sheet="}
-    spelt |= {"--sheet": "sheet=", "--decimal": "decimal=", "--encoding": "encoding="}
-    return re.sub("|".join(spelt), lambda match: spelt[match[0]], text)
+def frame_rows(frame: Any, names: Sequence[str], what: str, options: ReadOptions | None = None) -> Rows:
+    """A DataFrame's or a Series' rows, by the rules for a file."""
+    with spelt_for_python():
+        return TypedReader(frame_table(frame, what), names, options or ReadOptions()).rows()
 
 
 def input_rows(
@@ -162,7 +75,8 @@ def input_rows(
     if hasattr(values, "to_frame") and one_row:
         values, one_row = values.to_frame().T, False
     if is_frame(values):
-        values = from_frame(values, problem.input_names, name, options)[0].values
+        with spelt_for_python():
+            values = on_steps(frame_rows(values, problem.input_names, name, options)).values
     rows = numeric_rows(values, count, name, one_row)
     if len(rows) != steps + one_more:
         more = ", and a last one that feeds through to the last sample" if one_more else ""

@@ -29,7 +29,8 @@ class Reading(NamedTuple):
 
 def _from_variables(path: Path, name: str | None, field: str) -> list[Reading]:
     variables = Variables(path)
-    name = variables.chosen(name, field)
+    plain = variables.plain_names
+    name = variables.chosen(name, plain[0] if len(plain) == 1 else field)
     value = variables.load(name)
     if variables.suffix != ".mat" or scipy.sparse.issparse(value):
         return [Reading(value)]

@@ -1,4 +1,4 @@
-"""The variables of .mat, .npy and .npz files, and the rows of Parquet files."""
+"""The variables of .mat, .npy and .npz files."""
 
 import warnings
 from collections.abc import Iterator
@@ -14,103 +14,90 @@ import scipy
 from .. import ceilings
 from ..errors import ProblemError, unknown
 from .disk import require_unpackable
-from .matlab import OBJECTS, fields_of, hdf5_variables
+from .matlab import OBJECTS, Opaque, has_objects, hdf5_variables, is_decoded_object, plain, with_objects
 
 ARRAY_SUFFIXES = (".mat", ".npy", ".npz")
-PARQUET = (".parquet", ".pq")
 # No compression packs more than this.
 PACKING = 1100
+# SciPy loads every object under this one name.
+NAMELESS = "None"
 
 
 def _matlab_shapes(path: Path) -> dict[str, tuple[int, ...]]:
-    """The variables' shapes; () for one that cannot be large beside its file."""
-    from scipy.io import loadmat, whosmat
+    """The variables' shapes; () for one that cannot be large beside its file. A file with objects raises TypeError."""
+    from scipy.io import whosmat
 
     with open(path, "rb") as stream:
         if stream.read(1) == b"#":
             raise ProblemError(f"{path} is in Octave's text format; in Octave, save it again with the -v7 option")
-    try:
-        listed = whosmat(path)
-    except (TypeError, ValueError):
-        # It fails on a string, a table or a datetime. Those load as opaque objects.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            loaded = loadmat(path)
-        plain = {name: () for name, value in loaded.items() if name[0] != "_" and name != "None"}
-        if not plain:
-            raise ProblemError(f"{path}: {OBJECTS}") from None
-        return dict(plain)
     most = PACKING * path.stat().st_size
     # A sparse logical matrix is listed as "logical".
     return {
         name: () if kind == "sparse" or (kind == "logical" and prod(shape) > most) else shape
-        for name, shape, kind in listed
+        for name, shape, kind in whosmat(path)
+        if not name.startswith("__")
     }
 
 
-def parquet_rows(path: Path) -> list[list[Any]]:
-    """The headings, and then the rows. A value that is missing is an empty text."""
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise ProblemError(f"{path}: install pyarrow to read Parquet, or save the table as CSV") from None
-    try:
-        file = parquet.ParquetFile(path)
-        ceilings.require_memory(str(path), 10 * file.metadata.num_rows * file.metadata.num_columns, "split the file")
-        table = file.read()
-        columns = [
-            ["" if x is None else int(x) if isinstance(x, bool) else x for x in own.to_pylist()] for own in table
-        ]
-    except ProblemError:
-        raise
-    except Exception as error:
-        raise ProblemError(f"{path}: this is not a readable Parquet file ({error})") from None
-    return [table.column_names, *map(list, zip(*columns, strict=True))]
+def _beside_objects(path: Path) -> dict[str, Any]:
+    """What SciPy makes of a file with objects. Of those it keeps only the last, whose record begins with its name."""
+    from scipy.io import loadmat
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        loaded = loadmat(path)
+    if NAMELESS in loaded:
+        last = loaded.pop(NAMELESS)
+        loaded[last.ravel()[0][0].decode(errors="replace")] = last
+    return {name: plain(value) for name, value in loaded.items() if not name.startswith("__")}
 
 
 class Variables:
-    """`load` gives an array as its file stores it, or a sparse matrix."""
+    """`value` gives a variable of any kind. `load` gives an array as its file stores it, or a sparse matrix."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.suffix = path, path.suffix.lower()
         self._shapes: dict[str, tuple[int, ...]] = {path.stem: ()}
         # Variables that are in memory already.
         self._held: dict[str, Any] = {}
-        with self._reading():
+        with self.reading():
             if self.suffix == ".mat":
-                try:
-                    self._shapes = _matlab_shapes(path)
-                except NotImplementedError:
-                    self._held = hdf5_variables(path)
-                    self._shapes = dict.fromkeys(self._held, ())
+                self._open_matlab()
             elif self.suffix == ".npz":
                 require_unpackable(path, ceilings.UNPACKED_BYTES)
                 with np.load(path, allow_pickle=False) as archive:
                     self._shapes = dict.fromkeys(archive.files, ())
         self.names = list(self._shapes)
 
-    def opened(self, name: str | None) -> tuple["Variables", str | None]:
-        """If the variable asked for, or the only one, is a struct, then its fields take the variables' place."""
-        from scipy.io import loadmat
+    def _open_matlab(self) -> None:
+        try:
+            self._shapes = _matlab_shapes(self.path)
+            return
+        except ProblemError:
+            raise
+        except NotImplementedError:
+            self._held = hdf5_variables(self.path)
+        except (TypeError, ValueError):
+            self._held = _beside_objects(self.path)
+        self._held = with_objects(self.path, self._held)
+        self._shapes = dict.fromkeys(self._held, ())
 
-        only = name or (self.names[0] if len(self.names) == 1 else None)
-        if self.suffix != ".mat" or only not in self.names:
-            return self, name
-        with self._reading():
-            if only not in self._held and self._stored(only).dtype.names is None:
-                return self, name
-            struct = (
-                self._held[only] if self._held else loadmat(self.path, variable_names=[only], simplify_cells=True)[only]
-            )
-            if not isinstance(struct, dict):
-                return self, name
-            inner = copy(self)
-            inner._held = fields_of(struct)
+    @property
+    def plain_names(self) -> list[str]:
+        """Of the variables that are no MATLAB objects."""
+        objects = [name for name, own in self._held.items() if isinstance(own, Opaque) or is_decoded_object(own)]
+        return [name for name in self.names if name not in objects]
+
+    def fields(self, name: str) -> "Variables":
+        """The fields of a struct, as if they were the file's variables. Texts and empty ones are left out."""
+        inner = copy(self)
+        empty = [key for key, own in self.value(name).items() if isinstance(own, str) or getattr(own, "size", 1) == 0]
+        inner._held = {key: own for key, own in self.value(name).items() if key not in empty}
         inner.names = list(inner._held)
-        return inner, None
+        return inner
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def reading(self) -> Iterator[None]:
         try:
             yield
         except ProblemError:
@@ -118,17 +105,24 @@ class Variables:
         except Exception as error:
             raise ProblemError(f"{self.path}: this is not a readable {self.suffix} file ({error})") from None
 
+    def unreadable(self, name: str) -> ProblemError:
+        return ProblemError(f"{self.path}, {name}: {OBJECTS}")
+
     def chosen(self, name: str | None, usual: str, how: str | None = None) -> str:
         """The variable asked for; else the only one, or the one with the usual name."""
         names = self.names
         if self.suffix == ".npy" or (name is None and self._is_sparse):
             return names[0]
+        objects = [own for own in names if has_objects(self._held.get(own))]
         if name is None and len(names) != 1 and usual not in names:
+            if objects:
+                raise self.unreadable(objects[0])
             how = how or f'as in "{self.path.name}:NAME"'
             raise ProblemError(f"{self.path} holds {', '.join(names) or 'nothing'}; say which, {how}")
         name = name or (usual if usual in names else names[0])
         if name not in names:
-            raise unknown("variable", name, names, str(self.path))
+            error = unknown("variable", name, names, str(self.path))
+            raise ProblemError(f"{error}. Besides, {OBJECTS}") if objects else error
         return name
 
     @property
@@ -136,13 +130,12 @@ class Variables:
         return self.suffix == ".npz" and {"format", "shape", "data"} <= set(self.names)
 
     def _stored(self, name: str) -> Any:
-        if name in self._held:
-            return self._held[name]
         if self.suffix == ".mat":
             from scipy.io import loadmat
 
             ceilings.require_memory(f"{self.path}:{name}", prod(self._shapes[name]), "store a smaller matrix")
-            return loadmat(self.path, variable_names=[name])[name]
+            value = plain(loadmat(self.path, variable_names=[name])[name])
+            return with_objects(self.path, {name: value})[name]
         if self.suffix == ".npy":
             return np.array(np.load(self.path, allow_pickle=False, mmap_mode="r"))
         if self._is_sparse and name == self.names[0]:
@@ -150,11 +143,15 @@ class Variables:
         with np.load(self.path, allow_pickle=False) as archive:
             return archive[name]
 
+    def value(self, name: str) -> Any:
+        if name not in self._held:
+            with self.reading():
+                self._held[name] = self._stored(name)
+        return self._held[name]
+
     def load(self, name: str) -> Any:
-        with self._reading():
-            value = self._stored(name)
-        if value is None or type(value).__name__ == "MatlabOpaque":
-            raise ProblemError(f"{self.path}, {name}: {OBJECTS}")
-        if not hasattr(value, "dtype") or value.dtype.kind not in "fiub":
+        if isinstance(value := self.value(name), Opaque):
+            raise self.unreadable(name)
+        if getattr(getattr(value, "dtype", None), "kind", "O") not in "fiub":
             raise ProblemError(f"{self.path}: expected real numbers in {name}, found complex ones, text or a struct")
         return value

@@ -88,7 +88,8 @@ def test_an_estimator_restarts_from_a_snapshot(effects, method, online):
 
 
 @pytest.mark.parametrize("link", [[], [rmi.Fading(arrival_probability=0.9)]], ids=["plain", "fading"])
-def test_an_estimator_runs_without_end_in_constant_memory(link):
+def test_an_estimator_runs_without_end_in_constant_memory(link, monkeypatch):
+    monkeypatch.setenv("RMI_DESIGN_COMPILED", "1")  # or the kernels may be loaded while the memory is traced
     estimator = rmi.Estimator(scalar("infinite", channel=link))
 
     def grown(steps):

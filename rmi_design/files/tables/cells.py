@@ -15,6 +15,8 @@ _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " 
 _SHEET_ERROR = re.compile(r"#[\w/]+[!?]|#n/?[av]|#{3,}", re.IGNORECASE)
 _POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?)([eE][-+]?\d+)?", re.ASCII)
 _COMMA = re.compile(r"[-+]?(\d+,?\d*|,\d+|[1-9]\d{0,2}([. ']\d{3})+(,\d*)?)([eE][-+]?\d+)?", re.ASCII)
+_FROM_POINT = str.maketrans({" ": None, "'": None, ",": None})
+_FROM_COMMA = str.maketrans({" ": None, "'": None, ".": None, ",": "."})
 _UNIT = r"(°|deg) ?[CFK]?|[%℃℉KCF]|[pnuµμmcdhkMG]?([VAgmsNJlLΩ]|Wh?|Pa|bar|Hz|Nm|lx)|pp[mb]|rpm|dB\w?|rad|psi"
 _WITH_UNIT = re.compile(rf"(.*\d)\s*((?:{_UNIT})[²³23]?(?:\s?/\s?[^\W\d]\S*| ?RH)?)")
 _PLAIN = re.compile(r"[-+\d.eE]*", re.ASCII)
@@ -22,6 +24,12 @@ _PLAIN = re.compile(r"[-+\d.eE]*", re.ASCII)
 
 class Typed(str):
     """A cell that its file stores as a number. No decimal mark applies to it."""
+
+    __slots__ = ()
+
+
+class Days(Typed):
+    """A workbook's number that may be a duration in days."""
 
     __slots__ = ()
 
@@ -55,8 +63,12 @@ class Sheet:
     # How to settle an unclear decimal mark.
     advice: str = "write the numbers without thousands separators, and with decimal points"
 
+    @property
+    def line_word(self) -> str:
+        return "row" if self.delimiter is None else "line"
+
     def place(self, row: Row) -> str:
-        return f"{'row' if self.delimiter is None else 'line'} {row.line}"
+        return f"{self.line_word} {row.line}"
 
     def fail(self, row: Row, message: str) -> ProblemError:
         return ProblemError(f"{self.name}, {self.place(row)}: {message}")
@@ -104,7 +116,7 @@ def is_comment(row: Row) -> bool:
     return bool(row.cells) and row.cells[0].startswith(("#", "%")) and not _SHEET_ERROR.fullmatch(row.cells[0])
 
 
-def _decimal_mark(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
+def _mark_in(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
     """One mark for the whole file, or None if no cell has one. "1,234" could be either, and is decided by the rest."""
     point = comma = unclear = None
     for row, cell in cells:
@@ -128,7 +140,7 @@ def _decimal_mark(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
     return "." if point or unclear else None
 
 
-def _plain_numbers(cells: list[str]) -> Array | None:
+def plain_numbers(cells: Sequence[str]) -> Array | None:
     """The quick way, for cells that hold only what Python itself reads."""
     if _PLAIN.fullmatch("".join(cells)):
         with suppress(ValueError):
@@ -137,28 +149,37 @@ def _plain_numbers(cells: list[str]) -> Array | None:
     return None
 
 
+def with_point(cell: str, mark: str | None) -> str | None:
+    """The number as Python spells it, if it is one under this decimal mark."""
+    if isinstance(cell, Typed):
+        return cell
+    pattern, plain = (_COMMA, _FROM_COMMA) if mark == "," else (_POINT, _FROM_POINT)
+    return cell.translate(plain) if pattern.fullmatch(cell) else None
+
+
+def decimal_mark(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
+    """The one that was given, or else the one that these cells have."""
+    mark = sheet.mark or _mark_in(sheet, cells)
+    if mark == "," and sheet.mark is None:
+        sheet.note("Commas were read as decimal marks.")
+    return mark
+
+
 def numbers(sheet: Sheet, rows: Sequence[Row], columns: Sequence[int], missing: Collection[str] = ()) -> Array:
     """The columns as floats, with NaN for a missing cell. `missing` lists further words for that."""
     if sheet.mark != "," and not missing:
         cells = [row.cells[j] for row in rows for j in columns]
-        if (values := _plain_numbers(cells)) is not None:
+        if (values := plain_numbers(cells)) is not None:
             return values.reshape(len(rows), len(columns))
     rows = [_without_units(sheet, row, columns) for row in rows]
-    mark = sheet.mark or _decimal_mark(sheet, ((row, row.cells[j]) for row in rows for j in columns))
-    if mark == "," and sheet.mark is None:
-        sheet.note("Commas were read as decimal marks.")
-    pattern = _COMMA if mark == "," else _POINT
-    plain = str.maketrans({" ": None, "'": None} | ({".": None, ",": "."} if mark == "," else {",": None}))
+    mark = decimal_mark(sheet, ((row, row.cells[j]) for row in rows for j in columns))
     out = np.full((len(rows), len(columns)), np.nan)
     for i, row in enumerate(rows):
         for slot, j in enumerate(columns):
             cell = row.cells[j]
             if cell.casefold() in missing or is_missing(cell):
                 continue
-            if isinstance(cell, Typed):
-                out[i, slot] = float(cell)
-            elif pattern.fullmatch(cell):
-                out[i, slot] = float(cell.translate(plain))
+            out[i, slot] = float(with_point(cell, mark) or "nan")
             if not np.isfinite(out[i, slot]):
                 raise sheet.fail(row, f"column {j + 1}: expected a finite number, or nothing, found {cell[:40]!r}")
     return out

@@ -14,8 +14,13 @@ _UNIT = re.compile(r"\s*([\[({].*[\])}]|/\s*\S+|,\s*\S+|\sin\s\S+)$")
 _TIME_WORDS = (
     r"t|ts|time|times|time ?stamp|date|date ?time|elapsed|uptime|epoch|unix ?time|utc|millis|micros|milliseconds"
     r"|ms|sec|secs|seconds?|minutes?|hours?|days?|x_value|zeit|zeitstempel|datum|uhrzeit|temps|tiempo|fecha"
+    r"|tout|stamp|nanos|nanoseconds|microseconds|[mun]secs?"
 )
-_TIME_NAME = re.compile(rf"({_TIME_WORDS})([ _(\[/,].*)?|\w+[ _](time|timestamp)")
+# A unit may follow the word at once, as in TimeUS, and ROS writes %time.
+_TIME_NAME = re.compile(
+    rf"%?({_TIME_WORDS})([ _(\[/,].*)?|(time|timestamp)([mun]s(ec)?|sec|millis|micros|nanos)"
+    rf"|[\w.]+[ _.](time|timestamp|stamp)([ _]?[(\[].*|[ _]([mun]?s(ec)?))?"
+)
 _COUNTER_NAME = re.compile(r"(k|n|step|index|sample)([ _(\[].*)?")
 MOST_COMPARED = 100_000  # pairs of a heading and a name
 DATE_PARTS = (
@@ -33,7 +38,8 @@ def folded(name: Any) -> str:
 
 
 def is_counter_name(heading: str) -> bool:
-    return bool(_COUNTER_NAME.fullmatch(folded(heading)))
+    """As "sample" is, and "sample time" is not."""
+    return bool(_COUNTER_NAME.fullmatch(folded(heading))) and not _TIME_NAME.fullmatch(folded(heading))
 
 
 def is_time_name(heading: str) -> bool:

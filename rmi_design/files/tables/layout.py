@@ -13,13 +13,21 @@ from .times.stamps import is_date
 
 @dataclass
 class Headed:
-    """The headings, empty if there is no header, and the first rows under them. `model` set the width."""
+    """The headings, empty if there is no header, and the first rows under them. `model` set the width.
+
+    `units` are the rows of words between the header and the data.
+    """
 
     sheet: Sheet
     headings: list[str]
     rows: list[Row]
     model: Row
     has_header: bool
+    units: Sequence[Row] = ()
+
+    def with_unit(self, j: int) -> str:
+        """A column's heading, with what the rows of units say of it."""
+        return " ".join([self.headings[j], *(cell for row in self.units for cell in row.cells[j : j + 1])]).strip()
 
 
 def _filled(row: Row) -> int:
@@ -190,7 +198,8 @@ def table_of(sheet: Sheet, names: Sequence[str]) -> Headed:
         sheet.note(f"{above} line(s) above the table were skipped.")
     if header is None:
         return Headed(sheet, [""] * len(data[0].cells), rows, data[0], has_header=False)
-    rows = _without_units(sheet, rows, min(len(data[-1].cells), _extent(header) + 1))
+    under, rows = rows, _without_units(sheet, rows, min(len(data[-1].cells), _extent(header) + 1))
+    units = [row for row in under[: len(under) - len(rows)] if not is_comment(row)]
     if not (data := [row for row in data if rows and row.line >= rows[0].line]):
         raise ProblemError(f"{sheet.name}: there are no rows of numbers under the header")
-    return Headed(sheet, _fitted(sheet, header.cells[: _extent(header)], data), rows, header, has_header=True)
+    return Headed(sheet, _fitted(sheet, header.cells[: _extent(header)], data), rows, header, True, units)

@@ -66,15 +66,18 @@ def widened(table: Headed, names: Sequence[str], time: str | int | None) -> Head
         if key in renamed:
             _, values = found.setdefault(tuple(row.cells[j] for j in timed), (row.line, {}))
             if values.setdefault(name, row.cells[value]) != row.cells[value]:
-                hint = "; if two columns name a series, join them, as in --column OUTPUT=room1.temp" * (len(labels) > 1)
-                raise sheet.fail(row, f"{key} has a second value at this time{hint}")
+                hint = "; if two columns name a series, join them, as in --column OUTPUT=room1.temp"
+                raise sheet.fail(row, f"{key} has a second value at this time{hint if len(labels) > 1 else ''}")
     rows = [Row(line, [*stamp, *(values.get(name, "") for name in sensors)]) for stamp, (line, values) in found.items()]
     # The file may list one sensor after another.
-    times = read_times(sheet, rows, [stamp_of(row, range(len(timed))) for row in rows]).seconds
+    times = read_times(
+        sheet, [row.line for row in rows], [stamp_of(row.cells, range(len(timed))) for row in rows]
+    ).offsets
     rows = [rows[i] for i in np.argsort(times, kind="stable")]
     naming = " with ".join(repr(finder.label(j)) for j in series)
     sheet.note(f"This is a long table: {naming} names the output, and {finder.label(value)!r} has its value.")
     if others := [name for name in sensors if name not in renamed.values()]:
         sheet.note(f"{len(others)} other series were not used: {listed_names(others)}.")
     sheet.ends_in_newline = True
-    return Headed(sheet, [*(table.headings[j] or "time" for j in timed), *sensors], rows, table.model, has_header=True)
+    units = [Row(row.line, row.cells[timed[0] :][:1]) for row in table.units]
+    return Headed(sheet, [*(table.headings[j] or "time" for j in timed), *sensors], rows, table.model, True, units)

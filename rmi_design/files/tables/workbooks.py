@@ -8,7 +8,7 @@ from typing import Any
 from ... import ceilings
 from ...errors import ProblemError, unknown
 from ..disk import require_unpackable
-from .cells import Row, Sheet, Typed, tidied
+from .cells import Days, Row, Sheet, Typed, tidied
 
 MOST_CELLS = 50_000_000
 # Excel counts days from here, so a time of day that has passed midnight comes back as a date just after it.
@@ -21,12 +21,21 @@ Filled = dict[int, dict[int, Any]]
 def _cell_text(value: Any) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Typed(repr(value))
+    if isinstance(value, Days):
+        return value
     if isinstance(value, datetime) and value.year <= 1900:
         value = max(value - DAY_ZERO, value - datetime.combine(value, datetime.min.time()))
+    if isinstance(value, timedelta) and value < timedelta(0):
+        return f"{value.total_seconds():.3f} s"
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
         return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
     return value.isoformat() if hasattr(value, "isoformat") else tidied(str(value))
+
+
+def _value(cell: Any) -> Any:
+    """A fraction that is shown with no decimals is how pandas stores a duration."""
+    return Days(repr(cell.value)) if isinstance(cell.value, float) and cell.number_format == "0" else cell.value
 
 
 def _filled_cells(path: Path, data_only: bool) -> dict[str, Filled]:
@@ -42,7 +51,7 @@ def _filled_cells(path: Path, data_only: bool) -> dict[str, Filled]:
             for line, row in enumerate(page.iter_rows(), start=1):
                 # A formula whose stored result is the empty text has the type "str".
                 cells = {
-                    j: cell.value for j, cell in enumerate(row) if cell.value is not None or cell.data_type == "str"
+                    j: _value(cell) for j, cell in enumerate(row) if cell.value is not None or cell.data_type == "str"
                 }
                 if cells:
                     rows[line] = cells

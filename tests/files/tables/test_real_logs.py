@@ -315,3 +315,33 @@ def test_an_empty_input_names_its_own_row_and_time(tmp_path):
     (tmp_path / "log.csv").write_text("time,valve,level\n0,1,0\n1,1,0\n4,,0\n")
     with pytest.raises(rmi.ProblemError, match="valve has no value in row 3 of the data, at 4"):
         rmi.read_measurements(tmp_path / "log.csv", integrator("filter"), fill_gaps=True)
+
+
+@pytest.mark.parametrize("header", ["zone,time,temp,flow", None])
+@pytest.mark.parametrize("label", ["GRID|N", "a;b", "a|b;c|d"])
+def test_a_separator_inside_a_cell_is_none(read, header, label):
+    text = table(header or "", *(f"{label},{k}" for k in range(3)))
+    if header:
+        assert read(text).values.tolist() == VALUES
+    else:
+        rows = "".join(f"{k},{temp},{flow},{label}\n" for k, (temp, flow) in enumerate(VALUES))
+        assert read(rows, columns={"temp": 2, "flow": 3}).values.tolist() == VALUES
+    listed = "time;temp;flow;tags\n" + "".join(f"{k};{a};{b};0,1,2,3,4,5,6\n" for k, (a, b) in enumerate(VALUES))
+    assert read(listed).values.tolist() == VALUES
+
+
+LOGGED = "time,temp,flow,note\n" + "".join(f'2024-01-02 00:00:0{k},20.50,1.2e-3,"all well"\n' for k in range(4))
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 0, 2, 1), (3, 1, 2, 0)])
+@pytest.mark.parametrize("piece", [3, 50])
+def test_a_log_that_is_cut_anywhere_in_its_last_line_keeps_its_other_rows(read, monkeypatch, order, piece):
+    monkeypatch.setattr(sheets, "PIECE", piece)
+    *lines, last = [",".join(line.split(",")[j] for j in order) for line in LOGGED.splitlines()]
+    for end in range(1, len(last)):
+        found = read("\n".join([*lines, last[:end]]))
+        dropped = "line 5, so that line was dropped" in " ".join(found.notes)
+        assert len(found.values) == 4 - dropped and np.isin(np.nan_to_num(found.values), [20.5, 1.2e-3, 0]).all()
+    assert len(read("\n".join([*lines, last])).values) == 4
+    with pytest.raises(rmi.ProblemError, match="line 5: expected 4 cells"):
+        read("\n".join([*lines, last.rsplit(",", 1)[0], ""]))

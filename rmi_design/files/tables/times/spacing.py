@@ -8,9 +8,6 @@ import numpy as np
 from .... import ceilings
 from ....errors import ProblemError
 from ....numerics.linalg import Array
-from ..cells import is_number
-from ..columns import is_counter_name
-from .stamps import Times, time_unit
 
 HOUR = 3600.0
 # As shares of a step: how far a gap may be from a whole number of steps; or else, a stamp from its place.
@@ -34,7 +31,6 @@ class Spacing(NamedTuple):
     places: Array
     step: float | None
     offset: float = 0.0
-    resampled: bool = False
 
 
 def _offsets(times: Array, places: Array) -> Array:
@@ -58,16 +54,12 @@ def _only_jitters(times: Array) -> bool:
     return bool(np.abs(offsets).max() < 0.8 and np.abs(np.convolve(offsets, np.ones(9) / 9, "valid")).max() < 0.25)
 
 
-def _require_no_clock_change(times: Times) -> None:
+def _require_no_clock_change(seconds: Array, local: float) -> None:
     """Clocks change by an hour, early on a Sunday in spring or autumn."""
-    gaps = np.diff(times.seconds)
+    gaps = np.diff(seconds)
     usual = np.median(gaps)
-    for i in (
-        np.flatnonzero(np.abs(np.abs(gaps - usual) - HOUR) <= 0.25 * abs(usual))
-        if times.local and usual <= HOUR
-        else ()
-    ):
-        before = datetime(1970, 1, 1) + timedelta(seconds=times.seconds[i])
+    for i in np.flatnonzero(np.abs(np.abs(gaps - usual) - HOUR) <= 0.25 * abs(usual)) if usual <= HOUR else ():
+        before = datetime(1970, 1, 1) + timedelta(seconds=local + seconds[i])
         if before.weekday() == 6 and before.hour <= 3 and before.month in (3, 4, 9, 10, 11):
             raise Uneven(
                 np.arange(len(gaps)) == i,
@@ -76,12 +68,13 @@ def _require_no_clock_change(times: Times) -> None:
             )
 
 
-def spacing_of(times: Times, fill_gaps: bool, step: float | None = None, uneven: bool = False) -> Spacing:
-    """`step` is that of the record so far. Steps that may be `uneven`, and are, have none. Others raise Uneven."""
-    gaps = np.diff(times.seconds)
+def spacing_of(seconds: Array, local: float | None, fill_gaps: bool, uneven: bool) -> Spacing:
+    """Steps that may be `uneven`, and are, have no length. Others raise Uneven. A local clock read `local` at 0 s."""
+    gaps = np.diff(seconds)
     if not len(gaps):
-        return Spacing(np.zeros(len(times.seconds)), step)
-    _require_no_clock_change(times)
+        return Spacing(np.zeros(len(seconds)), None)
+    if local is not None:
+        _require_no_clock_change(seconds, local)
     if (gaps < 0).any():
         order = "newest first" if (gaps < 0).all() else "out of order"
         raise Uneven(
@@ -89,13 +82,13 @@ def spacing_of(times: Times, fill_gaps: bool, step: float | None = None, uneven:
         )
     if (gaps == 0).any():
         raise Uneven(gaps == 0, "the time stamp {this} is repeated; use --resample, or --time none for a row per step")
-    step = step or _fitted_step(gaps)
+    step = _fitted_step(gaps)
     counts = np.maximum(np.round(gaps / step), 1.0)
     loose = np.abs(gaps / step - counts) > LOOSE_GAP
-    if loose.any() and _only_jitters(times.seconds):
+    if loose.any() and _only_jitters(seconds):
         counts, loose = np.ones(len(gaps)), np.zeros(len(gaps), dtype=bool)
     places = np.concatenate([[0.0], np.cumsum(counts)])
-    offset = float(np.abs(_offsets(times.seconds, places)).max())
+    offset = float(np.abs(_offsets(seconds, places)).max())
     irregular = loose.any() and not (len(gaps) >= 4 and offset <= JITTER and (gaps > 0.5 * step).all())
     if uneven and (irregular or ((counts > 1).any() and not fill_gaps)):
         return Spacing(np.arange(len(places), dtype=float), None)
@@ -115,38 +108,16 @@ def spacing_of(times: Times, fill_gaps: bool, step: float | None = None, uneven:
 
 
 def resampled(seconds: Array, values: Array, step: float) -> tuple[Array, Array, Array]:
-    """For each step that is the nearest to some readings: a row, its place, and the last value of each column."""
+    """For each step from 0 s on that is nearest to some readings: a row, its place, and each column's last value."""
+    # A reading halfway between two steps goes to the later, however its stamp was rounded.
+    nearest = np.floor(seconds / step + 0.5 + 1e-6)
     order = np.argsort(seconds, kind="stable")
-    places, first, which = np.unique(np.round((seconds[order] - seconds.min()) / step), True, True)
+    order = order[nearest[order] >= 0]
+    places, first, which = np.unique(nearest[order], True, True)
     merged = np.full((len(places), values.shape[1]), np.nan)
     rows, columns = np.nonzero(~np.isnan(values[order]))
     merged[which[rows], columns] = values[order][rows, columns]
     return order[first], places, merged
-
-
-def on_steps(
-    times: Times, values: Array, heading: str, stamps: Any, options: Any, step: float | None = None
-) -> tuple[Spacing, Array, Array, Array | None]:
-    """By the `ReadOptions`: the spacing, the rows that are kept, their values, and each step's time, if it has one."""
-    unit, rows, seconds = time_unit(heading) if is_number(stamps[0]) else 1.0, np.arange(len(stamps)), times.seconds
-    if options.resample is None:
-        spacing = spacing_of(times, options.fill_gaps, step, options.uneven)
-    else:
-        rows, places, values = resampled(seconds, values, step := options.resample / unit)
-        spacing, seconds = Spacing(places, step, resampled=True), places * step
-    each = unit * np.interp(np.arange(len(skipped_steps(spacing.places))), spacing.places, seconds)
-    return spacing, rows, values, None if is_counter_name(heading) and is_number(stamps[0]) else each
-
-
-def time_notes(label: str, spacing: Spacing, skipped: int) -> list[str]:
-    step = "" if spacing.step is None else f", in steps of {spacing.step:.6g}"
-    notes = [f"The time is {label}{step}."]
-    notes += ["Each reading went to the nearest step, and the last one there counts."] * spacing.resampled
-    if spacing.offset > 0.1:
-        notes.append(f"The time stamps stray from even steps by up to {spacing.offset:.2f} of a step.")
-    if skipped:
-        notes.append(f"{skipped:,} skipped step(s) were taken as missing samples.")
-    return notes
 
 
 def spread_over(places: Array, values: Array, fill: Any) -> Array:

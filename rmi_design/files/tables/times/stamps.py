@@ -1,4 +1,4 @@
-"""Time stamps as seconds, however they are spelt, and whatever this machine's zone."""
+"""Time stamps, however they are spelt, and whatever this machine's zone."""
 
 import re
 from collections.abc import Sequence
@@ -10,15 +10,20 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ....errors import ProblemError
 from ....numerics.linalg import Array
-from ..cells import Row, Sheet, is_number, numbers
+from ..cells import Days, Row, Sheet, decimal_mark, is_number, plain_numbers, with_point
+from .units import SECONDS, UNIT_OF_WORD, Unit
 
-DAY = 86400.0
+DAY = SECONDS["d"]
+_ZERO, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+# The digits after the microseconds, and a date such as 20240131 or 20240131235959.
+_FINER = re.compile(r":\d\d[.,]\d{6}(\d{1,3})")
+_COMPACT = re.compile(r"(19|20)\d{6}(\d\d){0,3}(\.0)?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)(.*)")
 _CLOCK = re.compile(r"\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)?( ?[ap]m)?( ?[a-z]{0,5}([-+][\d:]+)?)?", re.IGNORECASE)
-_DURATION = re.compile(r"(?:(\d+) days?,? ?\+?)?(?:(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?))?")
-_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
-_QUANTITY = re.compile(rf"([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?) ?({'|'.join(_UNITS)})(?:ond|ute|our)?s?")
+_DURATION = re.compile(r"(?:(-?\d+) days?,? ?\+?)?(?:(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?))?")
+_QUANTITY = re.compile(rf"([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?) ?({'|'.join(UNIT_OF_WORD)})")
 _DATE_LIKE = re.compile(r"\d:\d\d|(?<!\d)(19|20)\d\d(?!\d)|\dT\d|[a-z]{3}[-. ]+\d|\d[-. ]*[a-z]{3}", re.IGNORECASE)
 # Hours ahead of UTC. Only the difference between a zone's winter and summer names matters.
 _ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
@@ -30,22 +35,23 @@ _SPELLINGS = (*(date + gap + clock for date in _DATES for gap in " T" for clock 
 
 
 class Times(NamedTuple):
-    """`local` says that they are dates with no known zone, whose clocks may have changed for daylight saving."""
+    """`offsets` count from the first row: in seconds, unless the stamps are `bare` numbers, whose unit is open.
 
-    seconds: Array
-    local: bool = False
+    `first` and `last` spell the two end rows' stamps with every digit. `local` is the first one's seconds since 1970,
+    for dates with no known zone, whose clocks may have changed for daylight saving. `unit` is one that the cells show.
+    """
 
-
-def time_unit(heading: str) -> float:
-    """In seconds, as a heading such as "t [ms]" states it. By default it is 1."""
-    units = _UNITS | {"millis": 1e-3, "millisecond": 1e-3, "micros": 1e-6, "minute": 60.0, "hour": 3600.0, "day": DAY}
-    words = re.findall(r"[^\W\d_]+", heading.lower())
-    return next((units[key] for word in words for key in (word, word.removesuffix("s")) if key in units), 1.0)
+    offsets: Array
+    first: str
+    last: str
+    bare: bool
+    local: float | None = None
+    unit: Unit | None = None
 
 
 def _duration(text: str) -> float | None:
     if match := _QUANTITY.fullmatch(text):
-        return float(match[1].replace(",", ".")) * _UNITS[match[2]]
+        return float(match[1].replace(",", ".")) * SECONDS[UNIT_OF_WORD[match[2]]]
     match = _DURATION.fullmatch(text)
     if not (text and match):
         return None
@@ -82,11 +88,15 @@ def _moment(text: str, day_first: bool) -> datetime | None:
     return moment + timedelta(days=midnights)
 
 
-def _seconds(text: str, day_first: bool) -> float | None:
+def _nanoseconds(text: str, day_first: bool) -> int | None:
+    """Since 1970, for a date. They are whole numbers, since a float would round a date by 200 ns."""
     if (duration := _duration(text)) is not None:
-        return duration
-    moment = _moment(text, day_first) if text and not is_number(text) else None
-    return None if moment is None else (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        return round(duration * 1e9) if np.isfinite(duration * 1e9) else None
+    if (moment := _moment(text, day_first) if text and not is_number(text) else None) is None:
+        return None
+    finer = _FINER.search(text)
+    since = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _ZERO
+    return 1000 * (since // _MICROSECOND) + (int(finer[1].ljust(3, "0")) if finer else 0)
 
 
 @lru_cache(maxsize=4096)
@@ -108,13 +118,14 @@ def is_dated_column(rows: Sequence[Row], j: int) -> bool:
     return len(rows) == 1 or len({*cells, *last}) > 1 or j == 0 or any(map(_CLOCK.fullmatch, following))
 
 
-def stamp_of(row: Row, columns: Sequence[int]) -> str:
-    """One stamp, from a date that may be split over columns."""
+def stamp_of(row: Sequence[str], columns: Sequence[int]) -> str:
+    """One stamp, from a date that may be split over a row's columns."""
     if len(columns) == 1:
-        return row.cells[columns[0]]
-    cells = [row.cells[j].removesuffix("T00:00:00") for j in columns]
+        return row[columns[0]]
+    cells = [re.sub(r"[T ]00:00:00$", "", row[j]) for j in columns]
+    cells = [cell.removesuffix(".0") if is_number(cell) else cell for cell in cells]
     if len(cells) >= 3 and all(cell.isdecimal() for cell in cells[:3]):
-        cells[:3] = [f"{'20' * (len(cells[0]) == 2)}{cells[0]}-{cells[1]:0>2}-{cells[2]:0>2}"]
+        cells[:3] = [f"{'20' if len(cells[0]) == 2 else ''}{cells[0]}-{cells[1]:0>2}-{cells[2]:0>2}"]
     if cells[1:] and all(map(is_number, cells[1:])):
         cells[1:] = [":".join(f"{cell:0>2}" for cell in [*cells[1:], "00"][: max(len(cells) - 1, 2)])]
     return " ".join(cells).strip()
@@ -124,46 +135,70 @@ def is_date_and_clock(first: str, second: str) -> bool:
     return (bool(_CLOCK.fullmatch(second)) or is_number(second)) and not _CLOCK.fullmatch(first)
 
 
-def _readings(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> list[Array]:
-    """The times in seconds, under each reading of the dates that fits every row."""
-    if is_number(next(filter(None, stamps), "")):
-        if all(re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}", stamp) for stamp in stamps):
-            compact = [_seconds(f"{stamp[:8]}T{stamp[8:] or '00'}", True) for stamp in stamps]
-            if None not in compact:
-                return [np.array(compact), np.array(stamps, dtype=float)]
-        readings: list[list[Any]] = [[stamp if is_number(stamp) else None for stamp in stamps]]
-        if None not in readings[0]:
-            return [
-                numbers(sheet, [Row(row.line, [stamp]) for row, stamp in zip(rows, stamps, strict=True)], [0])[:, 0]
-            ]
-    else:
-        orders = (True, False) if any(map(_DAY_AND_MONTH.fullmatch, stamps)) else (True,)
-        readings = [[_seconds(stamp, order) for stamp in stamps] for order in orders]
-    whole = [np.array(reading) for reading in readings if None not in reading]
-    if not whole:
-        index = max(reading.index(None) for reading in readings)
-        raise sheet.fail(rows[index], f"cannot read the time stamp {stamps[index][:40]!r} like the others")
-    if all(map(_CLOCK.fullmatch, stamps)):
-        whole = [whole[0] + DAY * np.cumsum(np.diff(whole[0], prepend=whole[0][0]) <= -DAY / 2)]
-    return whole
+def number_times(stamps: Sequence[str]) -> Times:
+    """Of numbers as Python spells them. Each is subtracted with all its digits, which an epoch in ns needs."""
+    first = Decimal(stamps[0])
+    offsets = np.array([float(Decimal(stamp) - first) for stamp in stamps])
+    # pandas stores a duration as days, and shows it with no decimals. Seconds would be round numbers.
+    in_days = any(isinstance(stamp, Days) and round(float(stamp), 6) != float(stamp) for stamp in stamps)
+    unit = Unit.named("d", "as a workbook stores durations") if in_days else None
+    return Times(offsets, str(stamps[0]), str(stamps[-1]), bare=True, unit=unit)
 
 
-def read_times(sheet: Sheet, rows: Sequence[Row], stamps: Sequence[str]) -> Times:
-    """Of two readings, the right one has the fewest odd gaps, then the fewest steps, then the shortest span."""
+def _unreadable(sheet: Sheet, line: int, stamp: str) -> ProblemError:
+    return sheet.fail(Row(line, []), f"cannot read the time stamp {stamp[:40]!r} like the others")
 
-    def oddness(times: Array) -> tuple[int, float, float]:
-        gaps = np.diff(times)
-        usual = np.median(gaps) if len(gaps) else 0.0
-        odd, span = np.abs(gaps - usual) > 0.25 * abs(usual), float(np.ptp(times))
-        return int(odd.sum()), np.round(span / gaps[gaps > 0].min(initial=np.inf)), span
 
-    seconds = min(_readings(sheet, rows, stamps), key=oddness)
-    first = (
-        None
-        if is_number(stamps[0]) or _duration(stamps[0]) is not None
-        else _moment(stamps[0], True) or _moment(stamps[0], False)
-    )
-    return Times(seconds, local=first is not None and first.tzinfo is None)
+def _bare_times(sheet: Sheet, lines: Sequence[int], stamps: Sequence[str]) -> Times:
+    if sheet.mark != "," and all(stamps) and plain_numbers(stamps) is not None:
+        return number_times(stamps)
+    mark = decimal_mark(sheet, ((Row(line, []), stamp) for line, stamp in zip(lines, stamps, strict=True)))
+    spelt = [with_point(stamp, mark) or "nan" for stamp in stamps]
+    if not (finite := np.isfinite(np.array(spelt, dtype=float))).all():
+        raise _unreadable(sheet, lines[int(np.argmin(finite))], stamps[int(np.argmin(finite))])
+    return number_times(spelt)
+
+
+def _oddness(times: Times) -> tuple[int, float, bool, float]:
+    """Of two readings, the right one has the fewest odd gaps, then the fewest steps, then dates and the least span."""
+    gaps = np.diff(times.offsets)
+    usual = np.median(gaps) if len(gaps) else 0.0
+    odd, span = np.abs(gaps - usual) > 0.25 * abs(usual), float(np.ptp(times.offsets))
+    return int(odd.sum()), np.round(span / gaps[gaps > 0].min(initial=np.inf)), times.bare, span
+
+
+def _dated_times(stamps: Sequence[str]) -> Times | int:
+    """Of dates or durations, under the likeliest reading that fits them all; or else the first that fits none."""
+    orders = (True, False) if any(map(_DAY_AND_MONTH.fullmatch, stamps)) else (True,)
+    readings: list[list[Any]] = [[_nanoseconds(stamp, order) for stamp in stamps] for order in orders]
+    moment = None if _duration(stamps[0]) is not None else _moment(stamps[0], True) or _moment(stamps[0], False)
+    found = []
+    for reading in (own for own in readings if None not in own):
+        offsets = np.array([(each - reading[0]) / 1e9 for each in reading])
+        if all(map(_CLOCK.fullmatch, stamps)):
+            offsets += DAY * np.cumsum(np.diff(offsets, prepend=0) <= -DAY / 2)
+        local = reading[0] / 1e9 if moment is not None and moment.tzinfo is None else None
+        found.append(Times(offsets, stamps[0], stamps[-1], bare=False, local=local))
+    return min(found, key=_oddness) if found else max(reading.index(None) for reading in readings)
+
+
+def read_times(sheet: Sheet, lines: Sequence[int], stamps: Sequence[str]) -> Times:
+    if not is_number(next(filter(None, stamps), "")):
+        if isinstance(dated := _dated_times(stamps), int):
+            raise _unreadable(sheet, lines[dated], stamps[dated])
+        return dated
+    bare = _bare_times(sheet, lines, stamps)
+    if not all(map(_COMPACT.fullmatch, stamps)):
+        return bare
+    dated = _dated_times([f"{stamp[:8]}T{stamp[8:].removesuffix('.0') or '00'}" for stamp in stamps])
+    return bare if isinstance(dated, int) else min(dated, bare, key=_oddness)
+
+
+def seconds_between(earlier: str, later: str) -> float | None:
+    """Of two dates or two durations. They are read together, since either alone may leave day and month open."""
+    both = _dated_times([earlier, later])
+    alike = (_duration(earlier) is None) == (_duration(later) is None)
+    return float(both.offsets[1]) if alike and not isinstance(both, int) else None
 
 
 def _numbers_between(last: str, following: str, steps: int, seconds: float) -> list[str] | None:

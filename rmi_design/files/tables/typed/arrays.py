@@ -1,60 +1,106 @@
-"""Measurements in a .mat, .npy, .npz or Parquet file, as the table that they stand for."""
+"""Measurements in a .mat, .npy or .npz file, as the table that they stand for."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
 
-from .... import ceilings
 from ....errors import ProblemError
 from ....numerics.linalg import Array
-from ...variables import PARQUET, Variables, parquet_rows
-from ..cells import Row, Sheet, Typed
+from ...matlab import Opaque
+from ...variables import Variables
 from ..columns import is_time_name, likeness
+from ..options import ReadOptions
+from .frames import frame_table, is_frame
+from .signals import is_log, logged_columns
+from .table import Column, Table
+
+# The usual names of one matrix of outputs; the last is Simulink's.
+MATRIX_NAMES = ("Y", "y", "yout")
+HOW = "with --sheet NAME, or name a vector for each output with --column OUTPUT=HEADING"
 
 
-def array_sheet(path: Path, variable: str | None, names: Sequence[str]) -> Sheet:
-    """From a vector for each output, or else from one matrix. A vector that is named like a time is the time."""
-    sheet = Sheet(str(path), [], None)
-    if path.suffix.lower() in PARQUET:
-        for line, values in enumerate(parquet_rows(path)):
-            sheet.rows.append(Row(line, [Typed(x) if type(x) in (int, float) else str(x) for x in values]))
-        return sheet
-    variables, variable = Variables(path).opened(variable)
+def _dense(variables: Variables, name: str) -> Array:
+    value = variables.load(name)
+    return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
 
-    def dense(name: str) -> Array:
-        value = variables.load(name)
-        return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=float)
 
-    own = [name for name in variables.names if any(likeness(name, output) >= 2 for output in names)]
-    times = [name for name in variables.names if is_time_name(name) and name not in own and name != variable]
-    if len(own) >= len(names) and variable is None and all(np.squeeze(dense(name)).ndim <= 1 for name in own):
-        headings, columns = own, [dense(name).ravel() for name in own]
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiubmM" and value.squeeze().ndim <= 1
+
+
+def _matrix(variables: Variables, name: str, count: int, options: ReadOptions, notes: list[str]) -> list[Column]:
+    """It has a column for each of the `count` outputs, and perhaps one for the time; or any that the user picks."""
+    matrix, widths = np.atleast_2d(_dense(variables, name).T).T, (count, count + 1)
+    if matrix.ndim != 2 or not (options.columns or set(matrix.shape) & set(widths)):
+        raise ProblemError(f"{variables.path}: expected {name} to have a column for each of the {count} output(s)")
+    rows, columns = matrix.shape
+    if set(matrix.shape) & set(widths):
+        turned = columns != count and (rows == count or columns not in widths)
     else:
-        others = [name for name in variables.names if name not in times]
-        usual = others[0] if len(others) == 1 else next((name for name in others if name in ("Y", "y")), "Y")
-        matrix = np.atleast_2d(dense(chosen := variables.chosen(variable, usual, "with --sheet NAME")).T).T
-        widths = (len(names), len(names) + 1)
-        if (
-            matrix.ndim == 2
-            and matrix.shape[1] != widths[0]
-            and (len(matrix) == widths[0] or matrix.shape[1] not in widths)
-        ):
-            matrix = matrix.T
-            sheet.note(f"Each column of {chosen} was taken as one step.")
-        if matrix.ndim != 2 or matrix.shape[1] not in widths:
-            raise ProblemError(f"{path}: expected {chosen} to have a column for each of the {len(names)} output(s)")
-        headings, columns = [f"{chosen}({j + 1})" for j in range(matrix.shape[1])], list(matrix.T)
-    steps = len(columns[0])
-    if any(len(column) != steps for column in columns) or not 0 < steps <= ceilings.HORIZON:
-        raise ProblemError(f"{path}: expected vectors of one length, from 1 to {ceilings.HORIZON:,}")
-    for name in times:
-        with suppress(ProblemError):
-            if dense(name).size == steps > 1:
-                headings, columns = [name, *headings], [dense(name).ravel(), *columns]
-    sheet.rows = [Row(0, [heading.replace("(", " column ").rstrip(")") for heading in headings])]
-    for line, values in enumerate(np.transpose(columns).tolist(), start=1):
-        sheet.rows.append(Row(line, [Typed(repr(value)) for value in values]))
-    return sheet
+        turned = columns > rows
+    if turned:
+        notes.append(f"Each column of {name} was taken as one step.")
+    return [Column(f"{name} column {j}", own) for j, own in enumerate(matrix if turned else matrix.T, start=1)]
+
+
+def _container(variables: Variables, others: list[str]) -> str | None:
+    """The only variable that is a table or a log, or else the only struct, unless a matrix has the usual name."""
+    if variables.suffix != ".mat" or any(name in MATRIX_NAMES for name in others):
+        return None
+    values = {name: variables.value(name) for name in others}
+    logs = [name for name, value in values.items() if is_frame(value) or is_log(value)]
+    found = logs or [name for name, value in values.items() if isinstance(value, dict)]
+    return found[0] if len(found) == 1 else None
+
+
+def _usual(variables: Variables, others: list[str]) -> str:
+    """Objects beside one matrix are passed over. Beside a lone number, they are likelier to be the log."""
+    plain = [name for name in others if name in variables.plain_names]
+    if len(others) == 1 or (len(plain) == 1 and np.size(variables.value(plain[0])) > 1):
+        return (plain or others)[0]
+    return next((name for name in others if name in MATRIX_NAMES), "Y")
+
+
+def _table(variables: Variables, asked: str | None, names: Sequence[str], options: ReadOptions) -> Table:
+    headings, table = options.headings(list(names)), Table(str(variables.path), [])
+    own = [name for name in variables.names if any(likeness(name, heading) >= 2 for heading in headings)]
+    times = [name for name in variables.names if is_time_name(name) or name == str(options.time)]
+    times = [name for name in times if name not in own and name != asked and variables.suffix != ".npy"]
+    others = [name for name in variables.names if name not in times]
+    vectors = [name for name in own if _is_vector(variables.value(name))] if asked is None else []
+    if len(vectors) >= len(names):
+        table.columns = [Column(name, variables.value(name).ravel()) for name in vectors]
+    else:
+        chosen = variables.chosen(asked or _container(variables, others), _usual(variables, others), HOW)
+        value = variables.value(chosen)
+        if is_frame(value):
+            return frame_table(value, table.name, first_row=1)
+        if is_log(value):
+            with variables.reading():
+                table.columns = logged_columns(value, headings)
+        elif isinstance(value, dict):
+            table = _table(variables.fields(chosen), None, names, options)
+        else:
+            table.columns = _matrix(variables, chosen, len(names), options, table.notes)
+    if len({len(column.values) for column in table.columns}) > 1 or not len(table):
+        raise ProblemError(f"{table.name}: expected vectors of one length, which are not empty")
+    if not (table.index or any(is_time_name(column.heading) for column in table.columns if column.heading not in own)):
+        table.columns[:0] = _time_vectors(variables, times, len(table), options)
+    return table
+
+
+def _time_vectors(variables: Variables, times: list[str], steps: int, options: ReadOptions) -> list[Column]:
+    values = {name: variables.value(name) for name in times}
+    found = [Column(name, own.ravel()) for name, own in values.items() if _is_vector(own) and own.size == steps]
+    unread = [name for name, own in values.items() if isinstance(own, Opaque) and options.time in (None, name)]
+    if unread and not found:
+        raise variables.unreadable(unread[0])
+    return found
+
+
+def array_table(path: Path, names: Sequence[str], options: ReadOptions) -> Table:
+    """From a vector for each output, or else from one matrix, struct or table. The time may be a vector beside it."""
+    return _table(Variables(path), options.sheet, names, options)
