@@ -13,6 +13,8 @@ from ...system.problem import Problem
 ZERO = 1e-6
 # One or two samples may be late by accident.
 KEEPS_ARRIVING = 3
+# A faster log has at least this share of its unused samples close behind another, even if it loses two in three.
+TO_SPARE = 0.25
 
 
 def _gain_sizes(gains: Matrices, outputs: Layout) -> Array:
@@ -63,25 +65,32 @@ class Phase:
         return cls(problem, reads) if (reads.any(axis=0) & ~reads.all(axis=0)).any() else None
 
     def reset(self) -> None:
-        self._slots, self._used, self._thrown = np.zeros((3, len(self.outputs)), dtype=int)
+        self._slots, self._used, self._thrown, self._spare = np.zeros((4, len(self.outputs)), dtype=int)
+        self._last = np.full(len(self.outputs), -np.inf)
         self._shifts: Counter[tuple[int, int, int]] = Counter()
 
     def count(self, first: int, samples: Array) -> None:
         """Take the samples from k = `first` on."""
-        steps = (first + np.arange(len(samples))) % len(self._since)
-        since, arrived = self._since[steps], ~np.isnan(samples[:, self.outputs])
+        ks = first + np.arange(len(samples))
+        steps = ks % len(self._since)
+        since, until, arrived = self._since[steps], self._until[steps], ~np.isnan(samples[:, self.outputs])
+        latest = np.maximum.accumulate(np.vstack([self._last, np.where(arrived, ks[:, None], -np.inf)]))
+        self._last = latest[-1]
+        # A sample is to spare if another came within half of the time between two readings.
+        self._spare += (arrived & (since > 0) & (2 * (ks[:, None] - latest[:-1]) <= since + until)).sum(axis=0)
         self._slots += (since == 0).sum(axis=0)
         self._used += (arrived & (since == 0)).sum(axis=0)
         rows, columns = np.nonzero(arrived & (since > 0))
         self._thrown += np.bincount(columns, minlength=len(self.outputs))
-        shifts = columns, since[rows, columns], self._until[steps[rows], columns]
+        shifts = columns, since[rows, columns], until[rows, columns]
         self._shifts.update(zip(*(each.tolist() for each in shifts), strict=True))
 
     def warnings(self) -> list[str]:
         """A log that is faster than the design, or holds its last value, has samples to spare and is in phase."""
-        sparse = (self._used + self._thrown <= self._slots + 1) | (self._used == 0)
+        never_met = (self._used == 0) & (self._slots >= KEEPS_ARRIVING)
+        shifted = never_met | (self._spare < TO_SPARE * self._thrown)
         found = []
-        for j in np.flatnonzero(sparse & (self._thrown >= KEEPS_ARRIVING)).tolist():
+        for j in np.flatnonzero(shifted & (self._thrown >= KEEPS_ARRIVING)).tolist():
             _, late, early = next(shift for shift, _ in self._shifts.most_common() if shift[0] == j)
             shift = f"{late} step(s) late" if late <= early else f"{early} step(s) early"
             other = f"{early} early" if late <= early else f"{late} late"

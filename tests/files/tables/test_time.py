@@ -355,6 +355,15 @@ def test_samples_out_of_phase_are_said_with_their_shift(horizon, how, online):
         assert not estimator.run(fixed_at(rows)).warnings
 
 
+@pytest.mark.filterwarnings("error:.* out of phase")
+def test_a_faster_log_is_in_phase_from_its_first_step_and_through_outages():
+    estimator = rmi.synthesize(fixes("infinite", "C")).estimator()
+    [estimator.step(y) for y in fixed_at(np.arange(100))]
+    assert not estimator.run(fixed_at([*range(12, 21), 50])).warnings
+    with pytest.warns(rmi.DesignWarning, match="20 of 20 were thrown away"):
+        estimator.run(fixed_at(np.arange(2, 100, 5)))
+
+
 def test_a_phase_that_slips_is_said_in_pieces_and_in_single_steps():
     design, Y = rmi.synthesize(fixes("infinite", "C")), fixed_at([*range(9, 60, 10), *range(72, 100, 10)])
     pieces, steps = design.estimator(), design.estimator()
