@@ -198,6 +198,11 @@ class QuadraticMethod(Method):
         """Many steps at once, where they do not depend on the bound."""
         return None
 
+    def known_schedule(self) -> Schedule | None:
+        """All the steps there will ever be, if they are known in advance and repeat with the gains."""
+        repeats = self.time_invariant or not self.system.clock.infinite
+        return self.schedule(0, self.system.horizon) if repeats and not self.reads_data else None
+
     def bound_of(self, state: Array) -> Array:
         """The bound, from what the method carries from step to step."""
         return state if self.law is None else np.tensordot(self.law, state, 1)

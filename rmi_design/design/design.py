@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..bounds.innovations import innovations_of
 from ..bounds.precision import rounding_note
 from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, follow, with_clipping
@@ -16,8 +17,9 @@ from ..files.designs import write_design
 from ..files.disk import FilePath, write_text
 from ..files.exports.c_text import CStyle, Precision
 from ..files.exports.formats import export, gain_names
-from ..files.exports.running import Running
+from ..files.exports.running import Recovery, Running
 from ..hinf.coverage import has_modes
+from ..numerics.blocks import variances
 from ..report.latex import gain_table
 from ..report.result import Presentation, Result, plain
 from ..report.states import state_numbers
@@ -33,7 +35,7 @@ from .options import DesignOptions
 from .panels import Transient, transient_of
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.presentation import presentation_of
-from .result.running import running_of
+from .result.running import recovery_of
 from .result.storage import data_of
 
 # The method and the solver of gains that came from elsewhere.
@@ -269,15 +271,26 @@ class Design(DesignFacts, Result):
 
         def running() -> Running:
             with suppress(ProblemError):  # an old file, whose gains cannot be certified
-                if node is None or gate is not None:
-                    return running_of(self._known or self.analyze(), gate is not None)
-            return Running(settling=None)
+                return self._running(gate is not None, flagged=node is None)
+            return Running()
 
         standard, style = self._method().standard_estimator, CStyle(prefix, precision)
         cost = export(data_of(self), path, standard, style, running, node, gate)
         if cost is not None and not cost <= 0.1:
             warn_of([f'In float, rounding moves the estimates by {cost:.2g} standard deviations; use "double".'])
         return cost
+
+    def _running(self, gated: bool, flagged: bool) -> Running:
+        """Under Switching, the flag needs the error's moment as a gate does."""
+        system, method, innovations = self.problem.system, self._method(), None
+        if gated or system.switched:
+            gains = method.own_gains(self.gains)
+            innovations = innovations_of(self._running_method(gains).given_arrivals(), gains)
+        if not flagged:
+            return Running(innovations=innovations)
+        exact = innovations is not None and innovations.exact
+        recovery = Recovery() if exact else recovery_of(self._known or self.analyze(), variances(self.bounds))
+        return Running(recovery, innovations, system.inputs.sizes if method.uses_input_bound else None)
 
     def to_latex(
         self,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import ceilings
 from ..bounds.base import Move, QuadraticMethod
+from ..bounds.innovations import Innovations
 from ..bounds.recursion import Progress
 from ..bounds.terms.method import TermMethod
 from ..bounds.terms.scope import FEEDBACK
@@ -32,7 +33,7 @@ from ..values import series
 from ..values.series import Series
 from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
-from .gate import GATED, Gate
+from .gate import GATED, Gate, stand_in
 from .logs.following import Following, GuessedStep
 from .logs.measurements import Layout
 from .logs.phase import Phase
@@ -109,6 +110,7 @@ class Estimator:
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
         self._unnoticed = unnoticed[: self.problem.system.measured] if unnoticed.any() else None
         self._gains: Array | None = None
+        self._gate_model: Innovations | None = None
         self._tracker: Tracker
         self._guessed_mode = False
         self._phase = Phase.of(self.problem, None if self.design is None else self.design.gains)
@@ -145,6 +147,7 @@ class Estimator:
         mode: int | None = None,
         outside: ArrayLike | None = None,
         log: str | None = None,
+        spread: ArrayLike | None = None,
     ) -> None:
         """Go back to k = 0, or restart from a stored state, as in ``reset(**snapshot)``.
 
@@ -164,22 +167,29 @@ class Estimator:
             With a gate, how many of each output's last samples were outside it.
         log : str, optional
             Where a table of measurements had got to, as `snapshot` gives it. The next piece then goes on from there.
+        spread : array_like, optional
+            With a gate and fixed gains, the moment that the gate follows where that is not the bound.
         """
         method, gains = self._method(), self._gains
         if self.design is not None:
             # Over a long horizon, a comparison costs far less than a checked copy.
-            if gains is None or not np.array_equal(gains, stored(self.design.gains)):
+            if changed := gains is None or not np.array_equal(stored(method.gains(gains)), stored(self.design.gains)):
                 gains = self._gains = method.own_gains(self.design.gains)
+            assert gains is not None
             method = self.design._running_method(gains)
+            if changed and self.gate is not None:
+                self._gate_model = stand_in(method, gains)
         restarts = state is not None or bound is not None or k
         system = self.problem.system
         method = method.given_arrivals() if system.switched else method
         tracker = Tracker(method.restarted() if restarts else method, gains)
         if self.gate is not None:
-            tracker.gate = Gate(self.gate, system.outputs.total, system.measured)
+            tracker.gate = Gate(self.gate, system.outputs.total, system.measured, self._gate_model)
         if restarts:
             tracker.restart(*self._checked_start(tracker, k, state, bound))
         self._restore_links(tracker, held, outside)
+        if tracker.gate is not None and (restarts or spread is not None):
+            tracker.gate.restart(tracker.bound if spread is None and method.dense else spread)
         following = Following(tracker.observer.k) if log is None else Following.of_text(tracker.observer.k, log)
         if self._guessed_mode and not restarts:
             (self.guarantee, self.assumptions), self._guessed_mode = self._promised, False
@@ -227,8 +237,8 @@ class Estimator:
         Returns
         -------
         dict
-            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode" and "outside",
-            and after a table with times or inputs the text "log".
+            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode", "outside" and
+            "spread", and after a table with times or inputs the text "log".
         """
         following = self._following.at(self.k)
         logged = following.place.seam is not None or following.place.held
@@ -238,7 +248,7 @@ class Estimator:
         tracker = self._tracker
         held: dict[str, Any] = {"held": tracker.previous.copy()} if tracker.method.reads_data else {}
         held |= {} if self._mode is None else {"mode": self._mode}
-        held |= {} if tracker.gate is None else {"outside": tracker.gate.outside.copy()}
+        held |= {} if tracker.gate is None else tracker.gate.snapshot()
         return {"k": self.k, "state": tracker.observer.estimate.copy(), "bound": tracker.bound.copy()} | held
 
     @property
@@ -602,10 +612,8 @@ class Estimator:
         """
         if self.design is not None:
             return self.design.export(path, prefix=prefix, precision=precision, gate=self.gate)
-        method, system = self._own_method, self.problem.system
-        repeats = not (system.clock.infinite and isinstance(method, TermMethod) and method.needs_state)
-        schedule = method.schedule(0, system.horizon) if repeats and not method.reads_data else None
-        if schedule is None:
+        method = self._own_method
+        if self.problem.system.switched or (schedule := method.known_schedule()) is None:
             raise ProblemError(
                 'online gains in C need method="tight", a linear plant and white noises that are known in advance, '
                 "with no S, modes or gain noise; export a design instead"

@@ -56,9 +56,11 @@ class Tracker:
 
     def _gated(self, gate: Gate, received: Array, prediction: Array) -> Array:
         observer, usable = self.observer, self.observer.usable(received)
+        innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), np.nan)
+        if gate.model is not None:
+            return gate.passed_by_model(gate.model, observer.k, received, innovation)
         sample = Sample(observer.estimate, prediction, received, self.previous) if self._live else None
         move = self.method.move(observer.k, self.bound if self._live else self.state, usable, sample)
-        innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), np.nan)
         return gate.passed(received, innovation, self.innovation_bounds(move))
 
     def innovation_bounds(self, move: Move) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...effects.terms import Switches
 from ...errors import ProblemError
+from ...gains.schedule import Schedule
 from ...gains.structure import Structure
 from ...loop.loop import Modes
 from ...loop.variance import VarianceLoop
@@ -256,6 +257,19 @@ class AlongModes(OnLegs):
 
     def given_arrivals(self) -> Self:
         return copy(self)
+
+    def known_schedule(self) -> Schedule | None:
+        """Each mode's steps in turn: of the plant in A and Q, and of the sensors in H and V."""
+        each = [None if self.reads_state else leg.given_arrivals().known_schedule() for leg in self.legs]
+        if any(schedule is None for schedule in each):
+            return None
+        legs, modes = self.switched.legs, range(len(self.switched.modes))
+        moving = {leg.moves: schedule for leg, schedule in zip(legs, each, strict=True)}
+        # A mode that nothing leads to is never sampled in the filter form.
+        sampled = moving | {leg.sampled: schedule for leg, schedule in zip(legs, each, strict=True)}
+        parts = (moving, "A"), (moving, "Q"), (sampled, "H"), (sampled, "V")
+        A, Q, H, V = (np.concatenate([getattr(own[mode], name) for mode in modes]) for own, name in parts)
+        return Schedule(A, Q, H, V, self.system.form.predicts_first)
 
     def restarted(self) -> Self:
         if self.reads_state:

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ...bounds.innovations import Innovations
 from ...errors import ProblemError, unknown, warn_of
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ...values import series
-from .c_source import GATE_LOCALS, GATE_START, gate_test, require_linear, with_time
+from .c_factors import Factors
+from .c_gate import FIXED_GATE, gate_parts
+from .c_source import require_linear, with_time
 from .c_text import CStyle, Source
 from .estimator import EstimatorTables
 from .running import Running
@@ -26,7 +29,12 @@ It is node {index} of a network, in the {form} form. Call ${{p}}_init once, and 
 A list has ${{P}}_ESTIMATES or ${{P}}_MESSAGES entries; an empty one may be a null pointer, and so may an entry that \
 was lost. A lost message adds nothing. For a lost estimate the last one that arrived is used, which the design does \
 not cover. An entry of y that is NaN or infinite is missing. ${{p}}_variance[k] bounds each state's mean-square error \
-once the network has settled, and while all the nodes' samples arrive as the design assumes."""
+once the network has settled, on average over the losses that the design assumes, and while the state is too small for \
+rounding to count."""
+OWN_GATE = (
+    "The gate of {name} follows that node's own error, and cannot see which samples the other nodes miss. So after "
+    "missing samples it may be narrower than Python's, and leave out a few good ones."
+)
 
 
 def node_index(problem: Problem, node: Any) -> int:
@@ -81,6 +89,21 @@ for (int s = 0; s < {len(nodes)}; s++)
         if ({kind}s && {kind}s[s] && ${{p}}_is_finite(&{kind}s[s][j])) {statement}"""
 
 
+def _gating(source: Source, gate: float, whole: Innovations, own: Array, outputs: Array, name: str) -> tuple[str, str]:
+    """Statements for `init`, and those that gate a step's samples."""
+    model, alike = whole.of_part(own, outputs)
+    if not alike and model.schedule is not None:
+        warn_of([OWN_GATE.format(name=name)])
+    elif model.schedule is None:
+        warn_of([FIXED_GATE])
+    parts = gate_parts(source, gate, model)
+    if model.schedule is None:
+        return parts.start, f"{parts.test}\n{parts.stored}"
+    factors = Factors(source, model.schedule, model.start, "k", "k")
+    step = [factors.predicted(), parts.test, factors.corrected("own_gain", model.gains), factors.variances]
+    return f"{parts.start}\n{factors.start}", "\n".join([*step, factors.stored, parts.stored])
+
+
 def c_node(
     problem: Problem, node: Any, gains: Array, variances: Array, running: Running, style: CStyle, gate: float | None
 ) -> Source:
@@ -118,16 +141,11 @@ def c_node(
     ]
     source.table("start", tables.start[known])
     source.table("input", tables.known_input[:, own])
-    gate = gate if len(outputs) else None
-    test, counts = gate_test(source, gate, "${p}_innovation[k][i]")
     start = f"estimator->k = 0;\nfor (int i = 0; i < {len(known)}; i++) estimator->x[i] = ${{p}}_start[i];\n"
-    if gate is not None:
-        assert running.innovations is not None
-        source.table("innovation", running.innovations[:, outputs])
-        source.fields.append("long settling; /* the gate is open until the start has passed */")
-        start += f"{GATE_START}\nestimator->settling = {running.settling or 0}L;"
-        test = test.replace("if (used[i] && ", "if (used[i] && !estimator->settling && ", 1)
-        counts += "\nif (estimator->settling) estimator->settling--;"
+    gating = ""
+    if gate is not None and running.innovations is not None and len(outputs):
+        more, gating = _gating(source, gate, running.innovations, own, outputs, system.node_names[index])
+        start += more
     source.function("void ${p}_init(${p}_estimator *estimator)", start)
 
     read, sample = form.measured("estimator->x", "prediction"), "(void)y;"
@@ -140,16 +158,14 @@ def c_node(
         sample = f"""\
 $real *const innovation = estimator->innovation;
 int used[${{P}}_OUTPUTS];
-{GATE_LOCALS * bool(test)}
 for (int i = 0; i < ${{P}}_OUTPUTS; i++) {{
     used[i] = y && ${{p}}_is_finite(&y[i]) && ${{p}}_fresh[{fresh}];
     innovation[i] = used[i] ? y[i] : 0;
     {source.product("feedthrough", through[..., inputs], "k", "innovation[i] -=", shown) if through.any() else ""}
     {source.product("output", tables.output[:, outputs][..., own], "k", "innovation[i] -=", read)}
-{test}
-    if (!used[i]) innovation[i] = 0;
 }}
-{counts}"""
+{gating}
+for (int i = 0; i < ${{P}}_OUTPUTS; i++) if (!used[i]) innovation[i] = 0;"""
     sizes = [int(np.count_nonzero(parts.states == j)) for j in coupled]
     arguments = ["${p}_estimator *estimator", "const $real *y"]
     arguments += ["const $real *u"] * bool(len(inputs)) + ["const $real *u_next"] * next_input

@@ -44,6 +44,11 @@ class CStyle:
             )
         require_choice("precision", self.precision, get_args(Precision))
 
+    @property
+    def epsilon(self) -> float:
+        """The largest relative error of one rounding."""
+        return float(np.finfo(np.float32 if self.precision == "float" else np.float64).eps) / 2
+
     def _braced(self, array: Array) -> str:
         if array.ndim > 1:
             return "{" + ", ".join(map(self._braced, array)) + "}"
@@ -82,14 +87,19 @@ class Source:
         self._tables: list[str] = []
         self._functions: list[tuple[str, str, str]] = []
 
+    def _add(self, table: str) -> None:
+        """Two products may read one table."""
+        if table not in self._tables:
+            self._tables.append(table)
+
     def table(self, name: str, array: Array) -> None:
         if np.isinf(array).any():
             self._tables.insert(0, "#include <math.h> /* for INFINITY */")
-        self._tables.append(self.style.table(name, array))
+        self._add(self.style.table(name, array))
 
     def integers(self, name: str, values: Any) -> None:
         kind = "unsigned short" if max(values) < 2**15 else "long"
-        self._tables.append(f"static const {kind} ${{p}}_{name}[{len(values)}] = {{{', '.join(map(str, values))}}};")
+        self._add(f"static const {kind} ${{p}}_{name}[{len(values)}] = {{{', '.join(map(str, values))}}};")
 
     def names(self, kind: str, texts: Sequence[str]) -> None:
         if texts:

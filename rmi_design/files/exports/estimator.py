@@ -28,6 +28,9 @@ from ...system.system import System
 # The estimator needs nothing of these terms but the mean that H holds.
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, NetworkError, GainNoise)
 TRIAL_STEPS = 2000
+# A rounding error is followed from so many steps of the horizon, until it adds this share, or for so many steps: as
+# long as the flag that it serves waits for a start to pass.
+ROUNDING_STARTS, FADED, LONGEST_RESPONSE = 5, 1e-5, 20_000
 
 
 @dataclass(frozen=True)
@@ -102,3 +105,41 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
     shifts = ((single - double)[:, :states] ** 2).mean(axis=0)
     # A state that is known exactly is judged by the others.
     return float(np.sqrt((shifts / np.maximum(sizes, 1e-12 * largest + TINY)).max())), len(samples)
+
+
+def _responses(loops: Array, sources: list[Array], first: int, steps: int, sizes: Array) -> list[Array]:
+    """For each matrix E of `sources`: sum_t |Phi(t) E|, in standard deviations, for an error that enters at `first`."""
+    moved, total = np.hstack([at(stack, first) for stack in sources]), 0.0
+    for k in range(first + 1, first + 1 + steps):
+        added = np.abs(moved[: sizes.shape[1]]) / at(sizes, k)[:, None]
+        total, moved = total + added, at(loops, k) @ moved
+        if k > first + len(moved) and (added <= FADED * total).all():
+            break
+    return np.split(total, np.cumsum([stack.shape[-1] for stack in sources[:-1]]), axis=1)
+
+
+@np.errstate(all="ignore")
+def rounding_shares(system: System, tables: EstimatorTables, gains: Array, bounds: Array) -> tuple[Array, Array, Array]:
+    """What a relative error of 1 at every step adds to an estimate's error, for each unit of |x|, of |y| and of |u|.
+
+    It is in standard deviations, for the worst signs, since a state that grows steadily is rounded the same way again
+    and again. The prediction, the sample and the corrected estimate are each rounded once. `bounds` holds variances.
+    Under Switching, the tables have each mode's steps in turn, and the loop is the modes' mean.
+    """
+    steps, modes, size = system.horizon, len(gains) // system.horizon, gains.shape[1]
+    A, H = (over(stack, 0, len(gains)) for stack in (tables.transition, tables.output))
+    identity = np.eye(size)[None]
+    kept = identity - gains @ H if system.form.predicts_first else np.broadcast_to(identity, A.shape)
+    loops = kept @ A if system.form.predicts_first else A - gains @ H
+    loops, kept, K = (stack.reshape(modes, steps, *stack.shape[1:]).mean(axis=0) for stack in (loops, kept, gains))
+    # A state that is known exactly has no error to compare with.
+    sizes = np.sqrt(np.where(bounds > 0, bounds, np.inf))[: steps if system.clock.infinite else None]
+    starts = np.unique(np.linspace(0, steps - 1, ROUNDING_STARTS).astype(int)).tolist()
+    longest = LONGEST_RESPONSE if system.clock.infinite else None
+    each = [_responses(loops, [kept, K, identity], k, longest or steps - k, sizes) for k in starts]
+    predicted, sampled, corrected = (np.max(stack, axis=0) for stack in zip(*each, strict=True))
+    A, B = (np.abs(stack).max(axis=0) for stack in (A, tables.input_matrix))
+    through = 0.0 if tables.feedthrough is None else sampled @ np.abs(tables.feedthrough).max(axis=0)
+    shares = predicted @ A + corrected, sampled[:, : system.measured], predicted @ B + through
+    x, y, u = (np.nan_to_num(each.max(axis=0), nan=np.inf) for each in shares)
+    return x, y, u

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import ProblemError
+from ...bounds.innovations import MOST_CARRIED
+from ...errors import ProblemError, warn_of
 from ...gains.schedule import Schedule
 from ...gains.structure import Structure
 from ...numerics.blocks import BlockDiagonal, Matrices, variances
@@ -15,12 +16,17 @@ from ...system.problem import Problem
 from ..designs import DesignData
 from ..disk import FilePath, as_path, replaceable, replacing, write_text
 from ..tables.writing import write_csv
+from .c_factors import diffuseness
+from .c_fixed import c_fixed
 from .c_node import c_node
 from .c_online import c_online
-from .c_source import c_source, require_linear
+from .c_source import require_linear
 from .c_text import DECLARATIONS, CStyle, Source
 from .estimator import EstimatorTables, float_cost
 from .running import Running
+
+# Rounding errors add up over a few steps, so this much at one step is a tenth of a standard deviation in all.
+FLOAT_LOSS = 0.02
 
 
 def gain_names(problem: Problem) -> tuple[list[str], list[str], list[str]]:
@@ -152,6 +158,15 @@ def export_online(
     if as_path(path).suffix.lower() not in (".c", ".h"):
         raise ProblemError(f"{path}: online gains are exported as C, to a name ending in .c or .h")
     _write_c(c_online(problem, schedule, start, structure, style, gate), path)
+    # The first estimates are as large as the start is uncertain, and are rounded at that size.
+    if (lost := style.epsilon * diffuseness(schedule, start) ** 0.5) > FLOAT_LOSS:
+        advice = 'use "double"' if style.precision == "float" else "use a smaller P0"
+        warn_of(
+            [
+                f"The start is so diffuse that rounding moves the first estimates by {lost:.2g} of the sensor's "
+                f"noise; {advice}."
+            ]
+        )
 
 
 def _export_c(
@@ -169,10 +184,13 @@ def _export_c(
             "\nThat grows with the size of the state."
         )
     if gate is not None and running.innovations is None:
-        raise ProblemError("gate: in C it needs fixed gains with a bound of their own, and no Switching")
+        raise ProblemError(
+            "gate: in C it needs fixed gains with a bound of their own. Under Switching that takes white noises that "
+            f"are known in advance, and at most {MOST_CARRIED} states"
+        )
     if node is None:
         # The start-up is followed for the matrix bound, so that is the one which `variance_holds` speaks of.
-        _write_c(c_source(problem, gains, variances(design.bounds), running, style, gate, remark), path)
+        _write_c(c_fixed(problem, gains, variances(design.bounds), running, style, gate, remark), path)
     else:
         _write_c(c_node(problem, node, gains, sizes, running, style, gate), path)
     return cost
