@@ -75,7 +75,7 @@ class Column:
             return [text.replace("T", " ") for text in spelt.tolist()]
         if values.dtype.kind == "f" and values.dtype.itemsize < 8:
             return list(map(Typed, values.astype(str).tolist()))  # the digits that single precision stands for
-        return list(map(_cell, values.tolist()))
+        return list(map(Typed if values.dtype.kind in "fiu" else _cell, values.tolist()))
 
     @property
     def is_dated(self) -> bool:
