@@ -1,5 +1,6 @@
 """The exported C decides as Python does, and its flag says only what is true."""
 
+import subprocess
 from dataclasses import replace
 from decimal import Decimal
 
@@ -186,6 +187,30 @@ def test_one_missing_sample_attains_the_excess(tmp_path):
         compiled = Compiled(rmi.synthesize(scalar("infinite", "filter", A=0, Q=1, R=R)), tmp_path)
         holds, table = flags(compiled, [[0.0]] * 20 + [[np.nan]])
         assert holds[-2] and holds[-1] == expected == (1.01 * table[-1, 0] >= 1)
+
+
+def excesses(design, folder, Y):
+    """After each sample, the factor by which the C takes the error's variance to be above the table at most."""
+    design.export(folder / "e.h")
+    steps = "".join(f'y = {y}; rmi_step(&e, &y); printf("%.17g\\n", 1 + e.excess);' for y in Y)
+    head = '#include <math.h>\n#include <stdio.h>\n#include "e.h"\n'
+    (folder / "main.c").write_text(f"{head}int main(void) {{ rmi_estimator e; double y; rmi_init(&e); {steps} }}")
+    subprocess.run(["cc", "main.c", "-o", "main"], cwd=folder, check=True)
+    return np.array(subprocess.check_output(folder / "main").split(), dtype=float)
+
+
+def test_a_precise_sensor_that_misses_attains_the_growth(tmp_path):
+    """With A = 0 the error without the sample is Q, whatever came before."""
+    design = rmi.synthesize(scalar("infinite", "filter", A=0, Q=1, R=1e-4))
+    assert 1 <= excesses(design, tmp_path, [0] * 40 + ["NAN"])[-1] * design.variances[0, 0] < 1.03
+
+
+def test_a_slow_loop_attains_the_halving(tmp_path):
+    design = rmi.synthesize(scalar("infinite", "filter", A=1, Q=1e-4, R=1, P0=0.01))
+    found = excesses(design, tmp_path, [0] * 10 + ["NAN"] + [0] * 200)[10:] - 1
+    halved = np.flatnonzero(found < found[0])[0]
+    assert found[halved] == pytest.approx(found[0] / 2)
+    assert 0.45 < (1 - design.gains[0, 0, 0]) ** (2 * halved) <= 0.5
 
 
 def test_the_flag_follows_the_modes_and_knows_a_guess(tmp_path):
