@@ -23,6 +23,8 @@ RESULTS = ("Analysis", "Boundedness", "Comparison", "Design", "Estimate", "Searc
 RESULTS += ("Verdict", "Inequality", "Selection", "Measurements")
 # Compiled tables that have no underscore but are not part of the documented interface.
 INTERNAL = {"Problem": {"system", "constraints", "gain_bounds", "weights", "pattern", "per_node"}}
+# Static tables that only the flag reads.
+INTERNAL["C"] = {"rmi_size_rounding", "rmi_outputs_rounding"}
 PROBLEM = """
 horizon = 3
 hinf.gamma = 5
@@ -110,7 +112,7 @@ def outputs(folder):
     for name, line in COMMANDS.items():
         words = [str(folder / word) if re.fullmatch(r"\w+\.(toml|csv|h|mat)", word) else word for word in line.split()]
         found[name] = sorted(key_paths(json.loads(CliRunner().invoke(app, [*words, "--json"]).stdout)))
-    found["C"] = sorted(set(re.findall(r"\b(?:rmi|RMI)_\w+", (folder / "e.h").read_text())))
+    found["C"] = sorted(set(re.findall(r"\b(?:rmi|RMI)_\w+", (folder / "e.h").read_text())) - INTERNAL["C"])
     found["mat"] = sorted(name for name in loadmat(folder / "e.mat") if not name.startswith("__"))
     found["csv"] = (folder / "e.csv").read_text().splitlines()[0].split(",")
     return found
