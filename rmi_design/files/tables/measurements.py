@@ -153,9 +153,8 @@ class TextReader(Reader):
         stamps: list[str] = []
 
         def found() -> Rows:
-            return self._found(
-                np.concatenate(values), lines, read_times(sheet, lines, stamps) if stamps else None, stamps
-            )
+            times = read_times(sheet, lines, stamps, self.time_heading) if stamps else None
+            return self._found(np.concatenate(values), lines, times, stamps)
 
         while batch := list(islice(rows, PIECE)):
             values.append(numbers(sheet, batch, columns.outputs, self.options.missing_words))

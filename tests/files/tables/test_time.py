@@ -114,6 +114,10 @@ STATED = {
     "TimeUS": 500_000 * STEPS,
     "timestampMs": 500 * STEPS,
     "time_boot_ms": 500 * STEPS,
+    "Time (mS)": 500 * STEPS,
+    "Time_uS": 500_000 * STEPS,
+    "time since day start": 0.5 * STEPS,
+    "day_seconds": 0.5 * STEPS,
     "t [µs]": 500_000 * STEPS,
     "time (10 ms)": 50 * STEPS,
     "time_of_day": 0.5 * STEPS,
@@ -172,6 +176,19 @@ def test_dates_and_durations_are_never_rescaled(index, options):
     with pytest.warns(rmi.DesignWarning, match="dates or durations"):
         estimate = rmi.Estimator(cart(dt=0.001)).run(pd.Series(2.0 * STEPS, index), **options)
     assert estimate.states[-1, 1] == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.parametrize("container", ["frame", "csv"])
+@pytest.mark.parametrize(("heading", "step"), [("time (mm:ss)", 1), ("Time [min:s]", 1), ("time (hh:mm)", 60)])
+def test_a_heading_tells_minutes_and_seconds_from_hours_and_minutes(tmp_path, container, heading, step):
+    seconds = np.array([57, 58, 59, 62, 63, 64])
+    stamps = pd.Index([f"{k // 60:02}:{k % 60:02}" for k in seconds], name=heading)
+    log, estimator = pd.DataFrame({"place": 2.0 * seconds}, stamps), rmi.Estimator(cart(dt=step))
+    for piece in (log.iloc[:3], log.iloc[3:]):
+        if container == "csv":
+            piece = rmi.read_measurements(written(piece, tmp_path / "log", "csv"), estimator.problem)
+        last = estimator.run(piece, resume=True).states[-1]
+    assert last == pytest.approx(kalman("filter", step * seconds, 2.0 * seconds)[-1])
 
 
 def test_days_and_hours_keep_their_length(speed):

@@ -23,6 +23,7 @@ _COMPACT = re.compile(r"(19|20)\d{6}(\d\d){0,3}(\.0)?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)(.*)")
 _CLOCK = re.compile(r"\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)?( ?[ap]m)?( ?[a-z]{0,5}([-+][\d:]+)?)?", re.IGNORECASE)
 _DURATION = re.compile(r"(?:(-?\d+) days?,? ?\+?)?(?:(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?))?")
+_MINUTES_FIRST = re.compile(r"(?<![a-z:])(mm?|min):(ss?|sec)(?![a-z])", re.IGNORECASE)
 _QUANTITY = re.compile(rf"([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?) ?({'|'.join(UNIT_OF_WORD)})")
 _DATE_LIKE = re.compile(r"\d:\d\d|(?<!\d)(19|20)\d\d(?!\d)|\dT\d|[a-z]{3}[-. ]+\d|\d[-. ]*[a-z]{3}", re.IGNORECASE)
 # Hours ahead of UTC. Only the difference between a zone's winter and summer names matters.
@@ -182,9 +183,11 @@ def _dated_times(stamps: Sequence[str]) -> Times | int:
     return min(found, key=_oddness) if found else max(reading.index(None) for reading in readings)
 
 
-def read_times(sheet: Sheet, lines: Sequence[int], stamps: Sequence[str]) -> Times:
+def read_times(sheet: Sheet, lines: Sequence[int], stamps: Sequence[str], heading: str = "") -> Times:
+    """12:30 is hours and minutes, unless the `heading` says mm:ss."""
     if not is_number(next(filter(None, stamps), "")):
-        if isinstance(dated := _dated_times(stamps), int):
+        hours = "0:" if _MINUTES_FIRST.search(heading) else ""
+        if isinstance(dated := _dated_times([hours + own if own.count(":") == 1 else own for own in stamps]), int):
             raise _unreadable(sheet, lines[dated], stamps[dated])
         return dated
     bare = _bare_times(sheet, lines, stamps)

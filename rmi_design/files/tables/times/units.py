@@ -45,15 +45,17 @@ def checked_unit(given: object) -> str:
 
 
 def unit_in(heading: str) -> Unit | None:
-    """As in "t [ms]", "time_usec", "TimeUS" or "time (10 ms)". A unit in brackets goes before the other words."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
+    """As in "t [ms]", "time_usec", "TimeUS" or "time (10 ms)". A unit in brackets goes first, and then the last."""
+    # A capital begins a word, but for the S of mS.
+    text = re.sub(r"(?<![^\W\d_])([mnuµμ])S(?![a-z])", r"\1s", heading)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
     for count, word in re.findall(r"[(\[{]\s*(?:x\s*)?(\d*\.?\d+(?:e-?\d+)?)?\s*([^\W\d_]+)\s*[)\]}]", text):
         if word in UNIT_OF_WORD and float(count or 1):
             name = UNIT_OF_WORD[word]
             return Unit(float(count or 1) * SECONDS[name], f"{count} {name}".strip(), "as its heading says")
-    # The day in "time of day" is no unit.
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<![a-z])of[ _](the[ _])?[a-z]+", " ", text))
-    stated = next((UNIT_OF_WORD[word] for word in words if word in UNIT_OF_WORD), None)
+    # The day in "time of day" or "time since day start" is no unit.
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<![a-z])(of|since|from)[ _](the[ _])?[a-z]+", " ", text))
+    stated = next((UNIT_OF_WORD[word] for word in reversed(words) if word in UNIT_OF_WORD), None)
     return None if stated is None else Unit.named(stated, "as its heading says")
 
 

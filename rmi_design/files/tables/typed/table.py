@@ -217,7 +217,8 @@ class TypedReader(Reader):
             return first.times(rows, cells[0]), cells[0]
         # Only whole numbers can be dates, such as 20240131.
         exact = first.values.dtype.kind == "f" and (first.values[rows] % 1).any()
-        return number_times(cells[0]) if exact else read_times(self.sheet, lines, cells[0]), cells[0]
+        times = number_times(cells[0]) if exact else read_times(self.sheet, lines, cells[0], self.time_heading)
+        return times, cells[0]
 
     def rows(self, rows: slice = slice(None)) -> Rows:
         lines = range(self.table.first_row, self.table.first_row + len(self.table))[rows]
