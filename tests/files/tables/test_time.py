@@ -336,6 +336,24 @@ def test_uneven_times_stream_as_they_are_read_whole(cli, tmp_path, monkeypatch, 
     np.testing.assert_allclose(pd.read_csv("11.csv"), pd.read_csv("50.csv"), rtol=1e-9)
 
 
+SAMPLED_CART = rmi.Problem(rmi.Node(A=[[1, 0.5], [0, 1]], C=[1, 0], Q=0.01, R=0.01, P0=100), "infinite")
+
+
+@pytest.mark.parametrize("problem", [cart(), SAMPLED_CART], ids=["continuous", "discrete"])
+def test_resampling_neither_stretches_a_fast_log_nor_hides_a_wrong_unit(problem):
+    def rows(step, **options):
+        log = pd.DataFrame({"t": step * np.arange(201), "place": 0.0})
+        return len(rmi.Estimator(problem).run(log, resample=0.5, **options).measurements)
+
+    with pytest.warns(rmi.DesignWarning, match="taken as s, although in min"):
+        assert rows(0.01) == 5
+    with pytest.warns(rmi.DesignWarning, match="taken as ms"):
+        assert rows(500) == 201
+    with pytest.warns(rmi.DesignWarning, match="step by 25 s.*time_unit="):
+        assert rows(25) == 10_001
+    assert [rows(0.01, time_unit="s"), rows(0.1), rows(25, time_unit="ms")] == [5, 41, 11]
+
+
 def test_resample_takes_a_fraction(cli, tmp_path):
     (tmp_path / "p.toml").write_text(CART.format(1 / 30))
     (tmp_path / "log.csv").write_text("t,y\n" + "".join(f"{k / 30:.2f},{k}\n" for k in range(300) if k != 5))

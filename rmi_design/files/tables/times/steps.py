@@ -88,7 +88,8 @@ def _unit(time: TimeColumn, options: ReadOptions, dt: float | None, before: Seam
     if before is not None and before.bare:
         known = known or before.unit
         offsets = np.append(offsets, float(Decimal(before.stamp) - Decimal(times.first)))
-    return unit_of(options.time_unit, time.heading, known, float(times.first), _usual_gap(offsets), dt)
+    step = _usual_gap(offsets)
+    return unit_of(options.time_unit, time.heading, known, float(times.first), step, dt, bool(options.resample))
 
 
 def _size(unit: Unit | None) -> float:
@@ -147,6 +148,7 @@ def _notes(time: TimeColumn, options: ReadOptions, step: float | None, seam: Sea
 def on_steps(rows: Rows, dt: float | None = None, uneven: bool = False, before: Seam | None = None) -> Steps:
     """`dt` is the model's step, and `uneven` says whether the model can take each row at its own time."""
     time, options = rows.time, rows.options
+    dt = dt or options.resample
     if time is None:
         return Steps(rows.values, np.zeros(len(rows.values), dtype=bool))
     times, unit = time.times, _unit(time, options, dt, before)
@@ -194,7 +196,11 @@ def on_steps(rows: Rows, dt: float | None = None, uneven: bool = False, before: 
         int(skipped.sum()) + (before.skipped if before else 0),
         max(spacing.offset, before.stray if before else 0.0),
     )
-    warnings = [] if time.counts else unit_warnings(time.label, unit, _usual_gap(history), dt)
+    usual = _usual_gap(history)
+    if options.resample and unit is not None and not unit.reason:
+        # Resampling would hide a wrong unit behind steps that are nearly all empty.
+        usual = max(options.resample, _usual_gap(seconds) or 0.0)
+    warnings = [] if time.counts else unit_warnings(time.label, unit, usual, dt)
     if options.resample and (late := int((seconds < start - options.resample / 2).sum())):
         warnings.append(f"{late:,} reading(s) belong to the last piece's last step, and came too late for it.")
     return Steps(

@@ -68,13 +68,24 @@ def is_epoch(stamp: float) -> bool:
     return _of_epoch(stamp) is not None
 
 
-def _fitting_the_model(step: float, dt: float) -> Unit | None:
-    fitting = (name for name, size in SECONDS.items() if name != "s" and dt / NEAR <= step * size <= dt * NEAR)
-    return next((Unit.named(name, f"since they then step near dt = {dt:g} s", True) for name in fitting), None)
+def _by_the_model(step: float, dt: float, resampled: bool) -> Unit:
+    name = next((name for name, size in SECONDS.items() if dt / NEAR <= step * size <= dt * NEAR), "s")
+    if name == "s":
+        return Unit.named("s")
+    # A log that is faster than the model is what resampling is for, so that speaks for no longer unit.
+    if resampled and SECONDS[name] > 1:
+        return Unit.named("s", f"although in {name} they would step near dt = {dt:g} s", guessed=True)
+    return Unit.named(name, f"since they then step near dt = {dt:g} s", guessed=True)
 
 
 def unit_of(
-    given: str | None, heading: str, known: Unit | None, stamp: float, step: float | None, dt: float | None
+    given: str | None,
+    heading: str,
+    known: Unit | None,
+    stamp: float,
+    step: float | None,
+    dt: float | None,
+    resampled: bool,
 ) -> Unit | None:
     """The unit of numbers that begin at `stamp` and usually step by `step`, for a model with the step `dt`.
 
@@ -87,7 +98,7 @@ def unit_of(
         return stated
     if step is None:
         return None
-    return (None if dt is None else _fitting_the_model(step, dt)) or Unit.named("s")
+    return Unit.named("s") if dt is None else _by_the_model(step, dt, resampled)
 
 
 def unit_warnings(label: str, unit: Unit | None, step: float | None, dt: float | None) -> list[str]:
