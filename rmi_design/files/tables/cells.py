@@ -42,6 +42,10 @@ class Row:
     cells: list[str]
 
 
+# A cell's text, and its row.
+Cell = tuple[Row, str]
+
+
 @dataclass
 class Sheet:
     """A file's first rows, and an iterator over any `more`. `delimiter` is None unless the file is text.
@@ -116,8 +120,8 @@ def is_comment(row: Row) -> bool:
     return bool(row.cells) and row.cells[0].startswith(("#", "%")) and not _SHEET_ERROR.fullmatch(row.cells[0])
 
 
-def _mark_in(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
-    """One mark for the whole file, or None if no cell has one. "1,234" could be either, and is decided by the rest."""
+def _marked(cells: Iterable[Cell]) -> tuple[Cell | None, Cell | None, Cell | None]:
+    """A cell with a decimal point, one with a decimal comma, and one such as "1,234" that could have either."""
     point = comma = unclear = None
     for row, cell in cells:
         if ("," not in cell and "." not in cell) or isinstance(cell, Typed):
@@ -129,15 +133,36 @@ def _mark_in(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
             point = point or (row, cell)
         elif as_comma:
             comma = comma or (row, cell)
+    return point, comma, unclear
+
+
+def _in_doubt(sheet: Sheet, unclear: Cell, mark: str) -> ProblemError:
+    return sheet.fail(unclear[0], f"the {mark} in {unclear[1]!r} may mark decimals or thousands; {sheet.advice}")
+
+
+def _mark_in(sheet: Sheet, cells: Iterable[Cell]) -> str | None:
+    """One mark for all the cells, or None if none has one. An unclear one is decided by the rest."""
+    point, comma, unclear = _marked(cells)
     if point and comma:
         raise sheet.fail(comma[0], f"{comma[1]!r} has a decimal comma, but {sheet.place(point[0])} has {point[1]!r}")
     if unclear and "," in unclear[1] and not comma and (sheet.delimiter == ";") == bool(point):
-        raise sheet.fail(unclear[0], f"the comma in {unclear[1]!r} may mark decimals or thousands; {sheet.advice}")
+        raise _in_doubt(sheet, unclear, "comma")
     if unclear and comma and "." in unclear[1]:
-        raise sheet.fail(unclear[0], f"the point in {unclear[1]!r} may mark decimals or thousands; {sheet.advice}")
+        raise _in_doubt(sheet, unclear, "point")
     if comma or (unclear and "," in unclear[1] and not point):
         return ","
     return "." if point or unclear else None
+
+
+def require_clear_points(sheet: Sheet, rows: Sequence[Row], *groups: Sequence[int]) -> None:
+    """Groups of columns may differ in their marks. But beside decimal commas, 1.234 alone proves no decimal point."""
+    if sheet.mark or not any("," in row.cells[j] for group in groups for j in group for row in rows):
+        return
+    found = [_marked((row, row.cells[j]) for row in rows for j in group) for group in groups]
+    has_commas = any(comma or (unclear and "," in unclear[1]) for _, comma, unclear in found)
+    for point, _, unclear in found:
+        if has_commas and unclear and "." in unclear[1] and not point:
+            raise _in_doubt(sheet, unclear, "point")
 
 
 def plain_numbers(cells: Sequence[str]) -> Array | None:
@@ -157,7 +182,7 @@ def with_point(cell: str, mark: str | None) -> str | None:
     return cell.translate(plain) if pattern.fullmatch(cell) else None
 
 
-def decimal_mark(sheet: Sheet, cells: Iterable[tuple[Row, str]]) -> str | None:
+def decimal_mark(sheet: Sheet, cells: Iterable[Cell]) -> str | None:
     """The one that was given, or else the one that these cells have."""
     mark = sheet.mark or _mark_in(sheet, cells)
     if mark == "," and sheet.mark is None:

@@ -14,7 +14,7 @@ from ...errors import ProblemError
 from ...numerics.linalg import Array
 from ..disk import FilePath, as_path, readable
 from ..variables import ARRAY_SUFFIXES
-from .cells import Row, is_comment, is_missing, is_number, numbers
+from .cells import Row, is_comment, is_missing, is_number, numbers, require_clear_points
 from .columns import ColumnFinder, Columns, folded, is_time_name, spellings
 from .layout import table_of
 from .long import widened
@@ -157,6 +157,7 @@ class TextReader(Reader):
             return self._found(np.concatenate(values), lines, times, stamps)
 
         while batch := list(islice(rows, PIECE)):
+            require_clear_points(sheet, batch, columns.outputs, columns.time)
             values.append(numbers(sheet, batch, columns.outputs, self.options.missing_words))
             lines += [row.line for row in batch]
             stamps += [stamp_of(row.cells, columns.time) for row in batch if columns.time]

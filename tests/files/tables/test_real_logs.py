@@ -345,3 +345,22 @@ def test_a_log_that_is_cut_anywhere_in_its_last_line_keeps_its_other_rows(read, 
     assert len(read("\n".join([*lines, last])).values) == 4
     with pytest.raises(rmi.ProblemError, match="line 5: expected 4 cells"):
         read("\n".join([*lines, last.rsplit(",", 1)[0], ""]))
+
+
+@pytest.mark.parametrize(
+    ("text", "times", "values"),
+    [
+        ("t_ms;y\n1.000;0,5\n1.500;1,5\n2.000;2,5\n", 0.5, [0.5, 1.5, 2.5]),
+        ("t;y\n0,5;1.000\n1,0;1.500\n1,5;2.000\n", 0.5, [1000, 1500, 2000]),
+    ],
+)
+def test_a_point_beside_decimal_commas_may_mark_thousands(read, text, times, values):
+    problem = rmi.Problem(rmi.Network([rmi.Node(A=-1, C=1, Q=1, R=1, output_names=["y"])], dt=0.25), "infinite")
+    with pytest.raises(rmi.ProblemError, match=r"line 2: the point in '1\.000' may mark decimals or thousands"):
+        read(text, problem)
+    found = read(text, problem, decimal=",")
+    assert found.values.ravel().tolist() == values and found.intervals.tolist() == [times] * 3
+
+
+def test_a_time_may_have_points_where_the_samples_have_commas(read):
+    assert read("t;y\n0.500;0,5\n1.000;1,5\n", ["y"]).values.ravel().tolist() == [0.5, 1.5]
