@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import cast
 
 from ...errors import ProblemError
@@ -30,6 +30,13 @@ def _splits_better(mark: str, other: str, lines: Sequence[str], tail: Sequence[s
     return numbers[mark] > numbers[other] and reach[mark] >= reach[other]
 
 
+def _above_the_numbers(lines: Sequence[str]) -> str:
+    """In a file of one column, that is its heading, below any title. With no heading it is the first line."""
+    filled = [line.strip() for line in lines if line.strip()]
+    words = takewhile(lambda line: not is_reading(line.strip('"')), filled)
+    return [filled[0], *words][-1]
+
+
 def _delimiter(lines: Sequence[str], one_column: bool) -> str:
     """Judged on the last lines, which are data and not a title."""
     filled = (line for line in reversed(lines) if line.strip() and line[0] != "#")
@@ -44,7 +51,7 @@ def _delimiter(lines: Sequence[str], one_column: bool) -> str:
     if best != ",":
         return best
     commas = sum("," in line for line in tail)
-    if one_column and commas and "," not in next(line for line in lines if line.strip()):
+    if one_column and commas and "," not in _above_the_numbers(lines):
         return ";"
     return "," if commas or not any(re.search(r"[\d.]\s+[-+\d.]|^\s+[-+\d.]", line) for line in tail) else " "
 
