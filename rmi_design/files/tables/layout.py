@@ -1,14 +1,17 @@
-"""Where a table's header is, and where its data begin."""
+"""Where a table's header is, and where its data begin and end."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, takewhile
+from itertools import chain, pairwise, takewhile
 
 from ...errors import ProblemError
 from .cells import Row, Sheet, is_comment, is_missing, is_number, is_reading
 from .columns import folded, is_time_name, listed_names, spellings
 from .times.stamps import is_date
+
+# What a spreadsheet's last rows are called if they sum up the others.
+SUMMARIES = {"total", "totals", "grand total", "sum", "summe", "gesamt", "average", "mean", "mittelwert", "min", "max"}
 
 
 @dataclass
@@ -203,3 +206,21 @@ def table_of(sheet: Sheet, names: Sequence[str]) -> Headed:
     if not (data := [row for row in data if rows and row.line >= rows[0].line]):
         raise ProblemError(f"{sheet.name}: there are no rows of numbers under the header")
     return Headed(sheet, _fitted(sheet, header.cells[: _extent(header)], data), rows, header, True, units)
+
+
+def without_summaries(sheet: Sheet, rows: Iterable[Row]) -> Iterator[Row]:
+    """Leaves out last rows that begin with a label such as Total, unless rows of data have had that label too."""
+    labels: set[str] = set()
+    held: dict[str, list[Row]] = {}
+    for row in rows:
+        label = next(filter(None, row.cells), "").lower().rstrip(":")
+        if label in SUMMARIES and label not in labels and label not in held:
+            held[label] = [row]
+        elif held and not label:
+            next(reversed(held.values())).append(row)
+        else:
+            labels.update(held)
+            yield from chain(*held.values(), [row])
+            held = {}
+    for row, *_ in held.values():
+        sheet.note(f"The summary in {sheet.place(row)} was skipped.")

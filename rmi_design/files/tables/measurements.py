@@ -16,7 +16,7 @@ from ..disk import FilePath, as_path, readable
 from ..variables import ARRAY_SUFFIXES
 from .cells import Row, is_comment, is_missing, is_number, numbers, require_clear_points
 from .columns import ColumnFinder, Columns, folded, is_time_name, spellings
-from .layout import table_of
+from .layout import table_of, without_summaries
 from .long import widened
 from .options import ReadOptions
 from .reader import TOO_LONG, Reader
@@ -106,7 +106,7 @@ class TextReader(Reader):
         table, sheet, width = self.table, self.sheet, len(self.table.headings)
         empty: list[Row] = []
         last = None
-        for row in filter(self._is_data, chain(table.rows, sheet.more)):
+        for row in without_summaries(sheet, filter(self._is_data, chain(table.rows, sheet.more))):
             if not any(row.cells) or (self.columns.time and all(map(is_missing, row.cells))):
                 counts = not self.columns.time and (len(row.cells) >= min(width, 2) or (width == 1 and last))
                 empty += [row] if counts else []

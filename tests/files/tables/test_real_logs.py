@@ -373,3 +373,15 @@ def test_a_time_may_have_points_where_the_samples_have_commas(read):
 )
 def test_a_title_does_not_decide_what_a_lone_outputs_commas_are(read, title, text, values):
     assert read(title + text, ["y"]).values.ravel().tolist() == values
+
+
+@pytest.mark.parametrize("last", ["Total,3,62.25,4.5", "Mean:,,20.75,1.5\n\nmax,2,21,1.75", ",Sum,62.25,4.5"])
+@pytest.mark.parametrize("options", [{}, {"time": "none"}])
+def test_a_row_of_totals_is_no_sample(read, last, options):
+    found = read(table("zone,time,temp,flow", "a,0", "a,1", "a,2") + last + "\n", **options)
+    assert found.values.tolist() == VALUES and "The summary in line 5 was skipped." in found.notes
+
+
+@pytest.mark.parametrize("labels", [("max", "max", "max"), ("max", "low", "max"), ("low", "max", "low")])
+def test_a_label_that_the_data_have_is_no_summary(read, labels):
+    assert read(table("fan,time,temp,flow", *map("{1},{0}".format, range(3), labels))).values.tolist() == VALUES
