@@ -31,10 +31,10 @@ def _splits_better(mark: str, other: str, lines: Sequence[str], tail: Sequence[s
 
 
 def _above_the_numbers(lines: Sequence[str]) -> str:
-    """In a file of one column, that is its heading, below any title. With no heading it is the first line."""
+    """In a file of one column, that is its heading, below any title. Else it is a comment, or the first line."""
     filled = [line.strip() for line in lines if line.strip()]
-    words = takewhile(lambda line: not is_reading(line.strip('"')), filled)
-    return [filled[0], *words][-1]
+    above = list(takewhile(lambda line: not is_reading(line.strip('"')), filled)) or filled[:1]
+    return next((line for line in reversed(above) if line[0] not in "#%"), above[-1])
 
 
 def _delimiter(lines: Sequence[str], one_column: bool) -> str:

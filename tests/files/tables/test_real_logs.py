@@ -369,7 +369,7 @@ def test_a_time_may_have_points_where_the_samples_have_commas(read):
 @pytest.mark.parametrize("title", ["# Exported: 2024-01-02\n# Source: bench 2\n", "Run 4\n\n", "Run 4, Monday\n"])
 @pytest.mark.parametrize(
     ("text", "values"),
-    [("t,y\n0,1.5\n1,2.5\n", [1.5, 2.5]), ("t,y\n0,5\n1,7\n", [5, 7]), ("y\n0,5\n1,7\n", [0.5, 1.7])],
+    [("t,y\n0,1.5\n1,2.5\n", [1.5, 2.5]), ("t,y\n# on\n0,5\n1,7\n", [5, 7]), ("y\n0,5\n1,7\n", [0.5, 1.7])],
 )
 def test_a_title_does_not_decide_what_a_lone_outputs_commas_are(read, title, text, values):
     assert read(title + text, ["y"]).values.ravel().tolist() == values
