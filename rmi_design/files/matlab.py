@@ -97,11 +97,11 @@ def with_objects(path: Path, known: dict[str, Any]) -> dict[str, Any]:
     """The `known` variables, with the file's tables, dates and durations if mat-io is installed and can read them."""
     if not has_objects(known) or find_spec("matio") is None:
         return known
-    from matio import load_from_mat
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about formats and time zones, which change no step
         try:
+            from matio import load_from_mat
+
             loaded = load_from_mat(str(path))
         except Exception:  # the plain variables can still be read
             return known

@@ -138,6 +138,12 @@ def test_simulinks_labels_are_headings(read):
     assert read(vector, ["q2", "q1"]).values[2].tolist() == [-0.5, 0.5]
 
 
+def test_the_choice_between_variables_is_noted(read):
+    log = {"scope": {"time": T, "signals": signals(a=2 * T)}, "drive": -T}
+    assert "Read the variable 'scope', and not 'drive'; sheet= chooses." in read(log, ["y"]).notes
+    assert read(log, ["y"], sheet="drive").values.ravel().tolist() == (-T).tolist()
+
+
 @pytest.mark.parametrize(
     "variables",
     [

@@ -1,6 +1,7 @@
 """Measurements in a .mat, .npy or .npz file, as the table that they stand for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from ....errors import ProblemError
 from ....numerics.linalg import Array
 from ...matlab import Opaque
 from ...variables import Variables
-from ..columns import is_time_name, likeness
+from ..columns import is_time_name, likeness, listed_names
 from ..options import ReadOptions
 from .frames import frame_table, is_frame
 from .signals import is_log, logged_columns
@@ -76,13 +77,16 @@ def _table(variables: Variables, asked: str | None, names: Sequence[str], option
     else:
         chosen = variables.chosen(asked or _container(variables, others), _usual(variables, others), HOW)
         value = variables.value(chosen)
+        if asked is None and (unused := [name for name in others if name != chosen]):
+            table.notes.append(f"Read the variable {chosen!r}, and not {listed_names(unused)}; --sheet chooses.")
         if is_frame(value):
-            return frame_table(value, table.name, first_row=1)
+            return replace(frame_table(value, table.name, first_row=1), notes=table.notes)
         if is_log(value):
             with variables.reading():
                 table.columns = logged_columns(value, headings)
         elif isinstance(value, dict):
-            table = _table(variables.fields(chosen), None, names, options)
+            inner = _table(variables.fields(chosen), None, names, options)
+            table = replace(inner, notes=table.notes + inner.notes)
         else:
             table.columns = _matrix(variables, chosen, len(names), options, table.notes)
     if len({len(column.values) for column in table.columns}) > 1 or not len(table):
