@@ -1,7 +1,7 @@
 """Speed and scale, as ratios within one run. It needs the "dev" extra, and takes about a quarter of an hour.
 
-python examples/benchmarks/run.py [peers] [design] [cold] [optimiser] [lmi] [gamma] [searches] [sensors]
-                                  [growth] [local] [sdp]
+python examples/benchmarks/run.py [peers] [logs] [design] [cold] [optimiser] [lmi] [gamma] [searches]
+                                  [sensors] [growth] [local] [sdp]
 """
 
 import os
@@ -19,6 +19,7 @@ from multiprocessing import get_context
 from statistics import median
 
 import numpy as np
+import pandas as pd
 from bounded_real import least_gamma_by_lmi, random_plant
 from filterpy.kalman import KalmanFilter
 from literal import literal_steps
@@ -149,6 +150,19 @@ def peers():
         horizon = subject.problem.horizon
         some = max(size(10_000, 1) // horizon, 1)
         race(job, partial(rmi.simulate, subject, RUNS), partial(filterpy_runs, some, horizon), target, RUNS / some)
+
+
+def logs():
+    """One log with a date in each row, read by columns and by rows."""
+    rows, problem = size(140_000, 50), rmi.example("target")
+    dates = pd.date_range("2024-01-02", periods=rows, freq="100ms")
+    log = pd.DataFrame({problem.output_names[0]: np.random.default_rng(0).normal(size=rows)}, dates)
+    with tempfile.TemporaryDirectory() as folder:
+        parquet, text = (os.path.join(folder, name) for name in ("log.parquet", "log.csv"))
+        log.to_parquet(parquet)
+        log.to_csv(text)
+        by_columns, by_rows = (seconds(partial(rmi.read_measurements, path, problem)) for path in (parquet, text))
+    say("reading Parquet against CSV", f"{by_columns:.3g} s against {by_rows:.3g} s", by_rows / by_columns)
 
 
 def cold():
@@ -313,7 +327,8 @@ def sdp():
 
 if __name__ == "__main__":
     jobs = {
-        job.__name__: job for job in (peers, design, cold, optimiser, lmi, gamma, searches, sensors, growth, local, sdp)
+        job.__name__: job
+        for job in (peers, logs, design, cold, optimiser, lmi, gamma, searches, sensors, growth, local, sdp)
     }
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
     for name in sys.argv[1:] or jobs:
