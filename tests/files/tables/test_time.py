@@ -150,6 +150,15 @@ def test_a_unit_that_only_the_model_shows_is_said(speed, step, expected):
         assert speed("t,place", [None if k == 7 else step * k for k in STEPS]) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("first", [1, 2])
+@pytest.mark.parametrize("cut", [1, 2, 29])
+def test_nanoseconds_since_boot_are_no_dates(first, cut):
+    log, estimator = pd.DataFrame({"t": 500_000_000 * (first + STEPS), "place": STEPS}), rmi.Estimator(cart())
+    with pytest.warns(rmi.DesignWarning, match="taken as ns"):
+        pieces = [estimator.run(piece, resume=True) for piece in (log.iloc[:cut], log.iloc[cut:])]
+    assert pieces[-1].states[-1] == pytest.approx(kalman("filter", STEPS / 2, STEPS)[-1])
+
+
 def test_a_step_that_no_unit_explains_is_in_the_summary(cli, tmp_path, speed):
     assert speed("t,place", 14 * STEPS) == pytest.approx(1 / 14, rel=1e-3)
     with pytest.warns(rmi.DesignWarning, match="320 times the model's"):

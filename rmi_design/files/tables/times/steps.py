@@ -88,8 +88,8 @@ def _unit(time: TimeColumn, options: ReadOptions, dt: float | None, before: Seam
     if before is not None and before.bare:
         known = known or before.unit
         offsets = np.append(offsets, float(Decimal(before.stamp) - Decimal(times.first)))
-    step = _usual_gap(offsets)
-    return unit_of(options.time_unit, time.heading, known, float(times.first), step, dt, bool(options.resample))
+    start, step = float(times.first) + offsets.min(), _usual_gap(offsets)
+    return unit_of(options.time_unit, time.heading, known, start, step, dt, bool(options.resample))
 
 
 def _size(unit: Unit | None) -> float:

@@ -18,6 +18,8 @@ _SPELLINGS = {
 UNIT_OF_WORD = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 # The years 2000 to 2100, in seconds since 1970. A wider range would take more counts since boot for dates.
 EPOCHS = (9.46e8, 4.11e9)
+# Dates step by a leap year at most. Nanoseconds since boot have an epoch's size for a moment, but step by far more.
+LONGEST_STEP = 366 * SECONDS["d"]
 # A step within this factor of the model's speaks for a unit. Any two units are over its square apart, so one fits.
 NEAR = 3.0
 # No one runs a model so far from its own step on purpose, and a wrong unit is nearly always farther.
@@ -59,13 +61,15 @@ def unit_in(heading: str) -> Unit | None:
     return None if stated is None else Unit.named(stated, "as its heading says")
 
 
-def _of_epoch(stamp: float) -> Unit | None:
-    fitting = (name for name in ("s", "ms", "us", "ns") if EPOCHS[0] <= stamp * SECONDS[name] <= EPOCHS[1])
-    return next((Unit.named(name, "as their size since 1970 shows") for name in fitting), None)
+def _of_epoch(stamp: float, step: float) -> Unit | None:
+    for name in ("s", "ms", "us", "ns"):
+        if EPOCHS[0] <= stamp * SECONDS[name] <= EPOCHS[1] and step * SECONDS[name] <= LONGEST_STEP:
+            return Unit.named(name, "as their size since 1970 shows")
+    return None
 
 
 def is_epoch(stamp: float) -> bool:
-    return _of_epoch(stamp) is not None
+    return _of_epoch(stamp, 0.0) is not None
 
 
 def _by_the_model(step: float, dt: float, resampled: bool) -> Unit:
@@ -94,11 +98,11 @@ def unit_of(
     """
     if given is not None:
         return Unit.named(given, "as was asked")
-    if stated := unit_in(heading) or known or _of_epoch(stamp):
+    if stated := unit_in(heading) or known:
         return stated
     if step is None:
         return None
-    return Unit.named("s") if dt is None else _by_the_model(step, dt, resampled)
+    return _of_epoch(stamp, step) or (Unit.named("s") if dt is None else _by_the_model(step, dt, resampled))
 
 
 def unit_warnings(label: str, unit: Unit | None, step: float | None, dt: float | None) -> list[str]:
