@@ -51,7 +51,8 @@ def _delimiter(lines: Sequence[str], one_column: bool) -> str:
     if best != ",":
         return best
     commas = sum("," in line for line in tail)
-    if one_column and commas and "," not in _above_the_numbers(lines):
+    decimals = sum("," in line and is_reading(line) for line in tail)
+    if one_column and 2 * decimals > commas and "," not in _above_the_numbers(lines):
         return ";"
     return "," if commas or not any(re.search(r"[\d.]\s+[-+\d.]|^\s+[-+\d.]", line) for line in tail) else " "
 

@@ -385,3 +385,7 @@ def test_a_row_of_totals_is_no_sample(read, last, options):
 @pytest.mark.parametrize("labels", [("max", "max", "max"), ("max", "low", "max"), ("low", "max", "low")])
 def test_a_label_that_the_data_have_is_no_summary(read, labels):
     assert read(table("fan,time,temp,flow", *map("{1},{0}".format, range(3), labels))).values.tolist() == VALUES
+
+
+def test_a_cut_line_does_not_decide_what_a_lone_outputs_commas_are(read):
+    assert read("t,y\n2024-01-02,1.5\n2024-01-03,2.5\n2024-01-0", ["y"]).values.ravel().tolist() == [1.5, 2.5]
