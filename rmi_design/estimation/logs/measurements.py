@@ -94,7 +94,7 @@ class Measurements:
     modes : ndarray of shape (steps,), or None
         Under `Switching`, the column "mode".
     warnings : list of str
-        Those notes which say that the times may be misread.
+        Those notes which say that the record may be misread.
 
     Examples
     --------
@@ -185,7 +185,8 @@ def measurements_of(rows: Rows, layout: Layout, before: Place) -> Measurements:
         if steps.step is not None and not near:
             notes.append(f"The times step by {steps.step:.6g} s, and the model has dt = {dt:g}.")
         intervals = None if (intervals == dt).all() or (near and not layout.uneven) else intervals
-    notes += [*rows.notes, *steps.notes, *steps.warnings]
+    warnings = [*rows.warnings, *steps.warnings]
+    notes += [*rows.notes, *steps.notes, *warnings]
     inputs, last = None, before.held
     if U.size:
         held = _held_inputs(U, steps, layout, before, bool(rows.options.resample))
@@ -195,6 +196,6 @@ def measurements_of(rows: Rows, layout: Layout, before: Place) -> Measurements:
     found = Measurements(Y, inputs, steps.stamps, name, notes, intervals, modes[:, 0] if moded else None, even)
     after = Place(steps.seam, pace, last, before.rows + len(rows.values))
     guesses = timed and not (layout.filters and pace.recent)
-    found.warnings = steps.warnings
+    found.warnings = warnings
     found._reading = Reading(rows, layout, before, after, steps.step, lead, guesses, found._digest())
     return found

@@ -64,6 +64,8 @@ class Sheet:
     mark: str | None = None
     # By column, the unit that its cells have.
     units: dict[int, str] = field(default_factory=dict)
+    # Doubts that a reader of the summary must not miss.
+    warnings: list[str] = field(default_factory=list)
     # How to settle an unclear decimal mark.
     advice: str = "write the numbers without thousands separators, and with decimal points"
 

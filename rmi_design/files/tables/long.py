@@ -1,6 +1,7 @@
 """The long format: a row for each measurement, with its time, its sensor and its value."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Collection, Sequence
 from functools import partial
 from itertools import combinations
 
@@ -30,6 +31,19 @@ def _series(rows: list[Row], labels: list[int], names: Sequence[str]) -> tuple[t
         found = {key: name for key, name in found.items() if wanted & spellings(name)}
         best = (tuple(labels[i] for i in places), found) if len(found) > len(best[1]) else best
     return best
+
+
+def _lookalikes(series: Collection[str], names: Sequence[str]) -> list[str]:
+    """A series that is spelt in two ways loses the readings of one, and nothing else would show that."""
+    by_words: dict[str, list[str]] = {}
+    for own in series:
+        by_words.setdefault(words_of(unicodedata.normalize("NFKC", own)), []).append(own)
+    wanted = set(map(words_of, names))
+    return [
+        f"The series {listed_names(alike)} were taken for different ones. If they are one, spell them alike."
+        for words, alike in by_words.items()
+        if words in wanted and len(alike) > 1 and not set(alike) <= set(names)
+    ]
 
 
 def widened(table: Headed, names: Sequence[str], time: str | int | None) -> Headed:
@@ -78,6 +92,7 @@ def widened(table: Headed, names: Sequence[str], time: str | int | None) -> Head
     sheet.note(f"This is a long table: {naming} names the output, and {finder.label(value)!r} has its value.")
     if others := [name for name in sensors if name not in renamed.values()]:
         sheet.note(f"{len(others)} other series were not used: {listed_names(others)}.")
+    sheet.warnings += _lookalikes(sensors, names)
     sheet.ends_in_newline = True
     units = [Row(row.line, row.cells[timed[0] :][:1]) for row in table.units]
     return Headed(sheet, [*(table.headings[j] or "time" for j in timed), *sensors], rows, table.model, True, units)

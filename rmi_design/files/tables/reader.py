@@ -96,4 +96,4 @@ class Reader(ABC):
             counts = options.time_unit is None and not options.resample and _counts(self.time_heading, times, stamps)
             name = self.time_name or "time"
             time = TimeColumn(times, stamps, lines, sheet.line_word, name, self.time_label, self.time_heading, counts)
-        return Rows(sheet.name, self.names, values, time, options, self.notes)
+        return Rows(sheet.name, self.names, values, time, options, self.notes, sheet.warnings)

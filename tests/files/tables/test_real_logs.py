@@ -387,5 +387,13 @@ def test_a_label_that_the_data_have_is_no_summary(read, labels):
     assert read(table("fan,time,temp,flow", *map("{1},{0}".format, range(3), labels))).values.tolist() == VALUES
 
 
+@pytest.mark.parametrize("stray", ["TEMP", "temp.", "\uff54emp"])
+def test_a_series_that_is_spelt_in_two_ways_is_warned_of(read, stray):
+    with pytest.warns(rmi.DesignWarning, match="were taken for different ones"):
+        found = read(LOGS["long"].replace("1,temp", f"1,{stray}"))
+    assert np.isnan(found.values[1, 0]) and stray in found.warnings[0]
+    assert not read(LOGS["long"].replace("flow", "TEMP"), ["temp", "TEMP"]).warnings
+
+
 def test_a_cut_line_does_not_decide_what_a_lone_outputs_commas_are(read):
     assert read("t,y\n2024-01-02,1.5\n2024-01-03,2.5\n2024-01-0", ["y"]).values.ravel().tolist() == [1.5, 2.5]

@@ -45,6 +45,7 @@ class Rows:
     time: TimeColumn | None
     options: ReadOptions
     notes: list[str]
+    warnings: list[str]
 
 
 class Seam(NamedTuple):
