@@ -62,7 +62,7 @@ class Estimate(Result):
     gated_samples : ndarray of bool, shape (steps, outputs), or None
         With a gate, the samples that it left out.
     warnings : list of str
-        Those notes which say that the record's times may be misread, or that its samples are out of phase.
+        Those notes which say that the record may be misread, or that its samples are out of phase.
 
     Examples
     --------
