@@ -8,7 +8,10 @@ With white noises that are known in advance, S is the method's own bound. Any ot
 sample there, and S is scaled to meet it. So a missing sample widens that bound by the factor by which it widens S.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import count, repeat
 
 import numpy as np
 
@@ -16,9 +19,10 @@ from ..gains.quadratic import Quadratic
 from ..gains.schedule import Schedule
 from ..numerics.blocks import Grid
 from ..numerics.clock import at, over
-from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, sandwich
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich
+from ..numerics.rounding import rms
 from .base import Move, QuadraticMethod, masked
-from .recursion import Recursion
+from .recursion import REPEATING, Recursion
 
 # P is carried for up to so many states. In C it then takes 400 kB of stack, which few small computers have.
 MOST_CARRIED = 100
@@ -60,10 +64,12 @@ class Innovations:
         H, V = masked(H, usable, V)
         return Quadratic(sandwich(A, P) + Q, H, V) if self.schedule.filter else Quadratic(P, H, V, A, Q)
 
+    def _unscaled(self, k: int, P: Array) -> Array:
+        return np.ones(self.gains.shape[-1]) if self.schedule is None else self._step(k, P, None).innovation()
+
     def variances(self, k: int, P: Array) -> Array:
         """Of the innovations of step k, if P is the moment before it."""
-        own = np.ones(self.gains.shape[-1]) if self.schedule is None else self._step(k, P, None).innovation()
-        return self.factor(k) * own
+        return self.factor(k) * self._unscaled(k, P)
 
     def following(self, k: int, P: Array, usable: Array | None) -> Array:
         """The next P. One that would overflow stays as it is."""
@@ -72,11 +78,14 @@ class Innovations:
 
     def _run(self) -> Array:
         """[step, output]: the variances with every sample there."""
-        P, found = self.start, []
-        for k in range(_followed_steps(len(self.gains), self.infinite)):
-            found.append(self.variances(k, P))
-            P = self.following(k, P, at(self.fresh, k))
-        return np.array(found)
+
+        def steps(P: Array) -> Iterator[tuple[Array, Array]]:
+            for k in count():
+                variances, P = self._unscaled(k, P), self.following(k, P, at(self.fresh, k))
+                yield variances, P
+
+        own = _followed(steps(self.start), len(self.gains), self.infinite, time_invariant=True)
+        return np.array([self.factor(k) * row for k, row in enumerate(own)])
 
     def meeting(self, bounds: Array) -> "Innovations":
         """Scaled so that it gives these bounds with every sample there. An S that grows for ever is of no use."""
@@ -120,8 +129,19 @@ def _block(stack: Array, rows: Array, columns: Array) -> Array:
     return stack[..., rows[:, None], columns]
 
 
-def _followed_steps(period: int, infinite: bool) -> int:
-    return period * max(START_STEPS // period, 2) if infinite else period
+def _followed(steps: Iterator[tuple[Array, Array]], period: int, infinite: bool, time_invariant: bool) -> Array:
+    """The rows of the start. Each step gives a row and the moment after it. Once that repeats, the rows do too."""
+    periods = max(START_STEPS // period, 2) if infinite else 1
+    found: list[Array] = []
+    last = None
+    for _ in range(periods):
+        for _ in range(period):
+            row, moment = next(steps)
+            found.append(row)
+        if time_invariant and last is not None and (np.abs(moment - last) <= REPEATING * outer(rms(last))).all():
+            break
+        last = moment
+    return np.array(found + found[-period:] * (periods - len(found) // period))
 
 
 def _dense(method: QuadraticMethod, bound: Array) -> Array:
@@ -130,25 +150,29 @@ def _dense(method: QuadraticMethod, bound: Array) -> Array:
 
 def _with_every_sample(method: QuadraticMethod, gains: Array, nominal: Schedule | None) -> tuple[Array, Array]:
     """[step, output]: the method's bounds on the innovations, and how much of each the state's error explains."""
-    system, period = method.system, len(gains)
-    steps, recursion = _followed_steps(period, system.clock.infinite), Recursion(method)
-    found = np.zeros((2, steps, system.outputs.total))
+    system, recursion = method.system, Recursion(method)
 
     def pick(k: int, move: Move) -> tuple[Array, Array]:
         return at(gains, k), move.step.bound(at(gains, k))
 
-    for k in range(steps):
-        if nominal is not None:
-            P = _dense(method, recursion.bound)
-            P = sandwich(at(nominal.A, k), P) + at(nominal.Q, k) if nominal.filter else P
-            found[1, k] = diagonal(sandwich(at(nominal.H, k), P))
-        try:
-            spread = recursion.advance(pick)[0].step.innovation()
-        except OverflowError:
-            found[:, k:] = found[:, k - 1, None]
-            break
-        found[0, k] = system.outputs.flatten(spread) if spread.ndim == 2 else spread
-    return found[0], found[1]
+    def explained(k: int) -> Array:
+        if nominal is None:
+            return np.zeros(system.outputs.total)
+        P = _dense(method, recursion.bound)
+        P = sandwich(at(nominal.A, k), P) + at(nominal.Q, k) if nominal.filter else P
+        return diagonal(sandwich(at(nominal.H, k), P))
+
+    def steps() -> Iterator[tuple[Array, Array]]:
+        row = np.zeros((2, system.outputs.total))
+        with suppress(OverflowError):
+            for k in count():
+                part, spread = explained(k), recursion.advance(pick)[0].step.innovation()
+                row = np.array([system.outputs.flatten(spread) if spread.ndim == 2 else spread, part])
+                yield row, recursion.state
+        yield from repeat((row, recursion.state))
+
+    found = _followed(steps(), len(gains), system.clock.infinite, method.time_invariant)
+    return found[:, 0], found[:, 1]
 
 
 def _nominal(method: QuadraticMethod) -> Schedule:
