@@ -161,7 +161,7 @@ def require_clear_points(sheet: Sheet, rows: Sequence[Row], *groups: Sequence[in
     if sheet.mark or not any("," in row.cells[j] for group in groups for j in group for row in rows):
         return
     found = [_marked((row, row.cells[j]) for row in rows for j in group) for group in groups]
-    has_commas = any(comma or (unclear and "," in unclear[1]) for _, comma, unclear in found)
+    has_commas = any(comma or (unclear and "," in unclear[1] and not point) for point, comma, unclear in found)
     for point, _, unclear in found:
         if has_commas and unclear and "." in unclear[1] and not point:
             raise _in_doubt(sheet, unclear, "point")

@@ -362,6 +362,10 @@ def test_a_point_beside_decimal_commas_may_mark_thousands(read, text, times, val
     assert found.values.ravel().tolist() == values and found.intervals.tolist() == [times] * 3
 
 
+def test_thousands_commas_put_no_point_in_doubt(read):
+    assert read('t,y\n1.000,"1,234"\n1.500,5.5\n', ["y"]).values.ravel().tolist() == [1234, 5.5]
+
+
 def test_a_time_may_have_points_where_the_samples_have_commas(read):
     assert read("t;y\n0.500;0,5\n1.000;1,5\n", ["y"]).values.ravel().tolist() == [0.5, 1.5]
 
