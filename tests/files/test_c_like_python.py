@@ -244,6 +244,16 @@ def test_the_flag_falls_before_float_spoils_a_growing_state(tmp_path):
     assert flags(Compiled(design, tmp_path), place[-500:, None])[0][-1]
 
 
+def test_the_flag_falls_at_the_size_where_rounding_could_count(tmp_path):
+    """Rounding the prediction, the sample and the estimate adds (1 - K) + K + 1 at each step, which fades by 1 - K."""
+    design = rmi.synthesize(scalar("infinite", "filter", A=1, Q=0.01, R=1))
+    gain, deviation = design.gains[0, 0, 0], design.variances[0, 0] ** 0.5
+    largest = 0.0574 * deviation / (2 / gain * 2.0**-24)
+    for share, expected in [(0.97, True), (1.03, False)]:
+        holds, _ = flags(Compiled(design, tmp_path, precision="float"), np.full((200, 1), share * largest))
+        assert holds[-1] == expected
+
+
 def kalman_in_decimals(A, H, Q, R, P, Y, form):
     """The last estimate of the textbook filter, with 28 digits."""
     A, H, Q, P, Y = (np.vectorize(Decimal)(np.asarray(each, dtype=float)) for each in (A, H, Q, P, Y))
