@@ -34,7 +34,7 @@ GRAPH = {module: set(imported(module)) for module in MODULES}
 
 
 def test_no_module_imports_from_a_layer_above():
-    assert ("gains", "picker") in GRAPH["design", "search", "stepwise"]
+    assert ("gains", "picker") in GRAPH["design", "inequality", "forward"]
     assert [(source, target) for source in GRAPH for target in GRAPH[source] if depth(target) < depth(source)] == []
 
 

@@ -25,7 +25,7 @@ from ..system.requirements.constraints import Constraints
 from ..truth.ensemble import Ensemble
 from .certify import best_bound
 from .choose import MethodName, method_for
-from .panels import finite_panels, steady_panels
+from .result.panels import finite_panels, steady_panels
 from .sharper import Sharper, sharper
 
 # A summary or a plot follows the start for at most so many steps, which takes under a second.

@@ -19,7 +19,7 @@ from ..gains.constraint import MET
 from ..numerics.blocks import traces
 from ..numerics.linalg import TINY, Array, trace
 from ..optimiser.path import improve, last, start, tighten
-from .search.requirements import fits_optimiser, variance_limits
+from .needs import fits_optimiser, variance_limits
 
 # Another bound replaces the plain one only if it is at least this much lower.
 WORTHWHILE = 1 - 1e-3

@@ -32,8 +32,8 @@ from .choose import MethodName, method_for
 from .inequality.inequality import Inequality
 from .inequality.statement import Origin, inequality_at
 from .options import DesignOptions
-from .panels import Transient, transient_of
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
+from .result.panels import Transient, transient_of
 from .result.presentation import presentation_of
 from .result.running import recovery_of
 from .result.storage import data_of

@@ -16,8 +16,7 @@ from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..system.requirements.constraints import GainBounds
 from .choose import MethodChoice, method_for
-from .search.deadline import Deadline
-from .search.requirements import widened
+from .needs import widened
 
 # From a CVXPY expression for gains[k], and k, to constraints or a penalty.
 GainFunction = Callable[[Any, int], Any]
@@ -81,9 +80,6 @@ class DesignOptions:
 
     def method_for(self, problem: Problem) -> QuadraticMethod:
         return method_for(problem, self.method, options=self.scalars)
-
-    def under(self, deadline: Deadline) -> "DesignOptions":
-        return replace(self, progress=deadline.report, watch=deadline.watch)
 
     def quiet(self) -> "DesignOptions":
         """For the many designs of a search, whose own progress would drown the search's."""

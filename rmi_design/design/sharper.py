@@ -14,7 +14,7 @@ from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
 from ..numerics.blocks import variances
 from ..numerics.linalg import Array
-from .search.requirements import fits_optimiser
+from .needs import fits_optimiser
 
 
 class Sharper(NamedTuple):

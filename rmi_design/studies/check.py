@@ -15,7 +15,6 @@ from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..design.result.facts import OFF_STRUCTURE
 from ..design.search.context import Context
-from ..design.search.deadline import Deadline, OutOfTime
 from ..design.search.least_error import for_objective
 from ..design.search.steps import first_design, searched, solve
 from ..design.synthesize import failed
@@ -26,6 +25,7 @@ from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HINF_LABEL
 from ..system.problem import Problem
+from .deadline import Deadline, OutOfTime
 from .evidence import gathered_evidence, remedy
 from .searches import HEADROOM, Bisection, Search, restated, usage_of, with_scale
 
@@ -148,7 +148,7 @@ def check(
     ['feasible', 'infeasible']
     """
     deadline = Deadline(time_limit, progress)
-    chosen = DesignOptions(method, solver, False, options, settings, None, constraints, penalty).under(deadline)
+    chosen = deadline.watching(DesignOptions(method, solver, False, options, settings, None, constraints, penalty))
     search = Context(problem, chosen)
     warn_of(search.method.cautions())
     attempt, advice = first_design(search), None

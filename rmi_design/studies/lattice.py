@@ -19,12 +19,12 @@ from ..bounds.recursion import closed_form, follow
 from ..design.analysis import Analysis
 from ..design.design import Design
 from ..design.options import DesignOptions
-from ..design.search.deadline import Deadline, OutOfTime
 from ..design.synthesize import designed
 from ..errors import DesignError
 from ..floors.floors import Floors
 from ..gains.constraint import MET
 from ..system.problem import Problem
+from .deadline import Deadline, OutOfTime
 from .searches import gamma_of, usage_of
 
 Levels = tuple[int, ...]
@@ -71,7 +71,7 @@ class Lattice:
         deadline: Deadline,
     ) -> None:
         self.pose, self.low, self.high, self.monotone = cache(pose), low, high, monotone
-        self.options, self.deadline = options.under(deadline).quiet(), deadline
+        self.options, self.deadline = deadline.watching(options).quiet(), deadline
         self.score = cache(self._score)
         self.refuted = cache(self._refuted)
         self.design = cache(self._design)

@@ -9,13 +9,13 @@ import numpy as np
 from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
 from ..design.options import DesignOptions, GainFunction
-from ..design.search.deadline import TIMED_OUT, Deadline, OutOfTime
 from ..design.synthesize import designed
 from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..system.problem import Problem, require_problem
+from .deadline import TIMED_OUT, Deadline, OutOfTime
 from .searches import Search
 
 
@@ -115,7 +115,7 @@ def cheapest_link(
         while (j := following()) is not None:
             deadline.report("searching", len(statuses), count)
             try:
-                design, cautions = designed(with_value(candidates[j]), chosen.under(deadline).quiet())
+                design, cautions = designed(with_value(candidates[j]), deadline.watching(chosen).quiet())
                 statuses[j] = design.status
             except DesignError as error:
                 statuses[j], verdict = error.verdict.status, error.verdict if j == count - 1 else verdict

@@ -16,8 +16,7 @@ from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..design.search.baselines import better_attempt
 from ..design.search.context import Context
-from ..design.search.deadline import TIMED_OUT, Deadline, OutOfTime
-from ..design.search.optimised import as_optimised, lowest, may_optimise, optimised
+from ..design.search.optimised import Optimiser, as_optimised, descending, may_optimise, optimised
 from ..design.search.steps import is_free_to_choose, solve
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
@@ -28,9 +27,12 @@ from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HInfinity
 from ..numerics.blocks import Matrices
+from ..numerics.linalg import Array
+from ..optimiser.path import MOST_LEVELS, tighten
 from ..report.result import Presentation, Result
 from ..system.problem import Problem, require_problem
 from ..values import series
+from .deadline import TIMED_OUT, Deadline, OutOfTime
 
 # A value that is returned lies this far above what was measured, so that it passes when asked for again.
 HEADROOM = 1 + 1e-9
@@ -116,6 +118,23 @@ def floor_under(floor: float | None, value: float, name: str, design: Design) ->
     return standing(floor, value, name, design.notes) if design.status == "feasible" else floor
 
 
+def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
+    """Gains for ever lower levels of the problem's gamma, or else of its limits, under its other requirements."""
+    found: list[tuple[Array, float]] = []
+    with descending(context), suppress(OutOfTime):
+        optimiser = Optimiser(context)
+        moving = optimiser.gammas if of_gamma else optimiser.limits
+        kept = [each for each in optimiser.requirements if each not in moving]
+        # A level above 1 would shrink an uncertainty along with it.
+        uncertain = of_gamma and context.loop is not None and context.loop.uncertainty is not None
+        if (first := optimiser.meeting(optimiser.requirements if uncertain else kept)) is None:
+            return []
+        for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
+            found.append((point.gains, level))
+            context.report("searching", len(found), MOST_LEVELS)
+    return found
+
+
 @dataclass(frozen=True)
 class Target:
     """What to lower. `pose(value)` is the problem that requires it, and `measure` reads what some gains achieve."""
@@ -144,7 +163,7 @@ class Bisection:
         waits: bool = True,
     ) -> None:
         """Unless it `waits` for a first design, the deadline has been started already."""
-        self.options, self.deadline, self.waits = options.under(deadline).quiet(), deadline, waits
+        self.options, self.deadline, self.waits = deadline.watching(options).quiet(), deadline, waits
         self.tolerance = series.positive(tolerance, "tolerance")
         self.max_solves = series.whole(max_solves, "max_solves", 1, 10_000)
 
@@ -218,7 +237,7 @@ class Bisection:
         best, high = self._first(target)
         if self.waits:
             self.deadline.start()
-        context = Context(target.pose(HEADROOM * high), self.options.under(self.deadline))
+        context = Context(target.pose(HEADROOM * high), self.deadline.watching(self.options))
         if is_free_to_choose(context) and may_optimise(context):
             return self._optimised(target, context, best, high)
         return self._bisected(target, best, high, [(high, "feasible")])

@@ -10,7 +10,6 @@ from ..bounds.recursion import Progress
 from ..bounds.terms.method import TermMethod
 from ..design.choose import MethodChoice, method_for
 from ..design.options import DesignOptions
-from ..design.search.deadline import Deadline
 from ..effects.link.binary import BinaryEncoding
 from ..effects.plant.norm_bounded import with_output_left
 from ..errors import ProblemError
@@ -24,6 +23,7 @@ from ..numerics.linalg import Array
 from ..report.result import Presentation
 from ..system.problem import Problem, StructureName, require_problem
 from ..values.series import Series
+from .deadline import Deadline
 from .lattice import Found, Lattice, Levels
 from .searches import Search
 

@@ -12,7 +12,6 @@ from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
-from ..design.search.deadline import TIMED_OUT, Deadline, OutOfTime
 from ..design.synthesize import designed
 from ..errors import DesignError
 from ..floors.floors import Floors
@@ -23,6 +22,7 @@ from ..report.result import Presentation, Result
 from ..report.summary import Summary
 from ..system.problem import Problem, require_problem
 from ..values import series
+from .deadline import TIMED_OUT, Deadline, OutOfTime
 from .searches import HEADROOM, Bisection, floor_under, gamma_of, restated, usage_of, with_gamma, with_scale
 
 
@@ -149,7 +149,7 @@ def trade_off(
     require_problem(problem)
     chosen = DesignOptions(method, solver, refine, options, settings, constraints=constraints, penalty=penalty)
     deadline = Deadline(time_limit, progress)
-    chosen = chosen.under(deadline).quiet()
+    chosen = deadline.watching(chosen).quiet()
 
     def least_variance(posed: Problem, start: Design | None = None) -> Design:
         if problem.constraints:

@@ -20,7 +20,7 @@ from ...loop.bounded_real import periodic_storage, pull_back
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import Array, diagonal, root
 from ...optimiser.path import start
-from ..search.requirements import PRESSING, fits_optimiser
+from ..needs import PRESSING, fits_optimiser
 
 # Y rises to its periodic solution. Short of that, its block is only a little wider than it might be.
 SETTLING_STEPS = 300

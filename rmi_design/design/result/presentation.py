@@ -12,8 +12,8 @@ from ...numerics.linalg import Array
 from ...report.result import Presentation
 from ...report.summary import Summary, assumed, percent
 from ...truth.ensemble import Ensemble
-from ..panels import finite_panels, steady_panels
 from .facts import DesignFacts
+from .panels import finite_panels, steady_panels
 
 
 def _differing_expected(design: DesignFacts) -> Array | None:

@@ -13,16 +13,15 @@ from ...bounds.kalman import kalman_gains
 from ...bounds.terms.loop import loop_numbers, variance_loop
 from ...bounds.terms.method import TermMethod
 from ...numerics.blocks import traces
-from ...numerics.linalg import TINY, Array, trace
+from ...numerics.linalg import TINY, trace
 from ...numerics.threads import scipy_on_one_thread
 from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, improve, last, start, tighten
 from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from ..attempt import Attempt
 from ..certify import standing
+from ..needs import PRESSING, fits_optimiser, gamma_limit, gamma_numbers, other_limits, variance_limits, widened
 from .context import Context
-from .deadline import OutOfTime
-from .requirements import PRESSING, fits_optimiser, gamma_limit, gamma_numbers, other_limits, variance_limits, widened
 
 # Asking a floor costs about as much as so many levels, which is all that most problems need.
 LEVELS_BEFORE_FLOOR = 4
@@ -42,7 +41,7 @@ def may_optimise(context: Context) -> bool:
 
 
 @contextmanager
-def _descending(context: Context) -> Iterator[None]:
+def descending(context: Context) -> Iterator[None]:
     """A descent that loses its way ends quietly. It calls NumPy's BLAS and SciPy's in turn."""
     size = context.problem.system.stack.total
     with np.errstate(all="ignore"), suppress(Unsettled, np.linalg.LinAlgError), scipy_on_one_thread(size):
@@ -123,23 +122,6 @@ class Optimiser:
         yield last(tighten(first, self.limits, kept), (first, np.inf))[0] if kept else short
 
 
-def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
-    """Gains for ever lower levels of the problem's gamma, or else of its limits, under its other requirements."""
-    found: list[tuple[Array, float]] = []
-    with _descending(context), suppress(OutOfTime):
-        optimiser = Optimiser(context)
-        moving = optimiser.gammas if of_gamma else optimiser.limits
-        kept = [each for each in optimiser.requirements if each not in moving]
-        # A level above 1 would shrink an uncertainty along with it.
-        uncertain = of_gamma and context.loop is not None and context.loop.uncertainty is not None
-        if (first := optimiser.meeting(optimiser.requirements if uncertain else kept)) is None:
-            return []
-        for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
-            found.append((point.gains, level))
-            context.report("searching", len(found), MOST_LEVELS)
-    return found
-
-
 def as_optimised(attempt: Attempt) -> Attempt:
     pressing = [] if attempt.analysis is None else np.flatnonzero(attempt.analysis.usage > PRESSING).tolist()
     return replace(attempt, refined=True, active_steps=pressing)
@@ -153,7 +135,7 @@ def first_certified(context: Context, points: Iterable[Point]) -> Attempt | None
 
 def optimised(context: Context, best: bool) -> Attempt | None:
     """Gains that meet every requirement, if any are found. With `best`, they have the least mean trace too."""
-    with _descending(context):
+    with descending(context):
         optimiser = Optimiser(context)
         if (point := optimiser.meeting(optimiser.requirements)) is None:
             return first_certified(context, optimiser.near_the_limits())

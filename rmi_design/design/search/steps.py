@@ -15,11 +15,11 @@ from ...bounds.terms.method import TermMethod
 from ...numerics.blocks import Matrices
 from ..attempt import Attempt
 from ..certify import SHORT_SIGHTED, standing
+from ..inequality.forward import Stepwise
 from .baselines import better_attempt, with_baselines
 from .context import Context
 from .direct import under_joint_moment
 from .optimised import as_optimised, may_optimise, optimised, optimiser_numbers
-from .stepwise import Stepwise
 
 # Gains from the per-step SDPs sit exactly on their limits. Optimised ones replace them only for a gain of this share.
 WORTHWHILE = 1e-5

@@ -6,17 +6,17 @@ from typing import cast
 
 import numpy as np
 
-from ... import ceilings
-from ...bounds.base import QuadraticMethod
-from ...bounds.terms.loop import loop_numbers
-from ...bounds.terms.method import TermMethod
-from ...hinf.loop import ErrorLoop
-from ...hinf.signals import UNCERTAINTY
-from ...loop.variance import VarianceLoop
-from ...numerics.linalg import Array
-from ...optimiser.path import error_sizes
-from ...optimiser.requirements import Decay, GainSizes, Gamma, Requirement, Variances
-from ...system.problem import Problem
+from .. import ceilings
+from ..bounds.base import QuadraticMethod
+from ..bounds.terms.loop import loop_numbers
+from ..bounds.terms.method import TermMethod
+from ..hinf.loop import ErrorLoop
+from ..hinf.signals import UNCERTAINTY
+from ..loop.variance import VarianceLoop
+from ..numerics.linalg import Array
+from ..optimiser.path import error_sizes
+from ..optimiser.requirements import Decay, GainSizes, Gamma, Requirement, Variances
+from ..system.problem import Problem
 
 # The optimiser aims this far inside each requirement, which is more than the certificates' own margins.
 INSIDE = 1 - 1e-6

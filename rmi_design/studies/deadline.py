@@ -1,11 +1,13 @@
 """A limit on the time that a search may take."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
-from ...bounds.recursion import Progress
-from ...values import series
+from ..bounds.recursion import Progress
+from ..design.options import DesignOptions
+from ..values import series
 
 TIMED_OUT = "The search ran out of time; a longer time_limit lets it finish."
 
@@ -21,6 +23,10 @@ class Deadline:
         seconds = np.inf if time_limit is None else series.positive(time_limit, "time_limit")
         self._progress, self._limit = progress, time.monotonic() + seconds
         self._end, self.passed = np.inf, False
+
+    def watching(self, options: DesignOptions) -> DesignOptions:
+        """The options of designs that report to this deadline."""
+        return replace(options, progress=self.report, watch=self.watch)
 
     def start(self, patience: float = np.inf) -> None:
         """With no time limit, the search gets `patience` seconds from now."""

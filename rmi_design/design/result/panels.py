@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds.recursion import Trajectory, under_gains
-from ..errors import ProblemError
-from ..numerics.blocks import Matrices
-from ..numerics.blocks import variances as diagonals
-from ..numerics.linalg import Array
-from ..report import panels
-from ..report.plots import Panel
-from ..system.problem import Problem
-from .sharper import sharper
+from ...bounds.recursion import Trajectory, under_gains
+from ...errors import ProblemError
+from ...numerics.blocks import Matrices
+from ...numerics.blocks import variances as diagonals
+from ...numerics.linalg import Array
+from ...report import panels
+from ...report.plots import Panel
+from ...system.problem import Problem
+from ..sharper import sharper
 
 
 def finite_panels(

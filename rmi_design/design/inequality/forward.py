@@ -28,7 +28,7 @@ from ...numerics.blocks import Grid
 from ...numerics.linalg import Array
 from ...system.requirements.constraints import GainBounds
 from ..attempt import Attempt
-from .context import Context
+from ..search.context import Context
 
 WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
 # Where the recursion in Y is only a guide, it is also run at these multiples of gamma.
