@@ -1,7 +1,9 @@
 """The best of the bounds that hold for some gains. It depends on the problem and the gains alone."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from ..gains.constraint import MET
 from ..numerics.blocks import traces
 from ..numerics.linalg import TINY, Array, trace
 from ..optimiser.path import improve, last, start, tighten
+from ..optimiser.point import Point
 from .needs import fits_optimiser, variance_limits
 
 # Another bound replaces the plain one only if it is at least this much lower.
@@ -65,18 +68,70 @@ def keeps_growing(path: Trajectory) -> bool:
     return path.stopped is not None or sizes[-1] > 1.2 * sizes[len(sizes) // 2]
 
 
-def with_best_multipliers(method: TermMethod, gains: Array, metrics: Metrics | None) -> Trajectory | None:
+class Subject:
+    """Some gains to certify, and their `plain` bound."""
+
+    def __init__(self, method: TermMethod, gains: Array, plain: Trajectory) -> None:
+        self.method, self.gains, self.plain = method, gains, plain
+
+    @property
+    def joins(self) -> bool:
+        return self.method.dense and self.method.joins
+
+    @cached_property
+    def metrics(self) -> Metrics | None:
+        return linear_metrics(self.method, self.gains) if self.joins and self.method.law is None else None
+
+
+class Certifier(NamedTuple):
+    """One more bound. Both functions also get the best bound so far, and `bound` may find none."""
+
+    applies: Callable[[Subject, Trajectory], bool]
+    bound: Callable[[Subject, Trajectory], Trajectory | None]
+
+
+def _boxes_may_help(subject: Subject, best: Trajectory) -> bool:
+    return boxes_apply(subject.method) and subject.method.system.coupling.present and keeps_growing(subject.plain)
+
+
+def _by_boxes(subject: Subject, best: Trajectory) -> Trajectory:
+    return _under(subject.method.varied(alternative=Boxes()), subject.gains)
+
+
+def _has_metrics(subject: Subject, best: Trajectory) -> bool:
+    return subject.metrics is not None
+
+
+def _by_metrics(subject: Subject, best: Trajectory) -> Trajectory:
+    return _under(subject.method.varied(subject.metrics), subject.gains)
+
+
+def _shares_may_help(subject: Subject, best: Trajectory) -> bool:
+    """The optimiser needs every step's matrices at once, so a large loop gets it only where the shares matter."""
+    if not (subject.joins and fits_optimiser(subject.method)):
+        return False
+    excess, size = standing(best)
+    matters = MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * standing(subject.plain)[1] or excess == np.inf
+    return matters or loop_numbers(subject.method) <= CHEAP
+
+
+def with_best_shares(method: TermMethod, gains: Array) -> Point | None:
     """The joins' shares that give the least trace within the limits, or else come nearest to them.
 
     In the shares' logarithms that is a convex problem, so it is found again from the gains alone.
     """
-    variance, limits = variance_loop(method), variance_limits(method.problem)
-    if (point := start(variance, np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
+    limits = variance_limits(method.problem)
+    if (point := start(variance_loop(method), np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
         return None
     point, level = last(tighten(point, limits), (point, np.inf))
-    if level <= 1:
-        point = last(improve(point, limits), point)
-    return _under(method.varied(metrics, multipliers=multipliers_of(variance, point.shares)), gains)
+    return last(improve(point, limits), point) if level <= 1 else point
+
+
+def _by_best_shares(subject: Subject, best: Trajectory) -> Trajectory | None:
+    if (point := with_best_shares(subject.method, subject.gains)) is None:
+        return None
+    multipliers = multipliers_of(point.variance, point.shares)
+    return _under(subject.method.varied(subject.metrics, multipliers=multipliers), subject.gains)
 
 
 def limit_focus(method: TermMethod, share: float) -> Array:
@@ -97,7 +152,12 @@ def is_gaussian(method: TermMethod) -> bool:
     return method.problem.noise == "gaussian" and gaussian_obstacle(method) is None
 
 
-def by_cells(method: TermMethod, gains: Array, metrics: Metrics | None) -> Trajectory:
+def _has_promises(subject: Subject, best: Trajectory) -> bool:
+    return subject.metrics is not None and uses_promises(subject.method)
+
+
+def _by_cells(subject: Subject, _: Trajectory) -> Trajectory:
+    method, gains, metrics = subject.method, subject.gains, subject.metrics
     gaussian = is_gaussian(method)
     cells = Cells(method, gaussian)
     best = _under(method.varied(metrics, cells), gains)
@@ -114,11 +174,20 @@ def with_odds(method: TermMethod, gains: Array, metrics: Metrics | None, odds: f
     return _under(method.varied(metrics, Petersen(method, share)), gains)
 
 
-def by_petersen(method: TermMethod, gains: Array, metrics: Metrics | None, best: Trajectory) -> Trajectory:
+def _may_drift(subject: Subject, best: Trajectory) -> bool:
+    """Whether some uncertain matrix is not covered by cells."""
+    method, terms = subject.method, subject.method.system.uncertain_gains
+    if subject.metrics is None or not terms or joint_obstacle(method) is not None:
+        return False
+    return not (all(all(term.constants()) for term in terms) and uses_promises(method))
+
+
+def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
     """A few shares tell whether the lemma can win here. If so, a scalar search finds the best."""
     from scipy.optimize import minimize_scalar
 
-    path = cache(partial(with_odds, method, gains, metrics))
+    method = subject.method
+    path = cache(partial(with_odds, method, subject.gains, subject.metrics))
     # While a limit is broken, that is what to lower.
     which = 0 if MET < standing(best)[0] < np.inf else 1
 
@@ -131,37 +200,30 @@ def by_petersen(method: TermMethod, gains: Array, metrics: Metrics | None, best:
 
     first = min(FIRST_ODDS, key=cost)
     if cost(first) == 1e3 or cost(first) > np.log(1.5 * standing(best)[which] + TINY):
-        return best
+        return None
     odds = minimize_scalar(cost, bounds=(first - 2, first + 2), method="bounded", options={"xatol": 0.02}).x
-    return _better(best, path(min(first, odds, key=cost)))
+    return path(min(first, odds, key=cost))
+
+
+CERTIFIERS = [
+    Certifier(_boxes_may_help, _by_boxes),
+    Certifier(_has_metrics, _by_metrics),
+    Certifier(_shares_may_help, _by_best_shares),
+    Certifier(_has_promises, _by_cells),
+    Certifier(_may_drift, _by_petersen),
+]
 
 
 def tightest(plain: Trajectory, gains: Array) -> Trajectory:
-    """The best bound for the gains, given the plain one."""
+    """The best bound for the gains, given the plain one. A certifier that fails leaves the others."""
     method = plain.method
     if not isinstance(method, TermMethod) or method.reads_data:
         return plain
-    method, best = method.varied(), plain
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, Unsettled):
-        if boxes_apply(method) and method.system.coupling.present and keeps_growing(plain):
-            return _better(plain, _under(method.varied(alternative=Boxes()), gains))
-        if not (method.dense and method.joins):
-            return plain
-        metrics = linear_metrics(method, gains) if method.law is None else None
-        if metrics is not None:
-            best = _better(plain, _under(method.varied(metrics), gains))
-        # The optimiser needs every step's matrices at once, so a large loop gets it only where the shares matter.
-        excess, size = standing(best)
-        matters = MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * standing(plain)[1] or excess == np.inf
-        if fits_optimiser(method) and (matters or loop_numbers(method) <= CHEAP):
-            best = _better(best, with_best_multipliers(method, gains, metrics) or best)
-        if metrics is None:
-            return best
-        if uses_promises(method):
-            best = _better(best, by_cells(method, gains, metrics))
-        drifts = not all(all(term.constants()) for term in method.system.uncertain_gains)
-        if method.system.uncertain_gains and joint_obstacle(method) is None and (drifts or not uses_promises(method)):
-            best = by_petersen(method, gains, metrics, best)
+    subject, best = Subject(method.varied(), gains, plain), plain
+    for certifier in CERTIFIERS:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, Unsettled):
+            if certifier.applies(subject, best):
+                best = _better(best, certifier.bound(subject, best) or best)
     return best
 
 
