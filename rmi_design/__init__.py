@@ -7,9 +7,9 @@ from .bounds.method import Method
 from .design.analysis import Analysis, analyze
 from .design.design import Design
 from .design.inequality.inequality import Inequality
+from .design.result.verdict import Verdict
 from .design.saved import load_design
 from .design.synthesize import synthesize
-from .design.verdict import Verdict
 from .effects.base import Effect, Link, Protocol
 from .effects.link.binary import BinaryEncoding
 from .effects.link.deception import Deception

@@ -16,9 +16,9 @@ from ..model.requirements import DECAY_LABEL, HINF_LABEL
 from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .design import Design
-from .hints import undriven_notes
 from .options import DesignOptions
 from .result.facts import DIVERGES, PAPER_ONLY, WHITE_ONLY, Status
+from .result.hints import undriven_notes
 
 BARELY_DECAYS = 0.999
 

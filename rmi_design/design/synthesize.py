@@ -16,14 +16,14 @@ from ..system.problem import Problem
 from .attempt import Attempt
 from .choose import MethodChoice
 from .design import Design, structure_notes
-from .hints import failure_notes
 from .inequality.statement import Origin, inequality_at
+from .objective import for_objective
 from .options import DesignOptions, GainFunction, Objective
 from .result.facts import OFF_STRUCTURE
+from .result.hints import failure_notes
+from .result.verdict import Verdict
 from .search.context import Context
-from .search.least_error import for_objective
 from .search.steps import solve
-from .verdict import Verdict
 
 
 def failed(context: Context, attempt: Attempt) -> Verdict:

@@ -17,8 +17,8 @@ from ..bounds.terms.method import TermMethod
 from ..bounds.terms.scope import FEEDBACK
 from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
-from ..design.hints import UNNOTICED_LOSS, unnoticed_losses
-from ..design.verdict import Verdict
+from ..design.result.hints import UNNOTICED_LOSS, unnoticed_losses
+from ..design.result.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
 from ..files.disk import FilePath
 from ..files.exports.c_text import CStyle, Precision

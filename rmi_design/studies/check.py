@@ -12,13 +12,13 @@ from ..bounds.terms.tight import Tight
 from ..design.analysis import analysis_of
 from ..design.choose import MethodChoice
 from ..design.design import Design
+from ..design.objective import for_objective
 from ..design.options import DesignOptions, GainFunction
 from ..design.result.facts import OFF_STRUCTURE
+from ..design.result.verdict import Verdict
 from ..design.search.context import Context
-from ..design.search.least_error import for_objective
 from ..design.search.steps import first_design, searched, solve
 from ..design.synthesize import failed
-from ..design.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
 from ..floors.proof import THIS_STRUCTURE, standing
 from ..gains.solvers.backends import SolverName

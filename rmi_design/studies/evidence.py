@@ -10,11 +10,11 @@ import numpy as np
 
 from ..bounds.base import QuadraticMethod
 from ..design.design import Design
+from ..design.objective import LEAST_ERROR, least_error_gains
 from ..design.options import DesignOptions
+from ..design.result.verdict import Evidence
 from ..design.search.context import Context
-from ..design.search.least_error import LEAST_ERROR, least_error_gains
 from ..design.search.steps import solve
-from ..design.verdict import Evidence
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
 from ..errors import DesignWarning, ProblemError

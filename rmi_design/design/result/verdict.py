@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..report.result import Presentation, Result, plain
-from ..report.summary import Summary, percent
-from ..system.problem import Problem
-from .design import Design
+from ...report.result import Presentation, Result, plain
+from ...report.summary import Summary, percent
+from ...system.problem import Problem
+from ..design import Design
 
 NAMES = {"gamma": "gamma", "limit_scale": "limit times"}
 

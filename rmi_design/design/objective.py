@@ -9,15 +9,15 @@ from typing import cast
 
 import numpy as np
 
-from ...bounds.kalman import kalman_gains
-from ...bounds.recursion import Trajectory, closed_form, divergence, follow
-from ...bounds.terms.method import TermMethod
-from ...numerics.linalg import Array
-from ...truth.ensemble import Ensemble
-from ..attempt import Attempt
-from ..certify import standing, weakens_guarantee
-from .context import Context
-from .steps import is_free_to_choose
+from ..bounds.kalman import kalman_gains
+from ..bounds.recursion import Trajectory, closed_form, divergence, follow
+from ..bounds.terms.method import TermMethod
+from ..numerics.linalg import Array
+from ..truth.ensemble import Ensemble
+from .attempt import Attempt
+from .certify import standing, weakens_guarantee
+from .search.context import Context
+from .search.steps import is_free_to_choose
 
 HALVINGS = 7
 # The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.

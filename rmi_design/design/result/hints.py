@@ -1,15 +1,15 @@
 """What else a user should know about a design: the causes that no requirement names."""
 
-from ..bounds.base import QuadraticMethod, Unsettled
-from ..bounds.precision import rounding_note, rounding_shows_at
-from ..bounds.recursion import Trajectory, closed_form
-from ..effects.link.fading import Fading
-from ..errors import ProblemError
-from ..floors.detectability import undriven_states
-from ..gains.constraint import first_broken
-from ..numerics.linalg import Array
-from ..system.problem import Problem
-from .choose import method_for
+from ...bounds.base import QuadraticMethod, Unsettled
+from ...bounds.precision import rounding_note, rounding_shows_at
+from ...bounds.recursion import Trajectory, closed_form
+from ...effects.link.fading import Fading
+from ...errors import ProblemError
+from ...floors.detectability import undriven_states
+from ...gains.constraint import first_broken
+from ...numerics.linalg import Array
+from ...system.problem import Problem
+from ..choose import method_for
 
 UNNOTICED_LOSS = (
     "Fading with a value of zero is a loss that the receiver does not notice, which costs far more than one that it "
