@@ -100,6 +100,9 @@ class CarriedStep(ABC):
     def best_gain(self, structure: Structure) -> Array:
         return self.guide.best_gain(structure)
 
+    def minimised(self, structure: Structure) -> Quadratic:
+        return self.guide
+
     def innovation(self) -> Array:
         return self.guide.innovation()
 

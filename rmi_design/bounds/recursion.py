@@ -206,10 +206,11 @@ def march(
     stops: tuple[type[Exception], ...] = (),
     progress: Progress | None = None,
     start: Array | None = None,
+    enough: Callable[[Array], bool] | None = None,
 ) -> Trajectory:
     """Run the horizon. An overflow, or one of `stops` raised by `pick`, ends it and is kept in the result.
 
-    If the horizon does not end, it runs from `start` until the gains repeat, and then certifies those.
+    If the horizon does not end, it runs from `start` until the gains repeat or are `enough`, and then certifies those.
     """
     period = method.system.horizon
     if not method.system.clock.infinite:
@@ -219,6 +220,8 @@ def march(
     for _ in range(max(MOST_STEPS // period, 10)):
         if path.stopped is not None:
             return path
+        if enough is not None and enough(path.own_gains):
+            break
         last, path = path, _stepwise(recursion, pick, period, stops)
         if path.stopped is None and np.abs(path.own_gains - last.own_gains).max(initial=0.0) <= REPEATING * np.abs(
             last.own_gains

@@ -33,7 +33,7 @@ SourceName = Annotated[
 MethodOption = Annotated[str, Option(help="tight, local or published.")]
 MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or published.")]
 Solver = Annotated[str, Option(help="auto, closed-form, clarabel, scs or cvxpy:NAME.")]
-Refine = Annotated[bool, Option("--refine", help="Optimise over the whole horizon.")]
+Refine = Annotated[bool, Option("--refine", help="Look ahead to a finer tolerance, whatever that gains.")]
 Gate = Annotated[float | None, Option(help="Leave out samples that are so many standard deviations off.")]
 ObjectiveOption = Annotated[str, Option(help="What the gains minimise: auto, bound or error.")]
 Changes = Annotated[

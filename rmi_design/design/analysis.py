@@ -26,7 +26,7 @@ from ..truth.ensemble import Ensemble
 from .certify import best_bound
 from .choose import MethodName, method_for
 from .result.panels import finite_panels, steady_panels
-from .sharper import Sharper, sharper
+from .sharper import Sharper, sharpest
 
 # A summary or a plot follows the start for at most so many steps, which takes under a second.
 QUICK_STEPS = 2000
@@ -143,7 +143,7 @@ class Analysis(Result):
 
     @cached_property
     def _sharper(self) -> Sharper | None:
-        return sharper(self._path)
+        return sharpest(self._path)
 
     @property
     def _variances(self) -> Array | None:

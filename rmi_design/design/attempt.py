@@ -1,5 +1,6 @@
 """One pass over the horizon: the design that it gives, or why it failed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,16 +12,23 @@ from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, divergence
 from ..floors.proof import when
 from ..gains.constraint import MET, first_broken
+from ..gains.gain_constraints import OWN
 from ..gains.picker import NoGain, SolverFailure
 from ..model.requirements import DECAY_LABEL, HINF_LABEL
 from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
+from .certify import weakens_guarantee
 from .design import Design
+from .inequality.ahead import Outlook
 from .options import DesignOptions
 from .result.facts import DIVERGES, PAPER_ONLY, WHITE_ONLY, Status
 from .result.hints import undriven_notes
 
 BARELY_DECAYS = 0.999
+# A limit presses at the steps that use this share of it. A barrier always leaves some to spare.
+PRESSING = 0.99
+# Bounds or errors within this factor count as equal.
+TIED = 1.05
 
 
 class Failure(NamedTuple):
@@ -47,12 +55,23 @@ class Attempt:
     # In words, where the gains come from, if not from each step's own program.
     origin: str | None = None
     advice: str | None = None
+    # What the programs of optimised gains were built from.
+    outlook: Outlook | None = None
+    # In words, which stage was passed over, and why.
+    fallback: str | None = None
+    # The k of the first gain that breaks the user's own constraints.
+    breaks_own: int | None = None
+
+    def with_pressing_steps(self, active: Sequence[int] = ()) -> "Attempt":
+        """For optimised gains. At the `active` steps, their pass had to leave the formula."""
+        pressing = [] if self.analysis is None else np.flatnonzero(self.analysis.usage > PRESSING).tolist()
+        return replace(self, active_steps=sorted({*active, *pressing}))
 
     @property
     def met(self) -> bool:
         """Whether the requirements are met in the method's own terms, which for a paper may prove less."""
         analysis = self.analysis
-        if analysis is None or not analysis._own_usage.max() <= MET:
+        if analysis is None or self.breaks_own is not None or not analysis._own_usage.max() <= MET:
             return False
         if analysis._late is not None or analysis._gain_limit_step is not None or not analysis.decay_met:
             return False
@@ -61,6 +80,27 @@ class Attempt:
     @property
     def proved(self) -> bool:
         return self.analysis is not None and self.analysis.met
+
+    def in_the_white_sense(self) -> "Attempt":
+        """For a paper whose inequalities prove gamma for white disturbances alone."""
+        analysis, hinf = self.analysis, self.path.method.problem.hinf
+        if analysis is None or hinf is None or analysis.hinf_met:
+            return self
+        return replace(self, white_only=(analysis.white_gamma or 0.0) <= hinf.gamma)
+
+    @property
+    def cost(self) -> float:
+        """What gains are compared by."""
+        return np.inf if self.analysis is None else self.analysis._cost
+
+    @property
+    def breaks_a_step(self) -> bool:
+        """Whether it fails in a way that the floors on the variance may prove inevitable."""
+        return not self.met and (self.analysis is None or bool(self.step))
+
+    @property
+    def solver_failed(self) -> bool:
+        return isinstance(self.path.stopped, SolverFailure)
 
     @property
     def crashed(self) -> bool:
@@ -98,6 +138,8 @@ class Attempt:
             )
         if self.analysis is not None and step is not None and step == self.analysis._gain_limit_step:
             return Failure(GainBounds.LABEL, [], f"gains[{step - 1}] breaks {GainBounds.LABEL}")
+        if self.breaks_own is not None:
+            return Failure(OWN, [], f"no gains were found that meet {OWN} together with the requirements")
         if self.met and step is not None:
             return self._unproved()
         if step is not None and step <= path.steps:
@@ -152,14 +194,15 @@ class Attempt:
             )
         if method.dense and (undriven := undriven_notes(method.problem)) and (analysis.decay or 0.0) > BARELY_DECAYS:
             notes += undriven
-        notes += filter(None, [self.origin, self.advice])
-        if options.refine and options.has_own_constraints and not self.refined:
-            notes.append("Refinement was declined: it cannot keep to constraints or a penalty of your own.")
+        notes += filter(None, [self.origin, self.fallback, self.advice])
+        if options.forces_sdp and not (self.sdp_steps or self.origin or self.fallback) and method.structure.groups:
+            notes.append("These gains come from no SDP: the solver found none that the certificate confirms.")
         return Design._certified(
             analysis,
             solver=options.solver,
             _options=replace(options, progress=None, watch=None),
             _guide=self.guide,
+            _outlook=self.outlook,
             _foreign=self.origin is not None,
             objective=options.objective,
             status=status,
@@ -169,3 +212,12 @@ class Attempt:
             refined=self.refined,
             notes=notes,
         )
+
+
+def better_attempt(best: Attempt, other: Attempt | None, by: float = 1e-9) -> Attempt:
+    """The other must be lower `by` this share. Whether it meets gamma is costly to tell, so that is asked last."""
+    if other is None or other.analysis is None or (best.met and weakens_guarantee(best.path, other.path)):
+        return best
+    if best.met and not other.cost < best.cost * (1 - by):
+        return best
+    return other if other.met else best

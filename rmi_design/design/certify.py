@@ -124,7 +124,7 @@ def with_best_shares(method: TermMethod, gains: Array) -> Point | None:
     if (point := start(variance_loop(method), np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
         return None
     point, level = last(tighten(point, limits), (point, np.inf))
-    return last(improve(point, limits), point) if level <= 1 else point
+    return last(improve(point, limits), (point, 0.0))[0] if level <= 1 else point
 
 
 def _by_best_shares(subject: Subject, best: Trajectory) -> Trajectory | None:

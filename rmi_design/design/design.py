@@ -18,7 +18,6 @@ from ..files.disk import FilePath, write_text
 from ..files.exports.c_text import CStyle, Precision
 from ..files.exports.formats import export, gain_names
 from ..files.exports.running import Recovery, Running
-from ..hinf.coverage import has_modes
 from ..numerics.blocks import variances
 from ..report.latex import gain_table
 from ..report.result import Presentation, Result, plain
@@ -86,11 +85,12 @@ class Design(DesignFacts, Result):
     sdp_steps : int
         How many gains came from the SDP.
     active_steps : list of int
-        The k at which the closed form broke a constraint; for optimised gains, those that use 99% of a limit.
+        The k of each bound at which the formula broke a constraint. For gains that look ahead, also those that use
+        99% of a limit.
     weight : float or None
-        The weight on the H-infinity objective that worked.
+        For gains that do not look ahead, the weight on the H-infinity objective that worked.
     refined : bool
-        Whether the gains come from the optimiser, which takes them all together.
+        Whether the gains look ahead, so that each suits the later steps too.
     notes : list of str
         What else is worth knowing.
 
@@ -189,29 +189,31 @@ class Design(DesignFacts, Result):
         Parameters
         ----------
         k : int
-            The step, from 0 to N - 1. The problem's solution is ``gains[k]``.
+            The step, from 0 to N - 1. The problem's solution is ``gains[k]``, unless its notes say that the gains
+            came from elsewhere. It is then the best gain for this step, given the others.
 
         Returns
         -------
         Inequality
         """
-        if self.problem.system.switched or (self.problem.hinf and has_modes(self.problem.system)):
-            raise ProblemError("under Switching, or a gamma with losses in bursts, a gain has no program of its own")
-        best = (self._known or self.analyze())._path
-        k = series.whole(k, "k", 0, len(self.gains) - 1)
-        foreign = self.solver == "none" or self._claimed is not None
-        # A steady pass stops near its fixed point, where each gain is still a little off that of its own step.
-        together = not foreign and (self.refined or self._foreign or (self._infinite and self.weight is not None))
-        plain = with_clipping(follow(self._method(), best.own_gains))
-        own_shape = best.method.start().shape == self._method().start().shape
-        path = best if plain.stopped or (together and own_shape) else plain
-        if path is best and not own_shape:
+        if self.problem.system.switched:
+            raise ProblemError(
+                "under Switching, the gains of all the modes are found together: none has a program of its own"
+            )
+        known = self._known or self.analyze()
+        k, gains = series.whole(k, "k", 0, len(self.gains) - 1), known._path.own_gains
+        plain = with_clipping(follow(self._method(), gains))
+        if plain.stopped and self._outlook is None and known._path.method.start().shape != plain.first_state.shape:
             raise ProblemError(
                 "only a joint moment bounds the error under these gains, and that has no per-step program"
             )
-        options = self._options or DesignOptions()
-        origin = Origin(path.method, options, self.weight, self._guide, path.first_state, together, foreign)
-        return inequality_at(origin, path.own_gains, k)
+        path = known._path if plain.stopped and self._outlook is None else plain
+        # A steady pass with a weight stops near its fixed point, where each gain is still a little off its own step's.
+        unmade = self._foreign or self.refined or (self._infinite and self.weight is not None)
+        foreign = self.solver == "none" or self._claimed is not None or (unmade and self._outlook is None)
+        options, met = self._options or DesignOptions(), known.limit_met
+        origin = Origin(path.method, options, path.first_state, self.weight, self._guide, self._outlook, met, foreign)
+        return inequality_at(origin, gains, k)
 
     def estimator(self, *, gate: float | None = None) -> Any:
         """An estimator that runs these gains.

@@ -14,16 +14,13 @@ from ..bounds.recursion import Trajectory, closed_form, divergence, follow
 from ..bounds.terms.method import TermMethod
 from ..numerics.linalg import Array
 from ..truth.ensemble import Ensemble
-from .attempt import Attempt
+from .attempt import TIED, Attempt
 from .certify import standing, weakens_guarantee
 from .search.context import Context
-from .search.steps import is_free_to_choose
 
 HALVINGS = 7
 # The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.
 NOTICEABLE, DECISIVE = 0.9, 2 / 3
-# Bounds or errors within this factor count as equal.
-TIED = 1.05
 LEAST_ERROR = "These gains minimise the expected error, so other gains may have a lower bound."
 
 
@@ -89,7 +86,7 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
     assert safe.analysis is not None
     # No search minimises the single states' bounds, so among those a near tie goes to the lower error.
     ties = safe.analysis._variances is not None
-    if context.options.objective == "auto" and is_free_to_choose(context) and (ties or least < DECISIVE * now):
+    if context.options.objective == "auto" and context.is_free_to_choose and (ties or least < DECISIVE * now):
         best = _towards(context, safe, goal.own_gains)
         assert best.analysis is not None
         error = standing(follow(typical, best.path.own_gains))[1]

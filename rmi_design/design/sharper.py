@@ -1,19 +1,21 @@
 """Bounds on the single variances of a network's error, where those are lower than the matrix bound's diagonal."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..bounds.base import Unsettled
 from ..bounds.recursion import Trajectory, follow, under_gains
-from ..bounds.terms.by_state import by_impulse_response
+from ..bounds.terms.by_state import ImpulseResponse
 from ..bounds.terms.local import Local
 from ..bounds.terms.loop import built_loop, variance_loop
 from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
+from ..gains.constraint import MET
 from ..numerics.blocks import variances
 from ..numerics.linalg import Array
+from .certify import WITHIN_REACH, best_bound
 from .needs import fits_optimiser
 
 
@@ -54,9 +56,29 @@ def sharper(path: Trajectory, transient: bool = False) -> Sharper | None:
             plainly = method.varied()
             variance = built_loop(plainly, first_steps=path.steps) if transient else variance_loop(plainly)
             if by_links := variance.loop.plain:
-                own, lags = by_impulse_response(variance, gains, path.own_bounds)
-                found = Sharper(np.fmin(plain, own), [path], lags)
+                response = ImpulseResponse(variance, gains, path.own_bounds)
+                found = Sharper(np.fmin(plain, response.variances), [path], response.lags)
         # The loop has all the nodes' uncertainties as one term, which only the nodes' own bounds take apart.
         if system.count > 1 and not (by_links and method.plant.white) and (local := _by_node(method, gains, transient)):
             found = Sharper(np.fmin(found.variances, variances(local.bounds)), [path, local], found.lags)
     return found if (found.variances < 0.99 * plain).any() else None
+
+
+def sharpest(path: Trajectory) -> Sharper | None:
+    """As `sharper`, or lower still if that is what meets the limits.
+
+    A matrix bound that breaks them was chosen to come near them as a whole. That of the least trace may prove some
+    states that it does not.
+    """
+    method, found = cast(Tight, path.method), sharper(path)
+    limits = method.problem.constraints
+    if found is None or not MET < limits.usage(path.bounds, variances=found.variances).max() < WITHIN_REACH:
+        return found
+    free = Tight(method.problem.replace(limit=None))
+    free.covers_clipping = method.covers_clipping
+    least = best_bound(free, path.own_gains)
+    if least.stopped is not None or least.method.promise() != method.promise():
+        return found
+    other = sharper(least) or Sharper(variances(least.bounds), [least], 0)
+    both = Sharper(np.fmin(found.variances, other.variances), found.paths + other.paths, max(found.lags, other.lags))
+    return both if limits.usage(path.bounds, variances=both.variances).max() <= MET else found

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+from .. import ceilings
 from ..bounds.base import Unsettled
 from ..bounds.recursion import Progress
+from ..bounds.terms.method import TermMethod
 from ..errors import DesignError, ProblemError, warn_of
 from ..floors.proof import UNCLIPPED, in_form
 from ..gains.picker import SolverFailure
@@ -17,19 +19,21 @@ from .attempt import Attempt
 from .choose import MethodChoice
 from .design import Design, structure_notes
 from .inequality.statement import Origin, inequality_at
+from .needs import is_open, optimiser_numbers
 from .objective import for_objective
 from .options import DesignOptions, GainFunction, Objective
 from .result.facts import OFF_STRUCTURE
 from .result.hints import failure_notes
 from .result.verdict import Verdict
 from .search.context import Context
-from .search.steps import solve
+from .search.solve import solve
 
 
 def failed(context: Context, attempt: Attempt) -> Verdict:
     """Why the attempt failed: "infeasible" if a floor proves that it had to, and else "undecided"."""
     problem, path = context.problem, attempt.path
     failure, notes = attempt.failure(), failure_notes(path)
+    notes += filter(None, [attempt.fallback])
     if proof := context.floors.proof(attempt.step, jointly=True):
         covers = in_form(proof.covers, problem.system.form)
         verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, covers)
@@ -62,7 +66,7 @@ def _error(context: Context, attempt: Attempt) -> DesignError:
     if solved < len(path.own_gains) and path.method.dense and not (isinstance(path.stopped, Unsettled) or modal):
         plain = context.closed_form.method if path.stopped is None else path.method
         start = path.first_state if path.stopped else context.closed_form.first_state
-        origin = Origin(plain, context.options, attempt.weight, attempt.guide, start)
+        origin = Origin(plain, context.options, start, attempt.weight, attempt.guide, attempt.outlook)
         error._state_step = partial(inequality_at, origin, path.own_gains[:solved])
     return error
 
@@ -76,7 +80,14 @@ def designed(problem: Problem, options: DesignOptions, start: Design | None = No
         raise ProblemError(
             f'objective="error" would change the {context.method.name} gains; use it with method="tight"'
         )
-    attempt = solve(context, start=None if start is None else start.gains)
+    if options.refine and is_open(context.method):
+        numbers = optimiser_numbers(cast(TermMethod, context.method), context.loop)
+        ceilings.require_memory(
+            "refinement", numbers, "use a shorter horizon or refine=False", ceilings.OPTIMISER_BYTES
+        )
+    if start is not None and context.may_optimise and not context.closed.met:
+        context.optimised(context.method.own_gains(start.gains))
+    attempt = solve(context)
     # A paper's own bound can meet a limit that no fixed gains meet.
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)
     if not attempt.met or (doubtful and context.floors.proof(attempt.step)):
@@ -105,9 +116,10 @@ def synthesize(
 
         bound(K) = (T - K H) P (T - K H)' + K V K' + Q
 
-    The closed form minimises its trace. Where that breaks a requirement, all the gains are optimised together, for
-    the least mean trace within the requirements. A small semidefinite program (SDP) at each step gives a start.
-    Every bound and every gamma is then recomputed from the gains.
+    The closed form minimises its trace. Where that breaks a requirement, or is over 1% from the best, an optimiser
+    looks ahead over all the steps. A forward pass then makes the gains: by a formula where a step's matrix
+    inequalities are slack, and else by a small semidefinite program (SDP). Every bound and every gamma is recomputed
+    from the gains.
 
     Parameters
     ----------
@@ -116,11 +128,11 @@ def synthesize(
         One bound on the whole network; a bound per node, at a cost linear in the edges; the recursion of the paper
         that covers the problem; or a subclass of `Method` of your own.
     solver : {"auto", "closed-form", "clarabel", "scs"} or "cvxpy:NAME", default "auto"
-        "auto" takes the closed form, and the optimiser where that misses a requirement. A named solver gives the
-        step-by-step design, with an SDP at every step.
+        "auto" solves an SDP at the steps whose inequalities press. A named solver solves one at every step, and
+        reproduces a closed form that meets every requirement. "closed-form" neither looks ahead nor solves any.
     refine : bool, default False
-        Optimise all the gains together, also after a closed form that meets the requirements or a named solver. The
-        least bound is then never higher than without.
+        Look ahead to a finer tolerance, and also where the closed form would stay. The least bound is then never
+        higher than without.
     objective : {"auto", "bound", "error"}, default "auto"
         What the gains minimise: the bound, or the error to be expected. The two differ behind quantizers and triggers,
         and under an uncertainty. "auto" takes the least bound, unless other gains are expected to leave under two
@@ -133,7 +145,7 @@ def synthesize(
         ``constraints(K, k)`` returns a list of convex CVXPY constraints on the expression K for ``gains[k]``.
         They are checked again in NumPy, to a relative 1e-7.
     penalty : callable, optional
-        ``penalty(K, k)`` returns a convex CVXPY expression, which is added to the bound's trace.
+        ``penalty(K, k)`` returns a convex CVXPY expression, which is added to the bound's trace at k + 1.
     progress : callable, optional
         Called with (task, done, total).
 

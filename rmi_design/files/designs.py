@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from .schema import require_format
 
 FORMAT = 1
 KIND = "rmi_design design"
+OUTLOOK = "outlook_"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class DesignData:
     version: str = __version__
     claimed: Array | None = None  # the bounds that a user's method claims
     variances: Array | None = None  # the single states' bounds, where they are under the diagonal of `bounds`
+    outlook: dict[str, Array] = field(default_factory=dict)  # what the steps' programs were built from
 
 
 def write_design(design: DesignData, path: FilePath) -> None:
@@ -54,6 +56,7 @@ def write_design(design: DesignData, path: FilePath) -> None:
     if isinstance(design.gains, BlockDiagonal) and isinstance(design.bounds, BlockDiagonal):
         arrays |= {"state_sizes": design.bounds.sizes()[0], "output_sizes": design.gains.sizes()[1]}
     arrays |= {name: array for name in ("claimed", "variances") if (array := getattr(design, name)) is not None}
+    arrays |= {OUTLOOK + name: array for name, array in design.outlook.items()}
     text = json.dumps(header | design.facts)
     with replacing(path) as stream:
         np.savez(stream, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
@@ -112,4 +115,7 @@ def read_design(path: FilePath, needs_problem: bool = True) -> DesignData:
         variances = arrays.get("variances")
         if variances is not None and not (variances.shape == bounds.shape[:2] and (variances >= 0).all()):
             raise ValueError("its variances and bounds do not fit together")
-        return DesignData(gains, bounds, header, problem, header["version"], arrays.get("claimed"), variances)
+        outlook = {name.removeprefix(OUTLOOK): array for name, array in arrays.items() if name.startswith(OUTLOOK)}
+        if not all(np.isfinite(array).all() for array in outlook.values()):
+            raise ValueError("its look-ahead is not finite")
+        return DesignData(gains, bounds, header, problem, header["version"], arrays.get("claimed"), variances, outlook)

@@ -107,9 +107,15 @@ class Joined:
         """Alternate between the gain and the tau."""
         if structure.scalar and self.metric is None:
             return self._scalar_gain(structure)
+        return self._alternated(structure, ROUNDS)
+
+    def minimised(self, structure: Structure) -> Quadratic:
+        return self.quadratic(self._alternated(structure, ROUNDS - 1))
+
+    def _alternated(self, structure: Structure, rounds: int) -> Array:
         cross, S = self.main.cross, self.main.S
         gain = structure.solve(cross, S + self.errors + self._white)
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             weights = self.weights(gain)
             gain = structure.solve(
                 cross, S + (self._weighted_errors(weights) + self._white) / weights[..., 0, None, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..numerics.linalg import Array, sandwich
 from .joined import ROUNDS
-from .quadratic import Quadratic, Step
+from .quadratic import Quadratic, Step, unbatched
 from .structure import Structure
 
 
@@ -44,11 +44,18 @@ class Mixture:
         rows = np.eye(len(joint))
         return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)], gain_variance=gain_variance)
 
+    def by_mode(self, gain: Array) -> list[tuple[float, Quadratic]]:
+        """Each state's chance, and the step given that state."""
+        return list(zip(self.law.tolist(), unbatched(self.modes.quadratic(gain)), strict=True))
+
+    def minimised(self, structure: Structure) -> Quadratic:
+        step = self.quadratic(np.tensordot(self.law, self.modes.best_gain(structure), 1))
+        for _ in range(0 if isinstance(self.modes, Quadratic) else ROUNDS - 1):
+            step = self.quadratic(step.best_gain(structure))
+        return step
+
     def best_gain(self, structure: Structure) -> Array:
-        gain = np.tensordot(self.law, self.modes.best_gain(structure), 1)
-        for _ in range(1 if isinstance(self.modes, Quadratic) else ROUNDS):
-            gain = self.quadratic(gain).best_gain(structure)
-        return gain
+        return self.minimised(structure).best_gain(structure)
 
     def innovation(self) -> Array:
         return self.law @ self.modes.innovation()

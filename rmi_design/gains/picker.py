@@ -1,16 +1,17 @@
 """Choosing one step's gain. A solver only proposes: every bound here is recomputed from the gain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..numerics.linalg import TINY, Array
+from ..numerics.linalg import TINY, Array, diagonal, divide, trace
 from .constraint import MET, Constraint
-from .gain_constraints import GainConstraints
+from .gain_constraints import NO_DEMANDS, GainConstraints
+from .joined import ROUNDS
 from .quadratic import Quadratic, Step
-from .solvers.backends import Backend, require_solver
+from .solvers.backends import Backend
 from .solvers.conic import Program, Solution, SolverSettings
 from .solvers.schur import GainVariables, Square, Unreachable, nearest_program, out_of_reach, program_size
 from .structure import Structure
@@ -21,16 +22,20 @@ MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 
 @dataclass(frozen=True)
 class Goal:
-    """A step, the weight of its normalised trace in the cost, and the limits on its bound."""
+    """A step, the limits on its bound, and its part in the cost.
+
+    A number as `weight` is that of the bound's trace over its least. A matrix W stands for tr(W bound). If the first
+    goal has a matrix, a number must be 0.
+    """
 
     step: Step
     constraints: Sequence[Constraint] = ()
-    weight: float = 1.0
+    weight: float | Array = 1.0
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A gain and each goal's bound under it. `active` means that the closed form broke a limit."""
+    """A gain and each goal's bound under it. `active` means that the formula broke a limit."""
 
     gain: Array
     bounds: list[Array]
@@ -39,11 +44,15 @@ class Choice:
 
 
 class NoGain(Exception):
-    """No gain was found that meets `constraint`; `bound` is what the closed form gives."""
+    """No gain was found that meets `constraint`; `bound` is what the formula gives."""
 
     def __init__(self, constraint: Constraint, bound: Array) -> None:
         super().__init__(constraint.label)
         self.constraint, self.bound = constraint, bound
+
+
+class TooLarge(Exception):
+    """An SDP is needed that would take too long."""
 
 
 class SolverFailure(Exception):
@@ -52,66 +61,118 @@ class SolverFailure(Exception):
         self.crashed = solution.outcome == "crashed"
 
 
-def _broken(goals: Sequence[Goal], bounds: Sequence[Array]) -> NoGain | None:
-    for goal, bound in zip(goals, bounds, strict=True):
+def _no_gain(label: str, choice: Choice) -> NoGain:
+    """For a demand on the gain itself, in which every node has its share."""
+    return NoGain(Constraint("trace", np.eye(len(choice.gain)), label), choice.bounds[0])
+
+
+def _broken(goals: Sequence[Goal], demands: GainConstraints, choice: Choice) -> NoGain | None:
+    for goal, bound in zip(goals, choice.bounds, strict=True):
         for constraint in goal.constraints:
             if not constraint.usage(bound) <= MET:
                 return NoGain(constraint, bound)
-    return None
+    label = demands.broken(choice.gain)
+    return None if label is None else _no_gain(label, choice)
 
 
-def _blend(quadratics: Sequence[Quadratic], weights: Sequence[float]) -> tuple[Array, Array]:
-    (first, share), *others = zip(quadratics, weights, strict=True)
-    cross, curvature = share * first.cross, share * first.curvature
-    for quadratic, share in others:
-        cross, curvature = cross + share * quadratic.cross, curvature + share * quadratic.curvature
-    return cross, curvature
+class StepCost:
+    """The goals' cost as a quadratic in the gain, with the joins' weights held at those of `gain`.
 
+    It is taken relative to the first goal's least trace, and `unit` is 1 over that. `best` is the formula's gain. Under
+    matrix weights, it keeps of `gain` what the cost does not feel, such as the gain on a silent link.
+    """
 
-def _normalised(quadratics: Sequence[Quadratic], weights: Sequence[float], structure: Structure) -> list[float]:
-    """Each weight over its quadratic's least trace."""
-    least = [float(q.trace(q.best_gain(structure))) for q in quadratics]
-    # A goal of weight 0 still decides the directions that the others leave open.
-    return [max(weight, 1e-9) / (size if size > TINY else 1.0) for weight, size in zip(weights, least, strict=True)]
+    def __init__(self, goals: Sequence[Goal], gain: Array, structure: Structure) -> None:
+        self.structure, self.quadratics = structure, [goal.step.quadratic(gain) for goal in goals]
+        self.unit = 1 / self._least(self.quadratics[0])
+        self._hessian: Array | None = None
+        pairs = list(zip(self.quadratics, (goal.weight for goal in goals), strict=True))
+        if np.ndim(goals[0].weight):
+            self._set_weighted([(step, self.unit * np.asarray(W)) for step, W in pairs if np.ndim(W)], gain)
+            return
+        # A goal of weight 0 still decides the directions that the others leave open.
+        self.shares = [max(float(weight), 1e-9) / self._least(step) for step, weight in pairs]
+        shared = list(zip(self.quadratics, self.shares, strict=True))
+        self._S = np.sum([share * step.curvature for step, share in shared], axis=0)
+        self.best = structure.solve(np.sum([share * step.cross for step, share in shared], axis=0), self._S)
 
+    def _least(self, step: Quadratic) -> float:
+        size = float(step.trace(step.best_gain(self.structure)))
+        return size if size > TINY else 1.0
 
-def blended_gain(quadratics: Sequence[Quadratic], weights: Sequence[float], structure: Structure) -> Array:
-    """The gain with the least weighted sum of the normalised traces."""
-    return structure.solve(*_blend(quadratics, _normalised(quadratics, weights, structure)))
+    def _set_weighted(self, terms: Sequence[tuple[Quadratic, Array]], gain: Array) -> None:
+        """tr(W bound(K)) = tr(W K S K') - 2 tr(K' W cross) + sum W_ii gain_variance_j K_ij^2 + a constant."""
+        free = self.structure.free
+        products = [(W, step.S) for step, W in terms]
+        products += [
+            (np.diag(diagonal(W)), np.diag(step.gain_variance)) for step, W in terms if step.gain_variance is not None
+        ]
+        self._S = np.sum([trace(W) * S for W, S in products], axis=0)
+        self._hessian = self.structure.hessian(products)
+        falls = np.sum([W @ step.cross for step, W in terms], axis=0)[free] - self._hessian @ gain[free]
+        self.best = gain.copy()
+        self.best[free] += divide(falls[None], self._hessian)[0]
+
+    def variables(self, centre: Array) -> tuple[GainVariables, Array]:
+        """Variables x for the distance from `centre`. From `best`, the cost rises by x' curvature x."""
+        variables = GainVariables(self.structure, centre, self._S)
+        return variables, np.ones(len(variables.rows)) if self._hessian is None else variables.whitened_for(
+            self._hessian
+        )
 
 
 class Picker:
-    def __init__(self, structure: Structure, solver: str, settings: SolverSettings | None = None) -> None:
-        require_solver(solver)
-        self.structure, self.solver = structure, solver
+    """It raises TooLarge rather than solve an SDP with a block whose side is over `largest`."""
+
+    def __init__(
+        self, structure: Structure, solver: str, settings: SolverSettings | None = None, largest: int | None = None
+    ) -> None:
+        self.structure, self.solver, self._largest = structure, solver, largest
         self.backend = Backend(solver, settings)
 
-    def pick(self, goals: Sequence[Goal], demands: GainConstraints | None = None) -> Choice:
-        """The gain of least cost that meets every constraint. Raises NoGain or SolverFailure."""
-        gain = goals[0].step.best_gain(self.structure)
-        if any(goal.weight for goal in goals[1:]):
-            quadratics = [goal.step.quadratic(gain) for goal in goals]
-            gain = blended_gain(quadratics, [goal.weight for goal in goals], self.structure)
-        bounds = [goal.step.bound(gain) for goal in goals]
-        if not all(np.isfinite(bound).all() for bound in bounds):
+    def pick(self, goals: Sequence[Goal], demands: GainConstraints = NO_DEMANDS, near: Array | None = None) -> Choice:
+        """The gain of least cost that meets every constraint. Raises NoGain or SolverFailure.
+
+        It is the formula's where that breaks nothing, unless a solver was named or there is a penalty. The formula
+        starts from the gain `near`, or else from the closed form.
+        """
+        gain = goals[0].step.best_gain(self.structure) if near is None else near
+        if np.ndim(goals[0].weight) or any(goal.weight for goal in goals[1:]):
+            gain = StepCost(goals, gain, self.structure).best
+        formula = Choice(gain, [goal.step.bound(gain) for goal in goals])
+        if not all(np.isfinite(bound).all() for bound in formula.bounds):
             raise OverflowError
-        broken = _broken(goals, bounds)
-        if demands is not None:
-            return self._with_demands(goals, demands, Choice(gain, bounds), broken)
+        broken = _broken(goals, demands, formula)
         no_solver = self.solver == "closed-form" or not self.structure.groups
-        if broken is None and (no_solver or self.solver == "auto"):
-            return Choice(gain, bounds)
+        if broken is None and (no_solver or (self.solver == "auto" and demands.penalty is None)):
+            return formula
         if broken is not None and no_solver:
             raise broken
-        return self._by_sdp(goals, gain, bounds, broken)
+        sides, entries = program_size([limit for goal in goals for limit in goal.constraints], self.structure)
+        if self._largest is not None and max(sides, default=0) > self._largest:
+            raise TooLarge
+        self.backend.resolve(sides, entries)
+        if broken is not None and self._plainly_infeasible(goals, formula.bounds):
+            raise broken
+        if (choice := self._by_sdp(goals, demands, gain, moves=bool(broken or demands.penalty))) is not None:
+            return replace(choice, active=broken is not None)
+        if broken is None and demands.penalty is None:
+            # The formula sits exactly on a limit, where a solver has no room to work.
+            return formula
+        raise broken or _no_gain(demands.label, formula)
 
-    def _cost(self, goals: Sequence[Goal], gain: Array) -> tuple[list[Quadratic], list[float]]:
-        """Each goal's quadratic, and its weight over its own least trace."""
-        quadratics = [goal.step.quadratic(gain) for goal in goals]
-        return quadratics, _normalised(quadratics, [goal.weight for goal in goals], self.structure)
+    def pick_or_keep(self, goals: Sequence[Goal], demands: GainConstraints, known: Array) -> Choice:
+        """Where earlier steps have left a solver no room to work in, a `known` gain may still meet every constraint."""
+        try:
+            return self.pick(goals, demands, None if demands is NO_DEMANDS else known)
+        except NoGain:
+            kept = Choice(known, [goal.step.bound(known) for goal in goals], active=True)
+            if _broken(goals, demands, kept) is not None:
+                raise
+            return kept
 
     def _plainly_infeasible(self, goals: Sequence[Goal], bounds: Sequence[Array]) -> bool:
-        """Whether a limit that the closed form breaks is out of every gain's reach, which spares the SDP."""
+        """Whether a limit that the formula breaks is out of every gain's reach, which spares the SDP."""
         return any(
             not limit.usage(bound) <= MET and out_of_reach(goal.step, limit, self.structure)
             for goal, bound in zip(goals, bounds, strict=True)
@@ -119,71 +180,38 @@ class Picker:
             for limit in goal.constraints
         )
 
-    def _by_sdp(self, goals: Sequence[Goal], start: Array, bounds: list[Array], broken: NoGain | None) -> Choice:
-        self.backend.resolve(*program_size([c for g in goals for c in g.constraints], self.structure))
-        if broken is not None and self._plainly_infeasible(goals, bounds):
-            raise broken
-        gain = start
-        for margin in MARGINS if broken else (0.0,):
-            proposal = self._propose(goals, gain, 1 - margin)
-            if proposal is None:
-                break
-            gain = proposal
-            checked = [goal.step.bound(gain) for goal in goals]
-            if _broken(goals, checked) is None:
-                return Choice(gain, checked, used_sdp=True, active=broken is not None)
-        if broken is None:
-            # The closed form sits exactly on a limit, where a solver has no room to work.
-            return Choice(start, bounds)
-        raise broken
-
-    def _with_demands(
-        self, goals: Sequence[Goal], demands: GainConstraints, closed: Choice, broken: NoGain | None
-    ) -> Choice:
-        """As `_by_sdp`, with the user's own constraints and penalty on the gain."""
-        if broken is None and (label := demands.broken(closed.gain)) is not None:
-            broken = NoGain(Constraint("trace", np.eye(len(closed.gain)), label), closed.bounds[0])
-        if broken is None and demands.penalty is None and self.solver in ("auto", "closed-form"):
-            return closed
-        if self.solver == "closed-form" or not self.structure.groups:
-            if broken is None:
-                return closed
-            raise broken
-        gain = closed.gain
-        for margin in MARGINS:
-            # The weights of joined terms move with the gain, so such a step is solved again until they rest.
-            for _ in range(1 if isinstance(goals[0].step, Quadratic) else 3):
-                proposal = self._propose(goals, gain, 1 - margin, demands)
-                if proposal is None:
-                    raise broken or NoGain(Constraint("trace", np.eye(len(gain)), demands.label), closed.bounds[0])
+    def _by_sdp(self, goals: Sequence[Goal], demands: GainConstraints, gain: Array, moves: bool) -> Choice | None:
+        """Unless the solution `moves` away from the formula's `gain`, the limits need no margin."""
+        # The weights of joined terms move with the gain, so a step that is moved far is solved again until they rest.
+        far = moves and demands is not NO_DEMANDS and not np.ndim(goals[0].weight)
+        rounds = ROUNDS if far and not isinstance(goals[0].step, Quadratic) else 1
+        for margin in MARGINS if moves else (0.0,):
+            for _ in range(rounds):
+                if (proposal := self._propose(goals, demands, gain, 1 - margin)) is None:
+                    return None
                 gain = demands.clipped(proposal)
-            checked = [goal.step.bound(gain) for goal in goals]
-            if _broken(goals, checked) is None and demands.broken(gain) is None:
-                return Choice(gain, checked, used_sdp=True, active=broken is not None)
-        raise broken or SolverFailure(self.backend.last_used, Solution("stopped", "its answer breaks a constraint"))
+            choice = Choice(gain, [goal.step.bound(gain) for goal in goals], used_sdp=True)
+            if _broken(goals, demands, choice) is None:
+                return choice
+        return None
 
-    def _propose(
-        self, goals: Sequence[Goal], gain: Array, level: float, demands: GainConstraints | None = None
-    ) -> Array | None:
-        quadratics, weights = self._cost(goals, gain)
-        cross, S = _blend(quadratics, weights)
-        centre = self.structure.solve(cross, S) if level < 1 else gain
-        variables = GainVariables(self.structure, centre, S)
-        cones = []
+    def _propose(self, goals: Sequence[Goal], demands: GainConstraints, gain: Array, level: float) -> Array | None:
+        cost = StepCost(goals, gain, self.structure)
+        variables, curvature = cost.variables(cost.best if level < 1 else gain)
         try:
-            for goal, quadratic in zip(goals, quadratics, strict=True):
+            cones = demands.limit_cones(variables, level)
+            for goal, quadratic in zip(goals, cost.quadratics, strict=True):
                 if goal.constraints:
                     square = Square(quadratic, variables)
-                    cones += [cone for c in goal.constraints for cone in square.cones(c, level)]
+                    cones += [cone for limit in goal.constraints for cone in square.cones(limit, level)]
         except Unreachable:
             return None
-        program, unit = nearest_program(len(variables.rows), cones)
-        if demands is None:
-            solution = self.backend.solve(program)
+        if demands.has_code:
+            stated = partial(demands.stated, variables=variables, weight=cost.unit)
+            solution, unit = self.backend.solve(Program(2 * curvature, np.zeros(len(curvature)), cones), stated), 1.0
         else:
-            # The cost is |x|^2, in which the first goal's trace counts with its weight.
-            stated = partial(demands.stated, variables=variables, weight=weights[0], level=level)
-            solution, unit = self.backend.solve(Program(2 * program.curvature, program.linear, cones), stated), 1.0
+            program, unit = nearest_program(curvature, cones)
+            solution = self.backend.solve(program)
         if solution.outcome == "infeasible":
             return None
         if solution.x is None or not np.isfinite(solution.x).all():

@@ -35,6 +35,9 @@ class Step(Protocol):
     def best_gain(self, structure: Structure) -> Array:
         """The closed-form gain."""
 
+    def minimised(self, structure: Structure) -> "Quadratic":
+        """The quadratic whose least trace the closed-form gain has."""
+
     def innovation(self) -> Array:
         """A bound on the mean square of each entry of the innovation."""
 
@@ -135,11 +138,21 @@ class Quadratic:
             return symmetric(total)
         return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)
 
+    def at(self, j: int) -> "Quadratic":
+        """Step j along the first batch axis."""
+        parts = {name: (getattr(self, name), 2) for name in ("P", "H", "V", "T", "Q")}
+        parts["gain_variance"] = self.gain_variance, 1
+        batched = {name: part for name, (part, axes) in parts.items() if part is not None and part.ndim > axes}
+        return replace(self, **{name: part[j if len(part) > 1 else 0] for name, part in batched.items()})
+
     def quadratic(self, gain: Array) -> "Quadratic":
         return self
 
     def best_gain(self, structure: Structure) -> Array:
         return structure.solve(self.cross, self.curvature)
+
+    def minimised(self, structure: Structure) -> "Quadratic":
+        return self
 
     def innovation(self) -> Array:
         return diagonal(self.S)
@@ -147,6 +160,4 @@ class Quadratic:
 
 def unbatched(step: Quadratic) -> list[Quadratic]:
     """The steps along the one batch axis."""
-    parts = {name: getattr(step, name) for name in ("P", "H", "V", "T", "Q")}
-    batched = {name: part for name, part in parts.items() if part is not None and part.ndim == 3}
-    return [replace(step, **{name: part[j] for name, part in batched.items()}) for j in range(len(step.S))]
+    return [step.at(j) for j in range(len(step.S))]

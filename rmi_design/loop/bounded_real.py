@@ -19,8 +19,8 @@ import scipy
 from ..numerics.fixed_point import is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
 from ..numerics.units import reached_sizes
-from .loop import ClosedLoop
-from .sweeps import costs_to_go, last_mode, moment_shape
+from .loop import ALL, ClosedLoop
+from .sweeps import costs_to_go, last_mode, moment_shape, moments
 
 # The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
 # Near the least level an iteration only halves the distance. A larger margin covers a solve that has lost digits.
@@ -74,15 +74,15 @@ def _pull_back_in_modes(closed: ClosedLoop, supply: Supply, last: Array) -> Stor
     return Storage(np.concatenate([matrices, last[None]]), reactions, factors) if np.isfinite(storage).all() else None
 
 
-def pull_back(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None:
-    """From Pi(N) = `last`. None if a slack is not positive definite."""
+def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -> Storage | None:
+    """From Pi(N) = `last`. None if a slack is not positive definite. With no modes, it can stop at Pi(`first`)."""
     if closed.loop.modes is not None:
         return _pull_back_in_modes(closed, supply, last)
     steps, size, count = closed.steps, closed.loop.size, len(supply.levels)
-    matrices, factors = np.empty((steps + 1, size, size)), np.empty((steps, count, count))
+    matrices, factors = np.zeros((steps + 1, size, size)), np.zeros((steps, count, count))
     reactions, levels, solve = np.zeros((steps, count, size)), np.diag(supply.levels), scipy.linalg.lapack.dposv
     matrices[steps] = storage = last
-    for k in reversed(range(steps)):
+    for k in reversed(range(first, steps)):
         form = closed.backward(k, storage)
         coupling, used = form[size:, :size], form[size:, size:]
         factors[k], reaction, failed = solve(
@@ -97,6 +97,20 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None
         # Rounding leaves a skew part, which this recursion does not damp.
         matrices[k] = storage = storage if k % 4 else symmetric(storage)
     return Storage(matrices, reactions, factors) if np.isfinite(storage).all() else None
+
+
+def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[Array, Array]:
+    """Those of eta for k = 0..N and of nu for k = 0..N-1, under d = reaction eta + noise of covariance slack^-1.
+
+    Raises LinAlgError if they have no bound.
+    """
+    size, factors = closed.loop.size, np.tril(storage.factors)
+    nu = np.zeros((*factors.shape[:-2], closed.width, closed.width))
+    nu[..., size:, size:] = np.linalg.inv(factors @ factors.mT)
+    if (X := moments(closed.restricted(storage.reactions), closed.forward(ALL, nu), start)) is None:
+        raise np.linalg.LinAlgError
+    reacting = np.concatenate([np.broadcast_to(np.eye(size), X[1:].shape), storage.reactions], axis=-2)
+    return X, nu + reacting @ X[:-1] @ reacting.mT
 
 
 def _least_weights(closed: ClosedLoop, supply: Supply) -> Array:

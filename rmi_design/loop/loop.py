@@ -100,6 +100,12 @@ class Loop:
         roots = np.sqrt(factors)[..., None, :]
         return replace(self, open=self.open * roots, seen=self.seen * roots)
 
+    def in_the_mean(self) -> "Loop":
+        """With each random gain at its mean. It must have no modes."""
+        seen = self.seen if self.arrival is None else self.arrival[..., None] * self.seen
+        mean = replace(self, open=self.open[..., : self.width], seen=seen[..., : self.width], arrival=None)
+        return replace(mean, reads=self.reads[..., :0, :], same=np.eye(0), gain_noise=0.0)
+
     def widened(self, placing: Array) -> "Loop":
         """With more entries of nu, among which `placing` puts these. It must have no random gains."""
         return replace(self, open=self.open @ placing, seen=self.seen @ placing, reads=self.reads @ placing)

@@ -128,6 +128,12 @@ def root(s: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+def factor(s: Array) -> Array:
+    """The root of one matrix, without its zero columns."""
+    half = root(s) * (diagonal(s) > 0)[:, None]
+    return half[:, half.any(axis=0)]
+
+
 def conditioning(s: Array) -> tuple[float, Array]:
     """For one matrix s on a unit diagonal: its least nonzero eigenvalue, and columns that span its null space."""
     scale, values, vectors = _spectrum(s)

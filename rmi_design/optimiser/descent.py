@@ -2,12 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from ..gains.structure import Structure
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, trace
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, root, trace
+from .own import OwnDemands
 from .point import Point, Slope
 from .requirements import Requirement
 
@@ -19,18 +21,22 @@ LARGEST_BLOCK = 300
 FLAT = 1e-9
 # A step that was halved so often is lost in the rounding of the cost.
 HALVINGS = 25
+# With this weight a penalty hardly moves a start, and the solver still finds its value to five digits.
+BARELY = 1e-4
+
+History = deque[tuple[Array, Array, float]]
 
 
 @dataclass(frozen=True)
 class Cost:
-    """trace_weight log(mean trace) + weight (the sum of the barriers, each at its level)."""
+    """trace_weight (the point's objective) + weight (the sum of the barriers, each at its level)."""
 
     levels: Mapping[Requirement, float]
     weight: float
     trace_weight: float = 1.0
 
     def __call__(self, point: Point) -> float:
-        total = self.trace_weight * np.log(point.mean_trace) if self.trace_weight else 0.0
+        total = self.trace_weight * point.objective if self.trace_weight else 0.0
         for requirement, level in self.levels.items():
             if not total < np.inf:
                 break
@@ -40,7 +46,7 @@ class Cost:
     def slope(self, point: Point) -> Slope:
         slope = Slope(point)
         if self.trace_weight:
-            slope.costs += self.trace_weight * np.eye(point.variance.states) / (point.mean_trace * len(point.gains))
+            slope.costs += self.trace_weight * np.diag(point.weights) / (point.unit * len(point.gains))
         for requirement, level in self.levels.items():
             requirement.add_slope(slope, level, self.weight)
         return slope
@@ -54,15 +60,27 @@ def _inverse(matrices: Array) -> Array:
     return np.linalg.inv(matrices * scale + FLAT * np.eye(sizes.shape[-1])) * scale
 
 
+def _inverse_blocks(slope: Slope) -> Array:
+    """For each step, the inverse of the curvature in its free entries."""
+    mask = slope.point.mask
+    rows, columns = np.nonzero(mask)
+    blocks = diagonal_matrix(slope.entrywise[:, mask])
+    for each in slope.curvatures:
+        blocks = blocks + 2 * each.rows[:, rows[:, None], rows] * each.columns[:, columns[:, None], columns]
+    return _inverse(blocks)
+
+
+def _other_curvatures(slope: Slope) -> Array:
+    """In the scores and the multiplier. It is infinite for one that the cost does not feel, which then stays."""
+    second = np.concatenate([slope.scores[1].ravel(), slope.multiplier[1:]])
+    return np.where(second > TINY, second + FLAT * second.max(), np.inf)
+
+
 def _gain_solver(slope: Slope) -> Callable[[Array], Array]:
     """From a gradient [k, free entry] to the Newton step of each k by itself."""
     mask, curvatures = slope.point.mask, slope.curvatures
-    rows, columns = np.nonzero(mask)
-    if len(rows) <= LARGEST_BLOCK:
-        blocks = diagonal_matrix(slope.entrywise[:, mask])
-        for each in curvatures:
-            blocks = blocks + 2 * each.rows[:, rows[:, None], rows] * each.columns[:, columns[:, None], columns]
-        inverse = _inverse(blocks)
+    if mask.sum() <= LARGEST_BLOCK:
+        inverse = _inverse_blocks(slope)
         return lambda gradient: (inverse @ gradient[..., None])[..., 0]
     # One product stands for their sum: it has the same partial traces.
     W = sum(each.rows * trace(each.columns)[:, None, None] for each in curvatures) + diagonal_matrix(
@@ -87,7 +105,7 @@ def _gain_solver(slope: Slope) -> Callable[[Array], Array]:
     return solve
 
 
-def _direction(slope: Slope, gradient: Array, history: deque[tuple[Array, Array, float]]) -> Array:
+def _direction(slope: Slope, gradient: Array, history: History) -> Array:
     """The two loops of L-BFGS. Each pair of the history is a step s, the gradient's change y, and 1 / s'y."""
     q, shares = gradient.copy(), []
     for s, y, inverse in reversed(history):
@@ -97,18 +115,46 @@ def _direction(slope: Slope, gradient: Array, history: deque[tuple[Array, Array,
     count = steps * int(slope.point.mask.sum())
     if count:
         q[:count] = _gain_solver(slope)(q[:count].reshape(steps, -1)).ravel()
-    second = np.concatenate([slope.scores[1].ravel(), slope.multiplier[1:]])
-    q[count:] /= np.where(second > TINY, second + FLAT * second.max(), np.inf)
+    q[count:] /= _other_curvatures(slope)
     for (s, y, inverse), share in zip(history, reversed(shares), strict=True):
         q += s * (share - inverse * y.dot(q))
     return -q
+
+
+def _own_direction(slope: Slope, gradient: Array, history: History, weight: float) -> tuple[Array, float]:
+    """The same within the user's own demands, and what it adds to the penalty."""
+    point, blocks = slope.point, _inverse_blocks(slope)
+    assert point.own is not None
+    others = scipy.sparse.diags_array(_other_curvatures(slope) ** -0.5)
+    half = scipy.sparse.block_diag([*root(blocks), others], format="csr")
+    pairs = [(s * inverse**0.5, y * inverse**0.5) for s, y, inverse in history]
+    step, penalty = point.own.step(point.gains[:, point.mask].ravel(), gradient, half, pairs, weight)
+    return step, penalty - point.penalty
+
+
+def within_demands(point: Point, own: OwnDemands) -> Point:
+    """A point near this one that keeps the user's own demands. Raises LinAlgError if none is found."""
+    slope = Cost({}, 0.0).slope(point)
+    still = 0 * slope.finish()
+    # An entry that the trace does not feel must be free to move too.
+    sizes = np.sqrt(diagonal(_inverse_blocks(slope))).ravel()
+    half = scipy.sparse.diags_array(np.r_[np.where(sizes > 0, sizes, 1.0), still[len(sizes) :]])
+    step, penalty = own.step(point.gains[:, point.mask].ravel(), still, half, [], BARELY)
+    return replace(point.moved(step), own=own, penalty=penalty)
+
+
+def expected_gain(point: Point) -> float:
+    """The share of the mean trace that the first step of a descent with no requirement expects to gain."""
+    slope = Cost({}, 0.0).slope(point)
+    gradient = slope.finish()
+    return float(-_direction(slope, gradient, deque()).dot(gradient) / 2)
 
 
 def descend(
     point: Point, cost: Cost, tolerance: float, iterations: int, enough: Callable[[Point], bool] | None = None
 ) -> Point:
     """From a point of finite cost, until a step is expected to gain less than `tolerance`, or a point is `enough`."""
-    history: deque[tuple[Array, Array, float]] = deque(maxlen=HISTORY)
+    history: History = deque(maxlen=HISTORY)
     value, step, last, length = cost(point), None, None, 1.0
     for _ in range(iterations if value < np.inf else 0):
         try:
@@ -116,14 +162,17 @@ def descend(
             gradient = slope.finish()
             if step is not None and (bend := step.dot(gradient - last)) > 0:
                 history.append((step, gradient - last, 1 / bend))
-            direction = _direction(slope, gradient, history)
+            if point.own is None:
+                direction, added = _direction(slope, gradient, history), 0.0
+            else:
+                direction, added = _own_direction(slope, gradient, history, cost.trace_weight)
         except np.linalg.LinAlgError:
             break
-        if not (gain := -direction.dot(gradient)) > tolerance:
+        if not (gain := -direction.dot(gradient) - cost.trace_weight * added / point.unit) > tolerance:
             break
         length = min(1.0, 4 * length)
         for _ in range(HALVINGS):
-            trial = point.moved(length * direction)
+            trial = point.moved(length * direction, length * added)
             if (reached := cost(trial)) <= value - 1e-4 * length * gain:
                 break
             length /= 2

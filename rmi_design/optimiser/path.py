@@ -41,19 +41,22 @@ def last(items: Iterable[Item], default: Item) -> Item:
     return next(iter(deque(items, maxlen=1)), default)
 
 
-def _meets(point: Point, requirements: Sequence[Requirement], level: float) -> bool:
+def meets(point: Point, requirements: Sequence[Requirement], level: float) -> bool:
     return all(requirement.barrier(point, level) < np.inf for requirement in requirements)
 
 
-def _spare(point: Point, requirements: Sequence[Requirement], level: float, guess: float) -> float:
-    """By how much the level's logarithm can fall with these gains, from below and to within a factor of 1.5."""
+def spare(point: Point, requirements: Sequence[Requirement], level: float, guess: float, most: float = 30.0) -> float:
+    """By how much the level's logarithm can fall with these gains, from below and to within a factor of 1.5.
+
+    It stops looking once that is `most`.
+    """
 
     def allows(fall: float) -> bool:
-        return _meets(point, requirements, level * np.exp(-fall))
+        return meets(point, requirements, level * np.exp(-fall))
 
     fall = guess
     if allows(fall):
-        while fall < 30 and allows(2 * fall):
+        while fall < most and allows(2 * fall):
             fall *= 2
     else:
         fall /= 2
@@ -96,46 +99,60 @@ def tighten(
         return Cost(dict.fromkeys(moving, level) | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
 
     level, fall = goal or 1.0, 0.05
-    while not _meets(point, moving, level):
+    while not meets(point, moving, level):
         level, fall = level * np.exp(fall), 2 * fall
         if fall > 100:
             return
     earlier: tuple[Point, float] | None = None
     for count in range(MOST_LEVELS):
-        if goal and _meets(point, moving, goal):
+        if goal and meets(point, moving, goal):
             yield point, goal
             return
-        fall = _spare(point, moving, level, max(fall, tolerance) / 2)
+        fall = spare(point, moving, level, max(fall, tolerance) / 2)
         yield point, level * np.exp(-fall)
         centre, drop = (point, level), ADVANCE * fall if count or not goal else 0.0
-        if earlier is not None:
+        # Beyond its two ends, a line may break the user's own constraints.
+        if earlier is not None and point.own is None:
             point, drop = _predicted(earlier, centre, drop, cost_at)
         if count and drop < tolerance:
             return
         earlier, level = centre if count else None, max(level * np.exp(-drop), goal)
         point = descend(
-            point, cost_at(level), CENTRED, LEVEL_ITERATIONS, (lambda p: _meets(p, moving, goal)) if goal else None
+            point, cost_at(level), CENTRED, LEVEL_ITERATIONS, (lambda p: meets(p, moving, goal)) if goal else None
         )
 
 
 def improve(
-    point: Point, requirements: Sequence[Requirement], least: float = 0.0, tolerance: float = TOLERANCE
-) -> Iterator[Point]:
-    """Points with ever lower traces that meet the requirements, from one that does.
+    point: Point,
+    requirements: Sequence[Requirement],
+    least: float = 0.0,
+    tolerance: float = TOLERANCE,
+    level: float = 1.0,
+) -> Iterator[tuple[Point, float]]:
+    """Points with ever lower traces that meet the requirements, from one that does; each with the barriers' weight.
 
     `least` is about the trace that no requirement holds back. The barriers' first weight is a share of the distance.
     """
-    levels = dict.fromkeys(requirements, 1.0)
+    levels = dict.fromkeys(requirements, level)
     distance = 1.0 if not least else float(np.clip(np.log(point.mean_trace / least), 10 * TOLERANCE, 1.0))
     weight = 0.1 * distance / np.sqrt(len(point.gains) * point.variance.states)
     for count in range(MOST_WEIGHTS if requirements else 1):
-        before = point.mean_trace
+        before = point.objective
         point = descend(point, Cost(levels, weight), tolerance / 10, WEIGHT_ITERATIONS * (1 if requirements else 3))
-        yield point
+        yield point, weight
         # What is left to gain is in proportion to the weight.
-        if count and np.log(before / point.mean_trace) < tolerance * (FALL - 1) and weight < tolerance:
+        if count and before - point.objective < tolerance * (FALL - 1) and weight < tolerance:
             return
         weight /= FALL
+
+
+def centred(point: Point, requirements: Sequence[Requirement], weight: float, level: float) -> Point:
+    """The last point of `improve`, so near its weight's centre that the barriers' slopes are the requirements' prices.
+
+    A gain that follows from prices alone misses a requirement by about the root of (what is left to gain / weight).
+    A barrier leaves about its weight to spare, so less than the cube of that must be left.
+    """
+    return descend(point, Cost(dict.fromkeys(requirements, level), weight), weight**3, WEIGHT_ITERATIONS)
 
 
 def _with_shares(point: Point) -> Point | None:
@@ -154,18 +171,31 @@ def _with_shares(point: Point) -> Point | None:
     # A term that zero gains silence keeps a share, or the gains could never leave zero.
     scores = 0.5 * np.log(sizes / variance.totals(sizes) + 1e-4 * point.mask.any())
     carries_error = variance.members[:, 0] > 0
+    # What a join adds to the error's own term compounds over the steps, so that term may need a far larger share.
+    best = None
     for shrink in range(12):
-        point = Point(variance, point.mask, point.gains, scores + shrink * carries_error, point.multiplier)
-        if point.moments is not None:
-            return point
-    return None
+        trial = replace(point, scores=scores + shrink * carries_error)
+        if best is not None and not trial.mean_trace < best.mean_trace:
+            break
+        best = trial if trial.moments is not None else None
+    return best
+
+
+def unknowns(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float = 1.0) -> Point:
+    """The point with these gains and equal shares."""
+    modes = () if variance.loop.modes is None else (len(variance.loop.modes.transition),)
+    return Point(variance, mask, gains, np.zeros((len(gains), *modes, len(variance.members))), multiplier)
 
 
 def start(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float = 1.0) -> Point | None:
     """A point at or near these gains whose bound is finite."""
-    modes = () if variance.loop.modes is None else (len(variance.loop.modes.transition),)
-    point = Point(variance, mask, gains, np.zeros((len(gains), *modes, len(variance.members))), multiplier)
-    if (found := _with_shares(point)) is not None or not (variance.loop.periodic and mask.any()):
+    return bounded(unknowns(variance, mask, gains, multiplier))
+
+
+def bounded(point: Point) -> Point | None:
+    """The same from a point, whose shares are chosen anew."""
+    variance = point.variance
+    if (found := _with_shares(point)) is not None or not (variance.loop.periodic and point.mask.any()):
         return found
     # At a loose level this is the plant with a discount, which any gains keep stable.
     stable = Decay(1.0, error_sizes(variance))

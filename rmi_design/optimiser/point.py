@@ -4,7 +4,7 @@ The unknowns are the gains' free entries, the scores that set the joins' shares,
 that gamma gives an uncertainty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,11 @@ from ..gains.quadratic import Quadratic
 from ..loop.loop import ALL, ClosedLoop, Loop
 from ..loop.sweeps import costs_to_go, moments
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import TINY, Array, diagonal, trace
+from ..numerics.linalg import TINY, Array, diagonal
+from .own import OwnDemands
+
+# All the past states together weigh this share of the error. With none, a row that is hardly read gets huge gains.
+PAST = 1e-3
 
 
 def over_modes(stack: Array) -> Array:
@@ -35,20 +39,29 @@ def with_noise(loop: Loop, moment: Array) -> Array:
     return nu
 
 
+@dataclass(eq=False)
 class Point:
-    """`mask` marks the free entries of a gain. Everything that follows from the unknowns is worked out once."""
+    """`mask` marks the free entries of a gain. Everything that follows from the unknowns is worked out once.
 
-    def __init__(self, variance: VarianceLoop, mask: Array, gains: Array, scores: Array, multiplier: float) -> None:
-        self.variance, self.mask = variance, mask
-        self.gains, self.scores, self.multiplier = gains, scores, multiplier
-        # What each requirement has worked out here.
-        self.known: dict[Any, Any] = {}
+    With `own` demands, the gains keep their constraints, and `penalty` is at least theirs.
+    """
 
-    def moved(self, step: Array) -> "Point":
+    variance: VarianceLoop
+    mask: Array
+    gains: Array
+    scores: Array
+    multiplier: float
+    own: OwnDemands | None = None
+    penalty: float = 0.0
+    # What each requirement has worked out here.
+    known: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def moved(self, step: Array, added_penalty: float = 0.0) -> "Point":
         gains, count = self.gains.copy(), len(self.gains) * int(self.mask.sum())
         gains[:, self.mask] += step[:count].reshape(len(gains), -1)
         scores = self.scores + step[count:-1].reshape(self.scores.shape)
-        return Point(self.variance, self.mask, gains, scores, self.multiplier * np.exp(step[-1]))
+        multiplier = self.multiplier * np.exp(step[-1])
+        return Point(self.variance, self.mask, gains, scores, multiplier, self.own, self.penalty + added_penalty)
 
     def step_from(self, other: "Point") -> Array:
         parts = (
@@ -84,8 +97,29 @@ class Point:
         return over_modes(self.moments[1:])[:, :size, :size]
 
     @cached_property
+    def weights(self) -> Array:
+        """Of each entry of eta in the mean trace. Where gains are free, the past states count a little too."""
+        states, size = self.variance.states, self.variance.loop.size
+        past = PAST * states / max(size - states, 1) if self.mask.any() else 0.0
+        return np.where(np.arange(size) < states, 1.0, past)
+
+    @cached_property
     def mean_trace(self) -> float:
-        return np.inf if self.moments is None else max(float(trace(self.bounds).mean()), TINY)
+        if self.moments is None:
+            return np.inf
+        return max(float((diagonal(over_modes(self.moments[1:])) @ self.weights).mean()), TINY)
+
+    @property
+    def unit(self) -> float:
+        """The change of the mean trace that moves the objective by 1."""
+        return self.own.unit if self.own is not None and self.own.penalised else self.mean_trace
+
+    @property
+    def objective(self) -> float:
+        """The logarithm of the mean trace. A penalty can be negative, so with one it is their sum, in a fixed unit."""
+        if self.own is not None and self.own.penalised:
+            return (self.mean_trace + self.penalty) / self.own.unit
+        return float(np.log(self.mean_trace))
 
     @cached_property
     def signals(self) -> Array:
@@ -98,8 +132,8 @@ class Point:
         return self.closed.loop.in_gain(ALL, self.signals)
 
     def cost_to_go(self, costs: Array) -> Array:
-        """For the sum over k of tr(costs[k] bounds[k]). Raises LinAlgError if it has no bound."""
-        size, states = self.closed.loop.size, self.variance.states
+        """For the sum over k of tr(costs[k] moments[k]), on eta's first entries. Raises LinAlgError if unbounded."""
+        size, states = self.closed.loop.size, costs.shape[-1]
         on_eta = np.zeros((len(self.gains), size, size))
         on_eta[:, :states, :states] = costs
         if (weights := costs_to_go(self._on_eta, in_modes(self.closed.loop, on_eta))) is None:
@@ -123,12 +157,12 @@ class Curvature:
 class Slope:
     """Gathers a cost's gradient, and an estimate of its curvature within each step.
 
-    `costs` are weights on the bounds. They share one backward pass, which `finish` takes.
+    `costs` are weights on the moments of eta. They share one backward pass, which `finish` takes.
     """
 
     def __init__(self, point: Point) -> None:
         self.point = point
-        self.costs = np.zeros((len(point.gains), point.variance.states, point.variance.states))
+        self.costs = np.zeros((len(point.gains), point.variance.loop.size, point.variance.loop.size))
         self.gradient, self.entrywise = np.zeros((2, *point.gains.shape))
         self.curvatures: list[Curvature] = []
         # The first and the second derivative in each score, and in the multiplier's logarithm.

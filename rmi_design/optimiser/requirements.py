@@ -5,11 +5,13 @@ A `level` loosens or tightens one: at level 2, a variance, a gamma, a gain or a 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..gains.constraint import Constraint
-from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
+from ..gains.quadratic import Quadratic
+from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back, worst_moments
 from ..loop.loop import ALL, ClosedLoop, Loop
 from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..numerics.linalg import Array, diagonal, inner, trace
@@ -21,7 +23,18 @@ from .point import Curvature, Point, Slope, over_modes
 PERIODIC_STEPS, PERIODIC_SIZE = 30, 3.0
 
 
+class Priced(NamedTuple):
+    """A barrier has the slope of the sum over k of tr(weights[k] steps[k](K)), whose steps are those of this loop."""
+
+    closed: ClosedLoop
+    steps: Quadratic
+    weights: Array
+
+
 class Requirement(ABC):
+    # How often its barrier is counted.
+    copies = 1.0
+
     @abstractmethod
     def barrier(self, point: Point, level: float) -> float:
         """Infinite where the requirement is not met at this level."""
@@ -31,7 +44,7 @@ class Requirement(ABC):
         """Add that of `weight` times the barrier, at a point where that is finite."""
 
 
-def _log_barrier(slacks: Array) -> float:
+def log_barrier(slacks: Array) -> float:
     """-sum log, of numbers that must be positive."""
     return -float(np.log(slacks).sum()) if (slacks > 0).all() else np.inf
 
@@ -39,7 +52,7 @@ def _log_barrier(slacks: Array) -> float:
 def _log_det_barrier(slacks: Array) -> float:
     """-sum log det, of matrices that must be positive definite."""
     try:
-        return 2 * _log_barrier(diagonal(np.linalg.cholesky(slacks)))
+        return 2 * log_barrier(diagonal(np.linalg.cholesky(slacks)))
     except np.linalg.LinAlgError:
         return np.inf
 
@@ -58,13 +71,17 @@ class Variances(Requirement):
         return 1 - (diagonal(scaled) if self.limit.kind == "variances" else trace(scaled)[:, None])
 
     def barrier(self, point: Point, level: float) -> float:
-        return (_log_det_barrier if self.limit.kind == "matrix" else _log_barrier)(self._slacks(point, level))
+        return (_log_det_barrier if self.limit.kind == "matrix" else log_barrier)(self._slacks(point, level))
+
+    def pressure(self, point: Point, level: float) -> Array:
+        """The barrier's derivative in each bound."""
+        M, slacks = self.limit.M, self._slacks(point, level)
+        return M.mT @ (np.linalg.inv(slacks) @ M if self.limit.kind == "matrix" else M / slacks[..., None]) / level
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
         point, M = slope.point, self.limit.M
-        slacks = self._slacks(point, level)
-        pressure = M.mT @ (np.linalg.inv(slacks) @ M if self.limit.kind == "matrix" else M / slacks[..., None]) / level
-        slope.costs += weight * pressure
+        pressure = self.pressure(point, level)
+        slope.costs[:, : M.shape[-1], : M.shape[-1]] += weight * pressure
         # With G = K S - cross, a step moves its bound by dP = dK G' + G dK'. The barrier bends by tr(pressure dP)^2.
         G = over_modes(point.closed.K @ point.steps.S - point.steps.cross)
         rows = np.zeros((len(G), G.shape[1], G.shape[1]))
@@ -91,21 +108,29 @@ class Gamma(Requirement):
         self.gamma, self.loop, self.outputs, self.initial = gamma, loop, outputs, initial
         self.uncertain, self.penalty, self.white = uncertain, penalty, white
         self._last: Storage | None = None
-        self._copies = 0.0 if loop.periodic else 1.0
+        self.copies = 0.0 if loop.periodic else 1.0
 
-    def _supply(self, point: Point, level: float) -> Supply:
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the past can be summed up in one matrix, which gives each step an inequality.
+
+        Random gains can be held for one step, but not for a gain that repeats.
+        """
+        return self.loop.modes is None and self.white is None and (self.loop.plain or not self.loop.periodic)
+
+    def supply(self, point: Point, level: float) -> Supply:
         costs, prices = self.outputs[:-1], (level * self.gamma) ** 2 * np.where(self.uncertain, point.multiplier, 1.0)
         if self.penalty is not None:
             # Above level 1 the uncertainty shrinks too, so that some level is met by any stable loop.
             costs = costs + (min(level, 1.0) * self.gamma) ** 2 * point.multiplier * self.penalty
         return Supply(costs, prices, self.white)
 
-    def _solved(self, point: Point, level: float) -> tuple[ClosedLoop, Supply, Storage | None]:
+    def solved(self, point: Point, level: float) -> tuple[ClosedLoop, Supply, Storage | None]:
         if self not in point.known:
             point.known[self] = self.loop.closed(point.gains), {}
         closed, levels = point.known[self]
         if level not in levels:
-            supply = self._supply(point, level)
+            supply = self.supply(point, level)
             if self.loop.periodic:
                 storage = periodic_storage(closed, supply, self._last)
                 self._last = storage or self._last
@@ -122,31 +147,33 @@ class Gamma(Requirement):
         return np.eye(scaled.shape[1]) - scaled.T @ storage.matrices[0] @ scaled
 
     def barrier(self, point: Point, level: float) -> float:
-        closed, supply, storage = self._solved(point, level)
+        closed, supply, storage = self.solved(point, level)
         if storage is None:
             return np.inf
         steps = np.prod(storage.factors.shape[:-2]) * float(np.log(supply.levels).sum()) - storage.log_det
-        if not self._copies:
-            self._copies = max(1.0, PERIODIC_STEPS / closed.steps, PERIODIC_SIZE / max(steps * level**2, 1e-6))
-        return self._copies * steps + _log_det_barrier(self._initial_slack(storage, level))
+        if not self.copies:
+            self.copies = max(1.0, PERIODIC_STEPS / closed.steps, PERIODIC_SIZE / max(steps * level**2, 1e-6))
+        return self.copies * steps + _log_det_barrier(self._initial_slack(storage, level))
+
+    def first_moment(self, storage: Storage, level: float) -> Array:
+        """Of eta(0), under the worst initial error."""
+        scaled = self.initial / (level * self.gamma)
+        return scaled @ np.linalg.inv(self._initial_slack(storage, level)) @ scaled.T
+
+    def _worst(self, point: Point, level: float) -> tuple[Priced, Array, Array]:
+        """The barrier's slope is that of E[eta' Pi eta] under the worst disturbances, whose moments follow."""
+        closed, _, storage = self.solved(point, level)
+        if storage is None:  # on the very edge, a periodic one is not always found again
+            raise np.linalg.LinAlgError
+        X, nu = worst_moments(closed, storage, self.first_moment(storage, level))
+        return Priced(closed, self.loop.in_gain(ALL, self.loop.signals(ALL, nu)), storage.matrices[1:]), X, nu
+
+    def priced(self, point: Point, level: float) -> Priced:
+        return self._worst(point, level)[0]
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        """The barrier's slope is that of E[eta' Pi eta] under d = reaction eta + noise of covariance slack^-1."""
-        closed, supply, storage = self._solved(slope.point, level)
-        assert storage is not None
-        weight *= self._copies
-        size, scaled = self.loop.size, self.initial / (level * self.gamma)
-        factors = np.tril(storage.factors)
-        nu = np.zeros((*factors.shape[:-2], closed.width, closed.width))
-        nu[..., size:, size:] = np.linalg.inv(factors @ factors.mT)
-        start = scaled @ np.linalg.inv(self._initial_slack(storage, level)) @ scaled.T
-        X = moments(closed.restricted(storage.reactions), closed.forward(ALL, nu), start)
-        if X is None:
-            raise np.linalg.LinAlgError
-        reacting = np.concatenate([np.broadcast_to(np.eye(size), X[1:].shape), storage.reactions], axis=-2)
-        nu += reacting @ X[:-1] @ reacting.mT
-        Pi = storage.matrices[1:]
-        steps = self.loop.in_gain(ALL, self.loop.signals(ALL, nu))
+        (closed, steps, Pi), X, nu = self._worst(slope.point, level)
+        weight, size, supply = weight * self.copies, self.loop.size, self.solved(slope.point, level)[1]
         slope.add_steps(closed, steps, weight * Pi, stiffness=weight * (Pi + Pi @ X[1:] @ Pi))
         if self.penalty is not None:
             added = inner(supply.costs - self.outputs[:-1], X[:-1]).sum()
@@ -173,16 +200,21 @@ class Decay(Requirement):
         _, X = self._solved(point, level)
         return np.inf if X is None else float(np.log((diagonal(X[1:]) / self.units).sum()))
 
-    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        closed, X = self._solved(slope.point, level)
-        assert X is not None
+    def priced(self, point: Point, level: float) -> Priced:
+        closed, X = self._solved(point, level)
+        if X is None:
+            raise np.linalg.LinAlgError
         loop = closed.loop
-        cost = weight * np.diag(1 / self.units) / (diagonal(X[1:]) / self.units).sum()
+        cost = np.diag(1 / self.units) / (diagonal(X[1:]) / self.units).sum()
         if (weights := costs_to_go(closed.restricted(), np.broadcast_to(cost, X[1:].shape))) is None:
             raise np.linalg.LinAlgError
         nu = np.zeros((*X[1:].shape[:-2], loop.width, loop.width))
         nu[..., : loop.size, : loop.size] = X[:-1]
-        slope.add_steps(closed, loop.in_gain(ALL, loop.signals(ALL, nu)), weights)
+        return Priced(closed, loop.in_gain(ALL, loop.signals(ALL, nu)), weights)
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        closed, steps, weights = self.priced(slope.point, level)
+        slope.add_steps(closed, steps, weight * weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +240,7 @@ class GainSizes(Requirement):
         return np.eye(gains.shape[1]) - gains @ gains.mT / norm**2
 
     def barrier(self, point: Point, level: float) -> float:
-        total = sum(_log_barrier(1 - (x / limit) ** 2) for x, limit, _ in self._boxes(point.gains, level))
+        total = sum(log_barrier(1 - (x / limit) ** 2) for x, limit, _ in self._boxes(point.gains, level))
         return total + (
             0.0 if self.norm is None else _log_det_barrier(self._norm_slacks(point.gains, level * self.norm))
         )

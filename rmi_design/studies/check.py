@@ -10,14 +10,18 @@ import numpy as np
 from ..bounds.recursion import Progress
 from ..bounds.terms.tight import Tight
 from ..design.analysis import analysis_of
+from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
+from ..design.descents import HEADROOM
 from ..design.design import Design
 from ..design.objective import for_objective
 from ..design.options import DesignOptions, GainFunction
 from ..design.result.facts import OFF_STRUCTURE
 from ..design.result.verdict import Verdict
 from ..design.search.context import Context
-from ..design.search.steps import first_design, searched, solve
+from ..design.search.solve import solve
+from ..design.search.stages import best_start
+from ..design.search.stepwise import step_by_step
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError, warn_of
 from ..floors.proof import THIS_STRUCTURE, standing
@@ -27,7 +31,7 @@ from ..model.requirements import HINF_LABEL
 from ..system.problem import Problem
 from .deadline import Deadline, OutOfTime
 from .evidence import gathered_evidence, remedy
-from .searches import HEADROOM, Bisection, Search, restated, usage_of, with_scale
+from .searches import Bisection, Search, restated, usage_of, with_scale
 
 FEASIBLE = "a certified design meets every requirement"
 NO_PROOF = "no gains were found that meet the requirements, and no proof stands that none do"
@@ -50,6 +54,14 @@ def _local_design(search: Context) -> Design | None:
             design = attempt.design(options)
             return design if design.status == "feasible" else None
     return None
+
+
+def _first_design(search: Context) -> Attempt:
+    """What needs no optimiser. A gamma or a steady state ties the steps together, which a pass then seldom meets."""
+    if not search.looks_ahead:
+        return solve(search)
+    attempt, problem = best_start(search), search.problem
+    return attempt if attempt.met or problem.hinf or problem.system.clock.infinite else step_by_step(search)
 
 
 def _add_quick_nearest(verdict: Verdict, search: Context) -> None:
@@ -121,7 +133,7 @@ def check(
 ) -> Verdict:
     """Decide whether a problem's requirements can be met.
 
-    It designs as `synthesize` does, and with the optimiser whatever the solver. If that fails, it looks for a
+    It designs as `synthesize` does, and looks ahead whatever the solver. If that fails, it looks for a
     proof that nothing can succeed, and for the nearest requirement that can be met.
 
     Parameters
@@ -151,7 +163,7 @@ def check(
     chosen = deadline.watching(DesignOptions(method, solver, False, options, settings, None, constraints, penalty))
     search = Context(problem, chosen)
     warn_of(search.method.cautions())
-    attempt, advice = first_design(search), None
+    attempt, advice = _first_design(search), None
     if not attempt.proved and search.floors.proof(attempt.step) is None:
         if (by_node := _local_design(search)) is not None:
             return Verdict("feasible", FEASIBLE, design=by_node)
@@ -159,11 +171,12 @@ def check(
         deadline.start(PATIENCE if advice else np.inf)
     with suppress(OutOfTime):
         # Gains that meet the requirements come first, so that they stand if the time runs out.
-        attempt = searched(search, attempt, best=False, insist=True)
+        if not attempt.met and search.may_optimise:
+            search.wants_the_best = True
+            attempt = solve(search, best=False)
         if attempt.met:
             deadline.start()
-            if not search.closed.met or problem.system.shared_target:
-                attempt = searched(search, attempt, insist=True)
+            attempt = solve(search)
             attempt = for_objective(search, attempt)
     if attempt.proved:
         design = attempt.design(chosen)

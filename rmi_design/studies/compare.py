@@ -18,6 +18,7 @@ from ..design.analysis import analysis_of
 from ..design.choose import MethodName, method_for
 from ..design.design import Design
 from ..design.options import DesignOptions
+from ..design.result.presentation import gap_in_words
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError, quoted
 from ..floors.floors import Floors
@@ -42,6 +43,7 @@ CONTENDERS = {
 }
 # Gains within this share of each other differ only by the tolerance of SCS.
 SAME = 1e-3
+NOT_IN_LATEX = ("gain diff", "SDPs", "active", "seconds")
 
 
 @dataclass
@@ -62,6 +64,7 @@ class Row:
     certified_trace: float | None = None
     claimed_trace: float | None = None
     expected_trace: float | None = None
+    sdp_steps: int = 0
 
 
 @dataclass(repr=False, eq=False)
@@ -75,11 +78,12 @@ class Comparison(Tabular):
     problem : Problem
     rows : list
         One per method, with the attributes name, status, reason, guarantee, mean_trace, certified_trace,
-        claimed_trace, expected_trace, gamma, margin, gain_difference, active_steps, seconds and mse.
+        claimed_trace, expected_trace, gamma, margin, gain_difference, active_steps, sdp_steps, seconds and mse.
     designs : dict of Design
         By name, those that gave gains.
     floor : dict
-        Under "mean_trace" and "gamma", values that nothing beats.
+        Under "mean_trace" and "gamma", values that nothing beats. Where the requirements raise the first,
+        "feasible_mean_trace" is one that no design beats that meets them.
     floor_trace : ndarray
         The floor on the trace at each k.
 
@@ -150,7 +154,7 @@ class Comparison(Tabular):
         table, rows = self._table(self._groups()), []
         common = _in_common(table)
         for row in table:
-            kept = {key: value for key, value in row.items() if key not in (*common, "gain diff", "active", "seconds")}
+            kept = {key: value for key, value in row.items() if key not in (*common, *NOT_IN_LATEX)}
             first, *others = row["method"].split(" = ")
             rows += [kept | {"method": first}, *(dict.fromkeys(kept, "") | {"method": f"= {name}"} for name in others)]
         return latex_table(rows, "; ".join(f"every {key}: {value}" for key, value in common.items()))
@@ -169,11 +173,26 @@ class Comparison(Tabular):
                 "gamma": row.gamma,
                 "margin": None if row.margin is None else percent(round(row.margin, 5), 3),
                 "gain diff": f"{row.gain_difference:.2g}" if row.gain_difference else None,
+                "SDPs": row.sdp_steps or None,
                 "active": len(row.active_steps) or None,
                 "seconds": f"{row.seconds:.2g}",
             }
             for name, row in groups.items()
         ]
+
+    def _bought(self) -> list[str]:
+        """What the LMI design gains on the closed form, and how near the floor that leaves it."""
+        closed, lmi = (self.designs.get(name) for name in ("closed-form", "clarabel"))
+        if lmi is None or not lmi.refined:
+            return []
+        if closed is None:
+            gained = "and meets the requirements, which the closed form misses"
+        else:
+            lower = percent(round(1 - lmi.mean_trace / closed.mean_trace, 3), 3)
+            gained = f"{lower} under the closed form's {closed.mean_trace:.4g}"
+        text = f"The LMI design has the mean trace {lmi.mean_trace:.4g}, {gained}."
+        floor = self.floor.get("feasible_mean_trace", self.floor.get("mean_trace"))
+        return [f"{text} That is {gap_in_words(max(lmi.mean_trace / floor - 1, 0.0))}." if floor else text]
 
     def _remarks(self) -> list[str]:
         active = [
@@ -191,7 +210,8 @@ class Comparison(Tabular):
             reasons.setdefault(
                 cast(str, row.reason) if row.name in self.designs else f"{row.status}: {row.reason}", []
             ).append(row.name)
-        return [f"{shown(names)}: {reason}" for reason, names in reasons.items()] + active + assumptions
+        failures = [f"{shown(names)}: {reason}" for reason, names in reasons.items()]
+        return self._bought() + failures + active + assumptions
 
 
 def _in_common(rows: Sequence[Mapping[str, Any]], keys: Sequence[str] = ("verdict", "guarantee")) -> dict[str, Any]:
@@ -220,6 +240,7 @@ def _row(name: str, design: Design, seconds: float, reference: Design, runs: int
         margin=design.margin,
         gain_difference=float(np.abs(difference).max(initial=0.0)),
         active_steps=design.active_steps,
+        sdp_steps=design.sdp_steps,
         mse=simulated_error(design, runs, seed),
     )
 
@@ -255,6 +276,13 @@ def _users(problem: Problem, entry: Any) -> Design:
     return Design.from_gains(problem, entry)
 
 
+def _floor_within_requirements(lmi: Design | None, plain_floor: float) -> dict[str, float]:
+    """The floor behind the LMI design's gap, if that is quick to find and says more."""
+    gap = lmi._quick_gap if lmi is not None and lmi.refined and lmi.problem.hinf else None
+    least = 0.0 if lmi is None or gap is None else lmi.mean_trace / (1 + gap)
+    return {"feasible_mean_trace": least} if least > (1 + SAME) * plain_floor else {}
+
+
 def compare(
     problem: Problem,
     runs: int = 0,
@@ -265,8 +293,11 @@ def compare(
 ) -> Comparison:
     """Put the closed form, the SDP on each solver, the published method and a plain Kalman filter side by side.
 
-    The solvers' rows are the step-by-step LMI design. With a requirement, or for a `SensorNetwork`, the row "optimised"
-    has all the gains optimised together. The row "kalman" has the gains that ignore the links and every uncertainty, in
+    The solvers' rows are the LMI design, with an SDP at every step. A remark says what that gains on the closed form,
+    and how near the floor it is. With a requirement, or for a `SensorNetwork`, the row "optimised" is that of
+    ``refine=True``.
+
+    The row "kalman" has the gains that ignore the links and every uncertainty, in
     the problem's structure, with the bound that they really have. Where the bound is not the error, the rows "least
     bound" and "least error" have the default design under each objective. For a `SensorNetwork`, "central" is the
     Kalman filter on all the sensors, and "consensus" the Kalman-consensus filter at its best weight. A method that
@@ -342,5 +373,6 @@ def compare(
         for name, value in {"mean_trace": design.certified_trace, "gamma": design._stated_gamma}.items():
             if name in floor and standing(floor[name], value or np.inf, name, design.notes) is None:
                 del floor[name]
+    floor |= _floor_within_requirements(found.get("clarabel"), floor.get("mean_trace", np.inf))
     trace = variance_floor.trace if variance_floor is not None and "mean_trace" in floor else np.zeros(0)
     return Comparison(problem, rows, found, floor, trace)

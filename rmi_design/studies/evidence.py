@@ -14,7 +14,7 @@ from ..design.objective import LEAST_ERROR, least_error_gains
 from ..design.options import DesignOptions
 from ..design.result.verdict import Evidence
 from ..design.search.context import Context
-from ..design.search.steps import solve
+from ..design.search.pipeline import search
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
 from ..errors import DesignWarning, ProblemError
@@ -122,6 +122,6 @@ def remedy(context: Context) -> str | None:
         return None
     for name, changed in _changes(context.method):
         with suppress(ProblemError):
-            if solve(Context(changed(), DesignOptions(solver="closed-form")), False).proved:
+            if search(Context(changed(), DesignOptions(solver="closed-form")), False).proved:
                 return f"With {name}, the requirements can be met."
     return None

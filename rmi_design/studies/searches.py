@@ -12,12 +12,13 @@ from ..bounds.recursion import Progress
 from ..design.analysis import Analysis, analysis_of
 from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
+from ..design.descents import HEADROOM
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
-from ..design.search.baselines import better_attempt
 from ..design.search.context import Context
-from ..design.search.optimised import Optimiser, as_optimised, descending, may_optimise, optimised
-from ..design.search.steps import is_free_to_choose, solve
+from ..design.search.pipeline import search
+from ..design.search.solve import solve
+from ..design.search.stages import CENTRAL, meeting
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
@@ -29,18 +30,18 @@ from ..model.requirements import HInfinity
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..optimiser.path import MOST_LEVELS, tighten
+from ..optimiser.requirements import Requirement
 from ..report.result import Presentation, Result
 from ..system.problem import Problem, require_problem
 from ..values import series
 from .deadline import TIMED_OUT, Deadline, OutOfTime
 
-# A value that is returned lies this far above what was measured, so that it passes when asked for again.
-HEADROOM = 1 + 1e-9
 # Past this, a value stands for "none can be proved".
 UNPROVED = 1e90
 # This stands for zero. Its square is still far above the margins of a certificate.
 LEAST = 1e-40
-CENTRAL = "These are the gains of the central H-infinity filter."
+# A descent seldom comes nearer to the floor than this factor, on the plants where the central filter misses it.
+NEAR_FLOOR = 1.01
 
 
 @dataclass(repr=False, eq=False)
@@ -121,17 +122,17 @@ def floor_under(floor: float | None, value: float, name: str, design: Design) ->
 def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
     """Gains for ever lower levels of the problem's gamma, or else of its limits, under its other requirements."""
     found: list[tuple[Array, float]] = []
-    with descending(context), suppress(OutOfTime):
-        optimiser = Optimiser(context)
-        moving = optimiser.gammas if of_gamma else optimiser.limits
-        kept = [each for each in optimiser.requirements if each not in moving]
+    with context.descending(), suppress(OutOfTime):
+        needs = context.needs
+        moving: list[Requirement] = list(filter(None, [needs.gamma]) if of_gamma else needs.limits)
+        kept = needs.without(moving)
         # A level above 1 would shrink an uncertainty along with it.
         uncertain = of_gamma and context.loop is not None and context.loop.uncertainty is not None
-        if (first := optimiser.meeting(optimiser.requirements if uncertain else kept)) is None:
+        if (first := meeting(context, needs.all if uncertain else kept)) is None:
             return []
         for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
             found.append((point.gains, level))
-            context.report("searching", len(found), MOST_LEVELS)
+            context.options.report("searching", len(found), MOST_LEVELS)
     return found
 
 
@@ -184,14 +185,15 @@ class Bisection:
             return None
         value = floor.level * (1 + STEADY_PRECISION + self.tolerance / 4)
         context = Context(with_gamma(problem, value), self.options)
-        if not (is_free_to_choose(context) and may_optimise(context)) or (gains := floor.central_gains(value)) is None:
+        if not (context.is_free_to_choose and context.may_optimise) or (gains := floor.central_gains(value)) is None:
             return None
         attempt = context.certified(gains, CENTRAL)
-        return (
-            Search("gamma", value, attempt.design(self.options), floor.level, [(value, "feasible")])
-            if attempt.met
-            else None
-        )
+        # So near the floor, the certificate of a slow plant may prove a little less than the filter was made for.
+        if attempt.analysis is None or (not attempt.met and gamma_of(attempt.analysis) > NEAR_FLOOR * value):
+            return None
+        target = Target("gamma", partial(with_gamma, problem), gamma_of, problem, lambda: floor.level)
+        value = value / HEADROOM if attempt.met else gamma_of(attempt.analysis)
+        return self._found(target, attempt, value, [(value, "feasible")])
 
     def least_limit(self, problem: Problem, start: Design | None = None) -> Search:
         """`start` has gains that meet the other requirements."""
@@ -208,17 +210,19 @@ class Bisection:
         )
 
     def _solve(self, problem: Problem) -> Attempt:
-        return solve(Context(problem, self.options), best=False)
+        return search(Context(problem, self.options), best=False)
 
     def _achieved(self, target: Target, attempt: Attempt) -> float:
         return target.measure(restated(target.pose(1.0), self.options, attempt.path.gains))
 
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
-        search = Context(target.unconstrained, self.options)
-        best = solve(search, best=False, start=None if target.start is None else target.start.gains)
+        context = Context(target.unconstrained, self.options)
+        if target.start is not None and context.may_optimise and not context.closed.met:
+            context.optimised(context.method.own_gains(target.start.gains))
+        best = solve(context, best=False)
         if not (best.proved or best.white_only):
-            verdict = failed(search, best)
+            verdict = failed(context, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)
         achieved = max(self._achieved(target, best), LEAST)
         # Under an uncertainty, gains that ignore gamma may have none that can be proved.
@@ -238,7 +242,7 @@ class Bisection:
         if self.waits:
             self.deadline.start()
         context = Context(target.pose(HEADROOM * high), self.deadline.watching(self.options))
-        if is_free_to_choose(context) and may_optimise(context):
+        if context.may_optimise and self.options.solver != "closed-form":
             return self._optimised(target, context, best, high)
         return self._bisected(target, best, high, [(high, "feasible")])
 
@@ -283,16 +287,20 @@ class Bisection:
             # The value keeps some room, so that a design which starts afresh finds its way there too.
             if (value := max(reached * (1 + self.tolerance / 2), LEAST)) >= high:
                 break
-            attempt = as_optimised(Context(target.pose(value), quiet).certified(gains))
+            attempt = Context(target.pose(value), quiet).certified(gains, refined=True).with_pressing_steps()
             tried.append((value, "feasible" if attempt.proved else "undecided"))
             if attempt.proved:
                 best, high = attempt, value
                 break
-        if self.options.refine and not self.deadline.passed:
+        # The descent has heeded neither the trace nor a penalty, and has used no solver.
+        options = self.options
+        if (options.refine or options.forces_sdp or options.penalty) and not self.deadline.passed:
             with suppress(OutOfTime):
-                posed = Context(target.pose(HEADROOM * high), self.options)
-                start = replace(posed.certified(best.path.own_gains), refined=best.refined)
-                best = better_attempt(start, optimised(posed, best=True))
+                # A first design that no descent has lowered leaves a penalty no room.
+                roomy = high * (1 + self.tolerance / 2) if options.penalty and len(tried) == 1 else high
+                posed = Context(target.pose(HEADROOM * roomy), options)
+                posed.certified(best.path.own_gains, refined=best.refined)
+                best, high = (found, roomy) if (found := search(posed)).proved else (best, high)
         # A joint moment can prove less than the optimiser's own bound does.
         if target.name != "gamma" and context.problem.system.uncertain_gains and len(tried) < self.max_solves:
             return self._bisected(target, best, high, tried)

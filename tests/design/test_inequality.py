@@ -1,13 +1,15 @@
 """A step's inequalities and the user's own demands, against programs written directly in CVXPY."""
 
 import json
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from networks import pair, ring, scalar, seeds
+from networks import pair, ring, scalar, seeds, tracker, trio
 from random_networks import EXACT, covariance, random_mix, random_problem, requirements_from
+from scipy.optimize import minimize
 
 import rmi_design as rmi
 
@@ -74,11 +76,6 @@ def test_the_norm_and_the_change_of_the_gains_are_limited(refine):
     assert not rmi.analyze(problem, rmi.synthesize(ring(3, 8))).met
 
 
-def test_refinement_declines_a_users_constraints():
-    design = rmi.synthesize(ring(2, 3), refine=True, constraints=lambda K, k: [K <= 0.2])
-    assert design.gains.max() <= 0.2 + 1e-7 and "declined" in design.notes[0]
-
-
 @settings(max_examples=8)
 @given(seeds)
 def test_the_solution_of_a_step_is_its_gain(seed):
@@ -91,7 +88,7 @@ def test_a_step_under_gamma_and_a_limit_is_replayed_from_its_file(tmp_path):
     step = design.inequality(2)
     step.write(tmp_path / "step.dat-s")
     free = design.gains[2][step._variables.places]
-    assert "energy" in step.blocks or design.weight is None
+    assert "energy" in step.blocks or not design.refined
     np.testing.assert_allclose(replayed(tmp_path / "step.dat-s")[: len(free)], free, atol=2e-3)
 
 
@@ -146,5 +143,139 @@ def test_a_steady_step_under_gamma_gives_the_designs_gain(solver):
 def test_a_limit_that_only_a_joint_moment_proves_is_left_out_with_a_note():
     design = rmi.synthesize(rmi.example("robust"))
     step = design.inequality(0)
-    np.testing.assert_allclose(step.solve(), design.gains[0], rtol=1e-3)
+    assert step.solve() is not None and any("did not come from this program" in note for note in step.notes)
     assert any("a tighter bound" in note for note in step.notes)
+
+
+def behind(link, horizon=12, share=0.9):
+    """A node whose gamma presses."""
+    node = rmi.Node(A=[[0.9, 0.3], [-0.2, 0.8]], C=[1, 0.2], Q=0.1, R=0.2, P0=0.2, channel=link)
+    problem = rmi.Problem(node, horizon)
+    return problem.replace(hinf=rmi.HInfinity(share * rmi.synthesize(problem, objective="bound").gamma))
+
+
+LINKS = {"perfect": [], "quantizer": [rmi.UniformQuantizer(0.5)], "trigger": [rmi.EventTrigger(0.05)]}
+
+
+@pytest.mark.parametrize(
+    ("link", "horizon"), [*product(LINKS.values(), [12, "infinite"]), ([rmi.PacketLoss(0.1)], 12)], ids=str
+)
+def test_the_program_and_its_file_give_the_gain_that_the_pass_made(link, horizon, tmp_path):
+    design = rmi.synthesize(behind(link, horizon), objective="bound")
+    k = len(design.gains) // 2
+    design.save(tmp_path / "design.npz")
+    step = rmi.load_design(tmp_path / "design.npz").inequality(k)
+    step.write(tmp_path / "step.dat-s")
+    assert design.sdp_steps and "energy" in step.blocks and not any("did not come" in note for note in step.notes)
+    np.testing.assert_allclose(step.solve(), design.gains[k], atol=5e-4)
+    np.testing.assert_allclose(replayed(tmp_path / "step.dat-s")[:2], design.gains[k].ravel(), atol=5e-4)
+
+
+@pytest.mark.parametrize("link", LINKS.values(), ids=LINKS)
+@pytest.mark.parametrize("push", [-0.15, 0.15])
+def test_the_program_improves_on_a_perturbed_gain(link, push):
+    problem = behind(link)
+    design = rmi.synthesize(problem, objective="bound")
+    gains = design.gains.copy()
+    gains[5] += push
+    perturbed = rmi.Design.from_gains(problem, gains)
+    gains[5] = perturbed.inequality(5).solve()
+    mended = rmi.analyze(problem, gains)
+    assert perturbed.status == "not met" or mended.mean_trace < perturbed.mean_trace
+    assert mended.gamma < problem.hinf.gamma * (1 + 1e-6) and mended.mean_trace < 1.002 * design.mean_trace
+    np.testing.assert_allclose(gains[5], design.gains[5], atol=abs(push) / 4)
+
+
+def test_the_block_of_gamma_is_gamma_itself():
+    """With the other gains fixed, a gain on the block's edge gives the whole map to the errors the norm gamma."""
+    problem = tracker(10, 1.1)
+    gains = rmi.synthesize(tracker(10, 1.05)).gains
+    step = rmi.Design.from_gains(problem, gains).inequality(4)
+    A, _, C, _, _, L = problem.matrices()
+    for direction in np.array([[1, 0], [-1, 0], [0, 1], [1, -1]]):
+        cp.Problem(cp.Maximize(direction @ step.gain[:, 0]), list(step.blocks.values())).solve(solver="CLARABEL")
+        # The columns are e(0), and each step's w and v.
+        error, outputs = np.eye(2, 22), [L @ np.eye(2, 22)]
+        for k, K in enumerate([*gains[:4], step.gain.value, *gains[5:]]):
+            predicted = A @ error + np.outer([0.005, 0.1], np.eye(22)[2 + 2 * k])
+            error = predicted - K @ (C @ predicted + np.eye(22)[3 + 2 * k])
+            outputs.append(L @ error)
+        assert np.linalg.norm(np.vstack(outputs), 2) == pytest.approx(1.1, rel=1e-5)
+
+
+def test_every_gain_within_a_steady_block_meets_gamma_for_ever():
+    problem = tracker("infinite", 1.1)
+    step = rmi.synthesize(problem).inequality(0)
+    reached = []
+    for direction in np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]):
+        cp.Problem(cp.Maximize(direction @ step.gain[:, 0]), list(step.blocks.values())).solve(solver="CLARABEL")
+        reached.append(step.gain.value)
+        assert rmi.analyze(problem, step.gain.value).gamma < 1.1 * (1 + 1e-6)
+    assert np.ptp(reached, axis=0).min() > 1e-3
+
+
+def test_the_cost_is_the_mean_trace_with_the_other_gains_fixed():
+    problem = trio([rmi.PacketLoss(0.3, burst=3)], horizon=6)
+    gains = rmi.synthesize(problem).gains * np.random.default_rng(0).uniform(0.5, 1.5, (6, 6, 3))
+
+    def mean_trace(free):
+        return rmi.analyze(problem, [*gains[:2], np.where(gains[2] != 0, free.reshape(6, 1), 0), *gains[3:]]).mean_trace
+
+    best = minimize(mean_trace, gains[2].sum(axis=1), method="BFGS").x
+    np.testing.assert_allclose(rmi.Design.from_gains(problem, gains).inequality(2).solve().sum(axis=1), best, atol=1e-3)
+
+
+def test_a_requirement_with_no_block_is_priced_and_says_so():
+    design = rmi.synthesize(tracker("infinite", decay=0.6))
+    step = design.inequality(0)
+    assert "The decay rate has no block here. It enters the cost at its price." in step.notes
+    np.testing.assert_allclose(step.solve(), design.gains[0], atol=1e-4)
+    for link, horizon in [(rmi.PacketLoss(0.1, burst=2), 5), (rmi.PacketLoss(0.1), "infinite")]:
+        design = rmi.synthesize(behind([link], horizon, 0.97), solver="clarabel")
+        step = design.inequality(0)
+        assert "Gamma has no block here. It enters the cost at its price." in step.notes and not design.notes
+        np.testing.assert_allclose(step.solve(), design.gains[0], atol=1e-4)
+
+
+def test_a_saved_look_ahead_that_does_not_fit_is_not_used(tmp_path):
+    design = rmi.synthesize(tracker(6, 1.1))
+    design.save(tmp_path / "design.npz")
+    arrays = dict(np.load(tmp_path / "design.npz"))
+    np.savez(tmp_path / "other.npz", **arrays | {"outlook_prices": np.ones(3)})
+    step = rmi.load_design(tmp_path / "other.npz").inequality(3)
+    assert "did not come from this program" in step.notes[-1] and step.solve() is not None
+    np.savez(tmp_path / "damaged.npz", **arrays | {"outlook_prices": np.array([np.nan])})
+    with pytest.raises(rmi.ProblemError, match="damaged"):
+        rmi.load_design(tmp_path / "damaged.npz")
+
+
+NODE = {"A": [[0.9, 0.3], [-0.1, 0.7]], "C": [1, 0.2], "Q": 0.1, "R": 0.2, "P0": 1}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "entry", "most"),
+    [
+        (lambda K: np.array([[0.3], [np.inf]]) >= K, 0, 0.3),
+        (lambda K: np.array([[0.3], [1e7]]) >= K, 0, 0.3),
+        (lambda K: 1e-4 * K <= 3e-5, 0, 0.3),
+        (lambda K: cp.inv_pos(-K[1, 0]) <= 10, 1, -0.1),
+    ],
+    ids=["beside infinity", "beside a large entry", "in small numbers", "outside an atom's domain"],
+)
+def test_no_constraint_passes_for_met_when_it_is_not(constraint, entry, most):
+    design = rmi.synthesize(rmi.Problem(rmi.Node(**NODE), 3), constraints=lambda K, k: [constraint(K)])
+    assert design.gains[:, entry].max() == pytest.approx(most, abs=1e-5)
+    np.testing.assert_allclose(design.inequality(1).solve(), design.gains[1], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("demand", "message"),
+    [
+        ({"constraints": lambda K, k: [cp.Parameter() >= K]}, "Parameter has no value"),
+        ({"constraints": lambda K, k: [np.nan >= K]}, "NaN"),
+        ({"penalty": lambda K, k: np.nan}, "NaN"),
+    ],
+)
+def test_a_demand_with_no_numbers_is_refused(demand, message):
+    with pytest.raises(rmi.ProblemError, match=message):
+        rmi.synthesize(pair(), **demand)

@@ -30,7 +30,7 @@ def test_the_choice_is_explained_and_runs_no_simulation(monkeypatch):
     monkeypatch.setattr(Ensemble, "_run", None)
     chosen, least = (rmi.synthesize(trio(), objective=objective) for objective in ("auto", "bound"))
     assert "taken for their expected error" in chosen.notes[0] and least.mean_trace < chosen.mean_trace
-    assert not least.gains.any() and 'objective="error" would lower' in least.notes[-1]
+    assert np.abs(least.gains).max() < 1e-3 and 'objective="error" would lower' in least.notes[-1]
 
 
 def test_the_choice_keeps_to_a_limit():

@@ -86,7 +86,7 @@ def test_refinement_reaches_the_optimum_that_scipy_finds(link):
         A=[[0.7, 0.5], [0.4, 0.5]], C=np.eye(2), Q=[[1, 0.5], [0.5, 1]], R=[[1, -0.6], [-0.6, 2]], channel=link
     )
     problem = rmi.Problem(node, "infinite", structure=np.eye(2))
-    greedy, refined = rmi.synthesize(problem), rmi.synthesize(problem, refine=True)
+    greedy, refined = rmi.synthesize(problem, solver="closed-form"), rmi.synthesize(problem, refine=True)
     best = minimize(
         lambda k: rmi.analyze(problem, np.diag(k)).mean_trace, np.diag(greedy.gains[0]), method="Nelder-Mead"
     )

@@ -122,11 +122,20 @@ class Panic(BaseException):
 
 
 def test_a_panic_keeps_the_earlier_steps(monkeypatch):
+    whole = rmi.synthesize(pair(horizon=5), solver="clarabel")
     monkeypatch.setattr(clarabel, "DefaultSolver", failing_on_call(3, clarabel.DefaultSolver, Panic("eigenvalue")))
     with pytest.raises(rmi.DesignError, match=r"step 3 .*clarabel.*Panic: eigenvalue") as caught:
         rmi.synthesize(pair(horizon=5), solver="clarabel")
-    np.testing.assert_allclose(caught.value.gains, rmi.synthesize(pair(horizon=2)).gains, atol=1e-6)
+    np.testing.assert_allclose(caught.value.gains, whole.gains[:2], atol=1e-6)
     assert len(caught.value.bounds) == 3
+    np.testing.assert_allclose(caught.value.inequality.solve(), whole.gains[2], atol=1e-4)
+
+
+def test_by_default_a_panic_leaves_the_optimisers_gains(monkeypatch):
+    monkeypatch.setattr(clarabel, "DefaultSolver", failing_on_call(1, clarabel.DefaultSolver, Panic("eigenvalue")))
+    design = rmi.synthesize(pair(horizon=5))
+    assert design.analyze().met and design.sdp_steps == 0
+    assert "optimiser's gains" in design.notes[0] and "Panic: eigenvalue" in design.notes[0]
 
 
 def test_a_cvxpy_failure_is_named(monkeypatch):
@@ -157,10 +166,10 @@ def test_ctrl_c_that_scs_takes_for_itself_interrupts_too(monkeypatch):
 def test_a_solver_that_lies_is_not_believed(monkeypatch):
     lie = lambda self, program: Solution("solved", "optimal", np.zeros(len(program.linear)))  # noqa: E731
     monkeypatch.setattr(backends.Backend, "solve", lie)
-    with pytest.raises(rmi.DesignError):
-        rmi.synthesize(pair(), solver="clarabel")
-    design = rmi.synthesize(pair())
-    assert design.refined and design.analyze().met
+    for solver in ("auto", "clarabel"):
+        design = rmi.synthesize(pair(), solver=solver)
+        assert design.refined and design.sdp_steps == 0 and design.analyze().met
+        assert "is the optimiser's" in design.notes[0]
 
 
 def test_cvxpy_compiles_once(monkeypatch):

@@ -8,16 +8,15 @@ from functools import partial
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from networks import seeds, tracker, trio
+from networks import pair, seeds, tracker, trio
 from plants import quantized_pair, triggered_ring
 from random_networks import requirements_from
 
 import rmi_design as rmi
 from rmi_design.bounds.terms.loop import variance_loop
 from rmi_design.bounds.terms.tight import Tight
-from rmi_design.design.options import DesignOptions
-from rmi_design.design.search.context import Context
-from rmi_design.design.search.optimised import optimiser_numbers
+from rmi_design.design.needs import optimiser_numbers
+from rmi_design.hinf.loop import ErrorLoop
 from rmi_design.optimiser.path import start
 
 
@@ -65,19 +64,20 @@ def test_it_beats_the_textbook_filter_in_a_simulation():
 
 @settings(max_examples=10)
 @given(seeds)
-def test_requirements_that_some_gains_meet_are_met_and_never_worse_than_step_by_step(seed):
+def test_requirements_that_some_gains_meet_are_met_and_never_worse_than_with_a_named_solver(seed):
     problem = requirements_from(seed)
     design = rmi.synthesize(problem)
     assert rmi.analyze(problem, design.gains).met
-    try:
-        assert design.mean_trace <= 1.001 * rmi.synthesize(problem, solver="clarabel").mean_trace
-    except rmi.DesignError as error:
-        assert error.verdict.status == "undecided"
+    assert design.mean_trace <= 1.001 * rmi.synthesize(problem, solver="clarabel").mean_trace
 
 
-def test_compare_has_the_closed_form_the_lmi_and_the_optimised_gains():
-    rows = {row.name: row for row in rmi.compare(tracker(12, 1.1)).rows}
-    assert rows["optimised"].mean_trace < min(rows["clarabel"].mean_trace, rows["closed-form"].mean_trace or np.inf)
+def test_compare_shows_what_the_lmi_bought():
+    comparison = rmi.compare(tracker(12, 1.1))
+    closed, lmi, refined = (comparison.designs[name].mean_trace for name in ("closed-form", "clarabel", "optimised"))
+    assert comparison.floor["mean_trace"] < comparison.floor["feasible_mean_trace"] < refined <= lmi < 0.95 * closed
+    assert [row.sdp_steps for row in comparison.rows[:3]] == [0, 12, 12]
+    assert f"{lmi:.4g}, {100 * (1 - lmi / closed):.1f}% under the closed form's {closed:.4g}" in str(comparison)
+    assert "which the closed form misses" in str(rmi.compare(pair()))
 
 
 @pytest.mark.parametrize("limit", [{"entries": 0.2}, {"entries": [[0.3], [0]]}, {"norm": 0.3}, {"change": 0.02}])
@@ -160,7 +160,7 @@ def test_a_trade_off_keeps_its_points_where_single_variances_are_bounded_apart()
 
 def test_the_optimisers_memory_under_a_gamma_is_about_what_its_limit_counts(monkeypatch):
     problem = rmi.example("binary-encoding")
-    counted = 8 * optimiser_numbers(Context(problem, DesignOptions()))
+    counted = 8 * optimiser_numbers(Tight(problem), ErrorLoop(problem))
     assert rmi.synthesize(problem).refined
     tracemalloc.start()
     rmi.synthesize(problem.replace())
@@ -170,3 +170,4 @@ def test_the_optimisers_memory_under_a_gamma_is_about_what_its_limit_counts(monk
     monkeypatch.setattr("rmi_design.ceilings.OPTIMISER_BYTES", 0.9 * counted)
     design = rmi.synthesize(problem)
     assert design.status == "feasible" and not design.refined
+    assert "do not look ahead" in design.notes[0] and "GiB" in design.notes[0]

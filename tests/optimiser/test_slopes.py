@@ -12,9 +12,10 @@ import rmi_design as rmi
 from rmi_design.bounds.recursion import closed_form, follow
 from rmi_design.bounds.terms.loop import multipliers_of, variance_loop
 from rmi_design.bounds.terms.tight import Tight
+from rmi_design.design import descents
 from rmi_design.design.options import DesignOptions
 from rmi_design.design.search.context import Context
-from rmi_design.design.search.optimised import Optimiser
+from rmi_design.design.search.stages import starts
 from rmi_design.loop.loop import Loop, Modes
 from rmi_design.loop.variance import VarianceLoop
 from rmi_design.optimiser.descent import Cost
@@ -74,10 +75,9 @@ def test_the_gradient_of_every_barrier(effects, draw):
         "decay": 0.5 if draw is steady_problem and not problem.system.f else None,
     }
     context = Context(problem.replace(**wanted), DesignOptions())
-    optimiser = Optimiser(context)
-    point = disturbed(next(optimiser.starts()), seed)
+    point = disturbed(next(starts(context)), seed)
     assert_gradient(point, Cost({}, 0.0), seed)
-    for requirement in optimiser.requirements:
+    for requirement in context.needs.all:
         _, level = next(tighten(point, [requirement], goal=0.0))
         assert_gradient(point, Cost({requirement: 1.3 * level}, 1.0, trace_weight=0.0), seed)
 
@@ -102,3 +102,16 @@ def test_a_chain_that_is_not_reversible(periodic):
         error = A[mode] * error + rng.normal(size=runs) - 0.6 * heard[mode] * (error + 0.5 * rng.normal(size=runs))
         mode = (mode + (rng.random(runs) < 0.9)) % 3
     assert point.bounds[-1].item() == pytest.approx(np.mean(error**2), rel=0.02)
+
+
+@pytest.mark.parametrize("draw", [random_problem, steady_problem])
+def test_the_gradients_of_the_single_variances(draw):
+    limits = [rmi.VarianceLimit(variances=50), rmi.VarianceLimit(trace=100)]
+    context = Context(draw(8, ("trigger", "uniform"), limit=limits), DesignOptions())
+    point = disturbed(next(starts(context)), 8)
+    for cost in (descents._SingleTrace(), *(descents._SingleLimit(each.limit) for each in context.needs.limits)):
+        gradient = Cost({cost: 1.0}, 1.0, 0.0).slope(point).finish()
+        direction = np.random.default_rng(0).normal(size=len(gradient))
+        ends = [cost.barrier(point.moved(step * direction), 1.0) for step in (1e-5, -1e-5)]
+        # It leaves out what is older than the look back, which is a few thousandths.
+        assert gradient @ direction == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=0.02)

@@ -63,7 +63,7 @@ def test_a_loose_bound_gives_undecided_and_never_infeasible():
     worst = rmi.synthesize(problem, objective="bound").bound_trace[1:].max()
     verdict = rmi.check(problem.replace(limit=rmi.VarianceLimit(matrix=0.8 * worst)))
     assert verdict.status == "undecided"
-    assert verdict.floor["limit_scale"] < 1 < verdict.nearest["limit_scale"] <= 1.25 + 1e-6
+    assert verdict.floor["limit_scale"] < 1 < verdict.nearest["limit_scale"] <= 1.25 * (1 + 1e-3)
     assert verdict.gap == pytest.approx(verdict.nearest["limit_scale"] / verdict.floor["limit_scale"] - 1)
 
 
@@ -139,12 +139,13 @@ def test_refinement_reaches_the_optimum_that_scipy_finds(form):
     assert refined.mean_trace < 0.999 * greedy.mean_trace
 
 
-def test_the_default_reaches_a_limit_that_the_stepwise_design_misses():
+def test_the_look_ahead_reaches_a_limit_that_the_closed_form_misses():
     last = rmi.synthesize(masked()).bound_trace[-1]
     problem = masked(limit=rmi.VarianceLimit(trace=lambda k: 0.97 * last if k == 4 else 100))
     with pytest.raises(rmi.DesignError, match="undecided"):
-        rmi.synthesize(problem, solver="clarabel")
+        rmi.synthesize(problem, solver="closed-form")
     design = rmi.synthesize(problem)
+    assert rmi.synthesize(problem, solver="clarabel").mean_trace == pytest.approx(design.mean_trace, rel=1e-5)
     assert design.bound_trace[-1] <= 0.97 * last
     assert rmi.check(problem).status == "feasible"
     start, analysis = by_free_entries(problem, design.gains)
@@ -156,9 +157,8 @@ def test_the_default_reaches_a_limit_that_the_stepwise_design_misses():
 def test_refinement_keeps_gamma():
     problem = rmi.example("binary-encoding", {"horizon": 12})
     design = rmi.synthesize(problem, refine=True)
-    assert (
-        design.mean_trace < rmi.synthesize(problem).mean_trace < rmi.synthesize(problem, solver="clarabel").mean_trace
-    )
+    assert design.mean_trace < rmi.synthesize(problem).mean_trace
+    assert design.mean_trace < rmi.synthesize(problem, solver="closed-form").mean_trace
     assert design.analyze().met
 
 

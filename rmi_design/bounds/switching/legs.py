@@ -1,6 +1,6 @@
 """One leg's step of the bound, and the true state's moments in each leg."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,11 @@ class LegSteps(CarriedStep):
         return Quadratic(
             joint, picks[rows:], T=picks[:rows], gain_variance=gain_variance if gain_variance.any() else None
         )
+
+    def by_mode(self, gain: Array) -> list[tuple[float, Quadratic]]:
+        """Each leg's chance, and its step in the wide gain."""
+        alone = (replace(self, moves=[move], columns=[own], chances=np.ones(1)) for _, move, own in self._each())
+        return list(zip(self.chances.tolist(), (each.quadratic(gain) for each in alone), strict=True))
 
     def best_gain(self, structure: Structure) -> Array:
         gain = np.zeros(structure.mask.shape)

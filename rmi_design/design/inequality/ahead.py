@@ -1,94 +1,171 @@
-"""One step's program for gains that were chosen together.
+"""Each step's program, for a pass that looks ahead. With the other gains fixed, it is
 
-With the other gains fixed, the mean trace is tr(Lambda P(k+1)) and a constant, for the cost-to-go Lambda. Gamma holds
-exactly if Y(k+1) < Pi(k+1)^-1, where Y holds the past and Pi the future. All else that the gain was chosen for, such as
-the limits of later steps, enters as a price on it.
+    minimise tr(W P_next) + penalty    subject to the limits of this step, Y_next < Pi^-1, and the demands on the gain.
+
+W is the cost-to-go, with the limits of later steps at their prices, and Pi is gamma's storage. Both come from one
+backward pass under the optimiser's gains. A requirement that has no block enters the cost at its price.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
-from ...bounds.base import QuadraticMethod
-from ...bounds.terms.loop import variance_loop
-from ...bounds.terms.method import TermMethod
-from ...gains.constraint import Constraint
-from ...gains.quadratic import Quadratic
-from ...hinf.loop import ErrorLoop
-from ...hinf.recursion import ForwardRiccati
-from ...loop.bounded_real import periodic_storage, pull_back
-from ...model.requirements import HINF_LABEL
-from ...numerics.linalg import Array, diagonal, root
-from ...optimiser.path import start
-from ..needs import PRESSING, fits_optimiser
+from ...bounds.recursion import follow
+from ...bounds.terms.loop import multipliers_of
+from ...gains.picker import Choice, Goal
+from ...gains.quadratic import Step
+from ...numerics.linalg import Array
+from ...optimiser.path import meets, spare, unknowns
+from ...optimiser.point import Point, in_modes
+from ...optimiser.requirements import Priced, Requirement
+from ..needs import Needs
+from ..options import DesignOptions
+from .energy import Energy, on_errors, random_part
+from .programs import Programs
 
-# Y rises to its periodic solution. Short of that, its block is only a little wider than it might be.
-SETTLING_STEPS = 300
+# A block that is not exact is drawn in by half of what the look-ahead spares, up to this share.
+MOST_ROOM = 1e-3
+# The optimiser stops within 5e-4 of the least trace, so a pass that is twice as far above it has lost its way.
+TOLERANCE = 1e-3
+
+AHEAD = "W is the cost-to-go of the next bound, with the limits of later steps at their prices."
+STORAGE = "In the block of gamma, M'M is the storage matrix of the later steps."
+IN_THE_MEAN = "That block is on the mean loop. What the random gains add to gamma is held in Z, and priced in the cost."
+SHARES = "The shares of the joined terms are those of the look-ahead."
 
 
-class LookingAhead:
-    def __init__(self, method: QuadraticMethod, gains: Array, k: int, step: Quadratic) -> None:
-        self.method, self.gains, self.k, self.step = method, gains, k, step
-        self.weight = self._cost_to_go()
-        # The gradient of each part of a limit that presses.
-        self._normals: list[Array] = []
+@dataclass(frozen=True)
+class Outlook:
+    """All that a pass takes from the optimiser: its point, and each requirement's price at the level it aimed for.
 
-    def _cost_to_go(self) -> Array:
-        method, size = self.method, self.gains.shape[1]
-        if not (isinstance(method, TermMethod) and fits_optimiser(method)):
-            return np.eye(size)
-        variance = variance_loop(method)
-        if (point := start(variance, np.zeros(self.gains.shape[1:], dtype=bool), self.gains)) is None:
-            return np.eye(size)
-        weight = point.cost_to_go(np.eye(variance.states))[self.k]
-        weight = weight if method.law is None else np.tensordot(method.law, weight, 1)
-        # The last step's past states cost nothing, but the program must still decide their gains.
-        return weight + np.diag(np.arange(size) >= variance.states) * 1e-2
+    With no end to time, `earlier` has the gains of the periods that the pass took before its last.
+    """
 
-    def _gradient(self, step: Quadratic, weight: Array) -> Array:
-        """Of tr(weight step(K)) at the design's gain."""
-        gain = self.gains[self.k]
-        gradient = 2 * weight @ (gain @ step.S - step.cross)
-        return (
-            gradient
-            if step.gain_variance is None
-            else gradient + 2 * diagonal(weight)[:, None] * gain * step.gain_variance
+    gains: Array
+    scores: Array
+    multiplier: Array
+    prices: Array
+    level: Array
+    earlier: Array
+
+    @classmethod
+    def at(cls, point: Point, requirements: Sequence[Requirement], weight: float, level: float = 1.0) -> "Outlook":
+        """The barriers' `weight` was beside a mean over the steps, in the point's unit. A price is beside a trace."""
+        prices = weight * point.unit * len(point.gains) * np.array([each.copies for each in requirements])
+        return cls(point.gains, point.scores, np.array(point.multiplier), prices, np.array(level), point.gains[:0])
+
+    def fits(self, needs: Needs) -> bool:
+        """One that was saved may be for other requirements, or for another release's terms."""
+        shape = (len(needs.variance.loop.open), *needs.mask.shape)
+        if self.gains.shape != shape or self.earlier.shape[1:] != shape[1:] or self.level.ndim or self.multiplier.ndim:
+            return False
+        scores = unknowns(needs.variance, needs.mask, self.gains).scores
+        return self.scores.shape == scores.shape and self.prices.shape == (len(needs.all),)
+
+
+class LookingAhead(Programs):
+    """Gamma's block may need to hold only from step `first` on. Raises LinAlgError if the gains have no bound."""
+
+    def __init__(self, needs: Needs, options: DesignOptions, outlook: Outlook, first: int = 0) -> None:
+        self.needs, self._periodic, self._aim = needs, needs.variance.loop.periodic, float(outlook.level)
+        self.point = point = Point(needs.variance, needs.mask, outlook.gains, outlook.scores, float(outlook.multiplier))
+        self._prices = {each: price for each, price in zip(needs.all, outlook.prices.tolist(), strict=True) if price}
+        joins = bool(point.scores.size)
+        method = (
+            needs.method.varied(multipliers=multipliers_of(needs.variance, point.shares)) if joins else needs.method
         )
+        super().__init__(method, options, follow(method, point.gains).first_state if self._periodic else None)
+        self.notes = [AHEAD, *[SHARES] * joins]
+        self._weights = self._costs_to_go()
+        # The certificate finds the shares anew, and a gain that repeats moves more than the next bound.
+        self._level = self._drawn_in(needs.limits) if joins or self._periodic else 1.0
+        self._energy: Energy | None = None
+        self._priced: list[tuple[Priced, float]] = []
+        if needs.gamma is not None:
+            self._add_gamma(first)
+        if needs.decay is not None:
+            self._add_price(needs.decay, "The decay rate")
 
-    def pressing(self, step: Quadratic, limit: Constraint) -> Constraint:
-        """The limit with each part that presses drawn in to what the gain uses, since a barrier stops short of it."""
-        usages, rows = limit.parts(step.bound(self.gains[self.k]))
-        presses = usages > PRESSING
-        if not presses.any():
-            return limit
-        self._normals += [self._gradient(step, part.T @ part) for part in rows[presses]]
-        return replace(limit, M=np.vstack(list(rows / np.sqrt(np.where(presses, usages, 1.0))[:, None, None])))
+    def _drawn_in(self, requirements: Sequence[Requirement]) -> float:
+        if not (requirements and meets(self.point, requirements, 1.0)):
+            return 1.0
+        return 1 - min(spare(self.point, requirements, 1.0, MOST_ROOM, 2 * MOST_ROOM) / 2, MOST_ROOM)
 
-    def gamma_step(self) -> tuple[Quadratic, Constraint] | None:
-        """Y(k+1) as a function of the gain, and the limit Pi(k+1)^-1 on it. None unless that is all of gamma."""
-        problem, gains = self.method.problem, self.gains
-        assert problem.hinf is not None
-        loop = ErrorLoop(problem)
-        window = loop.whole()
-        if loop.white or loop.uncertainty is not None or not window.loop.plain:
-            return None
-        closed, supply = window.loop.closed(gains), loop.supply(window, problem.hinf.gamma)
-        last, settling = loop.output(len(gains)), 0
-        if window.loop.periodic:
-            storage, settling = periodic_storage(closed, supply), -(-SETTLING_STEPS // len(gains)) * len(gains)
-        else:
-            storage = pull_back(closed, supply, last.T @ last)
-        energy = ForwardRiccati(loop, problem.hinf.gamma).after(gains, settling + self.k)
-        if storage is None or energy is None:
-            return None
-        return energy.step(), Constraint("matrix", root(storage.matrices[self.k + 1]).T, HINF_LABEL)
+    def _costs_to_go(self) -> Array:
+        """W(k) for each step, and for each mode. The step's own limits have blocks, and so no price."""
+        point, states = self.point, self.needs.variance.states
+        pressures = np.zeros((len(point.gains), len(point.weights), len(point.weights)))
+        for limit in self.needs.limits:
+            if limit in self._prices:
+                pressures[:, :states, :states] += self._prices[limit] * limit.pressure(point, self._aim)
+        return point.cost_to_go(np.diag(point.weights) + pressures) - in_modes(point.variance.loop, pressures)
 
-    def price(self) -> Array:
-        """Minus what is left of the cost's gradient once the limits that press have taken their part."""
-        from scipy.optimize import nnls
+    def _add_price(self, requirement: Any, name: str) -> None:
+        how = ": it is certified for the gains as a whole."
+        with suppress(np.linalg.LinAlgError):  # on the very edge, a settled moment may not be found
+            if requirement in self._prices:
+                self._priced.append((requirement.priced(self.point, self._aim), self._prices[requirement]))
+                how = ". It enters the cost at its price."
+        self.notes.append(f"{name} has no block here{how}")
 
-        mask, gradient = self.method.structure.mask, self._gradient(self.step, self.weight)
-        if self._normals:
-            normals = np.array(self._normals)
-            gradient = gradient + np.tensordot(nnls(normals[:, mask].T, -gradient[mask])[0], normals, 1)
-        return -gradient
+    def _add_gamma(self, first: int) -> None:
+        gamma = self.needs.gamma
+        assert gamma is not None
+        level = 1.0 if gamma.loop.plain else self._drawn_in([gamma])
+        self._energy = Energy.of(gamma, self.point, level, first)
+        if self._energy is None:
+            self._add_price(gamma, "Gamma")
+            return
+        self.notes += [STORAGE] if gamma.loop.plain else [STORAGE, IN_THE_MEAN]
+        if not gamma.loop.plain and gamma in self._prices:
+            self._priced.append((random_part(gamma, self.point, self._aim), self._prices[gamma]))
+
+    def without_gamma(self) -> "LookingAhead":
+        self._energy, self.notes = None, [note for note in self.notes if note not in (STORAGE, IN_THE_MEAN)]
+        self.notes.append("Gamma has no block here: the gains before this step have broken it.")
+        return self
+
+    def restart(self) -> None:
+        if self._energy is not None:
+            self._energy.restart()
+
+    def _variance_goals(self, k: int, step: Step) -> list[Goal]:
+        weights = self._weights[k % len(self._weights)]
+        limits = [replace(limit, M=limit.M / np.sqrt(self._level)) for limit in self.method.constraints(k + 1)]
+        if weights.ndim == 2:
+            return [Goal(step, limits, weights)]
+        # What the later steps cost depends on this step's mode.
+        own = np.diag(self.point.weights)
+        modes = zip(cast(Any, step).by_mode(self.point.gains[k % len(self._weights)]), weights - own, strict=True)
+        return [Goal(step, limits, own), *(Goal(each, (), chance * later) for (chance, each), later in modes)]
+
+    def _priced_goals(self, k: int) -> Iterator[Goal]:
+        for (closed, steps, weights), price in self._priced:
+            step, weight, errors = steps.at(k), weights[k], closed.loop.errors
+            modes = [(step, weight)] if weight.ndim == 2 else [(step.at(j), each) for j, each in enumerate(weight)]
+            for step, weight in modes:
+                T, _ = on_errors(cast(Array, step.T), weight, errors)
+                yield Goal(replace(step, T=T), (), price * weight[errors, errors])
+
+    def goals(self, k: int, step: Step) -> list[Goal]:
+        energy = [] if self._energy is None else [self._energy.goal(k)]
+        return [*self._variance_goals(k, step), *energy, *self._priced_goals(k % len(self._weights))]
+
+    def neighbours(self, k: int, previous: Array | None) -> list[Array]:
+        gains = self.point.gains
+        before = super().neighbours(k, gains[-1] if previous is None and self._periodic else previous)
+        return [*before, gains[(k + 1) % len(gains)]] if self._periodic or k + 1 < len(gains) else before
+
+    def accept(self, choice: Choice) -> None:
+        if self._energy is not None:
+            self._energy.accept(choice.gain)
+
+    def is_as_good(self, gains: Array) -> bool:
+        """Whether these gains have the look-ahead's trace; and, if they repeat, still meet the requirements."""
+        point = replace(self.point, gains=gains)
+        # A penalty is traded against the trace, and each step's program has made that trade.
+        low = self.options.penalty is not None or point.mean_trace <= (1 + TOLERANCE) * self.point.mean_trace
+        return low and (not self._periodic or meets(point, self.needs.all, 1.0))

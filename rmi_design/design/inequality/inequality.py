@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ...errors import unknown
 from ...files.disk import FilePath, write_text
 from ...files.sdpa import sdpa_text
+from ...gains.gain_constraints import free_entries
 from ...numerics.linalg import Array
 from ...report.latex import latex_text
 from ...report.result import Presentation, Result
@@ -35,8 +35,8 @@ class Inequality(Result):
         minimise    tr P_next
         subject to  [[P_next - Q, (T - K H) P^(1/2), K V^(1/2)], [*, I, 0], [*, *, I]] >= 0,
 
-    and a block for each limit, for gamma, and for whatever is asked of the gain itself. For optimised
-    gains the cost is tr(Lambda P_next) with the cost-to-go Lambda, plus the gain's price to the other steps.
+    and a block for each limit, for gamma, and for whatever is asked of the gain itself. For gains that look
+    ahead, the cost is tr(W P_next) with the cost-to-go W, plus the price of any requirement that has no block.
     It prints its blocks, as LaTeX in a notebook.
 
     Attributes
@@ -50,7 +50,8 @@ class Inequality(Result):
     blocks : dict
         The constraints by name.
     data : dict of ndarray
-        The matrices T, H, P, V and Q of the formula. The weights of joined terms are already in them.
+        The matrices T, H, P, V and Q of the formula. The weights of joined terms are already in them. For gains
+        that look ahead, it has W too.
     notes : list of str
 
     Examples
@@ -100,6 +101,10 @@ class Inequality(Result):
 
         if not isinstance(solver, str) or solver.upper() not in cp.installed_solvers():
             raise unknown("CVXPY solver", solver, cp.installed_solvers(), "solve")
+        # Clarabel drops a constraint with an infinite side, and then panics if it decomposes a block.
+        values = (constant.value for constant in self.program.constants())
+        if solver.upper() == cp.CLARABEL and any(isinstance(x, np.ndarray) and np.isinf(x).any() for x in values):
+            settings = {"chordal_decomposition_enable": False} | settings
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # `status` says so
@@ -191,10 +196,6 @@ class StepVariables:
         import cvxpy as cp
 
         self.places = np.nonzero(mask)
-        count = len(self.places[0])
-        self.free = cp.Variable(max(count, 1), name="K")
-        spread = scipy.sparse.csr_array(
-            (np.ones(count), (np.flatnonzero(mask), np.arange(count))), (mask.size, max(count, 1))
-        )
-        self.gain = cp.reshape(spread @ self.free, mask.shape, order="C")
+        self.free = cp.Variable(max(len(self.places[0]), 1), name="K")
+        self.gain = free_entries(self.free, mask)
         self.bound = cp.Variable((len(mask), len(mask)), symmetric=True, name="P_next")

@@ -1,67 +1,99 @@
 """Stating a step of a design again, as the inequalities that its gain solves."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
 
-from ...bounds.base import Move, QuadraticMethod
+from ... import ceilings
+from ...bounds.base import Move, QuadraticMethod, Unsettled
 from ...bounds.choosers import OwnInequalities, OwnStatement
+from ...bounds.kalman import softened
 from ...bounds.recursion import Recursion
+from ...bounds.terms.method import TermMethod
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
 from ...gains.gain_constraints import GainConstraints
+from ...gains.picker import Choice, Goal, NoGain, StepCost
 from ...gains.quadratic import Quadratic
 from ...gains.solvers.backends import Backend
+from ...hinf.certificate import best_certificate
 from ...hinf.loop import ErrorLoop
-from ...hinf.recursion import ForwardRiccati
 from ...model.requirements import HINF_LABEL
-from ...numerics.linalg import TINY, Array, root, symmetric
+from ...numerics.linalg import Array, diagonal, divide, factor, symmetric
+from ..certify import with_best_shares
+from ..needs import Needs, optimiser_numbers
 from ..options import DesignOptions
-from .ahead import LookingAhead
+from .ahead import MOST_ROOM, LookingAhead, Outlook
 from .inequality import Block, Inequality, StepVariables
+from .programs import NO_GAMMA, Programs, Weighted
 
-NO_GAMMA = "Gamma has no block here: it is certified for the gains as a whole."
+NOT_THEIRS = "These gains did not come from this program. Its solution is the toolbox's own gain for this step."
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How some gains came about. `guide` is the level and the multiplier of the H-infinity recursion."""
+    """How some gains came about. `guide` is the level and the multiplier of the H-infinity recursion.
+
+    `met` says that they meet the limits, and `foreign` that no pass made them.
+    """
 
     method: QuadraticMethod
     options: DesignOptions
-    weight: float | None
-    guide: tuple[float, float] | None
     start: Array
-    # Whether the gains were chosen for more than each step by itself; whether they are not the toolbox's at all.
-    together: bool = False
+    weight: float | None = None
+    guide: tuple[float, float] | None = None
+    outlook: Outlook | None = None
+    met: bool = False
     foreign: bool = False
 
 
-def _moves(origin: Origin, gains: Array, k: int) -> list[Move]:
-    """The steps up to k, under the gains before it."""
-    recursion, moves = Recursion(origin.method, origin.start), []
-    for j in range(k + 1):
-        gain = gains[j] if j < k else np.zeros(origin.method.structure.mask.shape)
-        moves.append(recursion.advance(lambda _, move, gain=gain: (gain, move.step.bound(gain)))[0])  # type: ignore[misc]
-    return moves
+def _programs(origin: Origin, gains: Array, k: int) -> tuple[Programs, Array, bool]:
+    """Those that the gains came from; the gains of the periods before them; and whether they came from elsewhere."""
+    method, problem, outlook = softened(origin.method), origin.method.problem, origin.outlook
+    loop = None if problem.hinf is None else ErrorLoop(problem)
+    plain, elsewhere = Programs(origin.method, origin.options, origin.start), origin.foreign or outlook is not None
+    if elsewhere and isinstance(method, TermMethod) and 8 * optimiser_numbers(method, loop) <= ceilings.OPTIMISER_BYTES:
+        with suppress(Unsettled, np.linalg.LinAlgError):
+            needs = Needs(method, loop)
+            if outlook is not None and outlook.fits(needs):
+                return LookingAhead(needs, origin.options, outlook), outlook.earlier, origin.foreign
+            # The gains are their own look-ahead, with no prices.
+            if (point := with_best_shares(method, gains)) is not None:
+                multiplier = 1.0 if loop is None else best_certificate(loop, gains).loop.multiplier
+                outlook = Outlook.at(replace(point, multiplier=multiplier), needs.all, 0.0)
+                return LookingAhead(needs, origin.options, outlook, k), gains[:0], True
+    if origin.weight is not None and problem.hinf is not None and loop is not None and not elsewhere:
+        plain = Weighted(plain, loop, origin.guide or (problem.hinf.gamma, 1.0), origin.weight)
+    return plain, gains[:0], elsewhere
 
 
-def _energy(origin: Origin, gains: Array, k: int) -> ForwardRiccati | None:
-    """The H-infinity recursion at step k; None if it had broken down before."""
-    problem = origin.method.problem
-    assert problem.hinf is not None
-    level, multiplier = origin.guide or (problem.hinf.gamma, 1.0)
-    return ForwardRiccati(ErrorLoop(problem).scaled(multiplier), level).after(gains, k)
+class _Step(NamedTuple):
+    moves: list[Move]
+    goals: Sequence[Goal]
+    demands: GainConstraints
 
 
-def _factor(moment: Array) -> Array:
-    """F with F F' = moment, without its zero columns."""
-    half = root(moment)
-    return half[:, half.any(axis=0)]
+def _replayed(programs: Programs, gains: Array) -> _Step:
+    """The step that follows these gains. Raises NoGain or OverflowError if they have broken gamma's recursion."""
+    seen: list[tuple[Move, Sequence[Goal], GainConstraints]] = []
+
+    def choose(k: int, move: Move, goals: Sequence[Goal], demands: GainConstraints) -> Choice:
+        seen.append((move, goals, demands))
+        gain = gains[k] if k < len(gains) else move.step.best_gain(programs.method.structure)
+        return Choice(gain, [goal.step.bound(gain) for goal in goals])
+
+    method = programs.method
+    recursion = Recursion(method.settled() if method.system.clock.infinite else method, programs.start)
+    pick = programs.picking(choose)
+    for _ in range(len(gains) + 1):
+        recursion.advance(pick)
+    return _Step([move for move, _, _ in seen], *seen[-1][1:])
 
 
 def _schur(corner: Any, side: Any, lower: Any = None) -> Any:
@@ -76,10 +108,10 @@ def _step_block(name: str, symbol: tuple[str, str], following: Any, K: Any, step
     """following >= (T - K H) P (T - K H)' + K V K' + Q, by a Schur complement."""
     import cvxpy as cp
 
-    T, half = np.eye(len(step.P)) if step.T is None else step.T, _factor(step.P)
+    T, half = np.eye(len(step.P)) if step.T is None else step.T, factor(step.P)
     sides = [T @ half - K @ (step.H @ half)] if half.size else []
     if step.V is not None and step.V.any():
-        sides.append(K @ _factor(step.V))
+        sides.append(K @ factor(step.V))
     if step.gain_variance is not None:
         sides += [cp.diag(K[:, j]) * size for j, size in enumerate(np.sqrt(step.gain_variance)) if size]
     side = cp.hstack(sides) if sides else np.zeros((len(T), 0))
@@ -96,6 +128,17 @@ def _step_block(name: str, symbol: tuple[str, str], following: Any, K: Any, step
     formula = f"[[{text} - Q, (T - K H) P^1/2, K V^1/2], [*, I, 0], [*, *, I]] >= 0"
     rows = rf"{latex} - Q & (T - K H) P^{{1/2}} & K V^{{1/2}} \\ * & I & 0 \\ * & * & I"
     return Block(name, constraint, formula, rf"\begin{{bmatrix}} {rows} \end{{bmatrix}} \succeq 0")
+
+
+def _weighted_cost(K: Any, step: Quadratic, weight: Array) -> Any:
+    """tr(W bound(K)), but for a constant: |W^(1/2) (K - K*) S^(1/2)|^2, and what noise on the gain adds."""
+    import cvxpy as cp
+
+    left, right = factor(weight), factor(step.S)
+    cost = cp.sum_squares(left.T @ (K - divide(step.cross, step.S)) @ right) if left.size and right.size else 0.0
+    if step.gain_variance is None:
+        return cost
+    return cost + cp.sum_squares(cp.multiply(np.sqrt(np.outer(np.abs(diagonal(weight)), step.gain_variance)), K))
 
 
 def _limit_block(name: str, symbol: tuple[str, str], moment: Any, limit: Constraint) -> Block:
@@ -145,105 +188,76 @@ def _own_blocks(statement: OwnStatement, variables: StepVariables) -> tuple[list
 
 
 class _Statement:
-    """Gathers the blocks and the cost of one step."""
+    """Gathers the blocks and the cost of one step. `gain` is the design's, if that meets the limits."""
 
     NEXT, ENERGY = ("P_next", "P_{+}"), ("Y_next", "Y_{+}")
 
-    def __init__(self, origin: Origin, gains: Array, k: int) -> None:
+    def __init__(self, programs: Programs, step: _Step, gain: Array | None) -> None:
         import cvxpy as cp
 
-        method = origin.method
-        self.origin, self.gains, self.k = origin, gains, k
-        self.moves = _moves(origin, gains, k)
-        step = self.moves[-1].step
-        self.step = step.quadratic(gains[k] if k < len(gains) else step.best_gain(method.structure))
-        self.variables = StepVariables(method.structure.mask)
+        self.programs, (first, *others) = programs, step.goals
+        structure = programs.method.structure
+        formula = first.step.best_gain(structure)
+        self.quadratic = first.step.minimised(structure)
+        self.variables, self.notes = StepVariables(structure.mask), list(programs.notes)
         K, P = self.variables.gain, self.variables.bound
-        self.blocks = [_step_block("bound", self.NEXT, P, K, self.step)]
-        self.notes = [] if step is self.step else ["The weights of the joined terms are held at those of the gain."]
+        self.blocks = [_step_block("bound", self.NEXT, P, K, self.quadratic)]
         self.cost = Block("cost", cp.trace(P), "tr P_next", r"\operatorname{tr} P_{+}")
-        self.ahead = LookingAhead(method, gains, k, self.step) if origin.together else None
-        if self.ahead is not None:
-            weighted = cp.trace(self.ahead.weight @ P)
-            self.cost = Block("cost", weighted, "tr(Lambda P_next)", r"\operatorname{tr}(\Lambda P_{+})")
-        limits = [self._stated(self.step, limit) for limit in method.constraints(k + 1) if self._is_met(limit)]
+        if np.ndim(first.weight):
+            self.cost = Block("cost", cp.trace(first.weight @ P), "tr(W P_next)", r"\operatorname{tr}(W P_{+})")
+        elif first.step is not self.quadratic:
+            self.notes.append("The weights of the joined terms are held at those that gave the closed form.")
+        self._add_limits(first, gain)
+        for goal in (goal for goal in others if goal.constraints):
+            Y = self._add_energy(goal)
+            if goal.weight:
+                cost = StepCost(step.goals, formula, structure)
+                share = cost.shares[1] / cost.unit
+                self.add_cost(
+                    share * cp.trace(Y), f"{share:.4g} tr Y_next", rf"{share:.4g} \operatorname{{tr}} Y_{{+}}"
+                )
+        priced = [
+            _weighted_cost(K, goal.step.quadratic(formula), W)
+            for goal in others
+            if np.ndim(W := np.asarray(goal.weight))
+        ]
+        if priced:
+            self.add_cost(cp.sum(priced), "priced terms", r"\text{priced terms}")
+        self.blocks += _demand_blocks(step.demands, K)
+        if step.demands.penalty is not None:
+            self.add_cost(step.demands.own_penalty(K), "penalty", r"\text{penalty}")
+
+    def add_cost(self, term: Any, text: str, latex: str) -> None:
+        cost = self.cost
+        self.cost = Block("cost", cost.constraint + term, f"{cost.text} + {text}", f"{cost.latex} + {latex}")
+
+    def _add_limits(self, goal: Goal, gain: Array | None) -> None:
+        limits = [limit for limit in goal.constraints if limit.M.any()]
         labels, seen = Counter(limit.label for limit in limits), Counter[str]()
         for limit in limits:
             name = f"{limit.label}, node {seen[limit.label]}" if labels[limit.label] > 1 else limit.label
             seen[limit.label] += 1
-            self.blocks.append(_limit_block(name, self.NEXT, P, limit))
+            # A limit that only a tighter bound proves could leave the program no solution.
+            if gain is not None and limit.usage(goal.step.bound(gain)) > 1 + 2 * MOST_ROOM:
+                self.notes.append(f"There is no block for {name}: a tighter bound than this step's proves it.")
+            else:
+                self.blocks.append(_limit_block(name, self.NEXT, self.variables.bound, limit))
 
-    def _is_met(self, limit: Constraint) -> bool:
-        """Whether a limit belongs in the program. One that only a tighter bound proves would leave it no solution."""
-        designed = self.k < len(self.gains) and not self.origin.foreign
-        if designed and limit.usage(self.step.bound(self.gains[self.k])) > 1 + 1e-6:
-            self.notes.append(f"There is no block for {limit.label}: a tighter bound than this step's proves it.")
-            return False
-        return bool(limit.M.any())
-
-    def _stated(self, step: Quadratic, limit: Constraint) -> Constraint:
-        return limit if self.ahead is None else self.ahead.pressing(step, limit)
-
-    def _add_cost(self, term: Any, text: str, latex: str) -> None:
-        cost = self.cost
-        self.cost = Block("cost", cost.constraint + term, f"{cost.text} + {text}", f"{cost.latex} + {latex}")
-
-    def add_gamma(self) -> None:
+    def _add_energy(self, goal: Goal) -> Any:
         import cvxpy as cp
 
-        origin, method = self.origin, self.origin.method
-        if isinstance(method, OwnInequalities):
-            statement = method.own_statement(Backend(origin.options.solver, origin.options.settings), self.moves)
-            blocks, Y = _own_blocks(statement, self.variables)
-            self.blocks += blocks
-            self._add_cost(cp.trace(Y), "tr Y_next", r"\operatorname{tr} Y_{+}")
-            return
-        if self.ahead is not None:
-            self._add_later_gamma(self.ahead)
-            return
-        energy = None if origin.weight is None else _energy(origin, self.gains, self.k)
-        if energy is None or origin.weight is None:
-            self.notes.append(NO_GAMMA)
-            return
-        step = energy.step()
         Y = cp.Variable(self.variables.bound.shape, symmetric=True, name="Y_next")
-        self.blocks.append(_step_block("energy", self.ENERGY, Y, self.variables.gain, step))
-        self.blocks.append(_limit_block(HINF_LABEL, self.ENERGY, Y, energy.constraint(energy.k + 1)))
-        # Each trace is measured against its own least.
-        least = [float(each.trace(each.best_gain(method.structure))) for each in (self.step, step)]
-        share = origin.weight * least[0] / max(least[1], TINY)
-        self._add_cost(share * cp.trace(Y), f"{share:.4g} tr Y_next", rf"{share:.4g} \operatorname{{tr}} Y_{{+}}")
+        self.blocks.append(_step_block("energy", self.ENERGY, Y, self.variables.gain, cast(Quadratic, goal.step)))
+        self.blocks.append(_limit_block(HINF_LABEL, self.ENERGY, Y, goal.constraints[0]))
+        return Y
 
-    def _add_later_gamma(self, ahead: LookingAhead) -> None:
+    def add_own_inequalities(self, method: OwnInequalities, moves: Sequence[Move]) -> None:
         import cvxpy as cp
 
-        if (found := ahead.gamma_step()) is None:
-            self.notes.append(NO_GAMMA)
-            return
-        step, limit = found
-        Y = cp.Variable(self.variables.bound.shape, symmetric=True, name="Y_next")
-        self.blocks.append(_step_block("energy", self.ENERGY, Y, self.variables.gain, step))
-        self.blocks.append(_limit_block(HINF_LABEL, self.ENERGY, Y, ahead.pressing(step, limit)))
-        self.notes.append("In the block of gamma, M'M is the storage matrix of the later steps.")
-
-    def add_demands(self) -> None:
-        method, k = self.origin.method, self.k
-        previous = self.gains[k - 1] if k or (method.system.clock.infinite and len(self.gains)) else None
-        if (demands := self.origin.options.demands(method.problem, k, previous)) is not None:
-            self.blocks += _demand_blocks(demands, self.variables.gain)
-            if demands.penalty is not None:
-                self._add_cost(demands.own_penalty(self.variables.gain), "penalty", r"\text{penalty}")
-
-    def add_price(self, ahead: LookingAhead) -> None:
-        import cvxpy as cp
-
-        self._add_cost(
-            cp.sum(cp.multiply(ahead.price(), self.variables.gain)), "tr(G' K)", r"\operatorname{tr}(G^\top K)"
-        )
-        self.notes.append(
-            "The gains were chosen together. Lambda is the cost-to-go, and G the gain's price to all that has no "
-            "block here. A limit that presses is stated at the share of it that the design uses."
-        )
+        options = self.programs.options
+        blocks, Y = _own_blocks(method.own_statement(Backend(options.solver, options.settings), moves), self.variables)
+        self.blocks, self.notes = self.blocks + blocks, [note for note in self.notes if note != NO_GAMMA]
+        self.add_cost(cp.trace(Y), "tr Y_next", r"\operatorname{tr} Y_{+}")
 
 
 def inequality_at(origin: Origin, gains: Array, k: int) -> Inequality:
@@ -254,20 +268,27 @@ def inequality_at(origin: Origin, gains: Array, k: int) -> Inequality:
     if not method.structure.groups:
         raise ProblemError("the gain has no free entry, so there is no inequality to solve")
     with np.errstate(all="ignore"):
-        statement = _Statement(origin, gains, k)
-    if method.problem.hinf is not None:
-        statement.add_gamma()
-    statement.add_demands()
-    if statement.ahead is not None:
-        statement.add_price(statement.ahead)
+        programs, earlier, foreign = _programs(origin, gains, k)
+        before = np.concatenate([earlier, gains[:k]])
+        try:
+            step = _replayed(programs, before)
+        except (NoGain, OverflowError):
+            step = _replayed(programs := programs.without_gamma(), before)
+        statement = _Statement(programs, step, gains[k] if origin.met else None)
+    if method.problem.hinf is not None and isinstance(method, OwnInequalities):
+        statement.add_own_inequalities(method, step.moves)
     found = Inequality(k, statement.variables, statement.cost, statement.blocks)
-    step = statement.step
-    found.data = {"T": np.eye(len(step.P)) if step.T is None else step.T, "H": step.H, "P": step.P}
-    found.data["V"] = np.zeros(step.S.shape) if step.V is None else step.V
-    found.data["Q"] = np.zeros(statement.variables.bound.shape) if step.Q is None else step.Q
-    found.notes = statement.notes
-    if origin.foreign:
-        found.notes.append("These gains came from elsewhere. The solution is the toolbox's own gain for this step.")
+    quadratic = statement.quadratic
+    found.data = {
+        "T": np.eye(len(quadratic.P)) if quadratic.T is None else quadratic.T,
+        "H": quadratic.H,
+        "P": quadratic.P,
+    }
+    found.data["V"] = np.zeros(quadratic.S.shape) if quadratic.V is None else quadratic.V
+    found.data["Q"] = np.zeros(statement.variables.bound.shape) if quadratic.Q is None else quadratic.Q
+    if np.ndim(weight := step.goals[0].weight):
+        found.data["W"] = np.asarray(weight)
+    found.notes = statement.notes + ([NOT_THEIRS] if foreign else [])
     if k < len(gains):
         statement.variables.free.value = gains[k][method.structure.mask]
     return found

@@ -20,6 +20,7 @@ from ...system.problem import Problem
 from ...truth.ensemble import Ensemble
 from ..analysis import Analysis, analysis_of
 from ..choose import holds_for_fixed_gains, method_for
+from ..inequality.ahead import Outlook
 from ..options import DesignOptions, Objective
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
@@ -66,6 +67,7 @@ class DesignFacts:
     _options: DesignOptions | None = None
     _guide: tuple[float, float] | None = None
     _foreign: bool = False
+    _outlook: Outlook | None = None
 
     @property
     def problem(self) -> Problem:

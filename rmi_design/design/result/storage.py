@@ -1,12 +1,13 @@
 """A design's facts as plain data, and back."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, get_args
 
 from ...errors import ProblemError
 from ...files.designs import DesignData
 from ...numerics.clock import FORMS
 from ..choose import MethodName
+from ..inequality.ahead import Outlook
 from ..options import DesignOptions
 from .facts import DesignFacts
 
@@ -27,9 +28,8 @@ def data_of(design: DesignFacts) -> DesignData:
     }
     facts["bound_method"] = design._bound_name or design.method
     facts["own_demands"] = design._options is not None and design._options.has_own_constraints
-    return DesignData(
-        design.gains, design.bounds, facts, design._problem, claimed=design._claimed, variances=design._variances
-    )
+    data = DesignData(design.gains, design.bounds, facts, design._problem, claimed=design._claimed)
+    return replace(data, variances=design._variances, outlook=vars(design._outlook) if design._outlook else {})
 
 
 def fields_of(data: DesignData) -> dict[str, Any]:
@@ -45,6 +45,7 @@ def fields_of(data: DesignData) -> dict[str, Any]:
         "_infinite": stated.get("horizon") == "infinite",
         "_bound_name": stated.get("bound_method", stated["method"]),
         "_guide": stated.get("guide"),
+        "_outlook": Outlook(**data.outlook) if data.outlook else None,
         "_foreign": bool(stated.get("foreign")),
         "_options": DesignOptions(constraints=_not_saved) if stated.get("own_demands") else None,
     }

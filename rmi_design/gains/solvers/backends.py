@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal, get_args
 
 from ... import ceilings
-from ...errors import ProblemError, quoted, unknown
+from ...errors import ProblemError, unknown
 from .conic import Addition, Program, Solution, SolverSettings
 
 SolverName = Literal["auto", "closed-form", "clarabel", "scs"]
@@ -21,12 +21,19 @@ def require_solver(name: object) -> None:
         raise unknown("solver", name, [*SOLVERS, CVXPY_PREFIX + "NAME"])
 
 
+def guarded(solve: Callable[[], Solution]) -> Solution:
+    try:
+        return solve()
+    except (KeyboardInterrupt, SystemExit, ProblemError):
+        raise
+    except BaseException as error:  # a Rust panic is not an Exception
+        return Solution("crashed", f"{type(error).__name__}: {error}")
+
+
 class Backend:
     """Runs programs on one solver. "auto" takes Clarabel for small cones and SCS for large ones."""
 
     def __init__(self, solver: str, settings: SolverSettings | None = None) -> None:
-        if not isinstance(settings, SolverSettings | None):
-            raise ProblemError(f"settings: expected SolverSettings, found {quoted(settings)}")
         self.solver = self.last_used = solver
         self.settings = settings or SolverSettings()
         self._runners: dict[str, Callable[..., Solution]] = {}
@@ -50,12 +57,7 @@ class Backend:
         runner = self._runner(name, through_cvxpy=more is not None)
         if more is not None:
             runner = partial(runner, more=more)
-        try:
-            return runner(program)
-        except (KeyboardInterrupt, SystemExit, ProblemError):
-            raise
-        except BaseException as error:  # a Rust panic is not an Exception
-            return Solution("crashed", f"{type(error).__name__}: {error}")
+        return guarded(partial(runner, program))
 
     def _runner(self, name: str, through_cvxpy: bool) -> Callable[..., Solution]:
         if name == "clarabel" and not through_cvxpy:

@@ -1,6 +1,7 @@
 """Clarabel, called directly: a third of the time per small step that CVXPY takes."""
 
 from functools import cache
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -8,6 +9,8 @@ import scipy
 
 from ...numerics.linalg import Array
 from .conic import Program, Solution, SolverSettings, triangle
+
+CONES = {"psd": clarabel.PSDTriangleConeT, "soc": clarabel.SecondOrderConeT, "linear": clarabel.NonnegativeConeT}
 
 
 @cache
@@ -27,19 +30,29 @@ def run_clarabel(program: Program, settings: SolverSettings) -> Solution:
         columns.append(cone.columns)
         values.append(-scale[cone.rows] * cone.values)
         constants.append(scale * cone.constant)
-        cones.append((clarabel.PSDTriangleConeT if psd else clarabel.SecondOrderConeT)(cone.side))
+        cones.append(CONES[cone.kind](cone.side))
         start += len(scale)
     A = scipy.sparse.csc_matrix(
         (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape=(start, size)
     )
-    P = scipy.sparse.csc_matrix((program.curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
+    if program.curvature.ndim == 1:
+        P = scipy.sparse.csc_matrix((program.curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
+    else:
+        P = scipy.sparse.csc_matrix(np.triu(program.curvature))
+    tolerance = settings.tolerance or program.tolerance
+    return solve_data(P, program.linear, A, np.concatenate(constants), cones, tolerance, settings.max_iterations)
 
+
+def solve_data(
+    P: Any, linear: Array, A: Any, b: Array, cones: list[Any], tolerance: float, iterations: int | None = None
+) -> Solution:
+    """Minimise x' P x / 2 + linear' x with b - A x in the cones. P is the upper triangle."""
     options = clarabel.DefaultSettings()
     options.verbose = False
     options.chordal_decomposition_enable = False
-    options.max_iter = settings.max_iterations or 200
-    options.tol_feas = options.tol_gap_abs = options.tol_gap_rel = settings.tolerance or program.tolerance
-    result = clarabel.DefaultSolver(P, program.linear, A, np.concatenate(constants), cones, options).solve()
+    options.max_iter = iterations or 200
+    options.tol_feas = options.tol_gap_abs = options.tol_gap_rel = tolerance
+    result = clarabel.DefaultSolver(P, linear, A, b, cones, options).solve()
 
     name = str(result.status)
     status = f"{name} after {result.iterations} iterations"

@@ -46,10 +46,10 @@ class Cone:
     """The vector `constant + A x` lies in a cone; A is given by `rows`, `columns` and `values`.
 
     For "psd" the vector is the lower triangle of the matrix, row by row and unscaled. For "soc" its
-    first entry bounds the norm of the rest.
+    first entry bounds the norm of the rest. For "linear" no entry is negative.
     """
 
-    kind: Literal["psd", "soc"]
+    kind: Literal["psd", "soc", "linear"]
     side: int
     constant: Array
     rows: Array
@@ -59,7 +59,7 @@ class Cone:
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise sum(curvature * x^2) / 2 + linear' x over the cones, to about `tolerance`."""
+    """Minimise x' curvature x / 2 + linear' x over the cones, to about `tolerance`. A vector is a diagonal."""
 
     curvature: Array
     linear: Array

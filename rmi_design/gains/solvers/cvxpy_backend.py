@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from ...errors import unknown
+from ...numerics.linalg import Array, root
 from .conic import Addition, Cone, Program, Solution, SolverSettings, position
 
 # Past this many coefficients, CVXPY's parameter tensor costs more than compiling each step afresh.
@@ -16,11 +17,18 @@ SCS_INTERRUPTED = -5
 
 
 def _membership(cone: Cone, vector: Any) -> Any:
+    if cone.kind == "linear":
+        return vector >= 0
     if cone.kind == "soc":
         return cp.SOC(vector[0], vector[1:])
     i, j = np.indices((cone.side, cone.side)).reshape(2, -1)
     mirrored = vector[position(np.maximum(i, j), np.minimum(i, j))]
     return cp.reshape(mirrored, (cone.side, cone.side), order="C") >> 0
+
+
+def _stated(curvature: Array) -> Array:
+    """A diagonal as it is. A matrix can be a parameter only as an F with F'F = curvature."""
+    return curvature if curvature.ndim == 1 else root(curvature).T
 
 
 def _solves_sdps(solver: str) -> bool:
@@ -59,16 +67,19 @@ class _Compiled:
                 A = scipy.sparse.csr_array((cone.values, (cone.rows, cone.columns)), (length, self.x.size))
                 vector = cone.constant + A @ self.x
             constraints.append(_membership(cone, vector))
-        self.linear, self.curvature = cp.Parameter(self.x.size), cp.Parameter(self.x.size, nonneg=True)
-        cost = self.linear @ self.x + 0.5 * (self.curvature @ cp.square(self.x))
+        self.reusable, curvature = reusable, _stated(program.curvature)
+        self.linear: Any = cp.Parameter(self.x.size) if reusable else program.linear
+        self.curvature: Any = cp.Parameter(curvature.shape, nonneg=curvature.ndim == 1) if reusable else curvature
+        squares = self.curvature @ cp.square(self.x) if curvature.ndim == 1 else cp.sum_squares(self.curvature @ self.x)
+        cost = self.linear @ self.x + 0.5 * squares
         if more is not None:
             own, penalty = more(self.x)
-            constraints += own
-            cost = program.linear @ self.x + 0.5 * (program.curvature @ cp.square(self.x)) + penalty
+            constraints, cost = constraints + own, cost + penalty
         self.problem = _Interruptible(cp.Minimize(cost), constraints)
 
     def load(self, program: Program) -> None:
-        self.linear.value, self.curvature.value = program.linear, program.curvature
+        if self.reusable:
+            self.linear.value, self.curvature.value = program.linear, _stated(program.curvature)
         for (constant, values), cone in zip(self.parameters, program.cones, strict=False):
             constant.value, values.value = cone.constant, cone.values
 
@@ -82,10 +93,10 @@ class CvxpyBackend:
 
     def _compile(self, program: Program) -> _Compiled:
         counts = [len(cone.values) for cone in program.cones]
-        if sum(counts) > MOST_PARAMETERS or not all(counts):
+        if sum(counts) + program.curvature.size > MOST_PARAMETERS or not all(counts):
             return _Compiled(program, reusable=False)
         shapes = [(c.kind, c.side, c.rows.tobytes(), c.columns.tobytes()) for c in program.cones]
-        key = (len(program.linear), *shapes)
+        key = (program.curvature.shape, *shapes)
         if key not in self._compiled:
             self._compiled[key] = _Compiled(program, reusable=True)
         return self._compiled[key]
@@ -108,7 +119,7 @@ class CvxpyBackend:
                 # A warm start would reuse the scaling that Clarabel chose for the first problem.
                 compiled.problem.solve(solver=self.solver, warm_start=False, **self._options(program))
         except cp.SolverError as error:
-            return Solution("stopped", f"SolverError: {error}")
+            return Solution("crashed", f"SolverError: {error}")
         name = compiled.problem.status
         status = f"{name} after {compiled.problem.solver_stats.num_iters} iterations"
         # An answer is only a proposal, and the user's own constraints may not allow the last digits.

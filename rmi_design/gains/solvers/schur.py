@@ -4,8 +4,8 @@ Completing the square gives bound(K) = B + (K - K*) S (K - K*)', so a limit M bo
 
     [[I - M B M', M (K - K*) S^(1/2)], [*, I]] >= 0.
 
-The variables are the gain's distance from the closed form, whitened so that the cost is their
-squared norm. Nothing in the program then has units.
+The variables are the gain's distance from the formula's, whitened so that the cost has a unit diagonal
+in them. Nothing in the program then has units.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...numerics.linalg import Array, diagonal, divide, root, sandwich, trace, whitener
+from ...numerics.linalg import Array, diagonal, divide, outer, root, sandwich, trace, whitener
 from ...numerics.rounding import Rounding
 from ..constraint import MET, Constraint
 from ..quadratic import Quadratic
@@ -41,12 +41,39 @@ class GainVariables:
     """K = centre + sum_a x_a e_(rows[a]) directions[a]', with tr((K - centre) S (K - centre)') = |x|^2."""
 
     def __init__(self, structure: Structure, centre: Array, S: Array) -> None:
-        self.centre = centre
+        self.centre, self.free = centre, structure.free
         self.rows = structure.free[0]
         self.directions = np.zeros((len(self.rows), S.shape[0]))
         for rows, columns in structure.groups:
             slots = np.searchsorted(self.rows, rows)[:, None] + np.arange(len(columns))
             self.directions[slots[:, :, None], columns] = whitener(S[columns[:, None], columns])
+
+    def whitened_for(self, hessian: Array) -> Array:
+        """Scale the variables for the cost dK' hessian dK on the free entries. Returns its matrix in x.
+
+        That has a unit diagonal, also for a variable that moves nothing.
+        """
+        on_free = self.jacobian()[np.ravel_multi_index(self.free, self.centre.shape)]
+        curvature = on_free.T @ (on_free.T @ hessian).T
+        sizes = np.sqrt(np.maximum(diagonal(curvature), 0.0))
+        scale = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        self.directions *= scale[:, None]
+        return curvature * outer(scale) + np.diag(sizes == 0)
+
+    def box(self, middle: Array, half: Array) -> list[Cone]:
+        """The cone of |K - middle| <= half, for the free entries whose half is finite."""
+        limited = np.isfinite(half[self.free])
+        places = tuple(axis[limited] for axis in self.free)
+        slopes = self.jacobian()[np.ravel_multi_index(places, self.centre.shape)].tocoo()
+        if not (count := int(limited.sum())):
+            return []
+        offset, half = (self.centre - middle)[places], half[places]
+        # Each row is taken relative to the box, and to the distance from it.
+        scale = 1 / np.where(half + np.abs(offset) > 0, half + np.abs(offset), 1.0)
+        constant = np.concatenate([scale * (half - offset), scale * (half + offset)])
+        values = scale[slopes.row] * slopes.data
+        rows, columns = np.concatenate([slopes.row, count + slopes.row]), np.tile(slopes.col, 2)
+        return [Cone("linear", 2 * count, constant, rows, columns, np.concatenate([-values, values]))]
 
     def jacobian(self) -> Any:
         """The sparse matrix that maps x to K - centre, row after row."""
@@ -127,14 +154,14 @@ class Square:
         return [self.schur_block(M, level * np.eye(len(M)) - least)]
 
 
-def nearest_program(size: int, cones: Sequence[Cone]) -> tuple[Program, float]:
-    """The least |x| in the cones, and the factor that turns the program's variables into x."""
+def nearest_program(curvature: Array, cones: Sequence[Cone]) -> tuple[Program, float]:
+    """The least x' curvature x in the cones, and the factor that turns the program's variables into x."""
     largest = max((np.abs(cone.values).max(initial=0.0) for cone in cones), default=0.0) or 1.0
     scaled = [Cone(c.kind, c.side, c.constant, c.rows, c.columns, c.values / largest) for c in cones]
     if not scaled:
         # SCS takes no program without a constraint. |x_0| <= 1 is not active at the optimum, x = 0.
         scaled = [Cone("soc", 2, np.array([1.0, 0.0]), np.array([1]), np.array([0]), np.array([1.0]))]
-    return Program(np.ones(size), np.zeros(size), scaled), 1 / largest
+    return Program(curvature, np.zeros(len(curvature)), scaled), 1 / largest
 
 
 def program_size(constraints: Sequence[Constraint], structure: Structure) -> tuple[list[int], int]:

@@ -1,0 +1,131 @@
+"""The stages of a design: its starts, the optimiser's look-ahead, and the last pass."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import cast
+
+import numpy as np
+
+from ...bounds.alternatives.boxes import Boxes, boxes_apply
+from ...bounds.kalman import kalman_gains
+from ...bounds.recursion import closed_form
+from ...bounds.terms.method import TermMethod
+from ...numerics.linalg import Array
+from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, improve, tighten
+from ...optimiser.point import Point
+from ...optimiser.requirements import Requirement
+from .. import descents
+from ..attempt import TIED, Attempt, better_attempt
+from ..certify import keeps_growing, standing
+from ..inequality.ahead import Outlook
+from ..inequality.forward import Declined, last_forward
+from .context import WORTHWHILE, Context
+
+# Asking a floor costs about as much as so many levels, which is all that most problems need.
+LEVELS_BEFORE_FLOOR = 4
+# The share of the trace that refine=True leaves ungained. With no barrier, further digits come cheaply.
+REFINED, REFINED_FREELY = 2e-5, 1e-9
+KALMAN = "These are the Kalman gains of the nominal plant: no other gains that were tried have a lower bound."
+BOXES = "These gains suit a bound on each state's own error, since the bound on each node's matrix keeps growing."
+CENTRAL = "These are the gains of the central H-infinity filter, in the problem's structure."
+
+
+def _formulas(context: Context, method: TermMethod) -> Iterator[tuple[Array | None, str]]:
+    if boxes_apply(method) and method.system.coupling.present and keeps_growing(context.closed_form):
+        boxes = closed_form(method.varied(alternative=Boxes()))
+        yield None if boxes.stopped else boxes.own_gains, BOXES
+    # Each join inflates what no sensor sees, so the best gain for one step can be poor over many.
+    if method.dense and (method.joins or (context.too_large and not context.closed_will_do)):
+        yield kalman_gains(method), KALMAN
+    if method.dense and method.problem.hinf is not None and not (context.closed.met or method.system.shared_target):
+        central = context.floors.gamma.central_gains(method.problem.hinf.gamma)
+        yield None if central is None else central * method.structure.mask, CENTRAL
+
+
+def best_start(context: Context) -> Attempt:
+    """The lowest bound so far that meets the requirements, or else the closed form."""
+    first = context.first
+    if not context.has_starts and isinstance(context.method, TermMethod):
+        context.has_starts = True
+        for gains, origin in _formulas(context, context.method):
+            if gains is not None:
+                context.certified(gains, origin)
+    return reduce(better_attempt, context.tried, first)
+
+
+def starts(context: Context) -> Iterator[Point]:
+    """The best gains so far, and then the closed form's. If no bound settled, the Kalman gains, made stable."""
+    candidates, closed = [path.own_gains for path in context.leaders()[:1]], context.closed_form
+    if closed.stopped is None and not any(np.array_equal(closed.own_gains, gains) for gains in candidates):
+        candidates.append(closed.own_gains)
+    if not candidates:
+        kalman = kalman_gains(context.method)
+        candidates.append(np.zeros(closed.own_gains.shape) if kalman is None else kalman)
+    # A path from far outside a gain limit can stall at the edge of stability.
+    candidates += context.needs.shrunk(candidates[-1])
+    demands = [context.options.demands(context.problem, k) for k in range(len(closed.own_gains))]
+    return filter(None, (context.needs.start(gains, demands) for gains in candidates))
+
+
+def meeting(context: Context, requirements: Sequence[Requirement]) -> Point | None:
+    """A point that meets these, and the user's own constraints."""
+    for first in starts(context):
+        for count, (point, level) in enumerate(tighten(first, requirements)):
+            if level <= 1:
+                return point
+            context.options.report("meeting the requirements", count, MOST_LEVELS)
+            if count == LEVELS_BEFORE_FLOOR and context.floors.proof(context.tried[0].step) is not None:
+                return None
+    return None
+
+
+def improved(context: Context, first: Point) -> list[Outlook]:
+    """The points on the way to the least trace, the best last."""
+    needs, least = context.needs, 0.0 if context.closed_form.stopped else standing(context.closed_form)[1]
+    tolerance = (REFINED if needs.all else REFINED_FREELY) if context.options.refine else TOLERANCE
+    level = needs.aim(first, tolerance)
+    outlooks = [Outlook.at(first, needs.all, 0.0, level)]
+    for point, weight in improve(first, needs.all, least, tolerance, level):
+        context.options.report("optimising", len(outlooks), MOST_WEIGHTS)
+        outlooks.append(Outlook.at(point, needs.all, weight, level))
+    if needs.rest_on_prices:
+        outlooks.append(Outlook.at(centred(point, needs.all, weight, level), needs.all, weight, level))
+    return outlooks
+
+
+def last_pass(context: Context, outlooks: Sequence[Outlook]) -> Attempt | None:
+    """The gains of the forward pass; or else the first of the optimiser's that the certificate confirms."""
+    try:
+        run = last_forward(context.needs, context.options, outlooks[-1])
+        outlook = replace(outlooks[-1], earlier=run.earlier)
+        final = context.certified(run.path.own_gains, refined=True, outlook=outlook, sdp_steps=run.sdp_steps)
+        if final.met:
+            return replace(final, fallback=run.note).with_pressing_steps(run.active_steps)
+        why = Declined("its gains lost a requirement")
+    except Declined as declined:
+        if declined.path is not None:
+            return Attempt(declined.path, None, outlook=outlooks[-1])
+        why = declined
+    # Earlier points have more to spare.
+    kept = (context.certified(each.gains, refined=True, outlook=each, fallback=why.note) for each in outlooks[::-1])
+    return next((attempt.with_pressing_steps() for attempt in kept if attempt.met), None)
+
+
+def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attempt:
+    """Where the bound that counts is not the optimiser's, gains that suit it better."""
+    options, presses = context.options, not context.closed.met
+    if options.has_own_constraints or (found.met and not best):
+        return found
+    with context.descending():
+        # Where the plain bound is the lower one, the optimiser has done better than this search can.
+        joint = cast(TermMethod, found.path.method).alternative is not None and (options.refine or presses)
+        if (joint or not found.met) and (leaders := context.leaders()):
+            gains = descents.on_joint_moment(cast(TermMethod, context.method), leaders[0].own_gains, options.progress)
+            found = better_attempt(found, context.optimised(gains, descents.JOINT))
+        if found.met and context.is_free_to_choose and not presses:
+            # Such gains trust the sensors less. Unless only the bound counts, a near tie goes to the lower error.
+            gains = descents.on_single_variances(context.needs, found.analysis)
+            by = WORTHWHILE if options.objective == "bound" else 1 - 1 / TIED
+            found = better_attempt(found, context.optimised(gains, descents.SINGLE), by)
+    return found

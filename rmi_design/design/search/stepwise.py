@@ -1,0 +1,67 @@
+"""The design with no look-ahead: for solver="closed-form", the papers, and problems too large for the optimiser."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ...bounds.choosers import OwnInequalities
+from ...bounds.proposed import Proposed
+from ...bounds.recursion import follow, with_clipping
+from ...gains.picker import Picker
+from ..attempt import Attempt
+from ..inequality.forward import by_picker, by_shrinking, forward
+from ..inequality.programs import Choose, Programs, Weighted, suited_multiplier
+from .context import Context
+
+# With per-node gains, a small weight on gamma's recursion often succeeds where a large one runs into a dead end.
+WEIGHTS = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
+
+
+def _attempt(context: Context, programs: Programs, choose: Choose, **facts: Any) -> Attempt:
+    run = forward(programs, choose)
+    return context.attempt(with_clipping(run.path), sdp_steps=run.sdp_steps, active_steps=run.active_steps, **facts)
+
+
+def _passes(context: Context, plain: Programs, picker: Picker) -> Iterator[Attempt]:
+    method, options, problem, closed = context.method, context.options, context.problem, context.closed
+    solves = options.forces_sdp or options.has_own_constraints
+    # With modes, gamma has no recursion forwards in time.
+    if problem.hinf and context.loop and not context.loop.in_modes and (not closed.met or options.penalty):
+        guide = (problem.hinf.gamma, suited_multiplier(context.loop, closed.path))
+        for weight in WEIGHTS:
+            programs = Weighted(plain, context.loop, guide, weight)
+            yield _attempt(context, programs, by_picker(picker), weight=weight, guide=guide)
+            if context.floors.gamma_proof is not None:
+                return
+    if method.dense and (solves or (options.solver == "auto" and (problem.constraints or problem.gain_limit))):
+        yield _attempt(context, plain, by_picker(picker))
+    elif not (method.dense or method.keeps_own_gains) and problem.gain_bounds is not None:
+        yield _attempt(context, plain, by_shrinking(method, problem.gain_bounds))
+
+
+def _designed(context: Context) -> Attempt | None:
+    """The first pass that meets the requirements, or else the one that gets furthest. None leaves the closed form."""
+    method, options, problem = context.method, context.options, context.problem
+    if isinstance(method, Proposed):
+        return context.attempt(with_clipping(follow(method, method.proposal[0])))
+    infinite, picker = problem.system.clock.infinite, Picker(method.structure, options.solver, options.settings)
+    plain = Programs(method, options, context.closed_form.first_state if infinite else None)
+    if problem.hinf is not None and isinstance(method, OwnInequalities):
+        own = method.own_picker(picker.backend)
+        return _attempt(context, plain, lambda k, move, *_: own(k, move)).in_the_white_sense()
+    if (infinite and context.closed_form.stopped) or (
+        context.closed.met and not (options.forces_sdp or options.penalty)
+    ):
+        return None
+    failed = []
+    for attempt in _passes(context, plain, picker):
+        if attempt.met or attempt.crashed:
+            return attempt
+        failed.append(attempt)
+    return max(failed, key=lambda each: (each.step or float("inf"), each.solver_failed), default=None)
+
+
+def step_by_step(context: Context) -> Attempt:
+    if context.stepwise is None:
+        found = _designed(context)
+        context.stepwise = context.first if found is None else context.tightened(found)
+    return context.stepwise
