@@ -8,14 +8,11 @@ import numpy as np
 
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import FIELDS
-from ..gains.riccati import riccati
-from ..gains.schedule import Schedule
 from ..model.network import Network
-from ..numerics.clock import over
-from ..numerics.linalg import HUGE, Array, diagonal
+from ..numerics.linalg import Array, diagonal
 from ..system.problem import Problem
 from .base import QuadraticMethod
-from .recursion import closed_form, stretch_of
+from .recursion import closed_form
 from .switching.method import Modal
 from .terms.local import Local
 from .terms.tight import Tight
@@ -51,31 +48,8 @@ def kalman_gains(method: QuadraticMethod) -> Array | None:
     """In the problem's structure and the method's layout; None if they overflow or do not settle."""
     kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes(), method.unread)
     if key not in kept:
-        kept[key] = _by_schedule(method) if _fits_schedule(method) else _by_nominal_problem(method)
+        kept[key] = _by_nominal_problem(method)
     return cast(Array | None, kept[key])
-
-
-def _fits_schedule(method: QuadraticMethod) -> bool:
-    system = method.system
-    plain = system.depth == 1 and system.correlation is None and system.switched is None
-    return method.dense and plain and not system.clock.infinite
-
-
-def _by_schedule(method: QuadraticMethod) -> Array | None:
-    """Straight from the compiled matrices, which saves compiling a second problem."""
-    system = method.system
-    start, lead, found = system.starting_bound(), system.form.sampled(0), []
-    for first in range(0, system.horizon, stretch_of(len(start))):
-        count = min(stretch_of(len(start)), system.horizon - first)
-        A, Q = (over(stack, first, count) for stack in (system.transition, system.process.dense))
-        C, R = (over(stack, first + lead, count) for stack in (system.C.dense, system.sensor.dense))
-        with np.errstate(all="ignore"):
-            stretch = riccati(Schedule(A, Q, C, R, system.form.predicts_first), start, method.structure)
-        if not np.abs(stretch.bounds).max() < HUGE:
-            return None
-        start = stretch.bounds[-1]
-        found.append(stretch.gains)
-    return np.concatenate(found)
 
 
 def _by_nominal_problem(method: QuadraticMethod) -> Array | None:

@@ -61,10 +61,3 @@ class ForwardRiccati:
         else:
             self.Y = block
         self.k += 1
-
-    def after(self, gains: Array, k: int) -> "ForwardRiccati | None":
-        """Move on to step k under these gains; None if the recursion breaks down on the way."""
-        while (holds := self.holds()) and self.k < k:
-            self.step()
-            self.accept(gains[self.k % len(gains)])
-        return self if holds else None

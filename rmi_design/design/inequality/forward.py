@@ -61,13 +61,8 @@ def forward(programs: Programs, choose: Choose, enough: Callable[[Array], bool] 
     earlier = np.reshape([choice.gain for choice in choices[:first]], (first, *path.own_gains.shape[1:]))
     last = choices[first:]
     active = [k for k, choice in enumerate(last, start=1) if choice.active]
-    return Pass(
-        path,
-        sum(choice.used_sdp for choice in last),
-        active,
-        earlier,
-        [k - 1 for k in active if not last[k - 1].used_sdp],
-    )
+    unsolved = [k - 1 for k in active if not last[k - 1].used_sdp]
+    return Pass(path, sum(choice.used_sdp for choice in last), active, earlier, unsolved)
 
 
 def by_picker(picker: Picker) -> Choose:
