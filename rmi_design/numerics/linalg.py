@@ -123,14 +123,17 @@ def _spectrum(s: Array) -> tuple[Array, Array, Array]:
 
 
 def root(s: Array) -> Array:
-    """A square F with F F' = s, for positive semidefinite s."""
+    """A square F with F F' = s, for positive semidefinite s.
+
+    A zero row of s stays exactly zero. Rounding there would make a silent link a faint sensor with no noise.
+    """
     scale, values, vectors = _spectrum(s)
-    return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
+    return (scale * (diagonal(s) > 0))[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
 def factor(s: Array) -> Array:
     """The root of one matrix, without its zero columns."""
-    half = root(s) * (diagonal(s) > 0)[:, None]
+    half = root(s)
     return half[:, half.any(axis=0)]
 
 

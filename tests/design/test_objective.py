@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from networks import platoon, seeds, trio
 from plants import triggered_ring
+from random_networks import random_problem
 
 import rmi_design as rmi
 from rmi_design.truth.ensemble import Ensemble
@@ -92,3 +93,27 @@ def test_single_variances_are_saved(tmp_path):
     design.save(tmp_path / "d.npz")
     assert np.array_equal(rmi.load_design(tmp_path / "d.npz").variances, design.variances)
     assert design.mean_trace < np.trace(design.bounds[1:], axis1=1, axis2=2).mean()
+
+
+def test_a_silent_link_is_no_sensor_of_the_noise_that_it_shares():
+    """Where the schedule silences an output, no gain on it matters, however large."""
+    problem = random_problem(
+        1097, ["round-robin", "input", "trigger", "interval", "perturbation", "correlation", "dither"]
+    )
+    design = rmi.synthesize(problem, objective="bound")
+    assert np.abs(design.gains).max() < 2 and rmi.simulate(design, 20_000, workers=1).bound_held
+    gains = design.gains.copy()
+    gains[0, :, :2] = [[-1.17e15, 1.26e15], [-1.95e15, 2.1e15]]
+    np.testing.assert_allclose(rmi.analyze(problem, gains).variances, design.variances, rtol=1e-6)
+
+
+def test_single_variances_allow_for_a_noise_that_only_huge_gains_feel():
+    """The two outputs of a node differ by a noise of variance 2^-47, and the gain multiplies that by 2^48."""
+    R = [[1, 1], [1, 1 + 2.0**-47]]
+    node = rmi.Node(A=0.5, C=[[1], [1]], Q=0.1, R=R, P0=0.1)
+    loud = rmi.Node(A=0.5, C=1, Q=0.1, R=0.1, P0=0.1, channel=[rmi.EventTrigger(1.0)])
+    problem = rmi.Problem(rmi.Network([node, loud, loud]), 1, form="predictor", structure="full")
+    gains = np.array([[[2.0**24, -(2.0**24), 0, 0], [0, 0, 0.5, 0], [0, 0, 0, 0.1]]])
+    analysis = rmi.analyze(problem, gains)
+    assert analysis.variances[1, 0] >= 0.25 * 0.1 + 0.1 + 2
+    assert analysis.variances[1, 2] < 0.99 * analysis.bounds[1, 2, 2]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...loop.variance import VarianceLoop
-from ...numerics.linalg import TINY, Array
+from ...numerics.linalg import EPSILON, RANK_TOLERANCE, TINY, Array, apply, diagonal
 
 # Older steps are left to the matrix bound once they hold this share of a variance. That costs about 0.2% of it.
 OLDER = 1e-6
@@ -48,7 +48,7 @@ class ImpulseResponse:
         terms = variance.members[variance.members[:, 0] == 0, size:]
         joined = variance.members[:, size:].any(axis=0)
         self._kinds = np.vstack([joined & ~terms.any(axis=0), ~joined, terms]).T
-        self._lags, self._rows = self._looked_back(bounds, gradient)
+        self._lags, self._rows = self._looked_back(bounds, *self._rounding(gains, bounds), gradient)
         self.lags, rows = len(self._lags), self._rows
 
         oldest = np.arange(steps) + 1 - self.lags
@@ -63,7 +63,23 @@ class ImpulseResponse:
         start = squares[-1] if self._loop.periodic else bounds[0].diagonal()
         self.variances = ROUNDING * np.vstack([start, squares])
 
-    def _looked_back(self, bounds: Array, keeps_rows: bool) -> tuple[list[_Lag], Array]:
+    def _rounding(self, gains: Array, bounds: Array) -> tuple[Array, Array]:
+        """What rounding can hide of each state's root mean square in one step: by kind of signal, and in the error.
+
+        Both follow the sizes before T - K H cancels, which huge gains make large. The signals are roots of their
+        moments, and so lack the eigenvalues that count as rounding.
+        """
+        loop, size = self._loop, self._mean.shape[1]
+        moved, seen = (np.sqrt(part[..., size:] ** 2 @ self._kinds) for part in (loop.open, loop.seen))
+        signals = moved + np.abs(gains) @ seen
+        carry = np.abs(loop.open[..., :size]) + np.abs(gains) @ np.abs(loop.seen[..., :size])
+        error = apply(carry, np.sqrt(np.abs(diagonal(bounds[:-1]))))
+        count = size + gains.shape[-1]
+        return np.sqrt(2 * count * RANK_TOLERANCE) * signals, count * EPSILON * error
+
+    def _looked_back(
+        self, bounds: Array, hidden_signals: Array, hidden_error: Array, keeps_rows: bool
+    ) -> tuple[list[_Lag], Array]:
         """rows[k] takes the error `lag` steps before k + 1 to that at k + 1."""
         periodic, (steps, size, _) = self._loop.periodic, self._mean.shape
         carry, entering = self._mean[..., :size], self._mean[..., size:]
@@ -73,8 +89,10 @@ class ImpulseResponse:
         for lag in range(most if periodic else min(most, steps)):
             first = 0 if periodic else lag
             at = (last[first:] - lag) % steps
-            squares = (rows[first:] @ entering[at]) ** 2 @ self._kinds
-            unknown, kept = np.sqrt(squares[..., 2:]).sum(axis=-1), rows[first:].copy() if keeps_rows else None
+            sizes = np.abs(rows[first:])
+            squares = (rows[first:] @ entering[at]) ** 2 @ self._kinds + (sizes @ hidden_signals[at]) ** 2
+            unknown = np.sqrt(squares[..., 2:]).sum(axis=-1) + apply(sizes, hidden_error[at])
+            kept = rows[first:].copy() if keeps_rows else None
             lags.append(_Lag(first, at, squares[..., 0], unknown, squares[..., 1], kept))
             rows[first:], total[first:] = rows[first:] @ carry[at], total[first:] + squares.sum(axis=-1)
             if lag % 8 == 7 and (((rows[first:] @ bounds[at]) * rows[first:]).sum(-1) <= OLDER * total[first:]).all():
