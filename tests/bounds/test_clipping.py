@@ -75,3 +75,11 @@ def test_the_example_prints_its_clipped_share_and_keeps_its_bound():
     assert "0.05% of the samples" in " ".join(design.assumptions)
     with pytest.raises(rmi.ProblemError, match="would be clipped; use a range of"):
         rmi.synthesize(rmi.example("binary-encoding", {"range": 0.3}), "published")
+
+
+def test_a_start_is_followed_where_the_settled_moment_is_singular_within_the_period():
+    """From the first step on, both states of a node are the same noise. Three nodes take turns."""
+    encoder = rmi.BinaryEncoding(8, 30, 0)
+    node = rmi.Node(A=np.zeros((2, 2)), B=[1, 1], Q=1, C=[1, 0], R=1, P0=10, channel=[encoder])
+    design = rmi.synthesize(rmi.Problem(rmi.Network([node] * 3, protocol=rmi.RoundRobin()), "infinite"))
+    assert design.period == 3 and rmi.simulate(design, 2000, steps=30, workers=1).bound_held

@@ -211,9 +211,11 @@ def forecast(plant: PlantBound, settled: SettledPlant | None) -> Clipping | None
 
 def _with_start(steady: Clipping, plant: PlantBound, settled: SettledPlant) -> Clipping:
     """Follow the state from x(0) until it is under the settled one, and keep the steps that clip more than that."""
-    sizes, k, worse_until = [steady.size[:0]], 0, 0
+    sizes, k, worse_until, period = [steady.size[:0]], 0, 0, plant.system.horizon
     while not (done := settled.excess(k, plant.state(k)) < 1.001) and k < MOST_STEPS:
-        stretch = _forecast(plant, count := min(max(k // 4, 16), 1024), k)
+        # Whole periods, since the settled moment may be singular within one.
+        count = period * -(-min(max(k // 4, 16), 1024) // period)
+        stretch = _forecast(plant, count, k)
         sizes.append(stretch.size)
         k += count
         if not (stretch.harmless or (stretch.size.max(axis=0) <= 1.01 * steady.size.max(axis=0)).all()):
