@@ -12,6 +12,7 @@ from random_networks import EXACT, covariance, random_mix, random_problem, requi
 from scipy.optimize import minimize
 
 import rmi_design as rmi
+from rmi_design.design.inequality.energy import on_errors
 
 
 def replayed(path):
@@ -201,6 +202,55 @@ def test_the_block_of_gamma_is_gamma_itself():
             error = predicted - K @ (C @ predicted + np.eye(22)[3 + 2 * k])
             outputs.append(L @ error)
         assert np.linalg.norm(np.vstack(outputs), 2) == pytest.approx(1.1, rel=1e-5)
+
+
+def test_the_block_of_an_uncertain_plant_reaches_up_to_gamma():
+    """The state drives the error here. The certificate may find a better multiplier than the block's."""
+    uncertain = rmi.NormBounded([[0.3], [0.1]], [[0.5, 0.5]])
+    node = rmi.Node(A=[[0.7, 0.3], [-0.2, 0.6]], C=[1, 0.2], Q=0.1, R=0.2, P0=0.2, uncertainty=[uncertain])
+    problem = rmi.Problem(node, 6, hinf=rmi.HInfinity(2.022))
+    gains, reached = rmi.least_gamma(problem).design.gains.copy(), []
+    step = rmi.Design.from_gains(problem, gains).inequality(3)
+    for direction in np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]):
+        cp.Problem(cp.Maximize(direction @ step.gain[:, 0]), list(step.blocks.values())).solve(solver="CLARABEL")
+        gains[3] = step.gain.value
+        reached.append(rmi.analyze(problem, gains).gamma / 2.022)
+    assert 0.995 < max(reached) <= 1
+
+
+def test_the_rows_that_no_gain_moves_are_split_off():
+    rng = np.random.default_rng(0)
+    T, moved, half = rng.normal(size=(5, 7)), rng.normal(size=(3, 7)), rng.normal(size=(5, 5))
+    weight, whole = half @ half.T, T - np.vstack([np.zeros((2, 7)), moved])
+    rows, rest = on_errors(T, weight, slice(2, 5))
+    np.testing.assert_allclose((rows - moved).T @ weight[2:, 2:] @ (rows - moved) + rest, whole.T @ weight @ whole)
+
+
+def test_losses_that_are_rare_leave_the_cost_as_it_is_without_them():
+    steps = [rmi.synthesize(behind(link)).inequality(5) for link in ([], [rmi.PacketLoss(1e-7)])]
+    for step in steps:
+        blocks = [block for name, block in step.blocks.items() if "H-infinity" not in name]
+        assert len(blocks) < len(step.blocks)
+        cp.Problem(step.program.objective, blocks).solve(solver="CLARABEL")
+    np.testing.assert_allclose(steps[1].gain.value, steps[0].gain.value, atol=2e-3)
+
+
+def test_a_later_limit_is_in_the_cost_at_its_price():
+    """The bound peaks at step 3, where that step's own gain can do little about it."""
+    node = rmi.Node(A=[[0.7, 0.2], [-0.1, 0.6]], C=[1, 0], Q=0.1, R=0.2, P0=1)
+    free = rmi.Problem(rmi.Network([node] * 2, [[0, 0.4], [0.4, 0]]), 5, form="predictor")
+    closed = rmi.synthesize(free)
+    problem = free.replace(limit=rmi.VarianceLimit(matrix=0.98 * np.linalg.eigvalsh(closed.bounds[1:]).max()))
+    design = rmi.synthesize(problem, refine=True)
+    assert 3 in design.active_steps and not design.notes
+    assert np.abs(design.gains[0] - closed.gains[0]).max() > 0.02
+
+    def analysis(x):
+        return rmi.analyze(problem, x.reshape(5, 4, 1) * (closed.gains != 0))
+
+    room = {"type": "ineq", "fun": lambda x: 1 - analysis(x).usage[1:]}
+    best = minimize(lambda x: analysis(x).mean_trace, closed.gains.sum(axis=2).ravel(), constraints=room, tol=1e-10).x
+    np.testing.assert_allclose(design.inequality(0).solve().sum(axis=1), best[:4], atol=3e-3)
 
 
 def test_every_gain_within_a_steady_block_meets_gamma_for_ever():
