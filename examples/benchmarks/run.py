@@ -18,6 +18,7 @@ from functools import partial
 from multiprocessing import get_context
 from statistics import median
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 from bounded_real import least_gamma_by_lmi, random_plant
@@ -142,7 +143,9 @@ def peers():
 
     race("step, 5,000 calls", steps, lambda: filterpy_steps(min(rows, 5000)), 2)
     long = rmi.Problem(network(ring(3)), size(1000, 20))
-    race("closed form, horizon 1,000", lambda: rmi.synthesize(long), lambda: filterpy_steps(long.horizon), 5)
+    # By default, a structured gain is also held against the full one.
+    for job, solver, target in [("closed form, horizon 1,000", "closed-form", 5), ("the same by default", "auto", 2)]:
+        race(job, partial(rmi.synthesize, long, solver=solver), lambda: filterpy_steps(long.horizon), target)
     for job, subject, target in [
         ("simulate, fixed gains, 1,000 steps", rmi.synthesize(long), 300),
         ("simulate, online gains, on quantized", rmi.Estimator(rmi.example("quantized")), 60),
@@ -213,15 +216,21 @@ def lmi():
 
 
 def optimiser():
-    """The default design against the step-by-step LMI design: its time, and the ratio of the mean traces."""
+    """The default design against the closed form: its time, and the ratio of the mean traces."""
     tracker = rmi.Node(A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], Q=1, C=[1, 0], L=[1, 0], R=0.04, P0=0.1)
     for horizon, level in size(
         ((40, 1.25), (40, 1.1), (40, 1.03), ("infinite", 1.1), ("infinite", 1.05)), ((5, 1.25),)
     ):
         problem = rmi.Problem(tracker, horizon, hinf=rmi.HInfinity(level))
-        ours, stepwise = rmi.synthesize(problem).mean_trace, rmi.synthesize(problem, solver="clarabel").mean_trace
-        detail = f"{seconds(partial(rmi.synthesize, problem)):.3g} s: {ours:.4g} against {stepwise:.4g}"
-        say(f"tracker, horizon {horizon}, gamma {level}", detail, stepwise / ours)
+        ours, closed = (rmi.synthesize(problem, solver=solver) for solver in ("auto", "closed-form"))
+        detail = f"{seconds(partial(rmi.synthesize, problem)):.2g} s, {ours.sdp_steps} SDPs: "
+        detail += f"{ours.mean_trace:.4g} against {closed.mean_trace:.4g}"
+        say(f"tracker, horizon {horizon}, gamma {level}", detail, closed.mean_trace / ours.mean_trace)
+    own = partial(rmi.synthesize, constraints=lambda K, k: [cp.abs(K[1]) <= 0.35])
+    for level in size((1.25, 1.1, 1.05), (1.25,)):
+        problem = rmi.Problem(tracker, size(40, 5), hinf=rmi.HInfinity(level))
+        ours, free = seconds(partial(own, problem), 3), seconds(partial(rmi.synthesize, problem), 3)
+        say(f"the same with a constraint, gamma {level}", f"{ours:.2g} s: {own(problem).mean_trace:.4g}", ours / free)
 
 
 def searches():
@@ -309,20 +318,21 @@ def local():
 
 
 def limited_design(count):
-    """A matrix limit on all the states, a little under what the closed form reaches at the first step."""
+    """A matrix limit on all the states, a little under the most that the closed form reaches."""
     free = rmi.Problem(network(4 * ring(count)), 5, form="predictor")
     problem = free.replace(
         limit=rmi.VarianceLimit(matrix=0.98 * np.linalg.eigvalsh(rmi.synthesize(free).bounds[1:]).max())
     )
-    active = len(rmi.synthesize(problem).active_steps)
-    return seconds(lambda: rmi.synthesize(problem), 3), seconds(lambda: rmi.synthesize(free)), active
+    solved = rmi.synthesize(problem, solver="scs").sdp_steps
+    default, named = (seconds(partial(rmi.synthesize, problem, solver=solver), 3) for solver in ("auto", "scs"))
+    return default, named, solved
 
 
 def sdp():
     for count in size((5, 10, 20, 50), (5,)):
-        (ours, closed, active), peak = apart(limited_design, count)
-        detail = f"{ours:.3g} s, {active} of 5 steps active, {peak / GIB:.2f} GiB"
-        say(f"SDP over closed form, {count} nodes", detail, ours / closed, "2 GiB", active > 0 and peak < 2 * GIB)
+        (default, named, solved), peak = apart(limited_design, count)
+        detail = f"{named:.3g} s against {default:.3g} s, {peak / GIB:.2f} GiB"
+        say(f"5 SDPs over the default, {count} nodes", detail, named / default, "2 GiB", solved == 5 and peak < 2 * GIB)
 
 
 if __name__ == "__main__":
