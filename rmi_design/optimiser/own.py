@@ -7,7 +7,7 @@ keep the constraints, and so does every point between them.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -20,31 +20,52 @@ from ..numerics.linalg import Array
 TOLERANCE = 1e-9
 
 
+class _Conic(NamedTuple):
+    """Minimise v' P v / 2 + c' v with b - A v in the cones.
+
+    The vector v holds a gain's free entries, where `is_entry` is true, and further variables that the cones need.
+    """
+
+    P: Any
+    c: Array
+    A: Any
+    b: Array
+    cones: list[Any]
+    is_entry: Array
+
+
+def _conic(demands: GainConstraints, mask: Array) -> _Conic:
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+    free = cp.Variable(int(mask.sum()))
+    K = free_entries(free, mask)
+    # The last term keeps the entries that nothing reads among the variables.
+    program = cp.Problem(cp.Minimize(cp.sum(demands.own_penalty(K)) + 0 * cp.sum(free)), demands.own_constraints(K))
+    data, _, _ = program.get_problem_data(cp.CLARABEL)
+    size, first = len(data["c"]), data[cp.settings.PARAM_PROB].var_id_to_col[free.id]
+    is_entry = np.isin(np.arange(size), first + np.arange(free.size))
+    P, A = scipy.sparse.csc_array(data.get("P", (size, size))), scipy.sparse.csc_array(data["A"])
+    return _Conic(P, data["c"], A, data["b"], dims_to_solver_cones(data["dims"]), is_entry)
+
+
 class OwnDemands:
     """`demands` has one entry for each step. The penalty is the mean over them, and counts in units of `unit`.
 
-    CVXPY states them once, as: minimise v' P v / 2 + c' v with b - A v in the cones. The vector v holds the gains'
-    free entries, and further variables that the cones need.
+    CVXPY states each step once, and by itself, so that a variable of the user's own ties no two steps together.
     """
 
     def __init__(self, demands: Sequence[GainConstraints], mask: Array, unit: float) -> None:
-        import cvxpy as cp
-        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
-
-        self.unit, self.penalised, count = unit, demands[0].penalty is not None, int(mask.sum())
-        free = cp.Variable(len(demands) * count)
-        gains = [free_entries(free[k * count : (k + 1) * count], mask) for k in range(len(demands))]
-        constraints = [each for step, K in zip(demands, gains, strict=True) for each in step.own_constraints(K)]
-        penalties = cp.hstack([cp.sum(step.own_penalty(K)) for step, K in zip(demands, gains, strict=True)])
-        # The last term keeps the entries that nothing reads among the variables.
-        program = cp.Problem(cp.Minimize(cp.sum(penalties) / len(demands) + 0 * cp.sum(free)), constraints)
-        data, _, _ = program.get_problem_data(cp.CLARABEL)
-        self._A, self._b, self._c = scipy.sparse.csc_array(data["A"]), data["b"], data["c"]
-        self._P = scipy.sparse.csc_array(data.get("P", (len(self._c),) * 2))
-        self._cones = dims_to_solver_cones(data["dims"])
-        entries = data[cp.settings.PARAM_PROB].var_id_to_col[free.id] + np.arange(free.size)
-        identity = scipy.sparse.eye_array(len(self._c), format="csc")
-        self._gains, self._further = identity[:, entries], identity[:, np.setdiff1d(np.arange(len(self._c)), entries)]
+        self.unit, self.penalised = unit, demands[0].penalty is not None
+        steps = [_conic(each, mask) for each in demands]
+        self._P = scipy.sparse.block_diag([step.P for step in steps], format="csc") / len(steps)
+        self._c = np.concatenate([step.c for step in steps]) / len(steps)
+        self._A = scipy.sparse.block_diag([step.A for step in steps], format="csc")
+        self._b = np.concatenate([step.b for step in steps])
+        self._cones = [cone for step in steps for cone in step.cones]
+        is_entry = np.concatenate([step.is_entry for step in steps])
+        identity = scipy.sparse.eye_array(len(is_entry), format="csc")
+        self._gains, self._further = identity[:, np.flatnonzero(is_entry)], identity[:, np.flatnonzero(~is_entry)]
 
     def step(
         self, entries: Array, gradient: Array, half: Any, pairs: Sequence[tuple[Array, Array]], weight: float

@@ -88,6 +88,13 @@ def test_own_demands_with_a_limit_reach_the_optimum_that_scipy_finds(horizon, re
     assert cost(found) == pytest.approx(best.fun, rel=5e-5 if refine else 1e-3)
 
 
+def test_a_variable_that_the_steps_share_does_not_tie_them():
+    shared = cp.Variable()
+    design = rmi.synthesize(tracker(10, 1.1), constraints=lambda K, k: [K[0, 0] == shared, *slow_speed(K, k)])
+    plain = rmi.synthesize(tracker(10, 1.1), constraints=slow_speed)
+    assert design.mean_trace == pytest.approx(plain.mean_trace, rel=1e-3)
+
+
 def test_the_searches_keep_to_own_constraints():
     found = rmi.least_gamma(tracker(6), constraints=lambda K, k: [cp.abs(K) <= 0.5])
     assert np.abs(found.design.gains).max() <= 0.5 + 1e-7
