@@ -132,6 +132,25 @@ def test_a_pass_that_loses_a_requirement_leaves_the_optimisers_gains(monkeypatch
     assert design.analyze().met and "lost a requirement" in design.notes[0]
 
 
+@pytest.mark.parametrize("demand", [{}, {"penalty": lambda K, k: 1e-3 * cp.norm1(K)}])
+def test_gains_that_stand_because_the_optimiser_found_none_say_so(demand, monkeypatch):
+    monkeypatch.setattr("rmi_design.design.search.pipeline.meeting", lambda *_: None)
+    design = rmi.synthesize(tracker(10, 1.1), **demand)
+    assert design.analyze().met and not design.refined
+    assert any("The optimiser found no better gains" in note for note in design.notes)
+
+
+def test_a_constraint_in_tiny_units_gives_the_best_gains_or_a_note():
+    unit = 1e-8
+    seen = [1 / unit, 0]
+    node = rmi.Node(A=[[1, 0.1], [0, 1]], B=[0.005 * unit, 0.1 * unit], Q=1, C=seen, L=seen, R=0.04, P0=0.1 * unit**2)
+    problem = rmi.Problem(node, 10, hinf=rmi.HInfinity(1.1, initial_weight=unit**-2))
+    design = rmi.synthesize(problem, constraints=lambda K, k: [cp.abs(K[1]) <= 0.35 * unit])
+    plain = rmi.synthesize(tracker(10, 1.1), constraints=slow_speed)
+    assert rmi.analyze(plain.problem, design.gains / unit).met and np.abs(design.gains[:, 1]).max() <= 0.351 * unit
+    assert design.notes or design.mean_trace <= 1.01 * unit**2 * plain.mean_trace
+
+
 def test_past_the_memory_cap_a_note_says_so_unless_nothing_is_lost(monkeypatch):
     monkeypatch.setattr("rmi_design.ceilings.OPTIMISER_BYTES", 1000)
     for problem, solver in [(tracker(10, 1.1), "auto"), (tracker(10, 1.1), "scs"), (building(horizon=50), "auto")]:

@@ -11,7 +11,7 @@ from .stepwise import step_by_step
 
 # On 300 random networks, a whole descent gained up to 1.1 times what its first step expected, and 22 times under joins.
 PROMISING, PROMISING_WITH_JOINS = WORTHWHILE / 5, WORTHWHILE / 25
-UNHEEDED = "The optimiser found no gains that meet the requirements, so these may be far from the least penalty."
+STALLED = "The optimiser found no better gains that meet the requirements, so these may be far from the best."
 
 
 def search(context: Context, best: bool = True) -> Attempt:
@@ -55,12 +55,13 @@ def _little_to_gain(context: Context, first: Attempt) -> bool:
 def _preferred(context: Context, first: Attempt, optimised: Attempt | None) -> Attempt:
     """A start heeds no penalty, and does not come from a solver that was named."""
     options = context.options
-    if options.penalty is not None and optimised is None:
-        found = step_by_step(context) if step_by_step(context).met else first
-        return replace(found, fallback=UNHEEDED) if found.met else found
     if optimised is not None and (options.penalty or (options.forces_sdp and not first.sdp_steps)):
         return optimised
-    return better_attempt(first, optimised, WORTHWHILE if first is context.closed and not context.insists else 0.0)
+    start = step_by_step(context) if options.penalty and step_by_step(context).met else first
+    found = better_attempt(start, optimised, WORTHWHILE if first is context.closed and not context.insists else 0.0)
+    stalled = optimised is None or (optimised.fallback and found is context.stepwise)
+    unexplained = options.penalty or not (found.refined or found.origin)
+    return replace(found, fallback=STALLED) if found.met and stalled and unexplained else found
 
 
 def _failure(context: Context, found: Attempt) -> Attempt:
