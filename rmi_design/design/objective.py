@@ -84,7 +84,7 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
     if not TIED * least < now < np.inf:
         return safe
     assert safe.analysis is not None
-    # No search minimises the single states' bounds, so among those a near tie goes to the lower error.
+    # The optimiser minimises the matrix bound, so among the single states' bounds a near tie goes to the lower error.
     ties = safe.analysis._variances is not None
     if context.options.objective == "auto" and context.is_free_to_choose and (ties or least < DECISIVE * now):
         best = _towards(context, safe, goal.own_gains)

@@ -118,7 +118,7 @@ class Gamma(Requirement):
         """
         return self.loop.modes is None and self.white is None and (self.loop.plain or not self.loop.periodic)
 
-    def supply(self, point: Point, level: float) -> Supply:
+    def _supply(self, point: Point, level: float) -> Supply:
         costs, prices = self.outputs[:-1], (level * self.gamma) ** 2 * np.where(self.uncertain, point.multiplier, 1.0)
         if self.penalty is not None:
             # Above level 1 the uncertainty shrinks too, so that some level is met by any stable loop.
@@ -130,7 +130,7 @@ class Gamma(Requirement):
             point.known[self] = self.loop.closed(point.gains), {}
         closed, levels = point.known[self]
         if level not in levels:
-            supply = self.supply(point, level)
+            supply = self._supply(point, level)
             if self.loop.periodic:
                 storage = periodic_storage(closed, supply, self._last)
                 self._last = storage or self._last

@@ -48,9 +48,8 @@ def _designed(context: Context) -> Attempt | None:
     if problem.hinf is not None and isinstance(method, OwnInequalities):
         own = method.own_picker(picker.backend)
         return _attempt(context, plain, lambda k, move, *_: own(k, move)).in_the_white_sense()
-    if (infinite and context.closed_form.stopped) or (
-        context.closed.met and not (options.forces_sdp or options.penalty)
-    ):
+    closed_stands = context.closed.met and not (options.forces_sdp or options.penalty)
+    if closed_stands or (infinite and context.closed_form.stopped):
         return None
     failed = []
     for attempt in _passes(context, plain, picker):
