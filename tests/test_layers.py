@@ -10,8 +10,8 @@ import rmi_design
 PACKAGE = Path(rmi_design.__file__).parent
 LAYERS = [
     *("cli", "studies", "simulation", "estimation", "design", "report", "files", "floors", "hinf published", "truth"),
-    *("bounds", "system", "model", "effects", "optimiser", "loop", "gains", "kernels", "values", "numerics"),
-    *("ceilings", "errors version"),
+    *("bounds", "lowering", "system", "model", "effects", "optimiser", "loop", "gains", "kernels", "values"),
+    *("numerics", "ceilings", "errors version"),
 ]
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("[a-z]*.py")}
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..gains.constraint import Constraint
-from ..gains.joined import Joined
-from ..gains.mixture import Mixture
 from ..gains.quadratic import Quadratic, Step
 from ..gains.schedule import Schedule
 from ..gains.structure import Structure
+from ..loop.modes import Mixture
+from ..loop.young import Joined
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array, times
 from ..numerics.rounding import Rounding
@@ -38,10 +38,6 @@ class Sample:
     prediction: Array
     received: Array
     previous: Array
-
-
-class Unsettled(OverflowError):
-    """There is no steady bound, for the reason that the message gives."""
 
 
 @dataclass(frozen=True)

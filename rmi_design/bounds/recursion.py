@@ -8,9 +8,10 @@ import numpy as np
 from ..gains.riccati import riccati
 from ..numerics.blocks import Matrices
 from ..numerics.clock import over
+from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, empty_stack
 from ..numerics.rounding import Rounding
-from .base import Move, QuadraticMethod, Sample, Unsettled
+from .base import Move, QuadraticMethod, Sample
 from .steady import UNSETTLED, closed_form_gains, settled_state
 
 # How long a step-by-step design may take to repeat itself, and how closely it must.

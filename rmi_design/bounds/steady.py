@@ -13,6 +13,7 @@ import numpy as np
 from ..gains.quadratic import Quadratic
 from ..numerics.fixed_point import (
     MomentMap,
+    Unsettled,
     fixed_point,
     invariant,
     spectral_radius,
@@ -20,7 +21,7 @@ from ..numerics.fixed_point import (
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.stability.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
-from .base import Move, QuadraticMethod, Stage, Unsettled
+from .base import Move, QuadraticMethod, Stage
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
 # The first share is of the errors' own sizes. The later ones are for a plant with next to no noise at all.

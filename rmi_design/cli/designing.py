@@ -6,8 +6,9 @@ from typing import Annotated, Any, cast
 
 from typer import Argument, Exit, Option
 
-from ..design.design import NOT_MET, Design
+from ..design.design import Design
 from ..design.options import Objective
+from ..design.result.facts import NOT_MET
 from ..design.synthesize import synthesize
 from ..errors import DesignError, ProblemError, require_choice
 from ..files.gains import read_gains

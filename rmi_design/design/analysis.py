@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..bounds.base import Guarantee, QuadraticMethod, Unsettled
+from ..bounds.base import Guarantee, QuadraticMethod
 from ..bounds.decay import decay
 from ..bounds.precision import rounding_shows_at
 from ..bounds.recursion import Trajectory, follow
@@ -17,6 +17,7 @@ from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
 from ..hinf.loop import ErrorLoop
 from ..numerics.blocks import Matrices, traces, variances
+from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds.base import Unsettled
 from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, divergence
 from ..floors.proof import when
@@ -15,6 +14,7 @@ from ..gains.constraint import MET, first_broken
 from ..gains.gain_constraints import OWN
 from ..gains.picker import NoGain, SolverFailure
 from ..model.requirements import DECAY_LABEL, HINF_LABEL
+from ..numerics.fixed_point import Unsettled
 from ..system.requirements.constraints import GainBounds, culprits
 from .analysis import Analysis
 from .certify import weakens_guarantee

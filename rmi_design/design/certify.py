@@ -12,13 +12,14 @@ from ..bounds.alternatives.cells import Cells
 from ..bounds.alternatives.joint import gaussian_obstacle, joint_obstacle
 from ..bounds.alternatives.metrics import linear_metrics
 from ..bounds.alternatives.petersen import Petersen
-from ..bounds.base import QuadraticMethod, Unsettled
+from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..bounds.terms.loop import loop_numbers, multipliers_of, variance_loop
 from ..bounds.terms.method import Metrics, TermMethod
 from ..bounds.terms.scope import promises_of
 from ..gains.constraint import MET
 from ..numerics.blocks import traces
+from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import TINY, Array, trace
 from ..optimiser.path import improve, last, start, tighten
 from ..optimiser.point import Point

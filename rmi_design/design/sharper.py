@@ -5,7 +5,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..bounds.base import Unsettled
 from ..bounds.recursion import Trajectory, follow, under_gains
 from ..bounds.terms.by_state import ImpulseResponse
 from ..bounds.terms.local import Local
@@ -14,6 +13,7 @@ from ..bounds.terms.tight import Tight
 from ..errors import ProblemError
 from ..gains.constraint import MET
 from ..numerics.blocks import variances
+from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
 from .certify import WITHIN_REACH, best_bound
 from .needs import fits_optimiser

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, cast
 
 from .. import ceilings
-from ..bounds.base import Unsettled
 from ..bounds.recursion import Progress
 from ..bounds.terms.method import TermMethod
 from ..errors import DesignError, ProblemError, warn_of
@@ -14,6 +13,7 @@ from ..floors.proof import UNCLIPPED, in_form
 from ..gains.picker import SolverFailure
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..numerics.fixed_point import Unsettled
 from ..system.problem import Problem
 from .attempt import Attempt
 from .choose import MethodChoice

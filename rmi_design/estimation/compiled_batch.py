@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bounds.base import QuadraticMethod
 from ..bounds.terms.tight import Tight
-from ..gains.joined import ROUNDS
+from ..gains.quadratic import ROUNDS
 from ..kernels.loading import Kernel, Unavailable
 from ..numerics.linalg import Array, diagonal
 from .tracker import Tracker

@@ -10,8 +10,8 @@ from ..bounds.switching.legs import LegSteps
 from ..bounds.switching.method import Modal
 from ..effects.link.packet_loss import PacketLoss
 from ..errors import ProblemError
-from ..gains.mixture import gram
 from ..gains.quadratic import Quadratic
+from ..loop.modes import gram
 from ..numerics.linalg import Array, diagonal, trace
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem

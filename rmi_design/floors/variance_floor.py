@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ..bounds.base import Move, Unsettled
+from ..bounds.base import Move
 from ..bounds.terms.tight import Tight
 from ..effects.base import KINDS, Effect
 from ..effects.plant.nonlinearity import Remainder
@@ -22,9 +22,10 @@ from ..effects.terms import (
     require_known,
 )
 from ..gains.constraint import Constraint
-from ..gains.mixture import Mixture
 from ..gains.quadratic import Quadratic, unbatched
+from ..loop.modes import Mixture
 from ..numerics.clock import at
+from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.chain import Chain

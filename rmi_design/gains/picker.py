@@ -9,8 +9,7 @@ import numpy as np
 from ..numerics.linalg import TINY, Array, diagonal, divide, trace
 from .constraint import MET, Constraint
 from .gain_constraints import NO_DEMANDS, GainConstraints
-from .joined import ROUNDS
-from .quadratic import Quadratic, Step
+from .quadratic import ROUNDS, Quadratic, Step
 from .solvers.backends import Backend
 from .solvers.conic import Program, Solution, SolverSettings
 from .solvers.schur import GainVariables, Square, Unreachable, nearest_program, out_of_reach, program_size

@@ -22,6 +22,9 @@ from ..numerics.linalg import (
 from ..numerics.rounding import LEAST_SHARE, Rounding, reach, rms, shift_diagonal, unit
 from .structure import Structure
 
+# A gain and the weights of joined terms are improved in turn so often. More rounds gain next to nothing.
+ROUNDS = 3
+
 
 class Step(Protocol):
     """What a solver may ask of a step."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..kernels.loading import Kernel, Unavailable, repays
 from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
-from ..loop.loop import ALL, ClosedLoop
+from ..loop.state_space import ALL, ClosedLoop
 from ..loop.sweeps import costs_to_go, last_mode, moment_shape
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, largest_eigenvalue

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..bounds.switching.method import leg_problems, side_by_side
-from ..loop import loop as loops
+from ..loop import state_space as loops
+from ..loop.modes import Modes
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .signals import Signals
@@ -24,7 +25,7 @@ class ModalSignals:
             kinds, [max(np.count_nonzero(leg.groups == kind) for leg in self.legs) for kind in kinds]
         )
 
-    def _widened(self, leg: Signals, loop: loops.Loop) -> loops.Loop:
+    def _widened(self, leg: Signals, loop: loops.StateSpace) -> loops.StateSpace:
         earlier = np.tril(leg.groups[:, None] == leg.groups, -1).sum(axis=1)
         places = np.concatenate([np.arange(leg.size), leg.size + np.searchsorted(self.groups, leg.groups) + earlier])
         width, random = leg.size + len(self.groups), len(loop.same)
@@ -39,7 +40,7 @@ class ModalSignals:
         widened = [self._widened(leg, window.loop) for leg, window in zip(self.legs, windows, strict=True)]
         law = switched.stationary if self.system.clock.infinite else np.full(len(windows), 1 / len(windows))
         output, window = np.stack([each.output for each in windows], axis=1), windows[0]
-        loop = loops.side_by_side(widened, side_by_side(self.system), loops.Modes(law, switched.transition))
+        loop = loops.side_by_side(widened, side_by_side(self.system), Modes(law, switched.transition))
         # The certificate asks for a slack in every leg. One that the chain cannot be in does nothing, and so has it.
         there = (switched.possible(self.system.horizon) | self.system.clock.infinite)[..., None, None]
         window.loop, window.output = replace(loop, open=there * loop.open, seen=there * loop.seen), there * output

@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from ..bounds.terms.losses import Bursts
-from ..loop.loop import Loop
+from ..loop.state_space import StateSpace
+from ..lowering.losses import Bursts
 from ..numerics.blocks import enlarge
 from ..numerics.clock import at
 from ..numerics.linalg import Array
@@ -127,7 +127,7 @@ class Window:
                     terms += [RandomTerm(nowhere, scatter, at(N, self._times) @ source) for source in sources]
         return terms
 
-    def _laid_out(self, terms: list[RandomTerm]) -> Loop:
+    def _laid_out(self, terms: list[RandomTerm]) -> StateSpace:
         signals, system = self.signals, self.system
         label = np.repeat(np.arange(len(terms)), [term.into.shape[1] for term in terms])
 
@@ -136,7 +136,7 @@ class Window:
                 [np.broadcast_to(part, (len(first), *part.shape[-2:])) for part in [first, *parts]], axis
             )
 
-        return Loop(
+        return StateSpace(
             open=stacked(self.open, [term.into for term in terms], 2),
             seen=stacked(self.seen, [term.scatter for term in terms], 2),
             reads=stacked(self.open[:, :0], [term.reads for term in terms], 1),

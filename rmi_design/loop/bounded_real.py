@@ -19,7 +19,7 @@ import scipy
 from ..numerics.fixed_point import is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
 from ..numerics.units import reached_sizes
-from .loop import ALL, ClosedLoop
+from .state_space import ALL, ClosedLoop
 from .sweeps import costs_to_go, last_mode, moment_shape, moments
 
 # The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..numerics.linalg import HUGE, Array, conditioning, divide, inflate, largest_eigenvalue, sandwich, symmetric
-from .loop import Loop
+from .state_space import StateSpace
 
 # A loop that has not settled after 2^60 steps is on the edge of stability.
 DOUBLINGS = 60
@@ -21,7 +21,7 @@ FALLS, CONDITIONED = 1e-3, 1e-8
 
 
 class Central:
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: StateSpace) -> None:
         self.loop = loop
         (A, B), (C, D) = (np.hsplit(matrix[0], [loop.size]) for matrix in (loop.open, loop.seen))
         shown = np.linalg.solve(D @ D.T, np.hstack([C, D]))
@@ -30,7 +30,7 @@ class Central:
         self._Q = hidden @ hidden.T
 
     @classmethod
-    def of(cls, loop: Loop) -> "Central | None":
+    def of(cls, loop: StateSpace) -> "Central | None":
         """None unless the loop is plain and constant, and every output has noise."""
         if not (loop.plain and loop.periodic and len(loop.open) == 1 and loop.seen.shape[1]):
             return None

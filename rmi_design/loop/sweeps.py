@@ -12,7 +12,7 @@ from ..numerics.linalg import HUGE, Array, composed, outer, symmetric
 from ..numerics.rounding import rms
 from ..numerics.stability.perron import MomentOperator, perron_root, settled
 from ..numerics.units import reached_sizes
-from .loop import ClosedLoop
+from .state_space import ClosedLoop
 
 
 def _next_mode(closed: ClosedLoop, moment: Array) -> Array:

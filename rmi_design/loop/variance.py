@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.linalg import Array
-from .loop import Loop
+from .state_space import StateSpace
 
 # A term that vanishes keeps e^-28, or 1e-12, of the largest share, so that its factor stays finite.
 LEAST_SCORE = -28.0
@@ -22,7 +22,7 @@ class VarianceLoop:
     `members[j, c]` is 1 if signal c belongs to term j. `joins` says which terms make up each join.
     """
 
-    loop: Loop
+    loop: StateSpace
     start: Array
     states: int
     members: Array
@@ -36,7 +36,7 @@ class VarianceLoop:
             shares[..., join] = own / own.sum(axis=-1, keepdims=True)
         return shares
 
-    def joined(self, shares: Array) -> Loop:
+    def joined(self, shares: Array) -> StateSpace:
         return self.loop.scaled(np.exp(-np.log(shares) @ self.members)) if len(self.members) else self.loop
 
     def totals(self, sizes: Array) -> Array:

@@ -35,6 +35,10 @@ MIXED = 8
 NEGLIGIBLE = 1e-24
 
 
+class Unsettled(OverflowError):
+    """There is no steady bound, for the reason that the message gives."""
+
+
 def spectral_radius(matrix: Array) -> float:
     if not np.isfinite(matrix).all():
         return np.inf

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..gains.quadratic import Quadratic
-from ..loop.loop import ALL, ClosedLoop, Loop
+from ..loop.state_space import ALL, ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moments
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import TINY, Array, diagonal
@@ -26,12 +26,12 @@ def over_modes(stack: Array) -> Array:
     return stack.sum(axis=1) if stack.ndim == 4 else stack
 
 
-def in_modes(loop: Loop, stack: Array) -> Array:
+def in_modes(loop: StateSpace, stack: Array) -> Array:
     """A stack over k that is the same in every mode."""
     return stack if loop.modes is None else stack[:, None]
 
 
-def with_noise(loop: Loop, moment: Array) -> Array:
+def with_noise(loop: StateSpace, moment: Array) -> Array:
     """The moment of nu from that of eta, when d is white with variance 1."""
     noise = np.eye(loop.width) * (1.0 if loop.modes is None else loop.modes.law[..., None, None])
     nu = np.broadcast_to(noise, (*np.broadcast_shapes(moment.shape[:-2], noise.shape[:-2]), *noise.shape[-2:])).copy()

@@ -12,7 +12,7 @@ import numpy as np
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back, worst_moments
-from ..loop.loop import ALL, ClosedLoop, Loop
+from ..loop.state_space import ALL, ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..numerics.linalg import Array, diagonal, inner, trace
 from .point import Curvature, Point, Slope, over_modes
@@ -98,7 +98,7 @@ class Gamma(Requirement):
     def __init__(
         self,
         gamma: float,
-        loop: Loop,
+        loop: StateSpace,
         outputs: Array,
         initial: Array,
         uncertain: Array,

@@ -16,7 +16,8 @@ from ..effects.plant.interval import Interval
 from ..errors import DesignError, DesignWarning, ProblemError, require_choice, warn_of
 from ..estimation.compiled_batch import RUN_STEP_SAVING, batch_kernel_applies
 from ..estimation.estimator import Estimator
-from ..estimation.records import input_rows, is_frame
+from ..estimation.records import input_rows
+from ..files.tables.typed.frames import is_frame
 from ..kernels.loading import repays
 from ..numerics.linalg import Array
 from ..report.summary import percent

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
+from ..design.descents import HEADROOM
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import designed
@@ -23,7 +24,7 @@ from ..report.summary import Summary
 from ..system.problem import Problem, require_problem
 from ..values import series
 from .deadline import TIMED_OUT, Deadline, OutOfTime
-from .searches import HEADROOM, Bisection, floor_under, gamma_of, restated, usage_of, with_gamma, with_scale
+from .searches import Bisection, floor_under, gamma_of, restated, usage_of, with_gamma, with_scale
 
 
 @dataclass(repr=False, eq=False)

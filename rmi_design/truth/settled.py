@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds.base import QuadraticMethod, Unsettled
+from ..bounds.base import QuadraticMethod
 from ..bounds.observer import Observer
 from ..bounds.recursion import closed_form, follow
 from ..bounds.terms.method import TermMethod
+from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array, apply, root
 from .plant import Plant
 

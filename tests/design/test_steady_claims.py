@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import rmi_design as rmi
-from rmi_design.bounds.terms import clipping
+from rmi_design.lowering import clipping
 
 N, P, EVER = rmi.Node, rmi.Problem, "infinite"
 PLANT = {"A": 0.9, "C": 1, "Q": 0.1}

@@ -16,7 +16,8 @@ from rmi_design.design import descents
 from rmi_design.design.options import DesignOptions
 from rmi_design.design.search.context import Context
 from rmi_design.design.search.stages import starts
-from rmi_design.loop.loop import Loop, Modes
+from rmi_design.loop.modes import Modes
+from rmi_design.loop.state_space import StateSpace
 from rmi_design.loop.variance import VarianceLoop
 from rmi_design.optimiser.descent import Cost
 from rmi_design.optimiser.path import start, tighten
@@ -89,7 +90,9 @@ def test_a_chain_that_is_not_reversible(periodic):
     A, heard = np.array([1.2, 0.3, 0.7]), np.array([1.0, 0, 0])
     moves = np.tile(np.stack([A, np.ones(3), np.zeros(3)], axis=1)[:, None], (4, 1, 1, 1))
     shows = np.tile([[1.0, 0, 0.5]], (4, 1, 1, 1))
-    loop = Loop(moves, shows, shows[:, :, :0], np.eye(0), slice(0, 1), np.tile(heard[:, None], (4, 1, 1)), np.eye(1))
+    loop = StateSpace(
+        moves, shows, shows[:, :, :0], np.eye(0), slice(0, 1), np.tile(heard[:, None], (4, 1, 1)), np.eye(1)
+    )
     loop = replace(loop, modes=Modes(np.ones(3) / 3, transition), periodic=periodic)
     point = start(
         VarianceLoop(loop, np.zeros((3, 1, 1)), 1, np.zeros((0, 3)), ()), np.eye(1) > 0, np.full((4, 1, 1), 0.6)

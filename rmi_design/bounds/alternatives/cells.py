@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...effects.terms import UncertainGain
+from ...lowering.network_algebra import NetworkAlgebra
 from ...numerics.joining import join
 from ...numerics.linalg import Array, outer, sandwich, trace
 from ...system.system import System
 from ..terms.method import TermMethod
-from ..terms.tight import NetworkAlgebra
 from .joint import Joint, Uncertain
 
 EVEN_CELLS = 64

@@ -23,10 +23,12 @@ from typing import cast
 import numpy as np
 
 from ...effects.terms import BoundedError
-from ...gains.joined import Joined
 from ...gains.quadratic import Quadratic
 from ...gains.structure import Structure
-from ...loop.loop import arrival_covariance
+from ...loop.state_space import arrival_covariance
+from ...loop.young import Joined
+from ...lowering.algebra import Outputs
+from ...lowering.network_algebra import NetworkAlgebra
 from ...numerics.blocks import enlarge
 from ...numerics.clock import at
 from ...numerics.envelope import envelope
@@ -34,9 +36,7 @@ from ...numerics.joining import join
 from ...numerics.linalg import Array, diagonal, diagonal_matrix, outer, sandwich
 from ...numerics.rounding import rms
 from ..base import CarriedStep, Move
-from ..terms.algebra import Outputs
 from ..terms.method import Alternative, TermMethod
-from ..terms.tight import NetworkAlgebra
 from .bussgang import Bussgang
 
 LINEAR, REST, RESIDUAL = range(3)

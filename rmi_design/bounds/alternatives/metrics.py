@@ -5,7 +5,7 @@ The plain trace sees one step. It lets a join inflate a slow mode, whose cost co
 
 import numpy as np
 
-from ...loop.loop import Loop
+from ...loop.state_space import StateSpace
 from ...loop.sweeps import costs_to_go
 from ...numerics.blocks import enlarge
 from ...numerics.clock import at
@@ -30,7 +30,7 @@ def linear_metrics(method: TermMethod, gains: Array) -> Metrics | None:
         slopes, _ = system.f.linearize(0, point, gap, online=False)
         A = A + enlarge(system.square.dense(np.nan_to_num(slopes)), A.shape[-1])
     size, periodic = A.shape[-1], system.clock.infinite
-    loop = Loop(A, system.form.measured(H, H @ A), A[:, :0], np.eye(0), slice(0, size), periodic=periodic)
+    loop = StateSpace(A, system.form.measured(H, H @ A), A[:, :0], np.eye(0), slice(0, size), periodic=periodic)
     if periodic:
         loop = loop.scaled(np.full(size, (1 - 1 / LONGEST) ** (2 / len(gains))))
     # Past states cost nothing of themselves, but a metric must be definite.

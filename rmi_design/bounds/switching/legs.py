@@ -4,16 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...gains.joined import ROUNDS
-from ...gains.mixture import gram
-from ...gains.quadratic import Quadratic
+from ...gains.quadratic import ROUNDS, Quadratic
 from ...gains.structure import Structure
-from ...loop.loop import Modes
+from ...loop.modes import Modes, gram
+from ...lowering.algebra import StateMoments
+from ...lowering.plant import Forcing, PlantBound
 from ...numerics.linalg import Array, outer
 from ...system.problem import Problem
 from ..base import CarriedStep, Move
-from ..terms.algebra import StateMoments
-from ..terms.plant import Forcing, PlantBound
 from ..terms.tight import Tight
 
 

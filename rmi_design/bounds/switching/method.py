@@ -17,22 +17,22 @@ from ...effects.terms import Switches
 from ...errors import ProblemError
 from ...gains.schedule import Schedule
 from ...gains.structure import Structure
-from ...loop.loop import Modes
+from ...loop.modes import Modes
 from ...loop.variance import VarianceLoop
-from ...numerics.fixed_point import invariant
+from ...lowering.settled import UNSTABLE
+from ...numerics.fixed_point import Unsettled, invariant
 from ...numerics.linalg import Array, covering_factor
 from ...system.problem import Problem
 from ...system.requirements.unread import Unread, state_projectors
 from ...system.switching.switched import Switched
-from ..base import Move, Sample, Unsettled, checked_gains
+from ..base import Move, Sample, checked_gains
 from ..observer import Observer
 from ..terms.loop import built_loop, in_modes
 from ..terms.method import Multipliers
+from ..terms.modal_observer import ModalObserver
 from ..terms.scope import COVERED
-from ..terms.settled import UNSTABLE
 from ..terms.tight import Tight
 from .legs import LegMethod, LegSteps
-from .observer import ModalObserver
 
 
 def leg_problems(problem: Problem, unread: Unread | None) -> list[Problem]:

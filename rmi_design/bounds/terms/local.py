@@ -1,100 +1,19 @@
 """method="local": a bound per node from its neighbours' bounds, at a cost linear in the edges."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ... import ceilings
-from ...effects.terms import UncertainGain
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
 from ...gains.structure import Structure
-from ...numerics.blocks import BlockDiagonal, Grid, enlarge
-from ...numerics.joining import entrywise
-from ...numerics.linalg import TINY, Array, apply, diagonal, outer
-from ...numerics.rounding import Rounding
-from ...system.chain import LinkMoments
+from ...lowering.node_algebra import NodeAlgebra
+from ...numerics.blocks import BlockDiagonal, Grid
+from ...numerics.linalg import Array
 from ...system.links import Links
-from ...system.system import System
 from ..base import checked_gains
-from .algebra import Algebra, Outputs
 from .method import TermMethod
-
-
-class NodeAlgebra(Algebra):
-    """Every array has a node axis before its matrix axes, so the nodes are one batch of small steps."""
-
-    def __init__(self, system: System, rounding: Rounding) -> None:
-        super().__init__(system, rounding)
-        self.size = system.stack.width
-        self._one_link_each = system.links.count == len(system.links.senders)
-        if self._one_link_each:
-            self.same_link = np.ones((system.outputs.width,) * 2, dtype=bool)
-        else:
-            link_of = system.outputs.split(system.links.link_of + 1)
-            self.same_link = link_of[:, :, None] == link_of[:, None, :]
-
-    def process_noise(self, k: int | Array) -> Array:
-        return self.system.process.moment.blocks(k)
-
-    def noise_correlation(self, k: int) -> Array:
-        assert self.system.correlation is not None
-        return self.system.correlation.moment.blocks(k)
-
-    def initial_covariance(self) -> Array:
-        return self.system.P0.each(0)
-
-    def outer(self, vector: Array) -> Array:
-        return outer(self.system.stack.split(vector))
-
-    def stack_blocks(self, moment: Array) -> Array:
-        return moment
-
-    def current_blocks(self, moment: Array) -> Array:
-        width = self.system.states.width
-        return moment[..., :width, :width]
-
-    def white(self, k: int, blocks: Array | None) -> Array:
-        noise = self.entering_noise(k)
-        return noise if blocks is None else noise + enlarge(blocks, self.size)
-
-    def correlated(self, blocks: Array) -> Array:
-        return enlarge(blocks, self.size)
-
-    def transition(self, k: int, slopes: Array | None = None) -> Array:
-        A = self.system.own_transition(k)
-        return A if slopes is None else A + enlarge(slopes, self.size)
-
-    def left_out(self, k: int, moment: Array) -> list[Array]:
-        coupling = self.system.coupling
-        if not coupling.present:
-            return []
-        return [self.correlated(term) for term in coupling.from_neighbors(k, self.current_blocks(moment))]
-
-    def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
-        return [self.correlated(term.moment(k, self.current_blocks(second))) for term in gains]
-
-    def mean_output(self, k: int) -> Array:
-        H = self.system.links.H.blocks(k)
-        return H[0] if len(H) == 1 else H
-
-    def by_output(self, values: Array) -> Array:
-        return self.system.outputs.split(values)
-
-    def outputs(self, k: int, moments: LinkMoments) -> Outputs:
-        owners = np.ones((self.system.outputs.width, 1))
-        errors = moments.error if moments.error is None or self._one_link_each else self._joined_links(moments.error)
-        return Outputs(self.mean_output(k), moments.inside, errors, moments.apart, owners)
-
-    def _joined_links(self, errors: Array) -> Array:
-        """The errors of each node's links as one term: M_l (sum of the s) / s_l, with s_l = sqrt(tr M_l)."""
-        sizes = np.sqrt(apply(self.same_link, diagonal(errors))) + TINY
-        total = (diagonal(errors) / sizes).sum(axis=-1, keepdims=True)
-        return errors / sizes[..., None] * total[..., None]
-
-    def unknown_errors(self, sizes: Array) -> Array:
-        return entrywise(sizes)
 
 
 class Local(TermMethod):

@@ -13,10 +13,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ...loop.loop import Loop, Modes, side_by_side
+from ...loop.modes import Modes
+from ...loop.state_space import StateSpace, side_by_side
 from ...loop.variance import VarianceLoop
+from ...lowering.algebra import Outputs
 from ...numerics.linalg import Array, root, symmetric_root
-from .algebra import Outputs
 from .method import Multipliers, TermMethod
 
 # Called before each step is read.
@@ -151,7 +152,7 @@ def built_loop(method: TermMethod, prepare: Prepare | None = None, first_steps: 
         stacks, arrival = [stack[:, None] for stack in stacks], arrival[:, None] * method.bursts.arrives
         modes = method.bursts.modes
         start = modes.law[:, None, None] * start
-    loop = Loop(
+    loop = StateSpace(
         stacks[0],
         stacks[1],
         stacks[2],

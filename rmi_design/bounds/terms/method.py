@@ -15,19 +15,19 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from ...effects.base import KINDS, Effect
-from ...gains.joined import Joined
-from ...gains.mixture import Mixture
 from ...gains.quadratic import Step
+from ...loop.modes import Mixture
 from ...loop.variance import VarianceLoop
+from ...loop.young import Joined
+from ...lowering.algebra import Outputs
+from ...lowering.losses import thinned
+from ...lowering.plant import Forcing
+from ...lowering.settled import SettledPlant
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join, join_weights, side_by_side, weighted_sum
 from ...numerics.linalg import Array, inner, times
 from ..base import Move, Sample
-from .algebra import Outputs
-from .losses import thinned
-from .plant import Forcing
 from .scope import TermScope
-from .settled import SettledPlant
 from .uncorrected import Uncorrected
 
 

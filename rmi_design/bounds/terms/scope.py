@@ -18,16 +18,16 @@ from ...effects.terms import (
     require_known,
 )
 from ...errors import ProblemError
+from ...lowering.algebra import Algebra
+from ...lowering.clipping import Clipping, forecast
+from ...lowering.losses import Bursts
+from ...lowering.plant import KEPT_STEPS, PlantBound
+from ...lowering.settled import OrbitPlant, SettledPlant
 from ...numerics.linalg import Array
 from ...numerics.rounding import Rounding
 from ...system.links import Links
 from ...system.problem import Problem
 from ..base import READS_DATA, Guarantee, QuadraticMethod
-from .algebra import Algebra
-from .clipping import Clipping, forecast
-from .losses import Bursts
-from .plant import KEPT_STEPS, PlantBound
-from .settled import OrbitPlant, SettledPlant
 
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...gains.joined import Joined
 from ...gains.quadratic import Quadratic
+from ...loop.young import Joined
+from ...lowering.algebra import Outputs
 from ...numerics.linalg import Array
 from ...numerics.rounding import Rounding
-from .algebra import Outputs
 
 
 def _side_by_side(*matrices: Array) -> Array:

@@ -23,7 +23,7 @@ from ...gains.constraint import Constraint
 from ...gains.picker import Goal
 from ...gains.quadratic import Quadratic
 from ...loop.bounded_real import Storage, pull_back, worst_moments
-from ...loop.loop import ALL
+from ...loop.state_space import ALL
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import Array, divide, factor, sandwich, whitener
 from ...optimiser.point import Point

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from ... import ceilings
-from ...bounds.base import Move, QuadraticMethod, Unsettled
+from ...bounds.base import Move, QuadraticMethod
 from ...bounds.choosers import OwnInequalities, OwnStatement
 from ...bounds.kalman import softened
 from ...bounds.recursion import Recursion
@@ -25,6 +25,7 @@ from ...gains.solvers.backends import Backend
 from ...hinf.certificate import best_certificate
 from ...hinf.loop import ErrorLoop
 from ...model.requirements import HINF_LABEL
+from ...numerics.fixed_point import Unsettled
 from ...numerics.linalg import Array, diagonal, divide, factor, symmetric
 from ..certify import with_best_shares
 from ..needs import Needs, optimiser_numbers

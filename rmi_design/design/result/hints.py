@@ -1,12 +1,13 @@
 """What else a user should know about a design: the causes that no requirement names."""
 
-from ...bounds.base import QuadraticMethod, Unsettled
+from ...bounds.base import QuadraticMethod
 from ...bounds.precision import rounding_note, rounding_shows_at
 from ...bounds.recursion import Trajectory, closed_form
 from ...effects.link.fading import Fading
 from ...errors import ProblemError
 from ...floors.detectability import undriven_states
 from ...gains.constraint import first_broken
+from ...numerics.fixed_point import Unsettled
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ..choose import method_for

@@ -8,12 +8,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...bounds.base import Unsettled
 from ...bounds.kalman import softened
 from ...bounds.recursion import Trajectory, closed_form, follow, unsettled, with_clipping
 from ...bounds.terms.method import TermMethod
 from ...floors.floors import Floors
 from ...hinf.loop import ErrorLoop
+from ...numerics.fixed_point import Unsettled
 from ...numerics.linalg import Array
 from ...numerics.threads import scipy_on_one_thread
 from ...system.problem import Problem

@@ -18,26 +18,11 @@ import numpy as np
 
 from ..gains.quadratic import Quadratic
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer
+from .modes import Modes
 
 # One step, or all at once.
 Steps = int | slice
 ALL = slice(None)
-
-
-@dataclass(frozen=True)
-class Modes:
-    """A Markov chain. `transition[i, j]` is the chance that mode j follows mode i.
-
-    `law` is the stationary one, or else a stack over k.
-    """
-
-    law: Array
-    transition: Array
-
-    @cached_property
-    def earlier(self) -> Array:
-        """[j, i]: the chance that the chain was in i, given that it is next in j."""
-        return (self.law[:, None] * self.transition).T / self.law[:, None]
 
 
 def arrival_covariance(arrival: Array, same_link: Array, exclusive: bool) -> Array:
@@ -54,7 +39,7 @@ def _congruence(matrix: Array, moment: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Loop:
+class StateSpace:
     """`same` is 1 between the rows of `reads` that share a xi.
 
     `arrival` is the mean of g, and `same_link` marks the outputs that share a g. If the links are `exclusive`, at
@@ -95,18 +80,18 @@ class Loop:
             return None
         return arrival_covariance(self.arrival, self.same_link, self.exclusive)
 
-    def scaled(self, factors: Array) -> "Loop":
+    def scaled(self, factors: Array) -> "StateSpace":
         """With each signal's moment multiplied by its factor, where it enters."""
         roots = np.sqrt(factors)[..., None, :]
         return replace(self, open=self.open * roots, seen=self.seen * roots)
 
-    def in_the_mean(self) -> "Loop":
+    def in_the_mean(self) -> "StateSpace":
         """With each random gain at its mean. It must have no modes."""
         seen = self.seen if self.arrival is None else self.arrival[..., None] * self.seen
         mean = replace(self, open=self.open[..., : self.width], seen=seen[..., : self.width], arrival=None)
         return replace(mean, reads=self.reads[..., :0, :], same=np.eye(0), gain_noise=0.0)
 
-    def widened(self, placing: Array) -> "Loop":
+    def widened(self, placing: Array) -> "StateSpace":
         """With more entries of nu, among which `placing` puts these. It must have no random gains."""
         return replace(self, open=self.open @ placing, seen=self.seen @ placing, reads=self.reads @ placing)
 
@@ -145,7 +130,7 @@ class Loop:
         return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, gain_variance)
 
 
-def side_by_side(loops: Sequence[Loop], columns: Sequence[slice], modes: Modes) -> Loop:
+def side_by_side(loops: Sequence[StateSpace], columns: Sequence[slice], modes: Modes) -> StateSpace:
     """One loop that is each of these in one mode, with a wide gain of which each reads its `columns`.
 
     They have the same nu. Each keeps its own random gains, which are zero in the other modes.
@@ -181,7 +166,7 @@ class ClosedLoop:
     """A loop under its gains. `mean` is open - E K a seen, and `gain_variance` the variance of each entry of E K g."""
 
     def __init__(
-        self, loop: Loop, mean: Array, seen: Array, reads: Array, K: Array, gain_variance: Array | None
+        self, loop: StateSpace, mean: Array, seen: Array, reads: Array, K: Array, gain_variance: Array | None
     ) -> None:
         self.loop, self.mean, self.seen, self.reads, self.K, self.gain_variance = (
             loop,

@@ -5,12 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..gains.quadratic import ROUNDS, Quadratic
+from ..gains.structure import Structure
 from ..numerics.joining import join_weights
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, divide_diagonal, inner, sandwich, times, trace
-from .quadratic import Quadratic
-from .structure import Structure
-
-ROUNDS = 3
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from ...numerics.fixed_point import invariant, spectral_radius
-from ...numerics.joining import join
-from ...numerics.linalg import Array, composed, covering_factor
-from ..base import Unsettled
+from ..numerics.fixed_point import Unsettled, invariant, spectral_radius
+from ..numerics.joining import join
+from ..numerics.linalg import Array, composed, covering_factor
 from .algebra import Algebra, StateMoments
 from .plant import Forcing, PlantBound
 

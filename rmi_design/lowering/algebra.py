@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ...effects.terms import UncertainGain
-from ...numerics.blocks import enlarge
-from ...numerics.clock import at
-from ...numerics.linalg import Array
-from ...numerics.rounding import Rounding, rounded_sandwich
-from ...system.chain import LinkMoments
-from ...system.system import System
+from ..effects.terms import UncertainGain
+from ..numerics.blocks import enlarge
+from ..numerics.clock import at
+from ..numerics.linalg import Array
+from ..numerics.rounding import Rounding, rounded_sandwich
+from ..system.chain import LinkMoments
+from ..system.system import System
 
 
 @dataclass(frozen=True)

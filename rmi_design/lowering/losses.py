@@ -12,11 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import ceilings
-from ...errors import ProblemError
-from ...loop.loop import Modes, arrival_covariance
-from ...numerics.linalg import Array, outer, sandwich
-from ...system.links import Links
+from .. import ceilings
+from ..errors import ProblemError
+from ..loop.modes import Modes
+from ..loop.state_space import arrival_covariance
+from ..numerics.linalg import Array, outer, sandwich
+from ..system.links import Links
 from .algebra import Outputs
 
 

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.blocks import enlarge
-from ...numerics.joining import join
-from ...numerics.linalg import Array, outer
-from ...numerics.rounding import rms
+from ..numerics.blocks import enlarge
+from ..numerics.joining import join
+from ..numerics.linalg import Array, outer
+from ..numerics.rounding import rms
 from .algebra import Algebra, StateMoments
 
 # Searches pass over the horizon many times, so up to this length every step's moments are kept.

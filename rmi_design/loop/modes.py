@@ -1,13 +1,29 @@
 """A step whose noises and outputs depend on the state of a Markov chain, under one gain for all its states."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..gains.quadratic import ROUNDS, Quadratic, Step, unbatched
+from ..gains.structure import Structure
 from ..numerics.linalg import Array, sandwich
-from .joined import ROUNDS
-from .quadratic import Quadratic, Step, unbatched
-from .structure import Structure
+
+
+@dataclass(frozen=True)
+class Modes:
+    """A Markov chain. `transition[i, j]` is the chance that mode j follows mode i.
+
+    `law` is the stationary one, or else a stack over k.
+    """
+
+    law: Array
+    transition: Array
+
+    @cached_property
+    def earlier(self) -> Array:
+        """[j, i]: the chance that the chain was in i, given that it is next in j."""
+        return (self.law[:, None] * self.transition).T / self.law[:, None]
 
 
 def gram(step: Quadratic) -> Array:

@@ -9,15 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from ...effects.terms import Span
-from ...numerics.clock import at, over
-from ...numerics.fixed_point import invariant
-from ...numerics.gaussian import overload
-from ...numerics.joining import join
-from ...numerics.linalg import Array, apply, diagonal, outer
-from ...system.chain import Chain
-from ...system.system import System
-from ..base import Unsettled
+from ..effects.terms import Span
+from ..numerics.clock import at, over
+from ..numerics.fixed_point import Unsettled, invariant
+from ..numerics.gaussian import overload
+from ..numerics.joining import join
+from ..numerics.linalg import Array, apply, diagonal, outer
+from ..system.chain import Chain
+from ..system.system import System
 from .algebra import Algebra
 from .plant import PlantBound
 from .settled import SettledPlant
