@@ -73,10 +73,10 @@ def promises(seed):
         design = rmi.synthesize(problem, solver="closed-form")
     except rmi.DesignError:
         return ["no steady bound"]
-    method = design._analysis._path.method
-    name = "plain" if method.metrics is None else "weights that look ahead"
-    if method.alternative is not None:
-        name = "Bussgang" if method.alternative.gaussian else type(method.alternative).__name__
+    rule = design._analysis._path.method.rule
+    name = "plain" if rule.joins.following is None else "weights that look ahead"
+    if rule.carries_plant:
+        name = "Bussgang" if rule.gaussian else "Petersen" if rule.cut is None else "Cells"
     steps = 30 if design.period else None
     return [f"{name}: {simulated(design, seed, steps=steps, uncertainty=('switching', 'ends', 'high')[seed % 3])}"]
 

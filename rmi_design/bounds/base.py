@@ -1,25 +1,27 @@
 """What every method offers: a starting bound, each step as a function of the gain, and what it can do."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple, cast
+from functools import cached_property
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..gains.constraint import Constraint
-from ..gains.quadratic import Quadratic, Step
 from ..gains.schedule import Schedule
 from ..gains.structure import Structure
-from ..loop.modes import Mixture
-from ..loop.young import Joined
+from ..lowering.lower import lower
+from ..lowering.network import Lowering
+from ..lowering.view import FIXED, Sample, View
 from ..numerics.blocks import Matrices
-from ..numerics.linalg import Array, times
-from ..numerics.rounding import Rounding
+from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..system.requirements.unread import Unread
 from .method import Method
 from .observer import Observer
+from .terms.rule import PLAIN, Move, Rule
 
 Guarantee = Literal["exact", "guaranteed", "conditional"]
 Scope = Literal["network", "per-node"]
@@ -30,84 +32,11 @@ READS_DATA = (
 )
 
 
-@dataclass(frozen=True)
-class Sample:
-    """What an online method may read: x^(k), its prediction, this step's sample and the one before."""
+class Proposal(NamedTuple):
+    """The gains of a user's own method, and the bounds that it claims for them."""
 
-    estimate: Array
-    prediction: Array
-    received: Array
-    previous: Array
-
-
-@dataclass(frozen=True)
-class Move:
-    """One step. `centre` replaces the received sample, if the method decoded it.
-
-    In the filter form the last bound is first moved by `transition`.
-    """
-
-    step: Step
-    centre: Array | None = None
-    transition: Array | None = None
-
-    def next_state(self, gain: Array, bound: Array | None = None) -> Array:
-        """What the method carries on with. `bound` is the step's bound under the gain, if that is at hand."""
-        if isinstance(self.step, CarriedStep):
-            return self.step.following(gain)
-        if isinstance(self.step, Mixture):
-            return self.step.carried(self.step.modes.bound(gain))
-        return self.step.bound(gain) if bound is None else bound
-
-    def _main(self) -> Quadratic:
-        step = self.step.modes if isinstance(self.step, Mixture) else self.step
-        return cast(Quadratic, step.main if isinstance(step, Joined) else step)
-
-    def loop(self, gain: Array) -> Array:
-        """The transition of the mean error."""
-        if isinstance(self.step, CarriedStep):
-            return self.step.carry(gain)
-        loop = self._main().loop(gain)[..., : gain.shape[-2]]
-        if self.transition is not None:
-            loop = times(loop, self.transition)
-        return np.tensordot(self.step.law, loop, 1) if isinstance(self.step, Mixture) else loop
-
-
-class CarriedStep(ABC):
-    """A step of a recursion whose state is not its bound. `guide` is a plain step that is near it."""
-
-    guide: Quadratic
-
-    @abstractmethod
-    def following(self, gain: Array) -> Array:
-        """The next state."""
-
-    @abstractmethod
-    def bound(self, gain: Array) -> Array:
-        """The next bound."""
-
-    @abstractmethod
-    def carry(self, gain: Array) -> Array:
-        """The matrix that moves the main part of the state."""
-
-    def quadratic(self, gain: Array) -> Quadratic:
-        raise NotImplementedError
-
-    def best_gain(self, structure: Structure) -> Array:
-        return self.guide.best_gain(structure)
-
-    def minimised(self, structure: Structure) -> Quadratic:
-        return self.guide
-
-    def innovation(self) -> Array:
-        return self.guide.innovation()
-
-
-class Stage(NamedTuple):
-    """A step that was taken."""
-
-    move: Move
-    gain: Array
+    gains: Array
+    bounds: Array
 
 
 @dataclass(frozen=True)
@@ -130,34 +59,46 @@ def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]
 class QuadraticMethod(Method):
     """A method whose every step is a function of the gain, so that any solver can pick that, and any gains be followed.
 
-    Its bounds and gains are in its own layout; `bounds` and `gains` turn them into the user's. The class
-    attributes declare what it can do, and are all that code outside this folder asks of it.
+    Its bounds and gains are in its own layout; `bounds` and `gains` turn them into the user's. Its attributes declare
+    what it can do, and are all that code outside this folder asks of it.
     """
 
     # With "per-node", only the diagonal blocks of a bound are bounds.
     scope: Scope = "network"
     # Whether it stores network-sized matrices. If not, it keeps one block per node and needs no SDP.
     dense: ClassVar[bool] = True
+    # Whether its steps are those of the problem's loop. If not, verdicts rest on the loop's bound for its gains.
+    on_loop: ClassVar[bool] = False
+    # Whether its estimator is x^(k+1) = prediction + K (y - expected y), on fresh samples alone.
+    standard_estimator: ClassVar[bool] = True
     # Whether the H-infinity certificate describes its estimator.
     certifies_gamma: ClassVar[bool] = True
     # Whether its gains are part of the method, so that no search may change them.
-    keeps_own_gains: ClassVar[bool] = False
-    # Whether its bound holds for gains fixed in advance. If not, verdicts rest on the bound of `certifier()`.
-    holds_for_fixed_gains: ClassVar[bool] = True
-    # Whether its estimator is x^(k+1) = prediction + K (y - expected y), on fresh samples alone.
-    standard_estimator: ClassVar[bool] = True
-    # Whether its steps read the estimate or the sample.
-    reads_data = False
-    rounding = Rounding.UP
-    # If it carries a bound for each state of a Markov chain, their probabilities.
+    keeps_own_gains = False
+    # The name under which `method_for` gives the method that computes its `bounds`.
+    bound_name = "published"
+    # Whether its steps read the estimate or the sample, and whether they rest on the size of the run-time inputs.
+    reads_data = uses_input_bound = False
+    # Whether it joins terms of the loop by multipliers that may be chosen otherwise, with one matrix for the network.
+    joins = False
+    # Whether time does not end, and each step depends only on the bound and on its place in the period.
+    time_invariant = False
+    rule = PLAIN
+    # If it carries a bound for each mode of a Markov chain, their probabilities.
     law: Array | None = None
-    # The modes that its steady bound leaves out.
+    # The plant's modes that its steady bound leaves out.
     unread: Unread | None = None
+    # For a user's own method, what runs it.
+    proposal: Callable[[], Proposal] | None = None
 
-    def __init__(self, problem: Problem, online: bool = False) -> None:
+    def __init__(self, problem: Problem, view: View = FIXED) -> None:
         super().__init__(problem)
-        self.system, self.online = problem.system, online
+        self.system, self.view = problem.system, view
         self.structure = self._structure()
+
+    @cached_property
+    def lowering(self) -> Lowering:
+        return lower(self.problem, self.view)
 
     def _structure(self) -> Structure:
         self.system.require_dense()
@@ -171,12 +112,7 @@ class QuadraticMethod(Method):
     def step(self, k: int, bound: Array) -> tuple[Array, Array]:
         move = self.move(k, bound, self.system.links.scheduled(self.system.form.sampled(k)), None)
         gain = move.step.best_gain(self.structure)
-        return gain, move.next_state(gain)
-
-    @property
-    def bound_name(self) -> str:
-        """The name under which `method_for` gives the method that computes this one's `bounds`."""
-        return self.name
+        return gain, move.step.following(gain)
 
     @abstractmethod
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
@@ -206,17 +142,15 @@ class QuadraticMethod(Method):
         """The bound, from what the method carries from step to step."""
         return state if self.law is None else np.tensordot(self.law, state, 1)
 
-    @property
-    def time_invariant(self) -> bool:
-        """Whether time does not end, and each step depends only on the bound and on its place in the period."""
-        return False
+    def in_view(self, **changes: Any) -> "QuadraticMethod":
+        """The same bound on the loop of another `View`. A method that has steps of its own stays as it is."""
+        return self
 
-    @property
-    def uses_input_bound(self) -> bool:
-        """Whether the bound rests on the size of the run-time inputs."""
-        return False
+    @abstractmethod
+    def under(self, rule: Rule, **changes: Any) -> "QuadraticMethod":
+        """This rule on the problem's loop, for the same gains. The `changes` are to the loop's `View`."""
 
-    def given_arrivals(self) -> "QuadraticMethod":
+    def running(self) -> "QuadraticMethod":
         """The method for an estimator that is running, and so knows which samples were lost."""
         return self
 
@@ -227,40 +161,16 @@ class QuadraticMethod(Method):
         """The part of a design's gain that this step uses."""
         return gain
 
-    def whole(self) -> "QuadraticMethod":
-        """The method that follows the `unread` modes too, whose bound then grows for ever."""
-        return self
-
     def restarted(self) -> "QuadraticMethod":
         """The method that can go on from a bound alone."""
-        return self
-
-    def settled(self) -> "QuadraticMethod":
-        """The method once the true state has settled, for a horizon that does not end."""
-        return self
-
-    def transient(self) -> "QuadraticMethod":
-        """The method from k = 0 again."""
         return self
 
     def state_excess(self, k: int) -> float:
         """A factor on the true state's settled moments that covers them from step k on."""
         return 1.0
 
-    def certifier(self) -> "QuadraticMethod | None":
-        """The method whose bound holds for this one's gains as fixed gains, if there is one."""
-        return self
-
     def theorem(self) -> Theorem | None:
         """The method's condition for an error that is bounded in mean square, if it has one."""
-        return None
-
-    def unrounded(self) -> "QuadraticMethod | None":
-        """The same method with no allowance for rounding, if it can do without."""
-        return None
-
-    def covering_clipping(self, gains: Array, bounds: Array) -> "QuadraticMethod | None":
-        """If the encoders' clipping matters under these gains and is not in these bounds, a method that covers it."""
         return None
 
     def observer(self, start: Array) -> Observer:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..gains.picker import Choice
 from ..gains.solvers.backends import Backend
 from ..numerics.linalg import Array
-from .base import Move
+from .terms.rule import Move
 
 
 @dataclass(frozen=True)

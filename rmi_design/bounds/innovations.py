@@ -21,8 +21,9 @@ from ..numerics.blocks import Grid
 from ..numerics.clock import at, over
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich
 from ..numerics.rounding import rms
-from .base import Move, QuadraticMethod, masked
+from .base import QuadraticMethod, masked
 from .recursion import REPEATING, Recursion
+from .terms.rule import Move
 
 # P is carried for up to so many states. In C it then takes 400 kB of stack, which few small computers have.
 MOST_CARRIED = 100

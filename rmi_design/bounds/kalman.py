@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from ..numerics.linalg import Array, diagonal
 from ..system.problem import Problem
 from .base import QuadraticMethod
 from .recursion import closed_form
-from .switching.method import Modal
 from .terms.local import Local
-from .terms.tight import Tight
+from .terms.method import LoopMethod
+from .terms.modal import Modal
 
 # As a share of the central filter's variances. On `example:watchers` it costs 0.2% of the trace.
 SOFTNESS = 1e-3
@@ -49,14 +49,14 @@ def kalman_gains(method: QuadraticMethod) -> Array | None:
     kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes(), method.unread)
     if key not in kept:
         kept[key] = _by_nominal_problem(method)
-    return cast(Array | None, kept[key])
+    return kept[key]
 
 
 def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     problem = nominal_problem(method.problem)
     if method.unread is not None:  # the requirements say which modes need not settle
         problem = problem.replace(limit=method.problem.limit, hinf=method.problem.hinf)
-    nominal = (Modal if method.system.switched else Tight if method.dense else Local)(problem)
+    nominal = (Modal if method.system.switched else LoopMethod if method.dense else Local)(problem)
     path = closed_form(softened(nominal))
     if path.stopped is not None:
         return None
@@ -77,13 +77,11 @@ def softened(method: QuadraticMethod) -> QuadraticMethod:
     Those are nearly dependent, so the least bound has huge gains that cancel, and is next to no lower for them.
     """
     system = method.system
-    if system.shared_target is None or type(method) is not Tight:
+    if system.shared_target is None or method.keeps_own_gains or not method.dense:
         return method
     if "softness" not in system.derived:
-        path = closed_form(Tight(nominal_problem(method.problem._central())))
+        path = closed_form(LoopMethod(nominal_problem(method.problem._central())))
         sizes = np.median(diagonal(path.bounds[1:]), axis=0) if path.steps else np.zeros(path.bounds.shape[-1])
         differences = np.tile(SOFTNESS * sizes, len(system.shared_target.network.edges))
-        system.derived["softness"] = np.concatenate([np.zeros(system.measured), differences])
-    soft = method.varied()
-    soft.softness = system.derived["softness"]
-    return soft
+        system.derived["softness"] = (0.0,) * system.measured + tuple(differences.tolist())
+    return method.in_view(softness=system.derived["softness"])

@@ -5,6 +5,7 @@ import numpy as np
 from ..numerics.blocks import variances
 from ..numerics.fixed_point import fixed_point
 from ..numerics.linalg import diagonal
+from ..numerics.rounding import Rounding
 from .recursion import Trajectory, follow
 from .steady import period_map
 
@@ -26,8 +27,8 @@ def rounding_shows_at(path: Trajectory) -> int | None:
     """The first step at which a variance differs from what the same gains give with no allowance."""
     if path.method.system.clock.infinite:
         return 0 if path.stopped is None and _settled_margin_shows(path) else None
-    method = path.method.unrounded() if path.guarded else None
-    if method is None or not path.steps:
+    method = path.method.in_view(rounding=Rounding.NEAREST)
+    if not (path.guarded and path.steps and method.on_loop) or method.system.switched:
         return None
     gains = np.zeros(path.own_gains.shape)
     gains[: path.steps] = path.own_gains[: path.steps]

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..gains.riccati import riccati
+from ..lowering.view import Sample
 from ..numerics.blocks import Matrices
 from ..numerics.clock import over
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, empty_stack
 from ..numerics.rounding import Rounding
-from .base import Move, QuadraticMethod, Sample
+from .base import QuadraticMethod
 from .steady import UNSETTLED, closed_form_gains, settled_state
+from .terms.rule import Move
 
 # How long a step-by-step design may take to repeat itself, and how closely it must.
 MOST_STEPS, REPEATING = 300, 1e-9
@@ -60,7 +62,7 @@ class Recursion:
             if sample is not None:
                 observer.correct(sample.prediction, method.gains(gain), sample.received, usable)
                 self._plant.move_to(following)
-            self.state = move.next_state(gain, bound)
+            self.state = move.step.following(gain, bound)
         self.k, self.bound = self.k + 1, bound
         return move, gain
 
@@ -134,7 +136,9 @@ def _scheduled(method: QuadraticMethod, start: Array, first: int, steps: int, ga
             if path is None:
                 path = replace(Trajectory.empty(method, start, steps), guarded=False)
             given = None if gains is None else over(gains, first + done, count)
-            stretch = riccati(schedule, path.last_state, method.structure, given, method.rounding == Rounding.UP, steps)
+            stretch = riccati(
+                schedule, path.last_state, method.structure, given, method.view.rounding == Rounding.UP, steps
+            )
         if not np.abs(stretch.bounds).max() < HUGE:
             return None
         path.own_gains[done : done + count] = stretch.gains
@@ -166,7 +170,7 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
     """The bounds under given gains."""
     if not method.system.clock.infinite:
         return under_gains(method, gains, len(gains))
-    method, gains = method.settled(), gains if method.unread is None else method.unread.blind(gains)
+    method, gains = method.in_view(transient=False), gains if method.unread is None else method.unread.blind(gains)
     try:
         with np.errstate(all="ignore"):
             return under_gains(method, gains, len(gains), settled_state(method, gains))
@@ -175,7 +179,6 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
 
 
 def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
-    method = method.settled()
     try:
         with np.errstate(all="ignore"):
             for gains in closed_form_gains(method):
@@ -216,7 +219,7 @@ def march(
     period = method.system.horizon
     if not method.system.clock.infinite:
         return _stepwise(Recursion(method, start), pick, period, stops, progress)
-    recursion = Recursion(method.settled(), start)
+    recursion = Recursion(method, start)
     path = _stepwise(recursion, pick, period, stops)
     for _ in range(max(MOST_STEPS // period, 10)):
         if path.stopped is not None:
@@ -231,10 +234,17 @@ def march(
     return path if path.stopped is not None else follow(method, path.own_gains)
 
 
+def covering_clipping(method: QuadraticMethod, gains: Array, bounds: Array) -> QuadraticMethod:
+    """The method; or one that covers the encoders' clipping, if that matters under these gains and bounds."""
+    clipping = method.lowering.clipping if method.on_loop and not method.view.clipping else None
+    matters = clipping is not None and clipping.matters(method.lowering.algebra, gains, bounds)
+    return method.in_view(clipping=True) if matters else method
+
+
 def with_clipping(path: Trajectory) -> Trajectory:
     """The path, or its gains under a bound that covers the encoders' clipping if they make that matter."""
-    method = None if path.stopped else path.method.covering_clipping(path.own_gains, path.own_bounds)
-    return path if method is None else follow(method, path.own_gains)
+    method = path.method if path.stopped else covering_clipping(path.method, path.own_gains, path.own_bounds)
+    return path if method is path.method else follow(method, path.own_gains)
 
 
 def divergence(sizes: Array) -> int | None:

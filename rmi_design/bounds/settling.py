@@ -22,7 +22,7 @@ MOST_STEPS = 100_000
 
 def _approach(settled: Trajectory, most: int) -> Iterator[tuple[int, Trajectory, float]]:
     """Stretches of the recursion from P0: the first k of each, and the c that covers all that follows it."""
-    method, gains = settled.method.transient(), settled.own_gains
+    method, gains = settled.method.in_view(transient=True), settled.own_gains
     state, k, period = method.start(), 0, len(gains)
     while k < most:
         steps = period * -(-min(max(k, 8), 1024) // period)
@@ -42,7 +42,7 @@ def covered_from(settled: Trajectory, room: float, most: int) -> int | None:
 
 def _last_excess(settled: Trajectory, usage: Callable[[Matrices, int], Array], most: int) -> int | None:
     """The last k at which `usage(bounds, first k)` is over 1, or -1. None if the start outlasts the `most` steps."""
-    method = settled.method.transient()
+    method = settled.method.in_view(transient=True)
     room, last = MET / max(float(usage(settled.bounds, 0).max()), TINY), -1
     # usage passes over the first of its bounds, so k = 0 is asked as the second of two.
     if usage(method.bounds(method.current(method.bound_of(method.start()))[None].repeat(2, axis=0)), -1)[1] > MET:

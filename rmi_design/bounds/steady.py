@@ -7,6 +7,7 @@ So it falls geometrically until it is under P, and then stays there. How P was f
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from ..numerics.fixed_point import (
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.stability.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
-from .base import Move, QuadraticMethod, Stage
+from .base import QuadraticMethod
+from .terms.rule import Move
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
 # The first share is of the errors' own sizes. The later ones are for a plant with next to no noise at all.
@@ -29,6 +31,13 @@ EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
 # The search for a fixed point stops only well under this share of its first guess.
 GONE = 1e-20
 UNSETTLED = "no gains were found under which the bound settles"
+
+
+class Stage(NamedTuple):
+    """A step that was taken."""
+
+    move: Move
+    gain: Array
 
 
 def over_period(
@@ -40,13 +49,14 @@ def over_period(
         observer.k = k
         move = method.move(k, state, observer.fresh(), None)
         stages.append(Stage(move, choose(k, move)))
-        state = move.next_state(stages[-1].gain)
+        state = move.step.following(stages[-1].gain)
     return stages, state
 
 
 def period_loop(stages: Sequence[Stage]) -> Array:
     """The mean error's transition over the period."""
-    return reduce(lambda earlier, later: times(later, earlier), (stage.move.loop(stage.gain) for stage in stages))
+    carries = (move.carry(gain) for move, gain in stages if move.carry is not None)
+    return reduce(lambda earlier, later: times(later, earlier), carries)
 
 
 def period_map(method: QuadraticMethod, choose: Callable[[int, Move], Array], extra: Array | float = 0.0) -> MomentMap:

@@ -10,12 +10,14 @@ from ..bounds.decay import decay
 from ..bounds.precision import rounding_shows_at
 from ..bounds.recursion import Trajectory, follow
 from ..bounds.settling import MOST_STEPS, covered_from, settles_at
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
+from ..bounds.terms.rule import PLAIN
 from ..errors import ProblemError
 from ..gains.constraint import MET, first_broken
 from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
-from ..hinf.loop import ErrorLoop
+from ..hinf.disturbances import ErrorLoop
+from ..lowering.view import FLOOR
 from ..numerics.blocks import Matrices, traces, variances
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
@@ -108,12 +110,10 @@ class Analysis(Result):
 
         None where there is no such bound, or it overflows.
         """
-        if self._path.method.holds_for_fixed_gains:
-            return self.bounds
-        certifier = self._path.method.certifier()
-        if certifier is None:
-            return None
-        path = best_bound(certifier, self._path.own_gains)
+        method = self._path.method
+        if method.on_loop or not method.standard_estimator:
+            return self.bounds if method.on_loop else None
+        path = best_bound(method.under(PLAIN), self._path.own_gains)
         return None if path.stopped else path.bounds
 
     @cached_property
@@ -134,7 +134,7 @@ class Analysis(Result):
     def white_gamma(self) -> float | None:
         """The level for white disturbances, which is never above the worst-case one."""
         certificate = self._certificate
-        return None if certificate is None or certificate.loop.uncertainty else certificate.white_level
+        return None if certificate is None or certificate.loop.terms else certificate.white_level
 
     @cached_property
     def hinf_met(self) -> bool:
@@ -283,14 +283,10 @@ class Analysis(Result):
     def _least_mean_trace(self) -> float:
         """With white terms alone, the mean trace when each has its least variance, which the error is above. Else 0."""
         method = self._path.method
-        if (
-            not isinstance(method, Tight)
-            or method.joins
-            or method.law is not None
-            or self.problem.system.clock.infinite
-        ):
+        white = method.on_loop and method.dense and not method.joins and method.law is None
+        if not white or self.problem.system.clock.infinite:
             return 0.0
-        path = follow(Tight(self.problem, floor=True), self._path.own_gains)
+        path = follow(LoopMethod(self.problem, FLOOR), self._path.own_gains)
         return 0.0 if path.stopped else float(traces(path.bounds)[1:].mean())
 
     def _presentation(self) -> Presentation:

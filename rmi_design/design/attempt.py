@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, divergence
 from ..floors.proof import when
 from ..gains.constraint import MET, first_broken
@@ -20,6 +19,7 @@ from .analysis import Analysis
 from .certify import weakens_guarantee
 from .design import Design
 from .inequality.ahead import Outlook
+from .inequality.programs import Guide
 from .options import DesignOptions
 from .result.facts import DIVERGES, PAPER_ONLY, WHITE_ONLY, Status
 from .result.hints import undriven_notes
@@ -50,8 +50,7 @@ class Attempt:
     active_steps: list[int] = field(default_factory=list)
     refined: bool = False
     white_only: bool = False
-    # The level and the multiplier of the H-infinity recursion that was followed.
-    guide: tuple[float, float] | None = None
+    guide: Guide | None = None
     # In words, where the gains come from, if not from each step's own program.
     origin: str | None = None
     advice: str | None = None
@@ -126,72 +125,71 @@ class Attempt:
         label, used, nodes = constraints.blame(self.step, bounds[self.step])
         return Failure(label, nodes, f"{start}; the bound that does is {used:.7g} times {label} at step {self.step}")
 
-    def failure(self) -> Failure:
-        path, step = self.path, self.step
-        problem, stopped = path.method.problem, path.stopped
+    def _over_the_limit(self, step: int) -> Failure:
+        method = self.path.method
+        label, used, nodes = method.problem.constraints.blame(step, self.path.bounds[step])
+        used = used if self.analysis is None else min(used, self.analysis._own_usage[step])
+        whose = f"bound under the gains of {method.name}" if method.proposal else "closed-form bound"
+        return Failure(label, nodes, f"the {whose} is {used:.7g} times {label} {when(method.system, step)}")
+
+    def _why_stopped(self) -> Failure:
+        path, step, stopped, system = self.path, self.step, self.path.stopped, self.path.method.system
         if isinstance(stopped, Unsettled):
             return Failure(None, [], str(stopped))
-        if self.analysis is not None and (late := self.analysis._late) is not None:
+        if step is not None and step <= path.steps:
+            return self._over_the_limit(step)
+        if isinstance(stopped, NoGain):
+            label, owners = stopped.constraint.label, np.resize(system.members.states.owner, len(stopped.bound))
+            nodes = culprits([stopped.constraint], stopped.bound, owners)
+            return Failure(label, nodes, f"no gain was found that meets {label} {when(system, path.steps + 1)}")
+        if self.solver_failed:
+            return Failure(None, [], f"at step {step} (gains[{path.steps}]), {stopped}")
+        other_cause = "" if system.f is None else ", or f has no finite Jacobian there"
+        return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
+
+    def failure(self) -> Failure:
+        if (analysis := self.analysis) is None:
+            return self._why_stopped()
+        if (late := analysis._late) is not None:
             since = f"only from step {late.settles_at}" if late.settles_at else "but the start outlasts the search"
-            return Failure(
-                late.label, [], f"the settled bound meets {late.label}, {since}, and it starts at step {late.start}"
-            )
-        if self.analysis is not None and step is not None and step == self.analysis._gain_limit_step:
+            reason = f"the settled bound meets {late.label}, {since}, and it starts at step {late.start}"
+            return Failure(late.label, [], reason)
+        if (step := self.step) is not None and step == analysis._gain_limit_step:
             return Failure(GainBounds.LABEL, [], f"gains[{step - 1}] breaks {GainBounds.LABEL}")
         if self.breaks_own is not None:
             return Failure(OWN, [], f"no gains were found that meet {OWN} together with the requirements")
-        if self.met and step is not None:
-            return self._unproved()
-        if step is not None and step <= path.steps:
-            label, used, nodes = problem.constraints.blame(step, path.bounds[step])
-            used = used if self.analysis is None else min(used, self.analysis._own_usage[step])
-            whose = (
-                f"bound under the gains of {path.method.name}"
-                if isinstance(path.method, Proposed)
-                else "closed-form bound"
-            )
-            return Failure(label, nodes, f"the {whose} is {used:.7g} times {label} {when(problem.system, step)}")
-        if isinstance(stopped, NoGain):
-            label = stopped.constraint.label
-            nodes = culprits(
-                [stopped.constraint], stopped.bound, np.resize(problem.system.members.states.owner, len(stopped.bound))
-            )
-            return Failure(label, nodes, f"no gain was found that meets {label} {when(problem.system, path.steps + 1)}")
-        if isinstance(stopped, SolverFailure):
-            return Failure(None, [], f"at step {step} (gains[{path.steps}]), {stopped}")
-        if stopped is not None:
-            other_cause = "" if problem.system.f is None else ", or f has no finite Jacobian there"
-            return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
-        assert self.analysis is not None
-        if not self.analysis.decay_met:
-            reason = f"no gains were found that decay as asked; these have {self.analysis.decay:.6g}"
-            advice = "" if path.method.dense else ', and only method="tight" searches for others'
+        if step is not None:
+            return self._unproved() if self.met else self._over_the_limit(step)
+        if not analysis.decay_met:
+            reason = f"no gains were found that decay as asked; these have {analysis.decay:.6g}"
+            advice = "" if self.path.method.dense else ', and only method="tight" searches for others'
             return Failure(DECAY_LABEL, [], reason + advice)
-        reason = f"the gains that were found reach gamma {self.analysis.gamma:.6g}"
-        return Failure(HINF_LABEL, list(range(problem.system.members.states.nodes)), reason)
+        reason = f"the gains that were found reach gamma {analysis.gamma:.6g}"
+        return Failure(HINF_LABEL, list(range(analysis.problem.system.members.states.nodes)), reason)
 
-    def design(self, options: DesignOptions) -> Design:
-        analysis = self.analysis
-        assert analysis is not None
-        status: Status = "feasible"
-        notes = []
+    def _shortfalls(self, analysis: Analysis) -> dict[Status, str]:
+        """Each status other than "feasible" that the design has, with its note. The last is the one that counts."""
+        found, method = {}, self.path.method
         if not analysis.limit_met:
-            status = PAPER_ONLY
-            notes.append(f'The limit is not certified: {self._unproved().reason}. Use method="tight" for that.')
+            found[PAPER_ONLY] = f'The limit is not certified: {self._unproved().reason}. Use method="tight" for that.'
         if self.white_only:
-            status = WHITE_ONLY
-            notes.append(
+            found[WHITE_ONLY] = (
                 f"The published inequalities bound gamma for white noise only (achieved: {analysis.white_gamma:.4g}). "
                 f"These gains do not meet the worst-case requirement: their level is {analysis.gamma:.4g}. "
                 'Use method="tight" for that.'
             )
-        method = self.path.method
         if not method.dense and method.system.coupling.present and divergence(analysis.bound_trace) is not None:
-            status = DIVERGES
-            notes.append(
+            found[DIVERGES] = (
                 "The nodes' own bounds diverge, which the network's error need not: each node charges for its "
                 'neighbours as if their errors were fully correlated with its own. Use method="tight".'
             )
+        return found
+
+    def design(self, options: DesignOptions) -> Design:
+        analysis, method = self.analysis, self.path.method
+        assert analysis is not None
+        shortfalls = self._shortfalls(analysis)
+        notes = list(shortfalls.values())
         if method.dense and (undriven := undriven_notes(method.problem)) and (analysis.decay or 0.0) > BARELY_DECAYS:
             notes += undriven
         notes += filter(None, [self.origin, self.fallback, self.advice])
@@ -205,7 +203,7 @@ class Attempt:
             _outlook=self.outlook,
             _foreign=self.origin is not None,
             objective=options.objective,
-            status=status,
+            status=next(reversed(shortfalls), "feasible"),
             sdp_steps=self.sdp_steps,
             active_steps=self.active_steps,
             weight=self.weight,

@@ -2,27 +2,30 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..bounds.alternatives.boxes import Boxes, boxes_apply
-from ..bounds.alternatives.cells import Cells
-from ..bounds.alternatives.joint import gaussian_obstacle, joint_obstacle
-from ..bounds.alternatives.metrics import linear_metrics
-from ..bounds.alternatives.petersen import Petersen
+from ..bounds.alternatives.cells import cut_of
+from ..bounds.alternatives.joint import Joint, gaussian_obstacle, joint_model, joint_obstacle
 from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Trajectory, follow, with_clipping
-from ..bounds.terms.loop import loop_numbers, multipliers_of, variance_loop
-from ..bounds.terms.method import Metrics, TermMethod
-from ..bounds.terms.scope import promises_of
+from ..bounds.terms.promise import promises_of
+from ..bounds.terms.rule import Rule
 from ..gains.constraint import MET
+from ..loop.bounded import weighted_reads
+from ..loop.loop import GREEDY, Joins
+from ..loop.variance import VarianceLoop, looking_ahead
+from ..lowering.lower import loop_numbers, variance_of
 from ..numerics.blocks import traces
 from ..numerics.fixed_point import Unsettled
-from ..numerics.linalg import TINY, Array, trace
+from ..numerics.linalg import TINY, Array, largest_eigenvalue, sandwich, trace
 from ..optimiser.path import improve, last, start, tighten
 from ..optimiser.point import Point
+from ..system.problem import Problem
 from .needs import fits_optimiser, variance_limits
 
 # Another bound replaces the plain one only if it is at least this much lower.
@@ -33,8 +36,12 @@ SHORT_SIGHTED = 0.95
 WITHIN_REACH = 3.0
 # On a loop of so many numbers, finding the best shares takes about as long as one pass of the bound.
 CHEAP = 2e5
-# Petersen's share is searched as log(share / (1 - share)).
-FIRST_ODDS = (-3.0, -1.5, 0.0)
+# The levels of a convex problem fall geometrically. One that gains only this share of the way left will not get there.
+STALLED = 0.01
+# Multipliers from the optimiser seldom gain this factor on those of its start.
+HOPELESS = 1.5
+# Petersen's lemma takes a share of its range between this and 1 minus this, where its solve keeps ten digits.
+LEAST_SHARE = 1e-6
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
 FOCI = (1e-1, 1e-2, 1e-3)
 
@@ -49,8 +56,7 @@ def standing(path: Trajectory) -> tuple[float, float]:
 
 def weakens_guarantee(best: Trajectory, other: Trajectory) -> bool:
     """A bound that has to cover the encoders' clipping is only conditional, which a lower trace does not repay."""
-    covers = [isinstance(path.method, TermMethod) and path.method.covers_clipping for path in (best, other)]
-    return covers == [False, True] and standing(best)[0] <= MET
+    return other.method.view.clipping and not best.method.view.clipping and standing(best)[0] <= MET
 
 
 def _better(best: Trajectory, other: Trajectory) -> Trajectory:
@@ -58,10 +64,6 @@ def _better(best: Trajectory, other: Trajectory) -> Trajectory:
         return best
     (excess, size), (other_excess, other_size) = standing(best), standing(other)
     return other if (other_excess, other_size) < (excess, WORTHWHILE * size) else best
-
-
-def _under(method: TermMethod, gains: Array) -> Trajectory:
-    return with_clipping(follow(method, gains))
 
 
 def keeps_growing(path: Trajectory) -> bool:
@@ -72,16 +74,20 @@ def keeps_growing(path: Trajectory) -> bool:
 class Subject:
     """Some gains to certify, and their `plain` bound."""
 
-    def __init__(self, method: TermMethod, gains: Array, plain: Trajectory) -> None:
-        self.method, self.gains, self.plain = method, gains, plain
-
-    @property
-    def joins(self) -> bool:
-        return self.method.dense and self.method.joins
+    def __init__(self, gains: Array, plain: Trajectory) -> None:
+        self.method, self.gains, self.plain = plain.method, gains, plain
 
     @cached_property
-    def metrics(self) -> Metrics | None:
-        return linear_metrics(self.method, self.gains) if self.joins and self.method.law is None else None
+    def ahead(self) -> Joins | None:
+        """Joins that look ahead, where there are any."""
+        if not self.method.joins or self.method.law is not None:
+            return None
+        lowering, steps = self.method.lowering, np.arange(len(self.gains))
+        loop = lowering.gathered(steps, [lowering.noise_free(steps)])
+        return looking_ahead(loop, self.gains, lowering.system.states.total, lowering.settled)
+
+    def under(self, rule: Rule) -> Trajectory:
+        return with_clipping(follow(self.method.under(rule), self.gains))
 
 
 class Certifier(NamedTuple):
@@ -91,51 +97,42 @@ class Certifier(NamedTuple):
     bound: Callable[[Subject, Trajectory], Trajectory | None]
 
 
-def _boxes_may_help(subject: Subject, best: Trajectory) -> bool:
-    return boxes_apply(subject.method) and subject.method.system.coupling.present and keeps_growing(subject.plain)
-
-
-def _by_boxes(subject: Subject, best: Trajectory) -> Trajectory:
-    return _under(subject.method.varied(alternative=Boxes()), subject.gains)
-
-
-def _has_metrics(subject: Subject, best: Trajectory) -> bool:
-    return subject.metrics is not None
-
-
-def _by_metrics(subject: Subject, best: Trajectory) -> Trajectory:
-    return _under(subject.method.varied(subject.metrics), subject.gains)
+def boxes_may_help(plain: Trajectory) -> bool:
+    return boxes_apply(plain.method) and plain.method.system.coupling.present and keeps_growing(plain)
 
 
 def _shares_may_help(subject: Subject, best: Trajectory) -> bool:
     """The optimiser needs every step's matrices at once, so a large loop gets it only where the shares matter."""
-    if not (subject.joins and fits_optimiser(subject.method)):
+    if not (subject.method.joins and fits_optimiser(subject.method)):
         return False
     excess, size = standing(best)
     matters = MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * standing(subject.plain)[1] or excess == np.inf
-    return matters or loop_numbers(subject.method) <= CHEAP
+    return matters or loop_numbers(subject.method.lowering) <= CHEAP
 
 
-def with_best_shares(method: TermMethod, gains: Array) -> Point | None:
-    """The joins' shares that give the least trace within the limits, or else come nearest to them.
+def with_best_shares(variance: VarianceLoop, problem: Problem, gains: Array, most: float = np.inf) -> Point | None:
+    """The multipliers that give the least trace within the limits, or else come nearest to them.
 
-    In the shares' logarithms that is a convex problem, so it is found again from the gains alone.
+    That is a convex problem, so it is found again from the gains alone. None unless the start's trace is under `most`.
     """
-    limits = variance_limits(method.problem)
-    if (point := start(variance_loop(method), np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
+    limits, point = variance_limits(problem), start(variance, np.zeros(gains.shape[1:], dtype=bool), gains)
+    if point is None or point.mean_trace > most:
         return None
-    point, level = last(tighten(point, limits), (point, np.inf))
+    level = np.inf
+    for nearer, lower_level in tighten(point, limits):
+        point, fall, level = nearer, np.log(level / lower_level), lower_level
+        if fall < STALLED * np.log(level):
+            break
     return last(improve(point, limits), (point, 0.0))[0] if level <= 1 else point
 
 
 def _by_best_shares(subject: Subject, best: Trajectory) -> Trajectory | None:
-    if (point := with_best_shares(subject.method, subject.gains)) is None:
+    if (point := with_best_shares(variance_of(subject.method.lowering), subject.method.problem, subject.gains)) is None:
         return None
-    multipliers = multipliers_of(point.variance, point.shares)
-    return _under(subject.method.varied(subject.metrics, multipliers=multipliers), subject.gains)
+    return subject.under(Rule(point.variance.factors(point.shares, subject.ahead or GREEDY)))
 
 
-def limit_focus(method: TermMethod, share: float) -> Array:
+def limit_focus(method: QuadraticMethod, share: float) -> Array:
     """The directions that the limits read, as a metric of trace 1, plus a share for all directions."""
     size = method.system.stack.total
     limits = method.problem.constraints.at(method.system.horizon, size)
@@ -143,72 +140,55 @@ def limit_focus(method: TermMethod, share: float) -> Array:
     return focus / (trace(focus) + TINY) + share * np.eye(size) / size
 
 
-def uses_promises(method: TermMethod) -> bool:
-    if not method.joins or joint_obstacle(method) is not None:
-        return False
-    return is_gaussian(method) or Cells(method, gaussian=False).cells > 1
-
-
-def is_gaussian(method: TermMethod) -> bool:
+def is_gaussian(method: QuadraticMethod) -> bool:
     return method.problem.noise == "gaussian" and gaussian_obstacle(method) is None
 
 
+def has_cells(method: QuadraticMethod) -> bool:
+    return len(cut_of(method.system).centres) > 1
+
+
 def _has_promises(subject: Subject, best: Trajectory) -> bool:
-    return subject.metrics is not None and uses_promises(subject.method)
+    method = subject.method
+    return subject.ahead is not None and joint_obstacle(method) is None and (is_gaussian(method) or has_cells(method))
 
 
 def _by_cells(subject: Subject, _: Trajectory) -> Trajectory:
-    method, gains, metrics = subject.method, subject.gains, subject.metrics
-    gaussian = is_gaussian(method)
-    cells = Cells(method, gaussian)
-    best = _under(method.varied(metrics, cells), gains)
-    for share in FOCI if cells.cells > 1 else ():
+    method = subject.method
+    cells = Joint(subject.ahead or GREEDY, cut_of(method.system), is_gaussian(method))
+    best = subject.under(cells)
+    for share in FOCI if has_cells(method) else ():
         if not MET < standing(best)[0] < 1.5:
             break
-        focused = Cells(method, gaussian, limit_focus(method, share))
-        best = _better(best, _under(method.varied(metrics, focused), gains))
+        best = _better(best, subject.under(replace(cells, focus=limit_focus(method, share))))
     return best
-
-
-def with_odds(method: TermMethod, gains: Array, metrics: Metrics | None, odds: float) -> Trajectory:
-    share = 1 / (1 + np.exp(-np.clip(odds, -12, 8)))
-    return _under(method.varied(metrics, Petersen(method, share)), gains)
 
 
 def _may_drift(subject: Subject, best: Trajectory) -> bool:
     """Whether some uncertain matrix is not covered by cells."""
     method, terms = subject.method, subject.method.system.uncertain_gains
-    if subject.metrics is None or not terms or joint_obstacle(method) is not None:
+    if subject.ahead is None or not terms or joint_obstacle(method) is not None or not fits_optimiser(method):
         return False
-    return not (all(all(term.constants()) for term in terms) and uses_promises(method))
+    return not (all(all(term.constants()) for term in terms) and _has_promises(subject, best))
 
 
 def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
-    """A few shares tell whether the lemma can win here. If so, a scalar search finds the best."""
-    from scipy.optimize import minimize_scalar
-
-    method = subject.method
-    path = cache(partial(with_odds, method, subject.gains, subject.metrics))
-    # While a limit is broken, that is what to lower.
-    which = 0 if MET < standing(best)[0] < np.inf else 1
-
-    def cost(odds: float) -> float:
-        found = path(odds)
-        if found.stopped is not None:
-            return 1e3
-        size = standing(found)[1] if which else method.problem.constraints.usage(found.bounds).max()
-        return float(np.log(max(size, TINY)))
-
-    first = min(FIRST_ODDS, key=cost)
-    if cost(first) == 1e3 or cost(first) > np.log(1.5 * standing(best)[which] + TINY):
+    problem, (excess, size) = subject.method.problem, standing(best)
+    point = with_best_shares(joint_model(problem), problem, subject.gains, HOPELESS * size if excess <= MET else np.inf)
+    if point is None or (terms := point.variance.independent) is None or point.moments is None:
         return None
-    odds = minimize_scalar(cost, bounds=(first - 2, first + 2), method="bounded", options={"xatol": 0.02}).x
-    return path(min(first, odds, key=cost))
+    # As shares of what the terms read, the multipliers suit any other moment too.
+    Z, eps = point.moments[:-1], point.shares
+    shares = largest_eigenvalue(sandwich(weighted_reads(terms, eps), Z)).clip(LEAST_SHARE, 1 - LEAST_SHARE)
+    weights = np.maximum(eps * terms.reach(Z), LEAST_SHARE)
+    return subject.under(Joint(subject.ahead or GREEDY, shares=shares.tolist(), weights=list(weights)))
 
 
 CERTIFIERS = [
-    Certifier(_boxes_may_help, _by_boxes),
-    Certifier(_has_metrics, _by_metrics),
+    Certifier(lambda subject, _: boxes_may_help(subject.plain), lambda subject, _: subject.under(Boxes())),
+    Certifier(
+        lambda subject, _: subject.ahead is not None, lambda subject, _: subject.under(Rule(subject.ahead or GREEDY))
+    ),
     Certifier(_shares_may_help, _by_best_shares),
     Certifier(_has_promises, _by_cells),
     Certifier(_may_drift, _by_petersen),
@@ -217,10 +197,9 @@ CERTIFIERS = [
 
 def tightest(plain: Trajectory, gains: Array) -> Trajectory:
     """The best bound for the gains, given the plain one. A certifier that fails leaves the others."""
-    method = plain.method
-    if not isinstance(method, TermMethod) or method.reads_data:
+    if not plain.method.on_loop or plain.method.reads_data:
         return plain
-    subject, best = Subject(method.varied(), gains, plain), plain
+    subject, best = Subject(gains, plain), plain
     for certifier in CERTIFIERS:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, Unsettled):
             if certifier.applies(subject, best):
@@ -234,12 +213,12 @@ def best_bound(method: QuadraticMethod, gains: Array) -> Trajectory:
 
 def unused_promises(method: QuadraticMethod) -> list[str]:
     """For each promise that the bound cannot use, the reason."""
-    if not isinstance(method, TermMethod):
+    if not method.on_loop:
         return []
     notes, made = [], promises_of(method.problem)
     if "constant" in made:
         reason = joint_obstacle(method)
-        if reason is None and Cells(method, gaussian=False).cells == 1:
+        if reason is None and not has_cells(method):
             reason = "a Delta that is a matrix"
         notes += [f"The bound cannot use constant=True with {reason}."] if reason else []
     if "gaussian" in made and (reason := gaussian_obstacle(method)):

@@ -7,15 +7,14 @@ from typing import Any, Literal, get_args
 
 from ..bounds.base import QuadraticMethod
 from ..bounds.method import Method
-from ..bounds.proposed import Proposed
-from ..bounds.recursion import closed_form
-from ..bounds.switching.method import AlongModes, Modal
+from ..bounds.proposed import proposed
+from ..bounds.recursion import closed_form, covering_clipping
 from ..bounds.terms.local import Local
-from ..bounds.terms.method import TermMethod
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
+from ..bounds.terms.modal import AlongModes, Modal
 from ..errors import ProblemError, quoted, require_choice
+from ..lowering.view import FIXED, RUNNING, View
 from ..published.choice import paper_for
-from ..published.paper import Paper
 from ..system.problem import Problem, require_problem
 
 MethodName = Literal["tight", "local", "published"]
@@ -23,31 +22,27 @@ MethodName = Literal["tight", "local", "published"]
 MethodChoice = MethodName | Callable[[Problem], Method] | Method
 
 
-def covering_clipping(method: TermMethod) -> TermMethod:
+def _with_clipping(method: QuadraticMethod) -> QuadraticMethod:
     """The method, set to cover the encoders' clipping if that matters under the closed-form gains."""
-    if method.clipping is None or method.clipping.harmless:
+    if (clipping := method.lowering.clipping) is None or clipping.harmless:
         return method
-    derived = method.system.derived
     # Only a dense bound leaves out the unread modes, and the search for them takes seconds on a large network.
-    unread = method.problem._unread if method.dense else None
+    derived, unread = method.system.derived, method.problem._unread if method.dense else None
     key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), unread)
     if key not in derived:
-        offline = (Tight if method.dense else Local)(method.problem)
-        path = closed_form(offline)
-        derived[key] = offline.covering_clipping(path.own_gains, path.own_bounds[: path.steps + 1]) is not None
-    method.covers_clipping = derived[key]
-    return method
+        path = closed_form((LoopMethod if method.dense else Local)(method.problem))
+        derived[key] = covering_clipping(path.method, path.own_gains, path.own_bounds[: path.steps + 1]).view.clipping
+    return method.in_view(clipping=derived[key])
 
 
-def _published(problem: Problem, online: bool) -> QuadraticMethod:
-    method = paper_for(problem)(problem, online)
-    if problem.system.links.encodes:
-        tight = covering_clipping(Tight(problem))
-        if tight.covers_clipping and tight.clipping is not None:
-            raise ProblemError(
-                f"the published bound needs signals within the encoder's range, but {tight.clipping.percent} of "
-                f'them would be clipped; use a range of {tight.clipping.enough}, or method="tight"'
-            )
+def _published(problem: Problem, view: View) -> QuadraticMethod:
+    method = paper_for(problem)(problem, view)
+    tight = _with_clipping(LoopMethod(problem)) if problem.system.links.encodes else method
+    if tight.view.clipping and (clipping := tight.lowering.clipping) is not None:
+        raise ProblemError(
+            f"the published bound needs signals within the encoder's range, but {clipping.percent} of "
+            f'them would be clipped; use a range of {clipping.enough}, or method="tight"'
+        )
     return method
 
 
@@ -73,19 +68,15 @@ def method_for(
     if callable(name) or isinstance(name, Method):
         if options:
             raise ProblemError("options are for the published methods; give your own its parameters with partial")
-        return covering_clipping(Proposed(problem, _own_method(name, problem)))
+        return _with_clipping(proposed(problem, _own_method(name, problem)))
     require_choice("method", name, get_args(MethodName))
     if not isinstance(options, Mapping | None):
         raise ProblemError(f"options: expected a mapping from names to scalars, found {quoted(options)}")
+    view = View(online=True, **RUNNING) if online else FIXED
     if name == "published":
-        return _published(problem.replace(published={**problem.published, **options}) if options else problem, online)
+        return _published(problem.replace(published={**problem.published, **options}) if options else problem, view)
     if options:
         raise ProblemError(f'options are the scalars of method="published"; method="{name}" has none')
     if name == "tight" and problem.system.switched:
-        return AlongModes(problem, online) if online else Modal(problem)
-    return covering_clipping((Tight if name == "tight" else Local)(problem, online))
-
-
-def holds_for_fixed_gains(name: str) -> bool:
-    """As the method of this name declares it, for a design that may have been saved without its problem."""
-    return {"tight": Tight, "local": Local}.get(name, Paper).holds_for_fixed_gains
+        return (AlongModes if online else Modal)(problem, view)
+    return _with_clipping((LoopMethod if name == "tight" else Local)(problem, view))

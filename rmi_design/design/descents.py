@@ -1,35 +1,33 @@
-"""Gains for the tighter bounds that the optimiser's loop does not give: a joint moment, and single variances."""
+"""Gains for the bounds that are tighter than the plain loop's: a joint moment, and single variances."""
 
-import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice, product, starmap
 
 import numpy as np
 
-from ..bounds.alternatives.cells import Cells
-from ..bounds.alternatives.joint import joint_obstacle
-from ..bounds.alternatives.metrics import linear_metrics
-from ..bounds.recursion import Progress, follow
+from ..bounds.alternatives.joint import joint_model, joint_obstacle
+from ..bounds.base import QuadraticMethod
 from ..bounds.terms.by_state import ImpulseResponse
-from ..bounds.terms.method import TermMethod
-from ..gains.constraint import Constraint
-from ..hinf.loop import ErrorLoop
+from ..gains.constraint import MET, Constraint
+from ..hinf.disturbances import ErrorLoop
+from ..loop.variance import VarianceLoop
+from ..lowering.terms import uncertain
 from ..model.requirements import HInfinity
 from ..numerics.linalg import TINY, Array, apply, diagonal, diagonal_matrix
 from ..optimiser.descent import Cost, descend
-from ..optimiser.path import last, tighten
+from ..optimiser.path import improve, last, tighten, unknowns
 from ..optimiser.point import Curvature, Point, Slope
-from ..optimiser.requirements import Requirement, log_barrier
+from ..optimiser.requirements import Requirement, Variances, log_barrier
 from .analysis import Analysis
-from .certify import FOCI, is_gaussian, limit_focus, standing, uses_promises, with_odds
+from .certify import has_cells
 from .choose import method_for
 from .needs import Needs
 
-# A joint moment has no adjoint, and a search without gradients is lost among more unknowns than these.
-MOST_UNKNOWNS, EVALUATIONS_EACH = 12, 60
-# What a limit's excess costs beside the trace, both as logarithms; and how far inside the limit the search aims.
-PRESSURE, INSIDE = 30.0, 0.999
+# The certificate of a joint moment may lie above the optimiser's model. The limits are drawn in by that so often.
+CORRECTIONS = 3
+# Constant parameters are tried at so many of their box's vertices at most.
+MOST_VERTICES = 8
 # A descent on the single variances looks back about 100 times, so with so many products each it takes a few seconds.
 MOST_PRODUCTS = 3e7
 # Their sum has kinks, where further steps gain little. The look back is itself only good to a few thousandths.
@@ -41,54 +39,84 @@ HEADROOM = 1 + 1e-9
 # That of `least_gamma` by default.
 LEVEL_TOLERANCE = 1e-4
 
-JOINT = "These gains were searched on the joint moment of the state and the error, which has no per-step program."
+JOINT = "These gains were optimised on the joint moment of the state and the error, which has no per-step program."
 SINGLE = "These gains minimise the sum of the single variances' bounds, which has no per-step program."
 
 
-def on_joint_moment(method: TermMethod, start: Array, progress: Progress | None) -> Array | None:
-    """Nelder and Mead's search, for an uncertain plant with few gains. Under drift, Petersen's share is one more."""
-    from scipy.optimize import minimize
+@dataclass(frozen=True, eq=False)
+class _Elsewhere(Requirement):
+    """A requirement on what the same gains give in another loop."""
 
-    few = len(method.structure.free[0]) * method.system.horizon <= MOST_UNKNOWNS
-    if not (few and method.system.uncertain_gains and joint_obstacle(method) is None):
-        return None
-    drifting = not uses_promises(method)
-    free: Any = (slice(None), *method.structure.free)
-    sizes = np.abs(start[free]) + 0.1 * np.abs(start[free]).mean()
-    count = sizes.size + drifting
-    limits, done = method.problem.constraints, itertools.count(1)
-    focus = limit_focus(method, FOCI[1]) if limits else None
+    variance: VarianceLoop
+    limit: Requirement
 
-    def gains_at(x: Array) -> Array:
-        gains = start.copy()
-        gains[free] += sizes * x[: sizes.size].reshape(sizes.shape)
-        return gains
+    def _there(self, point: Point) -> Point:
+        if id(self.variance) not in point.known:
+            point.known[id(self.variance)] = unknowns(self.variance, point.mask, point.gains)
+        return point.known[id(self.variance)]
 
-    def merit(x: Array) -> float:
-        if progress:
-            progress("optimising", next(done), EVALUATIONS_EACH * count)
-        gains = gains_at(x)
-        if (metrics := linear_metrics(method, gains)) is None:
-            return np.inf
-        if drifting:
-            path = with_odds(method, gains, metrics, 3 * x[-1] - 1)
-        else:
-            path = follow(method.varied(metrics, Cells(method, is_gaussian(method), focus)), gains)
-        if path.stopped is not None:
-            return np.inf
-        excess = max(limits.usage(path.bounds).max() / INSIDE, 1.0)
-        return float(np.log(standing(path)[1] + TINY) + PRESSURE * np.log(excess))
+    def barrier(self, point: Point, level: float) -> float:
+        return np.inf if self._there(point).moments is None else self.limit.barrier(self._there(point), level)
 
-    simplex = np.vstack([np.zeros(count), -0.3 * np.eye(count)])
-    options = {"initial_simplex": simplex, "maxfev": EVALUATIONS_EACH * count, "xatol": 1e-3, "fatol": 1e-3}
-    return gains_at(minimize(merit, simplex[0], method="Nelder-Mead", options=options).x)
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        self.limit.add_slope(there := Slope(self._there(slope.point)), level, weight)
+        there.finish()
+        slope.gradient += there.gradient
+        slope.curvatures += there.curvatures
+
+
+@dataclass(frozen=True, eq=False)
+class _MeanTrace(Requirement):
+    """-log(1 - mean trace / most)."""
+
+    most: float
+
+    def barrier(self, point: Point, level: float) -> float:
+        return log_barrier(np.array(1 - point.mean_trace / (level * self.most)))
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        point = slope.point
+        slope.costs += weight * np.diag(point.weights) / (len(point.gains) * (level * self.most - point.mean_trace))
+
+
+def _joint_models(method: QuadraticMethod) -> list[VarianceLoop]:
+    """That of Petersen's lemma; or for constant parameters, one for each vertex of their box."""
+    if not has_cells(method):
+        return [joint_model(method.problem)]
+    count = uncertain(method.system, method.system.uncertain_gains, np.arange(1)).count
+    signs = np.array(list(islice(product((1.0, -1.0), repeat=count - 1), MOST_VERTICES // 2)))
+    return [joint_model(method.problem, side * np.r_[1.0, own]) for own in signs for side in (1, -1)]
+
+
+def on_joint_moment(
+    method: QuadraticMethod, loop: ErrorLoop | None, gains: Array, usage: Callable[[Array], float]
+) -> None:
+    """For an uncertain plant, from these gains. `usage` certifies what is found, and gives its use of the limits."""
+    if not (method.system.uncertain_gains and joint_obstacle(method) is None):
+        return
+    (first, *others), excess = _joint_models(method), 1.0
+    needs = Needs(method, loop, first)
+    if (point := needs.start(gains)) is None:
+        return
+    for _ in range(CORRECTIONS):
+        limits = [Variances(replace(each.limit, M=np.sqrt(excess) * each.limit.M)) for each in needs.limits]
+        wanted = [*needs.without(needs.limits), *limits, *starmap(_Elsewhere, product(others, limits))]
+        point, level = last(tighten(point, wanted), (point, np.inf))
+        if level <= 1:
+            # Of several loops, the one with the largest trace counts.
+            traces = [trace := _MeanTrace(point.mean_trace), *(_Elsewhere(other, trace) for other in others)]
+            lower = tighten(point, traces, wanted, 0.0, TOLERANCE, 0.0) if others else improve(point, wanted)
+            point, _ = last(lower, (point, 0.0))
+        if not MET < (used := usage(point.gains)) < np.inf or level > 1:
+            return
+        excess *= used * (1 + TOLERANCE)
 
 
 def _response(point: Point) -> ImpulseResponse:
     if ImpulseResponse not in point.known:
         assert point.moments is not None
         point.known[ImpulseResponse] = ImpulseResponse(point.variance, point.gains, point.moments, gradient=True)
-    return cast(ImpulseResponse, point.known[ImpulseResponse])
+    return point.known[ImpulseResponse]
 
 
 def _add_slope(slope: Slope, weights: Array) -> None:
@@ -160,6 +188,6 @@ def towards_least_gamma(start: Analysis | None) -> Iterator[Array]:
     """The gains that `least_gamma` reaches from those of this analysis, if they have a gamma."""
     if start is not None and start.gamma is not None and 0 < start.gamma < np.inf:
         problem = start.problem.replace(hinf=HInfinity(HEADROOM * start.gamma))
-        needs = Needs(cast(TermMethod, method_for(problem, "tight")), ErrorLoop(problem))
+        needs = Needs(method_for(problem, "tight"), ErrorLoop(problem))
         if needs.gamma is not None and (point := needs.start(start._path.own_gains)) is not None:
             yield last(tighten(point, [needs.gamma], goal=0.0, tolerance=LEVEL_TOLERANCE), (point, 0.0))[0].gains

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from ..bounds.innovations import innovations_of
 from ..bounds.precision import rounding_note
-from ..bounds.proposed import Proposed
 from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..errors import ProblemError, warn_of
 from ..files.designs import write_design
@@ -122,7 +121,7 @@ class Design(DesignFacts, Result):
             scope=analysis.scope,
             method=more.pop("method", path.method.name),
             _bound_name=path.method.bound_name,
-            _claimed=path.method.proposal[1] if isinstance(path.method, Proposed) else None,
+            _claimed=path.method.proposal().bounds if path.method.proposal else None,
             margin=analysis.margin,
             _problem=problem,
             _stated_gamma=None if problem.hinf is None else analysis.gamma,
@@ -202,18 +201,24 @@ class Design(DesignFacts, Result):
             )
         known = self._known or self.analyze()
         k, gains = series.whole(k, "k", 0, len(self.gains) - 1), known._path.own_gains
-        plain = with_clipping(follow(self._method(), gains))
-        if plain.stopped and self._outlook is None and known._path.method.start().shape != plain.first_state.shape:
+        path = with_clipping(follow(self._method(), gains))
+        if path.stopped and self._outlook is None:
+            path = known._path
+        if path.method.rule.carries_plant:
             raise ProblemError(
                 "only a joint moment bounds the error under these gains, and that has no per-step program"
             )
-        path = known._path if plain.stopped and self._outlook is None else plain
+        options, met = self._options or DesignOptions(), known.limit_met
+        origin = Origin(
+            path.method, options, path.first_state, self.weight, self._guide, self._outlook, met, self._no_pass_made_it
+        )
+        return inequality_at(origin, gains, k)
+
+    @property
+    def _no_pass_made_it(self) -> bool:
         # A steady pass with a weight stops near its fixed point, where each gain is still a little off its own step's.
         unmade = self._foreign or self.refined or (self._infinite and self.weight is not None)
-        foreign = self.solver == "none" or self._claimed is not None or (unmade and self._outlook is None)
-        options, met = self._options or DesignOptions(), known.limit_met
-        origin = Origin(path.method, options, path.first_state, self.weight, self._guide, self._outlook, met, foreign)
-        return inequality_at(origin, gains, k)
+        return self.solver == "none" or self._claimed is not None or (unmade and self._outlook is None)
 
     def estimator(self, *, gate: float | None = None) -> Any:
         """An estimator that runs these gains.
@@ -287,7 +292,7 @@ class Design(DesignFacts, Result):
         system, method, innovations = self.problem.system, self._method(), None
         if gated or system.switched:
             gains = method.own_gains(self.gains)
-            innovations = innovations_of(self._running_method(gains).given_arrivals(), gains)
+            innovations = innovations_of(self._running_method(gains).running(), gains)
         if not flagged:
             return Running(innovations=innovations)
         exact = innovations is not None and innovations.exact

@@ -5,13 +5,12 @@ bound: each link's error is white, and spread evenly over what the link admits.
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from ..bounds.kalman import kalman_gains
 from ..bounds.recursion import Trajectory, closed_form, divergence, follow
-from ..bounds.terms.method import TermMethod
+from ..bounds.terms.rule import PLAIN
 from ..numerics.linalg import Array
 from ..truth.ensemble import Ensemble
 from .attempt import TIED, Attempt
@@ -58,7 +57,7 @@ def _towards(context: Context, safe: Attempt, goal: Array) -> Attempt:
 def _by_ensemble(context: Context, safe: Attempt) -> Attempt:
     assert safe.analysis is not None
     # With white terms alone, the bound differs from the error only by what is not known of their variances.
-    if safe.analysis.guarantee == "exact" or (context.method.dense and not cast(TermMethod, safe.path.method).joins):
+    if safe.analysis.guarantee == "exact" or (context.method.dense and not safe.path.method.joins):
         return safe
     start, ensemble = safe.path.own_gains, Ensemble(context.method)
     goal, _ = least_error_gains(ensemble, start)
@@ -70,38 +69,48 @@ def _by_ensemble(context: Context, safe: Attempt) -> Attempt:
     return min(safe, best, key=lambda each: mean_error(ensemble, each.path.own_gains))
 
 
-def _by_model(context: Context, safe: Attempt) -> Attempt:
-    method = context.method
-    if (
-        not isinstance(method, TermMethod)
-        or all(mode.links.white for mode in method.system.each_mode)
-        or method.keeps_own_gains
-    ):
-        return safe
-    typical = method.typical()
-    goal = closed_form(typical)
-    least, now = standing(goal)[1], standing(follow(typical, safe.path.own_gains))[1]
-    if not TIED * least < now < np.inf:
-        return safe
+def _typical_error(context: Context, attempt: Attempt) -> float:
+    return standing(follow(context.method.under(PLAIN, typical=True), attempt.path.own_gains))[1]
+
+
+def _decisively_better(context: Context, safe: Attempt, goal: Trajectory, now: float) -> Attempt | None:
+    """Gains towards the goal whose expected error repays their higher bound."""
     assert safe.analysis is not None
     # The optimiser minimises the matrix bound, so among the single states' bounds a near tie goes to the lower error.
     ties = safe.analysis._variances is not None
-    if context.options.objective == "auto" and context.is_free_to_choose and (ties or least < DECISIVE * now):
-        best = _towards(context, safe, goal.own_gains)
-        assert best.analysis is not None
-        error = standing(follow(typical, best.path.own_gains))[1]
-        tied = ties and best.analysis.mean_trace < TIED * safe.analysis.mean_trace
-        if error < (1 / TIED if tied else DECISIVE) * now and not _weakens(safe, best):
-            why = (
-                f"These gains were taken for their expected error of about {error:.2g}, against {now:.2g} for those of "
-                f'objective="bound", whose mean trace is {safe.analysis.mean_trace:.3g}.'
-            )
-            return replace(best, origin=why)
-    problem = context.problem
+    if not (ties or standing(goal)[1] < DECISIVE * now):
+        return None
+    best = _towards(context, safe, goal.own_gains)
+    assert best.analysis is not None
+    error, tied = _typical_error(context, best), ties and best.analysis.mean_trace < TIED * safe.analysis.mean_trace
+    if not error < (1 / TIED if tied else DECISIVE) * now or _weakens(safe, best):
+        return None
+    why = (
+        f"These gains were taken for their expected error of about {error:.2g}, against {now:.2g} for those of "
+        f'objective="bound", whose mean trace is {safe.analysis.mean_trace:.3g}.'
+    )
+    return replace(best, origin=why)
+
+
+def _by_model(context: Context, safe: Attempt) -> Attempt:
+    method, problem, options = context.method, context.problem, context.options
+    if method.keeps_own_gains or all(mode.links.white for mode in method.system.each_mode):
+        return safe
+    goal = closed_form(method.under(PLAIN, typical=True))
+    least, now = standing(goal)[1], _typical_error(context, safe)
+    if not TIED * least < now < np.inf:
+        return safe
+    if (
+        options.objective == "auto"
+        and context.is_free_to_choose
+        and (best := _decisively_better(context, safe, goal, now))
+    ):
+        return best
+    if not least < NOTICEABLE * now or options.has_own_constraints:
+        return safe
     proviso = ", as far as the requirements allow" if problem.constraints or problem.hinf or problem.gain_limit else ""
-    advice = f'objective="error" would lower the expected error from about {now:.2g} to {least:.2g}{proviso}.'
-    return (
-        replace(safe, advice=advice) if least < NOTICEABLE * now and not context.options.has_own_constraints else safe
+    return replace(
+        safe, advice=f'objective="error" would lower the expected error from about {now:.2g} to {least:.2g}{proviso}.'
     )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..bounds.base import QuadraticMethod
 from ..bounds.choosers import OwnInequalities
-from ..bounds.proposed import Proposed
 from ..bounds.recursion import Progress
 from ..errors import ProblemError, quoted, require_choice
 from ..gains.gain_constraints import NO_DEMANDS, GainConstraints
@@ -99,11 +98,17 @@ class DesignOptions:
                 'one node. Use solver="auto"'
             )
         own_inequalities = isinstance(method, OwnInequalities) and method.problem.hinf is not None
-        if self.has_own_constraints and (not method.dense or isinstance(method, Proposed) or own_inequalities):
+        if self.has_own_constraints and (not method.dense or method.proposal or own_inequalities):
             raise ProblemError(
                 f'method="{method.name}" picks its gains by itself here, so it takes no constraints or penalty; '
                 'use method="tight"'
             )
+
+    def require_free_gains(self, method: QuadraticMethod) -> None:
+        """Refuse an option that would change gains which are part of the method."""
+        if method.keeps_own_gains and (self.refine or self.objective == "error"):
+            option = "refine=True" if self.refine else 'objective="error"'
+            raise ProblemError(f'{option} would change the {method.name} gains; use it with method="tight"')
 
     def report(self, task: str, done: int = 0, total: int = 1) -> None:
         if self.progress:

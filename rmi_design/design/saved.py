@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..bounds.recursion import follow, with_clipping
-from ..bounds.terms.method import TermMethod
-from ..bounds.terms.scope import FEEDBACK
+from ..bounds.terms.promise import FEEDBACK
 from ..errors import ProblemError, warn_of
 from ..files.designs import DesignData, read_design, reading_design
 from ..files.disk import FilePath
@@ -74,6 +73,10 @@ def _covers(design: Design, bounds: Matrices) -> bool:
     return bool((saved >= SHORTFALL * fresh - rounding).all())
 
 
+def _has_joins(analysis: Analysis) -> bool:
+    return analysis._path.method.on_loop and analysis._path.method.lowering.traits.joins
+
+
 def _bounds_are_false(design: Design, analysis: Analysis) -> bool:
     """A bound that is above the stored one shows nothing, unless it is the error itself. A simulation can."""
     if (variances(design.bounds) < 0).any():
@@ -82,8 +85,7 @@ def _bounds_are_false(design: Design, analysis: Analysis) -> bool:
         return True
     if _covers(design, analysis.bounds):
         return False
-    method = analysis._path.method
-    if not (isinstance(method, TermMethod) and method.joins):
+    if not _has_joins(analysis):
         return True
     # Over 2,000 runs a mean square is known to 3%, so this is five standard errors.
     return analysis._ensemble.is_quick and bool((analysis.expected_trace > 1.16 * design.bound_trace).any())
@@ -97,13 +99,17 @@ def _is_false(design: Design, analysis: Analysis) -> bool:
         return True
     if FEEDBACK in analysis.assumptions and design.guarantee != "conditional":
         return True
+    return design.status == "feasible" and _verdict_is_false(design, analysis)
+
+
+def _verdict_is_false(design: Design, analysis: Analysis) -> bool:
     # No limit reads a state whose variance is rightly infinite.
     finite = design.bounds if np.isfinite(design.mean_trace) else np.nan_to_num(np.asarray(design.bounds), posinf=0.0)
     stored_usage = design.problem.constraints.usage(finite).max()
     missed = analysis._late is not None or not analysis.decay_met
     missed = missed or (not analysis.limit_met and _covers(design, analysis.bounds))
-    by_a_paper = not analysis._path.method.holds_for_fixed_gains
-    return design.status == "feasible" and (missed or stored_usage > MET or (by_a_paper and not analysis.met))
+    by_a_paper = not analysis._path.method.on_loop
+    return missed or stored_usage > MET or (by_a_paper and not analysis.met)
 
 
 def _close(first: float | None, second: float | None, least: float) -> bool:
@@ -134,9 +140,8 @@ def _is_still_true(design: Design, analysis: Analysis) -> bool:
     """An earlier release may have named the guarantee otherwise, or found other shares for the joins."""
     if _is_same(replace(design, guarantee=analysis.guarantee), analysis):
         return True
-    method = analysis._path.method
     tighter = 0.9 * design.mean_trace <= analysis.mean_trace <= 1.001 * design.mean_trace
-    return isinstance(method, TermMethod) and method.joins and tighter and not _is_false(design, analysis)
+    return _has_joins(analysis) and tighter and not _is_false(design, analysis)
 
 
 def _is_its_problem(design: Design, analysis: Analysis) -> bool:

@@ -1,17 +1,18 @@
 """Bounds on the single variances of a network's error, where those are lower than the matrix bound's diagonal."""
 
 from contextlib import suppress
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from ..bounds.recursion import Trajectory, follow, under_gains
 from ..bounds.terms.by_state import ImpulseResponse
 from ..bounds.terms.local import Local
-from ..bounds.terms.loop import built_loop, variance_loop
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
 from ..errors import ProblemError
 from ..gains.constraint import MET
+from ..lowering.lower import variance_of
+from ..lowering.view import View
 from ..numerics.blocks import variances
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
@@ -27,14 +28,28 @@ class Sharper(NamedTuple):
     lags: int
 
 
-def _by_node(method: Tight, gains: Array, transient: bool) -> Trajectory | None:
+def _by_node(path: Trajectory, transient: bool) -> Trajectory | None:
+    method, gains = path.method, path.own_gains
     with suppress(ProblemError):  # gains between nodes, or links that it does not cover
-        local = Local(method.problem.replace(limit=None, hinf=None, structure="per-node"))
-        local.covers_clipping = method.covers_clipping
+        problem = method.problem.replace(limit=None, hinf=None, structure="per-node")
+        local = Local(problem, View(clipping=method.view.clipping, transient=transient))
         own = local.own_gains(gains[np.arange(method.system.horizon) % len(gains)])
         path = under_gains(local, own, len(gains)) if transient else follow(local, own)
         return path if path.stopped is None else None
     return None
+
+
+def _by_response(path: Trajectory, transient: bool) -> ImpulseResponse | None:
+    method, system = path.method, path.method.system
+    if (
+        system.depth > 1
+        or system.links.white
+        or system.links.loses
+        or not fits_optimiser(method, None, path.steps / system.horizon)
+    ):
+        return None
+    variance = variance_of(method.lowering, path.steps if transient else None)
+    return ImpulseResponse(variance, path.own_gains, path.own_bounds) if variance.loop.plain else None
 
 
 def sharper(path: Trajectory, transient: bool = False) -> Sharper | None:
@@ -42,24 +57,21 @@ def sharper(path: Trajectory, transient: bool = False) -> Sharper | None:
 
     A `transient` path has a steady design's first steps, from the initial error.
     """
-    method, gains = path.method, path.own_gains
-    system = method.system
-    if not (isinstance(method, Tight) and method.joins) or method.unread is not None or method.reads_data:
-        return None
-    if max(system.count, system.links.count) == 1 or system.switched:
+    method, system = path.method, path.method.system
+    if (
+        not method.joins
+        or method.unread
+        or method.reads_data
+        or system.switched
+        or max(system.count, system.links.count) == 1
+    ):
         return None
     plain = variances(path.bounds)
-    found, by_links = Sharper(plain, [path], 0), False
+    found = Sharper(plain, [path], 0)
     with np.errstate(all="ignore"), suppress(Unsettled, np.linalg.LinAlgError):
-        fits = fits_optimiser(method, path.steps / system.horizon)
-        if system.depth == 1 and not (system.links.white or system.links.loses) and fits:
-            plainly = method.varied()
-            variance = built_loop(plainly, first_steps=path.steps) if transient else variance_loop(plainly)
-            if by_links := variance.loop.plain:
-                response = ImpulseResponse(variance, gains, path.own_bounds)
-                found = Sharper(np.fmin(plain, response.variances), [path], response.lags)
-        # The loop has all the nodes' uncertainties as one term, which only the nodes' own bounds take apart.
-        if system.count > 1 and not (by_links and method.plant.white) and (local := _by_node(method, gains, transient)):
+        if response := _by_response(path, transient):
+            found = Sharper(np.fmin(plain, response.variances), [path], response.lags)
+        if system.count > 1 and not (response and method.lowering.plant.white) and (local := _by_node(path, transient)):
             found = Sharper(np.fmin(found.variances, variances(local.bounds)), [path, local], found.lags)
     return found if (found.variances < 0.99 * plain).any() else None
 
@@ -70,13 +82,11 @@ def sharpest(path: Trajectory) -> Sharper | None:
     A matrix bound that breaks them was chosen to come near them as a whole. That of the least trace may prove some
     states that it does not.
     """
-    method, found = cast(Tight, path.method), sharper(path)
+    method, found = path.method, sharper(path)
     limits = method.problem.constraints
     if found is None or not MET < limits.usage(path.bounds, variances=found.variances).max() < WITHIN_REACH:
         return found
-    free = Tight(method.problem.replace(limit=None))
-    free.covers_clipping = method.covers_clipping
-    least = best_bound(free, path.own_gains)
+    least = best_bound(LoopMethod(method.problem.replace(limit=None), method.view), path.own_gains)
     if least.stopped is not None or least.method.promise() != method.promise():
         return found
     other = sharper(least) or Sharper(variances(least.bounds), [least], 0)

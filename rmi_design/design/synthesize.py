@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from .. import ceilings
 from ..bounds.recursion import Progress
-from ..bounds.terms.method import TermMethod
-from ..errors import DesignError, ProblemError, warn_of
+from ..errors import DesignError, warn_of
 from ..floors.proof import UNCLIPPED, in_form
-from ..gains.picker import SolverFailure
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..numerics.fixed_point import Unsettled
@@ -37,7 +35,7 @@ def failed(context: Context, attempt: Attempt) -> Verdict:
     if proof := context.floors.proof(attempt.step, jointly=True):
         covers = in_form(proof.covers, problem.system.form)
         verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, covers)
-        if isinstance(path.stopped, SolverFailure):
+        if attempt.solver_failed:
             verdict.reason += f"; {failure.reason}"
         if problem.system.links.encodes:
             verdict.covers = f"{covers}, {UNCLIPPED}"
@@ -74,19 +72,11 @@ def _error(context: Context, attempt: Attempt) -> DesignError:
 def designed(problem: Problem, options: DesignOptions, start: Design | None = None) -> tuple[Design, list[str]]:
     """The design, and what its user should be warned of. `start` may lend its gains. Raises DesignError."""
     context = Context(problem, options)
-    if options.refine and context.method.keeps_own_gains:
-        raise ProblemError(f'refine=True would change the {context.method.name} gains; use it with method="tight"')
-    if options.objective == "error" and context.method.keeps_own_gains:
-        raise ProblemError(
-            f'objective="error" would change the {context.method.name} gains; use it with method="tight"'
-        )
+    options.require_free_gains(context.method)
     if options.refine and is_open(context.method):
-        numbers = optimiser_numbers(cast(TermMethod, context.method), context.loop)
-        ceilings.require_memory(
-            "refinement", numbers, "use a shorter horizon or refine=False", ceilings.OPTIMISER_BYTES
-        )
-    if start is not None and context.may_optimise and not context.closed.met:
-        context.optimised(context.method.own_gains(start.gains))
+        numbers, advice = optimiser_numbers(context.method, context.loop), "use a shorter horizon or refine=False"
+        ceilings.require_memory("refinement", numbers, advice, ceilings.OPTIMISER_BYTES)
+    context.borrow(start)
     attempt = solve(context)
     # A paper's own bound can meet a limit that no fixed gains meet.
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)

@@ -5,9 +5,10 @@ from typing import cast
 import numpy as np
 
 from ..bounds.base import QuadraticMethod
-from ..bounds.terms.tight import Tight
 from ..gains.quadratic import ROUNDS
 from ..kernels.loading import Kernel, Unavailable
+from ..lowering.network_algebra import NetworkAlgebra
+from ..lowering.view import Sample
 from ..numerics.linalg import Array, diagonal
 from .tracker import Tracker
 
@@ -19,12 +20,12 @@ _JOINED_RUNS = Kernel("joined_runs", "joined_runs")
 def batch_kernel_applies(method: QuadraticMethod) -> bool:
     """It takes the filter form with per-output errors, uncertain numbers in A, and one free entry per row of K."""
     system = method.system
-    if not (isinstance(method, Tight) and method.reads_data and method.structure.scalar and system.form.predicts_first):
+    if not (method.joins and method.reads_data and method.structure.scalar and system.form.predicts_first):
         return False
     links = system.links
     plant = system.f is None and not system.state_gains and all(term.scalar for term in system.uncertain_gains)
     sample = links.count == system.outputs.total and not (links.white or links.loses or links.encodes or links.protocol)
-    independent = system.sensor.independent and not (system.gain_noise or method.needs_power)
+    independent = system.sensor.independent and not (system.gain_noise or method.lowering.traits.needs_power)
     return plant and sample and independent and system.stack.total <= 16
 
 
@@ -45,15 +46,17 @@ class BatchTracker(Tracker):
             return super().step(received, u)
 
     def _compiled_step(self, received: Array, u: Array | None) -> tuple[Array, Array]:
-        method, observer, k = cast(Tight, self.method), self.observer, self.observer.k
-        system, algebra = method.system, method.algebra
+        method, observer, k = self.method, self.observer, self.observer.k
+        system, algebra = method.system, cast(NetworkAlgebra, method.lowering.algebra)
         moves = np.array([algebra.transition(k), *algebra.directions(k, system.uncertain_gains)])
-        outputs, centre = method.outputs_at(k, None, (received, self.previous))
+        outputs, centre = method.lowering.outputs(
+            k, None, Sample(observer.estimate, observer.estimate, received, self.previous)
+        )
         inside, apart = (
             np.zeros(len(outputs.H)) if M is None else np.array(diagonal(M)) for M in (outputs.inside, outputs.apart)
         )
-        errors = np.array(np.broadcast_to(diagonal(cast(Array, outputs.errors)), received.shape).T, order="C")
-        Q, H = np.array(algebra.white(k, None)), np.array(outputs.H)
+        errors = np.array(np.broadcast_to(diagonal(cast(Array, outputs.error_moment)), received.shape).T, order="C")
+        Q, H = np.array(algebra.white(k)), np.array(outputs.H)
         estimates = np.ascontiguousarray(observer.estimate.T)
         _JOINED_RUNS(moves, Q, H, inside, apart, self._reads, ROUNDS, estimates, errors, self._bounds, self._gain)
         self.previous, gain = received, np.moveaxis(self._gain, -1, 0)

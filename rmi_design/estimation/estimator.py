@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import ceilings
-from ..bounds.base import Move, QuadraticMethod
+from ..bounds.base import QuadraticMethod
 from ..bounds.innovations import Innovations
 from ..bounds.recursion import Progress
-from ..bounds.terms.method import TermMethod
-from ..bounds.terms.scope import FEEDBACK
+from ..bounds.terms.promise import FEEDBACK
+from ..bounds.terms.rule import Move
 from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
 from ..design.result.hints import UNNOTICED_LOSS, unnoticed_losses
@@ -181,7 +181,7 @@ class Estimator:
                 self._gate_model = stand_in(method, gains)
         restarts = state is not None or bound is not None or k
         system = self.problem.system
-        method = method.given_arrivals() if system.switched else method
+        method = method.running() if system.switched else method
         tracker = Tracker(method.restarted() if restarts else method, gains)
         if self.gate is not None:
             tracker.gate = Gate(self.gate, system.outputs.total, system.measured, self._gate_model)
@@ -340,7 +340,7 @@ class Estimator:
             return (
                 "fixed gains were designed for the model's own; use the online gains of a problem with no requirement"
             )
-        if not isinstance(method, TermMethod) or (method.needs_state and not method.reads_data) or method.system.lags:
+        if not method.on_loop or (method.lowering.traits.needs_state and not method.reads_data) or method.system.lags:
             return "here the bound follows the true state's moments or a delay, which rest on the model's own"
         return None
 

@@ -20,7 +20,7 @@ def stand_in(method: QuadraticMethod, gains: Array) -> Innovations | None:
     """The model that the gate has in C, where that is not the running bound, so that the two decide alike."""
     if method.system.stack.total > MOST_CARRIED or method.keeps_own_gains:
         return None
-    model = innovations_of(method.given_arrivals(), gains)
+    model = innovations_of(method.running(), gains)
     return None if model is None or model.exact or model.schedule is None else model
 
 

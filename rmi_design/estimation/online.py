@@ -1,7 +1,6 @@
 """Whether gains that are computed from each sample will do, or the requirements need a design."""
 
 from ..bounds.base import QuadraticMethod
-from ..bounds.proposed import Proposed
 from ..bounds.recursion import closed_form
 from ..design.analysis import Analysis
 from ..design.choose import MethodChoice
@@ -34,7 +33,7 @@ def design_needed(online: QuadraticMethod, method: MethodChoice) -> Design | Non
     # A sensor network's best gains for one step are fragile.
     if problem.system.shared_target or (problem.system.switched and problem.constraints):
         return designed(problem, DesignOptions(method))[0]
-    if problem.hinf is not None or problem.gain_limit is not None or problem.decay or isinstance(online, Proposed):
+    if problem.hinf is not None or problem.gain_limit is not None or problem.decay or online.proposal:
         return designed(problem, DesignOptions(method))[0]
     if not problem.constraints or online.reads_data:
         return None

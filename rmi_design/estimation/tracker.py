@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds.base import Move, QuadraticMethod, Sample
+from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Recursion
+from ..bounds.terms.rule import Move
+from ..lowering.view import Sample
 from ..numerics.clock import at
 from ..numerics.linalg import EPSILON, Array, outer
 from ..numerics.rounding import rms
@@ -27,7 +29,7 @@ class Tracker:
     def __init__(
         self, method: QuadraticMethod, gains: Array | None, runs: int | None = None, bounded: bool = True
     ) -> None:
-        self.method = method = method.given_arrivals() if bounded else method
+        self.method = method = method.running() if bounded else method
         self.gains, self.bounded = gains, bounded
         start = method.system.xhat0
         self.observer = method.observer(start if runs is None else np.tile(start, (runs, 1)))
@@ -50,7 +52,7 @@ class Tracker:
 
     def follow(self, method: QuadraticMethod) -> None:
         """Go on under the method of another problem, which has the same states and outputs."""
-        self.method = method = method.given_arrivals()
+        self.method = method = method.running()
         self.observer.system, self._recursion = method.system, None if self._live else Recursion(method)
         self._period, self._cycle, self._repeated = method.system.horizon if method.time_invariant else 0, {}, 0
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ..errors import ProblemError
-from ..hinf.loop import ErrorLoop
+from ..hinf.disturbances import BIAS, PROCESS, ErrorLoop
 from ..hinf.recursion import ForwardRiccati, loop_quadratic
 from ..loop.central import Central
 from ..model.requirements import HINF_LABEL
@@ -121,7 +121,7 @@ class GammaFloor:
         if self.problem.system.f is not None:
             return self._pulse_level(np.ones(len(loop.groups)))
         # Unit white noise everywhere, against the Kalman filter.
-        moment, P = np.eye(loop.width), loop.initial @ loop.initial.T
+        moment, P = np.eye(size + len(loop.groups)), loop.initial @ loop.initial.T
         output = trace(sandwich(loop.output(0), P))
         for k in range(self._steps):
             moment[:size, :size] = P
@@ -130,7 +130,7 @@ class GammaFloor:
                 break
             output = output + trace(sandwich(loop.output(k + 1), P))
         spread = np.sqrt(output / (loop.initial.shape[1] + self._steps * len(loop.groups)))
-        return max(float(spread), *(self._pulse_level(loop.groups == kind) for kind in {0, loop.groups.min()}))
+        return max(float(spread), *(self._pulse_level(loop.groups == kind) for kind in (PROCESS, BIAS)))
 
     @cached_property
     def level(self) -> float:

@@ -20,8 +20,7 @@ import numpy as np
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..hinf.coverage import in_white_sense
-from ..hinf.loop import ErrorLoop
-from ..hinf.window import Window
+from ..hinf.disturbances import ErrorLoop
 from ..numerics.linalg import Array, conditioning, diagonal, diagonal_matrix, inner, trace, whitener
 from ..numerics.stability.modes import ZERO
 from ..numerics.threads import scipy_on_one_thread
@@ -255,7 +254,7 @@ class JointFloor:
         signals, gamma = ErrorLoop(self.problem, nominal=True), self.problem.hinf.gamma
         if (steps := self.variance.kalman_steps(first, count)) is None:
             return None
-        loop = Window(signals, first, count).loop
+        loop = signals.energies(first, count).loop
         whiteners = [_whitener(step, seen) for step, seen in zip(steps, loop.seen, strict=True)]
         if any(each is None for each in whiteners):
             return None

@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 
-from ..bounds.switching.legs import LegSteps
-from ..bounds.switching.method import Modal
+from ..bounds.terms.modal import Modal
 from ..effects.link.packet_loss import PacketLoss
 from ..errors import ProblemError
-from ..gains.quadratic import Quadratic
-from ..loop.modes import gram
+from ..gains.quadratic import Quadratic, gram, of_gram
+from ..loop.modes import ModalStep
+from ..lowering.view import FLOOR
 from ..numerics.linalg import Array, diagonal, trace
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
@@ -35,24 +35,23 @@ class SwitchedFloor(VarianceFloor):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.covers = problem, BY_MODE
         self._until_broken, self._states, self._withheld = False, [], None
-        method = Modal(problem, floor=True)
+        method = Modal(problem, replace(FLOOR, transient=False))
         # The settled state's moments are known only from above.
-        if method.joins or (method.reads_state and problem.system.clock.infinite):
+        if method.joins or (method.lowering.traits.needs_state and problem.system.clock.infinite):
             raise ProblemError("under Switching there is a floor only for white effects that need no steady state")
-        method = method.settled() if problem.system.clock.infinite else method
 
         def advance(k: int, state: Array) -> Stepped:
-            fresh = method.links.scheduled(method.system.form.sampled(k))
-            steps = cast(LegSteps, method.move(k, state, fresh, None).step)
-            size, shares, gain = len(state[0]), np.zeros(state.shape), np.zeros(method.structure.mask.shape)
-            for start in {own.start for own in steps.columns}:
+            move = method.move(k, state, None, None)
+            step = cast(ModalStep, move.step)
+            modes, grams, size = step.modes, gram(cast(Quadratic, step.steps)), len(state[0])
+            given, gain = np.zeros(state.shape), np.zeros(method.structure.mask.shape)
+            for sampled in np.unique(modes.sampled[modes.chances > 0]):
                 # Legs whose samples have one mode share their gain, and what follows them.
-                legs = [j for j, own in enumerate(steps.columns) if own.start == start]
-                joint = np.sum([steps.chances[j] * gram(cast(Quadratic, steps.moves[j].step)) for j in legs], axis=0)
-                picks = np.eye(len(joint))
-                found = least_bound(Quadratic(joint, picks[size:], T=picks[:size]))
-                gain[:, steps.columns[legs[0]]], shares[legs[0]] = found
-            return Stepped(steps.carried(shares), shares.sum(axis=0), steps.carry(gain))
+                legs = (modes.sampled == sampled) & (modes.chances > 0)
+                own, share = least_bound(of_gram(np.tensordot(modes.chances[legs], grams[legs], 1), size))
+                gain[:, modes.columns(own.shape[1])[legs][0]], given[legs] = own, share / modes.chances[legs].sum()
+            assert move.carry is not None
+            return Stepped(modes.carried(given), np.tensordot(modes.chances, given, 1), move.carry(gain))
 
         self.bounds = self._run(method.start(), advance, method.law)
         self.bounds[0] = self.bounds[-1] if problem.system.clock.infinite else problem.system.initial_error()

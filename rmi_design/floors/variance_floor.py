@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from ..bounds.base import Move
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
+from ..bounds.terms.rule import Move
 from ..effects.base import KINDS, Effect
 from ..effects.plant.nonlinearity import Remainder
 from ..effects.terms import (
@@ -23,7 +23,8 @@ from ..effects.terms import (
 )
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic, unbatched
-from ..loop.modes import Mixture
+from ..loop.modes import ModalStep
+from ..lowering.view import FLOOR
 from ..numerics.clock import at
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
@@ -166,18 +167,18 @@ class VarianceFloor:
 
         Under bursts, the gain may also depend on which links are down.
         """
-        self._method = method = Tight(self.problem, floor=True)
+        self._method = method = LoopMethod(self.problem, FLOOR)
         links = method.system.links
 
         def advance(k: int, state: Array, known: Array | None = None) -> Stepped:
             move = self._move(k, state, known)
-            if isinstance(step := move.step, Mixture):
-                gains, bounds = map(
-                    np.array, zip(*map(least_bound, unbatched(cast(Quadratic, step.modes))), strict=True)
-                )
-                return Stepped(step.carried(bounds), np.tensordot(step.law, bounds, 1), move.loop(gains))
+            assert move.carry is not None
+            if isinstance(step := move.step, ModalStep):
+                each = unbatched(cast(Quadratic, step.steps))
+                gains, bounds = map(np.array, zip(*map(least_bound, each), strict=True))
+                return Stepped(step.modes.carried(bounds), np.tensordot(step.modes.law, bounds, 1), move.carry(gains))
             gain, bound = least_bound(cast(Quadratic, step))
-            return Stepped(bound, bound, move.loop(gain))
+            return Stepped(bound, bound, move.carry(gain))
 
         self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else advance
         return self._run(share * method.start(), advance, method.law)

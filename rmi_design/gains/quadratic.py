@@ -14,6 +14,7 @@ from ..numerics.linalg import (
     diagonal_matrix,
     inner,
     is_tiny_batch,
+    joint_moment,
     sandwich,
     symmetric,
     times,
@@ -32,8 +33,11 @@ class Step(Protocol):
     def bound(self, gain: Array) -> Array:
         """The next bound under this gain. Only this is ever propagated or checked."""
 
-    def quadratic(self, gain: Array) -> "Quadratic":
-        """The quadratic in the gain that equals `bound` at this gain."""
+    def following(self, gain: Array, bound: Array | None = None) -> Array:
+        """What a recursion carries on with. `bound` is that under the gain, if it is at hand."""
+
+    def quadratic(self, gain: Array | None) -> "Quadratic":
+        """The quadratic in the gain that equals `bound` at this gain. With none, joined terms count once."""
 
     def best_gain(self, structure: Structure) -> Array:
         """The closed-form gain."""
@@ -141,14 +145,10 @@ class Quadratic:
             return symmetric(total)
         return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)
 
-    def at(self, j: int) -> "Quadratic":
-        """Step j along the first batch axis."""
-        parts = {name: (getattr(self, name), 2) for name in ("P", "H", "V", "T", "Q")}
-        parts["gain_variance"] = self.gain_variance, 1
-        batched = {name: part for name, (part, axes) in parts.items() if part is not None and part.ndim > axes}
-        return replace(self, **{name: part[j if len(part) > 1 else 0] for name, part in batched.items()})
+    def following(self, gain: Array, bound: Array | None = None) -> Array:
+        return self.bound(gain) if bound is None else bound
 
-    def quadratic(self, gain: Array) -> "Quadratic":
+    def quadratic(self, gain: Array | None) -> "Quadratic":
         return self
 
     def best_gain(self, structure: Structure) -> Array:
@@ -161,6 +161,22 @@ class Quadratic:
         return diagonal(self.S)
 
 
-def unbatched(step: Quadratic) -> list[Quadratic]:
-    """The steps along the one batch axis."""
-    return [step.at(j) for j in range(len(step.S))]
+def gram(step: Quadratic) -> Array:
+    """The joint second moment of the error with no correction and of the innovation."""
+    uncorrected = step.P if step.T is None else sandwich(step.T, step.P)
+    return joint_moment(uncorrected if step.Q is None else uncorrected + step.Q, step.cross, step.S)
+
+
+def of_gram(joint: Array, rows: int, gain_variance: Array | None = None) -> Quadratic:
+    """The step that has this `gram`, for a gain of so many rows."""
+    picks = np.eye(len(joint))
+    return Quadratic(joint, picks[rows:], T=picks[:rows], gain_variance=gain_variance)
+
+
+def unbatched(steps: Quadratic) -> list[Quadratic]:
+    """The steps along the first batch axis."""
+    parts = {name: (getattr(steps, name), 2) for name in ("P", "H", "V", "T", "Q")}
+    parts["gain_variance"] = steps.gain_variance, 1
+    batched = {name: part for name, (part, axes) in parts.items() if part is not None and part.ndim > axes}
+    count = max(map(len, batched.values()))
+    return [replace(steps, **{name: part[j % len(part)] for name, part in batched.items()}) for j in range(count)]

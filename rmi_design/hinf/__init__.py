@@ -1,1 +1,1 @@
-"""H-infinity: the error loop, the design recursion, the certificate and the floor."""
+"""H-infinity: the disturbances that gamma gives the loop, its certificate, and its recursion forwards in time."""

@@ -6,66 +6,71 @@ gamma^2 I - initial' Pi(0) initial. With an infinite one the initial error is ze
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
+from .. import ceilings
 from ..kernels.loading import Kernel, Unavailable, repays
-from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
+from ..loop.bounded import NO_TERMS
+from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pull_back
 from ..loop.state_space import ALL, ClosedLoop
 from ..loop.sweeps import costs_to_go, last_mode, moment_shape
+from ..lowering.plant import WINDOW
 from ..numerics.edge import edge
-from ..numerics.linalg import HUGE, Array, diagonal, largest_eigenvalue
+from ..numerics.linalg import HUGE, Array, diagonal, largest_eigenvalue, outer
 from ..numerics.threads import scipy_on_one_thread
-from .loop import ErrorLoop
+from ..optimiser.path import last, tighten
+from .disturbances import ErrorLoop
 from .operator import largest_gain, peak_gain
-from .signals import WINDOW
-from .window import Window
 
 _PULL_BACK = Kernel("bounded_real", "pull_back")
+# Bounded terms that raise gamma over its nominal value by more than this factor count as leaving none.
+FAR_ABOVE = 1e9
+# The multipliers' descent ends once a level gains less. It leaves about five times as much.
+MULTIPLIER_TOLERANCE = 2e-5
 
 
 class Certificate:
-    """The closed loop under given gains. Levels are found to the relative `precision`."""
+    """The closed loop under given gains and multipliers. Levels are found to the relative `precision`."""
 
-    def __init__(self, loop: ErrorLoop, gains: Array) -> None:
-        self.loop, self.gains, self.periodic = loop, gains, loop.system.clock.infinite
+    def __init__(self, loop: ErrorLoop, gains: Array, multipliers: Array = NO_TERMS) -> None:
+        self.loop, self.gains, self.multipliers, self.periodic = loop, gains, multipliers, loop.system.clock.infinite
         # A periodic storage has a margin of 1e-10, which slow modes add up.
         self.precision = 1e-7 if self.periodic else 1e-9
         self._last = loop.last_weight
-        self._kept: tuple[Window, ClosedLoop] | None = None
+        self._kept: dict[int, tuple[Energies, ClosedLoop]] = {}
         self._proved: Storage | None = None
 
-    def _windows(self) -> Iterator[tuple[Window, ClosedLoop]]:
+    def _windows(self) -> Iterator[tuple[Energies, ClosedLoop]]:
         """From the last to the first. Only one is kept, so that memory does not grow with the horizon."""
         for first in reversed(range(0, len(self.gains), self.loop.stride)):
-            if self._kept is None or self._kept[0].first != first:
+            if first not in self._kept:
                 window = self.loop.window(first)
-                self._kept = window, window.loop.closed(self.gains[window.steps])
-            yield self._kept
+                self._kept = {first: (window, window.loop.closed(self.gains[first : first + self.loop.stride]))}
+            yield self._kept[first]
 
     @cached_property
     def white_level(self) -> float:
         """The gain for mutually uncorrelated white disturbances. They cannot react, so Pi is a cost-to-go."""
         loop, size, storage, largest = self.loop, self.loop.size, self._last, 0.0
-        # The prices of one kind are equal.
-        within = (loop.groups[:, None] == loop.groups) / loop.prices
         with np.errstate(all="ignore"):
             for window, closed in self._windows():
-                costs = last_mode(closed, np.broadcast_to(window.output, (closed.steps, *moment_shape(closed))))
+                costs = last_mode(closed, np.broadcast_to(window.outputs, (closed.steps, *moment_shape(closed))))
                 later = costs[0] if self.periodic else np.broadcast_to(storage, costs.shape[1:])
                 weights = costs_to_go(closed.restricted(), np.concatenate([costs[1:], later[None]]))
                 if weights is None:
                     return np.inf
                 forms = closed.backward(ALL, weights)
+                within = (loop.groups[:, None] == loop.groups) * outer(window.prices(self.multipliers) ** -0.5)
                 largest = max(largest, largest_eigenvalue(forms[..., size:, size:] * within).max())
-                storage = forms[0, ..., :size, :size] + window.output[0]
+                storage = forms[0, ..., :size, :size] + window.outputs[0]
         return float(np.sqrt(max(largest, largest_eigenvalue(loop.initial.T @ storage @ loop.initial).max())))
 
     def _pull_back(self, closed: ClosedLoop, supply: Supply, storage: Array) -> tuple[Array, float] | None:
         """The storage before a window, and the log-determinant of its slacks."""
         loop, width = closed.loop, closed.width
-        fits_kernel = supply.white is None and loop.arrival is None and not loop.gain_noise and width <= 48
+        fits_kernel = supply.white is None and loop.arrivals is None and not loop.gain_noise and width <= 48
         if fits_kernel and loop.modes is None and repays(1e-5 * closed.steps):
             storage, mean, random = np.array(storage, order="C"), closed.mean[..., :width], closed.mean[..., width:]
             stacks = map(np.ascontiguousarray, (supply.costs, mean, random, loop.reads))
@@ -78,7 +83,7 @@ class Certificate:
     def _finite_log_det(self, gamma: float) -> float | None:
         storage, total, initial = self._last, 0.0, self.loop.initial
         for window, closed in self._windows():
-            if (pulled := self._pull_back(closed, self.loop.supply(window, gamma), storage)) is None:
+            if (pulled := self._pull_back(closed, window.supply(gamma, self.multipliers), storage)) is None:
                 return None
             storage, total = pulled[0], total + pulled[1]
         slack = gamma**2 * np.eye(initial.shape[1]) - initial.T @ storage @ initial
@@ -94,7 +99,7 @@ class Certificate:
             if not self.periodic:
                 return self._finite_log_det(gamma)
             window, closed = next(self._windows())
-            found = periodic_storage(closed, self.loop.supply(window, gamma), self._proved)
+            found = periodic_storage(closed, window.supply(gamma, self.multipliers), self._proved)
         self._proved = found or self._proved
         return None if found is None else found.log_det
 
@@ -104,10 +109,10 @@ class Certificate:
     def _estimate(self) -> float | None:
         """The level from below, where it is a singular value."""
         loop, steps = self.loop, len(self.gains)
-        if loop.white or loop.uncertainty is not None or not loop.window(0).loop.plain:
+        if loop.white or loop.terms or not loop.window(0).loop.plain:
             return None
         # Over a long horizon the largest singular values crowd together, and Lanczos' method is slow.
-        if steps > (1 if self.periodic else 4 * WINDOW) or steps * loop.size * loop.width > 3e7:
+        if steps > (1 if self.periodic else 4 * WINDOW) or steps * loop.size * loop.window(0).loop.width > 3e7:
             return None
         loops = np.concatenate([closed.mean for _, closed in self._windows()][::-1])
         if self.periodic:
@@ -115,48 +120,50 @@ class Certificate:
         outputs = loop.output(np.arange(steps + 1))
         return largest_gain(loop.initial, list(loops), np.broadcast_to(outputs, (steps + 1, *outputs.shape[-2:])))
 
-    def level(self, below: float | None = None, precision: float | None = None) -> float:
-        """The least gamma that holds, from above. `below` is a level known to hold."""
-        # An estimate from below that holds when raised by the precision is the level.
-        if (found := self._estimate()) and self.holds(found * (1 + self.precision / 2)):
-            return min(found * (1 + self.precision / 2), below or np.inf)
-        precision = precision or self.precision
+    def _bracket(self, below: float | None) -> tuple[float, float]:
+        """A level that is not proved, and one that is. They are equal where no search is needed."""
         if below is not None and not self.loop.white:
             # A design that was optimised has next to nothing to spare.
             for low, high in ((0.99 * below, below), (below / 2, 0.99 * below)):
                 if not self.holds(low):
-                    return edge(self._log_det, low, high, precision)
+                    return low, high
         low = self.white_level
         if self.loop.white or not 0 < low < HUGE:
-            return min(low, below or np.inf)
-        if below is None and self.loop.uncertainty is not None and not self.holds(1e9 * low):
-            return np.inf
-        high = below or 2 * low
-        while below is None and not self.holds(high):
+            return (min(low, below or np.inf),) * 2
+        if below is not None:
+            return low, below
+        if self.loop.terms and not self.holds(FAR_ABOVE * low):
+            return np.inf, np.inf
+        high = 2 * low
+        while high < HUGE and not self.holds(high):
             low, high = high, 4 * high
-            if high > HUGE:
-                return np.inf
-        return edge(self._log_det, low, high, precision)
+        return (low, high) if high < HUGE else (np.inf, np.inf)
+
+    def level(self, below: float | None = None) -> float:
+        """The least gamma that holds, from above. `below` is a level known to hold."""
+        # An estimate from below that holds when raised by the precision is the level.
+        if (found := self._estimate()) and self.holds(found * (1 + self.precision / 2)):
+            return min(found * (1 + self.precision / 2), below or np.inf)
+        low, high = self._bracket(below)
+        return low if low == high else edge(self._log_det, low, high, self.precision)
 
 
 def best_certificate(loop: ErrorLoop, gains: Array) -> Certificate:
-    """With the multiplier that proves the least gamma for these gains.
+    """With the multipliers that prove the least gamma for these gains.
 
-    The level is quasi-convex in the multiplier's logarithm, and infinite above some value.
+    That is a convex problem, which the optimiser solves with the gains held still. It first finds multipliers that
+    prove any gamma at all. On a horizon that is too long for it, they are those of the first steps.
     """
-    if loop.uncertainty is None:
+    if not loop.terms:
         return Certificate(loop, gains)
-    from scipy.optimize import minimize_scalar
-
-    @cache
-    def level(exponent: float) -> float:
-        return min(Certificate(loop.scaled(10.0**exponent), gains).level(precision=1e-4), HUGE)
-
-    best = 0
-    while level(best) == HUGE and best > -60:
-        best -= 2
-    for direction in (-1, 1):
-        while abs(best) < 60 and level(best + direction) < level(best) * (1 - 1e-4):
-            best += direction
-    found = minimize_scalar(lambda x: -1 / (level(x) or 1 / HUGE), bounds=(best - 1, best + 1), options={"xatol": 0.01})
-    return Certificate(loop.scaled(10.0 ** min(best, found.x, key=level)), gains)
+    nominal = Certificate(loop, gains, np.full(loop.terms, np.inf)).white_level
+    fitting = int(len(gains) * ceilings.OPTIMISER_BYTES / (8 * loop.numbers))
+    steps = min(len(gains), max(fitting, loop.stride))
+    gamma = loop.requirement(FAR_ABOVE * (nominal if 0 < nominal < HUGE else 1.0), steps)
+    point, level = gamma.point_at(gains[:steps]), np.inf
+    with np.errstate(all="ignore"), scipy_on_one_thread(loop.size):
+        for goal in (1.0, 0.0) if nominal < HUGE else ():
+            point, level = last(tighten(point, [gamma], (), goal, MULTIPLIER_TOLERANCE, 0.0), (point, np.inf))
+            if level > 1:
+                break
+    return Certificate(loop, gains, point.multipliers / min(level, 1.0) ** 2)

@@ -26,11 +26,6 @@ def has_uncertainty(system: System) -> bool:
     return system.f is not None or bool(system.uncertain_gains)
 
 
-def has_modes(system: System) -> bool:
-    """Whether a Markov chain acts on the loop."""
-    return system.switched is not None or any(chain.loss and chain.loss.bursts for chain in system.links.chains)
-
-
 def _white_obstacle(system: System) -> str | None:
     if has_uncertainty(system):
         return "the remainder of f and the deviation of an uncertain matrix are not white"
@@ -38,6 +33,15 @@ def _white_obstacle(system: System) -> str | None:
         return "the error of a quantizer or trigger is not white"
     if (system.has_input or system.inputs.count) and system.state_drives_error:
         return "the known input drives the error and is not white"
+    return None
+
+
+def _nonlinear_obstacle(system: System, remainder: Remainder) -> str | None:
+    for f, nodes in remainder.groups:
+        if f.spread is None:
+            return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
+    if system.state_drives_error:
+        return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
     return None
 
 
@@ -51,12 +55,8 @@ def obstacle(problem: Problem) -> str | None:
 def _obstacle(problem: Problem, system: System) -> str | None:
     if (term := first_unknown(system.terms, COVERED)) is not None:
         return f"the certificate does not cover {term.source}"
-    if system.f is not None:
-        for f, nodes in system.f.groups:
-            if f.spread is None:
-                return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
-        if system.state_drives_error:
-            return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
+    if system.f is not None and (reason := _nonlinear_obstacle(system, system.f)):
+        return reason
     if system.links.uncertain and system.form.predicts_first:
         return 'in the filter form an uncertain C reads the state after this step\'s disturbances; use form="predictor"'
     if {"interval", "perturbation"} <= system.features:

@@ -11,10 +11,11 @@ import scipy
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
+from ..loop.bounded import NO_TERMS, weighted_reads
 from ..model.requirements import HINF_LABEL
 from ..numerics.linalg import Array, inflate, sandwich
 from ..numerics.rounding import Rounding
-from .loop import ErrorLoop
+from .disturbances import ErrorLoop
 
 # The inequality is strict: at equality the next step's matrix is infinite.
 STRICT = 1 / np.sqrt(1 - 1e-8)
@@ -22,26 +23,37 @@ STRICT = 1 / np.sqrt(1 - 1e-8)
 
 def loop_quadratic(loop: ErrorLoop, k: int, moment: Array, rounding: Rounding = Rounding.UP) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
-    window = loop.window(k)
-    j = k % loop.system.horizon - window.first
-    return replace(window.loop.in_gain(j, window.loop.signals(j, moment)), rounding=rounding)
+    window, j = loop.window(k).loop, k % loop.system.horizon % loop.stride
+    return replace(window.in_gain(j, window.signals(j, moment)), rounding=rounding)
 
 
 class ForwardRiccati:
     """Y(k+1) = closed loop applied to diag((Y^-1 - L'L)^-1, I / gamma^2), from Y(0) = initial initial' / gamma^2."""
 
-    def __init__(self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP) -> None:
-        self.loop, self.gamma, self.k, self._rounding = loop, gamma, 0, rounding
-        self._moment = np.diag(np.concatenate([np.ones(loop.size), 1 / loop.prices])) / gamma**2
+    def __init__(
+        self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP, multipliers: Array = NO_TERMS
+    ) -> None:
+        self.loop, self.gamma, self.k, self._rounding, self._multipliers = loop, gamma, 0, rounding, multipliers
+        self._moment = np.diag(np.r_[np.ones(loop.size), 1 / loop.window(0).prices(multipliers)]) / gamma**2
         self.Y = loop.initial @ loop.initial.T / gamma**2
+
+    def _penalised(self, k: int) -> Array:
+        """L, and under it what the bounded terms add to the output."""
+        loop = self.loop
+        if not loop.terms or (k == loop.system.horizon and not loop.system.clock.infinite):
+            return loop.output(k)
+        terms = loop.window(k).bounded
+        assert terms is not None
+        rows = terms.mapped(lambda stack: stack[k % loop.system.horizon % loop.stride])
+        return np.vstack([loop.output(k), weighted_reads(rows, self.gamma**2 * self._multipliers)])
 
     def constraint(self, k: int) -> Constraint:
         """The part of the test at step k that is on the error alone, which a gain can act on."""
-        rows = self.loop.output(k) if self.loop.with_state else self.loop.penalised(k, self.gamma)
+        rows = self.loop.output(k) if self.loop.with_state else self._penalised(k)
         return Constraint("matrix", STRICT * rows[:, self.loop.errors], HINF_LABEL)
 
     def holds(self) -> bool:
-        rows = STRICT * self.loop.penalised(self.k, self.gamma)
+        rows = STRICT * self._penalised(self.k)
         if self._rounding == Rounding.NEAREST and len(rows):
             return not scipy.linalg.lapack.dpotrf(np.eye(len(rows)) - sandwich(rows, self.Y))[1]
         return bool(Constraint("matrix", rows, HINF_LABEL).usage(self.Y) <= 1)
@@ -49,7 +61,7 @@ class ForwardRiccati:
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""
         loop, moment = self.loop, self._moment.copy()
-        moment[: loop.size, : loop.size] = inflate(self.Y, loop.penalised(self.k, self.gamma))
+        moment[: loop.size, : loop.size] = inflate(self.Y, self._penalised(self.k))
         whole = self._whole = loop_quadratic(loop, self.k, moment, self._rounding)
         assert whole.T is not None
         return replace(whole, T=whole.T[loop.errors], rounding=Rounding.UP)

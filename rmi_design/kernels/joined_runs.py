@@ -1,6 +1,6 @@
 """One online step in the filter form with joined terms, for many runs at once.
 
-It is the twin of `TermMethod.move`, `Joined.best_gain` and `Joined.bound`, where each row of the gain has one free
+It is the twin of `Loop.in_gain`, `Joined.best_gain` and `Joined.bound`, where each row of the gain has one free
 entry. Arrays have the runs on their last axis, so that every inner loop runs along it.
 """
 

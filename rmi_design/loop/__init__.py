@@ -1,1 +1,1 @@
-"""The estimator's error as one linear loop, and its moments forwards, backwards and in the gain."""
+"""The estimator's error as one linear loop: its steps, and its moments forwards, backwards and in the gain."""

@@ -19,7 +19,8 @@ import scipy
 from ..numerics.fixed_point import is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
 from ..numerics.units import reached_sizes
-from .state_space import ALL, ClosedLoop
+from .bounded import Bounded, weighted_reads
+from .state_space import ALL, ClosedLoop, StateSpace
 from .sweeps import costs_to_go, last_mode, moment_shape, moments
 
 # The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
@@ -39,6 +40,34 @@ class Supply:
     costs: Array
     levels: Array
     white: Array | None = None
+
+
+@dataclass(frozen=True)
+class Energies:
+    """A loop, and what gamma weighs in it. `outputs` holds L'L for each step, and `white` is as in `Supply`.
+
+    The last entries of d are the `bounded` terms, with |d_j| <= |E_j eta|. Each has the price gamma^2 multiplier_j, and
+    adds gamma^2 multiplier_j |E_j eta|^2 to the output's energy. That covers the price, so any multipliers give an
+    upper bound on gamma.
+    """
+
+    loop: StateSpace
+    outputs: Array
+    bounded: Bounded | None = None
+    white: Array | None = None
+
+    def prices(self, multipliers: Array, free: float = 1.0) -> Array:
+        """Of each entry of d, over gamma^2. The others than the bounded terms cost `free`."""
+        own = multipliers if self.bounded is None else multipliers[self.bounded.owners.argmax(axis=1)]
+        return np.r_[np.full(self.loop.width - self.loop.size - len(own), free), own]
+
+    def supply(self, gamma: float, multipliers: Array, level: float = 1.0) -> Supply:
+        """For level times gamma. Above level 1 the bounded terms shrink too, so a stable loop meets some level."""
+        prices = gamma**2 * self.prices(max(level, 1.0) ** 2 * multipliers, level**2)
+        if self.bounded is None:
+            return Supply(self.outputs, prices, self.white)
+        F = weighted_reads(self.bounded, gamma**2 * multipliers)
+        return Supply(self.outputs + F.mT @ F, prices, self.white)
 
 
 @dataclass(frozen=True)

@@ -1,72 +1,90 @@
-"""A step whose noises and outputs depend on the state of a Markov chain, under one gain for all its states."""
+"""A loop under a Markov chain, such as links that lose in bursts, or a network that switches.
 
+The bound is kept for each mode. Its share X_i = E[e e' 1(mode i)] moves as
+
+    X_j(k+1) = sum_i transition[i, j] chance_i step_i(X_i(k) / chance_i).
+
+With white terms and the best gains, those are the coupled Riccati equations. A recursion carries X_i / law_i.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..gains.quadratic import ROUNDS, Quadratic, Step, unbatched
+from ..gains.quadratic import ROUNDS, Quadratic, Step, gram, of_gram
 from ..gains.structure import Structure
-from ..numerics.linalg import Array, sandwich
+from ..numerics.linalg import Array, joined_columns
 
 
-@dataclass(frozen=True)
-class Modes:
-    """A Markov chain. `transition[i, j]` is the chance that mode j follows mode i.
+class Modes(NamedTuple):
+    """`transition[i, j]` is the chance that mode j follows mode i. `chances` are the modes' at each step.
 
-    `law` is the stationary one, or else a stack over k.
+    `law` is the stationary one, where time does not end. Several gains may stand side by side as one wide gain, and
+    mode i uses the one of number `sampled[i]`, among so many `gains`.
     """
 
     law: Array
     transition: Array
+    chances: Array
+    sampled: Array
+    gains: int = 1
 
-    @cached_property
-    def earlier(self) -> Array:
-        """[j, i]: the chance that the chain was in i, given that it is next in j."""
-        return (self.law[:, None] * self.transition).T / self.law[:, None]
+    def given(self, carried: Array) -> Array:
+        """The moment given each mode."""
+        scale = np.divide(self.law, self.chances, out=np.zeros(len(self.law)), where=self.chances > 0)
+        return scale[:, None, None] * carried
 
+    def carried(self, given: Array) -> Array:
+        """What the next step starts from, if this one gave these moments given each mode."""
+        return np.tensordot(self.transition.T * self.chances / self.law[:, None], given, 1)
 
-def gram(step: Quadratic) -> Array:
-    """The joint second moment of the error with no correction and of the innovation."""
-    uncorrected = step.P if step.T is None else sandwich(step.T, step.P)
-    if step.Q is not None:
-        uncorrected = uncorrected + step.Q
-    uncorrected = np.broadcast_to(uncorrected, (*step.S.shape[:-2], *uncorrected.shape[-2:]))
-    return np.block([[uncorrected, step.cross], [step.cross.mT, step.S]])
+    def own(self, gain: Array) -> Array:
+        """Each mode's part of the wide gain."""
+        return gain if self.gains == 1 else np.array(np.split(gain, self.gains, axis=-1))[self.sampled]
+
+    def columns(self, outputs: int) -> Array:
+        """[mode, output]: the column of the wide gain."""
+        return self.sampled[:, None] * outputs + np.arange(outputs)
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """bound(K) = sum_m law[m] bound_m(K), where `modes` is the batch of steps conditional on each state m.
+class ModalStep:
+    """bound(K) = sum_i chance_i bound_i(K), where `steps` is the batch of steps given each mode."""
 
-    `earlier[n, m]` is the chance that the chain was in m, given that it is next in n.
-    """
-
-    modes: Step
-    law: Array
-    earlier: Array
+    steps: Step
+    modes: Modes
 
     def bound(self, gain: Array) -> Array:
-        return np.tensordot(self.law, self.modes.bound(gain), 1)
+        return np.tensordot(self.modes.chances, self.steps.bound(self.modes.own(gain)), 1)
 
-    def carried(self, conditional: Array) -> Array:
-        """From the bounds conditional on this step's state to those conditional on the next one's."""
-        return np.tensordot(self.earlier, conditional, 1)
+    def following(self, gain: Array, bound: Array | None = None) -> Array:
+        return self.modes.carried(self.steps.bound(self.modes.own(gain)))
 
-    def quadratic(self, gain: Array) -> Quadratic:
-        modes = self.modes.quadratic(gain)
-        joint = np.tensordot(self.law, gram(modes), 1)
-        gain_variance = None if modes.gain_variance is None else self.law @ modes.gain_variance
-        rows = np.eye(len(joint))
-        return Quadratic(joint, rows[len(gain) :], T=rows[: len(gain)], gain_variance=gain_variance)
+    def _mixed(self, gain: Array | None, mixes: Array) -> Iterator[Quadratic]:
+        """In the wide gain, the sum over the modes with each row of weights."""
+        steps = self.steps.quadratic(None if gain is None else self.modes.own(gain))
+        (_, rows, outputs), grams = steps.cross.shape, gram(steps)
+        columns, wide = self.modes.columns(outputs), self.modes.gains * outputs
+        places = joined_columns([np.arange(rows), rows + columns], axes=1)
+        for weights in mixes:
+            joint, variance, own = np.zeros((rows + wide, rows + wide)), np.zeros(wide), np.flatnonzero(weights)
+            np.add.at(joint, (places[own, :, None], places[own, None]), weights[own, None, None] * grams[own])
+            if steps.gain_variance is not None:
+                np.add.at(variance, columns[own], weights[own, None] * steps.gain_variance[own])
+            yield of_gram(joint, rows, variance if variance.any() else None)
 
-    def by_mode(self, gain: Array) -> list[tuple[float, Quadratic]]:
-        """Each state's chance, and the step given that state."""
-        return list(zip(self.law.tolist(), unbatched(self.modes.quadratic(gain)), strict=True))
+    def quadratic(self, gain: Array | None) -> Quadratic:
+        return next(self._mixed(gain, self.modes.chances[None]))
+
+    def by_mode(self, gain: Array) -> Iterator[Quadratic]:
+        """Each mode's share of the step."""
+        return self._mixed(gain, np.diag(self.modes.chances))
 
     def minimised(self, structure: Structure) -> Quadratic:
-        step = self.quadratic(np.tensordot(self.law, self.modes.best_gain(structure), 1))
-        for _ in range(0 if isinstance(self.modes, Quadratic) else ROUNDS - 1):
+        step = self.quadratic(None)
+        for _ in range(0 if self.steps.quadratic(None) is self.steps else ROUNDS):
             step = self.quadratic(step.best_gain(structure))
         return step
 
@@ -74,4 +92,4 @@ class Mixture:
         return self.minimised(structure).best_gain(structure)
 
     def innovation(self) -> Array:
-        return self.law @ self.modes.innovation()
+        return self.modes.chances @ self.steps.innovation()

@@ -1,6 +1,6 @@
-"""The loop that every variance, gamma, decay rate and gradient is read from.
+"""A loop in state-space form, whose moments can be taken backwards too. Gamma, decay and every gradient read it.
 
-Let eta be the error, preceded by the state where that drives it, and let nu = [eta; d] hold the disturbances too.
+Let eta be the error, followed by the state where that drives it, and let nu = [eta; d] hold all the inputs too.
 The random gains xi are white with variance 1. Each multiplies some rows of `reads` nu, and so makes further signals:
 
     signals  = [nu; xi o (reads nu)]
@@ -10,25 +10,23 @@ E places the error in eta, and g is 1 for a sample that arrives. Every matrix is
 an axis for its modes follows, and a moment is E[eta eta' 1(mode)] for each mode.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
+import scipy
 
 from ..gains.quadratic import Quadratic
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer
+from ..numerics.clock import over
+from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns
+from .loop import Arrivals, Loop
 from .modes import Modes
 
 # One step, or all at once.
 Steps = int | slice
 ALL = slice(None)
-
-
-def arrival_covariance(arrival: Array, same_link: Array, exclusive: bool) -> Array:
-    """cov g, from E g. Between two links it is zero, unless they exclude each other: then E[g g'] is."""
-    within = same_link * (arrival * (1 - arrival))[..., None]
-    return within - ~same_link * outer(arrival) if exclusive else within
 
 
 def _congruence(matrix: Array, moment: Array) -> Array:
@@ -40,21 +38,13 @@ def _congruence(matrix: Array, moment: Array) -> Array:
 
 @dataclass(frozen=True)
 class StateSpace:
-    """`same` is 1 between the rows of `reads` that share a xi.
-
-    `arrival` is the mean of g, and `same_link` marks the outputs that share a g. If the links are `exclusive`, at
-    most one g is 1. With `gain_noise`, each entry of K is applied times 1 + gain_noise xi.
-    A `periodic` loop repeats its steps for ever.
-    """
+    """`same` is 1 between the rows of `reads` that share a xi. A `periodic` loop repeats its steps for ever."""
 
     open: Array
     seen: Array
     reads: Array
     same: Array
-    errors: slice
-    arrival: Array | None = None
-    same_link: Array | None = None
-    exclusive: bool = False
+    arrivals: Arrivals | None = None
     gain_noise: float = 0.0
     modes: Modes | None = None
     periodic: bool = False
@@ -72,13 +62,16 @@ class StateSpace:
     @property
     def plain(self) -> bool:
         """Whether nothing in it is random."""
-        return not (len(self.same) or self.gain_noise) and self.arrival is None and self.modes is None
+        return not (len(self.same) or self.gain_noise) and self.arrivals is None and self.modes is None
+
+    @cached_property
+    def arrival(self) -> Array | None:
+        """E g."""
+        return None if self.arrivals is None else over(self.arrivals.chances, 0, len(self.open))
 
     @cached_property
     def arrival_covariance(self) -> Array | None:
-        if self.arrival is None or self.same_link is None:
-            return None
-        return arrival_covariance(self.arrival, self.same_link, self.exclusive)
+        return None if self.arrivals is None else over(self.arrivals.covariance(), 0, len(self.open))
 
     def scaled(self, factors: Array) -> "StateSpace":
         """With each signal's moment multiplied by its factor, where it enters."""
@@ -88,12 +81,8 @@ class StateSpace:
     def in_the_mean(self) -> "StateSpace":
         """With each random gain at its mean. It must have no modes."""
         seen = self.seen if self.arrival is None else self.arrival[..., None] * self.seen
-        mean = replace(self, open=self.open[..., : self.width], seen=seen[..., : self.width], arrival=None)
+        mean = replace(self, open=self.open[..., : self.width], seen=seen[..., : self.width], arrivals=None)
         return replace(mean, reads=self.reads[..., :0, :], same=np.eye(0), gain_noise=0.0)
-
-    def widened(self, placing: Array) -> "StateSpace":
-        """With more entries of nu, among which `placing` puts these. It must have no random gains."""
-        return replace(self, open=self.open @ placing, seen=self.seen @ placing, reads=self.reads @ placing)
 
     def signals(self, k: Steps, nu: Array) -> Array:
         """Their moment, from that of nu. The random ones are uncorrelated with nu and with each other."""
@@ -119,9 +108,7 @@ class StateSpace:
         """E K."""
         if gains.shape[-2] == self.size:
             return gains
-        padded = np.zeros((*gains.shape[:-2], self.size, gains.shape[-1]))
-        padded[..., self.errors, :] = gains
-        return padded
+        return np.eye(self.size, gains.shape[-2]) @ gains
 
     def closed(self, gains: Array) -> "ClosedLoop":
         K = self.padded(gains) if self.modes is None else self.padded(gains)[:, None]
@@ -130,27 +117,68 @@ class StateSpace:
         return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, gain_variance)
 
 
-def side_by_side(loops: Sequence[StateSpace], columns: Sequence[slice], modes: Modes) -> StateSpace:
-    """One loop that is each of these in one mode, with a wide gain of which each reads its `columns`.
+class Input(NamedTuple):
+    """Columns of the state-space form. They enter the prediction by `into`, and the sample directly by `shows`.
 
-    They have the same nu. Each keeps its own random gains, which are zero in the other modes.
+    With `reads` they are xi (reads eta), with one xi for all the rows if it is `shared`. One that enters the sample
+    alone reads eta at the sample's time.
     """
-    first, outputs = loops[0], max(own.stop for own in columns)
-    steps, width, ends = len(first.open), first.width, np.cumsum([len(loop.same) for loop in loops])
-    stacks = [np.zeros((steps, len(loops), rows, width + ends[-1])) for rows in (first.size, outputs)]
-    reads, same = np.zeros((steps, len(loops), ends[-1], width)), np.zeros((ends[-1], ends[-1]))
-    arrival = np.ones((steps, len(loops), outputs))
-    for mode, (loop, own, end) in enumerate(zip(loops, columns, ends, strict=True)):
-        random = slice(end - len(loop.same), end)
-        signals = np.r_[:width, width + random.start : width + end]
-        stacks[0][:, mode][..., signals], stacks[1][:, mode, own][..., signals] = loop.open, loop.seen
-        reads[:, mode, random], same[random, random] = loop.reads, loop.same
-        arrival[:, mode, own] = 1.0 if loop.arrival is None else loop.arrival
-    assert first.same_link is not None
-    same_link = np.kron(np.eye(outputs // max(len(first.same_link), 1)), first.same_link) > 0
-    lossy = any(loop.arrival is not None for loop in loops)
-    changes = {"open": stacks[0], "seen": stacks[1], "reads": reads, "same": same, "same_link": same_link}
-    return replace(first, **changes, arrival=arrival if lossy else None, modes=modes)  # type: ignore[arg-type]
+
+    into: Array | None
+    shows: Array | None = None
+    reads: Array | None = None
+    shared: bool = True
+
+    @property
+    def width(self) -> int:
+        return cast(Array, self.shows if self.into is None else self.into).shape[-1]
+
+
+def _on_nu(random: Sequence[Input], now: Array, predicted: Array | None) -> Iterator[Input]:
+    """The random gains, reading nu. In the filter form the sample's also read the plant's, each with a new xi."""
+    plant = [(each.into, each.reads @ now) for each in random if each.into is not None]
+    for each in random:
+        reads = cast(Array, each.reads)
+        if each.into is not None or predicted is None:
+            yield each._replace(reads=reads @ now)
+        else:
+            yield each._replace(reads=reads @ predicted)
+            yield from (each._replace(reads=reads @ G @ E) for G, E in plant if (reads @ G).any())
+
+
+def state_space(loop: Loop, steps: int, inputs: Sequence[Input], periodic: bool = False) -> StateSpace:
+    """A window of so many steps, with these inputs in place of its noises and terms. The random ones come last."""
+    A, H, arrivals = loop.plant.A, loop.outputs.H, loop.arrivals
+    (outputs, size), direct = H.shape[-2:], [each for each in inputs if each.reads is None]
+
+    def side_by_side(first: Array, columns: Sequence[Input], part: int) -> Array:
+        parts = ((each.into, each.shows)[part] for each in columns)
+        zeros = (np.zeros((first.shape[-2], each.width)) for each in columns)
+        return joined_columns([first, *(zero if own is None else own for own, zero in zip(parts, zeros, strict=True))])
+
+    predicted = side_by_side(A, direct, 0)
+    now = np.eye(size, predicted.shape[-1])
+    random = list(_on_nu([each for each in inputs if each.reads is not None], now, predicted if loop.filter else None))
+    moved = side_by_side(predicted, random, 0)
+    seen = H @ (moved if loop.filter else np.eye(size, moved.shape[-1]))
+    seen = seen + side_by_side(np.zeros((outputs, size)), direct + random, 1)
+    rows = [cast(Array, each.reads) for each in random]
+    reads = joined_columns([now[:0].T, *(each.mT for each in rows)]).mT
+    blocks = (
+        np.ones((R.shape[-2],) * 2) if each.shared else np.eye(R.shape[-2])
+        for each, R in zip(random, rows, strict=True)
+    )
+    same = scipy.linalg.block_diag(np.eye(0), *blocks)
+    if loop.modes is not None:
+        # Each mode's outputs go to its own columns of the wide gain.
+        place = np.eye(loop.modes.gains * outputs)[loop.modes.columns(outputs)].mT
+        seen = place @ seen
+        if arrivals is not None:
+            same_link = np.kron(np.eye(loop.modes.gains, dtype=bool), arrivals.same_link)
+            arrivals = Arrivals(apply(place, arrivals.chances), same_link, arrivals.exclusive)
+    batch = (steps, *seen.shape[1:-2])
+    moved, seen, reads = (np.broadcast_to(stack, batch + stack.shape[-2:]) for stack in (moved, seen, reads))
+    return StateSpace(moved, seen, reads, same, arrivals, loop.gain_noise, loop.modes, periodic)
 
 
 def _with_random(nu: Array, reads: Array, same: Array) -> Array:
@@ -162,36 +190,32 @@ def _with_random(nu: Array, reads: Array, same: Array) -> Array:
     return signals
 
 
+@dataclass(eq=False)
 class ClosedLoop:
     """A loop under its gains. `mean` is open - E K a seen, and `gain_variance` the variance of each entry of E K g."""
 
-    def __init__(
-        self, loop: StateSpace, mean: Array, seen: Array, reads: Array, K: Array, gain_variance: Array | None
-    ) -> None:
-        self.loop, self.mean, self.seen, self.reads, self.K, self.gain_variance = (
-            loop,
-            mean,
-            seen,
-            reads,
-            K,
-            gain_variance,
-        )
-        self.plain, self.steps, self.width = loop.plain, len(mean), reads.shape[-1]
+    loop: StateSpace
+    mean: Array
+    seen: Array
+    reads: Array
+    K: Array
+    gain_variance: Array | None
 
-    def restricted(self, reaction: Array | None = None) -> "ClosedLoop":
-        """The loop on eta alone, when d = reaction eta, or else d = 0."""
+    def __post_init__(self) -> None:
+        self.plain, self.steps, self.width = self.loop.plain, len(self.mean), self.reads.shape[-1]
+
+    def restricted(self, reaction: Array | None = None, inflation: Array | None = None) -> "ClosedLoop":
+        """The loop on eta alone, when d = reaction eta, or else d = 0. An `inflation` multiplies eta first."""
         size, width = self.loop.size, self.width
 
         def on_eta(matrix: Array) -> Array:
             own = matrix[..., :size] if reaction is None else matrix[..., :size] + matrix[..., size:width] @ reaction
-            random = np.broadcast_to(matrix[..., width:], (*own.shape[:-1], matrix.shape[-1] - width))
-            return np.concatenate([own, random], axis=-1)
+            own = own if inflation is None else own @ inflation
+            return own if self.plain else joined_columns([own, matrix[..., width:]])
 
         if self.plain:  # then only `mean` is ever read
             return ClosedLoop(self.loop, on_eta(self.mean), self.seen, self.reads[..., :size], self.K, None)
-        return ClosedLoop(
-            self.loop, on_eta(self.mean), on_eta(self.seen), on_eta(self.reads), self.K, self.gain_variance
-        )
+        return replace(self, mean=on_eta(self.mean), seen=on_eta(self.seen), reads=on_eta(self.reads))
 
     def acts_on(self) -> Array:
         """[i, j]: about how far entry j of nu can move entry i of eta, in any step and mode, if nothing cancels."""

@@ -3,16 +3,22 @@
 Each function takes a closed loop that is restricted to eta.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from ..numerics.fixed_point import lyapunov_by_doubling, spectral_radius
-from ..numerics.linalg import HUGE, Array, composed, outer, symmetric
+from ..numerics.linalg import HUGE, Array, composed, diagonal, outer, sandwich, symmetric
 from ..numerics.rounding import rms
 from ..numerics.stability.perron import MomentOperator, perron_root, settled
 from ..numerics.units import reached_sizes
-from .state_space import ClosedLoop
+from .bounded import inflation
+from .central import riccati_by_doubling
+from .state_space import ALL, ClosedLoop
+
+# Near the edge of the lemma's range, Newton's method only halves the distance. A last change leaves about its square.
+NEWTON_STEPS, NEWTON_CHANGE = 40, 1e-5
 
 
 def _next_mode(closed: ClosedLoop, moment: Array) -> Array:
@@ -82,6 +88,32 @@ def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | 
         start = _settled(closed, sweep(np.zeros(moment_shape(closed)))[-1], forwards=True)
     found = None if start is None else sweep(start)
     return found if found is not None and np.abs(found).max() < HUGE else None
+
+
+def inflated_moments(closed: ClosedLoop, sources: Array, start: Array, F: Array) -> Array | None:
+    """As `moments`, where Petersen's lemma first takes each X(k) to (X^-1 - F'F)^-1. Here `closed` is on all of nu.
+
+    A loop that repeats has a Riccati equation. Unless doubling solves that, Newton's method does, from zero. The step
+    is convex, so its iterates rise to the least solution, or leave the lemma's range if there is none.
+    """
+    plain, X = closed.restricted(), np.zeros((closed.steps + 1, *start.shape))
+    if closed.loop.periodic and closed.plain and closed.steps == 1:
+        steady, _ = riccati_by_doubling(plain.mean[0], 0.0, sources[0], F[0])
+        return None if steady is None else np.array([steady, steady])
+    with suppress(np.linalg.LinAlgError):
+        if not closed.loop.periodic:
+            X[0] = start
+            for k, source in enumerate(sources):
+                X[k + 1] = symmetric(plain.forward(k, inflation(X[k], F[k]) @ X[k])) + source
+            return X if X.max() < HUGE else None
+        for _ in range(NEWTON_STEPS):
+            J, last = inflation(X[:-1], F), diagonal(X)
+            offset = plain.forward(ALL, symmetric(J @ X[:-1] - sandwich(J, X[:-1])))
+            if (following := moments(closed.restricted(inflation=J), sources + offset, None)) is None:
+                break
+            if (diagonal(X := following) <= (1 + NEWTON_CHANGE) * last).all():
+                return X
+    return None
 
 
 def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:

@@ -1,25 +1,33 @@
-"""The bound on the error's second moment, as a loop whose disturbances are white with variance 1.
+"""The bound on the error's second moment, in state-space form. Every input is white with variance 1.
 
-Terms of unknown correlation are joined by Young's inequality: term j counts 1 / tau_j times, for shares tau_j > 0 that
-sum to 1. For fixed shares the bound is linear in the last one, so a join only scales some of the loop's signals.
+For fixed multipliers, a bounded term is such an input too, times a factor: 1 / tau for Young's inequality, and 1 / eps
+for Petersen's lemma. So the multipliers only scale some of the signals, and Petersen's also inflate the moment.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from ..numerics.linalg import Array
-from .state_space import StateSpace
+from ..numerics.clock import over
+from ..numerics.linalg import EPSILON, Array, joint_moment, root, sandwich, symmetric_root
+from .bounded import Bounded
+from .loop import GREEDY, Joins, Loop
+from .state_space import Input, StateSpace, state_space
+from .sweeps import costs_to_go
 
 # A term that vanishes keeps e^-28, or 1e-12, of the largest share, so that its factor stays finite.
 LEAST_SCORE = -28.0
+# With no end to time, a cost-to-go is summed over about this many steps at most.
+LONGEST = 1e6
 
 
 @dataclass(frozen=True)
 class VarianceLoop:
     """The first `states` entries of eta are the error that counts, and `start` is eta's moment at k = 0.
 
-    `members[j, c]` is 1 if signal c belongs to term j. `joins` says which terms make up each join.
+    `members[j, c]` is 1 if signal c belongs to term j. `joins` has the terms of the prediction's join, and of the
+    correction's. If there are `independent` terms, those are all there are, and Petersen's lemma takes them.
     """
 
     loop: StateSpace
@@ -27,10 +35,11 @@ class VarianceLoop:
     states: int
     members: Array
     joins: tuple[slice, ...]
+    independent: Bounded | None = None
 
     def shares(self, scores: Array) -> Array:
-        """The tau, from free numbers: in each join they are in proportion to exp(score)."""
-        shares = np.empty(scores.shape)
+        """The tau or the eps, from free numbers. They are in proportion to exp(score), and a join's sum to 1."""
+        shares = np.empty(scores.shape) if self.independent is None else np.exp(scores)
         for join in (join for join in self.joins if join.stop > join.start):
             own = np.exp(np.maximum(scores[..., join] - scores[..., join].max(axis=-1, keepdims=True), LEAST_SCORE))
             shares[..., join] = own / own.sum(axis=-1, keepdims=True)
@@ -45,3 +54,94 @@ class VarianceLoop:
         for join in self.joins:
             totals[..., join] = sizes[..., join].sum(axis=-1, keepdims=True)
         return totals
+
+    def factors(self, shares: Array, ahead: Joins = GREEDY) -> Joins:
+        """1 / tau for each join. Rounding may leave a sum of shares above 1, so each is raised by more than that."""
+        prediction, correction = ((1 + 4 * shares.shape[-1] * EPSILON) / shares[..., join] for join in self.joins)
+        return ahead._replace(prediction=prediction, correction=correction)
+
+
+# Columns, and for each whether it belongs to each of some terms.
+Columns = tuple[Input, Array]
+
+
+def _roots(moment: Array, on_outputs: bool = False, owners: Array | None = None, into: Array | None = None) -> Columns:
+    """Unit noises that have this moment. A root has a zero column for each direction that its moment lacks."""
+    half = root(moment) if owners is None else symmetric_root(moment)
+    used = half.any(axis=tuple(range(half.ndim - 1)))
+    half = half[..., used] if into is None else into @ half[..., used]
+    return Input(None, half) if on_outputs else Input(half), np.ones((used.sum(), 1)) if owners is None else owners[
+        used
+    ]
+
+
+def _bounded(terms: Bounded) -> Columns:
+    """A term that reads eta is a random gain: each column of `into` gets each row that it reads, with its own xi."""
+    if terms.reads is None:
+        return _roots(terms.size, False, terms.owners, terms.into)
+    columns, rows = np.nonzero(terms.owners @ terms.readers.T)
+    return Input(terms.into[..., columns], None, terms.reads[..., rows, :], shared=False), terms.owners[columns]
+
+
+def _noises(loop: Loop) -> tuple[Input, Input]:
+    """n, and m. If they are correlated, the second has both."""
+    Q, outputs = loop.plant.Q, loop.outputs
+    if outputs.cross is None:
+        return _roots(Q)[0], _roots(outputs.inside, True)[0]
+    both = cast(Array, _roots(joint_moment(Q, outputs.cross, outputs.inside))[0].into)
+    return Input(Q[..., :0]), Input(both[..., : Q.shape[-1], :], both[..., Q.shape[-1] :, :])
+
+
+def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: bool) -> VarianceLoop:
+    """A window of so many steps, with its terms joined as `Loop.in_gain` joins them."""
+    outputs, size, filters = loop.outputs, start.shape[-1], loop.filter
+    drifts, errors = sum(term.count for term in loop.plant.bounded), outputs.errors
+    # In the filter form the prediction's join has A e as its first term. Else it is the last term of the correction's.
+    first = drifts + filters if drifts else 0
+    others = (errors.count if errors else 0) + bool(drifts and not filters)
+    terms = np.eye(first + 1 + others)
+    main, none, found = terms[first], 0 * terms[first], []
+
+    done = int(filters)
+    for columns, owners in map(_bounded, loop.plant.bounded):
+        found.append((columns, owners @ terms[done : done + owners.shape[1]] + (main if filters else terms[-1])))
+        done += owners.shape[1]
+    n, m = _noises(loop)
+    found += [(n, main if filters else none), (m, main if errors or outputs.cross is not None else none)]
+    if outputs.apart is not None:
+        found.append((_roots(outputs.apart, True)[0], none))
+    if errors:
+        columns, owners = _roots(errors.size, True, errors.owners)
+        found.append((columns, owners @ terms[first + 1 : first + 1 + errors.count]))
+
+    found.sort(key=lambda each: each[0].reads is not None)
+    carried = np.tile(main + terms[0] * bool(drifts and filters), (size, 1))
+    members = np.vstack([carried, *(np.broadcast_to(own, (each.width, len(terms))) for each, own in found)]).T
+    members = members if others else members[:first]
+    matrices = state_space(loop, steps, [each for each, _ in found], periodic)
+    return VarianceLoop(matrices, start, states, members, (slice(0, first), slice(first, len(members))))
+
+
+def independent_loop(loop: Loop, steps: int, start: Array, states: int, periodic: bool) -> VarianceLoop:
+    """The same for a loop with white noises, and one set of bounded terms, which Petersen's lemma takes."""
+    (terms,) = loop.plant.bounded
+    inputs = [_roots(loop.plant.Q)[0], _roots(loop.outputs.white, True)[0], Input(terms.into)]
+    matrices, owners = state_space(loop, steps, inputs, periodic), terms.owners
+    members = np.pad(owners.T, ((0, 0), (matrices.width - len(owners), 0)))
+    return VarianceLoop(matrices, start, states, members, (), terms.mapped(lambda stack: over(stack, 0, steps)))
+
+
+def looking_ahead(loop: Loop, gains: Array, states: int, periodic: bool) -> Joins | None:
+    """Joins that weigh their terms by the cost-to-go of the mean loop. None if that is not finite.
+
+    The plain trace sees one step. It lets a join inflate a slow mode, whose cost comes over hundreds of steps.
+    """
+    steps, size, _ = gains.shape
+    mean = state_space(loop.mapped(np.nan_to_num), steps, [], periodic).in_the_mean()
+    mean = mean.scaled(np.full(size, (1 - 1 / LONGEST) ** (2 / steps))) if periodic else mean
+    # Past states cost nothing of themselves, but a metric must be definite.
+    stage = np.diag(np.where(np.arange(size) < states, 1.0, 1e-6))
+    if (weights := costs_to_go(mean.closed(gains), np.broadcast_to(stage, mean.open.shape))) is None:
+        return None
+    predicted = sandwich((np.eye(size) - gains @ loop.mean_output()).mT, weights) if loop.filter else weights
+    return Joins(predicted=predicted, following=weights)

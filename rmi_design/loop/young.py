@@ -1,4 +1,4 @@
-"""A step that also holds terms of unknown correlation."""
+"""A step whose terms are joined by Young's inequality, as a function of the gain."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +8,19 @@ import numpy as np
 from ..gains.quadratic import ROUNDS, Quadratic
 from ..gains.structure import Structure
 from ..numerics.joining import join_weights
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, divide_diagonal, inner, sandwich, times, trace
+from ..numerics.linalg import (
+    TINY,
+    Array,
+    diagonal,
+    diagonal_matrix,
+    divide_diagonal,
+    inner,
+    joined_columns,
+    sandwich,
+    times,
+    trace,
+)
+from .bounded import Bounded
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,23 @@ class Joined:
     metric: Array | None = None
     given: Array | None = None
 
+    @classmethod
+    def of(
+        cls,
+        main: Quadratic,
+        errors: Bounded | None,
+        V: Array | None,
+        drift: Array | None,
+        Q: Array | None,
+        metric: Array | None,
+        given: Array | None,
+    ) -> "Joined":
+        """Factors that were `given` for another number of terms are left out."""
+        none = np.zeros((main.H.shape[-2],) * 2)
+        size, owners = (none, none[:, :0]) if errors is None else (errors.size, errors.owners)
+        fits = given is not None and given.shape[-1] == 1 + owners.shape[1] + (drift is not None)
+        return cls(main, size, owners, none if V is None else V, drift, Q, None, metric, given if fits else None)
+
     @cached_property
     def _white(self) -> Array:
         """V, as the trace sees it."""
@@ -48,14 +77,13 @@ class Joined:
 
     def _joining(self, main: Array, by_output: Array) -> Array:
         squares = [main[..., None], by_output if self._one_each else by_output @ self.owners, *self._drift_trace]
-        if len({part.shape[:-1] for part in squares}) > 1:
-            batch = np.broadcast_shapes(*(part.shape[:-1] for part in squares))
-            squares = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in squares]
-        return join_weights(np.concatenate(squares, axis=-1))
+        return join_weights(joined_columns(squares, axes=1))
 
-    def weights(self, gain: Array) -> Array:
-        """1 / tau for the main term, each error and the drift."""
+    def weights(self, gain: Array | None) -> Array:
+        """1 / tau for the main term, each error and the drift. With no gain to go by, each counts once."""
         main, metric = self.main, self.metric
+        if gain is None:
+            return np.ones(self.owners.shape[1] + 2)
         if self.given is not None:
             return self.given
         if metric is None:
@@ -87,7 +115,7 @@ class Joined:
             size = S + (self._per_output(weights) * errors + V) / weights[..., :1]
         return divide_diagonal(cross, size)
 
-    def quadratic(self, gain: Array) -> Quadratic:
+    def quadratic(self, gain: Array | None) -> Quadratic:
         weights, main = self.weights(gain), self.main
         lead = weights[..., 0, None, None]
         V = self._weighted_errors(weights) + self.V
@@ -100,6 +128,9 @@ class Joined:
 
     def bound(self, gain: Array) -> Array:
         return self.quadratic(gain).bound(gain)
+
+    def following(self, gain: Array, bound: Array | None = None) -> Array:
+        return self.bound(gain) if bound is None else bound
 
     def best_gain(self, structure: Structure) -> Array:
         """Alternate between the gain and the tau."""

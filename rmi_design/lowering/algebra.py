@@ -12,33 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..effects.terms import UncertainGain
-from ..numerics.blocks import enlarge
+from ..loop.loop import Outputs
+from ..numerics.blocks import Table, enlarge
 from ..numerics.clock import at
 from ..numerics.linalg import Array
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.chain import LinkMoments
 from ..system.system import System
-
-
-@dataclass(frozen=True)
-class Outputs:
-    """The sample as H s + inside + errors + apart; see `LinkMoments`. `errors` is None if there are none.
-
-    `owners[a, j]` is 1 where output a belongs to the j-th error.
-    """
-
-    H: Array
-    inside: Array
-    errors: Array | None
-    apart: Array | None
-    owners: Array
-
-    def masked(self, usable: Array | None) -> "Outputs":
-        if usable is None:
-            return self
-        keep = usable[..., :, None] * usable[..., None, :]
-        errors, apart = (None if moment is None else moment * keep for moment in (self.errors, self.apart))
-        return Outputs(self.H * usable[..., None], self.inside * keep, errors, apart, self.owners)
 
 
 class Algebra(ABC):
@@ -47,13 +27,11 @@ class Algebra(ABC):
     # Whether two columns of a gain are of the same link.
     same_link: Array
 
-    # Projectors that take out the unread modes before each step, if a steady bound needs that.
-    kept: Array | None = None
-    # With them, the projector that takes them out of the outputs, if any output shows them.
-    usable: Array | None = None
-
-    def __init__(self, system: System, rounding: Rounding) -> None:
-        self.system, self.rounding = system, rounding
+    def __init__(
+        self, system: System, rounding: Rounding, kept: Array | None = None, usable: Array | None = None
+    ) -> None:
+        """`kept` takes the unread modes out before each step, and `usable` takes them out of the outputs."""
+        self.system, self.rounding, self.kept, self.usable = system, rounding, kept, usable
 
     def for_state(self) -> "Algebra":
         """The algebra for the true state's moments, which forgets other modes than the error's does."""
@@ -78,29 +56,36 @@ class Algebra(ABC):
         noise = self.process_noise(k)
         return np.pad(noise, [(0, 0)] * (noise.ndim - 2) + [(self.size - noise.shape[-1], 0)] * 2)
 
-    def entering_noise(self, k: int | Array) -> Array:
-        """The moment of the process noise that enters s(k+1)."""
-        return self._coming_noise(k + 1) if self.system.holds_noise else enlarge(self.process_noise(k), self.size)
+    def white(self, k: int | Array, blocks: Sequence[Array] = ()) -> Array:
+        """The moment of the process noise that enters s(k+1), plus blocks that are uncorrelated between nodes."""
+        noise = self._coming_noise(k + 1) if self.system.holds_noise else enlarge(self.process_noise(k), self.size)
+        return noise + self.embedded(sum(blocks[1:], blocks[0])) if blocks else noise
 
-    def cross(self, k: int) -> Array:
+    def cross(self, k: int | Array) -> Array | None:
         """E[n v'], for the sensor noise at step k and the process noise correlated with it, as that lies in s."""
-        system, moment = self.system, self.noise_correlation(k)
+        if (system := self.system).correlation is None:
+            return None
+        moment = self.read(system.correlation.moment, k)
         spare = self.size - moment.shape[-2]
-        if system.holds_noise and not system.clock.infinite and k == system.horizon:
-            moment = np.zeros(moment.shape)
+        if system.holds_noise and not system.clock.infinite and np.any(k == system.horizon):
+            moment = moment * np.asarray(k != system.horizon)[..., None, None]
         return np.pad(moment, [(0, 0)] * (moment.ndim - 2) + [(spare, 0) if system.holds_noise else (0, spare), (0, 0)])
+
+    def initial_covariance(self) -> Array:
+        """Of s(0)."""
+        return self.stacked(self.read(self.system.P0, 0))
+
+    @abstractmethod
+    def read(self, table: Table, k: int | Array) -> Array:
+        """A block-diagonal matrix at step k."""
+
+    @abstractmethod
+    def embedded(self, blocks: Array) -> Array:
+        """The moment that has these blocks on the current state."""
 
     @abstractmethod
     def process_noise(self, k: int | Array) -> Array:
         """B Q B'."""
-
-    @abstractmethod
-    def noise_correlation(self, k: int) -> Array:
-        """B S D'."""
-
-    @abstractmethod
-    def initial_covariance(self) -> Array:
-        """Of x(0)."""
 
     @abstractmethod
     def outer(self, vector: Array) -> Array:
@@ -115,10 +100,6 @@ class Algebra(ABC):
         """Each node's block, on its current state."""
 
     @abstractmethod
-    def white(self, k: int, blocks: Array | None) -> Array:
-        """The process noise's moment, plus blocks that are uncorrelated between nodes."""
-
-    @abstractmethod
     def correlated(self, blocks: Array) -> Array:
         """Blocks of unknown correlation between nodes, as one term."""
 
@@ -126,9 +107,9 @@ class Algebra(ABC):
     def transition(self, k: Any, slopes: Array | None = None) -> Array:
         """The matrix that moves a moment, with the blocks `slopes` of f added."""
 
-    @abstractmethod
     def left_out(self, k: int, moment: Array) -> list[Array]:
         """Terms for the part of the known transition that `transition` leaves out."""
+        return []
 
     @abstractmethod
     def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
@@ -139,7 +120,7 @@ class Algebra(ABC):
         return [self.moved(A, state.deviation), *self.uncertain(k, gains, state.second)]
 
     @abstractmethod
-    def mean_output(self, k: int) -> Array:
+    def mean_output(self, k: Any) -> Array:
         """H."""
 
     @abstractmethod
@@ -147,7 +128,7 @@ class Algebra(ABC):
         """A vector over the network's outputs, laid out as the columns of a gain."""
 
     @abstractmethod
-    def outputs(self, k: int, moments: LinkMoments) -> Outputs:
+    def outputs(self, k: Any, moments: LinkMoments) -> Outputs:
         """The links' moments in the algebra's layout."""
 
     @abstractmethod

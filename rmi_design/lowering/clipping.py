@@ -54,6 +54,13 @@ class Clipping:
             return "none"
         return f"{100 * self.share:.2g}%" if self.share < 0.1 else f"{100 * self.share:.0f}%"
 
+    def sizes(self, k: int | Array, settled: bool, covered: bool) -> Array | None:
+        """The root mean square of what is clipped from the sample of gains[k], where the bound covers that."""
+        early = np.asarray(k) < (0 if settled else len(self.early))
+        if not early.any():
+            return at(self.size, k) if covered else None
+        return np.where(early[..., None, None], at(self.early, k), covered * at(self.size, k))
+
     def advice(self) -> str:
         return (
             f"The {self.part}'s range is too narrow: {self.percent} of the samples are predicted to be clipped, "

@@ -1,12 +1,13 @@
 """A second moment as one matrix over the whole network."""
 
 from collections.abc import Sequence
-from copy import copy
 
 import numpy as np
 
 from ..effects.terms import UncertainGain
-from ..numerics.blocks import Grid, enlarge
+from ..loop.bounded import Bounded
+from ..loop.loop import Outputs
+from ..numerics.blocks import Grid, Table, enlarge
 from ..numerics.clock import at
 from ..numerics.joining import entrywise, join, join_nodes
 from ..numerics.linalg import Array, diagonal, divide_diagonal, outer, positive_part, symmetric
@@ -14,7 +15,7 @@ from ..numerics.rounding import Rounding
 from ..system.chain import LinkMoments
 from ..system.requirements.unread import state_projectors
 from ..system.system import System
-from .algebra import Algebra, Outputs, StateMoments
+from .algebra import Algebra, StateMoments
 
 # Past this ratio of variances, the state's own bound weighs each by its size.
 UNLIKE = 1e3
@@ -26,34 +27,26 @@ def absolute_value(a: Array, like: Array | None) -> Array:
 
 
 class NetworkAlgebra(Algebra):
-    def __init__(self, system: System, rounding: Rounding) -> None:
-        super().__init__(system, rounding)
+    def __init__(
+        self, system: System, rounding: Rounding, kept: Array | None = None, usable: Array | None = None
+    ) -> None:
+        super().__init__(system, rounding, kept, usable)
         self.size = system.stack.total
         self._stack_grid = Grid(system.stack, system.stack)
         self._owners = np.eye(system.links.count)[system.links.link_of]
         self.same_link = system.links.link_of[:, None] == system.links.link_of
 
-    def _current(self, moment: Array) -> Array:
-        size = self.system.states.total
-        return moment[..., :size, :size]
-
-    def _embedded(self, blocks: Array) -> Array:
+    def embedded(self, blocks: Array) -> Array:
         return enlarge(self.system.square.dense(blocks), self.size)
 
     def for_state(self) -> "NetworkAlgebra":
-        algebra = copy(self)
-        algebra.kept = state_projectors(self.system)
-        return algebra
+        return NetworkAlgebra(self.system, self.rounding, state_projectors(self.system))
 
     def process_noise(self, k: int | Array) -> Array:
         return at(self.system.process.dense, k)
 
-    def noise_correlation(self, k: int) -> Array:
-        assert self.system.correlation is not None
-        return at(self.system.correlation.moment.dense, k)
-
-    def initial_covariance(self) -> Array:
-        return self.system.P0.dense[0]
+    def read(self, table: Table, k: int | Array) -> Array:
+        return at(table.dense, k)
 
     def outer(self, vector: Array) -> Array:
         return outer(vector)
@@ -62,22 +55,16 @@ class NetworkAlgebra(Algebra):
         return self._stack_grid.blocks(moment)
 
     def current_blocks(self, moment: Array) -> Array:
-        return self.system.square.blocks(self._current(moment))
-
-    def white(self, k: int | Array, blocks: Array | None) -> Array:
-        noise = self.entering_noise(k)
-        return noise if blocks is None else noise + self._embedded(blocks)
+        size = self.system.states.total
+        return self.system.square.blocks(moment[..., :size, :size])
 
     def correlated(self, blocks: Array) -> Array:
-        return self._embedded(join_nodes(blocks))
+        return self.embedded(join_nodes(blocks))
 
     def transition(self, k: int | Array, slopes: Array | None = None) -> Array:
         A = self.system.stacked_transition(k)
         A = A if self.kept is None else A @ at(self.kept, k)
-        return A if slopes is None or not slopes.any() else A + self._embedded(slopes)
-
-    def left_out(self, k: int, moment: Array) -> list[Array]:
-        return []
+        return A if slopes is None or not slopes.any() else A + self.embedded(slopes)
 
     def directions(self, k: int, gains: Sequence[UncertainGain]) -> list[Array]:
         """The G E of the terms delta G E x, whose delta is a scalar."""
@@ -126,7 +113,8 @@ class NetworkAlgebra(Algebra):
         if sensor.source is not None:
             inside = inside + (at(sensor.dense, k) - at(sensor.moment.dense, k))
         errors, apart = (None if blocks is None else square.dense(blocks) for blocks in (moments.error, moments.apart))
-        return Outputs(self.mean_output(k), inside, errors, apart, self._owners)
+        terms = None if errors is None else Bounded(errors, self._owners)
+        return Outputs(self.mean_output(k), inside, apart, terms, self.cross(k))
 
     def unknown_errors(self, sizes: Array) -> Array:
         return entrywise(self.system.outputs.flatten(sizes))

@@ -5,19 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..effects.terms import UncertainGain
-from ..numerics.blocks import enlarge
+from ..loop.bounded import Bounded
+from ..loop.loop import Outputs
+from ..numerics.blocks import Table, enlarge
 from ..numerics.joining import entrywise
 from ..numerics.linalg import TINY, Array, apply, diagonal, outer
 from ..numerics.rounding import Rounding
 from ..system.chain import LinkMoments
 from ..system.system import System
-from .algebra import Algebra, Outputs
+from .algebra import Algebra
 
 
 class NodeAlgebra(Algebra):
     """Every array has a node axis before its matrix axes, so the nodes are one batch of small steps."""
 
-    def __init__(self, system: System, rounding: Rounding) -> None:
+    def __init__(self, system: System, rounding: Rounding, *_: Array | None) -> None:
         super().__init__(system, rounding)
         self.size = system.stack.width
         self._one_link_each = system.links.count == len(system.links.senders)
@@ -30,12 +32,8 @@ class NodeAlgebra(Algebra):
     def process_noise(self, k: int | Array) -> Array:
         return self.system.process.moment.blocks(k)
 
-    def noise_correlation(self, k: int) -> Array:
-        assert self.system.correlation is not None
-        return self.system.correlation.moment.blocks(k)
-
-    def initial_covariance(self) -> Array:
-        return self.system.P0.each(0)
+    def read(self, table: Table, k: int | Array) -> Array:
+        return table.each(k)
 
     def outer(self, vector: Array) -> Array:
         return outer(self.system.stack.split(vector))
@@ -47,12 +45,11 @@ class NodeAlgebra(Algebra):
         width = self.system.states.width
         return moment[..., :width, :width]
 
-    def white(self, k: int, blocks: Array | None) -> Array:
-        noise = self.entering_noise(k)
-        return noise if blocks is None else noise + enlarge(blocks, self.size)
-
-    def correlated(self, blocks: Array) -> Array:
+    def embedded(self, blocks: Array) -> Array:
         return enlarge(blocks, self.size)
+
+    # Each node has a bound of its own, so their correlation does not count.
+    correlated = embedded
 
     def transition(self, k: int, slopes: Array | None = None) -> Array:
         A = self.system.own_transition(k)
@@ -75,9 +72,9 @@ class NodeAlgebra(Algebra):
         return self.system.outputs.split(values)
 
     def outputs(self, k: int, moments: LinkMoments) -> Outputs:
-        owners = np.ones((self.system.outputs.width, 1))
         errors = moments.error if moments.error is None or self._one_link_each else self._joined_links(moments.error)
-        return Outputs(self.mean_output(k), moments.inside, errors, moments.apart, owners)
+        terms = None if errors is None else Bounded(errors, np.ones((self.system.outputs.width, 1)))
+        return Outputs(self.mean_output(k), moments.inside, moments.apart, terms, self.cross(k))
 
     def _joined_links(self, errors: Array) -> Array:
         """The errors of each node's links as one term: M_l (sum of the s) / s_l, with s_l = sqrt(tr M_l)."""

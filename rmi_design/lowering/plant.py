@@ -6,12 +6,11 @@ The noise is white: the process noise and the random gains on the state. The r_j
 anything: the uncertain gains, the remainder of f, and what the algebra leaves out of A.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..numerics.blocks import enlarge
 from ..numerics.joining import join
 from ..numerics.linalg import Array, outer
 from ..numerics.rounding import rms
@@ -19,20 +18,21 @@ from .algebra import Algebra, StateMoments
 
 # Searches pass over the horizon many times, so up to this length every step's moments are kept.
 KEPT_STEPS = 128
+# A window of the loop has at most so many steps, and about so many numbers in each of its matrices.
+WINDOW, WINDOW_NUMBERS = 64, 1_000_000
 
 
-@dataclass(frozen=True)
-class Forcing:
-    """What the state puts into one step: the white noise's moment, and terms of unknown correlation."""
-
-    noise: Array
-    errors: list[Array]
+def window_steps(size: int) -> int:
+    return min(max(WINDOW_NUMBERS // size**2, 1), WINDOW)
 
 
 class PlantBound:
-    """With `nominal`, every uncertain parameter is zero, which is one admissible value."""
+    """With `nominal`, every uncertain parameter is zero, which is one admissible value.
 
-    def __init__(self, algebra: Algebra, nominal: bool, keep_history: bool) -> None:
+    It keeps the moments of the last period, and of so many steps as its `memory` says.
+    """
+
+    def __init__(self, algebra: Algebra, nominal: bool, memory: int = 1) -> None:
         self.algebra, self.system = algebra, algebra.system
         system, self.nominal = self.system, nominal
         self.state_gains = [term for term in system.state_gains if not (nominal and term.uncertain)]
@@ -43,39 +43,35 @@ class PlantBound:
         self._steered = system.inputs.count > 0 and system.inputs.bounded and not nominal
         # Whether the state's deviation from its noise-free trajectory has zero mean.
         self.centred = self.white and not self._steered
-        self.keep_history = keep_history
+        self._memory = max(memory, system.horizon + 1 if system.clock.infinite else 1)
         self._states: dict[int, StateMoments] = {}
-        self._forcings: dict[int, Forcing] = {}
         self._cycle_from: int | None = None
+        self._last_noise: tuple[Any, ...] = (None,)
 
     @cached_property
     def own_algebra(self) -> Algebra:
         return self.algebra.for_state()
 
-    def forcing(self, k: int, second: Array | None) -> Forcing:
-        """`second` bounds E[s s'], and is needed only if the plant `reads_state`."""
-        algebra = self.algebra
-        if second is None or not self.reads_state:
-            return Forcing(algebra.white(k, None), [])
-        blocks = algebra.current_blocks(second)
-        white = [term.moment(k, blocks) for term in self.state_gains]
-        noise = algebra.white(k, sum(white[1:], white[0]) if white else None)
-        return Forcing(noise, algebra.uncertain(k, self.uncertain_gains, second))
-
-    def offline_forcing(self, k: int) -> Forcing:
-        if not self.reads_state:
-            return self.forcing(k, None)
-        k = self._within_cycle(k)
-        if k not in self._forcings:
-            self._forcings[k] = self.forcing(k, self.state(k).second)
-        return self._forcings[k]
+    def noise(self, k: int, second: Array | None) -> Array:
+        """The white noise's moment. `second` bounds E[s s'], and is needed only for random gains on the state."""
+        if second is None or not self.state_gains:
+            return self.algebra.white(k)
+        # The error's step and the state's ask in turn for the same.
+        if (last := self._last_noise)[0] != k or last[1] is not second:
+            blocks = self.algebra.current_blocks(second)
+            self._last_noise = last = (
+                k,
+                second,
+                self.algebra.white(k, [term.moment(k, blocks) for term in self.state_gains]),
+            )
+        return last[2]
 
     def transition(
-        self, k: int, moment: Array, point: Array | None, online: bool, apart: bool = False, own: bool = False
+        self, k: int, moment: Array, point: Array | None, online: bool, own: bool = False
     ) -> tuple[Array, list[Array]]:
         """How a deviation from `point` with this moment moves: a matrix, and terms of unknown correlation.
 
-        With `apart`, each node's remainder of f is a term by itself. `own` says that it is the state's own deviation.
+        `own` says that it is the state's own deviation.
         """
         algebra, f = self.own_algebra if own else self.algebra, self.system.f
         slopes, errors = None, []
@@ -84,10 +80,7 @@ class PlantBound:
             states = self.system.states
             at_point = states.split(point[..., : states.total])
             slopes, remainders = f.linearize(k, at_point, algebra.current_blocks(moment), online)
-            if apart:
-                alone = np.eye(states.nodes)[f.nodes, :, None, None]
-                errors += [enlarge(self.system.square.dense(remainders * one), algebra.size) for one in alone]
-            elif remainders.any():
+            if remainders.any():
                 errors.append(algebra.correlated(remainders))
         return algebra.transition(k, slopes), errors + algebra.left_out(k, moment)
 
@@ -99,18 +92,18 @@ class PlantBound:
     def first_state(self) -> StateMoments:
         system = self.system
         nominal = system.stacked(system.x0)
-        deviation = self.algebra.stacked(self.algebra.initial_covariance())
+        deviation = self.algebra.initial_covariance()
         if not self.centred and system.f is None and not system.has_input:
             # Measured from zero, which is then a trajectory too, the state needs no join with its mean.
             return self.about(np.zeros(nominal.shape), deviation + self.algebra.outer(nominal))
         return self.about(nominal, deviation)
 
-    def next_deviation(self, k: int, state: StateMoments, noise: Array) -> Array:
+    def next_deviation(self, k: int, state: StateMoments) -> Array:
         """The deviation obeys the prediction, with no correction."""
         A, errors = self.transition(k, state.deviation, state.nominal, online=False, own=True)
         if self._steered:
             errors.append(self.algebra.correlated(self.system.inputs.node_moments(k)))
-        return join([*self.algebra.carried(k, A, self.uncertain_gains, state), *errors]) + noise
+        return join([*self.algebra.carried(k, A, self.uncertain_gains, state), *errors]) + self.noise(k, state.second)
 
     def _within_cycle(self, k: int) -> int:
         first = self._cycle_from
@@ -138,14 +131,11 @@ class PlantBound:
         if not known or k < next(iter(known)):
             known.clear()
             known[0], self._cycle_from = self.first_state(), None
-        memory = self.system.horizon + 1 if self.system.clock.infinite else 1
         for j in range(next(reversed(known)), k):
-            deviation = self.next_deviation(j, known[j], self.offline_forcing(j).noise)
+            deviation = self.next_deviation(j, known[j])
             known[j + 1] = self.about(self.own_algebra.advance(j, known[j].nominal), deviation)
             if self._repeats(j + 1):
                 self._cycle_from = j + 1 - self.system.horizon
                 return known[self._within_cycle(k)]
-            if not self.keep_history:
-                known.pop(j - memory, None)
-                self._forcings.pop(j - memory, None)
+            known.pop(j - self._memory, None)
         return known[k]

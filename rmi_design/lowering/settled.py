@@ -16,7 +16,8 @@ from ..numerics.fixed_point import Unsettled, invariant, spectral_radius
 from ..numerics.joining import join
 from ..numerics.linalg import Array, composed, covering_factor
 from .algebra import Algebra, StateMoments
-from .plant import Forcing, PlantBound
+from .plant import KEPT_STEPS, PlantBound, window_steps
+from .view import View
 
 SLACK = 1e-10
 UNSTABLE = (
@@ -80,8 +81,7 @@ class SettledPlant(OrbitPlant):
     def _over_period(self, deviation: Array) -> list[StateMoments]:
         states = [self.about(self.orbit[0], deviation)]
         for k, following in enumerate([*self.orbit[1:], self.orbit[0]]):
-            noise = self.forcing(k, states[-1].second).noise
-            states.append(self.about(following, self.next_deviation(k, states[-1], noise)))
+            states.append(self.about(following, self.next_deviation(k, states[-1])))
         return states
 
     @cached_property
@@ -95,12 +95,26 @@ class SettledPlant(OrbitPlant):
     def state(self, k: int) -> StateMoments:
         return self.states[k % len(self.states)]
 
-    def offline_forcing(self, k: int) -> Forcing:
-        return super().offline_forcing(k % self.system.horizon)
-
     def excess(self, k: int, state: StateMoments) -> float:
         """A factor on the settled moments that covers this state at step k, and so every later one."""
         settled = self.state(k)
         offset = self.algebra.outer(state.nominal - settled.nominal)
         deviation = state.deviation + (1 + 1 / SLACK) * offset if self.centred else join([state.deviation, offset])
         return covering_factor(deviation, settled.deviation)
+
+
+def settled_plant(algebra: Algebra, nominal: bool = False) -> SettledPlant:
+    """It owes nothing to the gains, so the system keeps it."""
+    kept, key = algebra.system.derived, ("settled", type(algebra), nominal)
+    if key not in kept:
+        kept[key] = SettledPlant(algebra, nominal)
+    return kept[key]
+
+
+def plant_bound(algebra: Algebra, view: View) -> PlantBound:
+    system = algebra.system
+    if system.clock.infinite and not (view.transient or view.floor):
+        return settled_plant(algebra, view.nominal)
+    short = system.horizon <= KEPT_STEPS and not system.clock.infinite
+    memory = 1 if view.by_node else 2 + (KEPT_STEPS if short else window_steps(algebra.size))
+    return (OrbitPlant if view.floor and system.clock.infinite else PlantBound)(algebra, view.nominal, memory)

@@ -98,6 +98,11 @@ def at(stack: Array, k: int | Array) -> Array:
     return stack[k % len(stack)] if len(stack) > 1 else stack[0]
 
 
+def as_stack(matrix: Array) -> Array:
+    """A constant matrix gets a time axis."""
+    return matrix if matrix.ndim > 2 else matrix[None]
+
+
 def over(stack: Array, first: int, count: int) -> Array:
     """`count` entries from k = first; a constant is broadcast, not copied."""
     if len(stack) == 1:

@@ -1,6 +1,6 @@
 """Small-matrix arithmetic. Every function takes leading batch axes, and none adds jitter."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, cast
 
@@ -98,6 +98,19 @@ def times(a: Array, b: Array) -> Array:
     if b.ndim == 2 and a.size:
         return (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
     return a @ b
+
+
+def joined_columns(parts: Sequence[Array], axes: int = 2) -> Array:
+    """Matrices side by side, or with one of their own `axes`, vectors in a row. Batch axes are broadcast."""
+    if len({part.shape[:-axes] for part in parts}) > 1:
+        batch = np.broadcast_shapes(*(part.shape[:-axes] for part in parts))
+        parts = [np.broadcast_to(part, batch + part.shape[-axes:]) for part in parts]
+    return np.concatenate(parts, axis=-1)
+
+
+def joint_moment(first: Array, cross: Array, second: Array) -> Array:
+    """[[first, cross], [cross', second]]. Batch axes are broadcast."""
+    return joined_columns([joined_columns([first, cross]).mT, joined_columns([cross.mT, second]).mT])
 
 
 def composed(transitions: Iterable[Array]) -> Array:

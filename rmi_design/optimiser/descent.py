@@ -71,9 +71,9 @@ def _inverse_blocks(slope: Slope) -> Array:
 
 
 def _other_curvatures(slope: Slope) -> Array:
-    """In the scores and the multiplier. It is infinite for one that the cost does not feel, which then stays."""
-    second = np.concatenate([slope.scores[1].ravel(), slope.multiplier[1:]])
-    return np.where(second > TINY, second + FLAT * second.max(), np.inf)
+    """In the scores and the multipliers. It is infinite for one that the cost does not feel, which then stays."""
+    second = np.concatenate([slope.scores[1].ravel(), slope.multipliers[1]])
+    return np.where(second > TINY, second + FLAT * second.max(initial=0.0), np.inf)
 
 
 def _gain_solver(slope: Slope) -> Callable[[Array], Array]:

@@ -11,14 +11,16 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
+from ..loop.bounded import NO_TERMS, admissible, weighted_reads
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import TINY, Array
+from ..numerics.linalg import HUGE, TINY, Array, inflate, symmetric
 from .descent import Cost, descend
-from .point import Point
+from .point import Point, with_noise
 from .requirements import Decay, Requirement
 
 # A level moves this share of the way down to what the gains use. Nearer, the next descent would start on a cliff.
@@ -32,7 +34,10 @@ TRACE_WEIGHT = 0.1
 # The barriers' weight falls by this factor at a time, until less than TOLERANCE of the trace is left to gain.
 FALL, TOLERANCE = 6.0, 5e-4
 MOST_WEIGHTS, WEIGHT_ITERATIONS = 12, 60
-
+# The shares of the range of Petersen's lemma that a start tries, each for so many steps if time does not end.
+FIRST_SHARES, SETTLING_STEPS = (0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4), 10
+# The powers of the joins' factors at which a start looks for shares, from no join at all.
+WEAKENED = (0.0, 0.5, 0.75, 0.9, 0.97)
 
 Item = TypeVar("Item")
 
@@ -72,7 +77,8 @@ def _predicted(
     (before, higher), (point, level) = earlier, centre
     step, last_drop = point.step_from(before), np.log(higher / level)
     for share in (2.0, 1.0, 0.5):
-        if share * last_drop <= drop:
+        # Beyond its two ends, a line may break the user's own constraints.
+        if share * last_drop <= drop or point.own is not None:
             break
         trial = point.moved(share * step)
         # A little room keeps the next descent off the cliff.
@@ -103,23 +109,21 @@ def tighten(
         level, fall = level * np.exp(fall), 2 * fall
         if fall > 100:
             return
+    enough = (lambda trial: meets(trial, moving, goal)) if goal else None
     earlier: tuple[Point, float] | None = None
     for count in range(MOST_LEVELS):
-        if goal and meets(point, moving, goal):
+        if enough is not None and enough(point):
             yield point, goal
             return
         fall = spare(point, moving, level, max(fall, tolerance) / 2)
         yield point, level * np.exp(-fall)
         centre, drop = (point, level), ADVANCE * fall if count or not goal else 0.0
-        # Beyond its two ends, a line may break the user's own constraints.
-        if earlier is not None and point.own is None:
+        if earlier is not None:
             point, drop = _predicted(earlier, centre, drop, cost_at)
         if count and drop < tolerance:
             return
         earlier, level = centre if count else None, max(level * np.exp(-drop), goal)
-        point = descend(
-            point, cost_at(level), CENTRED, LEVEL_ITERATIONS, (lambda p: meets(p, moving, goal)) if goal else None
-        )
+        point = descend(point, cost_at(level), CENTRED, LEVEL_ITERATIONS, enough)
 
 
 def improve(
@@ -155,41 +159,81 @@ def centred(point: Point, requirements: Sequence[Requirement], weight: float, le
     return descend(point, Cost(dict.fromkeys(requirements, level), weight), weight**3, WEIGHT_ITERATIONS)
 
 
-def _with_shares(point: Point) -> Point | None:
-    """Each term's share in proportion to the root of its cost when nothing is joined, which is best to first order."""
-    variance = point.variance
-    unjoined = Point(
-        replace(variance, members=variance.members[:0], joins=()), point.mask, point.gains, np.zeros(0), 1.0
-    )
-    if unjoined.moments is None:
-        return None
-    if not point.scores.size:
-        return point
-    weights = unjoined.cost_to_go(np.eye(variance.states))
-    unjoined.variance = variance
-    sizes = np.abs(unjoined.term_sizes(weights)) + TINY
-    # A term that zero gains silence keeps a share, or the gains could never leave zero.
-    scores = 0.5 * np.log(sizes / variance.totals(sizes) + 1e-4 * point.mask.any())
-    carries_error = variance.members[:, 0] > 0
-    # What a join adds to the error's own term compounds over the steps, so that term may need a far larger share.
+def _first_minimum(trials: Iterable[Point]) -> Point | None:
+    """The last before the trace rises again, once it is finite."""
     best = None
-    for shrink in range(12):
-        trial = replace(point, scores=scores + shrink * carries_error)
+    for trial in trials:
         if best is not None and not trial.mean_trace < best.mean_trace:
             break
         best = trial if trial.moments is not None else None
     return best
 
 
-def unknowns(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float = 1.0) -> Point:
+def _with_inflation(point: Point) -> Point | None:
+    """Multipliers that take the same share of the range of Petersen's lemma at every step: about the best such."""
+    variance, steps = point.variance, len(point.gains)
+    terms, closed = variance.independent, variance.loop.closed(point.gains)
+    silent = variance.joined(np.full(len(variance.members), HUGE))
+    nominal = unknowns(
+        VarianceLoop(silent, variance.start, 0, variance.members[:0], ()), point.mask, point.gains
+    ).moments
+    if nominal is None or terms is None:
+        return None
+
+    def taking(share: float) -> Point:
+        Z, scores = nominal[0], np.empty(point.scores.shape)
+        for k in [*range(steps)] * (1 + SETTLING_STEPS // steps * closed.loop.periodic):
+            own = terms.mapped(itemgetter(k))
+            scores[k] = np.log(eps := admissible(own, Z, share))
+            nu = with_noise(closed.loop, symmetric(inflate(Z, weighted_reads(own, eps))))
+            Z = closed.forward(k, nu * np.exp(-scores[k] @ variance.members))
+        return replace(point, scores=scores)
+
+    return _first_minimum(map(taking, FIRST_SHARES))
+
+
+def _fair_scores(point: Point, power: float) -> Array | None:
+    """Each term's share in proportion to the root of its cost, when the joins' factors are raised to this power.
+
+    That is best to first order. None if the bound is then not finite.
+    """
+    variance = point.variance
+    weakened = replace(point, variance=replace(variance, members=power * variance.members))
+    if weakened.moments is None:
+        return None
+    weights, weakened.variance = weakened.cost_to_go(np.eye(variance.states)), variance
+    sizes = np.abs(weakened.term_sizes(weights)) * point.shares**power + TINY
+    # A term that zero gains silence keeps a share, or the gains could never leave zero.
+    return 0.5 * np.log(sizes / variance.totals(sizes) + 1e-4 * point.mask.any())
+
+
+def _with_shares(point: Point) -> Point | None:
+    """The point with multipliers that give it a finite bound, if any are found."""
+    if not point.scores.size:
+        return None if point.moments is None else point
+    if point.variance.independent is not None:
+        return _with_inflation(point)
+    carries_error = point.variance.members[:, 0] > 0
+    # Where terms grow with the error, few shares leave it stable. Joins that are ever less weakened lead there.
+    for power in WEAKENED:
+        if (scores := _fair_scores(point, power)) is None:
+            return None
+        # What a join adds to the error's own term compounds over the steps, so that term may need a far larger share.
+        if best := _first_minimum(replace(point, scores=scores + shrink * carries_error) for shrink in range(12)):
+            return best
+        point = replace(point, scores=scores)
+    return None
+
+
+def unknowns(variance: VarianceLoop, mask: Array, gains: Array, multipliers: Array = NO_TERMS) -> Point:
     """The point with these gains and equal shares."""
     modes = () if variance.loop.modes is None else (len(variance.loop.modes.transition),)
-    return Point(variance, mask, gains, np.zeros((len(gains), *modes, len(variance.members))), multiplier)
+    return Point(variance, mask, gains, np.zeros((len(gains), *modes, len(variance.members))), multipliers)
 
 
-def start(variance: VarianceLoop, mask: Array, gains: Array, multiplier: float = 1.0) -> Point | None:
+def start(variance: VarianceLoop, mask: Array, gains: Array, multipliers: Array = NO_TERMS) -> Point | None:
     """A point at or near these gains whose bound is finite."""
-    return bounded(unknowns(variance, mask, gains, multiplier))
+    return bounded(unknowns(variance, mask, gains, multipliers))
 
 
 def bounded(point: Point) -> Point | None:
@@ -198,21 +242,8 @@ def bounded(point: Point) -> Point | None:
     if (found := _with_shares(point)) is not None or not (variance.loop.periodic and point.mask.any()):
         return found
     # At a loose level this is the plant with a discount, which any gains keep stable.
-    stable = Decay(1.0, error_sizes(variance))
+    stable = Decay(variance.loop, 1.0)
     path = tighten(point, [stable], goal=0.0, tolerance=1e-7, trace_weight=0.0)
     # The joins need some decay to spare, but a few levels give nearly all there is.
     candidates = islice((point for point, level in path if level < 1), STABLE_LEVELS)
     return next(filter(None, map(_with_shares, candidates)), None)
-
-
-def error_sizes(variance: VarianceLoop) -> Array:
-    """About the variances of eta: what a few steps of noise leave with no correction."""
-    loop = variance.loop
-    A, B = (
-        np.reshape(part, (-1, *part.shape[-2:]))[0] for part in np.split(loop.open[..., : loop.width], [loop.size], -1)
-    )
-    moment = B @ B.T
-    for _ in range(min(loop.size, 8)):
-        moment = A @ moment @ A.T + B @ B.T
-    sizes = moment.diagonal()
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)

@@ -1,7 +1,7 @@
 """One value of all the unknowns, and the slope of a cost there.
 
-The unknowns are the gains' free entries, the scores that set the joins' shares, and the logarithm of the multiplier
-that gamma gives an uncertainty.
+The unknowns are the gains' free entries and the bounded terms' multipliers. Each term has one in the bound on the
+variances at every step, which a score sets, and one in gamma, which moves by its logarithm.
 """
 
 from dataclasses import dataclass, field
@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..gains.quadratic import Quadratic
+from ..loop.bounded import inflation, weighted_reads
 from ..loop.state_space import ALL, ClosedLoop, StateSpace
-from ..loop.sweeps import costs_to_go, moments
+from ..loop.sweeps import costs_to_go, inflated_moments, moments
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import TINY, Array, diagonal
+from ..numerics.linalg import TINY, Array, diagonal, inflate, sandwich, symmetric
 from .own import OwnDemands
 
 # All the past states together weigh this share of the error. With none, a row that is hardly read gets huge gains.
@@ -33,7 +34,7 @@ def in_modes(loop: StateSpace, stack: Array) -> Array:
 
 def with_noise(loop: StateSpace, moment: Array) -> Array:
     """The moment of nu from that of eta, when d is white with variance 1."""
-    noise = np.eye(loop.width) * (1.0 if loop.modes is None else loop.modes.law[..., None, None])
+    noise = np.eye(loop.width) * (1.0 if loop.modes is None else loop.modes.chances[..., None, None])
     nu = np.broadcast_to(noise, (*np.broadcast_shapes(moment.shape[:-2], noise.shape[:-2]), *noise.shape[-2:])).copy()
     nu[..., : loop.size, : loop.size] = moment
     return nu
@@ -50,7 +51,7 @@ class Point:
     mask: Array
     gains: Array
     scores: Array
-    multiplier: float
+    multipliers: Array
     own: OwnDemands | None = None
     penalty: float = 0.0
     # What each requirement has worked out here.
@@ -59,15 +60,15 @@ class Point:
     def moved(self, step: Array, added_penalty: float = 0.0) -> "Point":
         gains, count = self.gains.copy(), len(self.gains) * int(self.mask.sum())
         gains[:, self.mask] += step[:count].reshape(len(gains), -1)
-        scores = self.scores + step[count:-1].reshape(self.scores.shape)
-        multiplier = self.multiplier * np.exp(step[-1])
-        return Point(self.variance, self.mask, gains, scores, multiplier, self.own, self.penalty + added_penalty)
+        scores, logarithms = np.split(step[count:], [self.scores.size])
+        scores, multipliers = self.scores + scores.reshape(self.scores.shape), self.multipliers * np.exp(logarithms)
+        return Point(self.variance, self.mask, gains, scores, multipliers, self.own, self.penalty + added_penalty)
 
     def step_from(self, other: "Point") -> Array:
         parts = (
             (self.gains - other.gains)[:, self.mask],
             self.scores - other.scores,
-            np.log(self.multiplier / other.multiplier),
+            np.log(self.multipliers / other.multipliers),
         )
         return np.concatenate([np.ravel(part) for part in parts])
 
@@ -80,14 +81,21 @@ class Point:
         return self.variance.joined(self.shares).closed(self.gains)
 
     @cached_property
-    def _on_eta(self) -> ClosedLoop:
-        return self.closed.restricted()
-
-    @cached_property
     def moments(self) -> Array | None:
         """Of eta, for k = 0..N. None if they have no bound."""
-        start = self.variance.start
-        return moments(self._on_eta, self.closed.forward(ALL, with_noise(self.closed.loop, 0 * start)), start)
+        start, terms = self.variance.start, self.variance.independent
+        sources = self.closed.forward(ALL, with_noise(self.closed.loop, 0 * start))
+        if terms is None:
+            return moments(self._on_eta, sources, start)
+        return inflated_moments(self.closed, sources, start, weighted_reads(terms, self.shares))
+
+    @cached_property
+    def _on_eta(self) -> ClosedLoop:
+        """What takes a change of one moment to that of the next."""
+        terms = self.variance.independent
+        if terms is None or self.moments is None:
+            return self.closed.restricted()
+        return self.closed.restricted(inflation=inflation(self.moments[:-1], weighted_reads(terms, self.shares)))
 
     @cached_property
     def bounds(self) -> Array:
@@ -100,8 +108,8 @@ class Point:
     def weights(self) -> Array:
         """Of each entry of eta in the mean trace. Where gains are free, the past states count a little too."""
         states, size = self.variance.states, self.variance.loop.size
-        past = PAST * states / max(size - states, 1) if self.mask.any() else 0.0
-        return np.where(np.arange(size) < states, 1.0, past)
+        past = PAST * states / max(len(self.mask) - states, 1) if self.mask.any() else 0.0
+        return np.where(np.arange(size) < states, 1.0, past * (np.arange(size) < len(self.mask)))
 
     @cached_property
     def mean_trace(self) -> float:
@@ -125,7 +133,9 @@ class Point:
     def signals(self) -> Array:
         """Their moments, for k = 0..N-1."""
         assert self.moments is not None
-        return self.closed.loop.signals(ALL, with_noise(self.closed.loop, self.moments[:-1]))
+        terms, X = self.variance.independent, self.moments[:-1]
+        X = X if terms is None else symmetric(inflate(X, weighted_reads(terms, self.shares)))
+        return self.closed.loop.signals(ALL, with_noise(self.closed.loop, X))
 
     @cached_property
     def steps(self) -> Quadratic:
@@ -165,15 +175,15 @@ class Slope:
         self.costs = np.zeros((len(point.gains), point.variance.loop.size, point.variance.loop.size))
         self.gradient, self.entrywise = np.zeros((2, *point.gains.shape))
         self.curvatures: list[Curvature] = []
-        # The first and the second derivative in each score, and in the multiplier's logarithm.
-        self.scores, self.multiplier = np.zeros((2, *point.scores.shape)), np.zeros(2)
+        # The first and the second derivative in each score, and in each multiplier's logarithm.
+        self.scores, self.multipliers = np.zeros((2, *point.scores.shape)), np.zeros((2, len(point.multipliers)))
 
     def add_steps(self, closed: ClosedLoop, steps: Quadratic, weights: Array, stiffness: Array | None = None) -> None:
         """Add the sum over k of tr(weights[k] steps[k](K)), whose gradient is 2 W (K S - cross).
 
         `stiffness` takes the place of the weights in the curvature.
         """
-        errors = closed.loop.errors
+        errors = slice(len(self.point.mask))
         gradient = 2 * weights @ (closed.K @ steps.S - steps.cross)
         if steps.gain_variance is not None:
             entrywise = 2 * diagonal(weights)[..., None] * steps.gain_variance[..., None, :]
@@ -184,8 +194,23 @@ class Slope:
         if closed.loop.modes is None:
             self.curvatures.append(Curvature(rows, steps.S))
         else:
-            mean = (closed.loop.modes.law[..., None, None] * rows).sum(axis=1)
+            mean = (closed.loop.modes.chances[..., None, None] * rows).sum(axis=1)
             self.curvatures.append(Curvature(mean, steps.S.sum(axis=1)))
+
+    def _add_scores(self, weights: Array) -> None:
+        """Term j adds s_j = M_j / share_j to the cost. Raising its score takes that off, and adds to the others."""
+        point, terms = self.point, self.point.variance.independent
+        sizes = np.abs(point.term_sizes(weights))
+        if terms is None:
+            # The shares of a join sum to 1, so with S = sum s the others gain tau_j S.
+            added = bend = point.shares * point.variance.totals(sizes)
+        else:
+            # The inflated moment Z gains eps_j Z E_j'E_j Z.
+            size = point.variance.loop.size
+            Z, cost = (whole[:, :size, :size] for whole in (point.signals, point.closed.backward(ALL, weights)))
+            added = point.shares * terms.reach(sandwich(Z, cost))
+            bend = added * (1 + 2 * point.shares * terms.reach(Z))
+        self.scores += [added - sizes, bend + sizes]
 
     def finish(self) -> Array:
         """The gradient in all the unknowns."""
@@ -194,8 +219,5 @@ class Slope:
             weights = point.cost_to_go(self.costs)
             self.add_steps(point.closed, point.steps, weights)
             if point.scores.size:
-                # Term j adds s_j = M_j / tau_j, so with S = sum s the derivative in its score is tau_j S - s_j.
-                sizes = np.abs(point.term_sizes(weights))
-                fair = point.shares * point.variance.totals(sizes)
-                self.scores += [fair - sizes, fair + sizes]
-        return np.concatenate([self.gradient[:, point.mask].ravel(), self.scores[0].ravel(), self.multiplier[:1]])
+                self._add_scores(weights)
+        return np.concatenate([self.gradient[:, point.mask].ravel(), self.scores[0].ravel(), self.multipliers[0]])

@@ -5,15 +5,18 @@ A `level` loosens or tightens one: at level 2, a variance, a gamma, a gain or a 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
-from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back, worst_moments
+from ..loop.bounded import NO_TERMS
+from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pull_back, worst_moments
 from ..loop.state_space import ALL, ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moment_shape, moments
+from ..loop.variance import VarianceLoop
 from ..numerics.linalg import Array, diagonal, inner, trace
 from .point import Curvature, Point, Slope, over_modes
 
@@ -21,6 +24,16 @@ from .point import Curvature, Point, Slope, over_modes
 # loop's band is narrow. To hold its own against the other barriers, it is counted for at least so many steps, and so
 # often that it starts at this size.
 PERIODIC_STEPS, PERIODIC_SIZE = 30, 3.0
+
+
+def error_sizes(loop: StateSpace, width: int | None = None) -> Array:
+    """About the variances of eta: what a few steps of noise leave with no correction. It enters nu up to `width`."""
+    A, B = np.hsplit(loop.open[(0,) * (loop.open.ndim - 2)][:, : width or loop.width], [loop.size])
+    moment = B @ B.T
+    for _ in range(min(loop.size, 8)):
+        moment = A @ moment @ A.T + B @ B.T
+    sizes = moment.diagonal()
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 class Priced(NamedTuple):
@@ -83,7 +96,7 @@ class Variances(Requirement):
         pressure = self.pressure(point, level)
         slope.costs[:, : M.shape[-1], : M.shape[-1]] += weight * pressure
         # With G = K S - cross, a step moves its bound by dP = dK G' + G dK'. The barrier bends by tr(pressure dP)^2.
-        G = over_modes(point.closed.K @ point.steps.S - point.steps.cross)
+        G = over_modes(point.closed.K @ point.steps.S - point.steps.cross)[:, : len(point.mask)]
         rows = np.zeros((len(G), G.shape[1], G.shape[1]))
         rows[:, : M.shape[-1], : M.shape[-1]] = pressure
         slope.curvatures.append(Curvature(weight * rows, G.mT @ rows @ G))
@@ -92,23 +105,26 @@ class Variances(Requirement):
 class Gamma(Requirement):
     """-sum_k log det(slack(k) / prices), for the slacks of the bounded real lemma.
 
-    `outputs` holds L'L for k = 0..N. With an uncertainty, `uncertain` marks its entries of d, and `penalty` is E'E.
+    `last` is L'L at the end of the horizon, and eta(0) = initial d0.
     """
 
-    def __init__(
-        self,
-        gamma: float,
-        loop: StateSpace,
-        outputs: Array,
-        initial: Array,
-        uncertain: Array,
-        penalty: Array | None = None,
-        white: Array | None = None,
-    ) -> None:
-        self.gamma, self.loop, self.outputs, self.initial = gamma, loop, outputs, initial
-        self.uncertain, self.penalty, self.white = uncertain, penalty, white
-        self._last: Storage | None = None
-        self.copies = 0.0 if loop.periodic else 1.0
+    def __init__(self, gamma: float, energies: Energies, last: Array, initial: Array) -> None:
+        self.gamma, self.energies, self.loop, self.last, self.initial = gamma, energies, energies.loop, last, initial
+        self._near: Storage | None = None
+        self.copies = 0.0 if self.loop.periodic else 1.0
+
+    def first_multipliers(self) -> Array:
+        """With these, the bounded terms add as much to the output as L does, and each as much as any other."""
+        if (terms := self.energies.bounded) is None:
+            return NO_TERMS
+        moment = np.diag(error_sizes(self.loop, self.loop.width - len(terms.owners)))
+        added = terms.count * self.gamma**2 * terms.reach(moment).reshape(-1, terms.count).sum(axis=0)
+        return (inner(self.energies.outputs, moment).sum() or 1.0) / np.where(added > 0, added, self.gamma**2)
+
+    def point_at(self, gains: Array) -> Point:
+        """One in which only the multipliers are free. It has no variances."""
+        variance = VarianceLoop(self.loop, self.last, 0, np.zeros((0, 0)), ())
+        return Point(variance, np.zeros(gains.shape[1:], dtype=bool), gains, np.zeros(0), self.first_multipliers())
 
     @property
     def has_blocks(self) -> bool:
@@ -116,26 +132,19 @@ class Gamma(Requirement):
 
         Random gains can be held for one step, but not for a gain that repeats.
         """
-        return self.loop.modes is None and self.white is None and (self.loop.plain or not self.loop.periodic)
-
-    def _supply(self, point: Point, level: float) -> Supply:
-        costs, prices = self.outputs[:-1], (level * self.gamma) ** 2 * np.where(self.uncertain, point.multiplier, 1.0)
-        if self.penalty is not None:
-            # Above level 1 the uncertainty shrinks too, so that some level is met by any stable loop.
-            costs = costs + (min(level, 1.0) * self.gamma) ** 2 * point.multiplier * self.penalty
-        return Supply(costs, prices, self.white)
+        return self.loop.modes is None and self.energies.white is None and (self.loop.plain or not self.loop.periodic)
 
     def solved(self, point: Point, level: float) -> tuple[ClosedLoop, Supply, Storage | None]:
         if self not in point.known:
             point.known[self] = self.loop.closed(point.gains), {}
         closed, levels = point.known[self]
         if level not in levels:
-            supply = self._supply(point, level)
+            supply = self.energies.supply(self.gamma, point.multipliers, level)
             if self.loop.periodic:
-                storage = periodic_storage(closed, supply, self._last)
-                self._last = storage or self._last
+                storage = periodic_storage(closed, supply, self._near)
+                self._near = storage or self._near
             else:
-                storage = pull_back(closed, supply, self.outputs[-1])
+                storage = pull_back(closed, supply, self.last)
             # A storage is as large as the loop, and a search over the levels seldom comes back to an old one.
             for old in list(levels)[:-1]:
                 del levels[old]
@@ -175,23 +184,27 @@ class Gamma(Requirement):
         (closed, steps, Pi), X, nu = self._worst(slope.point, level)
         weight, size, supply = weight * self.copies, self.loop.size, self.solved(slope.point, level)[1]
         slope.add_steps(closed, steps, weight * Pi, stiffness=weight * (Pi + Pi @ X[1:] @ Pi))
-        if self.penalty is not None:
-            added = inner(supply.costs - self.outputs[:-1], X[:-1]).sum()
-            priced = ((diagonal(nu)[..., size:] * supply.levels)[..., self.uncertain] - 1).sum()
-            slope.multiplier += weight * np.array([added - priced, added + abs(priced)])
+        if (terms := self.energies.bounded) is not None:
+            owners, each = terms.owners, tuple(range(X.ndim - 2))
+            added = self.gamma**2 * slope.point.multipliers * terms.reach(X[:-1]).sum(axis=each)
+            priced = (diagonal(nu)[..., size:] * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
+            slope.multipliers += weight * np.array([added - priced, added + abs(priced)])
 
 
 @dataclass(frozen=True, eq=False)
 class Decay(Requirement):
-    """log tr X, for X = forward(X) / rate + I in the given `units`. It is finite if the decay is under the rate."""
+    """log tr X, for X = forward(X) / rate + I in the errors' units. It is finite if the decay is under the rate."""
 
+    loop: StateSpace
     rate: float
-    units: Array
+
+    @cached_property
+    def units(self) -> Array:
+        return error_sizes(self.loop)
 
     def _solved(self, point: Point, level: float) -> tuple[ClosedLoop, Array | None]:
         if (self, level) not in point.known:
-            loop = point.variance.loop
-            closed = loop.scaled(np.full(loop.open.shape[-1], 1 / (level * self.rate))).closed(point.gains)
+            closed = self.loop.scaled(np.full(1, 1 / (level * self.rate))).closed(point.gains)
             source = np.broadcast_to(np.diag(self.units), (closed.steps, *moment_shape(closed)))
             point.known[self, level] = closed, moments(closed.restricted(), source, None)
         return point.known[self, level]

@@ -5,8 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..bounds.base import Move, Sample, masked
+from ..bounds.base import masked
+from ..bounds.terms.rule import Move
 from ..gains.quadratic import Quadratic
+from ..lowering.view import Sample
 from ..numerics.clock import at
 from ..numerics.linalg import Array, sandwich, trace
 from .paper import Paper, finite, petersen

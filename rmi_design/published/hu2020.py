@@ -6,11 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..bounds.base import Move, Sample, Theorem, masked
+from ..bounds.base import Theorem, masked
+from ..bounds.terms.rule import Move
 from ..effects.link.log_quantizer import LogQuantizer
 from ..effects.plant.interval import IntervalTerm
 from ..errors import ProblemError
 from ..gains.quadratic import Quadratic
+from ..lowering.view import FIXED, Sample, View
 from ..numerics.clock import at
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, largest_eigenvalue, sandwich
 from ..system.chain import Chain
@@ -31,8 +33,8 @@ class Hu2020(Paper):
     }
     caveats = ("The quantizer's relative error does not depend on the sensor noise, as the paper's proof takes it.",)
 
-    def __init__(self, problem: Problem, online: bool = False) -> None:
-        super().__init__(problem, online)
+    def __init__(self, problem: Problem, view: View = FIXED) -> None:
+        super().__init__(problem, view)
         system = self.system
         self.half_width = np.zeros((1, system.states.width))
         for term in system.uncertain_gains:

@@ -4,10 +4,12 @@ Equations (10) and (11)."""
 
 from typing import ClassVar
 
-from ..bounds.base import Move, Sample, masked
+from ..bounds.base import masked
+from ..bounds.terms.rule import Move
 from ..effects.plant.perturbation import PerturbationTerm
 from ..errors import ProblemError
 from ..gains.quadratic import Quadratic
+from ..lowering.view import FIXED, Sample, View
 from ..numerics.clock import at
 from ..numerics.joining import mix
 from ..numerics.linalg import Array, largest_eigenvalue, sandwich
@@ -35,8 +37,8 @@ class Jia2020(Paper):
     }
     scope = "per-node"
 
-    def __init__(self, problem: Problem, online: bool = False) -> None:
-        super().__init__(problem, online)
+    def __init__(self, problem: Problem, view: View = FIXED) -> None:
+        super().__init__(problem, view)
         if not problem.per_node:
             raise ProblemError(f'{self.cite} has no cross-covariances, and so needs structure="per-node"')
         problem.constraints.require_per_node(self.cite)

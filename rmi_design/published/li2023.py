@@ -9,13 +9,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
-from ..bounds.base import Guarantee, Move, Sample
+from ..bounds.base import Guarantee
 from ..bounds.choosers import OwnInequalities, OwnStatement
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
+from ..bounds.terms.promise import link_assumptions
+from ..bounds.terms.rule import Move
 from ..errors import ProblemError
 from ..gains.picker import Choice
 from ..gains.quadratic import Quadratic
 from ..gains.solvers.backends import Backend
+from ..lowering.view import FIXED, Sample, View
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .li2023_storage import StoragePicker
@@ -29,9 +32,9 @@ class Li2023(Paper, OwnInequalities):
     covers = frozenset({"bias", "multiplicative", "binary-encoding"})
     reads_data = False
 
-    def __init__(self, problem: Problem, online: bool = False) -> None:
-        super().__init__(problem, online)
-        self._tight = Tight(problem)
+    def __init__(self, problem: Problem, view: View = FIXED) -> None:
+        super().__init__(problem, view)
+        self._tight = LoopMethod(problem)
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
         step = self._tight.move(k, bound, usable, None).step
@@ -58,4 +61,4 @@ class Li2023(Paper, OwnInequalities):
         return storage.statement(len(steps) - 1)
 
     def promise(self) -> tuple[Guarantee, list[str]]:
-        return "guaranteed", self._tight.link_assumptions()
+        return "guaranteed", link_assumptions(self._tight.lowering)

@@ -5,12 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..bounds.base import Move, Sample, Theorem, masked
+from ..bounds.base import Theorem, masked
 from ..bounds.observer import Observer
+from ..bounds.terms.rule import Move
 from ..effects.link.round_robin import RoundRobin
 from ..errors import ProblemError
 from ..gains.quadratic import Quadratic
 from ..gains.structure import Structure
+from ..lowering.view import FIXED, Sample, View
 from ..numerics.clock import at
 from ..numerics.linalg import HUGE, Array, apply, outer, sandwich
 from ..system.problem import Problem
@@ -90,8 +92,8 @@ class Liu2021(Paper):
         **{f"epsilon{j}": value for j, value in enumerate([0.5, 0.25, 0.05, 0.25, 0.05, *[5.0] * 6])},
     }
 
-    def __init__(self, problem: Problem, online: bool = False) -> None:
-        super().__init__(problem, online)
+    def __init__(self, problem: Problem, view: View = FIXED) -> None:
+        super().__init__(problem, view)
         if problem.hinf is not None:
             raise ProblemError(
                 f'{self.cite} feeds back held samples, for which no gamma is certified; use method="tight"'

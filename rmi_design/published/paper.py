@@ -1,13 +1,16 @@
 """What the published methods share."""
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..bounds.base import READS_DATA, Guarantee, QuadraticMethod
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
+from ..bounds.terms.rule import Rule
 from ..effects.plant.nonlinearity import Remainder
 from ..errors import ProblemError, unknown
+from ..lowering.view import FIXED, View
 from ..numerics.clock import FormName
 from ..numerics.linalg import Array, largest_eigenvalue, outer, sandwich
 from ..system.problem import Problem
@@ -27,10 +30,9 @@ class Paper(QuadraticMethod):
     caveats: ClassVar[tuple[str, ...]] = ()
     reads_data = True
     keeps_own_gains = True
-    holds_for_fixed_gains = False
 
-    def __init__(self, problem: Problem, online: bool = False) -> None:
-        super().__init__(problem, online)
+    def __init__(self, problem: Problem, view: View = FIXED) -> None:
+        super().__init__(problem, view)
         self.scalars = {name: value for name, value in self.defaults.items() if value is not None}
         for name, value in problem.published.items():
             if name in self.defaults:
@@ -45,12 +47,12 @@ class Paper(QuadraticMethod):
         texts = [READS_DATA, *self.caveats]
         if self.system.f is not None:
             texts.append("The linearisation error of f stays within remainder_left and remainder_right.")
-        if not self.online:
+        if not self.view.online:
             texts.append("Offline, the estimate is taken along the noise-free trajectory.")
         return "conditional", texts
 
-    def certifier(self) -> QuadraticMethod | None:
-        return Tight(self.problem) if self.standard_estimator else None
+    def under(self, rule: Rule, **changes: Any) -> QuadraticMethod:
+        return LoopMethod(self.problem, replace(FIXED, **changes), rule)
 
     def state_moment(self, scalar: str, bound: Array, estimate: Array) -> Array:
         """E[x x'] <= (1 + eps) P + (1 + 1/eps) x^ x^'."""

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..bounds.recursion import Progress
-from ..bounds.terms.tight import Tight
 from ..design.analysis import analysis_of
 from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
@@ -43,10 +42,7 @@ PATIENCE = 5.0
 def _local_design(search: Context) -> Design | None:
     """The nodes' own bounds can meet a limit with gains that the bound on the whole network would never choose."""
     method = search.method
-    if (
-        not (isinstance(method, Tight) and method.joins and method.system.count > 1)
-        or search.options.has_own_constraints
-    ):
+    if not (method.joins and method.system.count > 1) or search.options.has_own_constraints:
         return None
     with suppress(ProblemError):
         options = DesignOptions("local")

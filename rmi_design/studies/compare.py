@@ -11,9 +11,7 @@ import numpy as np
 
 from ..bounds.kalman import kalman_gains
 from ..bounds.method import Method
-from ..bounds.proposed import Proposed
 from ..bounds.recursion import Progress
-from ..bounds.terms.method import TermMethod
 from ..design.analysis import analysis_of
 from ..design.choose import MethodName, method_for
 from ..design.design import Design
@@ -269,8 +267,9 @@ def _users(problem: Problem, entry: Any) -> Design:
     if isinstance(entry, str):
         return designed(problem, DesignOptions(cast(MethodName, entry)))[0]
     if callable(entry) or isinstance(entry, Method):
-        method = cast(Proposed, method_for(problem, entry))
-        return Design._of_gains(analysis_of(method, method.proposal[0]), method.name)
+        method = method_for(problem, entry)
+        assert method.proposal is not None
+        return Design._of_gains(analysis_of(method, method.proposal().gains), method.name)
     if isinstance(entry, Design) and entry._problem is problem:
         return entry
     return Design.from_gains(problem, entry)
@@ -338,7 +337,7 @@ def compare(
             _contender, problem, DesignOptions(refine=True, objective="bound", progress=progress)
         )
     with suppress(ProblemError):
-        if cast(TermMethod, method_for(problem, "tight")).joins:
+        if method_for(problem, "tight").joins:
             for objective in ("bound", "error"):
                 options = DesignOptions(objective=objective, progress=progress)
                 makers[f"least {objective}"] = partial(_contender, problem, options)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..bounds.kalman import kalman_gains
 from ..bounds.recursion import follow
-from ..bounds.terms.tight import Tight
+from ..bounds.terms.method import LoopMethod
 from ..design.analysis import analysis_of
 from ..design.certify import standing
 from ..design.choose import method_for
@@ -26,7 +26,7 @@ def central_filter(problem: Problem) -> Design:
     """Every node runs the Kalman filter on all the sensors, which no graph with a missing edge allows."""
     shared: SharedTarget = problem.system.shared_target
     central = problem._central()
-    if problem.system.depth > 1 or (gains := kalman_gains(Tight(central))) is None:
+    if problem.system.depth > 1 or (gains := kalman_gains(LoopMethod(central))) is None:
         raise ProblemError("the central Kalman filter has no steady or finite gains, or the network has delays")
     # Node i is handed y_j - C_j p_j, and all the predictions are equal. The differences keep them so.
     count, method = len(shared.network.sensors), method_for(problem, "tight")

@@ -14,7 +14,6 @@ from typing import cast
 
 import numpy as np
 
-from ..bounds.proposed import Proposed
 from ..bounds.recursion import closed_form, follow
 from ..design.analysis import Analysis
 from ..design.design import Design
@@ -85,7 +84,7 @@ class Lattice:
         problem = self.pose(levels)
         method = self.options.method_for(problem)
         with np.errstate(all="ignore"):
-            path = follow(method, method.proposal[0]) if isinstance(method, Proposed) else closed_form(method)
+            path = follow(method, method.proposal().gains) if method.proposal else closed_form(method)
         if path.stopped is not None:
             return np.inf, np.inf
         analysis = Analysis(path)

@@ -127,7 +127,7 @@ def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Arr
         moving: list[Requirement] = list(filter(None, [needs.gamma]) if of_gamma else needs.limits)
         kept = needs.without(moving)
         # A level above 1 would shrink an uncertainty along with it.
-        uncertain = of_gamma and context.loop is not None and context.loop.uncertainty is not None
+        uncertain = of_gamma and context.loop is not None and context.loop.terms > 0
         if (first := meeting(context, needs.all if uncertain else kept)) is None:
             return []
         for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
@@ -218,8 +218,7 @@ class Bisection:
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
         context = Context(target.unconstrained, self.options)
-        if target.start is not None and context.may_optimise and not context.closed.met:
-            context.optimised(context.method.own_gains(target.start.gains))
+        context.borrow(target.start)
         best = solve(context, best=False)
         if not (best.proved or best.white_only):
             verdict = failed(context, best)

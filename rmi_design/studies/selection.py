@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, cast, get_args
 import numpy as np
 
 from ..bounds.recursion import Progress
-from ..bounds.terms.method import TermMethod
 from ..design.choose import MethodChoice, method_for
 from ..design.options import DesignOptions
 from ..effects.link.binary import BinaryEncoding
@@ -146,10 +145,8 @@ def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
 
 
 def _may_clip(problem: Problem) -> bool:
-    method = cast(
-        TermMethod, method_for(problem, "tight" if problem.system.count <= FEW_NODES else "local", online=True)
-    )
-    return method.clipping is None or method.covers_clipping
+    method = method_for(problem, "tight" if problem.system.count <= FEW_NODES else "local", online=True)
+    return method.lowering.clipping is None or method.view.clipping
 
 
 def _selection(problem: Problem, parameter: str, found: Found, chosen: Sequence[Candidate], **more: Any) -> Selection:

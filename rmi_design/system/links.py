@@ -108,6 +108,7 @@ class Links:
         self.scatters = any(chain.scatters for chain in chains)
         self.encodes = any(chain.encoder for chain in chains)
         self.loses = self.exclusive or any(chain.loss for chain in chains)
+        self.bursts = any(chain.loss is not None and chain.loss.bursts for chain in chains)
         self.plain = not (self._more_errors or self.exclusive or any(chain.effects for chain in chains))
         self._listeners = sum(len(chain.nodes) for chain in chains if chain.overhears)
         if uncertain and any(chain.gains for chain in chains):
@@ -249,7 +250,7 @@ class Links:
         width = self.C.grid.columns.width
         return join([term.output_moment(k, X[..., :width, :width]) for term in self.uncertain])
 
-    def _add_network_error(self, term: NetworkError, k: int, found: Sequence[LinkMoments]) -> None:
+    def _add_network_error(self, term: NetworkError, k: int | Array, found: Sequence[LinkMoments]) -> None:
         powers = [cast(Array, moments.power) for moments in found]
         width = self.by_link.width
         power = np.zeros((*np.broadcast_shapes(*(each.shape[:-3] for each in powers)), self.count, width, width))
@@ -259,7 +260,11 @@ class Links:
         ]
         for block, each in zip(blocks, powers, strict=True):
             power[block] = each
-        error = np.broadcast_to(term.error(power, k).moment, power.shape)
+        if np.ndim(k):
+            steps = zip(np.broadcast_to(power, (np.size(k), *power.shape[-3:])), np.ravel(k).tolist(), strict=True)
+            error = np.array([np.broadcast_to(term.error(own, time).moment, own.shape) for own, time in steps])
+        else:
+            error = np.broadcast_to(term.error(power, int(k)).moment, power.shape)
         for block, moments in zip(blocks, found, strict=True):
             moments.add_error(error[block])
 
@@ -301,7 +306,7 @@ class Links:
                 centre[..., own] = moments.centre
             found.append(moments)
         if self.network_error is not None:
-            self._add_network_error(self.network_error, int(k), found)
+            self._add_network_error(self.network_error, k, found)
         for chain, moments in zip(self.chains, found, strict=True):
             if self._overheard(chain):
                 moments.expose()

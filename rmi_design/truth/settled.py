@@ -8,7 +8,7 @@ import numpy as np
 from ..bounds.base import QuadraticMethod
 from ..bounds.observer import Observer
 from ..bounds.recursion import closed_form, follow
-from ..bounds.terms.method import TermMethod
+from ..bounds.terms.rule import PLAIN
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array, apply, root
 from .plant import Plant
@@ -37,15 +37,15 @@ class SettledStart:
 
 def settled_start(method: QuadraticMethod, gains: Array | None) -> SettledStart | None:
     """By the typical model, under these gains or else its own best. None for a finite horizon, or no settled error."""
-    if not (method.system.clock.infinite and isinstance(method, TermMethod)) or method.keeps_own_gains:
+    if not (method.system.clock.infinite and method.on_loop) or method.keeps_own_gains:
         return None
-    typical = method.typical()
+    typical = method.under(PLAIN, typical=True)
     path = closed_form(typical) if gains is None else follow(typical, gains)
     if path.stopped is not None:
         return None
     error = root(path.method.bound_of(path.first_state))
     with suppress(Unsettled):
-        if method.needs_state:
-            state = method.settled().plant.state(0)
+        if method.lowering.traits.needs_state and not method.system.switched:
+            state = path.method.lowering.plant.state(0)
             return SettledStart(error, root(state.deviation), np.asarray(state.nominal))
     return SettledStart(error)

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
-from hypothesis import given
+from hypothesis import assume, given
 from networks import scalar, seeds
 from random_networks import EXACT, FORMS, covariance, random_mix, random_problem
 from scipy.linalg import solve_discrete_are
 
 import rmi_design as rmi
 from rmi_design.bounds.recursion import march
-from rmi_design.bounds.terms.tight import Tight
+from rmi_design.bounds.terms.method import LoopMethod
 
 A = np.array([[1.0, 0.1, 0], [0, 0.9, 0.2], [0.1, 0, 0.7]])
 C = np.array([[1.0, 0, 0], [0, 1, 1]])
@@ -60,10 +60,11 @@ def test_time_varying_scalar_by_hand(solver):
 @given(seeds)
 def test_fast_path_equals_the_plain_loop(seed):
     problem = random_problem(seed, random_mix(seed, (*EXACT, "binary", "perturbation")), horizon=(20, 140)[seed % 2])
-    method = Tight(problem)
+    method = LoopMethod(problem)
     assert method.schedule(0, 1) is not None
     plain = march(method, lambda k, move: (K := move.step.best_gain(method.structure), move.step.bound(K)))
     design = rmi.synthesize(problem)
+    assume(design.guarantee != "conditional")  # an encoder that clips adds a bounded term
     np.testing.assert_allclose(design.bounds, plain.bounds, rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(design.bounds, rmi.analyze(problem, design.gains).bounds, rtol=1e-8, atol=1e-10)
 

@@ -158,7 +158,7 @@ def test_li_reaches_the_optimum_of_the_literal_transcription(solver, limit):
 
     for k, (objective, gain) in enumerate(literal_steps(problem)):
         ours = recursion.advance(pick)[1]
-        state = np.trace(method._tight.plant.state(k + 1).second)
+        state = np.trace(method._tight.lowering.plant.state(k + 1).second)
         assert np.trace(storage.Pbar) + np.trace(recursion.bound) + state == pytest.approx(objective, rel=2e-3)
         np.testing.assert_allclose(ours, gain, atol=0.01)
 

@@ -13,10 +13,10 @@ from plants import quantized_pair, triggered_ring
 from random_networks import requirements_from
 
 import rmi_design as rmi
-from rmi_design.bounds.terms.loop import variance_loop
-from rmi_design.bounds.terms.tight import Tight
+from rmi_design.bounds.terms.method import LoopMethod
 from rmi_design.design.needs import optimiser_numbers
-from rmi_design.hinf.loop import ErrorLoop
+from rmi_design.hinf.disturbances import ErrorLoop
+from rmi_design.lowering.lower import lower, variance_of
 from rmi_design.optimiser.path import start
 
 
@@ -141,7 +141,7 @@ def test_a_stable_start_is_found_from_zero_gains():
     problem = rmi.Problem(
         rmi.Node(A=[[1.5, 1], [0, 1.3]], C=[1, 0], Q=1, R=1, channel=[rmi.PacketLoss(0.05)]), "infinite"
     )
-    point = start(variance_loop(Tight(problem)), problem.pattern.mask, np.zeros((1, 2, 1)))
+    point = start(variance_of(lower(problem)), problem.pattern.mask, np.zeros((1, 2, 1)))
     assert rmi.analyze(problem, point.gains).decay < 1
 
 
@@ -160,7 +160,7 @@ def test_a_trade_off_keeps_its_points_where_single_variances_are_bounded_apart()
 
 def test_the_optimisers_memory_under_a_gamma_is_about_what_its_limit_counts(monkeypatch):
     problem = rmi.example("binary-encoding")
-    counted = 8 * optimiser_numbers(Tight(problem), ErrorLoop(problem))
+    counted = 8 * optimiser_numbers(LoopMethod(problem), ErrorLoop(problem))
     assert rmi.synthesize(problem).refined
     tracemalloc.start()
     rmi.synthesize(problem.replace())

@@ -10,15 +10,17 @@ from random_networks import BOUNDED, EXACT, FURTHER, random_mix, random_problem,
 
 import rmi_design as rmi
 from rmi_design.bounds.recursion import closed_form, follow
-from rmi_design.bounds.terms.loop import multipliers_of, variance_loop
-from rmi_design.bounds.terms.tight import Tight
+from rmi_design.bounds.terms.method import LoopMethod
+from rmi_design.bounds.terms.rule import Rule
 from rmi_design.design import descents
 from rmi_design.design.options import DesignOptions
 from rmi_design.design.search.context import Context
 from rmi_design.design.search.stages import starts
+from rmi_design.loop.loop import Arrivals
 from rmi_design.loop.modes import Modes
 from rmi_design.loop.state_space import StateSpace
 from rmi_design.loop.variance import VarianceLoop
+from rmi_design.lowering.lower import variance_of
 from rmi_design.optimiser.descent import Cost
 from rmi_design.optimiser.path import start, tighten
 
@@ -31,17 +33,19 @@ def disturbed(point, seed, spread=0.02):
 def assert_gradient(point, cost, seed):
     gradient = cost.slope(point).finish()
     for direction in np.random.default_rng(seed).normal(size=(3, len(gradient))):
-        change = (cost(point.moved(1e-5 * direction)) - cost(point.moved(-1e-5 * direction))) / 2e-5
+        # A periodic storage is solved only to its margin of 1e-10, which a shorter step would show.
+        near, far = ((cost(point.moved(h * direction)) - cost(point.moved(-h * direction))) / h for h in (1e-4, 2e-4))
+        change = (4 * near - far) / 6
         assert gradient @ direction == pytest.approx(change, rel=1e-4, abs=1e-5 * np.linalg.norm(gradient))
 
 
 @given(seeds)
 def test_the_loop_gives_the_bound_of_the_certificate(seed):
     effects = random_mix(seed, EXACT + BOUNDED + FURTHER)
-    method = Tight(random_problem(seed, effects))
-    variance = variance_loop(method)
+    method = LoopMethod(random_problem(seed, effects))
+    variance = variance_of(method.lowering)
     point = disturbed(start(variance, method.structure.mask, closed_form(method).own_gains), seed)
-    certified = follow(method.varied(multipliers=multipliers_of(variance, point.shares)), point.gains).bounds[1:]
+    certified = follow(method.under(Rule(variance.factors(point.shares))), point.gains).bounds[1:]
     # Gain noise and losses read the joined innovation, which the certificate joins once more, and better.
     if method.joins and {"gain-noise", "loss", "bursts"} & set(effects):
         assert np.linalg.eigvalsh(point.bounds - certified).min() > -1e-9 * certified.max()
@@ -90,10 +94,10 @@ def test_a_chain_that_is_not_reversible(periodic):
     A, heard = np.array([1.2, 0.3, 0.7]), np.array([1.0, 0, 0])
     moves = np.tile(np.stack([A, np.ones(3), np.zeros(3)], axis=1)[:, None], (4, 1, 1, 1))
     shows = np.tile([[1.0, 0, 0.5]], (4, 1, 1, 1))
-    loop = StateSpace(
-        moves, shows, shows[:, :, :0], np.eye(0), slice(0, 1), np.tile(heard[:, None], (4, 1, 1)), np.eye(1)
+    loop = StateSpace(moves, shows, shows[:, :, :0], np.eye(0), Arrivals(heard[None, :, None], np.eye(1)))
+    loop = replace(
+        loop, modes=Modes(np.ones(3) / 3, transition, np.ones((1, 3)) / 3, np.zeros(3, int)), periodic=periodic
     )
-    loop = replace(loop, modes=Modes(np.ones(3) / 3, transition), periodic=periodic)
     point = start(
         VarianceLoop(loop, np.zeros((3, 1, 1)), 1, np.zeros((0, 3)), ()), np.eye(1) > 0, np.full((4, 1, 1), 0.6)
     )

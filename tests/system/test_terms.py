@@ -11,7 +11,7 @@ from rmi_design.effects.terms import Term
 from rmi_design.files.exports.c_source import Whole
 from rmi_design.files.exports.c_text import CStyle
 from rmi_design.floors.variance_floor import VarianceFloor
-from rmi_design.hinf.loop import ErrorLoop
+from rmi_design.hinf.disturbances import ErrorLoop
 
 
 @dataclass(frozen=True)

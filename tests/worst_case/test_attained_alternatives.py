@@ -13,19 +13,27 @@ from scipy.linalg import solve_discrete_lyapunov
 import rmi_design as rmi
 from rmi_design.bounds.alternatives.boxes import Boxes
 from rmi_design.bounds.alternatives.bussgang import Bussgang
-from rmi_design.bounds.alternatives.cells import Cells
-from rmi_design.bounds.alternatives.metrics import linear_metrics
-from rmi_design.bounds.alternatives.petersen import Petersen
+from rmi_design.bounds.alternatives.cells import cut_of
+from rmi_design.bounds.alternatives.joint import Joint
 from rmi_design.bounds.recursion import follow
+from rmi_design.design.certify import Subject
 from rmi_design.design.choose import method_for
 from rmi_design.numerics.envelope import envelope
+
+
+def cells(gaussian=False):
+    return lambda problem: Joint(cut=cut_of(problem.system), gaussian=gaussian)
+
+
+def petersen(share):
+    return lambda problem: Joint(shares=[share])
 
 
 def by(alternative, problem, gains, name="tight"):
     method = method_for(problem, name)
     gains = method.own_gains(gains)
-    metrics = linear_metrics(method, gains) if name == "tight" else None
-    return np.asarray(follow(method.varied(metrics, alternative(method)), gains).bounds)
+    rule, ahead = alternative(problem), Subject(gains, follow(method, gains)).ahead
+    return np.asarray(follow(method.under(replace(rule, joins=ahead or rule.joins)), gains).bounds)
 
 
 def moments_under(deltas, A, G, E, C, K, form):
@@ -54,7 +62,7 @@ def uncertain_plant(seed, form, constant):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_cells_cover_every_constant_value_and_the_worst_comes_close(seed, form):
     problem, plant = uncertain_plant(seed, form, constant=True)
-    bounds = by(lambda method: Cells(method, False), problem, plant[4])
+    bounds = by(cells(), problem, plant[4])
     truths = np.array([moments_under([delta] * 6, *plant) for delta in np.linspace(-1, 1, 129)])
     assert np.linalg.eigvalsh(bounds - truths).min() > -1e-12
     assert bounds[-1].trace() < 1.05 * envelope(truths[:, -1]).trace()
@@ -64,7 +72,7 @@ def test_the_cells_cover_every_constant_value_and_the_worst_comes_close(seed, fo
 @pytest.mark.parametrize("seed", range(3))
 def test_petersens_bound_covers_every_drift(seed, form):
     problem, plant = uncertain_plant(seed, form, constant=False)
-    bounds = by(lambda method: Petersen(method, 0.3), problem, plant[4])
+    bounds = by(petersen(0.3), problem, plant[4])
     truths = np.array([moments_under(deltas, *plant) for deltas in product([-1, 1], repeat=6)])
     assert np.linalg.eigvalsh(bounds - truths).min() > -1e-12
 
@@ -72,7 +80,7 @@ def test_petersens_bound_covers_every_drift(seed, form):
 def test_an_end_attains_petersens_bound():
     """With a zero gain, e(1) = (0.6 + 0.2 delta) x(0) + w, and the best share is 0.2 / 0.8."""
     problem = scalar(1, A=0.6, uncertainty=[rmi.NormBounded(0.2, 1)])
-    assert by(lambda method: Petersen(method, 0.25), problem, [[0.0]])[1].item() == pytest.approx(0.8**2 + 0.1)
+    assert by(petersen(0.25), problem, [[0.0]])[1].item() == pytest.approx(0.8**2 + 0.1)
 
 
 @pytest.mark.parametrize("effect", [rmi.LogQuantizer(0.3, 0.7), rmi.LogQuantizer(0.8), rmi.UniformQuantizer(0.9)])
@@ -104,7 +112,7 @@ def test_nodes_that_move_as_one_attain_the_boxes(form):
     node = rmi.Node(A=0.5, C=1, R=0, x0=1, xhat0=0)
     problem = rmi.Problem(rmi.Network([node, node], [[0, 0.3], [0.3, 0]]), 5, form=form)
     rate = 0.8 * 0.8 if form == "filter" else 0.8 - 0.2
-    bounds = by(lambda method: Boxes(), problem, 0.2 * np.eye(2), "local")
+    bounds = by(lambda problem: Boxes(), problem, 0.2 * np.eye(2), "local")
     np.testing.assert_allclose(bounds[:, 0, 0], rate ** (2 * np.arange(6)))
 
 
@@ -114,7 +122,7 @@ def test_boxes_are_above_the_exact_error(seed):
     problem = random_problem(seed, effects, structure="per-node")
     gains = random_gains(problem, seed)
     blocks = problem.system.square.blocks(
-        by(lambda method: Boxes(), problem, gains, "local") - rmi.analyze(problem, gains).bounds
+        by(lambda problem: Boxes(), problem, gains, "local") - rmi.analyze(problem, gains).bounds
     )
     assert np.linalg.eigvalsh(blocks).min() > -1e-9
 
@@ -144,7 +152,7 @@ def test_a_joint_moment_holds_through_the_real_links(seed):
     )
     problem = random_problem(seed, [*random_mix(seed, among), "interval", "quantizer", *PROMISES])
     design = rmi.Design.from_gains(problem, random_gains(problem.replace(noise="any"), seed))
-    for alternative in (lambda method: Cells(method, not seed % 2), lambda method: Petersen(method, 0.2)):
+    for alternative in (cells(not seed % 2), petersen(0.2)):
         if seed % 2 or any(node.channel for node in problem.network.nodes):
             claimed = replace(design, bounds=by(alternative, problem, design.gains))
             assert rmi.simulate(claimed, 2000, seed, uncertainty="ends", workers=1).bound_held
@@ -179,7 +187,7 @@ def test_a_run_time_input_reaches_the_error_through_the_uncertainty(form, consta
     problem = scalar(
         20, form, A=0.5, Q=0.01, Bu=1, input_bound=10, uncertainty=[rmi.NormBounded(0.2, 1, constant=constant)]
     )
-    for alternative in (lambda method: Cells(method, False), lambda method: Petersen(method, 0.3)):
+    for alternative in (cells(), petersen(0.3)):
         claimed = replace(rmi.Design.from_gains(problem, [[0.3]]), bounds=by(alternative, problem, [[0.3]]))
         run = rmi.simulate(claimed, 500, U=[10], uncertainty="high", workers=1)
         assert run.bound_held and run.mse[-1] > 0.5 * run.bound_trace[-1]

@@ -9,7 +9,8 @@ from scipy.linalg import block_diag
 
 import rmi_design as rmi
 from rmi_design.bounds.alternatives.boxes import Boxes
-from rmi_design.bounds.alternatives.cells import Cells
+from rmi_design.bounds.alternatives.cells import cut_of
+from rmi_design.bounds.alternatives.joint import Joint
 from rmi_design.bounds.recursion import follow
 from rmi_design.design.choose import method_for
 from rmi_design.floors.lipschitz_floor import lipschitz_step
@@ -67,7 +68,7 @@ def test_for_one_state_the_boxes_are_the_plain_bound(form, channel):
     problem = scalar(4, form, channel=channel, Q=0.1 if form == "filter" else 0)
     method = method_for(problem, "local")
     gains = method.own_gains([[K]])
-    boxes, plain = (follow(each, gains).own_bounds for each in (method.varied(alternative=Boxes()), method))
+    boxes, plain = (follow(each, gains).own_bounds for each in (method.under(Boxes()), method))
     np.testing.assert_allclose(boxes, plain, rtol=1e-9)
 
 
@@ -79,7 +80,7 @@ def test_with_next_to_no_uncertainty_a_joint_moment_is_the_exact_error(form, gai
     exact = rmi.analyze(scalar(4, form, **fields).replace(gain_noise=gain_noise), [[K]])
     problem = scalar(4, form, **fields, uncertainty=[rmi.NormBounded(1e-9, 1, constant=True)])
     method = method_for(problem.replace(gain_noise=gain_noise), "tight")
-    joint = follow(method.varied(alternative=Cells(method, False)), method.own_gains([[K]]))
+    joint = follow(method.under(Joint(cut=cut_of(method.system))), method.own_gains([[K]]))
     assert exact.guarantee == "exact"
     np.testing.assert_allclose(joint.bounds, exact.bounds, rtol=1e-6)
 
@@ -120,7 +121,7 @@ def test_nodes_that_move_as_one_attain_the_boxes_under_losses():
     """Each prediction is off by 0.8, and the gain is applied with the chance 0.7."""
     node = rmi.Node(A=0.5, C=1, R=0, x0=1, xhat0=0, channel=[rmi.PacketLoss(0.3)])
     method = method_for(rmi.Problem(rmi.Network([node, node], [[0, 0.3], [0.3, 0]]), 1), "local")
-    bounds = follow(method.varied(alternative=Boxes()), method.own_gains(K * np.eye(2))).own_bounds
+    bounds = follow(method.under(Boxes()), method.own_gains(K * np.eye(2))).own_bounds
     np.testing.assert_allclose(bounds[1], 0.8**2 * (0.3 + 0.7 * (1 - K) ** 2))
 
 

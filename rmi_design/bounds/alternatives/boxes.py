@@ -11,66 +11,67 @@ It settles whenever the loop with all its signs made positive is stable, as in a
 import numpy as np
 
 from ...gains.quadratic import Quadratic
+from ...loop.loop import Prediction
+from ...lowering.network import Lowering
+from ...lowering.view import Sample
 from ...numerics.joining import entrywise
-from ...numerics.linalg import Array, diagonal, diagonal_matrix, sandwich, times
+from ...numerics.linalg import Array, diagonal, diagonal_matrix, sandwich
 from ...numerics.rounding import reach, rms
-from ..base import CarriedStep, Move
-from ..terms.method import Alternative, TermMethod
+from ..base import QuadraticMethod
+from ..terms.rule import CarriedStep, Move, Rule
 
 
-def boxes_apply(method: TermMethod) -> bool:
+def boxes_apply(method: QuadraticMethod) -> bool:
     system = method.system
     return not (method.dense or system.gain_noise) and system.f is None and system.correlation is None
 
 
-class Boxes(Alternative):
-    def start(self, bound: Array) -> Array:
-        return diagonal_matrix(diagonal(bound))
+class Boxes(Rule):
+    carries_more = True
 
-    def bound_of(self, state: Array) -> Array:
+    def start(self, lowering: Lowering) -> Array:
+        return diagonal_matrix(diagonal(lowering.start()))
+
+    def bound_of(self, lowering: Lowering, state: Array) -> Array:
         return entrywise(rms(state))
 
-    def move(self, method: TermMethod, k: int, state: Array, usable: Array | None) -> Move:
-        return Move(BoxStep(method, k, rms(state), usable))
+    def move(self, lowering: Lowering, k: int, state: Array, usable: Array | None, sample: Sample | None) -> Move:
+        step = BoxStep(lowering, k, rms(state), usable)
+        return Move(step, None, step.loop.carry)
 
 
 class BoxStep(CarriedStep):
-    def __init__(self, method: TermMethod, k: int, sizes: Array, usable: Array | None) -> None:
-        system, algebra = method.system, method.algebra
-        width = system.states.width
-        forcing = method.plant.offline_forcing(k)
-        self.sizes, self.A, self.Q = sizes, algebra.transition(k), forcing.noise
-        self.drift = sum(map(rms, forcing.errors), np.zeros(sizes.shape))
+    guide: Quadratic
+
+    def __init__(self, lowering: Lowering, k: int, sizes: Array, usable: Array | None) -> None:
+        system, algebra, plant, width = lowering.system, lowering.algebra, lowering.plant, lowering.system.states.width
+        needed = lowering.traits.needs_state
+        now, sampled = (plant.state(time).second if needed else None for time in (k, system.form.sampled(k)))
+        loop = lowering.loop(k, Prediction(algebra.transition(k), plant.noise(k, now)), lowering.outputs(k, sampled)[0])
+        self.loop = loop = loop.masked(None if usable is None else algebra.by_output(usable))
+        uncertain = [] if now is None else algebra.uncertain(k, plant.uncertain_gains, now)
+        self.sizes, self.drift = sizes, sum(map(rms, uncertain), np.zeros(sizes.shape))
         self.drift[:, :width] += system.coupling.reach(k, sizes[:, :width])
-        self.filter = system.form.predicts_first
-        if self.filter:
-            sizes = np.sqrt((reach(self.A, sizes) + self.drift) ** 2 + diagonal(self.Q))
-        time = system.form.sampled(k)
-        outputs, _ = method.outputs_at(k, method.plant.state(time).second if method.needs_power else None)
-        outputs = outputs.masked(None if usable is None else algebra.by_output(usable))
-        self.outputs = method.with_losses(k, entrywise(sizes), outputs)
-        self._moments = [self.outputs.inside, self.outputs.errors, self.outputs.apart]
-        noise = sum((moment for moment in self._moments[1:] if moment is not None), self.outputs.inside)
+        if loop.filter:
+            sizes = np.sqrt((reach(loop.plant.A, sizes) + self.drift) ** 2 + diagonal(loop.plant.Q))
+        outputs = loop.outputs if loop.arrivals is None else loop.arrivals.thinned(loop.outputs, entrywise(sizes))
+        self._moments = [outputs.inside, outputs.error_moment, outputs.apart]
+        noise = sum((moment for moment in self._moments[1:] if moment is not None), outputs.inside)
         # The closed form takes the entries for uncorrelated, which is only a guide.
-        self.guide = Quadratic(diagonal_matrix(sizes**2), self.outputs.H, noise, None if self.filter else self.A)
+        self.guide = Quadratic(diagonal_matrix(sizes**2), outputs.H, noise, None if loop.filter else loop.plant.A)
 
-    def carry(self, gain: Array) -> Array:
-        loop = self.guide.loop(gain)
-        return times(loop, np.broadcast_to(self.A, loop.shape)) if self.filter else loop
-
-    def following(self, gain: Array) -> Array:
+    def following(self, gain: Array, bound: Array | None = None) -> Array:
         inside, errors, apart = (0.0 if M is None else np.abs(diagonal(sandwich(gain, M))) for M in self._moments)
-        past, noise = self.drift, diagonal(self.Q)
-        if self.filter:
-            loop = self.guide.loop(gain)
-            past, noise = reach(loop, past), np.abs(diagonal(sandwich(loop, self.Q)))
-        past = past + reach(self.carry(gain), self.sizes)
-        squares = (np.sqrt(past**2 + noise + inside) + np.sqrt(errors)) ** 2 + apart
-        return diagonal_matrix(squares + self.guide.allowance(gain, self.guide.loop(gain)))
+        past, Q, closed = self.drift, self.loop.plant.Q, self.guide.loop(gain)
+        if self.loop.filter:
+            past, Q = reach(closed, past), sandwich(closed, Q)
+        past = past + reach(self.loop.carry(gain), self.sizes)
+        squares = (np.sqrt(past**2 + np.abs(diagonal(Q)) + inside) + np.sqrt(errors)) ** 2 + apart
+        return diagonal_matrix(squares + self.guide.allowance(gain, closed))
 
     def bound(self, gain: Array) -> Array:
         return entrywise(rms(self.following(gain)))
 
     def innovation(self) -> Array:
         inside, errors, apart = (0.0 if moment is None else diagonal(moment) for moment in self._moments)
-        return (np.sqrt(reach(self.outputs.H, rms(self.guide.P)) ** 2 + inside) + np.sqrt(errors)) ** 2 + apart
+        return (np.sqrt(reach(self.guide.H, rms(self.guide.P)) ** 2 + inside) + np.sqrt(errors)) ** 2 + apart

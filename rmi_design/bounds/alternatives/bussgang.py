@@ -11,13 +11,15 @@ any h differs by at most chi times the spread of h.
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ...effects.terms import BoundedError, Staircase
-from ...numerics.linalg import Array
-from ...numerics.rounding import unit
+from ...loop.loop import Outputs
+from ...numerics.linalg import Array, diagonal, sandwich
+from ...numerics.rounding import rms, unit
+from ...system.system import System
 
 # Beyond so many standard deviations, a quantizer's steps count for less than rounding does.
 TAIL = 9.0
@@ -134,3 +136,27 @@ class Bussgang:
         useful = gaussian < plain
         residual = np.minimum(worst[3], plain)
         return Split(np.where(useful, slope, 0.0), np.where(useful, gaussian, plain), residual)
+
+
+@np.errstate(all="ignore")
+def split_outputs(system: System, k: int, outputs: Outputs, mean: Array, second: Array, miss: Array) -> Array:
+    """[part of a `Split`, cell, output], for a state with this mean and second moment, but for the moment `miss`.
+
+    It owes nothing to the gains, so the system keeps it.
+    """
+    kept, H, links = system.derived.setdefault("bussgang", {}), outputs.H, system.links
+    if k not in kept:
+        mean = mean @ H.T
+        spread = np.sqrt(np.maximum(diagonal(sandwich(H, second) + outputs.white) - mean**2, 0.0))
+        # The spread is a difference, which loses digits beside a large mean.
+        miss = rms(sandwich(H, miss)) + 1e-6 * np.abs(mean)
+        assert outputs.errors is not None
+        laws = np.broadcast_arrays(mean, spread, miss, rms(outputs.white), rms(outputs.errors.size))
+        parts = np.zeros((3, *mean.shape))
+        for chain in (chain for chain in links.chains if chain.errors):
+            if chain not in kept:
+                kept[chain] = Bussgang(cast(BoundedError, chain.errors[0]))
+            for j in links.positions(chain).ravel():
+                parts[..., j] = kept[chain].split(*(each[:, j] for each in laws))
+        kept[k] = parts
+    return kept[k]

@@ -13,9 +13,8 @@ from ...effects.terms import UncertainGain
 from ...lowering.network_algebra import NetworkAlgebra
 from ...numerics.joining import join
 from ...numerics.linalg import Array, outer, sandwich, trace
+from ...numerics.rounding import Rounding
 from ...system.system import System
-from ..terms.method import TermMethod
-from .joint import Joint, Uncertain
 
 EVEN_CELLS = 64
 MOST_CELLS = 192
@@ -46,14 +45,14 @@ def _scalar_terms(system: System) -> list[UncertainGain]:
 def _scores(algebra: NetworkAlgebra, cut: Cut) -> Array:
     """For each cell, roughly how large the state is, and how far it moves within the cell."""
     system = algebra.system
-    X = algebra.stacked(algebra.initial_covariance()) + outer(system.stacked(system.x0))
+    X = algebra.initial_covariance() + outer(system.stacked(system.x0))
     rest, scores = np.zeros(X.shape), np.zeros(len(cut.centres))
     for k in range(100 if system.clock.infinite else min(system.horizon, 200)):
         directions = np.array(algebra.directions(k, _scalar_terms(system)))
         A = system.stacked_transition(k) + np.tensordot(cut.centres, directions, 1)
         terms = [h[:, None, None] ** 2 * sandwich(M, X) for h, M in zip(cut.half_widths.T, directions, strict=True)]
         rest = join([sandwich(A, rest), *terms])
-        X = sandwich(A, X) + algebra.entering_noise(k)
+        X = sandwich(A, X) + algebra.white(k)
         scores = scores + np.sqrt(trace(X)) + SENSITIVITY * np.sqrt(trace(rest))
     return scores
 
@@ -76,19 +75,20 @@ def _cut(algebra: NetworkAlgebra) -> Cut:
     return cut
 
 
-class Cells(Joint):
-    def __init__(self, method: TermMethod, gaussian: bool, focus: Array | None = None) -> None:
-        super().__init__(method, gaussian, focus)
-        if "cells" not in self.system.derived:
-            with np.errstate(all="ignore"):
-                self.system.derived["cells"] = _cut(self.algebra)
-        self.cut: Cut = self.system.derived["cells"]
-        self.cells = len(self.cut.centres)
+def cut_of(system: System) -> Cut:
+    if "cells" not in system.derived:
+        with np.errstate(all="ignore"):
+            system.derived["cells"] = _cut(NetworkAlgebra(system, Rounding.UP))
+    return system.derived["cells"]
 
-    def uncertain(self, k: int, Z: Array, rest: Array, second: Array) -> Uncertain:
-        """With delta = centre + eta, the term delta G E s is centre G E s, which shifts A, plus eta G E s."""
-        directions = np.reshape(self.algebra.directions(k, _scalar_terms(self.system)), (-1, self.n, self.n))
-        widths = self.cut.half_widths.T[..., None, None]
-        terms = [width**2 * self.algebra.moved(M, second) for width, M in zip(widths, directions, strict=True)]
-        terms += self.algebra.by_norm(k, self.system.uncertain_gains, second)
-        return Uncertain(np.tensordot(self.cut.centres, directions, 1), Z, 0.0, terms)
+
+def within_cells(algebra: NetworkAlgebra, k: int, cut: Cut, second: Array) -> tuple[Array, list[Array]]:
+    """With delta = centre + eta, the term delta G E s is centre G E s, which shifts A, plus eta G E s.
+
+    Returns each cell's shift, and the moments of the terms that are left, given that of the true state.
+    """
+    system = algebra.system
+    directions = np.reshape(algebra.directions(k, _scalar_terms(system)), (-1, algebra.size, algebra.size))
+    widths = cut.half_widths.T[..., None, None]
+    terms = [width**2 * algebra.moved(M, second) for width, M in zip(widths, directions, strict=True)]
+    return np.tensordot(cut.centres, directions, 1), terms + algebra.by_norm(k, system.uncertain_gains, second)

@@ -1,1 +1,1 @@
-"""The bound of docs/bound.md: add the white terms exactly, and join the rest with the best weights."""
+"""The bound of docs/bound.md, on the problem's loop: for the network, for each node, and under Markov modes."""

@@ -8,20 +8,17 @@ from ... import ceilings
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
 from ...gains.structure import Structure
-from ...lowering.node_algebra import NodeAlgebra
 from ...numerics.blocks import BlockDiagonal, Grid
 from ...numerics.linalg import Array
-from ...system.links import Links
 from ..base import checked_gains
-from .method import TermMethod
+from .method import LoopMethod
 
 
-class Local(TermMethod):
-    name = "local"
+class Local(LoopMethod):
+    name = bound_name = "local"
     scope = "per-node"
     dense = False
     certifies_gamma = False
-    algebra_type = NodeAlgebra
 
     def _structure(self) -> Structure:
         system = self.system
@@ -44,25 +41,12 @@ class Local(TermMethod):
     def _gain_grid(self) -> Grid:
         return Grid(self.system.stack, self.system.outputs)
 
-    def _starting_bound(self) -> Array:
-        return self.system.starting_blocks()
-
-    def _bursts_of(self, links: Links) -> None:
-        if any(chain.loss is not None and chain.loss.bursts for chain in links.chains):
-            raise ProblemError(
-                'method="local" has no bound for fixed gains under losses in bursts, which tie each error to the '
-                'history of other links; use method="tight", or online gains'
-            )
-
-    def _is_exact(self) -> bool:
-        return super()._is_exact() and not self.system.coupling.present
-
     def constraints(self, k: int) -> list[Constraint]:
         # The closed form is already the best for a node's own limits, so they are only checked afterwards.
         return []
 
     def current(self, bound: Array) -> Array:
-        return self.algebra.current_blocks(bound)
+        return self.lowering.algebra.current_blocks(bound)
 
     def bounds(self, current: Array) -> BlockDiagonal:
         return BlockDiagonal(current, self.system.square)

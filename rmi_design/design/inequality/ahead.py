@@ -14,9 +14,10 @@ from typing import Any, cast
 import numpy as np
 
 from ...bounds.recursion import follow
-from ...bounds.terms.loop import multipliers_of
+from ...bounds.terms.rule import Rule
 from ...gains.picker import Choice, Goal
-from ...gains.quadratic import Step
+from ...gains.quadratic import Quadratic, Step, unbatched
+from ...loop.modes import ModalStep
 from ...numerics.linalg import Array
 from ...optimiser.path import meets, spare, unknowns
 from ...optimiser.point import Point, in_modes
@@ -55,15 +56,19 @@ class Outlook:
     def at(cls, point: Point, requirements: Sequence[Requirement], weight: float, level: float = 1.0) -> "Outlook":
         """The barriers' `weight` was beside a mean over the steps, in the point's unit. A price is beside a trace."""
         prices = weight * point.unit * len(point.gains) * np.array([each.copies for each in requirements])
-        return cls(point.gains, point.scores, np.array(point.multiplier), prices, np.array(level), point.gains[:0])
+        return cls(point.gains, point.scores, point.multipliers, prices, np.array(level), point.gains[:0])
 
     def fits(self, needs: Needs) -> bool:
         """One that was saved may be for other requirements, or for another release's terms."""
         shape = (len(needs.variance.loop.open), *needs.mask.shape)
-        if self.gains.shape != shape or self.earlier.shape[1:] != shape[1:] or self.level.ndim or self.multiplier.ndim:
+        if self.gains.shape != shape or self.earlier.shape[1:] != shape[1:] or self.level.ndim:
             return False
         scores = unknowns(needs.variance, needs.mask, self.gains).scores
-        return self.scores.shape == scores.shape and self.prices.shape == (len(needs.all),)
+        return (
+            self.scores.shape == scores.shape
+            and self.prices.shape == (len(needs.all),)
+            and self.multiplier.shape in ((), needs.multipliers.shape)
+        )
 
 
 class LookingAhead(Programs):
@@ -71,19 +76,18 @@ class LookingAhead(Programs):
 
     def __init__(self, needs: Needs, options: DesignOptions, outlook: Outlook, first: int = 0) -> None:
         self.needs, self._periodic, self._aim = needs, needs.variance.loop.periodic, float(outlook.level)
-        self.point = point = Point(needs.variance, needs.mask, outlook.gains, outlook.scores, float(outlook.multiplier))
+        multipliers = np.broadcast_to(outlook.multiplier, needs.multipliers.shape)
+        self.point = point = Point(needs.variance, needs.mask, outlook.gains, outlook.scores, multipliers)
         self._prices = {each: price for each, price in zip(needs.all, outlook.prices.tolist(), strict=True) if price}
         joins = bool(point.scores.size)
-        method = (
-            needs.method.varied(multipliers=multipliers_of(needs.variance, point.shares)) if joins else needs.method
-        )
+        method = needs.method.under(Rule(needs.variance.factors(point.shares))) if joins else needs.method
         super().__init__(method, options, follow(method, point.gains).first_state if self._periodic else None)
-        self.notes = [AHEAD, *[SHARES] * joins]
+        self.notes = [AHEAD, SHARES] if joins else [AHEAD]
         self._weights = self._costs_to_go()
         # The certificate finds the shares anew, and a gain that repeats moves more than the next bound.
         self._level = self._drawn_in(needs.limits) if joins or self._periodic else 1.0
         self._energy: Energy | None = None
-        self._priced: list[tuple[Priced, float]] = []
+        self._priced: list[tuple[list[Quadratic], Array]] = []
         if needs.gamma is not None:
             self._add_gamma(first)
         if needs.decay is not None:
@@ -103,11 +107,14 @@ class LookingAhead(Programs):
                 pressures[:, :states, :states] += self._prices[limit] * limit.pressure(point, self._aim)
         return point.cost_to_go(np.diag(point.weights) + pressures) - in_modes(point.variance.loop, pressures)
 
+    def _price(self, priced: Priced, requirement: Requirement) -> None:
+        self._priced.append((unbatched(priced.steps), self._prices[requirement] * priced.weights))
+
     def _add_price(self, requirement: Any, name: str) -> None:
         how = ": it is certified for the gains as a whole."
         with suppress(np.linalg.LinAlgError):  # on the very edge, a settled moment may not be found
             if requirement in self._prices:
-                self._priced.append((requirement.priced(self.point, self._aim), self._prices[requirement]))
+                self._price(requirement.priced(self.point, self._aim), requirement)
                 how = ". It enters the cost at its price."
         self.notes.append(f"{name} has no block here{how}")
 
@@ -121,7 +128,7 @@ class LookingAhead(Programs):
             return
         self.notes += [STORAGE] if gamma.loop.plain else [STORAGE, IN_THE_MEAN]
         if not gamma.loop.plain and gamma in self._prices:
-            self._priced.append((random_part(gamma, self.point, self._aim), self._prices[gamma]))
+            self._price(random_part(gamma, self.point, self._aim), gamma)
 
     def without_gamma(self) -> "LookingAhead":
         self._energy, self.notes = None, [note for note in self.notes if note not in (STORAGE, IN_THE_MEAN)]
@@ -139,16 +146,17 @@ class LookingAhead(Programs):
             return [Goal(step, limits, weights)]
         # What the later steps cost depends on this step's mode.
         own = np.diag(self.point.weights)
-        modes = zip(cast(Any, step).by_mode(self.point.gains[k % len(self._weights)]), weights - own, strict=True)
-        return [Goal(step, limits, own), *(Goal(each, (), chance * later) for (chance, each), later in modes)]
+        modes = zip(cast(ModalStep, step).by_mode(self.point.gains[k % len(self._weights)]), weights - own, strict=True)
+        return [Goal(step, limits, own), *(Goal(each, (), later) for each, later in modes)]
 
     def _priced_goals(self, k: int) -> Iterator[Goal]:
-        for (closed, steps, weights), price in self._priced:
-            step, weight, errors = steps.at(k), weights[k], closed.loop.errors
-            modes = [(step, weight)] if weight.ndim == 2 else [(step.at(j), each) for j, each in enumerate(weight)]
+        errors = slice(len(self.needs.mask))
+        for steps, weights in self._priced:
+            modes = [(steps[k], weights[k])] if weights.ndim == 3 else zip(unbatched(steps[k]), weights[k], strict=True)
             for step, weight in modes:
-                T, _ = on_errors(cast(Array, step.T), weight, errors)
-                yield Goal(replace(step, T=T), (), price * weight[errors, errors])
+                yield Goal(
+                    replace(step, T=on_errors(cast(Array, step.T), weight, errors)[0]), (), weight[errors, errors]
+                )
 
     def goals(self, k: int, step: Step) -> list[Goal]:
         energy = [] if self._energy is None else [self._energy.goal(k)]

@@ -14,7 +14,6 @@ the look-ahead's storage. How that cost moves with the gain is left to a price.
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import scipy
@@ -39,15 +38,15 @@ def _inflated(moment: Array, cost: Array) -> Array:
 
 
 def on_errors(T: Array, weight: Array, errors: slice) -> tuple[Array, Array]:
-    """The gain moves only the error's rows e of eta. With the state's rows s before them, and J = W_ee^-1 W_es,
+    """The gain moves only the error's rows e of eta. With the state's rows s beside them, and J = W_ee^-1 W_es,
 
         (T - E K H)' W (T - E K H) = (T_e + J T_s - K H)' W_ee (T_e + J T_s - K H) + T_s' (W_ss - W_se J) T_s.
 
     Returns T_e + J T_s and the last term.
     """
-    state = slice(errors.start)
+    state = np.delete(np.arange(len(T)), errors)
     J = divide(weight[state, errors], weight[errors, errors]).T
-    return T[errors] + J @ T[state], sandwich(T[state].T, weight[state, state] - weight[state, errors] @ J)
+    return T[errors] + J @ T[state], sandwich(T[state].T, weight[np.ix_(state, state)] - weight[state, errors] @ J)
 
 
 class Energy:
@@ -59,7 +58,7 @@ class Energy:
         mean, self._storages = loop.closed(point.gains), storage.matrices[1:]
         self._held = closed.backward(ALL, self._storages) - mean.backward(ALL, self._storages)
         self._held[:, : loop.size, : loop.size] += supply.costs
-        self._disturbances = np.diag(1 / supply.levels)
+        self._errors, self._disturbances = slice(len(point.mask)), np.diag(1 / supply.levels)
         self._first = gamma.initial @ gamma.initial.T / (level * gamma.gamma) ** 2
         self._repeating: list[Array] = []
         if loop.periodic:
@@ -76,7 +75,7 @@ class Energy:
             return None
         closed, supply, storage = gamma.solved(point, level)
         if storage is None and not gamma.loop.periodic:
-            storage = pull_back(closed, supply, gamma.outputs[-1], first + 1)
+            storage = pull_back(closed, supply, gamma.last, first + 1)
         return None if storage is None else cls(gamma, point, level, storage)
 
     def restart(self) -> None:
@@ -88,9 +87,9 @@ class Energy:
         loop, storage = self.loop, self._storages[k]
         Y = self._repeating[k] if loop.periodic else self._Y
         self._Z = _inflated(scipy.linalg.block_diag(Y, self._disturbances), self._held[k])
-        T, fixed = on_errors(loop.open[k], storage, loop.errors)
+        T, fixed = on_errors(loop.open[k], storage, self._errors)
         step = Quadratic(_inflated(self._Z, fixed) if fixed.any() else self._Z, loop.seen[k], T=T)
-        M = factor(storage[loop.errors, loop.errors]).T
+        M = factor(storage[self._errors, self._errors]).T
         return Goal(step, [Constraint("matrix", M, HINF_LABEL)] if len(M) else [], 0.0)
 
     def accept(self, gain: Array) -> None:
@@ -99,7 +98,8 @@ class Energy:
 
 def random_part(gamma: Gamma, point: Point, level: float) -> Priced:
     """What the slope of gamma's barrier has beyond that of the mean loop's block."""
-    whole, storage = gamma.priced(point, level), cast(Storage, gamma.solved(point, level)[2])
+    whole, storage = gamma.priced(point, level), gamma.solved(point, level)[2]
+    assert storage is not None
     _, mean = worst_moments(gamma.loop.in_the_mean().closed(point.gains), storage, gamma.first_moment(storage, level))
     signals, width = whole.steps.P.copy(), gamma.loop.width
     signals[:, :width, :width] -= mean

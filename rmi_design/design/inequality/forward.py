@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import ceilings
-from ...bounds.base import Move, QuadraticMethod
+from ...bounds.base import QuadraticMethod
 from ...bounds.recursion import Trajectory, march
+from ...bounds.terms.rule import Move
 from ...gains.gain_constraints import GainConstraints
 from ...gains.picker import Choice, Goal, NoGain, Picker, SolverFailure, TooLarge
 from ...numerics.blocks import Grid
@@ -109,6 +110,14 @@ def last_forward(needs: Needs, options: DesignOptions, outlook: Outlook) -> Pass
         raise Declined(TOO_LARGE) from None
     except np.linalg.LinAlgError:
         raise Declined("its backward pass did not settle") from None
+    _require_use(run, options)
+    if run.path.stopped is not None or not programs.is_as_good(run.path.own_gains):
+        raise Declined("its gains lost a requirement, or had a higher trace")
+    return run
+
+
+def _require_use(run: Pass, options: DesignOptions) -> None:
+    """Raises Declined if a step had no solver, or no solution."""
     if isinstance(stopped := run.path.stopped, SolverFailure):
         useless = stopped.crashed or not (run.sdp_steps or len(run.earlier))
         raise Declined(f"at gains[{run.path.steps}], {stopped}", run.path if options.forces_sdp and useless else None)
@@ -116,6 +125,3 @@ def last_forward(needs: Needs, options: DesignOptions, outlook: Outlook) -> Pass
         raise Declined('it needs an SDP, which solver="closed-form" does not solve')
     if isinstance(stopped, NoGain):
         raise Declined(f"it found no gains[{run.path.steps}] that meets {stopped.constraint.label}")
-    if stopped is not None or not programs.is_as_good(run.path.own_gains):
-        raise Declined("its gains lost a requirement, or had a higher trace")
-    return run

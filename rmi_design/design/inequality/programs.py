@@ -9,19 +9,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...bounds.base import Move, QuadraticMethod
+from ...bounds.base import QuadraticMethod
 from ...bounds.recursion import Pick, Trajectory
+from ...bounds.terms.rule import Move
 from ...gains.gain_constraints import GainConstraints
 from ...gains.picker import Choice, Goal, NoGain
 from ...gains.quadratic import Step
 from ...hinf.certificate import best_certificate
-from ...hinf.loop import ErrorLoop
+from ...hinf.disturbances import ErrorLoop
 from ...hinf.recursion import ForwardRiccati
 from ...numerics.linalg import Array
 from ..options import DesignOptions
 
 # From k, the step, its goals and the demands on its gain, to the gain.
 Choose = Callable[[int, Move, Sequence[Goal], GainConstraints], Choice]
+# The level of the H-infinity recursion, and its terms' multipliers. An earlier release saved one number for them all.
+Guide = tuple[float, list[float] | float]
 NO_GAMMA = "Gamma has no block here: it is certified for the gains as a whole."
 
 
@@ -67,32 +70,32 @@ class Programs:
         return pick
 
 
-def suited_multiplier(loop: ErrorLoop, closed: Trajectory) -> float:
-    """For an uncertainty: that of the closed-form gains if they have a gamma, and else 1 / gamma^2."""
-    hinf = closed.method.problem.hinf
-    if loop.uncertainty is None or hinf is None:
-        return 1.0
-    certificate = None if closed.stopped else best_certificate(loop, closed.own_gains)
-    return 1 / hinf.gamma**2 if certificate is None or certificate.level() == np.inf else certificate.loop.multiplier
+def suited_multipliers(loop: ErrorLoop, gamma: float, closed: Trajectory) -> list[float]:
+    """For gamma's bounded terms: those of the closed-form gains if they have a gamma, else the optimiser's first."""
+    certificate = None if closed.stopped or not loop.terms else best_certificate(loop, closed.own_gains)
+    if certificate is None or certificate.level() == np.inf:
+        return loop.requirement(gamma, min(loop.stride, loop.system.horizon)).first_multipliers().tolist()
+    return certificate.multipliers.tolist()
 
 
 class Weighted(Programs):
-    """With the H-infinity recursion in Y, at the level and the multiplier of `guide`:
+    """With the H-infinity recursion in Y, at the level and the multipliers of `guide`:
 
     minimise tr P_next / (its least) + weight tr Y_next / (its least)    subject also to L Y_next L' < I.
     """
 
-    def __init__(self, plain: Programs, loop: ErrorLoop, guide: tuple[float, float], weight: float) -> None:
+    def __init__(self, plain: Programs, loop: ErrorLoop, guide: Guide, weight: float) -> None:
         super().__init__(plain.method, plain.options, plain.start)
-        self.loop, self.gamma, self.weight, self.notes = loop.scaled(guide[1]), guide[0], weight, []
+        self.loop, self.gamma, self.weight, self.notes = loop, guide[0], weight, []
+        self._multipliers = np.resize(guide[1] or 1.0, loop.terms)
 
     def restart(self) -> None:
-        self._energy = ForwardRiccati(self.loop, self.gamma)
+        self._energy = ForwardRiccati(self.loop, self.gamma, multipliers=self._multipliers)
 
     def goals(self, k: int, step: Step) -> list[Goal]:
         energy, errors = self._energy, self.loop.errors
-        # No gain has vouched for Y(0), nor for the uncertainty's output, which may read the state.
-        if (k == 0 or self.loop.uncertainty is not None) and not energy.holds():
+        # No gain has vouched for Y(0), nor for the bounded terms' output, which may read the state.
+        if (k == 0 or self.loop.terms) and not energy.holds():
             raise NoGain(energy.constraint(k), energy.Y[errors, errors])
         return [*super().goals(k, step), Goal(energy.step(), [energy.constraint(k + 1)], self.weight)]
 

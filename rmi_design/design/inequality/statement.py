@@ -5,17 +5,16 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from ... import ceilings
-from ...bounds.base import Move, QuadraticMethod
+from ...bounds.base import QuadraticMethod
 from ...bounds.choosers import OwnInequalities, OwnStatement
 from ...bounds.kalman import softened
 from ...bounds.recursion import Recursion
-from ...bounds.terms.method import TermMethod
+from ...bounds.terms.rule import Move
 from ...errors import ProblemError
 from ...gains.constraint import Constraint
 from ...gains.gain_constraints import GainConstraints
@@ -23,54 +22,65 @@ from ...gains.picker import Choice, Goal, NoGain, StepCost
 from ...gains.quadratic import Quadratic
 from ...gains.solvers.backends import Backend
 from ...hinf.certificate import best_certificate
-from ...hinf.loop import ErrorLoop
+from ...hinf.disturbances import ErrorLoop
+from ...loop.bounded import NO_TERMS
 from ...model.requirements import HINF_LABEL
 from ...numerics.fixed_point import Unsettled
 from ...numerics.linalg import Array, diagonal, divide, factor, symmetric
 from ..certify import with_best_shares
-from ..needs import Needs, optimiser_numbers
+from ..needs import Needs, fits_optimiser
 from ..options import DesignOptions
 from .ahead import MOST_ROOM, LookingAhead, Outlook
 from .inequality import Block, Inequality, StepVariables
-from .programs import NO_GAMMA, Programs, Weighted
+from .programs import NO_GAMMA, Guide, Programs, Weighted
 
 NOT_THEIRS = "These gains did not come from this program. Its solution is the toolbox's own gain for this step."
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How some gains came about. `guide` is the level and the multiplier of the H-infinity recursion.
-
-    `met` says that they meet the limits, and `foreign` that no pass made them.
-    """
+    """How some gains came about. `met` says that they meet the limits, and `foreign` that no pass made them."""
 
     method: QuadraticMethod
     options: DesignOptions
     start: Array
     weight: float | None = None
-    guide: tuple[float, float] | None = None
+    guide: Guide | None = None
     outlook: Outlook | None = None
     met: bool = False
     foreign: bool = False
 
 
+def _looking_ahead(
+    origin: Origin, needs: Needs, loop: ErrorLoop | None, gains: Array, k: int
+) -> tuple[Programs, Array, bool] | None:
+    if (outlook := origin.outlook) is not None and outlook.fits(needs):
+        return LookingAhead(needs, origin.options, outlook), outlook.earlier, origin.foreign
+    if (point := with_best_shares(needs.variance, needs.method.problem, gains)) is None:
+        return None
+    # The gains are their own look-ahead, with no prices.
+    multipliers = NO_TERMS if loop is None else best_certificate(loop, gains).multipliers
+    return (
+        LookingAhead(needs, origin.options, Outlook.at(replace(point, multipliers=multipliers), needs.all, 0.0), k),
+        gains[:0],
+        True,
+    )
+
+
 def _programs(origin: Origin, gains: Array, k: int) -> tuple[Programs, Array, bool]:
     """Those that the gains came from; the gains of the periods before them; and whether they came from elsewhere."""
-    method, problem, outlook = softened(origin.method), origin.method.problem, origin.outlook
-    loop = None if problem.hinf is None else ErrorLoop(problem)
-    plain, elsewhere = Programs(origin.method, origin.options, origin.start), origin.foreign or outlook is not None
-    if elsewhere and isinstance(method, TermMethod) and 8 * optimiser_numbers(method, loop) <= ceilings.OPTIMISER_BYTES:
+    method, hinf = softened(origin.method), origin.method.problem.hinf
+    loop = None if hinf is None else ErrorLoop(method.problem)
+    plain, elsewhere = (
+        Programs(origin.method, origin.options, origin.start),
+        origin.foreign or origin.outlook is not None,
+    )
+    if elsewhere and fits_optimiser(method, loop):
         with suppress(Unsettled, np.linalg.LinAlgError):
-            needs = Needs(method, loop)
-            if outlook is not None and outlook.fits(needs):
-                return LookingAhead(needs, origin.options, outlook), outlook.earlier, origin.foreign
-            # The gains are their own look-ahead, with no prices.
-            if (point := with_best_shares(method, gains)) is not None:
-                multiplier = 1.0 if loop is None else best_certificate(loop, gains).loop.multiplier
-                outlook = Outlook.at(replace(point, multiplier=multiplier), needs.all, 0.0)
-                return LookingAhead(needs, origin.options, outlook, k), gains[:0], True
-    if origin.weight is not None and problem.hinf is not None and loop is not None and not elsewhere:
-        plain = Weighted(plain, loop, origin.guide or (problem.hinf.gamma, 1.0), origin.weight)
+            if found := _looking_ahead(origin, Needs(method, loop), loop, gains, k):
+                return found
+    if origin.weight is not None and hinf and loop and not elsewhere:
+        plain = Weighted(plain, loop, origin.guide or (hinf.gamma, 1.0), origin.weight)
     return plain, gains[:0], elsewhere
 
 
@@ -89,8 +99,7 @@ def _replayed(programs: Programs, gains: Array) -> _Step:
         gain = gains[k] if k < len(gains) else move.step.best_gain(programs.method.structure)
         return Choice(gain, [goal.step.bound(gain) for goal in goals])
 
-    method = programs.method
-    recursion = Recursion(method.settled() if method.system.clock.infinite else method, programs.start)
+    recursion = Recursion(programs.method, programs.start)
     pick = programs.picking(choose)
     for _ in range(len(gains) + 1):
         recursion.advance(pick)
@@ -248,7 +257,7 @@ class _Statement:
         import cvxpy as cp
 
         Y = cp.Variable(self.variables.bound.shape, symmetric=True, name="Y_next")
-        self.blocks.append(_step_block("energy", self.ENERGY, Y, self.variables.gain, cast(Quadratic, goal.step)))
+        self.blocks.append(_step_block("energy", self.ENERGY, Y, self.variables.gain, goal.step.quadratic(None)))
         self.blocks.append(_limit_block(HINF_LABEL, self.ENERGY, Y, goal.constraints[0]))
         return Y
 

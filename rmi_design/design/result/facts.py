@@ -8,8 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ...bounds.base import Guarantee, QuadraticMethod, Scope
-from ...bounds.recursion import divergence
-from ...bounds.terms.method import TermMethod
+from ...bounds.recursion import covering_clipping, divergence
 from ...errors import ProblemError
 from ...floors.floors import Floors
 from ...floors.proof import standing
@@ -19,8 +18,9 @@ from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ...truth.ensemble import Ensemble
 from ..analysis import Analysis, analysis_of
-from ..choose import holds_for_fixed_gains, method_for
+from ..choose import method_for
 from ..inequality.ahead import Outlook
+from ..inequality.programs import Guide
 from ..options import DesignOptions, Objective
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
@@ -65,7 +65,7 @@ class DesignFacts:
     _variances: Array | None = None
     # What `inequality` needs to state the steps again.
     _options: DesignOptions | None = None
-    _guide: tuple[float, float] | None = None
+    _guide: Guide | None = None
     _foreign: bool = False
     _outlook: Outlook | None = None
 
@@ -85,12 +85,12 @@ class DesignFacts:
     def _running_method(self, gains: Array) -> QuadraticMethod:
         """The recursion that gave `bounds`, for an estimator to go on with."""
         method = self._method()
-        if method.system.switched:
-            return method
-        if isinstance(method, TermMethod) and (method.joins or (method.system.coupling.present and not method.dense)):
+        system = method.system
+        has_others = method.joins if method.dense else method.lowering.traits.joins or system.coupling.present
+        if has_others and not system.switched:
             with suppress(ProblemError):
-                return (self._known or self.analyze())._path.method.transient()
-        return method.covering_clipping(gains, stored(self.bounds)) or method
+                return (self._known or self.analyze())._path.method
+        return covering_clipping(method, gains, stored(self.bounds))
 
     @cached_property
     def _known(self) -> Analysis | None:
@@ -200,7 +200,7 @@ class DesignFacts:
 
         None where there is no such bound.
         """
-        if holds_for_fixed_gains(self._bound_name or self.method):
+        if (self._bound_name or self.method) != QuadraticMethod.bound_name:
             return self.bounds
         return None if self._known is None else self._known.certified_bounds
 

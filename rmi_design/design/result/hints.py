@@ -3,6 +3,7 @@
 from ...bounds.base import QuadraticMethod
 from ...bounds.precision import rounding_note, rounding_shows_at
 from ...bounds.recursion import Trajectory, closed_form
+from ...bounds.terms.rule import PLAIN
 from ...effects.link.fading import Fading
 from ...errors import ProblemError
 from ...floors.detectability import undriven_states
@@ -25,12 +26,12 @@ def unnoticed_losses(problem: Problem) -> Array:
 
 def _loss_decides(method: QuadraticMethod) -> bool:
     """Whether the closed form meets the limits once the unnoticed losses are taken away."""
-    problem, certifier = method.problem, method.certifier()
-    if certifier is None or not unnoticed_losses(problem).any():
+    problem = method.problem
+    if not method.standard_estimator or not unnoticed_losses(problem).any():
         return False
     network = problem.network._with_effects(lambda e: None if isinstance(e, Fading) and e._erases() else e)
     try:
-        path = closed_form(method_for(problem.replace(network=network), certifier.name))
+        path = closed_form(method_for(problem.replace(network=network), method.under(PLAIN).bound_name))
     except ProblemError:
         return False
     return path.stopped is None and first_broken(problem.constraints.usage(path.bounds)) is None

@@ -45,7 +45,7 @@ class Transient(NamedTuple):
 
 def transient_of(settled: Trajectory, gains: Array, steps: int, by_state: bool) -> Transient:
     """With an infinite horizon, the bounds for k = 0..steps, from the initial error."""
-    path = under_gains(settled.method.transient().whole(), gains, steps)
+    path = under_gains(settled.method.in_view(transient=True, whole=True), gains, steps)
     if path.stopped is not None:
         raise ProblemError(f"from this initial error, the bound overflows at step {path.steps + 1}")
     lower = sharper(path, transient=True) if by_state else None

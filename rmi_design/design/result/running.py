@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ...bounds.base import Move
 from ...bounds.recursion import Recursion, Trajectory, follow, under_gains
 from ...bounds.settling import MOST_STEPS, covered_from
-from ...bounds.terms.method import TermMethod
+from ...bounds.terms.rule import Move
 from ...files.exports.running import PART, Recovery
 from ...numerics.blocks import variances
 from ...numerics.linalg import Array, covering_factor, outer
@@ -34,8 +33,7 @@ def _shares(path: Trajectory) -> Array:
 
 def _halving(path: Trajectory, most: int) -> int | None:
     """The bound's step is concave, so a small excess is the slowest to decay."""
-    method, settled, period = path.method.given_arrivals(), path.first_state, len(path.own_gains)
-    method = method.settled()
+    method, settled, period = path.method.running().in_view(transient=False), path.first_state, len(path.own_gains)
     state, steps = (1 + PART) * settled, 0
     while steps < most and state.shape == method.start().shape:
         count = period * (1 + steps // (8 * period))
@@ -50,7 +48,7 @@ def _with_every_sample(path: Trajectory) -> Trajectory | None:
     method = path.method
     if not method.system.links.loses:
         return path
-    whole = None if method.unread is not None else follow(method.given_arrivals().transient(), path.own_gains)
+    whole = None if method.unread is not None else follow(method.running(), path.own_gains)
     return whole if whole is not None and whole.stopped is None else None
 
 
@@ -62,18 +60,25 @@ def recovery_of(analysis: Analysis, table: Array) -> Recovery:
         return Recovery()
     if (path := _with_every_sample(analysis._path)) is None:
         return Recovery()
-    method, own = path.method, variances(path.bounds)
+    own = variances(path.bounds)
     room = (1 + SAME) * np.divide(table, own, out=np.full(own.shape, np.inf), where=(own > 0) & (table < np.inf)).min(
         axis=1
     )
     rooms = None if (np.abs(room - 1) <= 2 * SAME).all() and (room >= 1).all() else room
-    if not system.clock.infinite:
-        return Recovery(rooms, settling=0)
+    return (
+        _steady_recovery(path, rooms, analysis.decay or 0.0) if system.clock.infinite else Recovery(rooms, settling=0)
+    )
+
+
+def _steady_recovery(path: Trajectory, rooms: Array | None, decay: float) -> Recovery:
+    method, system = path.method, path.method.system
     # The slowest mode tells whether following the recursion is worth the wait.
-    most = MOST_STEPS // 5 if (analysis.decay or 0.0) ** (MOST_STEPS // 5) < PART else 0
+    most = MOST_STEPS // 5 if decay ** (MOST_STEPS // 5) < PART else 0
     settling = covered_from(path, 1 + PART, most)
-    carries_bound = isinstance(method, TermMethod) and method.alternative is None and method.law is None
+    carries_bound = not method.rule.carries_more and method.law is None
     if not (carries_bound and system.depth == 1 and method.unread is None):
         return Recovery(rooms, settling=settling)
-    start = max(covering_factor(method.start(), path.first_state), method.transient().state_excess(0), 1.0) - 1
+    start = (
+        max(covering_factor(method.start(), path.first_state), method.in_view(transient=True).state_excess(0), 1.0) - 1
+    )
     return Recovery(rooms, _shares(path), start, _halving(path, most), settling)

@@ -4,15 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ...bounds.kalman import softened
 from ...bounds.recursion import Trajectory, closed_form, follow, unsettled, with_clipping
-from ...bounds.terms.method import TermMethod
 from ...floors.floors import Floors
-from ...hinf.loop import ErrorLoop
+from ...hinf.disturbances import ErrorLoop
 from ...numerics.fixed_point import Unsettled
 from ...numerics.linalg import Array
 from ...numerics.threads import scipy_on_one_thread
@@ -20,6 +19,7 @@ from ...system.problem import Problem
 from ..analysis import Analysis
 from ..attempt import Attempt
 from ..certify import best_bound, standing, tightest
+from ..design import Design
 from ..needs import Needs, is_near_the_best, is_open, too_large
 from ..options import DesignOptions
 
@@ -61,7 +61,7 @@ class Context:
 
     @cached_property
     def needs(self) -> Needs:
-        return Needs(cast(TermMethod, self.soft), self.loop)
+        return Needs(self.soft, self.loop)
 
     @contextmanager
     def descending(self) -> Iterator[None]:
@@ -115,6 +115,11 @@ class Context:
 
     def optimised(self, gains: Array | None, origin: str | None = None) -> Attempt | None:
         return None if gains is None else self.certified(gains, origin, refined=True).with_pressing_steps()
+
+    def borrow(self, start: Design | None) -> None:
+        """Take another design's gains as a start."""
+        if start is not None and self.may_optimise and not self.closed.met:
+            self.optimised(self.method.own_gains(start.gains))
 
     def leaders(self) -> list[Trajectory]:
         """The bounds of the gains that were tried, the most promising first. No descent can leave zero gains."""

@@ -55,13 +55,17 @@ def _little_to_gain(context: Context, first: Attempt) -> bool:
 def _preferred(context: Context, first: Attempt, optimised: Attempt | None) -> Attempt:
     """A start heeds no penalty, and does not come from a solver that was named."""
     options = context.options
-    if optimised is not None and (options.penalty or (options.forces_sdp and not first.sdp_steps)):
+    if options.penalty:
+        return optimised or _stalled(step_by_step(context) if step_by_step(context).met else first)
+    if optimised and options.forces_sdp and not first.sdp_steps:
         return optimised
-    start = step_by_step(context) if options.penalty and step_by_step(context).met else first
-    found = better_attempt(start, optimised, WORTHWHILE if first is context.closed and not context.insists else 0.0)
+    found = better_attempt(first, optimised, WORTHWHILE if first is context.closed and not context.insists else 0.0)
     stalled = optimised is None or (optimised.fallback and found is context.stepwise)
-    unexplained = options.penalty or not (found.refined or found.origin)
-    return replace(found, fallback=STALLED) if found.met and stalled and unexplained else found
+    return _stalled(found) if stalled and not (found.refined or found.origin) else found
+
+
+def _stalled(found: Attempt) -> Attempt:
+    return replace(found, fallback=STALLED) if found.met else found
 
 
 def _failure(context: Context, found: Attempt) -> Attempt:

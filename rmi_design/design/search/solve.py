@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
-from ...bounds.terms.method import TermMethod
 from ...errors import ProblemError
 from ...numerics.linalg import Array
 from ..attempt import Attempt
@@ -21,21 +19,27 @@ BORROWED = "These gains were designed for fewer requirements. A tighter bound th
 
 
 def solve(context: Context, best: bool = True) -> Attempt:
-    """As `search`, from the design without refinement or without the user's own constraints."""
+    """As `search`, from the designs for simpler problems."""
+    if (simpler := _simpler(context, best)) is not None:
+        return simpler
+    found = search(context, best)
+    if found.solver_failed or not context.looks_ahead:
+        return found
+    if not found.met and context.method.joins and context.floors.proof(found.step) is None:
+        found = next((each for gains in _borrowed(context) if (each := context.certified(gains, BORROWED)).met), found)
+    # What the optimiser did not find is a new start for it.
+    return search(context, best) if found.met and (found is context.stepwise or found.origin == BORROWED) else found
+
+
+def _simpler(context: Context, best: bool) -> Attempt | None:
+    """The design without refinement is a start. That without the user's constraints is returned if it keeps them."""
     options = context.options
     if context.looks_ahead and options.refine and not options.penalty:
         context.tried.append(solve(Context(context.problem, replace(options, refine=False)), best))
     elif is_open(context.method) and context.wants_the_best and options.constraints and not options.penalty:
         free = solve(Context(context.problem, replace(options, constraints=None)), best)
-        if free.met and context.certified(free.path.own_gains).met:
-            return free
-    found = search(context, best)
-    if found.solver_failed or not context.looks_ahead:
-        return found
-    if not found.met and cast(TermMethod, context.method).joins and context.floors.proof(found.step) is None:
-        found = next((each for gains in _borrowed(context) if (each := context.certified(gains, BORROWED)).met), found)
-    # What the optimiser did not find is a new start for it.
-    return search(context, best) if found.met and (found is context.stepwise or found.origin == BORROWED) else found
+        return free if free.met and context.certified(free.path.own_gains).met else None
+    return None
 
 
 def _borrowed(context: Context) -> Iterator[Array]:

@@ -3,21 +3,20 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import cast
 
 import numpy as np
 
-from ...bounds.alternatives.boxes import Boxes, boxes_apply
+from ...bounds.alternatives.boxes import Boxes
+from ...bounds.base import QuadraticMethod
 from ...bounds.kalman import kalman_gains
 from ...bounds.recursion import closed_form
-from ...bounds.terms.method import TermMethod
 from ...numerics.linalg import Array
 from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, improve, tighten
 from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
 from ..attempt import TIED, Attempt, better_attempt
-from ..certify import keeps_growing, standing
+from ..certify import boxes_may_help, standing
 from ..inequality.ahead import Outlook
 from ..inequality.forward import Declined, last_forward
 from .context import WORTHWHILE, Context
@@ -31,9 +30,9 @@ BOXES = "These gains suit a bound on each state's own error, since the bound on 
 CENTRAL = "These are the gains of the central H-infinity filter, in the problem's structure."
 
 
-def _formulas(context: Context, method: TermMethod) -> Iterator[tuple[Array | None, str]]:
-    if boxes_apply(method) and method.system.coupling.present and keeps_growing(context.closed_form):
-        boxes = closed_form(method.varied(alternative=Boxes()))
+def _formulas(context: Context, method: QuadraticMethod) -> Iterator[tuple[Array | None, str]]:
+    if boxes_may_help(context.closed_form):
+        boxes = closed_form(method.under(Boxes()))
         yield None if boxes.stopped else boxes.own_gains, BOXES
     # Each join inflates what no sensor sees, so the best gain for one step can be poor over many.
     if method.dense and (method.joins or (context.too_large and not context.closed_will_do)):
@@ -46,7 +45,7 @@ def _formulas(context: Context, method: TermMethod) -> Iterator[tuple[Array | No
 def best_start(context: Context) -> Attempt:
     """The lowest bound so far that meets the requirements, or else the closed form."""
     first = context.first
-    if not context.has_starts and isinstance(context.method, TermMethod):
+    if not context.has_starts and context.method.on_loop:
         context.has_starts = True
         for gains, origin in _formulas(context, context.method):
             if gains is not None:
@@ -117,12 +116,17 @@ def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attemp
     options, presses = context.options, not context.closed.met
     if options.has_own_constraints or (found.met and not best):
         return found
+
+    def usage(gains: Array) -> float:
+        nonlocal found
+        found = better_attempt(found, attempt := context.optimised(gains, descents.JOINT))
+        return np.inf if attempt is None else standing(attempt.path)[0]
+
     with context.descending():
         # Where the plain bound is the lower one, the optimiser has done better than this search can.
-        joint = cast(TermMethod, found.path.method).alternative is not None and (options.refine or presses)
+        joint = found.path.method.rule.carries_plant and (options.refine or presses)
         if (joint or not found.met) and (leaders := context.leaders()):
-            gains = descents.on_joint_moment(cast(TermMethod, context.method), leaders[0].own_gains, options.progress)
-            found = better_attempt(found, context.optimised(gains, descents.JOINT))
+            descents.on_joint_moment(context.method, context.loop, leaders[0].own_gains, usage)
         if found.met and context.is_free_to_choose and not presses:
             # Such gains trust the sensors less. Unless only the bound counts, a near tie goes to the lower error.
             gains = descents.on_single_variances(context.needs, found.analysis)

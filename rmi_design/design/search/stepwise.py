@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...bounds.choosers import OwnInequalities
-from ...bounds.proposed import Proposed
 from ...bounds.recursion import follow, with_clipping
 from ...gains.picker import Picker
 from ..attempt import Attempt
 from ..inequality.forward import by_picker, by_shrinking, forward
-from ..inequality.programs import Choose, Programs, Weighted, suited_multiplier
+from ..inequality.programs import Choose, Programs, Weighted, suited_multipliers
 from .context import Context
 
 # With per-node gains, a small weight on gamma's recursion often succeeds where a large one runs into a dead end.
@@ -22,16 +21,20 @@ def _attempt(context: Context, programs: Programs, choose: Choose, **facts: Any)
 
 
 def _passes(context: Context, plain: Programs, picker: Picker) -> Iterator[Attempt]:
-    method, options, problem, closed = context.method, context.options, context.problem, context.closed
-    solves = options.forces_sdp or options.has_own_constraints
+    loop, hinf, closed = context.loop, context.problem.hinf, context.closed
     # With modes, gamma has no recursion forwards in time.
-    if problem.hinf and context.loop and not context.loop.in_modes and (not closed.met or options.penalty):
-        guide = (problem.hinf.gamma, suited_multiplier(context.loop, closed.path))
+    if hinf and loop and not loop.in_modes and (not closed.met or context.options.penalty):
+        guide = (hinf.gamma, suited_multipliers(loop, hinf.gamma, closed.path))
         for weight in WEIGHTS:
-            programs = Weighted(plain, context.loop, guide, weight)
-            yield _attempt(context, programs, by_picker(picker), weight=weight, guide=guide)
+            yield _attempt(context, Weighted(plain, loop, guide, weight), by_picker(picker), weight=weight, guide=guide)
             if context.floors.gamma_proof is not None:
                 return
+    yield from _plain_pass(context, plain, picker)
+
+
+def _plain_pass(context: Context, plain: Programs, picker: Picker) -> Iterator[Attempt]:
+    method, options, problem = context.method, context.options, context.problem
+    solves = options.forces_sdp or options.has_own_constraints
     if method.dense and (solves or (options.solver == "auto" and (problem.constraints or problem.gain_limit))):
         yield _attempt(context, plain, by_picker(picker))
     elif not (method.dense or method.keeps_own_gains) and problem.gain_bounds is not None:
@@ -41,8 +44,8 @@ def _passes(context: Context, plain: Programs, picker: Picker) -> Iterator[Attem
 def _designed(context: Context) -> Attempt | None:
     """The first pass that meets the requirements, or else the one that gets furthest. None leaves the closed form."""
     method, options, problem = context.method, context.options, context.problem
-    if isinstance(method, Proposed):
-        return context.attempt(with_clipping(follow(method, method.proposal[0])))
+    if method.proposal:
+        return context.attempt(with_clipping(follow(method, method.proposal().gains)))
     infinite, picker = problem.system.clock.infinite, Picker(method.structure, options.solver, options.settings)
     plain = Programs(method, options, context.closed_form.first_state if infinite else None)
     if problem.hinf is not None and isinstance(method, OwnInequalities):

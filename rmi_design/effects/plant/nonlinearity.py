@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import ProblemError
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join
-from ...numerics.linalg import TINY, Array, inner, trace
+from ...numerics.linalg import TINY, Array, diagonal, inner, trace
 from ...values import series
 from ...values.functions import function_of
 from ...values.series import Series
@@ -130,13 +130,18 @@ class Nonlinearity:
             return swing
         return np.where((trace(swing) < trace(remainder))[..., None, None], swing, remainder)
 
-    def remainder_factors(self, k: int) -> tuple[Array, Array | None]:
-        """With no data, the remainder's moment is at most left left' tr(right gap right'), or left left' alone."""
+    def remainder_factors(self, k: int | Array) -> tuple[Array, Array] | None:
+        """With no data, the remainder is left Delta right (x - point). None if only its amplitude is known."""
         if self.spread is not None:
             return np.eye(self.size), self.spread
-        if self.amplitude is not None:
-            return np.sqrt(entrywise(2 * self.amplitude)), None
-        return at(self.left, k), at(self.right, k)
+        return None if self.bounded else (at(self.left, k), at(self.right, k))
+
+    @property
+    def largest_remainder(self) -> Array:
+        """With no data, the diagonal moment that covers the remainder whatever the error. It may be infinite."""
+        if self.amplitude is None or self.centre.any():
+            return np.full(self.size, np.inf)
+        return diagonal(entrywise(2 * self.amplitude))
 
     def linearize(self, k: int, point: Array, gap: Array, online: bool) -> tuple[Array, Array]:
         """The slope, and a bound on the remainder's second moment, given that of x - point."""

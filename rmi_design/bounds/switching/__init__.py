@@ -1,1 +1,0 @@
-"""The bound for a network that switches between modes."""

@@ -1,0 +1,105 @@
+"""What the bound on a loop needs, and what it guarantees."""
+
+from ...errors import ProblemError
+from ...lowering.network import Lowering
+from ...system.problem import Problem
+from ..base import READS_DATA, Guarantee, QuadraticMethod
+
+PROMISES = {
+    "constant": "The uncertain parameters that are marked constant do not change over time.",
+    "gaussian": "The noises and the initial state are Gaussian.",
+}
+
+
+PROBED = (
+    "These repeat with the period {period} for ever, which was checked only at some steps: {names}. A stack of one "
+    "period needs no such condition, nor does an effect with varies = False."
+)
+FEEDBACK = (
+    "The input_bound holds given the past losses too: either no input ever exceeds it, or the inputs do not depend "
+    "on the losses. A controller that acts on the estimate does depend on them."
+)
+
+
+def promises_of(problem: Problem) -> list[str]:
+    """Those that the user has made."""
+    constant = any(any(term.constants()) for term in problem.system.uncertain_gains)
+    return [name for name, made in zip(PROMISES, (constant, problem.noise == "gaussian"), strict=True) if made]
+
+
+def require_offline_bound(lowering: Lowering) -> None:
+    system, traits = lowering.system, lowering.traits
+    if traits.needs_trajectory and (system.clock.infinite or system.inputs.count):
+        raise ProblemError(
+            "f has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
+            "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
+            "online gains"
+        )
+    for leg in lowering.legs:
+        if leg.links.aperiodic is not None and not lowering.view.online:
+            raise leg.links.aperiodic
+    if traits.needs_state and traits.state_unknown:
+        raise ProblemError(
+            "the error scales with the state here, so its bound depends on the run-time input; give each node "
+            "with a Bu its input_bound, or use online gains"
+        )
+
+
+def link_assumptions(lowering: Lowering) -> list[str]:
+    covered, clipping = lowering.view.clipping, lowering.clipping
+    texts = list(dict.fromkeys(text for leg in lowering.legs for text in leg.links.assumptions(covered)))
+    return texts if clipping is None else [*texts, clipping.assumption(covered)]
+
+
+def _is_exact(leg: Lowering) -> bool:
+    plant, system = leg.plant, leg.system
+    certain = plant.white and not any(term.uncertain for term in plant.state_gains)
+    certain &= plant.centred or not leg.traits.needs_state
+    apart = not (leg.view.by_node and system.coupling.present)
+    # A settled bound has forgotten its start.
+    return certain and apart and leg.links.exact and (system.clock.infinite or not system.has_bound0)
+
+
+def _probed(method: QuadraticMethod) -> set[str]:
+    """With no end to time, the names of the code that must repeat with the period."""
+    problem, system, lowering = method.problem, method.system, method.lowering
+    probed = system.clock.probed | problem.constraints.clock.probed | problem.weights.clock.probed
+    if not method.view.online:
+        probed |= {name for leg in lowering.legs for name in leg.links.own_errors}
+    if system.clock.infinite and system.f is not None and lowering.traits.needs_state and not method.reads_data:
+        probed |= {f.where for f, _ in system.f.groups if f.seems_to_repeat and not f.repeats_provably}
+    return probed
+
+
+def _conditions(method: QuadraticMethod) -> list[str]:
+    """What the bound needs, and the toolbox cannot check."""
+    system, clipping, found = method.system, method.lowering.clipping, []
+    if probed := _probed(method):
+        found.append(PROBED.format(names="; ".join(sorted(probed)[:4]), period=system.horizon))
+    # A bound that is conditional on past losses needs the input's size given those losses.
+    given_losses = method.law is not None or (system.links.loses and method.view.arrivals_known)
+    if method.uses_input_bound and given_losses:
+        found.append(FEEDBACK)
+    if clipping is not None and clipping.outlasted:
+        found.append(f"The encoders clip no more after step {len(clipping.early):,}, where the forecast ends.")
+    return found
+
+
+def promise(method: QuadraticMethod) -> tuple[Guarantee, list[str]]:
+    """The guarantee, and the assumptions in words."""
+    f, view = method.system.f, method.view
+    about_f, covered = ([], True) if f is None else f.assumptions(method.reads_data)
+    assumptions = [*link_assumptions(method.lowering), *about_f]
+    if not view.online:
+        assumptions += [PROMISES[name] for name in promises_of(method.problem)]
+    if method.uses_input_bound:
+        assumptions.append("At every step, the root mean square of each run-time input is within its input_bound.")
+    conditions = _conditions(method)
+    assumptions += conditions
+    if method.reads_data:
+        return "conditional", [READS_DATA, *assumptions]
+    if not covered:
+        return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]
+    if view.clipping or conditions:
+        return "conditional", assumptions
+    return "exact" if all(map(_is_exact, method.lowering.legs)) else "guaranteed", assumptions

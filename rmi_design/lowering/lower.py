@@ -1,0 +1,39 @@
+"""From a problem to its loop."""
+
+from ..loop.variance import VarianceLoop, variance_loop
+from ..system.problem import Problem
+from .network import Lowering
+from .switching import SwitchingLowering
+from .view import FIXED, View
+
+
+def lower(problem: Problem, view: View = FIXED) -> Lowering:
+    """The loop of the problem's error, which is built a window at a time.
+
+    It owes nothing to the gains or to the limits, so the system keeps it. A running estimator gets its own, since each
+    goes through time at its own pace.
+    """
+    system = problem.system
+    unread = None if view.whole or view.by_node else problem._unread
+    kept, key = {} if view.arrivals_known else system.derived, ("loop", view, unread)
+    if key not in kept:
+        kept[key] = (SwitchingLowering if system.switched else Lowering)(system, view, unread)
+    return kept[key]
+
+
+def variance_of(lowering: Lowering, first_steps: int | None = None) -> VarianceLoop:
+    """In state-space form, over the horizon or the period; or else over so many `first_steps`, which do not repeat."""
+    system, steps, start = lowering.system, first_steps or lowering.system.horizon, lowering.start()
+    kept, key = {} if first_steps else system.derived, ("variance", lowering)
+    if key not in kept:
+        start = start if lowering.modes is None else lowering.modes.law[:, None, None] * start
+        kept[key] = variance_loop(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
+    return kept[key]
+
+
+def loop_numbers(lowering: Lowering) -> float:
+    """About how many numbers a pass of the optimiser holds."""
+    system = lowering.system
+    terms = 2 + (len(system.uncertain_gains) + (system.f is not None)) * system.states.width
+    signals = terms * system.stack.total + (2 + len(system.each_mode)) * system.outputs.total
+    return 6.0 * system.horizon * (1 if lowering.modes is None else len(lowering.modes.law)) * signals**2

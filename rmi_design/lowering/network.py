@@ -1,0 +1,192 @@
+"""The loop of one network. This is the only place where a model becomes a time step.
+
+Random and uncertain gains multiply the true state, and a link's error may scale with it. In the loop they are noises
+and bounded terms, which are sized by the state's second moment. Offline that has a recursion of its own, which owes
+nothing to the gains. Online it follows from the estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError
+from ..loop.bounded import Bounded
+from ..loop.loop import GREEDY, Arrivals, Loop, Outputs, Prediction
+from ..loop.modes import Modes
+from ..numerics.clock import as_stack
+from ..numerics.joining import entrywise, join
+from ..numerics.linalg import Array
+from ..system.requirements.unread import Unread
+from ..system.system import System
+from .algebra import Algebra
+from .clipping import Clipping, forecast
+from .network_algebra import NetworkAlgebra
+from .node_algebra import NodeAlgebra
+from .plant import PlantBound, window_steps
+from .settled import plant_bound, settled_plant
+from .terms import bursts, remainders, sized_by_state
+from .traits import Traits
+from .view import Sample, View
+
+NO_BURSTS = (
+    'method="local" has no bound for fixed gains under losses in bursts, which tie each error to the '
+    'history of other links; use method="tight", or online gains'
+)
+
+
+class Lowering:
+    """Under a Markov chain the loop has `modes`. `unread` are the plant's own modes that it leaves out."""
+
+    def __init__(self, system: System, view: View, unread: Unread | None) -> None:
+        self.system, self.links, self.view, self.unread = system, system.links, view, unread
+        self.settled = system.clock.infinite and not view.transient
+        projectors = () if unread is None else (unread.kept, unread.usable)
+        self.algebra: Algebra = (NodeAlgebra if view.by_node else NetworkAlgebra)(system, view.rounding, *projectors)
+        self.plant = plant_bound(self.algebra, view)
+        self.legs: list[Lowering] = [self]
+        self.traits = Traits.of(self.plant, view)
+        self.modes: Modes | None = None
+        if self.links.bursts and not view.arrivals_known:
+            if view.by_node:
+                raise ProblemError(NO_BURSTS)
+            self.modes, self._arrives = bursts(self.links)
+        self._kept: dict[tuple[int, int], Loop] = {}
+
+    def start(self) -> Array:
+        """The bound at k = 0, for each mode if there are any."""
+        system, view = self.system, self.view
+        first = (
+            system.starting_blocks()
+            if view.by_node
+            else system.initial_error()
+            if view.floor
+            else system.starting_bound()
+        )
+        bound = self.algebra.stacked(first)
+        return bound if self.modes is None else np.tile(bound, (len(self.modes.law), 1, 1))
+
+    @cached_property
+    def clipping(self) -> Clipping | None:
+        """What the encoders are expected to clip. It owes nothing to the gains, so the system keeps it."""
+        if self.view.nominal or not self.links.encodes or self.traits.state_unknown:
+            return None
+        system, key = self.system, ("clipping", self.view.by_node)
+        if key not in system.derived:
+            settled = settled_plant(self.algebra) if system.clock.infinite else None
+            system.derived[key] = forecast(PlantBound(self.algebra, nominal=False) if settled else self.plant, settled)
+        return system.derived[key]
+
+    def state_excess(self, k: int, state_counts: bool = True) -> float:
+        """A factor on the settled loop's noises and terms that covers them from step k on."""
+        if self.clipping is not None and (k < len(self.clipping.early) or self.clipping.outlasted):
+            return np.inf
+        if not (state_counts and self.traits.needs_state):
+            return 1.0
+        return settled_plant(self.algebra).excess(k, self.plant.state(k))
+
+    def outputs(self, k: Any, second: Array | None, sample: Sample | None = None) -> tuple[Outputs, Array | None]:
+        """The sample that gains[k] reads, and its decoded value. `second` bounds E[s s'] at the sample's time."""
+        time, view = self.system.form.sampled(k), self.view
+        blocks = self.algebra.stack_blocks(second) if second is not None and self.traits.needs_power else None
+        moments = self.links.moments(
+            time, blocks, None if sample is None else (sample.received, sample.previous), least=view.floor
+        )
+        if self.clipping and (clipped := self.clipping.sizes(k, self.settled, view.clipping)) is not None:
+            moments.add_error(entrywise(clipped))
+        if view.softness:
+            moments.add_white(np.diag(view.softness)[None])
+        if view.typical and moments.error is not None:
+            moments.add_white(moments.error / 3)
+            moments.error = None
+        return self.algebra.outputs(time, moments), moments.centre
+
+    def loop(self, k: Any, plant: Prediction, outputs: Outputs) -> Loop:
+        """At step k, or at an array of steps."""
+        links, view, form, arrivals = self.links, self.view, self.system.form, None
+        if links.loses and not view.arrivals_known:
+            # Padding is lost with the chance 1, which changes nothing.
+            chances = self.algebra.by_output(links.arrival(form.sampled(k)))
+            arrivals = Arrivals(chances, self.algebra.same_link, links.exclusive)
+        # A floor leaves gain noise out: it only adds error, and no one gain is then the best in every direction.
+        gain_noise = 0.0 if view.floor else self.system.gain_noise
+        return Loop(plant, outputs, form.predicts_first, arrivals, gain_noise, None, view.rounding)
+
+    def noise_free(self, steps: Array, points: Sequence[Array] = ()) -> Loop:
+        """These steps with their remainders of f, and no other noise or term. An unbounded f needs a point for each."""
+        system, slopes = self.system, None
+        if system.f is not None:
+            along = zip(steps.tolist(), points or [np.zeros(system.stack.total)], strict=False)
+            gap = np.zeros(system.square.block_shape)
+            slopes = np.array(
+                [system.f.linearize(k, system.states.split(x[: system.states.total]), gap, False)[0] for k, x in along]
+            )
+        A, H = self.algebra.transition(steps, slopes), self.algebra.mean_output(system.form.sampled(steps))
+        plant = Prediction(A, np.zeros(A.shape[-2:]), remainders(system, steps))
+        return self.loop(steps, plant, Outputs(H, np.zeros((H.shape[-2],) * 2)))
+
+    def sized(self, steps: Array, now: Array | None, sampled: Array | None, points: Sequence[Array] = ()) -> Loop:
+        """These steps, given the state's second moments at each, and at its sample's time."""
+        loop, plant = self.noise_free(steps, points), self.plant
+        Q, bounded = self.algebra.white(steps), loop.plant.bounded
+        if now is not None:
+            Q = np.array(list(map(plant.noise, steps.tolist(), now))) if plant.state_gains else Q
+            bounded += tuple(sized_by_state(term, self.system, steps, now) for term in plant.uncertain_gains)
+        return replace(loop, plant=Prediction(loop.plant.A, Q, bounded), outputs=self.outputs(steps, sampled)[0])
+
+    def _of_legs(self, steps: Array) -> list[Loop]:
+        traits = self.traits
+        if not (traits.reads_moments or (self.links.encodes and self.settled)):  # which must then have a steady bound
+            return [self.sized(steps, None, None)]
+        lead = self.system.form.lead
+        states = [self.plant.state(k) for k in range(steps[0], steps[-1] + 1 + lead)]
+        seconds, points = np.array([state.second for state in states]), [state.nominal for state in states]
+        return [self.sized(steps, seconds[: len(steps)], seconds[lead:], points * traits.needs_trajectory)]
+
+    def gathered(self, steps: Array, legs: Sequence[Loop]) -> Loop:
+        """The window that has these steps of each leg, on the samples that are fresh."""
+        loop = legs[0].masked(self.links.scheduled(self.system.form.sampled(steps))).mapped(as_stack)
+        if self.modes is None or loop.arrivals is None:
+            return loop
+        arrivals = loop.arrivals._replace(chances=loop.arrivals.chances[:, None] * self._arrives)
+        return replace(loop.mapped(lambda stack: stack[:, None]), arrivals=arrivals, modes=self.modes)
+
+    def window(self, first: int, count: int) -> Loop:
+        """So many steps from k = `first`. Only the last is kept, so that memory does not grow with the horizon."""
+        if (first, count) not in self._kept:
+            steps = first + np.arange(count)
+            self._kept = {(first, count): self.gathered(steps, self._of_legs(steps))}
+        return self._kept[first, count]
+
+    def at(self, k: int) -> Loop:
+        """Step k, with no data."""
+        system, stride = self.system, window_steps(self.algebra.size)
+        repeats = self.settled or self.traits.time_invariant
+        k = k % system.horizon if repeats else k
+        first = k - k % stride
+        count = stride if system.clock.infinite and not repeats else min(stride, system.horizon - first)
+        return self.window(first, count).at(k - first)
+
+    def step(self, k: int, P: Array, sample: Sample | None) -> tuple[Loop, Array, Array | None]:
+        """Step k, where its terms depend on the bound P or on the data.
+
+        Also returns the bound `at_sample`, and the decoded sample.
+        """
+        plant, form, traits = self.plant, self.system.form, self.traits
+
+        def second(time: int, estimate: Array | None, bound: Array) -> Array:
+            return plant.state(time).second if estimate is None else join([self.algebra.outer(estimate), bound])
+
+        estimate = None if sample is None else sample.estimate
+        now = second(k, estimate, P) if plant.reads_state or (self.links.encodes and self.settled) else None
+        if estimate is None:
+            estimate = plant.state(k).nominal if traits.needs_trajectory else np.zeros(self.system.states.total)
+        A, terms = plant.transition(k, P, estimate, online=sample is not None)
+        terms += [] if now is None else self.algebra.uncertain(k, plant.uncertain_gains, now)
+        prediction = Prediction(A, plant.noise(k, now), tuple(map(Bounded, terms)))
+        P = prediction.moment(P, GREEDY, self.view.rounding) if form.predicts_first else P
+        measured = None if sample is None else form.measured(sample.estimate, sample.prediction)
+        outputs, centre = self.outputs(k, second(form.sampled(k), measured, P) if traits.needs_power else None, sample)
+        return self.loop(k, prediction, outputs), P, centre
