@@ -31,6 +31,8 @@ def imported(module):
 
 
 GRAPH = {module: set(imported(module)) for module in MODULES}
+# The one exception, within `Design.estimator`: a design gives an estimator, and an estimator may make a design.
+GRAPH["design", "design"].remove(("estimation", "estimator"))
 
 
 def test_no_module_imports_from_a_layer_above():

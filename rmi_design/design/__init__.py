@@ -1,1 +1,1 @@
-"""One design: greedy or refined, and certified."""
+"""One design: its gains, the bounds that certify them, and the result that a user gets."""

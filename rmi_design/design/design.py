@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -100,8 +100,6 @@ class Design(DesignFacts, Result):
     ('exact', array([[0.618]]))
     """
 
-    # `Estimator` builds on this module, and enters itself here.
-    _estimator_class: ClassVar[Any]
     _keys = (
         *("status", "form", "method", "solver", "guarantee", "assumptions", "scope", "margin", "mean_trace"),
         *("sdp_steps", "active_steps", "weight", "refined", "diverges_at", "notes", "horizon"),
@@ -232,7 +230,9 @@ class Design(DesignFacts, Result):
         -------
         Estimator
         """
-        return self._estimator_class(self, gate=gate)
+        from ..estimation.estimator import Estimator  # which makes designs in turn
+
+        return Estimator(self, gate=gate)
 
     def save(self, path: FilePath) -> None:
         """Write the design and its problem to one file, which `load_design` opens.

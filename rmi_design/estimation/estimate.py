@@ -256,8 +256,9 @@ class Estimate(Result):
         remarks = [
             *(note for note in self.notes if note not in self.warnings),
             *outages[:6],
-            *[f"There are {len(outages) - 6:,} more such outages."] * (len(outages) > 6),
         ]
+        if len(outages) > 6:
+            remarks.append(f"There are {len(outages) - 6:,} more such outages.")
         if not self.consistent and (outlier := self._outlier()):
             remarks.append(outlier)
         elif not self.consistent:

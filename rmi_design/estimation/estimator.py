@@ -629,6 +629,3 @@ class Estimator:
     def __repr__(self) -> str:
         gains = "online" if self.design is None else "fixed"
         return f"Estimator({gains} gains, method={self.method!r}, {self.problem.form} form, k={self.k})"
-
-
-Design._estimator_class = Estimator

@@ -143,7 +143,7 @@ class Lowering:
         lead = self.system.form.lead
         states = [self.plant.state(k) for k in range(steps[0], steps[-1] + 1 + lead)]
         seconds, points = np.array([state.second for state in states]), [state.nominal for state in states]
-        return [self.sized(steps, seconds[: len(steps)], seconds[lead:], points * traits.needs_trajectory)]
+        return [self.sized(steps, seconds[: len(steps)], seconds[lead:], points if traits.needs_trajectory else ())]
 
     def gathered(self, steps: Array, legs: Sequence[Loop]) -> Loop:
         """The window that has these steps of each leg, on the samples that are fresh."""

@@ -182,7 +182,7 @@ def _with_inflation(point: Point) -> Point | None:
 
     def taking(share: float) -> Point:
         Z, scores = nominal[0], np.empty(point.scores.shape)
-        for k in [*range(steps)] * (1 + SETTLING_STEPS // steps * closed.loop.periodic):
+        for k in [*range(steps)] * (1 + SETTLING_STEPS // steps if closed.loop.periodic else 1):
             own = terms.mapped(itemgetter(k))
             scores[k] = np.log(eps := admissible(own, Z, share))
             nu = with_noise(closed.loop, symmetric(inflate(Z, weighted_reads(own, eps))))

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""Summaries, plots, LaTeX and HTML, from plain data."""

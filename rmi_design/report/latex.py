@@ -57,7 +57,8 @@ def latex_table(rows: Sequence[Mapping[str, Any]], footnote: str = "") -> str:
     cells = [[latex_text(key.replace("_", " ")) for key in keys]]
     cells += [[_cell(row[key], digits[key]) for key in keys] for row in rows]
     # The braces keep a cell that starts with [ or * from being read as a part of the last row's end.
-    header, *body = ("{}" * line.startswith(("[", "*")) + line + r" \\" for line in map(" & ".join, cells))
+    guarded = ("{}" + line if line.startswith(("[", "*")) else line for line in map(" & ".join, cells))
+    header, *body = (line + r" \\" for line in guarded)
     lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
     if footnote:
         lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {latex_text(footnote)}}} \\")

@@ -1,1 +1,1 @@
-"""The true plant, batches of runs, and their statistics."""
+"""Batches of runs, and their statistics."""

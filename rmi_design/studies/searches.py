@@ -89,7 +89,7 @@ class Search(Result):
         return self._titled(shown, title="Search", facts=[*found, *shown.summary.facts])
 
     def _titled(self, shown: Presentation, **changes: Any) -> Presentation:
-        remarks = [*[TIMED_OUT] * self.timed_out, *shown.summary.remarks]
+        remarks = [TIMED_OUT, *shown.summary.remarks] if self.timed_out else shown.summary.remarks
         return replace(shown, summary=replace(shown.summary, remarks=remarks, **changes))
 
 

@@ -78,7 +78,9 @@ class TradeOff(Result):
         what = "factor on the limit" if self.limit_scales else "mean trace"
         values = self.limit_scales or self.mean_traces
         available = {"curve": partial(panels.curve, self.gammas, values, self.floors, self.floor["gamma"] or 0.0, what)}
-        summary = Summary("Trade-off", facts[: 1 + bool(self.limit_scales)], rows, [TIMED_OUT] * self.timed_out)
+        summary = Summary(
+            "Trade-off", facts[: 1 + bool(self.limit_scales)], rows, [TIMED_OUT] if self.timed_out else []
+        )
         return Presentation(summary, available)
 
 

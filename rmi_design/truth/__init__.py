@@ -1,1 +1,1 @@
-"""The true plant and the real channels, as samples. Nothing here reads a bound."""
+"""The true plant and the real channels, as samples. No sample here rests on a term of the bound."""

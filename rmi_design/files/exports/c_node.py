@@ -16,7 +16,7 @@ from ...values import series
 from .c_factors import Factors
 from .c_gate import FIXED_GATE, gate_parts
 from .c_source import require_linear, with_time
-from .c_text import CStyle, Source
+from .c_text import CStyle, Source, present
 from .estimator import EstimatorTables
 from .running import Running
 
@@ -127,7 +127,7 @@ def c_node(
     through = np.zeros((1, 0, system.inputs.count)) if tables.feedthrough is None else tables.feedthrough[:, outputs]
     inputs = np.flatnonzero(tables.input_matrix[:, own].any(axis=(0, 1)) | through.any(axis=(0, 1)))
     next_input = bool(form.predicts_first and through.any())
-    given = ", u(k)" * bool(len(inputs)) + ", u(k+1)" * next_input
+    given = "".join(present({", u(k)": len(inputs), ", u(k+1)": next_input}))
     source = Source(style, ABOUT.format(index=index, form=form.name, sample=form.sample, inputs=given))
     out_of_range, following, refusal = with_time(source, system)
     shared, sent = parts.message(index)
@@ -168,7 +168,7 @@ for (int i = 0; i < ${{P}}_OUTPUTS; i++) {{
 for (int i = 0; i < ${{P}}_OUTPUTS; i++) if (!used[i]) innovation[i] = 0;"""
     sizes = [int(np.count_nonzero(parts.states == j)) for j in coupled]
     arguments = ["${p}_estimator *estimator", "const $real *y"]
-    arguments += ["const $real *u"] * bool(len(inputs)) + ["const $real *u_next"] * next_input
+    arguments += present({"const $real *u": len(inputs), "const $real *u_next": next_input})
     source.function(
         f"int ${{p}}_predict({', '.join(arguments)}, const $real *const *estimates)",
         f"""\
@@ -182,8 +182,8 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
     {source.product("input_matrix", tables.input_matrix[:, own][..., inputs], "k", "prediction[i] +=", "u")}
 }}
 {sample}
-{f"for (int i = 0; i < {shared}; i++) estimator->message[i] = {read}[i];" * bool(shared)}
-{f"for (int i = 0; i < {len(sent)}; i++) estimator->message[{shared} + i] = innovation[i];" * bool(len(sent))}
+{f"for (int i = 0; i < {shared}; i++) estimator->message[i] = {read}[i];" if shared else ""}
+{f"for (int i = 0; i < {len(sent)}; i++) estimator->message[{shared} + i] = innovation[i];" if len(sent) else ""}
 return 0;""",
         f"It returns 0, or 1 {refusal}.",
     )
@@ -191,14 +191,15 @@ return 0;""",
     senders = parts.senders(index, gains)
     heard = [parts.columns(index, j) for j in senders]
     columns = np.concatenate([outputs, *heard])
-    store = f"signals[i] = messages[s][j]{f' - (j < {shared} ? estimator->message[j] : 0)' * bool(shared)};"
+    own_part = f" - (j < {shared} ? estimator->message[j] : 0)" if shared else ""
+    store = f"signals[i] = messages[s][j]{own_part};"
     source.function(
         "int ${p}_correct(${p}_estimator *estimator, const $real *const *messages)",
         f"""\
 const long k = estimator->k;
-$real x[${{P}}_SIZE]{f", signals[{len(columns)}] = {{0}}" * bool(len(columns))};
+$real x[${{P}}_SIZE]{f", signals[{len(columns)}] = {{0}}" if len(columns) else ""};
 if ({out_of_range}) return 1;
-{"for (int i = 0; i < ${P}_OUTPUTS; i++) signals[i] = estimator->innovation[i];" * bool(len(outputs))}
+{"for (int i = 0; i < ${P}_OUTPUTS; i++) signals[i] = estimator->innovation[i];" if len(outputs) else ""}
 {_gathering(source, "message", senders, list(map(len, heard)), len(outputs), store)}
 for (int i = 0; i < ${{P}}_SIZE; i++) {{
     x[i] = estimator->prediction[i];

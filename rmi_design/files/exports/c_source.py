@@ -9,7 +9,7 @@ from ...numerics.clock import over
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ...system.system import System
-from .c_text import SMALL, CStyle, Source
+from .c_text import SMALL, CStyle, Source, present
 from .estimator import EstimatorTables
 
 STATUSES = "It returns 0; or, with no change, 1 {refusal}, and 2 if an input or the new estimate is not finite."
@@ -29,7 +29,7 @@ def with_time(source: Source, system: System) -> tuple[str, str, str]:
     infinite = system.clock.infinite
     length = "PERIOD" if infinite else "HORIZON"
     source.macros[length] = system.horizon
-    source.fields.append("long k;" + " /* the step within the period, so it never overflows */" * infinite)
+    source.fields.append("long k; /* the step within the period, so it never overflows */" if infinite else "long k;")
     refusal = "if k is outside the period" if infinite else "once the horizon has been reached"
     return f"k < 0 || k >= ${{P}}_{length}", "(k + 1) % ${P}_PERIOD" if infinite else "k + 1", refusal
 
@@ -43,8 +43,9 @@ class Whole:
         form, self.modes = system.form, len(system.each_mode) if system.switched else 0
         each = [EstimatorTables.of(mode, "the C export") for mode in system.each_mode]
         self.tables = replace(each[0], **self._of_all_modes(each)) if self.modes else each[0]
-        given = [form.sample, *["u(k)"] * bool(system.inputs.count), *["u(k+1)"] * system.needs_next_input]
-        given += [f"the mode of {form.sample}"] * bool(self.modes)
+        given = [form.sample, *present({"u(k)": system.inputs.count, "u(k+1)": system.needs_next_input})]
+        if self.modes:
+            given.append(f"the mode of {form.sample}")
         self.source = source = Source(
             style,
             f"Form: {form.name}.  {form.recursion}\nCall ${{p}}_init once. Call number k = 0, 1, ... of ${{p}}_step "
@@ -72,7 +73,8 @@ class Whole:
     def _of_all_modes(self, each: list[EstimatorTables]) -> dict[str, Array]:
         none = np.zeros((1, self.system.outputs.total, self.system.inputs.count))
         names = ["transition", "known_input", "input_matrix", "output"]
-        names += ["feedthrough"] * any(own.feedthrough is not None for own in each)
+        if any(own.feedthrough is not None for own in each):
+            names.append("feedthrough")
         stacks = {name: [none if (own := getattr(mode, name)) is None else own for mode in each] for name in names}
         return {name: np.concatenate([over(own, 0, self.system.horizon) for own in stacks[name]]) for name in names}
 
@@ -98,7 +100,7 @@ class Whole:
         through, shown = "", "u_next" if system.form.predicts_first else "u"
         if tables.feedthrough is not None:
             through = source.product("feedthrough", tables.feedthrough, self.sampled, "innovation[i] -=", shown)
-        for name in ["u"] * bool(system.inputs.count) + ["u_next"] * system.needs_next_input:
+        for name in present({"u": system.inputs.count, "u_next": system.needs_next_input}):
             lines.append(f"for (int i = 0; i < ${{P}}_INPUTS; i++) if (!${{p}}_is_finite(&{name}[i])) return 2;")
         read = system.form.measured("estimator->x", "prediction")
         sample = f"used[i] = (unsigned char)(${{p}}_is_finite(&y[i]){fresh});\n    innovation[i] = used[i] ? y[i] : 0;"
@@ -126,8 +128,8 @@ for (int i = 0; i < {columns}; i++) {{
         """`step` corrects the prediction, and `stored` follows once the result is known to be finite."""
         system, source = self.system, self.source
         arguments = ["${p}_estimator *estimator", "const $real y[${P}_OUTPUTS]"]
-        arguments += ["const $real u[${P}_INPUTS]"] * bool(system.inputs.count)
-        arguments += ["const $real u_next[${P}_INPUTS]"] * system.needs_next_input + ["int mode"] * bool(self.modes)
+        arguments += present({"const $real u[${P}_INPUTS]": system.inputs.count})
+        arguments += present({"const $real u_next[${P}_INPUTS]": system.needs_next_input, "int mode": self.modes})
         source.function("void ${p}_init(${p}_estimator *estimator)", "\n".join(self.start))
         kept = "\n".join([*stored, "estimator->mode = mode;" if self.modes else ""])
         ending = f"""\

@@ -77,6 +77,11 @@ def _literal(text: str) -> str:
     return f'"{"".join(safe)}"'
 
 
+def present(texts: dict[str, object]) -> list[str]:
+    """Those whose condition holds."""
+    return [text for text, condition in texts.items() if condition]
+
+
 class Source:
     """One file, as its parts are added. Texts may use $p and $P for the prefix, and $real for the type."""
 
@@ -142,7 +147,7 @@ class Source:
 
     def text(self, header_only: bool) -> str:
         functions = [
-            f"{comment}{'static inline ' * header_only}{signature}\n{{\n{body}\n}}"
+            f"{comment}{'static inline ' if header_only else ''}{signature}\n{{\n{body}\n}}"
             for comment, signature, body in self._functions
         ]
         prototypes = [] if header_only else ["\n".join(f"{signature};" for _, signature, _ in self._functions)]

@@ -88,7 +88,9 @@ def _with_sensors_of(moving: Network, sampled: Network) -> Network:
     pairs = list(zip(moving._listed(), sampled._listed(), strict=True))
     for node, other in pairs:
         mixed.setdefault((id(node), id(other)), replace(node, **{name: getattr(other, name) for name in SENSOR_FIELDS}))
-    shared = [name for name in moving._shared() if name != "sensor"] + ["sensor"] * ("sensor" in sampled._shared())
+    shared = [name for name in moving._shared() if name != "sensor"] + [
+        name for name in sampled._shared() if name == "sensor"
+    ]
     arrays = {name: array for name, array in (moving.arrays or {}).items() if name not in SENSOR_FIELDS}
     arrays |= {name: array for name, array in (sampled.arrays or {}).items() if name in SENSOR_FIELDS}
     return replace(moving, nodes=[mixed[id(a), id(b)] for a, b in pairs], shared=shared, arrays=arrays or None)
