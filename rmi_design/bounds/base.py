@@ -18,7 +18,7 @@ from ..lowering.view import FIXED, Sample, View
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..system.problem import Problem
-from ..system.requirements.unread import Unread
+from ..system.requirements.unobservable import Unread
 from .method import Method
 from .observer import Observer
 from .terms.rule import PLAIN, Move, Rule

@@ -20,7 +20,7 @@ from ..numerics.stability.modes import (
     unseen,
 )
 from ..numerics.units import in_units
-from ..system.requirements.unread import Readings, Unread, balancing_units, lifted
+from ..system.requirements.unobservable import Readings, Unread, balancing_units, lifted
 from ..system.system import System
 from .proof import Proof
 

@@ -15,7 +15,7 @@ from ..lowering.view import FLOOR
 from ..numerics.linalg import Array, diagonal, trace
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
-from ..system.requirements.unread import Readings, unread_modes
+from ..system.requirements.unobservable import Readings, unread_modes
 from ..system.shared_target import SharedTarget
 from .detectability import no_steady_bound
 from .proof import ANY_GAIN, GAUSSIAN, PROVED, Proof, least_bound, when

@@ -19,7 +19,7 @@ from ..loop.modes import Modes
 from ..numerics.clock import as_stack
 from ..numerics.joining import entrywise, join
 from ..numerics.linalg import Array
-from ..system.requirements.unread import Unread
+from ..system.requirements.unobservable import Unread
 from ..system.system import System
 from .algebra import Algebra
 from .clipping import Clipping, forecast

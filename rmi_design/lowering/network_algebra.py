@@ -13,7 +13,7 @@ from ..numerics.joining import entrywise, join, join_nodes
 from ..numerics.linalg import Array, diagonal, divide_diagonal, outer, positive_part, symmetric
 from ..numerics.rounding import Rounding
 from ..system.chain import LinkMoments
-from ..system.requirements.unread import state_projectors
+from ..system.requirements.unobservable import state_projectors
 from ..system.system import System
 from .algebra import Algebra, StateMoments
 

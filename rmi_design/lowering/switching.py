@@ -18,7 +18,7 @@ from ..loop.modes import Modes
 from ..numerics.clock import as_stack
 from ..numerics.fixed_point import Unsettled, invariant
 from ..numerics.linalg import Array, composed, covering_factor, outer
-from ..system.requirements.unread import Unread, state_projectors
+from ..system.requirements.unobservable import Unread, state_projectors
 from ..system.system import System
 from .network import Lowering
 from .settled import UNSTABLE

@@ -22,7 +22,7 @@ from ..values import adapters, series
 from ..values.series import Matrix
 from .continuous import compiled
 from .requirements.constraints import Constraints, GainBounds
-from .requirements.unread import Readings, Unread, required, unread_modes
+from .requirements.unobservable import Readings, Unread, required, unread_modes
 from .requirements.weights import Weights
 from .shared_target import shared_target_system
 from .switching.switched import switched_system
