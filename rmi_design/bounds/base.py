@@ -18,7 +18,7 @@ from ..lowering.view import FIXED, Sample, View
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..system.problem import Problem
-from ..system.requirements.unobservable import Unread
+from ..system.requirements.unobservable import Unobservable
 from .method import Method
 from .observer import Observer
 from .terms.rule import PLAIN, Move, Rule
@@ -85,9 +85,9 @@ class QuadraticMethod(Method):
     time_invariant = False
     rule = PLAIN
     # If it carries a bound for each mode of a Markov chain, their probabilities.
-    law: Array | None = None
+    distribution: Array | None = None
     # The plant's modes that its steady bound leaves out.
-    unread: Unread | None = None
+    unobservable: Unobservable | None = None
     # For a user's own method, what runs it.
     proposal: Callable[[], Proposal] | None = None
 
@@ -140,7 +140,7 @@ class QuadraticMethod(Method):
 
     def bound_of(self, state: Array) -> Array:
         """The bound, from what the method carries from step to step."""
-        return state if self.law is None else np.tensordot(self.law, state, 1)
+        return state if self.distribution is None else np.tensordot(self.distribution, state, 1)
 
     def in_view(self, **changes: Any) -> "QuadraticMethod":
         """The same bound on the loop of another `View`. A method that has steps of its own stays as it is."""
@@ -194,8 +194,8 @@ class QuadraticMethod(Method):
         """A user's gains in the method's layout. Rows for past states may be left out, and are then zero."""
         rows, outputs = self.structure.mask.shape
         given = checked_gains(gains, self.system.horizon, {self.system.states.total, rows}, outputs)
-        if self.unread is not None:
-            self.unread.require_blind(given)
+        if self.unobservable is not None:
+            self.unobservable.require_blind(given)
         return np.pad(given, ((0, 0), (0, rows - given.shape[1]), (0, 0)))
 
 

@@ -18,7 +18,7 @@ from .terms.method import LoopMethod
 from .terms.modal import Modal
 
 # As a share of the central filter's variances. On `example:watchers` it costs 0.2% of the trace.
-SOFTNESS = 1e-3
+REGULARISATION = 1e-3
 
 
 def _nominal(network: Network, steps: int, size: int) -> Network:
@@ -46,7 +46,7 @@ def nominal_problem(problem: Problem) -> Problem:
 
 def kalman_gains(method: QuadraticMethod) -> Array | None:
     """In the problem's structure and the method's layout; None if they overflow or do not settle."""
-    kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes(), method.unread)
+    kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes(), method.unobservable)
     if key not in kept:
         kept[key] = _by_nominal_problem(method)
     return kept[key]
@@ -54,10 +54,10 @@ def kalman_gains(method: QuadraticMethod) -> Array | None:
 
 def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     problem = nominal_problem(method.problem)
-    if method.unread is not None:  # the requirements say which modes need not settle
+    if method.unobservable is not None:  # the requirements say which modes need not settle
         problem = problem.replace(limit=method.problem.limit, hinf=method.problem.hinf)
     nominal = (Modal if method.system.switched else LoopMethod if method.dense else Local)(problem)
-    path = closed_form(softened(nominal))
+    path = closed_form(regularised(nominal))
     if path.stopped is not None:
         return None
     # The links' delays add past states that this filter does not have.
@@ -71,7 +71,7 @@ def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     return gains
 
 
-def softened(method: QuadraticMethod) -> QuadraticMethod:
+def regularised(method: QuadraticMethod) -> QuadraticMethod:
     """For a sensor network, the method with a little noise on the differences; any other as it is.
 
     Those are nearly dependent, so the least bound has huge gains that cancel, and is next to no lower for them.
@@ -79,9 +79,9 @@ def softened(method: QuadraticMethod) -> QuadraticMethod:
     system = method.system
     if system.shared_target is None or method.keeps_own_gains or not method.dense:
         return method
-    if "softness" not in system.derived:
+    if "regularisation" not in system.derived:
         path = closed_form(LoopMethod(nominal_problem(method.problem._central())))
         sizes = np.median(diagonal(path.bounds[1:]), axis=0) if path.steps else np.zeros(path.bounds.shape[-1])
-        differences = np.tile(SOFTNESS * sizes, len(system.shared_target.network.edges))
-        system.derived["softness"] = (0.0,) * system.measured + tuple(differences.tolist())
-    return method.in_view(softness=system.derived["softness"])
+        differences = np.tile(REGULARISATION * sizes, len(system.shared_target.network.edges))
+        system.derived["regularisation"] = (0.0,) * system.measured + tuple(differences.tolist())
+    return method.in_view(regularisation=system.derived["regularisation"])

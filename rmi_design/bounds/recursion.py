@@ -170,7 +170,10 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
     """The bounds under given gains."""
     if not method.system.clock.infinite:
         return under_gains(method, gains, len(gains))
-    method, gains = method.in_view(transient=False), gains if method.unread is None else method.unread.blind(gains)
+    method, gains = (
+        method.in_view(transient=False),
+        gains if method.unobservable is None else method.unobservable.blind(gains),
+    )
     try:
         with np.errstate(all="ignore"):
             return under_gains(method, gains, len(gains), settled_state(method, gains))

@@ -69,7 +69,7 @@ def period_map(method: QuadraticMethod, choose: Callable[[int, Move], Array], ex
 
 def settled_state(method: QuadraticMethod, gains: Array) -> Array:
     """The state of the recursion at the start of each period. Raises Unsettled."""
-    state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.law)
+    state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.distribution)
     if state is None:
         raise Unsettled("under these gains the bound does not settle: they are not provably stable in mean square")
     return state
@@ -117,7 +117,7 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
         if start is None:
             # A few plain periods bring the gains near enough for Newton's method.
             start = reduce(lambda state, _: step(state)[0], range(max(1, 8 // method.system.horizon)), guess)
-        state, converged = fixed_point(step, start, 1e-11, 80, method.law)
+        state, converged = fixed_point(step, start, 1e-11, 80, method.distribution)
         if not converged and method.dense:
             state = _iterated(step, start)
         # An error that no noise keeps up falls towards zero, and a gain on it would be a ratio of two remainders.

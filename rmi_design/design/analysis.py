@@ -88,7 +88,7 @@ class Analysis(Result):
         method = path.method
         self._path = path
         self.problem, self.scope = method.problem, method.scope
-        self.bounds = path.bounds if method.unread is None else method.unread.marked(path.own_bounds)
+        self.bounds = path.bounds if method.unobservable is None else method.unobservable.marked(path.own_bounds)
         self._loop = ErrorLoop(self.problem) if loop is None and self.problem.hinf is not None else loop
         self._promised, self.assumptions = method.promise()
         if self._loop is not None:
@@ -264,8 +264,10 @@ class Analysis(Result):
 
     @cached_property
     def _cost(self) -> float:
-        """What gains are compared by: the mean trace, without the unread modes."""
-        return self.mean_trace if self._path.method.unread is None else float(traces(self._path.bounds)[1:].mean())
+        """What gains are compared by: the mean trace, without the unobservable modes."""
+        return (
+            self.mean_trace if self._path.method.unobservable is None else float(traces(self._path.bounds)[1:].mean())
+        )
 
     @cached_property
     def _ensemble(self) -> Ensemble:
@@ -283,7 +285,7 @@ class Analysis(Result):
     def _least_mean_trace(self) -> float:
         """With white terms alone, the mean trace when each has its least variance, which the error is above. Else 0."""
         method = self._path.method
-        white = method.on_loop and method.dense and not method.joins and method.law is None
+        white = method.on_loop and method.dense and not method.joins and method.distribution is None
         if not white or self.problem.system.clock.infinite:
             return 0.0
         path = follow(LoopMethod(self.problem, FLOOR), self._path.own_gains)

@@ -46,7 +46,7 @@ LEAST_SHARE = 1e-6
 FOCI = (1e-1, 1e-2, 1e-3)
 
 
-def standing(path: Trajectory) -> tuple[float, float]:
+def excess_and_trace(path: Trajectory) -> tuple[float, float]:
     """How far the bound is over the limits, and then its mean trace. Lower is better."""
     if path.stopped is not None:
         return np.inf, np.inf
@@ -56,13 +56,13 @@ def standing(path: Trajectory) -> tuple[float, float]:
 
 def weakens_guarantee(best: Trajectory, other: Trajectory) -> bool:
     """A bound that has to cover the encoders' clipping is only conditional, which a lower trace does not repay."""
-    return other.method.view.clipping and not best.method.view.clipping and standing(best)[0] <= MET
+    return other.method.view.clipping and not best.method.view.clipping and excess_and_trace(best)[0] <= MET
 
 
 def _better(best: Trajectory, other: Trajectory) -> Trajectory:
     if weakens_guarantee(best, other):
         return best
-    (excess, size), (other_excess, other_size) = standing(best), standing(other)
+    (excess, size), (other_excess, other_size) = excess_and_trace(best), excess_and_trace(other)
     return other if (other_excess, other_size) < (excess, WORTHWHILE * size) else best
 
 
@@ -80,7 +80,7 @@ class Subject:
     @cached_property
     def ahead(self) -> Joins | None:
         """Joins that look ahead, where there are any."""
-        if not self.method.joins or self.method.law is not None:
+        if not self.method.joins or self.method.distribution is not None:
             return None
         lowering, steps = self.method.lowering, np.arange(len(self.gains))
         loop = lowering.gathered(steps, [lowering.noise_free(steps)])
@@ -105,8 +105,10 @@ def _shares_may_help(subject: Subject, best: Trajectory) -> bool:
     """The optimiser needs every step's matrices at once, so a large loop gets it only where the shares matter."""
     if not (subject.method.joins and fits_optimiser(subject.method)):
         return False
-    excess, size = standing(best)
-    matters = MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * standing(subject.plain)[1] or excess == np.inf
+    excess, size = excess_and_trace(best)
+    matters = (
+        MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * excess_and_trace(subject.plain)[1] or excess == np.inf
+    )
     return matters or loop_numbers(subject.method.lowering) <= CHEAP
 
 
@@ -158,7 +160,7 @@ def _by_cells(subject: Subject, _: Trajectory) -> Trajectory:
     cells = Joint(subject.ahead or GREEDY, cut_of(method.system), is_gaussian(method))
     best = subject.under(cells)
     for share in FOCI if has_cells(method) else ():
-        if not MET < standing(best)[0] < 1.5:
+        if not MET < excess_and_trace(best)[0] < 1.5:
             break
         best = _better(best, subject.under(replace(cells, focus=limit_focus(method, share))))
     return best
@@ -173,7 +175,7 @@ def _may_drift(subject: Subject, best: Trajectory) -> bool:
 
 
 def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
-    problem, (excess, size) = subject.method.problem, standing(best)
+    problem, (excess, size) = subject.method.problem, excess_and_trace(best)
     point = with_best_shares(joint_model(problem), problem, subject.gains, HOPELESS * size if excess <= MET else np.inf)
     if point is None or (terms := point.variance.independent) is None or point.moments is None:
         return None

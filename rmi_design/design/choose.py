@@ -26,9 +26,9 @@ def _with_clipping(method: QuadraticMethod) -> QuadraticMethod:
     """The method, set to cover the encoders' clipping if that matters under the closed-form gains."""
     if (clipping := method.lowering.clipping) is None or clipping.harmless:
         return method
-    # Only a dense bound leaves out the unread modes, and the search for them takes seconds on a large network.
-    derived, unread = method.system.derived, method.problem._unread if method.dense else None
-    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), unread)
+    # Only a dense bound leaves out the unobservable modes, and the search for them takes seconds on a large network.
+    derived, unobservable = method.system.derived, method.problem._unobservable if method.dense else None
+    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), unobservable)
     if key not in derived:
         path = closed_form((LoopMethod if method.dense else Local)(method.problem))
         derived[key] = covering_clipping(path.method, path.own_gains, path.own_bounds[: path.steps + 1]).view.clipping

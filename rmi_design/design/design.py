@@ -131,8 +131,8 @@ class Design(DesignFacts, Result):
         design.notes += [*structure_notes(problem), *problem.system.cautions, *unused_promises(path.method)]
         if analysis._rounding_shows_at is not None:
             design.notes.append(rounding_note(analysis._rounding_shows_at, design._infinite))
-        if path.method.unread is not None:
-            names = shown([problem.state_names[j] for j in np.flatnonzero(path.method.unread.states)])
+        if path.method.unobservable is not None:
+            names = shown([problem.state_names[j] for j in np.flatnonzero(path.method.unobservable.states)])
             design.notes.append(
                 f"The error of {names} has no bound: it has a mode that does not decay and that no sensor sees. "
                 "No requirement reads that mode, so the rest is designed without it."

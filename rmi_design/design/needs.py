@@ -51,7 +51,7 @@ def is_near_the_best(closed: Trajectory, share: float) -> bool:
     """
     method, system = closed.method, closed.method.system
     white = method.on_loop and method.dense and not (method.joins or system.gain_noise or system.shared_target)
-    if not white or method.law is not None or closed.stopped is not None:
+    if not white or method.distribution is not None or closed.stopped is not None:
         return False
     # A full gain's steady state takes longer to find than the backward pass that this test would spare.
     if method.structure.mask.all() or system.clock.infinite:

@@ -60,7 +60,7 @@ def sharper(path: Trajectory, transient: bool = False) -> Sharper | None:
     method, system = path.method, path.method.system
     if (
         not method.joins
-        or method.unread
+        or method.unobservable
         or method.reads_data
         or system.switched
         or max(system.count, system.links.count) == 1

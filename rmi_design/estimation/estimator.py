@@ -45,7 +45,7 @@ from .samples import (
     FIRST_MODE,
     certain_first_mode,
     checked_modes,
-    legs_of,
+    pairs_of,
     with_differences,
     without_feedthrough,
 )
@@ -317,10 +317,10 @@ class Estimator:
             notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
         return notes
 
-    def _advance(self, sample: Array, u: Array | None, leg: Array | None = None) -> tuple[Array, Array]:
-        if leg is not None:
-            self._tracker.tell(*leg.tolist())
-            self._mode = int(leg[1])
+    def _advance(self, sample: Array, u: Array | None, pair: Array | None = None) -> tuple[Array, Array]:
+        if pair is not None:
+            self._tracker.tell(*pair.tolist())
+            self._mode = int(pair[1])
         step = self.k + 1
         try:
             with np.errstate(all="ignore"):
@@ -353,7 +353,7 @@ class Estimator:
         finally:
             self._tracker.follow(self._own_method)
 
-    def _legs(self, given: Any, name: str, steps: int) -> Array | None:
+    def _pairs(self, given: Any, name: str, steps: int) -> Array | None:
         system, current = self.problem.system, self._mode
         if (modes := checked_modes(system, given, name)) is None:
             return None
@@ -362,10 +362,10 @@ class Estimator:
             if not (before := system.switched.before(int(modes[0]), self.k)):
                 raise ProblemError(f"{name}: the chain cannot be in mode {modes[0]} at k = {self.k + 1}")
             current, *others = before
-        legs = legs_of(system, modes, steps, current)
+        pairs = pairs_of(system, modes, steps, current)
         if others and not self._guessed_mode:
             self.guarantee, self.assumptions, self._guessed_mode = "conditional", [*self.assumptions, FIRST_MODE], True
-        return legs
+        return pairs
 
     def step(
         self,
@@ -410,18 +410,18 @@ class Estimator:
             y = frame_rows(y.to_frame().T, self._layout.outputs, "measurements", ReadOptions(time="none")).values[0]
         samples = self._record(y, one_sample=True)
         warn_of(self._loss_notes(samples))
-        inputs, legs = input_rows(u, problem, 1, one_row=True), self._legs(mode, "mode", 1)
+        inputs, pairs = input_rows(u, problem, 1, one_row=True), self._pairs(mode, "mode", 1)
         if not self._warned_of_input and (too_large := self._input_notes(inputs, self.k)):
             self._warned_of_input = True
             warn_of(too_large)
         if (u_next is None) == system.needs_next_input:
             raise ProblemError("u_next: it is needed exactly where a Du shows u(k+1) in y(k+1), in the filter form")
         shown = input_rows(u_next, problem, 1, one_row=True) if system.needs_next_input else inputs
-        samples = without_feedthrough(system, with_differences(system, samples, heard, True), shown, self.k, legs)
+        samples = without_feedthrough(system, with_differences(system, samples, heard, True), shown, self.k, pairs)
         if not self._warned_of_phase and (out_of_phase := self._phase_warnings(samples)):
             self._warned_of_phase = True
             warn_of(out_of_phase)
-        taken = (samples[0], None if inputs is None else inputs[0], None if legs is None else legs[0])
+        taken = (samples[0], None if inputs is None else inputs[0], None if pairs is None else pairs[0])
         if dt is not None or R is not None:
             if reason := self._why_no_other_model():
                 raise ProblemError(f"{'R' if dt is None else 'dt'}: {reason}")
@@ -503,9 +503,9 @@ class Estimator:
             given[np.isin(given, options.missing_numbers)] = np.nan
         untimed = ReadOptions(time="none") if time == "none" else None
         inputs = input_rows(log.inputs, problem, len(given), options=untimed, one_more=system.needs_next_input)
-        legs = self._legs(log.modes if modes is None else modes, "modes", len(given))
+        pairs = self._pairs(log.modes if modes is None else modes, "modes", len(given))
         timing = timing_of(log, dt, self._layout, self._why_no_other_model())
-        samples = without_feedthrough(system, with_differences(system, given, heard, False), inputs, start, legs)
+        samples = without_feedthrough(system, with_differences(system, given, heard, False), inputs, start, pairs)
         inputs = None if inputs is None else inputs[: len(given)]
         warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given)]
         warn_of([*self._loss_notes(given), *warnings])
@@ -513,7 +513,7 @@ class Estimator:
         if following.guessed is not None and timing.lead not in (None, following.guessed.length):
             self._retake(following.guessed, cast(float, timing.lead))
         method, record = self._tracker.method, Record(self._tracker, len(samples))
-        guessed = self._take_all(record, timing, samples, inputs, legs, progress)
+        guessed = self._take_all(record, timing, samples, inputs, pairs, progress)
         if log._reading is not None and len(samples):
             self._following = Following(self.k, log._reading.after, guessed)
 
@@ -549,7 +549,7 @@ class Estimator:
         timing: Timing,
         samples: Array,
         U: Array | None,
-        legs: Array | None,
+        pairs: Array | None,
         progress: Progress | None,
     ) -> GuessedStep | None:
         """Returns the last step if its length is a guess. That step is taken apart, to keep what came before it."""
@@ -567,7 +567,7 @@ class Estimator:
                 if intervals is None
                 else self._under(with_intervals(self.problem, intervals[rows], self.k))
             ):
-                self._take(record, rows, samples, U, legs, progress)
+                self._take(record, rows, samples, U, pairs, progress)
         return guessed
 
     def _take(
@@ -576,7 +576,7 @@ class Estimator:
         rows: slice,
         samples: Array,
         U: Array | None,
-        legs: Array | None,
+        pairs: Array | None,
         progress: Progress | None,
     ) -> None:
         tracker, row, compiled = self._tracker, rows.start, repays(STEP_SAVING * len(samples))
@@ -584,7 +584,7 @@ class Estimator:
             done = run_compiled(tracker, samples[: rows.stop], U, record, row) if compiled else 0
             # Where the kernel declines at once, it will again: the steps are singular, or not its kind.
             if not (compiled := done > 0):
-                taken = (None if each is None else each[row] for each in (U, legs))
+                taken = (None if each is None else each[row] for each in (U, pairs))
                 record.gains[row], innovation = self._advance(samples[row], *taken)
                 spread = tracker.innovation_bounds(cast(Move, tracker.move))
                 record.innovations[row] = innovation, np.where(np.isnan(innovation), np.nan, spread)

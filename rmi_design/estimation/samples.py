@@ -45,17 +45,17 @@ def checked_modes(system: System, given: Any, name: str) -> Array | None:
     return modes.astype(int)
 
 
-def legs_of(system: System, modes: Array, steps: int, current: int | None) -> Array:
+def pairs_of(system: System, modes: Array, steps: int, current: int | None) -> Array:
     """[step]: the mode of the move and that of the sample. `current` is the mode at the estimate's time, if needed."""
     filters = system.form.predicts_first
     if len(modes) not in (steps, steps + filters):
         raise ProblemError(f"modes: expected one for each of the {steps} samples, found {len(modes)}")
     if filters and len(modes) == steps and current is not None:
         modes = np.concatenate([[current], modes])
-    legs = np.column_stack([modes[:-1], modes[1:]] if filters else [modes, modes])
-    for moves, sampled in np.unique(legs, axis=0).tolist():
-        system.switched.leg(moves, sampled)
-    return legs
+    pairs = np.column_stack([modes[:-1], modes[1:]] if filters else [modes, modes])
+    for moves, sampled in np.unique(pairs, axis=0).tolist():
+        system.switched.pair(moves, sampled)
+    return pairs
 
 
 def certain_first_mode(system: System) -> int | None:
@@ -63,13 +63,13 @@ def certain_first_mode(system: System) -> int | None:
     return int(np.argmax(start)) if start is not None and np.max(start) == 1 else None
 
 
-def without_feedthrough(system: System, samples: Array, inputs: Array | None, first: int, legs: Array | None) -> Array:
+def without_feedthrough(system: System, samples: Array, inputs: Array | None, first: int, pairs: Array | None) -> Array:
     """y - Du u. In the filter form, `inputs` has one more row than the samples."""
     if inputs is None or all(mode.feedthrough is None for mode in system.each_mode):
         return samples
     times, samples = system.form.sampled(first + np.arange(len(samples))), samples.copy()
     for index, mode in enumerate(system.each_mode):
         if mode.feedthrough is not None:
-            own = np.ones(len(samples), dtype=bool) if legs is None else legs[:, 1] == index
+            own = np.ones(len(samples), dtype=bool) if pairs is None else pairs[:, 1] == index
             samples[own] -= apply(at(mode.feedthrough, times), inputs[len(inputs) - len(samples) :])[own]
     return samples

@@ -20,7 +20,7 @@ from ..numerics.stability.modes import (
     unseen,
 )
 from ..numerics.units import in_units
-from ..system.requirements.unobservable import Readings, Unread, balancing_units, lifted
+from ..system.requirements.unobservable import Readings, Unobservable, balancing_units, lifted
 from ..system.system import System
 from .proof import Proof
 
@@ -52,7 +52,7 @@ def _hidden_modes(transition: Array, seen: Array, sure: Array) -> Iterator[Array
             yield from (cleaned(span(mode[:, None]), negligible) for mode in unseen(modes, rows, negligible).T)
 
 
-def no_steady_bound(system: System, needed: Readings | None, unread: Unread | None) -> Proof | None:
+def no_steady_bound(system: System, needed: Readings | None, unobservable: Unobservable | None) -> Proof | None:
     """For a linear plant. Uncertain parameters are taken at zero, and random gains on the state only add error.
 
     `needed` is what the requirements read, and a mode counts only if that is clearly not zero on it.
@@ -62,8 +62,8 @@ def no_steady_bound(system: System, needed: Readings | None, unread: Unread | No
     links = system.links
     transition, seen = lifted(system, lambda k: [links.sending(k)[links.link_of, None] * at(links.H.dense, k)])
     read = np.eye(len(transition)) if needed is None else lifted(system, needed)[1]
-    if unread is not None:
-        transition = transition @ unread.kept[0]
+    if unobservable is not None:
+        transition = transition @ unobservable.kept[0]
     outages, link_of = _outages(system), np.tile(links.link_of, system.horizon)
     for units in balancing_units(system, transition):
         scaled, rows = in_units(transition, units), seen * units

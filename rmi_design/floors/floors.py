@@ -91,7 +91,7 @@ class Floors:
         small = self._affordable and system.stack.total <= 2000 and not system.switched
         if not (system.clock.infinite and small):
             return None
-        return no_steady_bound(system, self.problem._required(), self.problem._unread)
+        return no_steady_bound(system, self.problem._required(), self.problem._unobservable)
 
     def proof(self, suspect: int | None = None, jointly: bool = False) -> Proof | None:
         """The earliest proof that the requirements cannot be met. `suspect` is the step at which a design failed.

@@ -245,7 +245,7 @@ class JointFloor:
             problem.hinf is None
             or in_white_sense(problem)
             or system.links.loses
-            or problem._unread is not None
+            or problem._unobservable is not None
             or system.stack.total > MOST_STATES
         )
 

@@ -44,7 +44,7 @@ def in_form(covers: str, form: Form) -> str:
     return covers.format(estimator=estimator, linear=form.measured("linear ", "causal linear ") + estimator)
 
 
-def standing(floor: float | None, certified: float, what: str, notes: list[str]) -> float | None:
+def unless_beaten(floor: float | None, certified: float, what: str, notes: list[str]) -> float | None:
     """The floor, unless it lies above a value that some gains are certified for. It is then dropped, with a note."""
     if floor is None or floor <= PROVED * certified:
         return floor

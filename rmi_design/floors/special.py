@@ -15,7 +15,7 @@ from ..lowering.view import FLOOR
 from ..numerics.linalg import Array, diagonal, trace
 from ..numerics.rounding import Rounding
 from ..system.problem import Problem
-from ..system.requirements.unobservable import Readings, unread_modes
+from ..system.requirements.unobservable import Readings, unobservable_modes
 from ..system.shared_target import SharedTarget
 from .detectability import no_steady_bound
 from .proof import ANY_GAIN, GAUSSIAN, PROVED, Proof, least_bound, when
@@ -47,13 +47,13 @@ class SwitchedFloor(VarianceFloor):
             given, gain = np.zeros(state.shape), np.zeros(method.structure.mask.shape)
             for sampled in np.unique(modes.sampled[modes.chances > 0]):
                 # Legs whose samples have one mode share their gain, and what follows them.
-                legs = (modes.sampled == sampled) & (modes.chances > 0)
-                own, share = least_bound(of_gram(np.tensordot(modes.chances[legs], grams[legs], 1), size))
-                gain[:, modes.columns(own.shape[1])[legs][0]], given[legs] = own, share / modes.chances[legs].sum()
+                pairs = (modes.sampled == sampled) & (modes.chances > 0)
+                own, share = least_bound(of_gram(np.tensordot(modes.chances[pairs], grams[pairs], 1), size))
+                gain[:, modes.columns(own.shape[1])[pairs][0]], given[pairs] = own, share / modes.chances[pairs].sum()
             assert move.carry is not None
             return Stepped(modes.carried(given), np.tensordot(modes.chances, given, 1), move.carry(gain))
 
-        self.bounds = self._run(method.start(), advance, method.law)
+        self.bounds = self._run(method.start(), advance, method.distribution)
         self.bounds[0] = self.bounds[-1] if problem.system.clock.infinite else problem.system.initial_error()
 
 
@@ -126,7 +126,7 @@ def unreached_mode(problem: Problem) -> Proof | None:
         sensors = [sensor if reached else None for sensor, reached in zip(network.sensors, pattern, strict=True)]
         system = problem._central().replace(network=replace(network, sensors=sensors)._central()).system
         own = needed and partial(_required_of, (reaches <= pattern).all(axis=1), needed)
-        if proof := no_steady_bound(system, own, unread_modes(system, own)):
+        if proof := no_steady_bound(system, own, unobservable_modes(system, own)):
             nodes = np.flatnonzero((reaches == pattern).all(axis=1)).tolist()
             reason = f"of the sensors that can reach {problem.system.node_names[nodes[0]]}, {proof.reason}"
             return replace(proof, nodes=nodes, reason=reason.replace("no sensor", "none").replace("node0.", ""))

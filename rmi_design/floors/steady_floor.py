@@ -22,7 +22,9 @@ class Stepped(NamedTuple):
     carry: Array
 
 
-def raised(advance: Callable[[int, Array], Stepped], steps: range, state: Array, law: Array | None = None) -> Array:
+def raised(
+    advance: Callable[[int, Array], Stepped], steps: range, state: Array, distribution: Array | None = None
+) -> Array:
     """An X just under the fixed point of these steps, with X <= F(X) checked. If none is found, `state` as it is."""
     live = np.flatnonzero(np.atleast_2d(diagonal(state)).max(axis=0) > 0)
 
@@ -48,7 +50,7 @@ def raised(advance: Callable[[int, Array], Stepped], steps: range, state: Array,
             return with_margin(on_live(image), -margin), on_live(carry)
 
         with suppress(np.linalg.LinAlgError):
-            X, _ = fixed_point(lowered, on_live(state), margin / (2 * len(live)), 60, law)
+            X, _ = fixed_point(lowered, on_live(state), margin / (2 * len(live)), 60, distribution)
             image = period(embedded(X))[0]
             rest = np.abs(diagonal(image - embedded(on_live(image)))).max()
             # No noise reaches the other states, so they stay at zero but for rounding.

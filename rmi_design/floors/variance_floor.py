@@ -100,7 +100,7 @@ class VarianceFloor:
     def _refutes(self, k: int, bound: Array) -> bool:
         return any(limit.usage(bound, Rounding.DOWN) > PROVED for limit in self.problem.constraints.at(k))
 
-    def _run(self, start: Array, advance: Callable[[int, Array], Stepped], law: Array | None = None) -> Array:
+    def _run(self, start: Array, advance: Callable[[int, Array], Stepped], distribution: Array | None = None) -> Array:
         """The floors from `start`.
 
         With no end to time the recursion rises from zero, so any period of it is a floor on the settled one.
@@ -116,7 +116,7 @@ class VarianceFloor:
         least = 2 * period
         with np.errstate(all="ignore"):
             for k in range(period * max(3, STEADY_STEPS // period) if infinite else period):
-                if k in solves and (higher := raised(advance, range(k, k + period), state, law)) is not state:
+                if k in solves and (higher := raised(advance, range(k, k + period), state, distribution)) is not state:
                     state, least = higher, k + max(2 * period, DEPTH + 1)
                 state, bound, _ = advance(k, state)
                 if not np.abs(bound).max() < HUGE:
@@ -152,7 +152,7 @@ class VarianceFloor:
         system = self.problem.system
         if system.clock.infinite:
             first += max((len(self._states) - 1) // system.horizon - 1, 0) * system.horizon
-        if self.covers != ANY_GAIN or first >= len(self._states) or self._method.law is not None:
+        if self.covers != ANY_GAIN or first >= len(self._states) or self._method.distribution is not None:
             return None
         steps, state = [], self._states[first]
         with np.errstate(all="ignore"):
@@ -176,12 +176,14 @@ class VarianceFloor:
             if isinstance(step := move.step, ModalStep):
                 each = unbatched(cast(Quadratic, step.steps))
                 gains, bounds = map(np.array, zip(*map(least_bound, each), strict=True))
-                return Stepped(step.modes.carried(bounds), np.tensordot(step.modes.law, bounds, 1), move.carry(gains))
+                return Stepped(
+                    step.modes.carried(bounds), np.tensordot(step.modes.distribution, bounds, 1), move.carry(gains)
+                )
             gain, bound = least_bound(cast(Quadratic, step))
             return Stepped(bound, bound, move.carry(gain))
 
         self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else advance
-        return self._run(share * method.start(), advance, method.law)
+        return self._run(share * method.start(), advance, method.distribution)
 
     def _better_informed(self, share: float, slack: float | None = None) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.

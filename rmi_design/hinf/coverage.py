@@ -48,7 +48,7 @@ def _nonlinear_obstacle(system: System, remainder: Remainder) -> str | None:
 def obstacle(problem: Problem) -> str | None:
     """Why no gamma can be proved for this problem, if that is so."""
     switched = problem.system.switched
-    systems = [problem.system] if switched is None else [leg.system for leg in switched.legs]
+    systems = [problem.system] if switched is None else [pair.system for pair in switched.pairs]
     return next(filter(None, (_obstacle(problem, system) for system in systems)), None)
 
 

@@ -24,7 +24,7 @@ from ..loop.state_space import Input, state_space
 from ..lowering.lower import lower
 from ..lowering.network import Lowering
 from ..lowering.plant import WINDOW
-from ..lowering.switching import by_leg
+from ..lowering.switching import by_pair
 from ..lowering.terms import on_outputs, random_gains, uncertain
 from ..lowering.view import View
 from ..model.requirements import HInfinity
@@ -44,7 +44,7 @@ GAMMA_COPIES = 12.0
 
 
 class _Disturbances:
-    """Those of one network, or of one leg of a switching one."""
+    """Those of one network, or of one pair of modes of a switching one."""
 
     def __init__(self, system: System, weights: Weights, with_state: bool) -> None:
         self.system, self.of_bias, self.with_state = system, weights.bias_sources, with_state
@@ -91,10 +91,10 @@ class ErrorLoop:
         self.in_modes = not nominal and self._lowering.modes is not None
         # A period is solved as a whole.
         self.stride = system.horizon if system.clock.infinite or self.in_modes else WINDOW
-        hinf, legs = problem.hinf or HInfinity(1.0), [leg.system for leg in self._lowering.legs]
-        self._legs = [
-            _Disturbances(leg, problem.weights if leg is system else Weights(hinf, leg), self.with_state)
-            for leg in legs
+        hinf, pairs = problem.hinf or HInfinity(1.0), [pair.system for pair in self._lowering.pairs]
+        self._pairs = [
+            _Disturbances(pair, problem.weights if pair is system else Weights(hinf, pair), self.with_state)
+            for pair in pairs
         ]
         self._kept: dict[int, Energies] = {}
         bounded = self.window(0).bounded
@@ -115,40 +115,43 @@ class ErrorLoop:
         L = at((system or self.system).L.dense, k)
         return L @ np.eye(L.shape[-1], self.size)
 
-    def _noise_free(self, leg: Lowering, steps: Array) -> Loop:
-        loop, system = leg.noise_free(steps), leg.system
+    def _noise_free(self, pair: Lowering, steps: Array) -> Loop:
+        loop, system = pair.noise_free(steps), pair.system
         if self.nominal:
             return replace(loop, plant=loop.plant._replace(bounded=()), gain_noise=0.0)
         if not self.with_state:
             return loop
         terms = uncertain(system, system.uncertain_gains, steps) if system.uncertain_gains else None
-        plant = loop.plant.with_state(leg.plant.own_algebra.transition(steps), terms)
+        plant = loop.plant.with_state(pair.plant.own_algebra.transition(steps), terms)
         return replace(
             loop, plant=plant, outputs=loop.outputs._replace(H=loop.outputs.H @ np.eye(self.size)[self.errors])
         )
 
     def _inputs(self, steps: Array, modal: bool) -> tuple[list[Input], list[Input]]:
-        """The disturbances, and the random gains. Each leg has its own random gains, which are zero in the others."""
+        """The disturbances, and the random gains. Each pair has its own random gains, which are zero in the others."""
         fresh = self.system.links.scheduled(self.system.form.sampled(steps))
 
-        def gathered(legs: Sequence[Input | None]) -> Input:
-            parts = zip(*((None,) * 3 if leg is None else leg[:3] for leg in legs), strict=True)
-            into, shows, reads = (by_leg(part) if any(own is not None for own in part) else None for part in parts)
+        def gathered(pairs: Sequence[Input | None]) -> Input:
+            parts = zip(*((None,) * 3 if pair is None else pair[:3] for pair in pairs), strict=True)
+            into, shows, reads = (by_pair(part) if any(own is not None for own in part) else None for part in parts)
             shows = shows if shows is None or fresh is None else fresh[:, None, :, None] * shows
             into, shows, reads = (part if part is None or modal else part[:, 0] for part in (into, shows, reads))
             return Input(into, shows, reads)
 
-        count = len(self._legs)
-        kinds = [gathered(legs) for legs in zip_longest(*(leg.inputs(steps) for leg in self._legs))]
+        count = len(self._pairs)
+        kinds = [gathered(pairs) for pairs in zip_longest(*(pair.inputs(steps) for pair in self._pairs))]
         random = [
-            (j, each) for j, leg in enumerate(self._legs) if self.with_state for each in random_gains(leg.system, steps)
+            (j, each)
+            for j, pair in enumerate(self._pairs)
+            if self.with_state
+            for each in random_gains(pair.system, steps)
         ]
         return kinds, [gathered([each if i == j else None for i in range(count)]) for j, each in random]
 
     def energies(self, first: int, count: int) -> Energies:
         """So many steps from k = `first`."""
         system, lowering, steps = self.system, self._lowering, first + np.arange(count)
-        loop = lowering.gathered(steps, [self._noise_free(leg, steps) for leg in lowering.legs])
+        loop = lowering.gathered(steps, [self._noise_free(pair, steps) for pair in lowering.pairs])
         modal, bounded = loop.modes is not None, next(iter(loop.plant.bounded), None)
         kinds, random = self._inputs(steps, modal)
         if bounded is not None:
@@ -156,10 +159,10 @@ class ErrorLoop:
             kinds.append(Input(bounded.into, shows[:, None] if modal and shows is not None else shows))
         self.groups = np.repeat(np.arange(len(kinds)), [each.width for each in kinds])
         matrices = state_space(loop, count, kinds + random, system.clock.infinite)
-        outputs = by_leg([(L := self.output(steps, leg.system)).mT @ L for leg in self._legs])
+        outputs = by_pair([(L := self.output(steps, pair.system)).mT @ L for pair in self._pairs])
         outputs = over(outputs if modal else outputs[:, 0], 0, count)
         if system.switched and not system.clock.infinite:
-            # The certificate asks for a slack in every leg. One that the chain cannot be in is idle, and has it.
+            # The certificate asks for a slack in every pair. One that the chain cannot be in is idle, and has it.
             there = system.switched.possible(first + count)[first:, :, None, None]
             matrices, outputs = (
                 replace(matrices, open=there * matrices.open, seen=there * matrices.seen),
@@ -190,8 +193,8 @@ class ErrorLoop:
 
     @property
     def last_weight(self) -> Array:
-        """L'L at the end of the horizon. Under Switching, its mean given the leg before it."""
-        weights = np.array([(L := self.output(self.system.horizon, leg.system)).T @ L for leg in self._legs])
+        """L'L at the end of the horizon. Under Switching, its mean given the pair before it."""
+        weights = np.array([(L := self.output(self.system.horizon, pair.system)).T @ L for pair in self._pairs])
         return np.tensordot(self.system.switched.transition, weights, 1) if self.system.switched else weights[0]
 
     def assumptions(self) -> list[str]:

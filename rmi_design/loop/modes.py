@@ -4,7 +4,7 @@ The bound is kept for each mode. Its share X_i = E[e e' 1(mode i)] moves as
 
     X_j(k+1) = sum_i transition[i, j] chance_i step_i(X_i(k) / chance_i).
 
-With white terms and the best gains, those are the coupled Riccati equations. A recursion carries X_i / law_i.
+With white terms and the best gains, those are the coupled Riccati equations. A recursion carries X_i / distribution_i.
 """
 
 from collections.abc import Iterator
@@ -21,11 +21,11 @@ from ..numerics.linalg import Array, joined_columns
 class Modes(NamedTuple):
     """`transition[i, j]` is the chance that mode j follows mode i. `chances` are the modes' at each step.
 
-    `law` is the stationary one, where time does not end. Several gains may stand side by side as one wide gain, and
-    mode i uses the one of number `sampled[i]`, among so many `gains`.
+    `distribution` is the stationary one, where time does not end. Several gains may stand side by side as one wide
+    gain, and mode i uses the one of number `sampled[i]`, among so many `gains`.
     """
 
-    law: Array
+    distribution: Array
     transition: Array
     chances: Array
     sampled: Array
@@ -33,12 +33,12 @@ class Modes(NamedTuple):
 
     def given(self, carried: Array) -> Array:
         """The moment given each mode."""
-        scale = np.divide(self.law, self.chances, out=np.zeros(len(self.law)), where=self.chances > 0)
+        scale = np.divide(self.distribution, self.chances, out=np.zeros(len(self.distribution)), where=self.chances > 0)
         return scale[:, None, None] * carried
 
     def carried(self, given: Array) -> Array:
         """What the next step starts from, if this one gave these moments given each mode."""
-        return np.tensordot(self.transition.T * self.chances / self.law[:, None], given, 1)
+        return np.tensordot(self.transition.T * self.chances / self.distribution[:, None], given, 1)
 
     def own(self, gain: Array) -> Array:
         """Each mode's part of the wide gain."""

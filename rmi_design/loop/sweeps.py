@@ -40,7 +40,7 @@ def moment_shape(closed: ClosedLoop) -> tuple[int, ...]:
 def _transition(closed: ClosedLoop) -> Array:
     """Of the mean of eta, over all the steps. Modes are averaged as if they were independent."""
     means, modes = closed.mean[..., : closed.loop.size], closed.loop.modes
-    means = means if modes is None else np.einsum("i,kiab->kab", modes.law, means)
+    means = means if modes is None else np.einsum("i,kiab->kab", modes.distribution, means)
     return composed(means)
 
 
@@ -59,7 +59,7 @@ def _backwards(closed: ClosedLoop, weight: Array) -> Array:
 def _operator(closed: ClosedLoop, forwards: bool) -> MomentOperator:
     """One period of the moments, or else of the costs-to-go."""
     modes, carry = closed.loop.modes, _transition(closed)
-    shares = () if modes is None else (np.ones(len(modes.law)), modes.law)
+    shares = () if modes is None else (np.ones(len(modes.distribution)), modes.distribution)
     if forwards:
         return MomentOperator(partial(_forwards, closed), carry, *shares)
     return MomentOperator(partial(_backwards, closed), carry.T, *shares[::-1])

@@ -30,7 +30,7 @@ class Algebra(ABC):
     def __init__(
         self, system: System, rounding: Rounding, kept: Array | None = None, usable: Array | None = None
     ) -> None:
-        """`kept` takes the unread modes out before each step, and `usable` takes them out of the outputs."""
+        """`kept` takes the unobservable modes out before each step, and `usable` takes them out of the outputs."""
         self.system, self.rounding, self.kept, self.usable = system, rounding, kept, usable
 
     def for_state(self) -> "Algebra":

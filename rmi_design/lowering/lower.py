@@ -14,10 +14,10 @@ def lower(problem: Problem, view: View = FIXED) -> Lowering:
     goes through time at its own pace.
     """
     system = problem.system
-    unread = None if view.whole or view.by_node else problem._unread
-    kept, key = {} if view.arrivals_known else system.derived, ("loop", view, unread)
+    unobservable = None if view.whole or view.by_node else problem._unobservable
+    kept, key = {} if view.arrivals_known else system.derived, ("loop", view, unobservable)
     if key not in kept:
-        kept[key] = (SwitchingLowering if system.switched else Lowering)(system, view, unread)
+        kept[key] = (SwitchingLowering if system.switched else Lowering)(system, view, unobservable)
     return kept[key]
 
 
@@ -26,7 +26,7 @@ def variance_of(lowering: Lowering, first_steps: int | None = None) -> VarianceL
     system, steps, start = lowering.system, first_steps or lowering.system.horizon, lowering.start()
     kept, key = {} if first_steps else system.derived, ("variance", lowering)
     if key not in kept:
-        start = start if lowering.modes is None else lowering.modes.law[:, None, None] * start
+        start = start if lowering.modes is None else lowering.modes.distribution[:, None, None] * start
         kept[key] = variance_loop(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
     return kept[key]
 
@@ -36,4 +36,4 @@ def loop_numbers(lowering: Lowering) -> float:
     system = lowering.system
     terms = 2 + (len(system.uncertain_gains) + (system.f is not None)) * system.states.width
     signals = terms * system.stack.total + (2 + len(system.each_mode)) * system.outputs.total
-    return 6.0 * system.horizon * (1 if lowering.modes is None else len(lowering.modes.law)) * signals**2
+    return 6.0 * system.horizon * (1 if lowering.modes is None else len(lowering.modes.distribution)) * signals**2

@@ -19,7 +19,7 @@ from ..loop.modes import Modes
 from ..numerics.clock import as_stack
 from ..numerics.joining import entrywise, join
 from ..numerics.linalg import Array
-from ..system.requirements.unobservable import Unread
+from ..system.requirements.unobservable import Unobservable
 from ..system.system import System
 from .algebra import Algebra
 from .clipping import Clipping, forecast
@@ -38,15 +38,15 @@ NO_BURSTS = (
 
 
 class Lowering:
-    """Under a Markov chain the loop has `modes`. `unread` are the plant's own modes that it leaves out."""
+    """Under a Markov chain the loop has `modes`. `unobservable` are the plant's own modes that it leaves out."""
 
-    def __init__(self, system: System, view: View, unread: Unread | None) -> None:
-        self.system, self.links, self.view, self.unread = system, system.links, view, unread
+    def __init__(self, system: System, view: View, unobservable: Unobservable | None) -> None:
+        self.system, self.links, self.view, self.unobservable = system, system.links, view, unobservable
         self.settled = system.clock.infinite and not view.transient
-        projectors = () if unread is None else (unread.kept, unread.usable)
+        projectors = () if unobservable is None else (unobservable.kept, unobservable.usable)
         self.algebra: Algebra = (NodeAlgebra if view.by_node else NetworkAlgebra)(system, view.rounding, *projectors)
         self.plant = plant_bound(self.algebra, view)
-        self.legs: list[Lowering] = [self]
+        self.pairs: list[Lowering] = [self]
         self.traits = Traits.of(self.plant, view)
         self.modes: Modes | None = None
         if self.links.bursts and not view.arrivals_known:
@@ -66,7 +66,7 @@ class Lowering:
             else system.starting_bound()
         )
         bound = self.algebra.stacked(first)
-        return bound if self.modes is None else np.tile(bound, (len(self.modes.law), 1, 1))
+        return bound if self.modes is None else np.tile(bound, (len(self.modes.distribution), 1, 1))
 
     @cached_property
     def clipping(self) -> Clipping | None:
@@ -96,8 +96,8 @@ class Lowering:
         )
         if self.clipping and (clipped := self.clipping.sizes(k, self.settled, view.clipping)) is not None:
             moments.add_error(entrywise(clipped))
-        if view.softness:
-            moments.add_white(np.diag(view.softness)[None])
+        if view.regularisation:
+            moments.add_white(np.diag(view.regularisation)[None])
         if view.typical and moments.error is not None:
             moments.add_white(moments.error / 3)
             moments.error = None
@@ -136,7 +136,7 @@ class Lowering:
             bounded += tuple(sized_by_state(term, self.system, steps, now) for term in plant.uncertain_gains)
         return replace(loop, plant=Prediction(loop.plant.A, Q, bounded), outputs=self.outputs(steps, sampled)[0])
 
-    def _of_legs(self, steps: Array) -> list[Loop]:
+    def _of_pairs(self, steps: Array) -> list[Loop]:
         traits = self.traits
         if not (traits.reads_moments or (self.links.encodes and self.settled)):  # which must then have a steady bound
             return [self.sized(steps, None, None)]
@@ -145,9 +145,9 @@ class Lowering:
         seconds, points = np.array([state.second for state in states]), [state.nominal for state in states]
         return [self.sized(steps, seconds[: len(steps)], seconds[lead:], points if traits.needs_trajectory else ())]
 
-    def gathered(self, steps: Array, legs: Sequence[Loop]) -> Loop:
-        """The window that has these steps of each leg, on the samples that are fresh."""
-        loop = legs[0].masked(self.links.scheduled(self.system.form.sampled(steps))).mapped(as_stack)
+    def gathered(self, steps: Array, pairs: Sequence[Loop]) -> Loop:
+        """The window that has these steps of each pair, on the samples that are fresh."""
+        loop = pairs[0].masked(self.links.scheduled(self.system.form.sampled(steps))).mapped(as_stack)
         if self.modes is None or loop.arrivals is None:
             return loop
         arrivals = loop.arrivals._replace(chances=loop.arrivals.chances[:, None] * self._arrives)
@@ -157,7 +157,7 @@ class Lowering:
         """So many steps from k = `first`. Only the last is kept, so that memory does not grow with the horizon."""
         if (first, count) not in self._kept:
             steps = first + np.arange(count)
-            self._kept = {(first, count): self.gathered(steps, self._of_legs(steps))}
+            self._kept = {(first, count): self.gathered(steps, self._of_pairs(steps))}
         return self._kept[first, count]
 
     def at(self, k: int) -> Loop:

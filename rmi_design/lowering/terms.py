@@ -109,10 +109,10 @@ def bursts(links: Links) -> tuple[Modes, Array]:
         ceilings.dense_numbers(0, size, outputs, 2 ** len(losses) // 2, outputs),
         "use fewer such links, or online gains",
     )
-    arrives, law, transition = np.ones((1, outputs), dtype=bool), np.ones(1), np.ones((1, 1))
+    arrives, distribution, transition = np.ones((1, outputs), dtype=bool), np.ones(1), np.ones((1, 1))
     for loss, own in losses:
         arrives = np.concatenate([arrives, arrives & ~np.isin(np.arange(outputs), own)])
-        law = np.kron([1 - loss.probability[0], loss.probability[0]], law)
+        distribution = np.kron([1 - loss.probability[0], loss.probability[0]], distribution)
         losing = np.array([loss.after_arrival, loss.after_loss], dtype=float)
         transition = np.kron(np.column_stack([1 - losing, losing]), transition)
-    return Modes(law, transition, law[None], np.zeros(len(law), dtype=int)), arrives
+    return Modes(distribution, transition, distribution[None], np.zeros(len(distribution), dtype=int)), arrives

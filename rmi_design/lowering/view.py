@@ -31,7 +31,7 @@ class View:
     # No bound, but a model of the error to expect: each link's error is white, and uniform within its limits.
     typical: bool = False
     # The variance of a white noise on each output that is not really there.
-    softness: tuple[float, ...] = ()
+    regularisation: tuple[float, ...] = ()
 
 
 FIXED = View()

@@ -145,12 +145,12 @@ class Anderson:
 
 
 def fixed_point(
-    step: MomentMap, start: Array, tolerance: float, iterations: int, law: Array | None = None
+    step: MomentMap, start: Array, tolerance: float, iterations: int, distribution: Array | None = None
 ) -> tuple[Array, bool]:
     """The last iterate, and whether each entry of F(X) - X is within `tolerance` of its own size.
 
-    With a `law`, the first axis holds moments conditional on outcomes of these probabilities, and `carry` moves
-    their mean.
+    With a `distribution`, the first axis holds moments conditional on outcomes of these probabilities, and `carry`
+    moves their mean.
     """
     X, mixing, best, stalled, least = start, Anderson(), np.inf, 0, None
     for _ in range(iterations):
@@ -167,10 +167,10 @@ def fixed_point(
         best = min(best, distance)
         if best < 1e-9 and stalled > 5:
             return X, False
-        if law is None:
+        if distribution is None:
             change = lyapunov(carry, residual, scale)
         else:
-            later = lyapunov(carry, sandwich(carry, np.tensordot(law, residual, 1)), law @ scale)
+            later = lyapunov(carry, sandwich(carry, np.tensordot(distribution, residual, 1)), distribution @ scale)
             change = None if later is None else residual + later
         if change is None or (diagonal(X + change) < -1e-6 * scale**2).any():
             mixing.forget()
@@ -193,7 +193,7 @@ def with_margin(X: Array, margin: float, least: Array | float = 0.0) -> Array:
     return X + diagonal_matrix(margin * own_sizes(X, least))
 
 
-def invariant(step: MomentMap, start: Array, law: Array | None = None, iterations: int = 150) -> Array | None:
+def invariant(step: MomentMap, start: Array, distribution: Array | None = None, iterations: int = 150) -> Array | None:
     """An X > 0 with F(X) < X, a little above the least fixed point of a monotone F; None if none was found.
 
     The iteration only proposes. Both inequalities are checked on what it returns.
@@ -205,7 +205,7 @@ def invariant(step: MomentMap, start: Array, law: Array | None = None, iteration
             following, carry = step(X)
             return with_margin(following, margin, least), carry
 
-        X, _ = fixed_point(raised, start, margin / (2 * start.shape[-1]), iterations, law)
+        X, _ = fixed_point(raised, start, margin / (2 * start.shape[-1]), iterations, distribution)
         image, _ = step(X)
         if is_definite(X) and is_definite(X - image):
             return X

@@ -23,7 +23,7 @@ from ..design.search.stages import best_start
 from ..design.search.stepwise import step_by_step
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError, warn_of
-from ..floors.proof import THIS_STRUCTURE, standing
+from ..floors.proof import THIS_STRUCTURE, unless_beaten
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HINF_LABEL
@@ -104,7 +104,7 @@ def _reconciled(verdict: Verdict, problem: Problem, options: DesignOptions) -> V
     if design is None or design.status != "feasible" or len(verdict.nearest) > 1:
         return verdict
     ((name, value),) = verdict.nearest.items()
-    if name in verdict.floor and standing(verdict.floor[name], value, name, verdict.notes) is None:
+    if name in verdict.floor and unless_beaten(verdict.floor[name], value, name, verdict.notes) is None:
         del verdict.floor[name]
         if verdict.status == "infeasible":
             verdict = replace(verdict, status="undecided", reason=NO_PROOF, covers=None)

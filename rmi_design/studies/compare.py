@@ -21,7 +21,7 @@ from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError, quoted
 from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
-from ..floors.proof import standing
+from ..floors.proof import unless_beaten
 from ..hinf.coverage import obstacle
 from ..report import panels
 from ..report.latex import latex_table
@@ -370,7 +370,7 @@ def compare(
             rows.append(_row(name, found[name], seconds, next(iter(found.values())), runs, seed))
     for design in (each for each in found.values() if each._floors is not None):
         for name, value in {"mean_trace": design.certified_trace, "gamma": design._stated_gamma}.items():
-            if name in floor and standing(floor[name], value or np.inf, name, design.notes) is None:
+            if name in floor and unless_beaten(floor[name], value or np.inf, name, design.notes) is None:
                 del floor[name]
     floor |= _floor_within_requirements(found.get("clarabel"), floor.get("mean_trace", np.inf))
     trace = variance_floor.trace if variance_floor is not None and "mean_trace" in floor else np.zeros(0)

@@ -23,7 +23,7 @@ from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
 from ..floors.gamma_floor import STEADY_PRECISION, GammaFloor
-from ..floors.proof import standing
+from ..floors.proof import unless_beaten
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HInfinity
@@ -116,7 +116,7 @@ def restated(problem: Problem, options: DesignOptions, gains: Matrices) -> Analy
 
 def floor_under(floor: float | None, value: float, name: str, design: Design) -> float | None:
     """The floor, unless the design achieves a value under it. One that falls short of a requirement shows nothing."""
-    return standing(floor, value, name, design.notes) if design.status == "feasible" else floor
+    return unless_beaten(floor, value, name, design.notes) if design.status == "feasible" else floor
 
 
 def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
@@ -175,7 +175,7 @@ class Bisection:
         floor = (central := GammaFloor(posed)).level
         if (found := self._by_riccati(problem, central)) is not None:
             return found
-        free = problem.replace(hinf=None) if posed._unread is None else with_gamma(problem, 1e6 * (floor or 1.0))
+        free = problem.replace(hinf=None) if posed._unobservable is None else with_gamma(problem, 1e6 * (floor or 1.0))
         return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, free, lambda: floor))
 
     def _by_riccati(self, problem: Problem, floor: GammaFloor) -> Search | None:
@@ -204,7 +204,7 @@ class Bisection:
             problem if start is None else problem.replace(hinf=None), self.options.method_for(problem).dense
         )
         # Without its limit, a problem would have every state count as read.
-        free = problem.replace(limit=None) if problem._unread is None else with_scale(problem, UNPROVED)
+        free = problem.replace(limit=None) if problem._unobservable is None else with_scale(problem, UNPROVED)
         return self._lower(
             Target("limit_scale", partial(with_scale, problem), usage_of, free, lambda: floors.limit_scale, start)
         )

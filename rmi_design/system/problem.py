@@ -22,7 +22,7 @@ from ..values import adapters, series
 from ..values.series import Matrix
 from .continuous import compiled
 from .requirements.constraints import Constraints, GainBounds
-from .requirements.unobservable import Readings, Unread, required, unread_modes
+from .requirements.unobservable import Readings, Unobservable, required, unobservable_modes
 from .requirements.weights import Weights
 from .shared_target import shared_target_system
 from .switching.switched import switched_system
@@ -210,9 +210,9 @@ class Problem:
         return None if self.decay else required(self.system, self.constraints, self.hinf is not None)
 
     @cached_property
-    def _unread(self) -> Unread | None:
+    def _unobservable(self) -> Unobservable | None:
         """With an infinite horizon, the modes that no sensor and no requirement reads."""
-        return unread_modes(self.system, self._required())
+        return unobservable_modes(self.system, self._required())
 
     @cached_property
     def gain_bounds(self) -> GainBounds | None:

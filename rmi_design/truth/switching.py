@@ -18,7 +18,7 @@ class SwitchingPlant(Plant):
         self._plants = [Plant(mode, draws, own) for mode, own in zip(switched.modes, chains, strict=True)]
         self._memory = SharedMemory(self._plants)
         self._chain = np.asarray(switched.given.transitions)
-        first = np.bincount([leg.moves for leg in switched.legs], switched.first, len(self._chain))
+        first = np.bincount([pair.moves for pair in switched.pairs], switched.first, len(self._chain))
         self._mode = self._drawn(np.tile(first, (draws.runs, 1)))
 
     def _drawn(self, chances: Array) -> Array:

@@ -113,7 +113,7 @@ def test_under_switching_a_position_that_nothing_reads_changes_nothing(form, mor
     assert run.bound_held and run.bounds[60, 0, 0] > 1.5 * run.bounds[30, 0, 0]
 
 
-def test_under_switching_an_unread_state_keeps_its_bound_if_it_has_one():
+def test_under_switching_an_unobservable_state_keeps_its_bound_if_it_has_one():
     def variance(chance):
         nodes = [N(A=np.diag([a, 0.5]), C=[0, 1], Q=1, R=1) for a in (1.2, 0.2)]
         network = rmi.Switching(nodes, [[chance, 1 - chance]] * 2)

@@ -52,7 +52,7 @@ def joint_obstacle(method: QuadraticMethod) -> str | None:
         "a nonlinear f": system.f is not None,
         "correlated noises": system.correlation is not None,
         "Switching": system.switched is not None,
-        "losses in bursts": method.law is not None,
+        "losses in bursts": method.distribution is not None,
         "a known input u and an infinite horizon": system.has_input and system.clock.infinite,
         f"more than {MOST_JOINT_STATES} states": system.stack.total > MOST_JOINT_STATES,
     }

@@ -43,8 +43,8 @@ class LoopMethod(QuadraticMethod):
             raise ProblemError('this method does not cover Switching; only the built-in method="tight" does')
         require_known(system.terms, self.covered, f'method="{self.name}"')
         self.rule, lowering = rule, self.lowering
-        traits, self.unread = lowering.traits, lowering.unread
-        self.law = None if lowering.modes is None else lowering.modes.law
+        traits, self.unobservable = lowering.traits, lowering.unobservable
+        self.distribution = None if lowering.modes is None else lowering.modes.distribution
         self.joins, self.reads_data = traits.joins and self.dense, traits.reads_data
         self.time_invariant = traits.time_invariant or (traits.repeats and rule.carries_plant)
         self.uses_input_bound = system.inputs.count > 0 and traits.needs_state and not traits.reads_data

@@ -10,7 +10,7 @@ from ...effects.terms import Switches
 from ...errors import ProblemError
 from ...gains.schedule import Schedule
 from ...gains.structure import Structure
-from ...lowering.switching import first_second, in_leg, next_second
+from ...lowering.switching import first_second, in_pair, next_second
 from ...lowering.view import RUNNING, Sample, View
 from ...numerics.linalg import Array
 from ...system.problem import Problem
@@ -62,25 +62,25 @@ class AlongModes(LoopMethod):
 
     def __init__(self, problem: Problem, view: View, rule: Rule = PLAIN) -> None:
         super().__init__(problem, view, rule)
-        self.law, self._legs = None, self.lowering.legs
-        self._leg, self._seconds = 0, {0: first_second(self._legs[0])}
+        self.distribution, self._pairs = None, self.lowering.pairs
+        self._pair, self._seconds = 0, {0: first_second(self._pairs[0])}
 
     def observer(self, start: Array) -> Observer:
         return ModalObserver(self.system, start)
 
     def start(self) -> Array:
-        return self._legs[0].start()
+        return self._pairs[0].start()
 
     def known_schedule(self) -> Schedule | None:
         """Each mode's steps in turn: of the plant in A and Q, and of the sensors in H and V."""
-        system, legs = self.system, self.system.switched.legs
-        known = (leg.traits.scheduled and (leg.traits.repeats or not system.clock.infinite) for leg in self._legs)
+        system, pairs = self.system, self.system.switched.pairs
+        known = (pair.traits.scheduled and (pair.traits.repeats or not system.clock.infinite) for pair in self._pairs)
         if self.lowering.traits.needs_state or not all(known):
             return None
-        each = [leg.window(0, system.horizon).schedule(system.horizon) for leg in self._legs]
-        moving = {leg.moves: schedule for leg, schedule in zip(legs, each, strict=True)}
+        each = [pair.window(0, system.horizon).schedule(system.horizon) for pair in self._pairs]
+        moving = {pair.moves: schedule for pair, schedule in zip(pairs, each, strict=True)}
         # A mode that nothing leads to is never sampled in the filter form.
-        sampled = moving | {leg.sampled: schedule for leg, schedule in zip(legs, each, strict=True)}
+        sampled = moving | {pair.sampled: schedule for pair, schedule in zip(pairs, each, strict=True)}
         parts, modes = ((moving, "A"), (moving, "Q"), (sampled, "H"), (sampled, "V")), range(len(system.each_mode))
         A, Q, H, V = (np.concatenate([getattr(own[mode], name) for mode in modes]) for own, name in parts)
         return Schedule(A, Q, H, V, system.form.predicts_first)
@@ -91,16 +91,16 @@ class AlongModes(LoopMethod):
         return self
 
     def tell(self, moves: int, sampled: int) -> None:
-        self._leg = self.system.switched.leg(moves, sampled)
+        self._pair = self.system.switched.pair(moves, sampled)
 
     def applied(self, gain: Array) -> Array:
-        return np.split(gain, len(self.system.each_mode), axis=-1)[self.system.switched.legs[self._leg].sampled]
+        return np.split(gain, len(self.system.each_mode), axis=-1)[self.system.switched.pairs[self._pair].sampled]
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
-        leg = self._legs[self._leg]
+        pair = self._pairs[self._pair]
         if not self.lowering.traits.needs_state:
-            return self.rule.move(leg, k, bound, usable, None)
+            return self.rule.move(pair, k, bound, usable, None)
         second, steps = self._seconds[k], np.array([k])
-        self._seconds = {k: second, k + 1: next_second(leg, k, second)}
-        loop = leg.gathered(steps, [in_leg(leg, steps, second[None])]).at(0).masked(usable)
+        self._seconds = {k: second, k + 1: next_second(pair, k, second)}
+        loop = pair.gathered(steps, [in_pair(pair, steps, second[None])]).at(0).masked(usable)
         return Move(loop.in_gain(loop.at_sample(bound)))

@@ -35,9 +35,9 @@ def require_offline_bound(lowering: Lowering) -> None:
             "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
             "online gains"
         )
-    for leg in lowering.legs:
-        if leg.links.aperiodic is not None and not lowering.view.online:
-            raise leg.links.aperiodic
+    for pair in lowering.pairs:
+        if pair.links.aperiodic is not None and not lowering.view.online:
+            raise pair.links.aperiodic
     if traits.needs_state and traits.state_unknown:
         raise ProblemError(
             "the error scales with the state here, so its bound depends on the run-time input; give each node "
@@ -47,17 +47,17 @@ def require_offline_bound(lowering: Lowering) -> None:
 
 def link_assumptions(lowering: Lowering) -> list[str]:
     covered, clipping = lowering.view.clipping, lowering.clipping
-    texts = list(dict.fromkeys(text for leg in lowering.legs for text in leg.links.assumptions(covered)))
+    texts = list(dict.fromkeys(text for pair in lowering.pairs for text in pair.links.assumptions(covered)))
     return texts if clipping is None else [*texts, clipping.assumption(covered)]
 
 
-def _is_exact(leg: Lowering) -> bool:
-    plant, system = leg.plant, leg.system
+def _is_exact(pair: Lowering) -> bool:
+    plant, system = pair.plant, pair.system
     certain = plant.white and not any(term.uncertain for term in plant.state_gains)
-    certain &= plant.centred or not leg.traits.needs_state
-    apart = not (leg.view.by_node and system.coupling.present)
+    certain &= plant.centred or not pair.traits.needs_state
+    apart = not (pair.view.by_node and system.coupling.present)
     # A settled bound has forgotten its start.
-    return certain and apart and leg.links.exact and (system.clock.infinite or not system.has_bound0)
+    return certain and apart and pair.links.exact and (system.clock.infinite or not system.has_bound0)
 
 
 def _probed(method: QuadraticMethod) -> set[str]:
@@ -65,7 +65,7 @@ def _probed(method: QuadraticMethod) -> set[str]:
     problem, system, lowering = method.problem, method.system, method.lowering
     probed = system.clock.probed | problem.constraints.clock.probed | problem.weights.clock.probed
     if not method.view.online:
-        probed |= {name for leg in lowering.legs for name in leg.links.own_errors}
+        probed |= {name for pair in lowering.pairs for name in pair.links.own_errors}
     if system.clock.infinite and system.f is not None and lowering.traits.needs_state and not method.reads_data:
         probed |= {f.where for f, _ in system.f.groups if f.seems_to_repeat and not f.repeats_provably}
     return probed
@@ -77,7 +77,7 @@ def _conditions(method: QuadraticMethod) -> list[str]:
     if probed := _probed(method):
         found.append(PROBED.format(names="; ".join(sorted(probed)[:4]), period=system.horizon))
     # A bound that is conditional on past losses needs the input's size given those losses.
-    given_losses = method.law is not None or (system.links.loses and method.view.arrivals_known)
+    given_losses = method.distribution is not None or (system.links.loses and method.view.arrivals_known)
     if method.uses_input_bound and given_losses:
         found.append(FEEDBACK)
     if clipping is not None and clipping.outlasted:
@@ -102,4 +102,4 @@ def promise(method: QuadraticMethod) -> tuple[Guarantee, list[str]]:
         return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]
     if view.clipping or conditions:
         return "conditional", assumptions
-    return "exact" if all(map(_is_exact, method.lowering.legs)) else "guaranteed", assumptions
+    return "exact" if all(map(_is_exact, method.lowering.pairs)) else "guaranteed", assumptions

@@ -12,7 +12,7 @@ import scipy
 
 from ...bounds.base import QuadraticMethod
 from ...bounds.choosers import OwnInequalities, OwnStatement
-from ...bounds.kalman import softened
+from ...bounds.kalman import regularised
 from ...bounds.recursion import Recursion
 from ...bounds.terms.rule import Move
 from ...errors import ProblemError
@@ -69,7 +69,7 @@ def _looking_ahead(
 
 def _programs(origin: Origin, gains: Array, k: int) -> tuple[Programs, Array, bool]:
     """Those that the gains came from; the gains of the periods before them; and whether they came from elsewhere."""
-    method, hinf = softened(origin.method), origin.method.problem.hinf
+    method, hinf = regularised(origin.method), origin.method.problem.hinf
     loop = None if hinf is None else ErrorLoop(method.problem)
     plain, elsewhere = (
         Programs(origin.method, origin.options, origin.start),

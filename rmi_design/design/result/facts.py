@@ -11,7 +11,7 @@ from ...bounds.base import Guarantee, QuadraticMethod, Scope
 from ...bounds.recursion import covering_clipping, divergence
 from ...errors import ProblemError
 from ...floors.floors import Floors
-from ...floors.proof import standing
+from ...floors.proof import unless_beaten
 from ...numerics.blocks import Matrices, stored, traces, variances
 from ...numerics.clock import FormName
 from ...numerics.linalg import Array
@@ -160,7 +160,7 @@ class DesignFacts:
         found = floors.mean_traces(jointly=False)
         if 0 < CLOSED * max(found, default=0.0) < size and self.status == "feasible":
             found = floors.mean_traces(jointly=True)
-        kept = (standing(floor, size, "the mean trace", self.notes) for floor in found if np.isfinite(floor))
+        kept = (unless_beaten(floor, size, "the mean trace", self.notes) for floor in found if np.isfinite(floor))
         floor = max(filter(None, kept), default=None)
         return floor and max(size / floor - 1, 0.0)
 

@@ -48,7 +48,7 @@ def _with_every_sample(path: Trajectory) -> Trajectory | None:
     method = path.method
     if not method.system.links.loses:
         return path
-    whole = None if method.unread is not None else follow(method.running(), path.own_gains)
+    whole = None if method.unobservable is not None else follow(method.running(), path.own_gains)
     return whole if whole is not None and whole.stopped is None else None
 
 
@@ -75,8 +75,8 @@ def _steady_recovery(path: Trajectory, rooms: Array | None, decay: float) -> Rec
     # The slowest mode tells whether following the recursion is worth the wait.
     most = MOST_STEPS // 5 if decay ** (MOST_STEPS // 5) < PART else 0
     settling = covered_from(path, 1 + PART, most)
-    carries_bound = not method.rule.carries_more and method.law is None
-    if not (carries_bound and system.depth == 1 and method.unread is None):
+    carries_bound = not method.rule.carries_more and method.distribution is None
+    if not (carries_bound and system.depth == 1 and method.unobservable is None):
         return Recovery(rooms, settling=settling)
     start = (
         max(covering_factor(method.start(), path.first_state), method.in_view(transient=True).state_excess(0), 1.0) - 1

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...bounds.kalman import softened
+from ...bounds.kalman import regularised
 from ...bounds.recursion import Trajectory, closed_form, follow, unsettled, with_clipping
 from ...floors.floors import Floors
 from ...hinf.disturbances import ErrorLoop
@@ -18,7 +18,7 @@ from ...numerics.threads import scipy_on_one_thread
 from ...system.problem import Problem
 from ..analysis import Analysis
 from ..attempt import Attempt
-from ..certify import best_bound, standing, tightest
+from ..certify import best_bound, excess_and_trace, tightest
 from ..design import Design
 from ..needs import Needs, is_near_the_best, is_open, too_large
 from ..options import DesignOptions
@@ -33,7 +33,7 @@ class Context:
     def __init__(self, problem: Problem, options: DesignOptions) -> None:
         self.options, self.method = options, options.method_for(problem)
         options.require_use(self.method)
-        self.problem, self.soft = self.method.problem, softened(self.method)
+        self.problem, self.regularised = self.method.problem, regularised(self.method)
         self.loop = None if self.problem.hinf is None else ErrorLoop(self.problem)
         self.floors = Floors(self.problem, self.method.dense)
         self.too_large = too_large(self.method, self.loop, options.has_own_constraints)
@@ -61,7 +61,7 @@ class Context:
 
     @cached_property
     def needs(self) -> Needs:
-        return Needs(self.soft, self.loop)
+        return Needs(self.regularised, self.loop)
 
     @contextmanager
     def descending(self) -> Iterator[None]:
@@ -75,8 +75,8 @@ class Context:
         # On a sensor network, the search for gains that cannot exist would be long.
         if self.problem.system.shared_target and self.floors.steady_proof is not None:
             return unsettled(self.method)
-        path = closed_form(self.soft, self.options.progress)
-        return path if self.soft is self.method or path.stopped else follow(self.method, path.own_gains)
+        path = closed_form(self.regularised, self.options.progress)
+        return path if self.regularised is self.method or path.stopped else follow(self.method, path.own_gains)
 
     @cached_property
     def closed(self) -> Attempt:
@@ -124,4 +124,4 @@ class Context:
     def leaders(self) -> list[Trajectory]:
         """The bounds of the gains that were tried, the most promising first. No descent can leave zero gains."""
         complete = [each for each in self.tried if each.analysis is not None and each.path.own_gains.any()]
-        return [each.path for each in sorted(complete, key=lambda each: (not each.met, standing(each.path)))]
+        return [each.path for each in sorted(complete, key=lambda each: (not each.met, excess_and_trace(each.path)))]

@@ -16,7 +16,7 @@ from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
 from ..attempt import TIED, Attempt, better_attempt
-from ..certify import boxes_may_help, standing
+from ..certify import boxes_may_help, excess_and_trace
 from ..inequality.ahead import Outlook
 from ..inequality.forward import Declined, last_forward
 from .context import WORTHWHILE, Context
@@ -81,7 +81,7 @@ def meeting(context: Context, requirements: Sequence[Requirement]) -> Point | No
 
 def improved(context: Context, first: Point) -> list[Outlook]:
     """The points on the way to the least trace, the best last."""
-    needs, least = context.needs, 0.0 if context.closed_form.stopped else standing(context.closed_form)[1]
+    needs, least = context.needs, 0.0 if context.closed_form.stopped else excess_and_trace(context.closed_form)[1]
     tolerance = (REFINED if needs.all else REFINED_FREELY) if context.options.refine else TOLERANCE
     level = needs.aim(first, tolerance)
     outlooks = [Outlook.at(first, needs.all, 0.0, level)]
@@ -120,7 +120,7 @@ def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attemp
     def usage(gains: Array) -> float:
         nonlocal found
         found = better_attempt(found, attempt := context.optimised(gains, descents.JOINT))
-        return np.inf if attempt is None else standing(attempt.path)[0]
+        return np.inf if attempt is None else excess_and_trace(attempt.path)[0]
 
     with context.descending():
         # Where the plain bound is the lower one, the optimiser has done better than this search can.

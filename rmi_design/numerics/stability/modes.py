@@ -58,7 +58,7 @@ def cancels(readings: Array, basis: Array, share: float = CANCELLED) -> Array:
 
 
 def is_truly_unseen(basis: Array, transition: Array, readings: Array) -> bool:
-    """Whether the columns stay among themselves, and unread, in the sense of `cancels`."""
+    """Whether the columns stay among themselves, and unobservable, in the sense of `cancels`."""
     sizes, moved = np.abs(basis).max(axis=1, keepdims=True), transition @ basis
     within = np.linalg.lstsq(basis, moved)[0]
     stays = np.abs(moved - basis @ within) <= CANCELLED * (np.abs(transition) @ sizes + sizes * np.abs(within).max())

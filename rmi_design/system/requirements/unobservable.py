@@ -38,7 +38,7 @@ Readings = Callable[[int], list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class Unread:
+class Unobservable:
     """`kept` is a stack of projectors on s, and `states` marks those of x with no bound.
 
     If some outputs do show these modes, `usable` is a projector on the outputs that takes them out. The bound then
@@ -53,7 +53,7 @@ class Unread:
         return self.kept.tobytes() + (b"" if self.usable is None else self.usable.tobytes())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Unread) and self._key() == other._key()
+        return isinstance(other, Unobservable) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -189,7 +189,7 @@ def _usable_outputs(system: System) -> Array | None:
     return usable
 
 
-def unread_modes(system: System, needed: Readings | None) -> Unread | None:
+def unobservable_modes(system: System, needed: Readings | None) -> Unobservable | None:
     """Those of the error, given what the requirements read; None if there are none."""
     if needed is None or not system.clock.infinite:
         return None
@@ -199,7 +199,7 @@ def unread_modes(system: System, needed: Readings | None) -> Unread | None:
         return [*(rows if usable is None else usable @ rows for rows in _sensors(system, k)), *needed(k)]
 
     found = _unseen(system, readings)
-    return found and Unread(found.projectors(), found.takes_part[: system.states.total], usable)
+    return found and Unobservable(found.projectors(), found.takes_part[: system.states.total], usable)
 
 
 def state_projectors(system: System) -> Array | None:

@@ -1,7 +1,7 @@
 """A switching network as several systems, and the chain that picks among them.
 
-A step takes its move from the mode at k, and its sample from the mode at the sample's time. Such a pair is a leg. In
-the predictor form the two are one mode. The legs are a Markov chain themselves.
+A step takes its move from the mode at k, and its sample from the mode at the sample's time. In the predictor form
+the two of such a pair are one mode. The pairs are a Markov chain themselves.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from .savings import inheriting, most_saved, share_savings
 SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "sensors")
 
 
-class Leg(NamedTuple):
+class ModePair(NamedTuple):
     moves: int
     sampled: int
     network: Network
@@ -34,11 +34,11 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True)
 class Switched:
-    """`modes` has each mode's own system. `transition` and `first` are the legs' chain, and its law at k = 0."""
+    """`modes` has each mode's own system. `transition` and `first` are the pairs' chain, and its law at k = 0."""
 
     given: Switching
     modes: list[System]
-    legs: list[Leg]
+    pairs: list[ModePair]
     transition: Array
     first: Array
 
@@ -46,13 +46,13 @@ class Switched:
     def stationary(self) -> Array:
         return _stationary(self.transition)
 
-    def law(self, k: int) -> Array:
-        """Of the legs."""
+    def distribution(self, k: int) -> Array:
+        """Of the pairs."""
         return self.first if self.given.start is None else self.first @ np.linalg.matrix_power(self.transition, k)
 
     def possible(self, steps: int) -> Array:
-        """[k, leg]: whether the chain can be there. A chance would underflow where this does not."""
-        found = np.empty((steps, len(self.legs)), dtype=bool)
+        """[k, pair]: whether the chain can be there. A chance would underflow where this does not."""
+        found = np.empty((steps, len(self.pairs)), dtype=bool)
         found[0], leads = self.first > 0, self.transition > 0
         for k in range(1, steps):
             found[k] = found[k - 1] @ leads
@@ -60,48 +60,50 @@ class Switched:
 
     def before(self, sampled: int, k: int) -> list[int]:
         """In the filter form, the modes at k that can lead to the mode `sampled` at k + 1, the likeliest first."""
-        chances = zip(self.law(k), self.legs, strict=True)
-        ranked = sorted((-chance, leg.moves) for chance, leg in chances if leg.sampled == sampled and chance > 0)
+        chances = zip(self.distribution(k), self.pairs, strict=True)
+        ranked = sorted((-chance, pair.moves) for chance, pair in chances if pair.sampled == sampled and chance > 0)
         return [moves for _, moves in ranked]
 
-    def leg(self, moves: int, sampled: int) -> int:
-        for index, leg in enumerate(self.legs):
-            if leg[:2] == (moves, sampled):
+    def pair(self, moves: int, sampled: int) -> int:
+        for index, pair in enumerate(self.pairs):
+            if pair[:2] == (moves, sampled):
                 return index
         raise ProblemError(f"modes: mode {sampled} follows mode {moves} here, but that transition has the chance 0")
 
 
 def _stationary(transition: Array) -> Array:
     size = len(transition)
-    law, _, rank, _ = np.linalg.lstsq(np.vstack([transition.T - np.eye(size), np.ones(size)]), np.eye(size + 1)[-1])
+    distribution, _, rank, _ = np.linalg.lstsq(
+        np.vstack([transition.T - np.eye(size), np.ones(size)]), np.eye(size + 1)[-1]
+    )
     if rank < size:
         raise ProblemError(
             "Switching, transitions: some modes never lead to each other, so the chain has no one stationary law; give "
             "a start and a finite horizon"
         )
-    law = np.where(law > 1e-14, law, 0.0)
-    return law / law.sum()
+    distribution = np.where(distribution > 1e-14, distribution, 0.0)
+    return distribution / distribution.sum()
 
 
 def _with_sensors_of(moving: Network, sampled: Network) -> Network:
     mixed: dict[tuple[int, int], Node] = {}
-    pairs = list(zip(moving._listed(), sampled._listed(), strict=True))
-    for node, other in pairs:
+    nodes = list(zip(moving._listed(), sampled._listed(), strict=True))
+    for node, other in nodes:
         mixed.setdefault((id(node), id(other)), replace(node, **{name: getattr(other, name) for name in SENSOR_FIELDS}))
     shared = [name for name in moving._shared() if name != "sensor"] + [
         name for name in sampled._shared() if name == "sensor"
     ]
     arrays = {name: array for name, array in (moving.arrays or {}).items() if name not in SENSOR_FIELDS}
     arrays |= {name: array for name, array in (sampled.arrays or {}).items() if name in SENSOR_FIELDS}
-    return replace(moving, nodes=[mixed[id(a), id(b)] for a, b in pairs], shared=shared, arrays=arrays or None)
+    return replace(moving, nodes=[mixed[id(a), id(b)] for a, b in nodes], shared=shared, arrays=arrays or None)
 
 
 def _share_savings(switched: Switched) -> None:
     clock, chain = switched.modes[0].clock, np.asarray(switched.given.transitions)
-    in_mode = np.eye(len(chain), dtype=bool)[[leg.moves for leg in switched.legs]]
+    in_mode = np.eye(len(chain), dtype=bool)[[pair.moves for pair in switched.pairs]]
     possible = (switched.possible(int(clock.samples)) | clock.infinite) @ in_mode
     saved = most_saved(switched.modes, chain > 0, possible)
-    for mode, system in [*enumerate(switched.modes), *((leg.sampled, leg.system) for leg in switched.legs)]:
+    for mode, system in [*enumerate(switched.modes), *((pair.sampled, pair.system) for pair in switched.pairs)]:
         share_savings(system, saved[:, mode])
 
 
@@ -143,12 +145,12 @@ def _require_covered(system: System, driven: bool) -> None:
 
 def _require_memory(mode: System, given: Switching) -> None:
     count, size, outputs = len(given.networks), mode.stack.total, mode.outputs.total
-    legs = int(np.count_nonzero(np.asarray(given.transitions))) if mode.form.predicts_first else count
+    pairs = int(np.count_nonzero(np.asarray(given.transitions))) if mode.form.predicts_first else count
     advice = 'use fewer modes, or form="predictor", which has no step for each pair of them'
     ceilings.require_memory(
         f"a Switching of {count} modes on {size:,} states",
-        ceilings.dense_numbers(mode.horizon, size, count * outputs, legs - 1, outputs),
-        advice if legs > count else "use fewer modes, or a smaller network",
+        ceilings.dense_numbers(mode.horizon, size, count * outputs, pairs - 1, outputs),
+        advice if pairs > count else "use fewer modes, or a smaller network",
     )
 
 
@@ -168,29 +170,29 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
         networks = given._with_effects(inheriting).networks
         modes = list(map(compiled, networks))
     chain, filters = np.asarray(given.transitions), modes[0].form.predicts_first
-    legs = []
+    pairs = []
     for i, j in np.argwhere(chain > 0 if filters else np.eye(len(chain))).tolist():
         network = networks[i] if i == j else _with_sensors_of(networks[i], networks[j])
-        legs.append(Leg(i, j, network, modes[i] if i == j else compiled(network)))
-        if legs[-1].system.depth != modes[0].depth:
+        pairs.append(ModePair(i, j, network, modes[i] if i == j else compiled(network)))
+        if pairs[-1].system.depth != modes[0].depth:
             raise ProblemError(
                 f"Switching: the plant of mode {i} with the sensors of mode {j} has another longest delay than the "
                 "modes have; give every mode the same plant delay, with a zero matrix where it has none"
             )
-    moves, sampled = np.array([leg[:2] for leg in legs]).T
+    moves, sampled = np.array([pair[:2] for pair in pairs]).T
     first = _stationary(chain) if given.start is None else np.asarray(given.start)
     if filters:
         chain, first = (sampled[:, None] == moves) * chain[moves, sampled], first[moves] * chain[moves, sampled]
     system = copy(modes[0])
     vars(system).pop("features", None)
-    system.switched, system.derived = Switched(given, modes, legs, chain, first), {}
+    system.switched, system.derived = Switched(given, modes, pairs, chain, first), {}
     if saves:
         _share_savings(system.switched)
     system.terms = [*(term for mode in modes for term in mode.terms), Switches("Switching")]
     if system.clock.infinite:
         settled = system.switched.stationary
         # After 2^20 steps a chain that mixes has done so, and rounding has not yet added up.
-        if not (settled.all() and np.allclose(system.switched.law(2**20), settled, rtol=1e-6, atol=0)):
+        if not (settled.all() and np.allclose(system.switched.distribution(2**20), settled, rtol=1e-6, atol=0)):
             raise ProblemError(
                 "Switching: with an infinite horizon every mode must keep coming back, and the modes' law must settle; "
                 "leave out the start or the modes that die out, or give a finite horizon"
