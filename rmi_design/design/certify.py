@@ -1,9 +1,10 @@
 """The best of the bounds that hold for some gains. It depends on the problem and the gains alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +17,15 @@ from ..bounds.recursion import Trajectory, follow, with_clipping
 from ..bounds.terms.promise import promises_of
 from ..bounds.terms.rule import Rule
 from ..gains.constraint import MET
-from ..loop.bounded import weighted_reads
 from ..loop.loop import GREEDY, Joins
 from ..loop.variance import VarianceLoop, looking_ahead
 from ..lowering.lower import loop_numbers, variance_of
 from ..numerics.blocks import traces
 from ..numerics.fixed_point import Unsettled
-from ..numerics.linalg import TINY, Array, largest_eigenvalue, sandwich, trace
+from ..numerics.linalg import TINY, Array, largest_eigenvalue, trace
 from ..optimiser.path import improve, last, start, tighten
 from ..optimiser.point import Point
+from ..optimiser.requirements import within_range
 from ..system.problem import Problem
 from .needs import fits_optimiser, variance_limits
 
@@ -38,8 +39,8 @@ WITHIN_REACH = 3.0
 CHEAP = 2e5
 # The levels of a convex problem fall geometrically. One that gains only this share of the way left will not get there.
 STALLED = 0.01
-# Multipliers from the optimiser seldom gain this factor on those of its start.
-HOPELESS = 1.5
+# Another focus, or other shares, seldom lower a limit's usage by this factor.
+NARROWLY = 1.5
 # Petersen's lemma takes a share of its range between this and 1 minus this, where its solve keeps ten digits.
 LEAST_SHARE = 1e-6
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
@@ -112,15 +113,14 @@ def _shares_may_help(subject: Subject, best: Trajectory) -> bool:
     return matters or loop_numbers(subject.method.lowering) <= CHEAP
 
 
-def with_best_shares(variance: VarianceLoop, problem: Problem, gains: Array, most: float = np.inf) -> Point | None:
+def with_best_shares(variance: VarianceLoop, problem: Problem, gains: Array) -> Point | None:
     """The multipliers that give the least trace within the limits, or else come nearest to them.
 
-    That is a convex problem, so it is found again from the gains alone. None unless the start's trace is under `most`.
+    That is a convex problem, so it is found again from the gains alone.
     """
-    limits, point = variance_limits(problem), start(variance, np.zeros(gains.shape[1:], dtype=bool), gains)
-    if point is None or point.mean_trace > most:
+    if (point := start(variance, np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
         return None
-    level = np.inf
+    limits, level = [*variance_limits(problem), *within_range(variance)], np.inf
     for nearer, lower_level in tighten(point, limits):
         point, fall, level = nearer, np.log(level / lower_level), lower_level
         if fall < STALLED * np.log(level):
@@ -155,15 +155,19 @@ def _has_promises(subject: Subject, best: Trajectory) -> bool:
     return subject.ahead is not None and joint_obstacle(method) is None and (is_gaussian(method) or has_cells(method))
 
 
+def _until_met(subject: Subject, rules: Iterator[Rule]) -> Trajectory:
+    """The first rule's bound. The others are tried while a limit is narrowly missed."""
+    best = subject.under(next(rules))
+    while MET < excess_and_trace(best)[0] < NARROWLY and (rule := next(rules, None)):
+        best = _better(best, subject.under(rule))
+    return best
+
+
 def _by_cells(subject: Subject, _: Trajectory) -> Trajectory:
     method = subject.method
     cells = Joint(subject.ahead or GREEDY, cut_of(method.system), is_gaussian(method))
-    best = subject.under(cells)
-    for share in FOCI if has_cells(method) else ():
-        if not MET < excess_and_trace(best)[0] < 1.5:
-            break
-        best = _better(best, subject.under(replace(cells, focus=limit_focus(method, share))))
-    return best
+    focused = (replace(cells, focus=limit_focus(method, share)) for share in FOCI if has_cells(method))
+    return _until_met(subject, chain([cells], focused))
 
 
 def _may_drift(subject: Subject, best: Trajectory) -> bool:
@@ -175,15 +179,15 @@ def _may_drift(subject: Subject, best: Trajectory) -> bool:
 
 
 def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
-    problem, (excess, size) = subject.method.problem, excess_and_trace(best)
-    point = with_best_shares(joint_model(problem), problem, subject.gains, HOPELESS * size if excess <= MET else np.inf)
-    if point is None or (terms := point.variance.independent) is None or point.moments is None:
+    problem = subject.method.problem
+    point = with_best_shares(joint_model(problem), problem, subject.gains)
+    if point is None or point.inflated is None:
         return None
-    # As shares of what the terms read, the multipliers suit any other moment too.
-    Z, eps = point.moments[:-1], point.shares
-    shares = largest_eigenvalue(sandwich(weighted_reads(terms, eps), Z)).clip(LEAST_SHARE, 1 - LEAST_SHARE)
-    weights = np.maximum(eps * terms.reach(Z), LEAST_SHARE)
-    return subject.under(Joint(subject.ahead or GREEDY, shares=shares.tolist(), weights=list(weights)))
+    totals = (1 + largest_eigenvalue(-point.inflated.room)).clip(LEAST_SHARE, 1 - LEAST_SHARE)
+    rule = Joint(subject.ahead or GREEDY, totals=totals.tolist(), shares=list(point.shares))
+    # The model does not see what a link's error makes of the state's inflation, so its late shares can be too bold.
+    even = (replace(rule, totals=[float(total)]) for total in (np.median(totals), totals.min()))
+    return _until_met(subject, chain([rule], even))
 
 
 CERTIFIERS = [

@@ -20,7 +20,7 @@ from ..optimiser.descent import LARGEST_BLOCK, within_demands
 from ..optimiser.own import OwnDemands
 from ..optimiser.path import bounded, meets, start
 from ..optimiser.point import Point
-from ..optimiser.requirements import Decay, GainSizes, Requirement, Variances
+from ..optimiser.requirements import Decay, GainSizes, Requirement, Variances, within_range
 from ..system.problem import Problem
 
 # The optimiser aims this far inside each requirement, which is more than the certificates' own margins.
@@ -105,6 +105,7 @@ class Needs:
             self.gamma = loop.requirement((INSIDE_UNCERTAIN if loop.terms else INSIDE) * problem.hinf.gamma)
             self.multipliers = self.gamma.first_multipliers()
         self.all: list[Requirement] = [*self.limits, *filter(None, [self.sizes, self.decay, self.gamma])]
+        self.all += within_range(self.variance)
 
     @property
     def rest_on_prices(self) -> bool:

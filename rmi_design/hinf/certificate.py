@@ -29,6 +29,8 @@ _PULL_BACK = Kernel("bounded_real", "pull_back")
 FAR_ABOVE = 1e9
 # The multipliers' descent ends once a level gains less. It leaves about five times as much.
 MULTIPLIER_TOLERANCE = 2e-5
+# Closer than a design's, since it must find that design's gamma again. Then it is within 1e-4 of one LMI's.
+CLOSE_CENTRING = 0.003, 10
 
 
 class Certificate:
@@ -163,7 +165,9 @@ def best_certificate(loop: ErrorLoop, gains: Array) -> Certificate:
     point, level = gamma.point_at(gains[:steps]), np.inf
     with np.errstate(all="ignore"), scipy_on_one_thread(loop.size):
         for goal in (1.0, 0.0) if nominal < HUGE else ():
-            point, level = last(tighten(point, [gamma], (), goal, MULTIPLIER_TOLERANCE, 0.0), (point, np.inf))
+            point, level = last(
+                tighten(point, [gamma], (), goal, MULTIPLIER_TOLERANCE, 0.0, CLOSE_CENTRING), (point, np.inf)
+            )
             if level > 1:
                 break
     return Certificate(loop, gains, point.multipliers / min(level, 1.0) ** 2)

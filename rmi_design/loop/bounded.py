@@ -125,28 +125,16 @@ def weighted_reads(terms: Bounded, eps: Array) -> Array:
     return np.sqrt(eps @ terms.readers.T)[..., None] * terms.reads
 
 
-def admissible(terms: Bounded, Z: Array, share: Array | float, weights: Array | float = 1.0) -> Array:
-    """The eps that take this share of the range that Petersen's lemma allows.
+def petersen(terms: Bounded, Z: Array, shares: Array | float, total: float) -> tuple[Array, Array]:
+    """The inflated moment, and what is added to the prediction's.
 
-    Each is in proportion to its weight over the size of what its term reads, so no units or factoring change it.
+    Each eps is in proportion to its term's share over the size of what that reads, so no units or factoring change it.
+    Together they take the `total` share of the range that the lemma allows.
     """
-    eps = weights / (terms.reach(Z) + 1 / HUGE)
+    eps = shares / (terms.reach(Z) + 1 / HUGE)
     taken = largest_eigenvalue(sandwich(weighted_reads(terms, eps), Z))[..., None]
-    return eps * share / np.where(taken > 1 / HUGE, taken, 1.0)
-
-
-def petersen(terms: Bounded, Z: Array, share: Array | float, weights: Array | float = 1.0) -> tuple[Array, Array]:
-    """The inflated moment, and what is added to the prediction's, for the `admissible` eps."""
-    eps = admissible(terms, Z, share, weights)
+    eps = eps * total / np.where(taken > 1 / HUGE, taken, 1.0)
     inflated = symmetric(inflate(Z, weighted_reads(terms, eps)))
-    # The solve loses the digits that 1 - share has lost.
-    inflated = shift_diagonal(inflated, unit(Z.shape[-1]) / (1 - share) * diagonal(inflated), Rounding.UP)
+    # The solve loses the digits that 1 - total has lost.
+    inflated = shift_diagonal(inflated, unit(Z.shape[-1]) / (1 - total) * diagonal(inflated), Rounding.UP)
     return inflated, terms.moment(1 / eps)
-
-
-def inflation(Z: Array, F: Array) -> Array:
-    """J, with (Z^-1 - F'F)^-1 = J Z, whose derivative is J dZ J'. Raises LinAlgError unless F Z F' < I."""
-    ZF = Z @ F.mT
-    room = np.eye(F.shape[-2]) - F @ ZF
-    np.linalg.cholesky(room)
-    return np.eye(Z.shape[-1]) + ZF @ np.linalg.solve(room, F)

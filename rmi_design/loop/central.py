@@ -7,7 +7,7 @@ With open = [A, B] and seen = [C, D], and the part of B that the sample shows ta
 X is gamma^2 Y. Two such steps make one of the same form, so n rounds of doubling reach step 2^n.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,28 +18,6 @@ from .state_space import StateSpace
 DOUBLINGS = 60
 # Rounding cannot take this share from a variance, if the sample's noise is this well conditioned.
 FALLS, CONDITIONED = 1e-3, 1e-8
-
-
-def riccati_by_doubling(A: Array, information: Array | float, Q: Array, L: Array) -> tuple[Array | None, bool]:
-    """With G = information - L'L: the steady X, if one is found; and whether the recursion is shown to break down.
-
-    It goes through X at the steps 1, 2, 4, ... from X(0) = 0. While L X L' < I, the recursion rises. So an X that
-    breaks this, or that has fallen, shows a breakdown.
-    """
-    G, X, before, identity = information - L.T @ L, Q, np.zeros(len(A)), np.eye(len(A))
-    with suppress(np.linalg.LinAlgError):
-        for _ in range(DOUBLINGS):
-            sizes = X.diagonal()
-            if not abs(X).max() < HUGE:
-                break
-            if (sizes < (1 - FALLS) * before - 1e-12 * before.max()).any() or largest_eigenvalue(sandwich(L, X)) >= 1:
-                return None, True
-            if (sizes - before <= 1e-13 * sizes).all():
-                return X, False
-            solved = np.linalg.solve(identity + X.dot(G), np.concatenate([A, X], axis=1))
-            before, WA, WX = sizes, solved[:, : len(A)], solved[:, len(A) :]
-            A, G, X = A.dot(WA), symmetric(G + A.T.dot(G).dot(WA)), symmetric(X + A.dot(WX).dot(A.T))
-    return None, False
 
 
 class Central:
@@ -60,9 +38,33 @@ class Central:
         least, null = conditioning(noise)
         return cls(loop) if least > CONDITIONED and not null.size else None
 
+    def _doubled(self, L: Array) -> Iterator[Array]:
+        """X at the steps 1, 2, 4, ... from X(0) = 0."""
+        A, G, X, identity = self._A, self._information - L.T @ L, self._Q, np.eye(len(self._A))
+        for _ in range(DOUBLINGS):
+            yield X
+            try:
+                WA, WX = np.hsplit(np.linalg.solve(identity + X.dot(G), np.hstack([A, X])), 2)
+            except np.linalg.LinAlgError:
+                return
+            A, G, X = A.dot(WA), symmetric(G + A.T.dot(G).dot(WA)), symmetric(X + A.dot(WX).dot(A.T))
+
     def solve(self, L: Array) -> tuple[Array | None, bool]:
-        """For L over gamma."""
-        return riccati_by_doubling(self._A, self._information, self._Q, L)
+        """For L over gamma: the steady X, if one is found; and whether the recursion is shown to break down.
+
+        While L X L' < I, the recursion rises. So an X that breaks this, or that has fallen, shows a breakdown.
+        """
+        before = np.zeros(len(self._A))
+        for X in self._doubled(L):
+            sizes = X.diagonal()
+            if not abs(X).max() < HUGE:
+                break
+            if (sizes < (1 - FALLS) * before - 1e-12 * before.max()).any() or largest_eigenvalue(sandwich(L, X)) >= 1:
+                return None, True
+            if (sizes - before <= 1e-13 * sizes).all():
+                return X, False
+            before = sizes
+        return None, False
 
     def gain(self, X: Array, L: Array) -> Array:
         nu = np.eye(self.loop.width)

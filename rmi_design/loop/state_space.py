@@ -200,17 +200,18 @@ class ClosedLoop:
     reads: Array
     K: Array
     gain_variance: Array | None
+    # Whether `forward` keeps every semidefinite matrix so.
+    positive = True
 
     def __post_init__(self) -> None:
         self.plain, self.steps, self.width = self.loop.plain, len(self.mean), self.reads.shape[-1]
 
-    def restricted(self, reaction: Array | None = None, inflation: Array | None = None) -> "ClosedLoop":
-        """The loop on eta alone, when d = reaction eta, or else d = 0. An `inflation` multiplies eta first."""
+    def restricted(self, reaction: Array | None = None) -> "ClosedLoop":
+        """The loop on eta alone, when d = reaction eta, or else d = 0."""
         size, width = self.loop.size, self.width
 
         def on_eta(matrix: Array) -> Array:
             own = matrix[..., :size] if reaction is None else matrix[..., :size] + matrix[..., size:width] @ reaction
-            own = own if inflation is None else own @ inflation
             return own if self.plain else joined_columns([own, matrix[..., width:]])
 
         if self.plain:  # then only `mean` is ever read

@@ -3,22 +3,16 @@
 Each function takes a closed loop that is restricted to eta.
 """
 
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from ..numerics.fixed_point import lyapunov_by_doubling, spectral_radius
-from ..numerics.linalg import HUGE, Array, composed, diagonal, outer, sandwich, symmetric
+from ..numerics.linalg import HUGE, Array, composed, outer, symmetric
 from ..numerics.rounding import rms
 from ..numerics.stability.perron import MomentOperator, perron_root, settled
 from ..numerics.units import reached_sizes
-from .bounded import inflation
-from .central import riccati_by_doubling
-from .state_space import ALL, ClosedLoop
-
-# Near the edge of the lemma's range, Newton's method only halves the distance. A last change leaves about its square.
-NEWTON_STEPS, NEWTON_CHANGE = 40, 1e-5
+from .state_space import ClosedLoop
 
 
 def _next_mode(closed: ClosedLoop, moment: Array) -> Array:
@@ -66,11 +60,11 @@ def _operator(closed: ClosedLoop, forwards: bool) -> MomentOperator:
 
 
 def _settled(closed: ClosedLoop, source: Array, forwards: bool) -> Array | None:
-    """X = period(X) + source; None unless the loop is stable in mean square. It is solved in X's own units."""
+    """X = period(X) + source; None if that proves the loop unstable. It is solved in X's own units."""
     moves = closed.acts_on()
     units = reached_sizes(moves if forwards else moves.T, rms(source).reshape(-1, len(moves)).max(axis=0))
     T, source = _operator(closed, forwards).in_units(units), source / outer(units)
-    found = lyapunov_by_doubling(T.carry, source) if closed.plain else settled(T, source)
+    found = lyapunov_by_doubling(T.carry, source) if closed.plain else settled(T, source, closed.positive)
     return None if found is None else symmetric(found) * outer(units)
 
 
@@ -88,32 +82,6 @@ def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | 
         start = _settled(closed, sweep(np.zeros(moment_shape(closed)))[-1], forwards=True)
     found = None if start is None else sweep(start)
     return found if found is not None and np.abs(found).max() < HUGE else None
-
-
-def inflated_moments(closed: ClosedLoop, sources: Array, start: Array, F: Array) -> Array | None:
-    """As `moments`, where Petersen's lemma first takes each X(k) to (X^-1 - F'F)^-1. Here `closed` is on all of nu.
-
-    A loop that repeats has a Riccati equation. Unless doubling solves that, Newton's method does, from zero. The step
-    is convex, so its iterates rise to the least solution, or leave the lemma's range if there is none.
-    """
-    plain, X = closed.restricted(), np.zeros((closed.steps + 1, *start.shape))
-    if closed.loop.periodic and closed.plain and closed.steps == 1:
-        steady, _ = riccati_by_doubling(plain.mean[0], 0.0, sources[0], F[0])
-        return None if steady is None else np.array([steady, steady])
-    with suppress(np.linalg.LinAlgError):
-        if not closed.loop.periodic:
-            X[0] = start
-            for k, source in enumerate(sources):
-                X[k + 1] = symmetric(plain.forward(k, inflation(X[k], F[k]) @ X[k])) + source
-            return X if X.max() < HUGE else None
-        for _ in range(NEWTON_STEPS):
-            J, last = inflation(X[:-1], F), diagonal(X)
-            offset = plain.forward(ALL, symmetric(J @ X[:-1] - sandwich(J, X[:-1])))
-            if (following := moments(closed.restricted(inflation=J), sources + offset, None)) is None:
-                break
-            if (diagonal(X := following) <= (1 + NEWTON_CHANGE) * last).all():
-                return X
-    return None
 
 
 def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:

@@ -1,7 +1,7 @@
 """The bound on the error's second moment, in state-space form. Every input is white with variance 1.
 
-For fixed multipliers, a bounded term is such an input too, times a factor: 1 / tau for Young's inequality, and 1 / eps
-for Petersen's lemma. So the multipliers only scale some of the signals, and Petersen's also inflate the moment.
+Under Young's inequality a bounded term is such an input too, which counts 1 / tau times. So for fixed shares tau the
+bound is linear in the last one, and a join only scales some of the signals. `inflation.py` has Petersen's lemma.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class VarianceLoop:
     independent: Bounded | None = None
 
     def shares(self, scores: Array) -> Array:
-        """The tau or the eps, from free numbers. They are in proportion to exp(score), and a join's sum to 1."""
+        """The shares, from free numbers. They are in proportion to exp(score), and a join's sum to 1."""
         shares = np.empty(scores.shape) if self.independent is None else np.exp(scores)
         for join in (join for join in self.joins if join.stop > join.start):
             own = np.exp(np.maximum(scores[..., join] - scores[..., join].max(axis=-1, keepdims=True), LEAST_SCORE))
@@ -46,7 +46,9 @@ class VarianceLoop:
         return shares
 
     def joined(self, shares: Array) -> StateSpace:
-        return self.loop.scaled(np.exp(-np.log(shares) @ self.members)) if len(self.members) else self.loop
+        return (
+            self.loop.scaled(np.exp(-np.log(shares) @ self.members)) if len(self.members) and self.joins else self.loop
+        )
 
     def totals(self, sizes: Array) -> Array:
         """For each term, the sum of the sizes in its join."""

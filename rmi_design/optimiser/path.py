@@ -11,31 +11,31 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
-from ..loop.bounded import NO_TERMS, admissible, weighted_reads
+from ..loop.bounded import NO_TERMS
+from ..loop.state_space import ALL
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import HUGE, TINY, Array, inflate, symmetric
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, sandwich
 from .descent import Cost, descend
-from .point import Point, with_noise
+from .point import Point
 from .requirements import Decay, Requirement
 
 # A level moves this share of the way down to what the gains use. Nearer, the next descent would start on a cliff.
 ADVANCE = 0.8
 # Most problems need under 20 levels.
 MOST_LEVELS, STABLE_LEVELS = 60, 6
-# A few steps bring the gains near enough to a level's centre: within this much of its barrier.
-LEVEL_ITERATIONS, CENTRED = 5, 0.03
+# The gains come near enough to a level's centre within this much of its barrier, or after so many steps.
+CENTRING = 0.03, 5
 # While the level moves, the trace only decides the gains that no requirement feels.
 TRACE_WEIGHT = 0.1
 # The barriers' weight falls by this factor at a time, until less than TOLERANCE of the trace is left to gain.
 FALL, TOLERANCE = 6.0, 5e-4
 MOST_WEIGHTS, WEIGHT_ITERATIONS = 12, 60
-# The shares of the range of Petersen's lemma that a start tries, each for so many steps if time does not end.
-FIRST_SHARES, SETTLING_STEPS = (0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4), 10
+# At a start, each term takes between these shares of the range of Petersen's lemma. A descent can leave either.
+FIRST_SHARES = 1e-4, 0.9
 # The powers of the joins' factors at which a start looks for shares, from no join at all.
 WEAKENED = (0.0, 0.5, 0.75, 0.9, 0.97)
 
@@ -95,6 +95,7 @@ def tighten(
     goal: float = 1.0,
     tolerance: float = 1e-5,
     trace_weight: float = TRACE_WEIGHT,
+    centring: tuple[float, int] = CENTRING,
 ) -> Iterator[tuple[Point, float]]:
     """Ever lower levels of the `moving` requirements, each with gains that meet it and the `kept` ones.
 
@@ -102,7 +103,7 @@ def tighten(
     """
 
     def cost_at(level: float) -> Cost:
-        return Cost(dict.fromkeys(moving, level) | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
+        return Cost({each.while_moving(): level for each in moving} | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
 
     level, fall = goal or 1.0, 0.05
     while not meets(point, moving, level):
@@ -123,7 +124,7 @@ def tighten(
         if count and drop < tolerance:
             return
         earlier, level = centre if count else None, max(level * np.exp(-drop), goal)
-        point = descend(point, cost_at(level), CENTRED, LEVEL_ITERATIONS, enough)
+        point = descend(point, cost_at(level), *centring, enough)
 
 
 def improve(
@@ -170,26 +171,26 @@ def _first_minimum(trials: Iterable[Point]) -> Point | None:
 
 
 def _with_inflation(point: Point) -> Point | None:
-    """Multipliers that take the same share of the range of Petersen's lemma at every step: about the best such."""
-    variance, steps = point.variance, len(point.gains)
-    terms, closed = variance.independent, variance.loop.closed(point.gains)
-    silent = variance.joined(np.full(len(variance.members), HUGE))
-    nominal = unknowns(
-        VarianceLoop(silent, variance.start, 0, variance.members[:0], ()), point.mask, point.gains
-    ).moments
-    if nominal is None or terms is None:
+    """Petersen's shares, from those that keep the nominal loop's moments least, each in its own units.
+
+    Term j costs a_j / eps_j + b_j eps_j there. For a single state, the share 1 / (1 + sqrt(b / a) / reach) is the best.
+    """
+    variance, size = point.variance, point.variance.loop.size
+    silent = VarianceLoop(
+        variance.loop.scaled(1 - variance.members.sum(axis=0)), variance.start, 0, variance.members[:0], ()
+    )
+    if (nominal := unknowns(silent, point.mask, point.gains)).moments is None or (
+        terms := variance.independent
+    ) is None:
         return None
-
-    def taking(share: float) -> Point:
-        Z, scores = nominal[0], np.empty(point.scores.shape)
-        for k in [*range(steps)] * (1 + SETTLING_STEPS // steps if closed.loop.periodic else 1):
-            own = terms.mapped(itemgetter(k))
-            scores[k] = np.log(eps := admissible(own, Z, share))
-            nu = with_noise(closed.loop, symmetric(inflate(Z, weighted_reads(own, eps))))
-            Z = closed.forward(k, nu * np.exp(-scores[k] @ variance.members))
-        return replace(point, scores=scores)
-
-    return _first_minimum(map(taking, FIRST_SHARES))
+    X, sizes = nominal.moments[:-1], diagonal(nominal.moments[1:])
+    weights = nominal.cost_to_go(diagonal_matrix(np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > 0)))
+    forms = point.closed.backward(ALL, weights)
+    a, b = diagonal(forms) @ variance.members.T, terms.reach(sandwich(X, forms[:, :size, :size]))
+    with np.errstate(all="ignore"):
+        scores = np.log(np.nan_to_num(1 / (1 + np.sqrt(b / a) / terms.reach(X))).clip(*FIRST_SHARES))
+    # Terms that read the same must share the range.
+    return _first_minimum(replace(point, scores=scores - shrink / 2) for shrink in range(12))
 
 
 def _fair_scores(point: Point, power: float) -> Array | None:

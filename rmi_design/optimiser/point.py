@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..gains.quadratic import Quadratic
-from ..loop.bounded import inflation, weighted_reads
+from ..loop.inflation import Inflated, inflated_moments
 from ..loop.state_space import ALL, ClosedLoop, StateSpace
-from ..loop.sweeps import costs_to_go, inflated_moments, moments
+from ..loop.sweeps import costs_to_go, moments
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import TINY, Array, diagonal, inflate, sandwich, symmetric
+from ..numerics.linalg import TINY, Array, diagonal
 from .own import OwnDemands
 
 # All the past states together weigh this share of the error. With none, a row that is hardly read gets huge gains.
@@ -54,6 +54,8 @@ class Point:
     multipliers: Array
     own: OwnDemands | None = None
     penalty: float = 0.0
+    # The moments of a point nearby, from which those under Petersen's rule are found sooner.
+    near: Array | None = None
     # What each requirement has worked out here.
     known: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -62,7 +64,8 @@ class Point:
         gains[:, self.mask] += step[:count].reshape(len(gains), -1)
         scores, logarithms = np.split(step[count:], [self.scores.size])
         scores, multipliers = self.scores + scores.reshape(self.scores.shape), self.multipliers * np.exp(logarithms)
-        return Point(self.variance, self.mask, gains, scores, multipliers, self.own, self.penalty + added_penalty)
+        near = None if self.variance.independent is None else self.moments
+        return Point(self.variance, self.mask, gains, scores, multipliers, self.own, self.penalty + added_penalty, near)
 
     def step_from(self, other: "Point") -> Array:
         parts = (
@@ -84,18 +87,21 @@ class Point:
     def moments(self) -> Array | None:
         """Of eta, for k = 0..N. None if they have no bound."""
         start, terms = self.variance.start, self.variance.independent
-        sources = self.closed.forward(ALL, with_noise(self.closed.loop, 0 * start))
-        if terms is None:
-            return moments(self._on_eta, sources, start)
-        return inflated_moments(self.closed, sources, start, weighted_reads(terms, self.shares))
+        if terms is not None:
+            return inflated_moments(self.closed, terms, self.shares, start, self.near)
+        return moments(
+            self.closed.restricted(), self.closed.forward(ALL, with_noise(self.closed.loop, 0 * start)), start
+        )
 
     @cached_property
-    def _on_eta(self) -> ClosedLoop:
-        """What takes a change of one moment to that of the next."""
+    def inflated(self) -> Inflated | None:
+        """Under Petersen's rule, the steps about these moments."""
         terms = self.variance.independent
-        if terms is None or self.moments is None:
-            return self.closed.restricted()
-        return self.closed.restricted(inflation=inflation(self.moments[:-1], weighted_reads(terms, self.shares)))
+        return (
+            None
+            if terms is None or self.moments is None
+            else Inflated(self.closed, terms, self.shares, self.moments[:-1])
+        )
 
     @cached_property
     def bounds(self) -> Array:
@@ -133,9 +139,8 @@ class Point:
     def signals(self) -> Array:
         """Their moments, for k = 0..N-1."""
         assert self.moments is not None
-        terms, X = self.variance.independent, self.moments[:-1]
-        X = X if terms is None else symmetric(inflate(X, weighted_reads(terms, self.shares)))
-        return self.closed.loop.signals(ALL, with_noise(self.closed.loop, X))
+        nu = with_noise(self.closed.loop, self.moments[:-1]) if self.inflated is None else self.inflated.inputs()
+        return self.closed.loop.signals(ALL, nu)
 
     @cached_property
     def steps(self) -> Quadratic:
@@ -146,7 +151,9 @@ class Point:
         size, states = self.closed.loop.size, costs.shape[-1]
         on_eta = np.zeros((len(self.gains), size, size))
         on_eta[:, :states, :states] = costs
-        if (weights := costs_to_go(self._on_eta, in_modes(self.closed.loop, on_eta))) is None:
+        if (
+            weights := costs_to_go(self.inflated or self.closed.restricted(), in_modes(self.closed.loop, on_eta))
+        ) is None:
             raise np.linalg.LinAlgError
         return weights
 
@@ -199,17 +206,14 @@ class Slope:
 
     def _add_scores(self, weights: Array) -> None:
         """Term j adds s_j = M_j / share_j to the cost. Raising its score takes that off, and adds to the others."""
-        point, terms = self.point, self.point.variance.independent
-        sizes = np.abs(point.term_sizes(weights))
-        if terms is None:
+        point = self.point
+        if point.inflated is None:
             # The shares of a join sum to 1, so with S = sum s the others gain tau_j S.
+            sizes = np.abs(point.term_sizes(weights))
             added = bend = point.shares * point.variance.totals(sizes)
         else:
-            # The inflated moment Z gains eps_j Z E_j'E_j Z.
-            size = point.variance.loop.size
-            Z, cost = (whole[:, :size, :size] for whole in (point.signals, point.closed.backward(ALL, weights)))
-            added = point.shares * terms.reach(sandwich(Z, cost))
-            bend = added * (1 + 2 * point.shares * terms.reach(Z))
+            added, sizes = np.abs(point.inflated.costs(ALL, point.closed.backward(ALL, weights)))
+            bend = added * (1 + 2 * point.inflated.pressure())
         self.scores += [added - sizes, bend + sizes]
 
     def finish(self) -> Array:

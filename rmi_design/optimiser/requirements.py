@@ -17,13 +17,15 @@ from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pul
 from ..loop.state_space import ALL, ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import Array, diagonal, inner, trace
+from ..numerics.linalg import Array, diagonal, inner, sandwich, trace
 from .point import Curvature, Point, Slope, over_modes
 
 # Gamma's barrier over one period stays finite at the edge, where only its slope does not, and it is as small as the
 # loop's band is narrow. To hold its own against the other barriers, it is counted for at least so many steps, and so
 # often that it starts at this size.
 PERIODIC_STEPS, PERIODIC_SIZE = 30, 3.0
+# Steps from 0.02 to 0.1 reach the same least gamma, and this one soonest.
+LEVEL_STEP = 0.02
 
 
 def error_sizes(loop: StateSpace, width: int | None = None) -> Array:
@@ -55,6 +57,10 @@ class Requirement(ABC):
     @abstractmethod
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
         """Add that of `weight` times the barrier, at a point where that is finite."""
+
+    def while_moving(self) -> "Requirement":
+        """The barrier whose centres a falling level follows."""
+        return self
 
 
 def log_barrier(slacks: Array) -> float:
@@ -102,6 +108,34 @@ class Variances(Requirement):
         slope.curvatures.append(Curvature(weight * rows, G.mT @ rows @ G))
 
 
+class WithinRange(Requirement):
+    """-sum_k log det(I - F Z(k) F'), for the F of Petersen's lemma.
+
+    The bound stays finite up to the edge of the lemma's range, so without this a descent would stall there.
+    """
+
+    def barrier(self, point: Point, level: float) -> float:
+        try:
+            return np.inf if point.inflated is None else _log_det_barrier(point.inflated.room)
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        steps = slope.point.inflated
+        assert steps is not None
+        pressure = steps.pressure()
+        costs = sandwich(steps.F.mT, np.linalg.inv(steps.room)) + steps.on_moment(ALL, pressure)
+        # A cost is on the moment that its step gives. The first moment is given, unless the loop repeats.
+        costs[0] *= steps.loop.periodic
+        slope.costs += weight * np.roll(costs, -1, axis=0)
+        slope.scores += weight * np.array([pressure, pressure * (1 + pressure)])
+
+
+def within_range(variance: VarianceLoop) -> list[Requirement]:
+    """What the loop's own multipliers must meet."""
+    return [] if variance.independent is None else [WithinRange()]
+
+
 class Gamma(Requirement):
     """-sum_k log det(slack(k) / prices), for the slacks of the bounded real lemma.
 
@@ -112,6 +146,9 @@ class Gamma(Requirement):
         self.gamma, self.energies, self.loop, self.last, self.initial = gamma, energies, energies.loop, last, initial
         self._near: Storage | None = None
         self.copies = 0.0 if self.loop.periodic else 1.0
+
+    def while_moving(self) -> Requirement:
+        return _Steepness(self) if self.loop.periodic and self.energies.bounded else self
 
     def first_multipliers(self) -> Array:
         """With these, the bounded terms add as much to the output as L does, and each as much as any other."""
@@ -189,6 +226,27 @@ class Gamma(Requirement):
             added = self.gamma**2 * slope.point.multipliers * terms.reach(X[:-1]).sum(axis=each)
             priced = (diagonal(nu)[..., size:] * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
             slope.multipliers += weight * np.array([added - priced, added + abs(priced)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Steepness(Requirement):
+    """How fast a periodic gamma's barrier falls with the level's logarithm.
+
+    That barrier stays finite at the edge, and the multipliers change it far more than the edge's nearness does. So its
+    centre hugs the edge, and the level creeps. The difference keeps only the part that is steep there.
+    """
+
+    gamma: Gamma
+
+    def barrier(self, point: Point, level: float) -> float:
+        near = self.gamma.barrier(point, level)
+        far = self.gamma.barrier(point, level * np.exp(LEVEL_STEP)) if near < np.inf else np.inf
+        return (near - far) / LEVEL_STEP if far < np.inf else np.inf
+
+    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
+        self.gamma.add_slope(slope, level, weight / LEVEL_STEP)
+        self.gamma.add_slope(slope, level * np.exp(LEVEL_STEP), -weight / LEVEL_STEP)
+        slope.multipliers[1] = np.abs(slope.multipliers[1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,3 +104,11 @@ def test_an_old_bound_with_an_infinite_variance_or_with_none_opens_unchanged(dat
 def test_an_old_bound_on_a_state_that_no_sensor_sees_is_not_believed(data):
     with pytest.warns(rmi.DesignWarning, match="cannot be certified"):
         assert rmi.load_design(data / "forgetful-design-0.3.1.npz").guarantee == "conditional"
+
+
+def test_a_design_with_one_multiplier_for_all_its_terms_states_its_steps_again(data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        design = rmi.load_design(data / "uncertain-design-0.4.0.npz")
+    assert design.weight and design.analyze().gamma <= design.gamma
+    np.testing.assert_allclose(design.inequality(2).solve(), design.gains[2], atol=1e-3)

@@ -26,7 +26,7 @@ def cells(gaussian=False):
 
 
 def petersen(share):
-    return lambda problem: Joint(shares=[share])
+    return lambda problem: Joint(totals=[share])
 
 
 def by(alternative, problem, gains, name="tight"):

@@ -123,14 +123,14 @@ class Joint(Rule):
     """With a `cut`, each cell has its parameters at its centre in z, and the distance from there drives the rest.
 
     `focus` then weighs the directions in which the one bound over all the cells should be tight. With no cut,
-    Petersen's lemma takes the uncertain matrices through z. `shares` and `weights` are stacks of its multipliers.
+    Petersen's lemma takes the uncertain matrices through z. `shares` and `totals` are stacks for `petersen`.
     """
 
     cut: Cut | None = None
     gaussian: bool = False
     focus: Array | None = None
-    shares: Sequence[float] = ()
-    weights: Sequence[Array | float] = (1.0,)
+    totals: Sequence[float] = ()
+    shares: Sequence[Array | float] = (1.0,)
     carries_more = carries_plant = True
 
     def start(self, lowering: Lowering) -> Array:
@@ -178,7 +178,7 @@ class JointStep(CarriedStep):
         if joint.cut is None:
             terms = uncertain(system, system.uncertain_gains, np.array([k])).mapped(lambda stack: stack[0])
             A, Q, (terms,) = linear.with_state(moving, terms)
-            Z, added = petersen(terms, Z, *(stack[k % len(stack)] for stack in (joint.shares, joint.weights)))
+            Z, added = petersen(terms, Z, joint.shares[k % len(joint.shares)], joint.totals[k % len(joint.totals)])
             # A run-time input drives s_rest, which the lemma does not see.
             shift, left = none, algebra.uncertain(k, system.uncertain_gains, state_rest) if system.inputs.count else []
             joined = Prediction(A, Q + added)

@@ -115,18 +115,21 @@ def perron_root(T: MomentOperator) -> float:
     return edge(log_slack, low, 1.0 if low < 1 < high and T.witness() is not None else high, PRECISION)
 
 
-def settled(T: MomentOperator, source: Array) -> Array | None:
-    """X = T(X) + source, for a source whose entries are at most about 1; None unless T is stable."""
+def settled(T: MomentOperator, source: Array, positive: bool = True) -> Array | None:
+    """X = T(X) + source, for a source whose entries are at most about 1; None unless T is stable.
+
+    A T that is not `positive` does not keep matrices semidefinite. It has no witness, and is taken for stable.
+    """
     if source.size > MOST_UNKNOWNS:
-        if (witness := T.witness()) is None:
+        if (witness := T.witness() if positive else T.identity) is None:
             return None
         # GMRES is accurate against the largest entry, so each is brought to about 1.
         units = rms(witness).reshape(-1, len(T.carry)).max(axis=0)
         X, miss = T.in_units(units).solve(source / outer(units), SOLVED * np.sqrt(source.size))
-        return X * outer(units) if miss <= 1e3 * SOLVED * np.sqrt(source.size) else None
+        return X * outer(units) if miss <= 1e3 * SOLVED * np.sqrt(source.size) or not positive else None
     sources = np.stack([source.ravel(), T.identity.ravel()], axis=1)
     try:
         X, witness = np.linalg.solve(np.eye(source.size) - T.matrix(), sources).T.reshape(2, *source.shape)
     except np.linalg.LinAlgError:
         return None
-    return symmetric(X) if is_definite(symmetric(witness)) else None
+    return symmetric(X) if not positive or is_definite(symmetric(witness)) else None
