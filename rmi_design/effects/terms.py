@@ -39,7 +39,8 @@ class ErrorTerm:
     white : bool, default False
         A promise that d has zero mean given everything before it, other links' errors included. Such an error
         is added exactly. Any other is joined. It may depend on the past, and on all that came before it on its own
-        link. An error that also reads other links' samples belongs in a `Protocol`.
+        link. An error that also reads other links' samples belongs in a `Protocol`. The promise counts only if it
+        is made at every step.
     least : ndarray, optional
         A lower bound on the moment of a white error, which the floors use. If it is the same object as
         `moment`, the moment is exact, and so can the design be.

@@ -55,7 +55,7 @@ class Clipping:
         return f"{100 * self.share:.2g}%" if self.share < 0.1 else f"{100 * self.share:.0f}%"
 
     def sizes(self, k: int | Array, settled: bool, covered: bool) -> Array | None:
-        """The root mean square of what is clipped from the sample of gains[k], where the bound covers that."""
+        """The root mean square of what is clipped from the sample of gains[k]; 0 or None where it is left out."""
         early = np.asarray(k) < (0 if settled else len(self.early))
         if not early.any():
             return at(self.size, k) if covered else None

@@ -10,8 +10,8 @@ from .view import FIXED, View
 def lower(problem: Problem, view: View = FIXED) -> Lowering:
     """The loop of the problem's error, which is built a window at a time.
 
-    It owes nothing to the gains or to the limits, so the system keeps it. A running estimator gets its own, since each
-    goes through time at its own pace.
+    It owes nothing to the gains, and to the limits only the modes that they leave out. So the system keeps it. A
+    running estimator gets its own, since each goes through time at its own pace.
     """
     system = problem.system
     unobservable = None if view.whole or view.by_node else problem._unobservable

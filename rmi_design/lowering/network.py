@@ -1,4 +1,4 @@
-"""The loop of one network. This is the only place where a model becomes a time step.
+"""The loop of one network: from the model's parts to the matrices and the terms of a time step.
 
 Random and uncertain gains multiply the true state, and a link's error may scale with it. In the loop they are noises
 and bounded terms, which are sized by the state's second moment. Offline that has a recursion of its own, which owes
@@ -129,12 +129,11 @@ class Lowering:
 
     def sized(self, steps: Array, now: Array | None, sampled: Array | None, points: Sequence[Array] = ()) -> Loop:
         """These steps, given the state's second moments at each, and at its sample's time."""
-        loop, plant = self.noise_free(steps, points), self.plant
-        Q, bounded = self.algebra.white(steps), loop.plant.bounded
+        (A, _, bounded), plant, Q = self.noise_free(steps, points).plant, self.plant, self.algebra.white(steps)
         if now is not None:
             Q = np.array(list(map(plant.noise, steps.tolist(), now))) if plant.state_gains else Q
             bounded += tuple(sized_by_state(term, self.system, steps, now) for term in plant.uncertain_gains)
-        return replace(loop, plant=Prediction(loop.plant.A, Q, bounded), outputs=self.outputs(steps, sampled)[0])
+        return self.loop(steps, Prediction(A, Q, bounded), self.outputs(steps, sampled)[0])
 
     def _of_pairs(self, steps: Array) -> list[Loop]:
         traits = self.traits
@@ -155,10 +154,11 @@ class Lowering:
 
     def window(self, first: int, count: int) -> Loop:
         """So many steps from k = `first`. Only the last is kept, so that memory does not grow with the horizon."""
-        if (first, count) not in self._kept:
+        if (loop := self._kept.get((first, count))) is None:
             steps = first + np.arange(count)
-            self._kept = {(first, count): self.gathered(steps, self._of_pairs(steps))}
-        return self._kept[first, count]
+            loop = self.gathered(steps, self._of_pairs(steps))
+            self._kept = {(first, count): loop}
+        return loop
 
     def at(self, k: int) -> Loop:
         """Step k, with no data."""
@@ -166,8 +166,11 @@ class Lowering:
         repeats = self.settled or self.traits.time_invariant
         k = k % system.horizon if repeats else k
         first = k - k % stride
-        count = stride if system.clock.infinite and not repeats else min(stride, system.horizon - first)
-        return self.window(first, count).at(k - first)
+        end = first + stride if system.clock.infinite and not repeats else min(first + stride, system.horizon)
+        # All the steps of a window have the same terms, and only the early ones may have what is clipped.
+        if not repeats and self.clipping and first < (late := len(self.clipping.early)) < end:
+            first, end = (first, late) if k < late else (late, end)
+        return self.window(first, end - first).at(k - first)
 
     def step(self, k: int, P: Array, sample: Sample | None) -> tuple[Loop, Array, Array | None]:
         """Step k, where its terms depend on the bound P or on the data.

@@ -7,6 +7,7 @@ anything: the uncertain gains, the remainder of f, and what the algebra leaves o
 """
 
 from functools import cached_property
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .algebra import Algebra, StateMoments
 KEPT_STEPS = 128
 # A window of the loop has at most so many steps, and about so many numbers in each of its matrices.
 WINDOW, WINDOW_NUMBERS = 64, 1_000_000
+# Threads that work on one problem share its state's moments. A lock of the module's leaves the problem picklable.
+IN_TURN = RLock()
 
 
 def window_steps(size: int) -> int:
@@ -125,6 +128,10 @@ class PlantBound:
 
     def state(self, k: int) -> StateMoments:
         """The true state's moments at step k. They owe nothing to the gains, so they are kept."""
+        with IN_TURN:
+            return self._followed_to(k)
+
+    def _followed_to(self, k: int) -> StateMoments:
         known, k = self._states, self._within_cycle(k)
         if k in known:
             return known[k]

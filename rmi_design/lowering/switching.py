@@ -21,6 +21,7 @@ from ..numerics.linalg import Array, composed, covering_factor, outer
 from ..system.requirements.unobservable import Unobservable, state_projectors
 from ..system.system import System
 from .network import Lowering
+from .plant import IN_TURN
 from .settled import UNSTABLE
 from .traits import Traits
 from .view import View
@@ -61,7 +62,8 @@ class SwitchingLowering(Lowering):
         self.switched = switched = system.switched
         for pair in switched.pairs:  # a pair may forget only what all of them do
             pair.system.derived["kept"] = state_projectors(system)
-        self.pairs = [Lowering(pair.system, view, unobservable) for pair in switched.pairs]
+        # Under Switching no step reads its sample, so the state's moments size the links' errors online too.
+        self.pairs = [Lowering(pair.system, replace(view, online=False), unobservable) for pair in switched.pairs]
         self.traits = Traits(*map(any, zip(*(pair.traits for pair in self.pairs), strict=True)))._replace(
             scheduled=False, reads_data=False, repeats=False
         )
@@ -100,8 +102,9 @@ class SwitchingLowering(Lowering):
             first = (self.switched.first / self.modes.distribution)[:, None, None] * first_second(self.pairs[0])
             kept[key] = self._settled_seconds() if settled else [first]
         known = kept[key]
-        for j in range(len(known) - 1, 0 if settled else k):
-            known.append(self._following(j, known[j], False))
+        with IN_TURN:
+            for j in range(len(known) - 1, 0 if settled else k):
+                known.append(self._following(j, known[j], False))
         return known[k % len(known)]
 
     def state_excess(self, k: int, state_counts: bool = True) -> float:

@@ -1,4 +1,4 @@
-"""The effects' terms as the loop takes them, on the network's stacked states. Each function takes an array of steps."""
+"""The effects' terms as the loop takes them, on the network's stacked states."""
 
 from collections.abc import Sequence
 

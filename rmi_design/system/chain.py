@@ -9,8 +9,8 @@ from typing import cast
 
 import numpy as np
 
-from ..effects.base import ChannelEffect, Link
-from ..effects.terms import Arrival, BoundedError, ErrorTerm, LinkError, SignalGain, Span, WhiteError
+from ..effects.base import KINDS, ChannelEffect, Link
+from ..effects.terms import Arrival, BoundedError, ErrorTerm, LinkError, SignalGain, Span, Term, WhiteError
 from ..errors import ProblemError
 from ..numerics.clock import at
 from ..numerics.joining import join
@@ -49,17 +49,27 @@ class LinkMoments:
         self.error = moment if self.error is None else join([self.error, moment])
 
 
+def _term_of(effect: ChannelEffect, outputs: int, samples: int) -> Term | None:
+    """A user's own error counts as white only if it is so at every step."""
+    term, power = effect._term(outputs), np.eye(outputs)[None]
+    if not isinstance(term, WhiteError) or not term.varies or type(effect) in KINDS.values():
+        return term
+    if all(term.error(power, k).white for k in range(samples)):
+        return term
+    return BoundedError(**{name: value for name, value in vars(term).items() if name != "exact"})
+
+
 class Chain:
     """One link on each of `nodes`, which carries the entries `slots` of that node's outputs.
 
     The random gains together are mean + sum_r xi_r scatter[r], on [C x(k); ...; C x(k - lags)]. Both are stacks.
     """
 
-    def __init__(self, effects: Sequence[ChannelEffect], nodes: Array, slots: slice, where: str) -> None:
+    def __init__(self, effects: Sequence[ChannelEffect], nodes: Array, slots: slice, where: str, samples: int) -> None:
         self.nodes, self.slots = nodes, slots
         self.outputs = slots.stop - slots.start
         self.effects = sorted(effects, key=lambda effect: effect.order)
-        terms = [effect._term(self.outputs) for effect in self.effects]
+        terms = [_term_of(effect, self.outputs, samples) for effect in self.effects]
         self._before_noise = [isinstance(term, SignalGain) for term in terms]
         self.terms = [term for term in terms if term is not None]
         # Each effect from here on is the last to change the signal. An earlier one that holds a value cannot keep it
@@ -145,14 +155,21 @@ class Chain:
     def _error(self, error: LinkError, power: Array, k: int | Array) -> ErrorTerm:
         """At step k, or with a leading time axis for an array of k."""
         if np.ndim(k) == 0:
-            return error.error(power, int(k))
+            term, white = error.error(power, int(k)), isinstance(error, WhiteError)
+            if white and not term.white:
+                raise ProblemError(
+                    f"{error.source}: the error is white at k = 0, but not at k = {k}; give white=False at every step"
+                )
+            return term if white or not term.white else ErrorTerm(term.moment)
         times = np.asarray(k)
         if not error.varies:
-            return error.error(power, int(times[0]))
+            return self._error(error, power, int(times[0]))
         powers = np.broadcast_to(power, (len(times), len(self.nodes), self.outputs, self.outputs))
-        terms = [error.error(each, int(time)) for each, time in zip(powers, times, strict=True)]
-        moments = np.array([np.broadcast_to(term.moment, powers.shape[1:]) for term in terms])
-        return ErrorTerm(moments, white=terms[0].white)
+        terms = [self._error(error, each, int(time)) for each, time in zip(powers, times, strict=True)]
+        moments, least = np.zeros((2, *powers.shape))
+        for j, term in enumerate(terms):
+            moments[j], least[j] = term.moment, 0.0 if term.least is None else term.least
+        return ErrorTerm(moments, terms[0].white, least)
 
     def error_before_encoder(self, k: Array, power: Array) -> Array:
         """The root mean square of what the errors ahead of the encoder add to a signal of this power."""

@@ -58,7 +58,7 @@ def chains_of(channels: Sequence[Channel], members: Sequence[Array], samples: in
     for first, *others in groups.values():
         nodes = np.sort(np.concatenate([members[channel.kind] for channel in (first, *others)]))
         effects = [effect._tabulated(samples, first.where) for effect in first.effects]
-        chains.append(Chain(effects, nodes, first.slots, first.where))
+        chains.append(Chain(effects, nodes, first.slots, first.where, samples))
     return chains
 
 
@@ -199,7 +199,8 @@ class Links:
         self.own_errors = [where for where, _, _ in errors]
         for where, error, power in errors:
             for k in times_of(period).tolist():
-                if not np.allclose(error(power, k).moment, error(power, k % period).moment, rtol=1e-9, atol=0):
+                late, early = error(power, k), error(power, k % period)
+                if late.white != early.white or not np.allclose(late.moment, early.moment, rtol=1e-9, atol=0):
                     self.aperiodic = not_periodic(where, k, period)
                     return
 

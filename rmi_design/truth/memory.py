@@ -34,7 +34,7 @@ def chains_that_hold(modes: Sequence[System]) -> list[list[Chain] | None]:
         return any(effect.kind == EventTrigger.kind for effect in chain.effects)
 
     def holding(chain: Chain) -> Chain:
-        return chain if holds(chain) else Chain([*chain.effects, _AlwaysSent()], chain.nodes, chain.slots, "")
+        return chain if holds(chain) else Chain([*chain.effects, _AlwaysSent()], chain.nodes, chain.slots, "", 0)
 
     needed = any(holds(chain) for mode in modes for chain in mode.links.chains)
     return [list(map(holding, mode.links.chains)) if needed else None for mode in modes]
