@@ -83,3 +83,19 @@ def test_the_topology_benchmark_runs(tmp_path):
 def test_the_reference_lists_every_public_name_once():
     listed = re.findall(r"(?m)^   (\w+)$", (ROOT / "docs" / "api.rst").read_text(encoding="utf-8"))
     assert sorted(listed) == sorted(set(rmi.__all__) - {"__version__"})
+
+
+def test_the_contributing_page_traces_the_calls_in_their_order():
+    page = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
+    lines = re.findall(r"^\d+\. .*", page.split("## From a problem to its gains")[1].split("\n## ")[0], re.MULTILINE)
+    traced = [pair for line in lines for pair in re.findall(r"`([\w.]+)` in `([\w/]+\.py)`", line)]
+    calls, problem = [], rmi.example("binary-encoding")
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code))
+    try:
+        rmi.synthesize(problem)
+    finally:
+        sys.setprofile(None)
+    made = ((code.co_qualname, Path(code.co_filename).as_posix().split("rmi_design/")[-1]) for code in calls)
+    assert len(lines) == 10 < len(traced)
+    # Each search goes on from the last call that was found.
+    assert [pair for pair in traced if pair not in made] == []
