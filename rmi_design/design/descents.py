@@ -20,7 +20,8 @@ from ..optimiser.path import improve, last, tighten, unknowns
 from ..optimiser.point import Curvature, Point, Slope
 from ..optimiser.requirements import Requirement, Variances, log_barrier
 from .analysis import Analysis
-from .certify import has_cells
+from .attempt import Attempt
+from .certify import excess_and_trace, has_cells
 from .choose import method_for
 from .needs import Needs
 
@@ -89,9 +90,9 @@ def _joint_models(method: QuadraticMethod) -> list[VarianceLoop]:
 
 
 def on_joint_moment(
-    method: QuadraticMethod, loop: ErrorLoop | None, gains: Array, usage: Callable[[Array], float]
-) -> None:
-    """For an uncertain plant, from these gains. `usage` certifies what is found, and gives its use of the limits."""
+    method: QuadraticMethod, loop: ErrorLoop | None, gains: Array, certify: Callable[[Array], Attempt | None]
+) -> Iterator[Attempt]:
+    """For an uncertain plant, from these gains. It descends again while the certificate misses a limit."""
     if not (method.system.uncertain_gains and joint_obstacle(method) is None):
         return
     (first, *others), excess = _joint_models(method), 1.0
@@ -107,7 +108,10 @@ def on_joint_moment(
             traces = [trace := _MeanTrace(point.mean_trace), *(_Elsewhere(other, trace) for other in others)]
             lower = tighten(point, traces, wanted, 0.0, TOLERANCE, 0.0) if others else improve(point, wanted)
             point, _ = last(lower, (point, 0.0))
-        if not MET < (used := usage(point.gains)) < np.inf or level > 1:
+        if (attempt := certify(point.gains)) is None:
+            return
+        yield attempt
+        if not MET < (used := excess_and_trace(attempt.path)[0]) < np.inf or level > 1:
             return
         excess *= used * (1 + TOLERANCE)
 

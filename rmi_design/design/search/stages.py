@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -116,17 +116,13 @@ def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attemp
     options, presses = context.options, not context.closed.met
     if options.has_own_constraints or (found.met and not best):
         return found
-
-    def usage(gains: Array) -> float:
-        nonlocal found
-        found = better_attempt(found, attempt := context.optimised(gains, descents.JOINT))
-        return np.inf if attempt is None else excess_and_trace(attempt.path)[0]
-
     with context.descending():
         # Where the plain bound is the lower one, the optimiser has done better than this search can.
         joint = found.path.method.rule.carries_plant and (options.refine or presses)
         if (joint or not found.met) and (leaders := context.leaders()):
-            descents.on_joint_moment(context.method, context.loop, leaders[0].own_gains, usage)
+            certify = partial(context.optimised, origin=descents.JOINT)
+            for attempt in descents.on_joint_moment(context.method, context.loop, leaders[0].own_gains, certify):
+                found = better_attempt(found, attempt)
         if found.met and context.is_free_to_choose and not presses:
             # Such gains trust the sensors less. Unless only the bound counts, a near tie goes to the lower error.
             gains = descents.on_single_variances(context.needs, found.analysis)
