@@ -46,7 +46,7 @@ class SwitchedFloor(VarianceFloor):
             modes, grams, size = step.modes, gram(cast(Quadratic, step.steps)), len(state[0])
             given, gain = np.zeros(state.shape), np.zeros(method.structure.mask.shape)
             for sampled in np.unique(modes.sampled[modes.chances > 0]):
-                # Legs whose samples have one mode share their gain, and what follows them.
+                # Pairs whose samples have one mode share their gain, and what follows them.
                 pairs = (modes.sampled == sampled) & (modes.chances > 0)
                 own, share = least_bound(of_gram(np.tensordot(modes.chances[pairs], grams[pairs], 1), size))
                 gain[:, modes.columns(own.shape[1])[pairs][0]], given[pairs] = own, share / modes.chances[pairs].sum()

@@ -72,9 +72,8 @@ def _roots(moment: Array, on_outputs: bool = False, owners: Array | None = None,
     half = root(moment) if owners is None else symmetric_root(moment)
     used = half.any(axis=tuple(range(half.ndim - 1)))
     half = half[..., used] if into is None else into @ half[..., used]
-    return Input(None, half) if on_outputs else Input(half), np.ones((used.sum(), 1)) if owners is None else owners[
-        used
-    ]
+    columns = Input(None, half) if on_outputs else Input(half)
+    return columns, np.ones((used.sum(), 1)) if owners is None else owners[used]
 
 
 def _bounded(terms: Bounded) -> Columns:

@@ -57,14 +57,10 @@ class Lowering:
 
     def start(self) -> Array:
         """The bound at k = 0, for each mode if there are any."""
-        system, view = self.system, self.view
-        first = (
-            system.starting_blocks()
-            if view.by_node
-            else system.initial_error()
-            if view.floor
-            else system.starting_bound()
-        )
+        if self.view.by_node:
+            first = self.system.starting_blocks()
+        else:
+            first = self.system.initial_error() if self.view.floor else self.system.starting_bound()
         bound = self.algebra.stacked(first)
         return bound if self.modes is None else np.tile(bound, (len(self.modes.distribution), 1, 1))
 

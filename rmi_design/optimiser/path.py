@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..loop.bounded import NO_TERMS
+from ..loop.bounded import NO_TERMS, Bounded
 from ..loop.state_space import ALL
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, sandwich
@@ -170,7 +170,7 @@ def _first_minimum(trials: Iterable[Point]) -> Point | None:
     return best
 
 
-def _with_inflation(point: Point) -> Point | None:
+def _with_inflation(point: Point, terms: Bounded) -> Point | None:
     """Petersen's shares, from those that keep the nominal loop's moments least, each in its own units.
 
     Term j costs a_j / eps_j + b_j eps_j there. For a single state, the share 1 / (1 + sqrt(b / a) / reach) is the best.
@@ -179,9 +179,8 @@ def _with_inflation(point: Point) -> Point | None:
     silent = VarianceLoop(
         variance.loop.scaled(1 - variance.members.sum(axis=0)), variance.start, 0, variance.members[:0], ()
     )
-    if (nominal := unknowns(silent, point.mask, point.gains)).moments is None or (
-        terms := variance.independent
-    ) is None:
+    nominal = unknowns(silent, point.mask, point.gains)
+    if nominal.moments is None:
         return None
     X, sizes = nominal.moments[:-1], diagonal(nominal.moments[1:])
     weights = nominal.cost_to_go(diagonal_matrix(np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > 0)))
@@ -213,7 +212,7 @@ def _with_shares(point: Point) -> Point | None:
     if not point.scores.size:
         return None if point.moments is None else point
     if point.variance.independent is not None:
-        return _with_inflation(point)
+        return _with_inflation(point, point.variance.independent)
     carries_error = point.variance.members[:, 0] > 0
     # Where terms grow with the error, few shares leave it stable. Joins that are ever less weakened lead there.
     for power in WEAKENED:

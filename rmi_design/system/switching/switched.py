@@ -34,7 +34,7 @@ class ModePair(NamedTuple):
 
 @dataclass(frozen=True)
 class Switched:
-    """`modes` has each mode's own system. `transition` and `first` are the pairs' chain, and its law at k = 0."""
+    """`modes` has each mode's own system. `transition` and `first` are the pairs' chain, and how it starts."""
 
     given: Switching
     modes: list[System]
