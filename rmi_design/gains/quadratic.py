@@ -1,8 +1,8 @@
 """One time step of any method, as a function of the gain."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -27,30 +27,39 @@ from .structure import Structure
 ROUNDS = 3
 
 
-class Step(Protocol):
-    """What a solver may ask of a step."""
+class Step(ABC):
+    """A bound that is a quadratic in the gain, once the weights of its joined terms are held."""
 
-    def bound(self, gain: Array) -> Array:
-        """The next bound under this gain. Only this is ever propagated or checked."""
-
-    def following(self, gain: Array, bound: Array | None = None) -> Array:
-        """What a recursion carries on with. `bound` is that under the gain, if it is at hand."""
-
+    @abstractmethod
     def quadratic(self, gain: Array | None) -> "Quadratic":
-        """The quadratic in the gain that equals `bound` at this gain. With none, joined terms count once."""
+        """With the weights that suit this gain. With none, joined terms count once."""
 
-    def best_gain(self, structure: Structure) -> Array:
-        """The closed-form gain."""
-
-    def minimised(self, structure: Structure) -> "Quadratic":
-        """The quadratic whose least trace the closed-form gain has."""
-
+    @abstractmethod
     def innovation(self) -> Array:
         """A bound on the mean square of each entry of the innovation."""
 
+    def bound(self, gain: Array) -> Array:
+        """The next bound under this gain. Only this is ever propagated or checked."""
+        return self.quadratic(gain).bound(gain)
+
+    def following(self, gain: Array, bound: Array | None = None) -> Array:
+        """What a recursion carries on with. `bound` is that under the gain, if it is at hand."""
+        return self.bound(gain) if bound is None else bound
+
+    def minimised(self, structure: Structure, rounds: int = ROUNDS) -> "Quadratic":
+        """The quadratic whose least trace the closed-form gain has. The gain and the weights are improved in turn."""
+        step = self.quadratic(None)
+        for _ in range(0 if step is self else rounds):
+            step = self.quadratic(step.best_gain(structure))
+        return step
+
+    def best_gain(self, structure: Structure) -> Array:
+        """The closed-form gain."""
+        return self.minimised(structure).best_gain(structure)
+
 
 @dataclass(frozen=True)
-class Quadratic:
+class Quadratic(Step):
     """bound(K) = (T - K H) P (T - K H)' + K V K' + Q. `T` None is I; `V` or `Q` None is 0.
 
     Noise on each entry of the gain adds diag((K o K) gain_variance).
@@ -145,17 +154,11 @@ class Quadratic:
             return symmetric(total)
         return shift_diagonal(symmetric(total), self.allowance(gain, loop), self.rounding)
 
-    def following(self, gain: Array, bound: Array | None = None) -> Array:
-        return self.bound(gain) if bound is None else bound
-
     def quadratic(self, gain: Array | None) -> "Quadratic":
         return self
 
     def best_gain(self, structure: Structure) -> Array:
         return structure.solve(self.cross, self.curvature)
-
-    def minimised(self, structure: Structure) -> "Quadratic":
-        return self
 
     def innovation(self) -> Array:
         return diagonal(self.S)

@@ -141,7 +141,7 @@ def joined_runs(
                 size[i, r] = np.sqrt(abs(total[r]))
                 start[r] += total[r]
 
-        # The gain and the weights in turn, as in `Joined._scalar_gain`
+        # The gain and the weights in turn, as in `Joined.best_gain`
         for a in range(m):
             PH[a], S[a], cross[a] = 0.0, inside[a], 0.0
             for c in range(n):

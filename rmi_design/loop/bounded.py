@@ -30,6 +30,7 @@ from ..numerics.linalg import (
     largest_eigenvalue,
     sandwich,
     symmetric,
+    times,
     trace,
 )
 from ..numerics.rounding import Rounding, rounded_sandwich, shift_diagonal, unit
@@ -99,7 +100,7 @@ class Bounded:
     def costs(self, metric: Array | None) -> Array:
         """tr(metric moment) for each term's moment where it enters. With no metric it is the trace."""
         if self.into is not None:
-            metric = self.into.mT @ self.into if metric is None else sandwich(self.into.mT, metric)
+            metric = times(self.into.mT, self.into) if metric is None else sandwich(self.into.mT, metric)
         if self.count == 1:
             return (trace(self.size) if metric is None else inner(metric, self.size))[..., None]
         return (diagonal(self.size) if metric is None else (metric * self.size).sum(axis=-1)) @ self.owners

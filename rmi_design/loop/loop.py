@@ -197,9 +197,11 @@ class Loop:
         if outputs.errors is None and drift is None:
             step = Quadratic(main.P, outputs.H, outputs.white, main.T, main.Q, self.rounding)
         else:
+            none = np.zeros(outputs.inside.shape[-2:])
             inside, apart = (None, outputs.white) if outputs.errors is None else (outputs.inside, outputs.apart)
             carried = Quadratic(main.P, outputs.H, inside, main.T, rounding=self.rounding)
-            step = Joined.of(carried, outputs.errors, apart, drift, main.Q, joins.following, joins.correction)
+            errors, apart = outputs.errors or Bounded(none, none[:, :0]), none if apart is None else apart
+            step = Joined(carried, errors, apart, drift, main.Q, joins.following, joins.correction)
         if self.gain_noise:
             step = replace(step, gain_variance=self.gain_noise**2 * step.innovation())
         return step if self.modes is None else ModalStep(step, self.modes)

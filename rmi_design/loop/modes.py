@@ -50,7 +50,7 @@ class Modes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ModalStep:
+class ModalStep(Step):
     """bound(K) = sum_i chance_i bound_i(K), where `steps` is the batch of steps given each mode."""
 
     steps: Step
@@ -82,14 +82,8 @@ class ModalStep:
         """Each mode's share of the step."""
         return self._mixed(gain, np.diag(self.modes.chances))
 
-    def minimised(self, structure: Structure) -> Quadratic:
-        step = self.quadratic(None)
-        for _ in range(0 if self.steps.quadratic(None) is self.steps else ROUNDS):
-            step = self.quadratic(step.best_gain(structure))
-        return step
-
-    def best_gain(self, structure: Structure) -> Array:
-        return self.minimised(structure).best_gain(structure)
+    def minimised(self, structure: Structure, rounds: int = ROUNDS) -> Quadratic:
+        return super().minimised(structure, 0 if self.steps.quadratic(None) is self.steps else rounds)
 
     def innovation(self) -> Array:
         return self.modes.chances @ self.steps.innovation()

@@ -10,7 +10,7 @@ It settles whenever the loop with all its signs made positive is stable, as in a
 
 import numpy as np
 
-from ...gains.quadratic import Quadratic
+from ...gains.quadratic import Quadratic, Step
 from ...loop.loop import Prediction
 from ...lowering.network import Lowering
 from ...lowering.view import Sample
@@ -18,7 +18,7 @@ from ...numerics.joining import entrywise
 from ...numerics.linalg import Array, diagonal, diagonal_matrix, sandwich
 from ...numerics.rounding import reach, rms
 from ..base import QuadraticMethod
-from ..terms.rule import CarriedStep, Move, Rule
+from ..terms.rule import Move, Rule
 
 
 def boxes_apply(method: QuadraticMethod) -> bool:
@@ -40,9 +40,7 @@ class Boxes(Rule):
         return Move(step, None, step.loop.carry)
 
 
-class BoxStep(CarriedStep):
-    guide: Quadratic
-
+class BoxStep(Step):
     def __init__(self, lowering: Lowering, k: int, sizes: Array, usable: Array | None) -> None:
         system, algebra, plant, width = lowering.system, lowering.algebra, lowering.plant, lowering.system.states.width
         needed = lowering.traits.needs_state
@@ -59,6 +57,9 @@ class BoxStep(CarriedStep):
         noise = sum((moment for moment in self._moments[1:] if moment is not None), outputs.inside)
         # The closed form takes the entries for uncorrelated, which is only a guide.
         self.guide = Quadratic(diagonal_matrix(sizes**2), outputs.H, noise, None if loop.filter else loop.plant.A)
+
+    def quadratic(self, gain: Array | None) -> Quadratic:
+        return self.guide
 
     def following(self, gain: Array, bound: Array | None = None) -> Array:
         inside, errors, apart = (0.0 if M is None else np.abs(diagonal(sandwich(gain, M))) for M in self._moments)

@@ -22,6 +22,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...effects.terms import BoundedError
+from ...gains.quadratic import Quadratic, Step
 from ...loop.bounded import Bounded, petersen
 from ...loop.loop import GREEDY, Outputs, Prediction
 from ...loop.variance import VarianceLoop, independent_loop, variance_loop
@@ -36,7 +37,7 @@ from ...numerics.joining import join
 from ...numerics.linalg import Array, diagonal_matrix, outer
 from ...system.problem import Problem
 from ..base import QuadraticMethod
-from ..terms.rule import CarriedStep, Move, Rule
+from ..terms.rule import Move, Rule
 from .bussgang import split_outputs
 from .cells import Cut, within_cells
 
@@ -148,7 +149,7 @@ class Joint(Rule):
         return Move(step, None, step.carry)
 
 
-class JointStep(CarriedStep):
+class JointStep(Step):
     """Each part of the error goes through a loop of its own, which has only the terms that drive it."""
 
     def __init__(self, joint: Joint, lowering: Lowering, k: int, state: Array, usable: Array | None) -> None:
@@ -166,7 +167,6 @@ class JointStep(CarriedStep):
         outputs = self._outputs(k, Z, state_rest)
         self._loops = [lowering.loop(k, *each).masked(usable) for each in zip(plants, outputs, strict=False)]
         self._steps = [loop.in_gain(P, joins) for loop, P in zip(self._loops, moments, strict=True)]
-        self.guide = self._steps[REST]
         self._last: tuple[Array | None, Array] = None, state
 
     def _predictions(self, k: int, Z: Array, state_rest: Array) -> tuple[Array, Prediction, Prediction, Prediction]:
@@ -207,6 +207,10 @@ class JointStep(CarriedStep):
             whole[j][:, self.e, self.e] = part(gain)
         whole[REST][:, self.s, self.s] = of_state
         return whole
+
+    def quadratic(self, gain: Array | None) -> Quadratic:
+        """That of e_rest, which is only a guide."""
+        return self._steps[REST].quadratic(gain)
 
     def following(self, gain: Array, bound: Array | None = None) -> Array:
         if self._last[0] is not gain:

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from ...gains.quadratic import Quadratic, Step
-from ...gains.structure import Structure
+from ...gains.quadratic import Step
 from ...loop.loop import GREEDY, Joins
 from ...lowering.network import Lowering
 from ...lowering.view import Sample
@@ -57,18 +56,3 @@ class Rule:
 
 
 PLAIN = Rule()
-
-
-class CarriedStep:
-    """A step of a rule that `carries_more`. `guide` is a plain step that is near it, and gives the closed form."""
-
-    guide: Step
-
-    def quadratic(self, gain: Array | None) -> Quadratic:
-        return self.guide.quadratic(gain)
-
-    def minimised(self, structure: Structure) -> Quadratic:
-        return self.guide.minimised(structure)
-
-    def best_gain(self, structure: Structure) -> Array:
-        return self.guide.best_gain(structure)
