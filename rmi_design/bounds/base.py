@@ -16,6 +16,7 @@ from ..lowering.lower import lower
 from ..lowering.network import Lowering
 from ..lowering.view import FIXED, Sample, View
 from ..numerics.blocks import Matrices
+from ..numerics.clock import at
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..system.requirements.unobservable import Unobservable
@@ -111,7 +112,7 @@ class QuadraticMethod(Method):
 
     def step(self, k: int, bound: Array) -> tuple[Array, Array]:
         move = self.move(k, bound, self.system.links.scheduled(self.system.form.sampled(k)), None)
-        gain = move.step.best_gain(self.structure)
+        gain = self.gain(None, k, move)
         return gain, move.step.following(gain)
 
     @abstractmethod
@@ -157,9 +158,9 @@ class QuadraticMethod(Method):
     def tell(self, moves: int, sampled: int) -> None:
         """Under Switching, the modes of a running estimator's next step."""
 
-    def applied(self, gain: Array) -> Array:
-        """The part of a design's gain that this step uses."""
-        return gain
+    def gain(self, gains: Array | None, k: int, move: Move) -> Array:
+        """That of this step: from `gains`, which repeat, or else by the closed form."""
+        return move.step.best_gain(self.structure) if gains is None else at(gains, k)
 
     def restarted(self) -> "QuadraticMethod":
         """The method that can go on from a bound alone."""

@@ -25,6 +25,6 @@ def decay(settled: Trajectory) -> float:
     method = method.under(replace(method.rule, joins=method.rule.without_factors()))
 
     def period(error: Array) -> Array:
-        return over_period(method, LARGE * error, lambda k, _: gains[k])[1] / LARGE
+        return over_period(method, LARGE * error, gains).state / LARGE
 
     return growth_bound(period, diagonal_matrix(own_sizes(state))) ** (1 / len(gains))

@@ -22,8 +22,7 @@ from ..numerics.clock import at, over
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich
 from ..numerics.rounding import rms
 from .base import QuadraticMethod, masked
-from .recursion import REPEATING, Recursion
-from .terms.rule import Move
+from .recursion import REPEATING, Recursion, taking
 
 # P is carried for up to so many states. In C it then takes 400 kB of stack, which few small computers have.
 MOST_CARRIED = 100
@@ -151,10 +150,7 @@ def _dense(method: QuadraticMethod, bound: Array) -> Array:
 
 def _with_every_sample(method: QuadraticMethod, gains: Array, nominal: Schedule | None) -> tuple[Array, Array]:
     """[step, output]: the method's bounds on the innovations, and how much of each the state's error explains."""
-    system, recursion = method.system, Recursion(method)
-
-    def pick(k: int, move: Move) -> tuple[Array, Array]:
-        return at(gains, k), move.step.bound(at(gains, k))
+    system, recursion, pick = method.system, Recursion(method), taking(method, gains)
 
     def explained(k: int) -> Array:
         if nominal is None:

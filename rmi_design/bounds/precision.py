@@ -18,7 +18,7 @@ def _settled_margin_shows(path: Trajectory) -> bool:
     """A settled bound lies a margin above its image. A loop that forgets slowly adds that margin up many times."""
     method, state = path.method, path.first_state
     with np.errstate(all="ignore"):
-        least, _ = fixed_point(period_map(method, lambda k, _: path.own_gains[k]), state, 0.0, 1, method.distribution)
+        least, _ = fixed_point(period_map(method, path.own_gains), state, 0.0, 1, method.distribution)
     sizes = diagonal(state)
     return bool((np.abs(sizes - diagonal(least)) > VISIBLE * sizes + VANISHED * sizes.max() + 1e-90).any())
 

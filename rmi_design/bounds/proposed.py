@@ -1,9 +1,8 @@
 """A user's own method: its gains, under the tight bound."""
 
-import itertools
 from collections.abc import Iterator
 from functools import cache, partial
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .base import Proposal, QuadraticMethod
 from .method import Method
+from .recursion import gains_repeat
 from .terms.method import LoopMethod
 
-# With no end to time, a recursion gets so many steps to repeat itself this closely.
-MOST_STEPS, REPEATING = 5000, 1e-9
+# With no end to time, a recursion gets so many steps to repeat itself.
+MOST_STEPS = 5000
 
 
 def _checked(value: Any, shapes: set[tuple[int, int]], where: str) -> Array:
@@ -37,7 +37,7 @@ def _steps(own: Method, method: QuadraticMethod) -> Iterator[tuple[Array, Array]
     squares = {(states, states), (rows, rows)}
     bound = _checked(own.start(), squares, f"{name}.start")
     yield np.zeros((states, outputs)), bound
-    for k in itertools.count():
+    for k in count():
         found = own.step(k, bound.copy())
         if not (isinstance(found, tuple | list) and len(found) == 2):
             raise ProblemError(f"{name}.step at k = {k}: expected a gain and a bound, found {quoted(found)}")
@@ -51,8 +51,7 @@ def _proposal(own: Method, method: QuadraticMethod) -> Proposal:
     for _ in range(MOST_STEPS // period if method.system.clock.infinite else 0):
         last = np.array([gain for gain, _ in taken[1:]])
         taken = [taken[-1], *islice(steps, period)]
-        change = np.abs(np.array([gain for gain, _ in taken[1:]]) - last).max(initial=0.0)
-        if last.any() and change <= REPEATING * np.abs(last).max():
+        if last.any() and gains_repeat(np.array([gain for gain, _ in taken[1:]]), last):
             break
     gains, bounds = zip(*taken, strict=True)
     return Proposal(method.own_gains(np.array(gains[1:])), np.array([method.current(bound) for bound in bounds]))

@@ -28,6 +28,16 @@ def stretch_of(size: int) -> int:
     return max(128, 40_000 // size**2)
 
 
+def taking(method: QuadraticMethod, gains: Array | None) -> Pick:
+    """What picks these gains, or else the closed form."""
+
+    def pick(k: int, move: Move) -> tuple[Array, Array]:
+        gain = method.gain(gains, k, move)
+        return gain, move.step.bound(gain)
+
+    return pick
+
+
 class Recursion:
     """A method's bound, step by step. `state` is what the method carries, and `bound` what it says of the error.
 
@@ -149,16 +159,17 @@ def _scheduled(method: QuadraticMethod, start: Array, first: int, steps: int, ga
 
 
 def under_gains(
-    method: QuadraticMethod, gains: Array, steps: int, start: Array | None = None, first: int = 0
+    method: QuadraticMethod,
+    gains: Array | None,
+    steps: int,
+    start: Array | None = None,
+    first: int = 0,
+    progress: Progress | None = None,
 ) -> Trajectory:
-    """The bounds over so many steps from k = `first`. The gains repeat if there are fewer."""
-
-    def pick(k: int, move: Move) -> tuple[Array, Array]:
-        gain = gains[k % len(gains)]
-        return gain, move.step.bound(gain)
-
+    """The bounds over so many steps from k = `first`. The gains repeat if there are fewer. None is the closed form."""
     start = method.start() if start is None else start
-    return _scheduled(method, start, first, steps, gains) or _stepwise(Recursion(method, start, first), pick, steps)
+    path = _scheduled(method, start, first, steps, gains)
+    return path or _stepwise(Recursion(method, start, first), taking(method, gains), steps, (), progress)
 
 
 def unsettled(method: QuadraticMethod, reason: Exception | None = None) -> Trajectory:
@@ -170,10 +181,8 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
     """The bounds under given gains."""
     if not method.system.clock.infinite:
         return under_gains(method, gains, len(gains))
-    method, gains = (
-        method.in_view(transient=False),
-        gains if method.unobservable is None else method.unobservable.blind(gains),
-    )
+    gains = gains if method.unobservable is None else method.unobservable.blind(gains)
+    method = method.in_view(transient=False)
     try:
         with np.errstate(all="ignore"):
             return under_gains(method, gains, len(gains), settled_state(method, gains))
@@ -192,19 +201,16 @@ def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
         return unsettled(method, reason)
 
 
-def closed_form_from_start(method: QuadraticMethod, steps: int, progress: Progress | None = None) -> Trajectory:
-    def pick(k: int, move: Move) -> tuple[Array, Array]:
-        gain = move.step.best_gain(method.structure)
-        return gain, move.step.bound(gain)
-
-    return _scheduled(method, method.start(), 0, steps, None) or _stepwise(Recursion(method), pick, steps, (), progress)
-
-
 def closed_form(method: QuadraticMethod, progress: Progress | None = None) -> Trajectory:
     """The closed-form gain at every step, whatever the limits."""
     if method.system.clock.infinite:
         return _steady_closed_form(method)
-    return closed_form_from_start(method, method.system.horizon, progress)
+    return under_gains(method, None, method.system.horizon, progress=progress)
+
+
+def gains_repeat(gains: Array, last: Array | None) -> bool:
+    """Whether those of one period are those of the last."""
+    return last is not None and np.abs(gains - last).max(initial=0.0) <= REPEATING * np.abs(last).max(initial=0.0)
 
 
 def march(
@@ -219,22 +225,18 @@ def march(
 
     If the horizon does not end, it runs from `start` until the gains repeat or are `enough`, and then certifies those.
     """
-    period = method.system.horizon
+    period, recursion = method.system.horizon, Recursion(method, start)
     if not method.system.clock.infinite:
-        return _stepwise(Recursion(method, start), pick, period, stops, progress)
-    recursion = Recursion(method, start)
-    path = _stepwise(recursion, pick, period, stops)
-    for _ in range(max(MOST_STEPS // period, 10)):
+        return _stepwise(recursion, pick, period, stops, progress)
+    last = None
+    for _ in range(1 + max(MOST_STEPS // period, 10)):
+        path = _stepwise(recursion, pick, period, stops)
         if path.stopped is not None:
             return path
-        if enough is not None and enough(path.own_gains):
+        if gains_repeat(path.own_gains, last) or (enough is not None and enough(path.own_gains)):
             break
-        last, path = path, _stepwise(recursion, pick, period, stops)
-        if path.stopped is None and np.abs(path.own_gains - last.own_gains).max(initial=0.0) <= REPEATING * np.abs(
-            last.own_gains
-        ).max(initial=0.0):
-            break
-    return path if path.stopped is not None else follow(method, path.own_gains)
+        last = path.own_gains
+    return follow(method, path.own_gains)
 
 
 def covering_clipping(method: QuadraticMethod, gains: Array, bounds: Array) -> QuadraticMethod:

@@ -5,25 +5,18 @@ c P for some c >= 1, the next is at most c F(P), since every term is either cons
 So it falls geometrically until it is under P, and then stays there. How P was found does not matter.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..gains.quadratic import Quadratic
-from ..numerics.fixed_point import (
-    MomentMap,
-    Unsettled,
-    fixed_point,
-    invariant,
-    spectral_radius,
-)
+from ..numerics.fixed_point import MomentMap, Unsettled, fixed_point, invariant, spectral_radius
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.stability.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
 from .base import QuadraticMethod
-from .terms.rule import Move
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
 # The first share is of the errors' own sizes. The later ones are for a plant with next to no noise at all.
@@ -33,43 +26,36 @@ GONE = 1e-20
 UNSETTLED = "no gains were found under which the bound settles"
 
 
-class Stage(NamedTuple):
-    """A step that was taken."""
+class Period(NamedTuple):
+    """The state that a period ends in, the mean error's transition over it, and its gains."""
 
-    move: Move
-    gain: Array
-
-
-def over_period(
-    method: QuadraticMethod, state: Array, choose: Callable[[int, Move], Array]
-) -> tuple[list[Stage], Array]:
-    """One period from this state, and the state that it ends in."""
-    stages, observer = [], method.observer(method.system.xhat0)
-    for k in range(method.system.horizon):
-        observer.k = k
-        move = method.move(k, state, observer.fresh(), None)
-        stages.append(Stage(move, choose(k, move)))
-        state = move.step.following(stages[-1].gain)
-    return stages, state
+    state: Array
+    carry: Array
+    gains: list[Array]
 
 
-def period_loop(stages: Sequence[Stage]) -> Array:
-    """The mean error's transition over the period."""
-    carries = (move.carry(gain) for move, gain in stages if move.carry is not None)
-    return reduce(lambda earlier, later: times(later, earlier), carries)
+def over_period(method: QuadraticMethod, state: Array, gains: Array | None) -> Period:
+    """From this state, under these gains or else the closed form."""
+    taken, carries, system = [], [], method.system
+    for k in range(system.horizon):
+        move = method.move(k, state, system.links.scheduled(system.form.sampled(k)), None)
+        taken.append(gain := method.gain(gains, k, move))
+        carries.append(cast(Callable[[Array], Array], move.carry)(gain))
+        state = move.step.following(gain)
+    return Period(state, reduce(lambda earlier, later: times(later, earlier), carries), taken)
 
 
-def period_map(method: QuadraticMethod, choose: Callable[[int, Move], Array], extra: Array | float = 0.0) -> MomentMap:
+def period_map(method: QuadraticMethod, gains: Array | None, extra: Array | float = 0.0) -> MomentMap:
     def step(state: Array) -> tuple[Array, Array]:
-        stages, following = over_period(method, state, choose)
-        return following + extra, period_loop(stages)
+        period = over_period(method, state, gains)
+        return period.state + extra, period.carry
 
     return step
 
 
 def settled_state(method: QuadraticMethod, gains: Array) -> Array:
     """The state of the recursion at the start of each period. Raises Unsettled."""
-    state = invariant(period_map(method, lambda k, _: gains[k]), 0 * method.start(), method.distribution)
+    state = invariant(period_map(method, gains), 0 * method.start(), method.distribution)
     if state is None:
         raise Unsettled("under these gains the bound does not settle: they are not provably stable in mean square")
     return state
@@ -77,10 +63,9 @@ def settled_state(method: QuadraticMethod, gains: Array) -> Array:
 
 def _first_guess(method: QuadraticMethod) -> Array:
     """A positive definite start, of about the sizes of the errors. From zero, a mode with no noise gets no gain."""
-    zero = np.zeros(method.structure.mask.shape)
     state = 0 * method.start()
     for _ in range(max(1, 4 // method.system.horizon)):
-        _, state = over_period(method, state, lambda k, move: zero)
+        state = over_period(method, state, np.zeros((1, *method.structure.mask.shape))).state
     sizes = np.where(diagonal(state) > 0, diagonal(state), diagonal(method.start()))
     return diagonal_matrix(np.where(sizes > 0, sizes, sizes.max() or 1.0))
 
@@ -106,13 +91,9 @@ def _by_riccati(method: QuadraticMethod, extra: Array) -> Array | None:
 
 def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
     """The limit of the closed form; then, in case that does not settle, the limits with some more noise."""
-
-    def best(k: int, move: Move) -> Array:
-        return move.step.best_gain(method.structure)
-
     guess = _first_guess(method)
     for share in EXTRA_NOISES:
-        step = period_map(method, best, share * guess)
+        step = period_map(method, None, share * guess)
         start = _by_riccati(method, share * guess)
         if start is None:
             # A few plain periods bring the gains near enough for Newton's method.
@@ -121,10 +102,10 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
         if not converged and method.dense:
             state = _iterated(step, start)
         # An error that no noise keeps up falls towards zero, and a gain on it would be a ratio of two remainders.
-        stages, _ = over_period(method, state * outer(diagonal(state) > GONE * diagonal(guess)), best)
-        radius = spectral_radius(period_loop(stages)) if method.dense else 0.0
+        period = over_period(method, state * outer(diagonal(state) > GONE * diagonal(guess)), None)
+        radius = spectral_radius(period.carry) if method.dense else 0.0
         if radius < EDGE:
-            yield np.array([stage.gain for stage in stages])
+            yield np.array(period.gains)
         if share >= 1e-3 and not EDGE <= radius < 1 / EDGE:
             return
 

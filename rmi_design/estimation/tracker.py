@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bounds.base import QuadraticMethod
-from ..bounds.recursion import Recursion
+from ..bounds.recursion import Recursion, taking
 from ..bounds.terms.rule import Move
 from ..lowering.view import Sample
-from ..numerics.clock import at
 from ..numerics.linalg import EPSILON, Array, outer
 from ..numerics.rounding import rms
 from .gate import Gate
@@ -74,11 +73,6 @@ class Tracker:
         self.method.tell(moves, sampled)
         self.observer.modes = moves, sampled
 
-    def _pick(self, k: int, move: Move) -> tuple[Array, Array]:
-        method = self.method
-        gain = move.step.best_gain(method.structure) if self.gains is None else method.applied(at(self.gains, k))
-        return gain, move.step.bound(gain)
-
     def _offline_step(self, recursion: Recursion, usable: Array | None, whole: bool) -> Taken:
         k = self.observer.k
         if not (whole and self._period):
@@ -86,7 +80,7 @@ class Tracker:
         elif self._repeated >= self._period and k % self._period in self._cycle:
             return self._cycle[k % self._period]
         recursion.k, recursion.state = k, self.state
-        move, gain = recursion.advance(self._pick, usable)
+        move, gain = recursion.advance(taking(self.method, self.gains), usable)
         taken = Taken(gain, recursion.state, recursion.bound, move)
         if whole and self._period:
             last = self._cycle.get(k % self._period)
@@ -106,7 +100,7 @@ class Tracker:
         if self._live:
             sample = Sample(observer.estimate, prediction, received, self.previous)
             self.move = self.method.move(k, self.bound, usable, sample)
-            gain, self.bound = self._pick(k, self.move)
+            gain, self.bound = taking(self.method, self.gains)(k, self.move)
             self.previous = received.copy()
             received = received if self.move.centre is None else self.move.centre
         elif self._recursion is not None:

@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from .. import ceilings
-from ..bounds.recursion import Progress, closed_form_from_start
+from ..bounds.recursion import Progress, under_gains
 from ..design.design import Design
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
@@ -130,7 +130,7 @@ def simulate(
         bounds, variances = design._from_start(steps)
     elif not (method.reads_data or problem.system.links.loses):
         # No simulated sample is missing, so every run would compute the same gains.
-        path = closed_form_from_start(method, steps)
+        path = under_gains(method, None, steps)
         if path.stopped is not None:
             raise DesignError(f"the bound overflows at step {path.steps + 1}")
         gains, bounds = path.own_gains, path.bounds

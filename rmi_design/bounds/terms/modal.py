@@ -93,8 +93,10 @@ class AlongModes(LoopMethod):
     def tell(self, moves: int, sampled: int) -> None:
         self._pair = self.system.switched.pair(moves, sampled)
 
-    def applied(self, gain: Array) -> Array:
-        return np.split(gain, len(self.system.each_mode), axis=-1)[self.system.switched.pairs[self._pair].sampled]
+    def gain(self, gains: Array | None, k: int, move: Move) -> Array:
+        """Of given gains, only the part for the sample's mode."""
+        gain, sampled = super().gain(gains, k, move), self.system.switched.pairs[self._pair].sampled
+        return gain if gains is None else np.split(gain, len(self.system.each_mode), axis=-1)[sampled]
 
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
         pair = self._pairs[self._pair]

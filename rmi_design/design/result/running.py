@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ...bounds.recursion import Recursion, Trajectory, follow, under_gains
+from ...bounds.recursion import Recursion, Trajectory, follow, taking, under_gains
 from ...bounds.settling import MOST_STEPS, covered_from
-from ...bounds.terms.rule import Move
 from ...files.exports.running import PART, Recovery
 from ...numerics.blocks import variances
 from ...numerics.linalg import Array, covering_factor, outer
@@ -20,12 +19,8 @@ def _shares(path: Trajectory) -> Array:
     The share is the root of the least c with K_j S_jj K_j' <= c P.
     """
     recursion, found = Recursion(path.method, path.first_state), []
-
-    def pick(k: int, move: Move) -> tuple[Array, Array]:
-        return path.own_gains[k], move.step.bound(path.own_gains[k])
-
     for _ in path.own_gains:
-        move, gain = recursion.advance(pick)
+        move, gain = recursion.advance(taking(path.method, path.own_gains))
         sizes = [covering_factor(outer(column), recursion.bound) for column in gain.T]
         found.append(np.sqrt(np.maximum(sizes * move.step.innovation(), 0.0)))
     return np.array(found)
