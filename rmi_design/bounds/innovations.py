@@ -15,13 +15,12 @@ from itertools import count, repeat
 
 import numpy as np
 
-from ..gains.quadratic import Quadratic
 from ..gains.schedule import Schedule
 from ..numerics.blocks import Grid
 from ..numerics.clock import at, over
-from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich
+from ..numerics.linalg import HUGE, Array, diagonal_matrix, outer
 from ..numerics.rounding import rms
-from .base import QuadraticMethod, masked
+from .base import QuadraticMethod
 from .recursion import REPEATING, Recursion, taking
 
 # P is carried for up to so many states. In C it then takes 400 kB of stack, which few small computers have.
@@ -58,22 +57,16 @@ class Innovations:
             return 1.0
         return self.factors[k if k < self.early else self.early + k % len(self.gains)]
 
-    def _step(self, k: int, P: Array, usable: Array | None) -> Quadratic:
-        assert self.schedule is not None
-        A, Q, H, V = (at(stack, k) for stack in (self.schedule.A, self.schedule.Q, self.schedule.H, self.schedule.V))
-        H, V = masked(H, usable, V)
-        return Quadratic(sandwich(A, P) + Q, H, V) if self.schedule.filter else Quadratic(P, H, V, A, Q)
-
     def _unscaled(self, k: int, P: Array) -> Array:
-        return np.ones(self.gains.shape[-1]) if self.schedule is None else self._step(k, P, None).innovation()
+        return np.ones(self.gains.shape[-1]) if self.schedule is None else self.schedule.step(k, P).innovation()
 
     def variances(self, k: int, P: Array) -> Array:
         """Of the innovations of step k, if P is the moment before it."""
         return self.factor(k) * self._unscaled(k, P)
 
-    def following(self, k: int, P: Array, usable: Array | None) -> Array:
+    def following(self, k: int, P: Array, usable: Array) -> Array:
         """The next P. One that would overflow stays as it is."""
-        moment = P if self.schedule is None else self._step(k, P, usable).bound(at(self.gains, k))
+        moment = P if self.schedule is None else self.schedule.step(k, P).bound(at(self.gains, k) * usable)
         return moment if np.isfinite(moment).all() else P
 
     def _run(self) -> Array:
@@ -107,14 +100,8 @@ class Innovations:
         """
         schedule, apart = self.schedule, False
         if schedule is not None:
-            others, unheard = (
-                np.setdiff1d(np.arange(n), own) for n, own in zip(self.gains.shape[1:], (states, outputs), strict=True)
-            )
-            reaching = (
-                _block(schedule.A, states, others),
-                _block(schedule.H, outputs, others),
-                _block(self.gains, states, unheard),
-            )
+            others, unheard = np.delete(np.arange(len(self.start)), states), np.delete(self.gains, outputs, axis=-1)
+            reaching = _block(schedule.A, states, others), _block(schedule.H, outputs, others), unheard[:, states]
             apart = not any(block.any() for block in reaching)
             A, Q = (_block(stack, states, states) for stack in (schedule.A, schedule.Q))
             H, V = _block(schedule.H, outputs, states), _block(schedule.V, outputs, outputs)
@@ -149,15 +136,13 @@ def _dense(method: QuadraticMethod, bound: Array) -> Array:
 
 
 def _with_every_sample(method: QuadraticMethod, gains: Array, nominal: Schedule | None) -> tuple[Array, Array]:
-    """[step, output]: the method's bounds on the innovations, and how much of each the state's error explains."""
+    """[step, output]: the method's bounds on the innovations, and what the `nominal` steps explain of each."""
     system, recursion, pick = method.system, Recursion(method), taking(method, gains)
 
     def explained(k: int) -> Array:
         if nominal is None:
             return np.zeros(system.outputs.total)
-        P = _dense(method, recursion.bound)
-        P = sandwich(at(nominal.A, k), P) + at(nominal.Q, k) if nominal.filter else P
-        return diagonal(sandwich(at(nominal.H, k), P))
+        return nominal.step(k, _dense(method, recursion.bound)).innovation()
 
     def steps() -> Iterator[tuple[Array, Array]]:
         row = np.zeros((2, system.outputs.total))
@@ -206,6 +191,6 @@ def innovations_of(method: QuadraticMethod, gains: Array) -> Innovations | None:
     bounds, explained = _with_every_sample(method, gains, nominal)
     if nominal is not None:
         # What the links add is taken for more white noise.
-        added = np.maximum((bounds - explained)[-system.horizon :] - diagonal(nominal.V), 0.0)
+        added = np.maximum((bounds - explained)[-system.horizon :], 0.0)
         nominal = replace(nominal, V=nominal.V + diagonal_matrix(added))
     return replace(model, schedule=nominal).meeting(bounds)

@@ -11,7 +11,7 @@ import scipy
 
 from ..kernels.loading import repays
 from ..numerics.linalg import Array, diagonal_matrix, symmetric
-from ..numerics.rounding import Rounding, reach, rms, rounded_sandwich
+from ..numerics.rounding import reach, rms
 from ..numerics.threads import scipy_on_one_thread
 from .compiled_steps import LARGEST_STATE, CompiledSteps
 from .quadratic import Quadratic
@@ -88,11 +88,8 @@ def _rounding_is_negligible(schedule: Schedule, stretch: Stretch) -> bool:
 
 def _guarded(schedule: Schedule, P: Array, structure: Structure, given: Array | None) -> Stretch:
     gains, bounds = [], [P]
-    for k, (A, Q, H, V) in enumerate(zip(schedule.A, schedule.Q, schedule.H, schedule.V, strict=True)):
-        if schedule.filter:
-            step = Quadratic(rounded_sandwich(A, bounds[-1], Rounding.UP) + Q, H, V)
-        else:
-            step = Quadratic(bounds[-1], H, V, A, Q)
+    for k in range(len(schedule.H)):
+        step = schedule.step(k, bounds[-1])
         gains.append(_quick_gain(structure, step.cross, step.S) if given is None else given[k])
         bounds.append(step.bound(gains[-1]))
     return Stretch(np.array(gains), np.array(bounds), guarded=True)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from ..numerics.clock import at
 from ..numerics.linalg import Array
+from ..numerics.rounding import Rounding, rounded_sandwich
+from .quadratic import Quadratic
 
 
 @dataclass(frozen=True)
@@ -14,3 +17,8 @@ class Schedule:
     H: Array
     V: Array
     filter: bool
+
+    def step(self, k: int, P: Array) -> Quadratic:
+        """From the bound P. The entries repeat."""
+        A, Q, H, V = (at(stack, k) for stack in (self.A, self.Q, self.H, self.V))
+        return Quadratic(rounded_sandwich(A, P, Rounding.UP) + Q, H, V) if self.filter else Quadratic(P, H, V, A, Q)

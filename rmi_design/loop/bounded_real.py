@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from ..numerics.fixed_point import is_definite, own_sizes
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric, times
 from ..numerics.units import reached_sizes
 from .bounded import Bounded, weighted_reads
 from .state_space import ALL, ClosedLoop, StateSpace
@@ -84,48 +84,42 @@ class Storage:
         return 2 * float(np.log(diagonal(self.factors)).sum())
 
 
-def _pull_back_in_modes(closed: ClosedLoop, supply: Supply, last: Array) -> Storage | None:
-    """Each storage is the mean given the mode before it, but for a first one that has no step before it."""
-    size, found = closed.loop.size, []
-    storage = last = np.broadcast_to(last, moment_shape(closed))
-    for k in reversed(range(closed.steps)):
-        form = closed.backward(k, storage)
-        coupling, used = form[:, size:, :size], form[:, size:, size:]
-        slack = np.diag(supply.levels) - (used if supply.white is None else used * supply.white)
-        try:
-            factor, reaction = np.linalg.cholesky(slack), np.linalg.solve(slack, coupling) * (supply.white is None)
-        except np.linalg.LinAlgError:
-            return None
-        storage = symmetric(form[:, :size, :size] + supply.costs[k] + coupling.mT @ reaction)
-        storage = last_mode(closed, storage) if k or closed.loop.periodic else storage
-        found.append((storage, reaction, factor))
-    matrices, reactions, factors = map(np.array, zip(*found[::-1], strict=True))
-    return Storage(np.concatenate([matrices, last[None]]), reactions, factors) if np.isfinite(storage).all() else None
+def _eliminated(slack: Array, coupling: Array) -> tuple[Array, Array]:
+    """The slack's Cholesky factor, and slack^-1 coupling. Raises LinAlgError unless the slack is positive definite."""
+    if slack.ndim > 2:
+        return np.linalg.cholesky(slack), np.linalg.solve(slack, coupling)
+    factor, solution, failed = scipy.linalg.lapack.dposv(slack, coupling, 1)
+    if failed:
+        raise np.linalg.LinAlgError
+    return factor, solution
 
 
 def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -> Storage | None:
-    """From Pi(N) = `last`. None if a slack is not positive definite. With no modes, it can stop at Pi(`first`)."""
-    if closed.loop.modes is not None:
-        return _pull_back_in_modes(closed, supply, last)
-    steps, size, count = closed.steps, closed.loop.size, len(supply.levels)
-    matrices, factors = np.zeros((steps + 1, size, size)), np.zeros((steps, count, count))
-    reactions, levels, solve = np.zeros((steps, count, size)), np.diag(supply.levels), scipy.linalg.lapack.dposv
-    matrices[steps] = storage = last
+    """From Pi(N) = `last` to Pi(`first`). None if a slack is not positive definite.
+
+    With modes, each storage is the mean given the mode before it, but for a first one that has no step before it.
+    """
+    steps, size, levels = closed.steps, closed.loop.size, np.diag(supply.levels)
+    matrices = np.zeros((steps + 1, *moment_shape(closed)))
+    factors, reactions = (np.zeros((steps, *matrices.shape[1:-2], len(levels), width)) for width in (len(levels), size))
+    matrices[steps] = last
     for k in reversed(range(first, steps)):
-        form = closed.backward(k, storage)
-        coupling, used = form[size:, :size], form[size:, size:]
-        factors[k], reaction, failed = solve(
-            levels - (used if supply.white is None else used * supply.white), coupling, 1
-        )
-        if failed:
+        form = closed.backward(k, matrices[k + 1])
+        coupling, used = form[..., size:, :size], form[..., size:, size:]
+        try:
+            factors[k], reaction = _eliminated(
+                levels - (used if supply.white is None else used * supply.white), coupling
+            )
+        except np.linalg.LinAlgError:
             return None
-        storage = form[:size, :size] + supply.costs[k]
+        storage = form[..., :size, :size] + supply.costs[k]
         if supply.white is None:
             reactions[k] = reaction
-            storage += coupling.T.dot(reaction)
+            storage += times(coupling.mT, reaction)
         # Rounding leaves a skew part, which this recursion does not damp.
-        matrices[k] = storage = storage if k % 4 else symmetric(storage)
-    return Storage(matrices, reactions, factors) if np.isfinite(storage).all() else None
+        storage = storage if k % 4 else symmetric(storage)
+        matrices[k] = last_mode(closed, storage) if k or closed.loop.periodic else storage
+    return Storage(matrices, reactions, factors) if np.isfinite(matrices[first]).all() else None
 
 
 def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[Array, Array]:
@@ -159,12 +153,8 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
     Under a fixed reaction the recursion is linear, and its solution gives a worse reaction. These policies rise to the
     least solution, or break a slack if there is none. `near` may lend the first.
     """
-    size = closed.loop.size
-    reactions = (
-        np.zeros((closed.steps, *moment_shape(closed)[:-2], len(supply.levels), size))
-        if near is None
-        else near.reactions
-    )
+    still = np.zeros((closed.steps, *moment_shape(closed)[:-2], len(supply.levels), closed.loop.size))
+    reactions = still if near is None else near.reactions
     least = _least_weights(closed, supply)
     sizes = own_sizes(supply.costs[0], least)
     for count, margin in enumerate(MARGINS):
