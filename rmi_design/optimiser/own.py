@@ -81,7 +81,7 @@ class OwnDemands:
         """
         import clarabel
 
-        from ..gains.solvers.clarabel_backend import solve_data
+        from ..gains.solvers.direct import solve_data
 
         sparse, count, further = scipy.sparse, len(pairs), self._further.shape[1]
         stacked: Array = np.reshape(pairs, (count, 2, len(gradient)))

@@ -61,9 +61,9 @@ class Backend:
 
     def _runner(self, name: str, through_cvxpy: bool) -> Callable[..., Solution]:
         if name == "clarabel" and not through_cvxpy:
-            from . import clarabel_backend
+            from . import direct
 
-            return partial(clarabel_backend.run_clarabel, settings=self.settings)
+            return partial(direct.run_clarabel, settings=self.settings)
         from .cvxpy_backend import CvxpyBackend
 
         if name not in self._runners:
