@@ -239,19 +239,6 @@ def march(
     return follow(method, path.own_gains)
 
 
-def covering_clipping(method: QuadraticMethod, gains: Array, bounds: Array) -> QuadraticMethod:
-    """The method; or one that covers the encoders' clipping, if that matters under these gains and bounds."""
-    clipping = method.lowering.clipping if method.on_loop and not method.view.clipping else None
-    matters = clipping is not None and clipping.matters(method.lowering.algebra, gains, bounds)
-    return method.in_view(clipping=True) if matters else method
-
-
-def with_clipping(path: Trajectory) -> Trajectory:
-    """The path, or its gains under a bound that covers the encoders' clipping if they make that matter."""
-    method = path.method if path.stopped else covering_clipping(path.method, path.own_gains, path.own_bounds)
-    return path if method is path.method else follow(method, path.own_gains)
-
-
 def divergence(sizes: Array) -> int | None:
     """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
     if len(sizes) < 9:

@@ -13,7 +13,8 @@ from ..bounds.alternatives.boxes import Boxes, boxes_apply
 from ..bounds.alternatives.cells import cut_of
 from ..bounds.alternatives.joint import Joint, gaussian_obstacle, joint_model, joint_obstacle
 from ..bounds.base import QuadraticMethod
-from ..bounds.recursion import Trajectory, follow, with_clipping
+from ..bounds.clipped import with_clipping
+from ..bounds.recursion import Trajectory, follow
 from ..bounds.terms.promise import promises_of
 from ..bounds.terms.rule import Rule
 from ..gains.constraint import MET

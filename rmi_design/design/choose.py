@@ -6,9 +6,10 @@ from copy import copy
 from typing import Any, Literal, get_args
 
 from ..bounds.base import QuadraticMethod
+from ..bounds.clipped import covering_clipping
 from ..bounds.method import Method
 from ..bounds.proposed import proposed
-from ..bounds.recursion import closed_form, covering_clipping
+from ..bounds.recursion import closed_form
 from ..bounds.terms.local import Local
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.modal import AlongModes, Modal

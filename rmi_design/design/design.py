@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..bounds.clipped import with_clipping
 from ..bounds.innovations import innovations_of
 from ..bounds.precision import rounding_note
-from ..bounds.recursion import Trajectory, follow, with_clipping
+from ..bounds.recursion import Trajectory, follow
 from ..errors import ProblemError, warn_of
 from ..files.designs import write_design
 from ..files.disk import FilePath, write_text

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..bounds.recursion import follow, with_clipping
+from ..bounds.clipped import with_clipping
+from ..bounds.recursion import follow
 from ..bounds.terms.promise import FEEDBACK
 from ..errors import ProblemError, warn_of
 from ..files.designs import DesignData, read_design, reading_design

@@ -7,7 +7,6 @@ import numpy as np
 from ..bounds.base import QuadraticMethod
 from ..gains.quadratic import ROUNDS
 from ..kernels.loading import Kernel, Unavailable
-from ..lowering.network_algebra import NetworkAlgebra
 from ..lowering.view import Sample
 from ..numerics.linalg import Array, diagonal
 from .tracker import Tracker
@@ -47,7 +46,7 @@ class BatchTracker(Tracker):
 
     def _compiled_step(self, received: Array, u: Array | None) -> tuple[Array, Array]:
         method, observer, k = self.method, self.observer, self.observer.k
-        system, algebra = method.system, cast(NetworkAlgebra, method.lowering.algebra)
+        system, algebra = method.system, method.lowering.algebra
         moves = np.array([algebra.transition(k), *algebra.directions(k, system.uncertain_gains)])
         outputs, centre = method.lowering.outputs(
             k, None, Sample(observer.estimate, observer.estimate, received, self.previous)

@@ -1,41 +1,45 @@
-"""How a second moment is stored: one matrix for the network, or one block per node.
+"""A second moment as one matrix over the whole network. `node_algebra.py` stores one block per node instead.
 
-The recipe of the bound is the same for both. A "moment" is on the stacked state, in the algebra's own layout.
-"Blocks" are always [..., node, row, column], padded with zeros.
+A "moment" is on the stacked state, in the algebra's own layout. "Blocks" are always [..., node, row, column], padded
+with zeros.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..effects.terms import UncertainGain
+from ..loop.bounded import Bounded
 from ..loop.loop import Outputs
-from ..numerics.blocks import Table, enlarge
+from ..numerics.blocks import Grid, Table, enlarge
 from ..numerics.clock import at
-from ..numerics.linalg import Array
+from ..numerics.joining import join_nodes
+from ..numerics.linalg import Array, outer
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.chain import LinkMoments
 from ..system.system import System
 
 
-class Algebra(ABC):
-    # The side of a moment.
-    size: int
-    # Whether two columns of a gain are of the same link.
-    same_link: Array
+class Algebra:
+    """`kept` takes the unobservable modes out before each step, and `usable` takes them out of the outputs."""
+
+    # Whether a moment has blocks between the nodes.
+    across_nodes = True
 
     def __init__(
         self, system: System, rounding: Rounding, kept: Array | None = None, usable: Array | None = None
     ) -> None:
-        """`kept` takes the unobservable modes out before each step, and `usable` takes them out of the outputs."""
         self.system, self.rounding, self.kept, self.usable = system, rounding, kept, usable
+        self.size = system.stack.total if self.across_nodes else system.stack.width
+        self._stack_grid = Grid(system.stack, system.stack)
 
-    def for_state(self) -> "Algebra":
-        """The algebra for the true state's moments, which forgets other modes than the error's does."""
-        return self
+    @cached_property
+    def same_link(self) -> Array:
+        """Whether two columns of a gain are of the same link."""
+        link_of = self.by_output(self.system.links.link_of + 1)
+        return link_of[..., :, None] == link_of[..., None, :]
 
     def advance(self, k: int, stack: Array) -> Array:
         """The noise-free s(k+1)."""
@@ -75,71 +79,80 @@ class Algebra(ABC):
         """Of s(0)."""
         return self.stacked(self.read(self.system.P0, 0))
 
-    @abstractmethod
     def read(self, table: Table, k: int | Array) -> Array:
         """A block-diagonal matrix at step k."""
+        return at(table.dense, k)
 
-    @abstractmethod
     def embedded(self, blocks: Array) -> Array:
         """The moment that has these blocks on the current state."""
+        return enlarge(self.system.square.dense(blocks), self.size)
 
-    @abstractmethod
+    def correlated(self, blocks: Array) -> Array:
+        """Blocks of unknown correlation between nodes, as one term. With a bound for each node, that does not count."""
+        return self.embedded(join_nodes(blocks) if self.across_nodes else blocks)
+
     def process_noise(self, k: int | Array) -> Array:
         """B Q B'."""
+        return at(self.system.process.dense, k)
 
-    @abstractmethod
     def outer(self, vector: Array) -> Array:
         """s s'."""
+        return outer(vector if self.across_nodes else self.system.stack.split(vector))
 
-    @abstractmethod
+    def by_output(self, values: Array) -> Array:
+        """A vector over the network's outputs, laid out as the columns of a gain."""
+        return values if self.across_nodes else self.system.outputs.split(values)
+
     def stack_blocks(self, moment: Array) -> Array:
         """Each node's block, on its stacked states."""
+        return self._stack_grid.blocks(moment) if self.across_nodes else moment
 
-    @abstractmethod
     def current_blocks(self, moment: Array) -> Array:
         """Each node's block, on its current state."""
+        size = self.system.states.total
+        return self.system.square.blocks(moment[..., :size, :size])
 
-    @abstractmethod
-    def correlated(self, blocks: Array) -> Array:
-        """Blocks of unknown correlation between nodes, as one term."""
-
-    @abstractmethod
     def transition(self, k: Any, slopes: Array | None = None) -> Array:
         """The matrix that moves a moment, with the blocks `slopes` of f added."""
+        A = self.system.stacked_transition(k)
+        A = A if self.kept is None else A @ at(self.kept, k)
+        return A if slopes is None or not slopes.any() else A + self.embedded(slopes)
 
     def left_out(self, k: int, moment: Array) -> list[Array]:
         """Terms for the part of the known transition that `transition` leaves out."""
         return []
 
-    @abstractmethod
+    def directions(self, k: int, gains: Sequence[UncertainGain]) -> list[Array]:
+        """The G E of the terms delta G E x, whose delta is a scalar."""
+        scalar = (term for term in gains if term.scalar and self.across_nodes)
+        return [enlarge(G @ E, self.size) for term in scalar for G, E in term.factors(k)]
+
+    def by_norm(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
+        """The other terms G Delta E x, from the state's second moment."""
+        others = (term for term in gains if not (term.scalar and self.across_nodes))
+        return [self.correlated(term.moment(k, self.current_blocks(second))) for term in others]
+
     def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
-        """Terms for the G Delta E x, from the state's second moment."""
+        """Both kinds of term."""
+        along = [self.moved(direction, second) for direction in self.directions(k, gains)]
+        return along + self.by_norm(k, gains, second)
 
-    def carried(self, k: int, A: Array, gains: Sequence[UncertainGain], state: "StateMoments") -> list[Array]:
-        """Terms that sum to A d + G Delta E x, for the state's deviation d."""
-        return [self.moved(A, state.deviation), *self.uncertain(k, gains, state.second)]
-
-    @abstractmethod
     def mean_output(self, k: Any) -> Array:
         """H."""
+        H = at(self.system.links.H.dense, k)
+        return H if self.usable is None else self.usable @ H
 
-    @abstractmethod
-    def by_output(self, values: Array) -> Array:
-        """A vector over the network's outputs, laid out as the columns of a gain."""
+    @cached_property
+    def owners(self) -> Array:
+        """[output, link] is 1 where the link carries the output."""
+        return np.eye(self.system.links.count)[self.system.links.link_of]
 
-    @abstractmethod
     def outputs(self, k: Any, moments: LinkMoments) -> Outputs:
         """The links' moments in the algebra's layout."""
-
-    @abstractmethod
-    def unknown_errors(self, sizes: Array) -> Array:
-        """The moment of errors on the outputs, from their root mean squares [..., node, output]."""
-
-
-@dataclass(frozen=True)
-class StateMoments:
-    """The true state as s = nominal + d: a noise-free trajectory, a bound on E[d d'], and one on E[s s']."""
-
-    nominal: Array
-    deviation: Array
-    second: Array
+        square, sensor = self.system.links.square, self.system.sensor
+        inside = square.dense(moments.inside)
+        if sensor.source is not None:
+            inside = inside + (at(sensor.dense, k) - at(sensor.moment.dense, k))
+        errors, apart = (None if blocks is None else square.dense(blocks) for blocks in (moments.error, moments.apart))
+        terms = None if errors is None else Bounded(errors, self.owners)
+        return Outputs(self.mean_output(k), inside, apart, terms, self.cross(k))

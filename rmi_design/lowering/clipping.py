@@ -1,28 +1,23 @@
-"""How much the encoders will clip, and whether that matters to a bound.
+"""How much the encoders will clip.
 
 The mean and the spread of every signal follow from the model. Their tails are taken to be Gaussian.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
 from ..effects.terms import Span
 from ..numerics.clock import at, over
-from ..numerics.fixed_point import Unsettled, invariant
+from ..numerics.fixed_point import Unsettled
 from ..numerics.gaussian import overload
-from ..numerics.joining import join
 from ..numerics.linalg import Array, apply, diagonal, outer
 from ..system.chain import Chain
 from ..system.system import System
-from .algebra import Algebra
 from .plant import PlantBound
 from .settled import SettledPlant
 
-# Clipping is left out of a bound while it raises no variance by more than this share.
-TOLERATED = 0.015
 # Below this share of the link's white noise, no loop that forgets in a million steps can make it matter.
 HARMLESS = 1e-12
 # With no end to time, the start is followed for at most so many steps, as it is for `settles_at`.
@@ -72,56 +67,6 @@ class Clipping:
         if covered:
             return f"{tails} {self.advice()}"
         return f"{tails} Then {self.percent} of the samples clip, too few to matter."
-
-    @np.errstate(all="ignore")
-    def matters(self, algebra: Algebra, gains: Array, bounds: Array) -> bool:
-        """Whether clipping raises a variance of these bounds by more than TOLERATED, under these gains.
-
-        Each part of d drives an error of its own, D(k+1) = join(loop D loop', K M K'). The first may line up
-        with the error e that the bounds cover, and the second adds to it:
-
-            variance = (rms(e) + rms(linear))^2 + rms(residual)^2.
-        """
-        if self.harmless:
-            return False
-        system, steps = algebra.system, len(gains)
-
-        def advance(k: int, driven: Array | None, clipped: Array) -> tuple[Array, Array]:
-            """D(k+1), and the loop."""
-            time, gain = system.form.sampled(k), gains[k]
-            if (fresh := system.links.scheduled(time)) is not None:
-                gain = gain * algebra.by_output(fresh)[..., None, :]
-            A, H = algebra.transition(k), algebra.mean_output(time)
-            loop, added = A - gain @ system.form.measured(H, H @ A), gain @ clipped @ gain.mT
-            return added if driven is None else join([added, loop @ driven @ loop.mT]), loop
-
-        def period(part: Array, driven: Array) -> tuple[Array, Array]:
-            carry = np.eye(algebra.size)
-            for k in range(steps):
-                driven, loop = advance(k, driven, algebra.unknown_errors(at(part, k)))
-                carry = loop @ carry
-            return driven, carry
-
-        driven, parts = None, (self.linear, self.residual)
-        if system.clock.infinite:
-            zero = np.zeros((*gains.shape[1:-1], algebra.size))
-            settled = [invariant(partial(period, part), zero) for part in parts]
-            if settled[0] is None or settled[1] is None:
-                return True
-            driven = np.array(settled)
-        at_once = max(1, 10_000 // bounds[0].size)
-        for first in range(0, len(bounds) - 1, at_once):
-            count = min(at_once, len(bounds) - 1 - first)
-            sizes = np.stack([over(part, first, count) for part in parts], axis=1)
-            added = []
-            for k, clipped in enumerate(algebra.unknown_errors(sizes), first):
-                driven, _ = advance(k, driven, clipped)
-                added.append(diagonal(driven))
-            variances = diagonal(bounds)[first + 1 : first + count + 1]
-            linear, residual = np.stack(added, axis=1)[..., : variances.shape[-1]]
-            if not (2 * np.sqrt(np.abs(variances * linear)) + linear + residual <= TOLERATED * variances).all():
-                return True
-        return False
 
 
 def _rounded_up(value: float) -> float:

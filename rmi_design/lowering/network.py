@@ -23,7 +23,6 @@ from ..system.requirements.unobservable import Unobservable
 from ..system.system import System
 from .algebra import Algebra
 from .clipping import Clipping, forecast
-from .network_algebra import NetworkAlgebra
 from .node_algebra import NodeAlgebra
 from .plant import PlantBound, window_steps
 from .settled import plant_bound, settled_plant
@@ -44,7 +43,7 @@ class Lowering:
         self.system, self.links, self.view, self.unobservable = system, system.links, view, unobservable
         self.settled = system.clock.infinite and not view.transient
         projectors = () if unobservable is None else (unobservable.kept, unobservable.usable)
-        self.algebra: Algebra = (NodeAlgebra if view.by_node else NetworkAlgebra)(system, view.rounding, *projectors)
+        self.algebra = (NodeAlgebra if view.by_node else Algebra)(system, view.rounding, *projectors)
         self.plant = plant_bound(self.algebra, view)
         self.pairs: list[Lowering] = [self]
         self.traits = Traits.of(self.plant, view)

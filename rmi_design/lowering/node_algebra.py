@@ -1,33 +1,29 @@
 """A second moment as one block per node."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ..effects.terms import UncertainGain
 from ..loop.bounded import Bounded
 from ..loop.loop import Outputs
 from ..numerics.blocks import Table, enlarge
-from ..numerics.joining import entrywise
-from ..numerics.linalg import TINY, Array, apply, diagonal, outer
-from ..numerics.rounding import Rounding
+from ..numerics.linalg import TINY, Array, apply, diagonal
 from ..system.chain import LinkMoments
-from ..system.system import System
 from .algebra import Algebra
 
 
 class NodeAlgebra(Algebra):
     """Every array has a node axis before its matrix axes, so the nodes are one batch of small steps."""
 
-    def __init__(self, system: System, rounding: Rounding, *_: Array | None) -> None:
-        super().__init__(system, rounding)
-        self.size = system.stack.width
-        self._one_link_each = system.links.count == len(system.links.senders)
-        if self._one_link_each:
-            self.same_link = np.ones((system.outputs.width,) * 2, dtype=bool)
-        else:
-            link_of = system.outputs.split(system.links.link_of + 1)
-            self.same_link = link_of[:, :, None] == link_of[:, None, :]
+    across_nodes = False
+
+    @cached_property
+    def _one_link_each(self) -> bool:
+        return self.system.links.count == len(self.system.links.senders)
+
+    @cached_property
+    def same_link(self) -> Array:
+        return np.ones((self.system.outputs.width,) * 2, dtype=bool) if self._one_link_each else super().same_link
 
     def process_noise(self, k: int | Array) -> Array:
         return self.system.process.moment.blocks(k)
@@ -35,21 +31,12 @@ class NodeAlgebra(Algebra):
     def read(self, table: Table, k: int | Array) -> Array:
         return table.each(k)
 
-    def outer(self, vector: Array) -> Array:
-        return outer(self.system.stack.split(vector))
-
-    def stack_blocks(self, moment: Array) -> Array:
-        return moment
-
     def current_blocks(self, moment: Array) -> Array:
         width = self.system.states.width
         return moment[..., :width, :width]
 
     def embedded(self, blocks: Array) -> Array:
         return enlarge(blocks, self.size)
-
-    # Each node has a bound of its own, so their correlation does not count.
-    correlated = embedded
 
     def transition(self, k: int, slopes: Array | None = None) -> Array:
         A = self.system.own_transition(k)
@@ -61,15 +48,9 @@ class NodeAlgebra(Algebra):
             return []
         return [self.correlated(term) for term in coupling.from_neighbors(k, self.current_blocks(moment))]
 
-    def uncertain(self, k: int, gains: Sequence[UncertainGain], second: Array) -> list[Array]:
-        return [self.correlated(term.moment(k, self.current_blocks(second))) for term in gains]
-
     def mean_output(self, k: int) -> Array:
         H = self.system.links.H.blocks(k)
         return H[0] if len(H) == 1 else H
-
-    def by_output(self, values: Array) -> Array:
-        return self.system.outputs.split(values)
 
     def outputs(self, k: int, moments: LinkMoments) -> Outputs:
         errors = moments.error if moments.error is None or self._one_link_each else self._joined_links(moments.error)
@@ -81,6 +62,3 @@ class NodeAlgebra(Algebra):
         sizes = np.sqrt(apply(self.same_link, diagonal(errors))) + TINY
         total = (diagonal(errors) / sizes).sum(axis=-1, keepdims=True)
         return errors / sizes[..., None] * total[..., None]
-
-    def unknown_errors(self, sizes: Array) -> Array:
-        return entrywise(sizes)

@@ -6,6 +6,7 @@ The noise is white: the process noise and the random gains on the state. The r_j
 anything: the uncertain gains, the remainder of f, and what the algebra leaves out of A.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from threading import RLock
 from typing import Any
@@ -13,20 +14,32 @@ from typing import Any
 import numpy as np
 
 from ..numerics.joining import join
-from ..numerics.linalg import Array, outer
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric
 from ..numerics.rounding import rms
-from .algebra import Algebra, StateMoments
+from ..system.requirements.unobservable import state_projectors
+from .algebra import Algebra
 
 # Searches pass over the horizon many times, so up to this length every step's moments are kept.
 KEPT_STEPS = 128
 # A window of the loop has at most so many steps, and about so many numbers in each of its matrices.
 WINDOW, WINDOW_NUMBERS = 64, 1_000_000
+# Past this ratio of variances, the state's own bound weighs each by its size.
+UNLIKE = 1e3
 # Threads that work on one problem share its state's moments. A lock of the module's leaves the problem picklable.
 IN_TURN = RLock()
 
 
 def window_steps(size: int) -> int:
     return min(max(WINDOW_NUMBERS // size**2, 1), WINDOW)
+
+
+@dataclass(frozen=True)
+class StateMoments:
+    """The true state as s = nominal + d: a noise-free trajectory, a bound on E[d d'], and one on E[s s']."""
+
+    nominal: Array
+    deviation: Array
+    second: Array
 
 
 class PlantBound:
@@ -53,7 +66,11 @@ class PlantBound:
 
     @cached_property
     def own_algebra(self) -> Algebra:
-        return self.algebra.for_state()
+        """That of the true state, which forgets other modes than the error does."""
+        algebra = self.algebra
+        return (
+            Algebra(self.system, algebra.rounding, state_projectors(self.system)) if algebra.across_nodes else algebra
+        )
 
     def noise(self, k: int, second: Array | None) -> Array:
         """The white noise's moment. `second` bounds E[s s'], and is needed only for random gains on the state."""
@@ -102,11 +119,31 @@ class PlantBound:
         return self.about(nominal, deviation)
 
     def next_deviation(self, k: int, state: StateMoments) -> Array:
-        """The deviation obeys the prediction, with no correction."""
-        A, errors = self.transition(k, state.deviation, state.nominal, online=False, own=True)
+        """The deviation d obeys the prediction, with no correction. For a scalar delta, (A + delta E) d has the moment
+
+            A D A' + delta (A D E' + E D A') + delta^2 E D E'.
+
+        The cross term is known up to its sign, so its absolute value covers it. Joining would charge for full
+        correlation, and make a stable plant look unstable.
+        """
+        algebra, D, noise = self.algebra, state.deviation, self.noise(k, state.second)
+        A, terms = self.transition(k, D, state.nominal, online=False, own=True)
+        directions, moved = algebra.directions(k, self.uncertain_gains), algebra.moved(A, D)
+        terms += algebra.by_norm(k, self.uncertain_gains, state.second)
+        terms += [outer(E @ state.nominal) for E in directions if state.nominal.any()]
         if self._steered:
-            errors.append(self.algebra.correlated(self.system.inputs.node_moments(k)))
-        return join([*self.algebra.carried(k, A, self.uncertain_gains, state), *errors]) + self.noise(k, state.second)
+            terms.append(algebra.correlated(self.system.inputs.node_moments(k)))
+        if not (directions or terms):
+            return moved + noise
+        squares = [algebra.moved(E, D) for E in directions]
+        # The least plain trace would swamp states in far smaller units, whose bound might then not settle.
+        sizes = diagonal(plain := sum([*squares, *terms], moved + noise))
+        like = plain if sizes.max() > UNLIKE * sizes[sizes > 0].min(initial=np.inf) else None
+        metric = None if like is None else diagonal_matrix(1 / np.where(sizes > TINY, sizes, np.inf))
+        if directions:
+            crosses = (2 * symmetric(A @ D @ E.T) for E in directions)
+            moved = sum((2 * positive_part(cross, like) - cross for cross in crosses), moved + join(squares, metric))
+        return join([moved, *terms], metric) + noise
 
     def _within_cycle(self, k: int) -> int:
         first = self._cycle_from

@@ -15,8 +15,8 @@ import numpy as np
 from ..numerics.fixed_point import Unsettled, invariant, spectral_radius
 from ..numerics.joining import join
 from ..numerics.linalg import Array, composed, covering_factor
-from .algebra import Algebra, StateMoments
-from .plant import KEPT_STEPS, PlantBound, window_steps
+from .algebra import Algebra
+from .plant import KEPT_STEPS, PlantBound, StateMoments, window_steps
 from .view import View
 
 SLACK = 1e-10

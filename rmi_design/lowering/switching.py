@@ -125,7 +125,7 @@ class SwitchingLowering(Lowering):
             return None if all(own is None for own in parts) else by_pair(parts)
 
         sizes = stacked(lambda pair: pair.outputs.error_moment)
-        errors = None if sizes is None else Bounded(sizes, np.eye(self.links.count)[self.links.link_of])
+        errors = None if sizes is None else Bounded(sizes, self.algebra.owners)
         plant = Prediction(stacked(lambda pair: pair.plant.A), stacked(lambda pair: pair.plant.Q))
         H, inside, apart = (stacked(attrgetter(f"outputs.{name}")) for name in ("H", "inside", "apart"))
         outputs = Outputs(H, inside, apart, errors)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...effects.terms import UncertainGain
-from ...lowering.network_algebra import NetworkAlgebra
+from ...lowering.algebra import Algebra
 from ...numerics.joining import join
 from ...numerics.linalg import Array, outer, sandwich, trace
 from ...numerics.rounding import Rounding
@@ -42,7 +42,7 @@ def _scalar_terms(system: System) -> list[UncertainGain]:
     return [term for term in system.uncertain_gains if term.scalar]
 
 
-def _scores(algebra: NetworkAlgebra, cut: Cut) -> Array:
+def _scores(algebra: Algebra, cut: Cut) -> Array:
     """For each cell, roughly how large the state is, and how far it moves within the cell."""
     system = algebra.system
     X = algebra.initial_covariance() + outer(system.stacked(system.x0))
@@ -57,7 +57,7 @@ def _scores(algebra: NetworkAlgebra, cut: Cut) -> Array:
     return scores
 
 
-def _cut(algebra: NetworkAlgebra) -> Cut:
+def _cut(algebra: Algebra) -> Cut:
     """An even grid, whose worst cells are then halved. It owes nothing to the gains."""
     constant = np.array([flag for term in _scalar_terms(algebra.system) for flag in term.constants()], dtype=bool)
     count, room = int(constant.sum()), min(MOST_CELLS, MOST_NUMBERS // (2 * algebra.size + 1) ** 2)
@@ -78,11 +78,11 @@ def _cut(algebra: NetworkAlgebra) -> Cut:
 def cut_of(system: System) -> Cut:
     if "cells" not in system.derived:
         with np.errstate(all="ignore"):
-            system.derived["cells"] = _cut(NetworkAlgebra(system, Rounding.UP))
+            system.derived["cells"] = _cut(Algebra(system, Rounding.UP))
     return system.derived["cells"]
 
 
-def within_cells(algebra: NetworkAlgebra, k: int, cut: Cut, second: Array) -> tuple[Array, list[Array]]:
+def within_cells(algebra: Algebra, k: int, cut: Cut, second: Array) -> tuple[Array, list[Array]]:
     """With delta = centre + eta, the term delta G E s is centre G E s, which shifts A, plus eta G E s.
 
     Returns each cell's shift, and the moments of the terms that are left, given that of the true state.

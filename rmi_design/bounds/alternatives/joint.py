@@ -17,7 +17,7 @@ and that of e_res. With no end to time, z has no last entry.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +28,6 @@ from ...loop.loop import GREEDY, Outputs, Prediction
 from ...loop.variance import VarianceLoop, independent_loop, variance_loop
 from ...lowering.lower import lower
 from ...lowering.network import Lowering
-from ...lowering.network_algebra import NetworkAlgebra
 from ...lowering.terms import uncertain
 from ...lowering.view import Sample, View
 from ...numerics.blocks import enlarge
@@ -172,7 +171,7 @@ class JointStep(Step):
     def _predictions(self, k: int, Z: Array, state_rest: Array) -> tuple[Array, Prediction, Prediction, Prediction]:
         """The moment that z starts the step with, and how z, e_rest and s_rest move."""
         joint, lowering, s = self.joint, self.lowering, self.s
-        system, algebra = lowering.system, cast(NetworkAlgebra, lowering.algebra)
+        system, algebra = lowering.system, lowering.algebra
         second, none = join([Z[:, s, s], state_rest]), np.zeros((algebra.size,) * 2)
         linear, moving = Prediction(algebra.transition(k), lowering.plant.noise(k, second)), _moving(lowering, k)
         if joint.cut is None:

@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from ...bounds.base import Guarantee, QuadraticMethod, Scope
-from ...bounds.recursion import covering_clipping, divergence
+from ...bounds.clipped import covering_clipping
+from ...bounds.recursion import divergence
 from ...errors import ProblemError
 from ...floors.floors import Floors
 from ...floors.proof import unless_beaten

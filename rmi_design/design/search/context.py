@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ...bounds.clipped import with_clipping
 from ...bounds.kalman import regularised
-from ...bounds.recursion import Trajectory, closed_form, follow, unsettled, with_clipping
+from ...bounds.recursion import Trajectory, closed_form, follow, unsettled
 from ...floors.floors import Floors
 from ...hinf.disturbances import ErrorLoop
 from ...numerics.fixed_point import Unsettled

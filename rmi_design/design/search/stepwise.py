@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...bounds.choosers import OwnInequalities
-from ...bounds.recursion import follow, with_clipping
+from ...bounds.clipped import with_clipping
+from ...bounds.recursion import follow
 from ...gains.picker import Picker
 from ..attempt import Attempt
 from ..inequality.forward import by_picker, by_shrinking, forward
