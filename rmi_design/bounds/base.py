@@ -1,7 +1,7 @@
 """What every method offers: a starting bound, each step as a function of the gain, and what it can do."""
 
-from abc import abstractmethod
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -10,7 +10,10 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..gains.constraint import Constraint
+from ..gains.picker import Choice
 from ..gains.schedule import Schedule
+from ..gains.solvers.backends import Backend
+from ..gains.solvers.conic import Cone
 from ..gains.structure import Structure
 from ..lowering.lower import lower
 from ..lowering.network import Lowering
@@ -20,7 +23,7 @@ from ..numerics.clock import at
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..system.requirements.unobservable import Unobservable
-from .method import Method
+from ..system.system import System
 from .observer import Observer
 from .terms.rule import PLAIN, Move, Rule
 
@@ -49,6 +52,29 @@ class Theorem:
     conditions: dict[str, bool]
 
 
+class OwnStatement(NamedTuple):
+    """A method's own inequalities, with tr Y added to the cost.
+
+    The variables of the cones are the gain's free entries, so many `multipliers`, and the lower triangle of Y.
+    """
+
+    side: int
+    multipliers: int
+    cones: dict[str, Cone]
+
+
+class OwnInequalities(ABC):
+    """A method that meets gamma by inequalities of its own."""
+
+    @abstractmethod
+    def own_picker(self, backend: Backend) -> Callable[[int, Move], Choice]:
+        """What picks each step's gain."""
+
+    @abstractmethod
+    def own_statement(self, backend: Backend, steps: Sequence[Move]) -> OwnStatement:
+        """The inequalities of the last of these steps, found by taking the earlier ones again."""
+
+
 def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]:
     """The output matrix and the noises' moments, with the unusable outputs taken out."""
     if usable is None:
@@ -57,13 +83,14 @@ def masked(H: Array, usable: Array | None, *moments: Array) -> tuple[Array, ...]
     return H * usable[..., None], *(moment * keep for moment in moments)
 
 
-class QuadraticMethod(Method):
+class QuadraticMethod(ABC):
     """A method whose every step is a function of the gain, so that any solver can pick that, and any gains be followed.
 
     Its bounds and gains are in its own layout; `bounds` and `gains` turn them into the user's. Its attributes declare
     what it can do, and are all that code outside this folder asks of it.
     """
 
+    name: str
     # With "per-node", only the diagonal blocks of a bound are bounds.
     scope: Scope = "network"
     # Whether it stores network-sized matrices. If not, it keeps one block per node and needs no SDP.
@@ -93,8 +120,7 @@ class QuadraticMethod(Method):
     proposal: Callable[[], Proposal] | None = None
 
     def __init__(self, problem: Problem, view: View = FIXED) -> None:
-        super().__init__(problem)
-        self.system, self.view = problem.system, view
+        self.problem, self.system, self.view = problem, problem.system, view
         self.structure = self._structure()
 
     @cached_property
@@ -109,11 +135,6 @@ class QuadraticMethod(Method):
     @abstractmethod
     def start(self) -> Array:
         """What the method carries at k = 0."""
-
-    def step(self, k: int, bound: Array) -> tuple[Array, Array]:
-        move = self.move(k, bound, self.system.links.scheduled(self.system.form.sampled(k)), None)
-        gain = self.gain(None, k, move)
-        return gain, move.step.following(gain)
 
     @abstractmethod
     def move(self, k: int, bound: Array, usable: Array | None, sample: Sample | None) -> Move:
@@ -155,9 +176,6 @@ class QuadraticMethod(Method):
         """The method for an estimator that is running, and so knows which samples were lost."""
         return self
 
-    def tell(self, moves: int, sampled: int) -> None:
-        """Under Switching, the modes of a running estimator's next step."""
-
     def gain(self, gains: Array | None, k: int, move: Move) -> Array:
         """That of this step: from `gains`, which repeat, or else by the closed form."""
         return move.step.best_gain(self.structure) if gains is None else at(gains, k)
@@ -193,14 +211,15 @@ class QuadraticMethod(Method):
 
     def own_gains(self, gains: object) -> Array:
         """A user's gains in the method's layout. Rows for past states may be left out, and are then zero."""
-        rows, outputs = self.structure.mask.shape
-        given = checked_gains(gains, self.system.horizon, {self.system.states.total, rows}, outputs)
+        given = checked_gains(gains, self.system, len(self.structure.mask))
         if self.unobservable is not None:
             self.unobservable.require_blind(given)
-        return np.pad(given, ((0, 0), (0, rows - given.shape[1]), (0, 0)))
+        return given
 
 
-def checked_gains(gains: object, horizon: int, rows: set[int], outputs: int) -> Array:
+def checked_gains(gains: object, system: System, all_rows: int) -> Array:
+    """With `all_rows`, of which those for past states may have been left out."""
+    horizon, rows, outputs = system.horizon, {system.states.total, all_rows}, system.outputs.total
     shapes = " or ".join(f"({horizon}, {count}, {outputs})" for count in sorted(rows))
     try:
         given = np.asarray(gains, dtype=float)
@@ -215,4 +234,4 @@ def checked_gains(gains: object, horizon: int, rows: set[int], outputs: int) -> 
         raise ProblemError(f"gains: expected shape {shapes}, or one matrix for all steps, found {found}")
     if not (finite := np.isfinite(given).all(axis=(1, 2))).all():
         raise ProblemError(f"gains at step {np.argmin(finite)}: expected finite numbers, found NaN or infinity")
-    return given
+    return np.pad(given, ((0, 0), (0, all_rows - given.shape[1]), (0, 0)))

@@ -1,5 +1,6 @@
 """The estimator's own recursion, which any gain drives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,15 @@ from ..numerics.linalg import Array, apply
 from ..system.system import System
 
 
+def in_mode(mode: Any, values: list[Array]) -> Array:
+    """The value of one mode, or of each run's own."""
+    return values[mode] if np.ndim(mode) == 0 else np.array(values)[mode, np.arange(len(mode))]
+
+
 class Observer:
     """x^(k+1) = prediction + K (y - expected output). With delays, `estimate` holds past states too."""
 
-    # Under Switching, the modes of the next step.
+    # Under Switching, the modes of the next step's move and of its sample: two numbers, or two for each run.
     modes: tuple[Any, Any] = (0, 0)
 
     def __init__(self, system: System, start: Array) -> None:
@@ -23,13 +29,18 @@ class Observer:
     def state(self) -> Array:
         return self.estimate[..., : self.system.states.total]
 
+    def _in_mode(self, mode: Any, value: Callable[[System], Array]) -> Array:
+        switched = self.system.switched
+        return value(self.system) if switched is None else in_mode(mode, list(map(value, switched.modes)))
+
     def predict(self, u: Array | None = None) -> Array:
-        return self.system.advance(self.k, self.estimate, u)
+        return self._in_mode(self.modes[0], lambda system: system.advance(self.k, self.estimate, u))
 
     def expected(self, prediction: Array) -> Array:
         """The mean of the sample that this step reads."""
         form = self.system.form
-        return self.system.links.H.apply(form.sampled(self.k), form.measured(self.estimate, prediction))
+        time, stack = form.sampled(self.k), form.measured(self.estimate, prediction)
+        return self._in_mode(self.modes[1], lambda system: system.links.H.apply(time, stack))
 
     def usable(self, received: Array | None = None) -> Array | None:
         """Which entries of this step's sample count: those that are fresh and not NaN. None if all do."""
@@ -46,11 +57,12 @@ class Observer:
         innovation = received - self.expected(prediction)
         if usable is not None:
             innovation = np.where(usable, innovation, 0.0)
-        self.move_to(prediction + self.change(gain, innovation))
+        if self.system.switched and gain.ndim > 2:
+            gain = gain[self.modes[1]]
+        self.move_to(
+            prediction + (gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation))
+        )
         return innovation
-
-    def change(self, gain: Matrices, innovation: Array) -> Array:
-        return gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation)
 
     def move_to(self, estimate: Array) -> None:
         self.estimate = estimate

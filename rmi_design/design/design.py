@@ -29,7 +29,7 @@ from .analysis import Analysis, analysis_of
 from .certify import unused_promises
 from .choose import MethodName, method_for
 from .inequality.inequality import Inequality
-from .inequality.statement import Origin, inequality_at
+from .inequality.replay import Origin, inequality_at
 from .options import DesignOptions
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.panels import Transient, transient_of

@@ -6,8 +6,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ..bounds.base import QuadraticMethod
-from ..bounds.choosers import OwnInequalities
+from ..bounds.base import OwnInequalities, QuadraticMethod
 from ..bounds.recursion import Progress
 from ..errors import ProblemError, quoted, require_choice
 from ..gains.gain_constraints import NO_DEMANDS, GainConstraints

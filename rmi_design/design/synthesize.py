@@ -16,7 +16,7 @@ from ..system.problem import Problem
 from .attempt import Attempt
 from .choose import MethodChoice
 from .design import Design, structure_notes
-from .inequality.statement import Origin, inequality_at
+from .inequality.replay import Origin, inequality_at
 from .needs import is_open, optimiser_numbers
 from .objective import for_objective
 from .options import DesignOptions, GainFunction, Objective

@@ -1,11 +1,12 @@
 """An estimator fed with data: one run or a batch of runs, with fixed gains or gains computed as it goes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Recursion, taking
+from ..bounds.terms.modal import AlongModes
 from ..bounds.terms.rule import Move
 from ..lowering.view import Sample
 from ..numerics.linalg import EPSILON, Array, outer
@@ -70,7 +71,7 @@ class Tracker:
 
     def tell(self, moves: int, sampled: int) -> None:
         """Under Switching, the modes of the next step."""
-        self.method.tell(moves, sampled)
+        cast(AlongModes, self.method).tell(moves, sampled)
         self.observer.modes = moves, sampled
 
     def _offline_step(self, recursion: Recursion, usable: Array | None, whole: bool) -> Taken:

@@ -82,27 +82,16 @@ class GainConstraints:
         _require_numbers(found if isinstance(found, cp.Expression) else cp.Constant(found), f"penalty{self.where}")
         return found
 
-    def _centred_box(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    def centred_box(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Each entry's middle, and half its range, which is infinite where there is no limit."""
         low, high = np.broadcast_arrays(*(self.box or (-np.inf, np.inf)), np.zeros(shape))[:2]
         limited = np.isfinite(high)
         return np.add(low, high, out=np.zeros(shape), where=limited) / 2, (high - low) / 2
 
-    def limit_constraints(self, K: Any) -> dict[str, Any]:
-        """The box and the norm, as the user sees them."""
-        import cvxpy as cp
-
-        found, (middle, half) = {}, self._centred_box(K.shape)
-        if (limited := np.isfinite(half)).any():
-            found["entries"] = cp.abs(K[limited] - middle[limited]) <= half[limited]
-        if self.norm is not None:
-            found["norm"] = (cp.sigma_max(K) if min(K.shape) > 1 else cp.norm(K, "fro")) <= self.norm
-        return found
-
     def limit_cones(self, variables: GainVariables, level: float) -> list[Cone]:
-        """The same for a solver, shrunk by `level`. The norm is a limit on K K'."""
+        """The box and the norm for a solver, shrunk by `level`. The norm is a limit on K K'."""
         rows, outputs = shape = variables.centre.shape
-        middle, half = self._centred_box(shape)
+        middle, half = self.centred_box(shape)
         cones = variables.box(middle, level * half)
         if self.norm is not None:
             square = Square(Quadratic(np.eye(outputs), np.eye(outputs), T=np.zeros(shape)), variables)

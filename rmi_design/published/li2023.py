@@ -9,8 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
-from ..bounds.base import Guarantee
-from ..bounds.choosers import OwnInequalities, OwnStatement
+from ..bounds.base import Guarantee, OwnInequalities, OwnStatement
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.promise import link_assumptions
 from ..bounds.terms.rule import Move

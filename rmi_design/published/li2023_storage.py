@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..bounds.choosers import OwnStatement
+from ..bounds.base import OwnStatement
 from ..gains.constraint import MET, Constraint
 from ..gains.picker import Choice, NoGain, SolverFailure
 from ..gains.quadratic import Quadratic
@@ -178,7 +178,17 @@ class StoragePicker:
 
     def statement(self, k: int) -> OwnStatement:
         noise = noise_factors(self.system, k)
-        return OwnStatement(self.size, noise.directions.shape[1], dict(self._inequalities(k, noise)))
+        free, directions = len(self.structure.free[0]), noise.directions.shape[1]
+        multipliers = directions * (directions + 1) // 2
+
+        def unpack(x: Array) -> tuple[Array, Array]:
+            gain = np.zeros(self.structure.mask.shape)
+            gain[self.structure.free] = x[:free]
+            return gain, _mirrored(x[free:], directions)
+
+        inequalities = self._inequalities(k, noise).items()
+        cones = {name: self._cone(inequality, unpack, free + multipliers) for name, inequality in inequalities}
+        return OwnStatement(self.size, multipliers, cones)
 
     def _cone(self, inequality: StorageInequality, unpack: Callable[[Array], tuple[Array, Array]], count: int) -> Cone:
         """The variables are `count` for the gain and the multipliers, then the triangle of Pbar.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..bounds.terms.modal_observer import in_mode
+from ..bounds.observer import in_mode
 from ..effects.plant.base import Draws
 from ..numerics.linalg import Array
 from ..system.system import System

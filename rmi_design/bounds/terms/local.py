@@ -58,8 +58,7 @@ class Local(LoopMethod):
         grid, horizon = self._gain_grid, self.system.horizon
         if isinstance(gains, BlockDiagonal) and gains.blocks.shape == (horizon, *grid.block_shape):
             return gains.blocks
-        dense = checked_gains(gains, horizon, {self.system.states.total, grid.shape[0]}, grid.shape[1])
-        dense = np.pad(dense, ((0, 0), (0, grid.shape[0] - dense.shape[1]), (0, 0)))
+        dense = checked_gains(gains, self.system, grid.shape[0])
         blocks = grid.blocks(dense)
         if np.count_nonzero(blocks) != np.count_nonzero(dense):
             raise ProblemError('gains: method="local" expects per-node gains, found entries between nodes')

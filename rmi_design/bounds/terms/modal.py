@@ -15,9 +15,7 @@ from ...lowering.view import RUNNING, Sample, View
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ..base import checked_gains
-from ..observer import Observer
 from .method import COVERED, LoopMethod
-from .modal_observer import ModalObserver
 from .rule import PLAIN, Move, Rule
 
 
@@ -26,9 +24,6 @@ class Modal(LoopMethod):
 
     def _structure(self) -> Structure:
         return Structure(np.tile(super()._structure().mask, (1, len(self.system.each_mode))))
-
-    def observer(self, start: Array) -> Observer:
-        return ModalObserver(self.system, start)
 
     def running(self) -> "AlongModes":
         return AlongModes(self.problem, replace(self.view, **RUNNING))
@@ -50,9 +45,7 @@ class Modal(LoopMethod):
             raise ProblemError(
                 f"gains: expected the shape (steps, {modes} modes, states, outputs), found {len(each)} modes"
             )
-        shape = (self.system.horizon, {self.system.states.total, rows}, self.system.outputs.total)
-        wide = np.concatenate([checked_gains(own, *shape) for own in each], axis=-1)
-        return np.pad(wide, ((0, 0), (0, rows - wide.shape[1]), (0, 0)))
+        return np.concatenate([checked_gains(own, self.system, rows) for own in each], axis=-1)
 
 
 class AlongModes(LoopMethod):
@@ -64,9 +57,6 @@ class AlongModes(LoopMethod):
         super().__init__(problem, view, rule)
         self.distribution, self._pairs = None, self.lowering.pairs
         self._pair, self._seconds = 0, {0: first_second(self._pairs[0])}
-
-    def observer(self, start: Array) -> Observer:
-        return ModalObserver(self.system, start)
 
     def start(self) -> Array:
         return self._pairs[0].start()
@@ -91,6 +81,7 @@ class AlongModes(LoopMethod):
         return self
 
     def tell(self, moves: int, sampled: int) -> None:
+        """The modes of the next step."""
         self._pair = self.system.switched.pair(moves, sampled)
 
     def gain(self, gains: Array | None, k: int, move: Move) -> Array:

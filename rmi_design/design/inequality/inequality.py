@@ -1,30 +1,23 @@
 """One step's semidefinite program, as the user sees it."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import unknown
 from ...files.disk import FilePath, write_text
 from ...files.sdpa import sdpa_text
-from ...gains.gain_constraints import free_entries
 from ...numerics.linalg import Array
 from ...report.latex import latex_text
 from ...report.result import Presentation, Result
 from ...report.summary import Summary
 
+if TYPE_CHECKING:
+    from .statement import Statement
 
-@dataclass(frozen=True)
-class Block:
-    """A named constraint, with its formula as text and as LaTeX."""
-
-    name: str
-    constraint: Any
-    text: str
-    latex: str
+# These blocks define a variable, so they are always tight.
+DEFINITIONS = ("bound", "energy")
 
 
 class Inequality(Result):
@@ -66,16 +59,12 @@ class Inequality(Result):
 
     _keys = ("k", "status", "solution", "active", "duals", "data", "notes")
 
-    def __init__(self, k: int, variables: "StepVariables", cost: Block, blocks: Sequence[Block]) -> None:
-        import cvxpy as cp
-
-        self.k, self.gain, self.bound = k, variables.gain, variables.bound
-        self._variables, self._cost, self._blocks = variables, cost, blocks
-        self.blocks = {block.name: block.constraint for block in blocks}
-        self.program = cp.Problem(cp.Minimize(cost.constraint), list(self.blocks.values()))
-        self.data: dict[str, Array] = {}
-        self.notes: list[str] = []
-        self._failed = False
+    def __init__(self, k: int, statement: "Statement") -> None:
+        self.k, self.gain, self.bound = k, statement.gain, statement.bound
+        self.program, self.data, self.notes = statement.program(), statement.data, statement.notes
+        self.blocks = {name: block.stated for name, block in statement.blocks.items()}
+        self._statement, self._failed = statement, False
+        self._cost = " + ".join(term.text for term in statement.costs)
 
     def solve(self, solver: str = "CLARABEL", **settings: Any) -> Array | None:
         """Solve the program. This is a solver's answer: `analyze` certifies a gain.
@@ -153,23 +142,27 @@ class Inequality(Result):
         path : str or path
             By custom it ends in .dat-s.
         """
-        entries = enumerate(zip(*self._variables.places, strict=True), start=1)
-        comments = [f"step {self.k}: minimise {self._cost.text}", *(f"x{j} = gain[{i}, {c}]" for j, (i, c) in entries)]
-        write_text(path, sdpa_text(self.program, self._variables.free, comments))
+        entries = enumerate(zip(*self._statement.structure.free, strict=True), start=1)
+        comments = [f"step {self.k}: minimise {self._cost}", *(f"x{j} = gain[{i}, {c}]" for j, (i, c) in entries)]
+        write_text(path, sdpa_text(self.program, self._statement.free, comments))
 
     def _presentation(self) -> Presentation:
         active = self.active
         rows = [
             {
-                "block": block.name,
-                "size": " by ".join(map(str, block.constraint.shape or (1,))),
-                "active": None if block.name in DEFINITIONS or not self.duals else block.name in active,
-                "dual": float(np.abs(active[block.name]).max()) if block.name in active else None,
+                "block": name,
+                "size": " by ".join(map(str, block.stated.shape or (1,))),
+                "active": None if name in DEFINITIONS or not self.duals else name in active,
+                "dual": float(np.abs(active[name]).max()) if name in active else None,
                 "inequality": block.text,
             }
-            for block in self._blocks
+            for name, block in self._statement.blocks.items()
         ]
-        facts = [("step", self.k), ("minimise", self._cost.text), ("free entries of K", len(self._variables.places[0]))]
+        facts = [
+            ("step", self.k),
+            ("minimise", self._cost),
+            ("free entries of K", len(self._statement.structure.free[0])),
+        ]
         return Presentation(Summary("Inequality", [*facts, ("solver says", self.status)], rows, self.notes))
 
     def _repr_html_(self) -> Any:
@@ -177,25 +170,9 @@ class Inequality(Result):
         return None
 
     def _repr_latex_(self) -> str:
-        active = self.active
-        lines = [rf"\text{{minimise}} \quad & {self._cost.latex}"]
-        for block in self._blocks:
-            state = " (active)" if block.name in active else ""
-            lines.append(rf"\text{{{latex_text(block.name)}{state}}} \quad & {block.latex}")
+        active, cost = self.active, " + ".join(term.latex for term in self._statement.costs)
+        lines = [rf"\text{{minimise}} \quad & {cost}"]
+        for name, block in self._statement.blocks.items():
+            state = " (active)" if name in active else ""
+            lines.append(rf"\text{{{latex_text(name)}{state}}} \quad & {block.latex}")
         return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
-
-
-# These blocks define a variable, so they are always tight.
-DEFINITIONS = ("bound", "energy")
-
-
-class StepVariables:
-    """K, made from its free entries, and P_next."""
-
-    def __init__(self, mask: Array) -> None:
-        import cvxpy as cp
-
-        self.places = np.nonzero(mask)
-        self.free = cp.Variable(max(len(self.places[0]), 1), name="K")
-        self.gain = free_entries(self.free, mask)
-        self.bound = cp.Variable((len(mask), len(mask)), symmetric=True, name="P_next")

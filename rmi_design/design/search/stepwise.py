@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ...bounds.choosers import OwnInequalities
+from ...bounds.base import OwnInequalities
 from ...bounds.clipped import with_clipping
 from ...bounds.recursion import follow
 from ...gains.picker import Picker

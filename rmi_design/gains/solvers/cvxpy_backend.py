@@ -14,7 +14,8 @@ from ...numerics.linalg import root
 from .conic import Addition, Cone, Program, Solution, position
 
 
-def _membership(cone: Cone, x: Any) -> Any:
+def membership(cone: Cone, x: Any) -> Any:
+    """The CVXPY constraint of the cone, on the variables x."""
     A = scipy.sparse.csr_array((cone.values, (cone.rows, cone.columns)), (len(cone.constant), x.size))
     vector = cone.constant + A @ x
     if cone.kind == "linear":
@@ -52,7 +53,7 @@ def solve(program: Program, solver: str, settings: dict[str, Any], more: Additio
     x, curvature = cp.Variable(len(program.linear)), program.curvature
     squares = curvature @ cp.square(x) if curvature.ndim == 1 else cp.sum_squares(root(curvature).T @ x)
     own, penalty = ([], 0.0) if more is None else more(x)
-    constraints = [_membership(cone, x) for cone in program.cones] + own
+    constraints = [membership(cone, x) for cone in program.cones] + own
     problem = _Interruptible(cp.Minimize(program.linear @ x + 0.5 * squares + penalty), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # an inaccurate status is reported below
