@@ -18,7 +18,7 @@ from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
 from ..hinf.disturbances import ErrorLoop
 from ..lowering.view import FLOOR
-from ..numerics.blocks import Matrices, traces, variances
+from ..numerics.blocks import Matrices, traces
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
 from ..report.result import Presentation, Result
@@ -28,6 +28,7 @@ from ..system.requirements.constraints import Constraints
 from ..truth.ensemble import Ensemble
 from .certify import best_bound
 from .choose import MethodName, method_for
+from .result.bounds import Bounds
 from .result.panels import finite_panels, steady_panels
 from .sharper import Sharper, sharpest
 
@@ -43,7 +44,7 @@ class Late(NamedTuple):
     settles_at: int | None
 
 
-class Analysis(Result):
+class Analysis(Bounds, Result):
     """The bounds and the H-infinity level of some gains, and whether they meet the requirements.
 
     `analyze` makes it. The costly attributes are worked out on first use. Its panels for `plot` are
@@ -68,20 +69,8 @@ class Analysis(Result):
     """
 
     _keys = (
-        *(
-            "met",
-            "limit_met",
-            "hinf_met",
-            "decay_met",
-            "step",
-            "guarantee",
-            "assumptions",
-            "scope",
-            "margin",
-            "mean_trace",
-            "gamma",
-        ),
-        *("settles_at", "decay", "usage", "bound_trace", "variances", "bounds"),
+        *("met", "limit_met", "hinf_met", "decay_met", "step", "guarantee", "assumptions", "scope", "margin"),
+        *("mean_trace", "gamma", "settles_at", "decay", "usage", "bound_trace", "variances", "bounds"),
     )
 
     def __init__(self, path: Trajectory, loop: ErrorLoop | None = None) -> None:
@@ -147,13 +136,8 @@ class Analysis(Result):
         return sharpest(self._path)
 
     @property
-    def _variances(self) -> Array | None:
+    def _variances(self) -> Array | None:  # type: ignore[override]
         return None if self._sharper is None else self._sharper.variances
-
-    @property
-    def variances(self) -> Array:
-        """A bound on each state's own variance, for k = 0..N. In a network it can be far under that of `bounds`."""
-        return variances(self.bounds) if self._variances is None else self._variances
 
     @cached_property
     def _own_usage(self) -> Array:
@@ -253,16 +237,6 @@ class Analysis(Result):
         return 1 - float(self.usage.max())
 
     @cached_property
-    def bound_trace(self) -> Array:
-        """For each k, a bound on the mean-square error, which is the sum of `variances`."""
-        return traces(self.bounds) if self._variances is None else self._variances.sum(axis=1)
-
-    @property
-    def mean_trace(self) -> float:
-        """The mean trace of the bound over k = 1..N."""
-        return float(self.bound_trace[1:].mean())
-
-    @cached_property
     def _cost(self) -> float:
         """What gains are compared by: the mean trace, without the unobservable modes."""
         return (
@@ -306,9 +280,9 @@ class Analysis(Result):
         )
         path = self._path
         if self.problem.system.clock.infinite:
-            available = steady_panels(path, self.bound_trace, self._variances, lambda: self._shown_steps)
+            available = steady_panels(path, self, lambda: self._shown_steps)
         else:
-            available = finite_panels(self.problem, path.gains, self.bounds, {}, self._variances)
+            available = finite_panels(self.problem, self, path.gains, {})
         return Presentation(summary, available, self.problem)
 
     def __repr__(self) -> str:

@@ -31,8 +31,8 @@ from .choose import MethodName, method_for
 from .inequality.inequality import Inequality
 from .inequality.replay import Origin, inequality_at
 from .options import DesignOptions
+from .result.bounds import Transient, transient_of
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
-from .result.panels import Transient, transient_of
 from .result.presentation import presentation_of
 from .result.running import recovery_of
 from .result.storage import data_of
@@ -340,9 +340,8 @@ class Design(DesignFacts, Result):
     def _from_start(self, steps: int) -> Transient:
         """The bounds for k = 0..steps, from the initial error."""
         if not self.period:
-            return Transient(
-                self.bounds[: steps + 1], None if self._variances is None else self._variances[: steps + 1]
-            )
+            variances = None if self._variances is None else self._variances[: steps + 1]
+            return Transient(self.bounds[: steps + 1], variances)
         assert self._known is not None
         settled = self._known._path
         return transient_of(settled, settled.method.own_gains(self.gains), steps, self._variances is not None)

@@ -153,12 +153,12 @@ def true_states(problem: Problem, run: Mapping[str, Array]) -> StatePanel:
     return StatePanel(draw, names, run["states"].min(axis=0), run["states"].max(axis=0), np.arange(len(names)))
 
 
-def state_variances(problem: Problem, settled: Array, over_time: Callable[[], Array] | None = None) -> StatePanel:
+def state_variances(problem: Problem, settled: Array, over_time: Callable[[], Array]) -> StatePanel:
     """Both are [k, state]."""
     names = problem.state_names
 
     def draw(states: Array, axes: Any) -> None:
-        curves = (settled if over_time is None else over_time())[:, states]
+        curves = over_time()[:, states]
         for j, curve in zip(states, curves.T, strict=True):
             axes.plot(curve, label=_label(names[j]))
         _scale(axes, curves)

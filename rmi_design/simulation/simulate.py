@@ -127,7 +127,8 @@ def simulate(
     gains, bounds, variances = None, None, None
     if design is not None:
         gains = method.own_gains(design.gains)
-        bounds, variances = design._from_start(steps)
+        transient = design._from_start(steps)
+        bounds, variances = transient.bounds, transient._variances
     elif not (method.reads_data or problem.system.links.loses):
         # No simulated sample is missing, so every run would compute the same gains.
         path = under_gains(method, None, steps)

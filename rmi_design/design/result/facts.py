@@ -13,7 +13,7 @@ from ...bounds.recursion import divergence
 from ...errors import ProblemError
 from ...floors.floors import Floors
 from ...floors.proof import unless_beaten
-from ...numerics.blocks import Matrices, stored, traces, variances
+from ...numerics.blocks import Matrices, stored, traces
 from ...numerics.clock import FormName
 from ...numerics.linalg import Array
 from ...system.problem import Problem
@@ -23,6 +23,7 @@ from ..choose import method_for
 from ..inequality.ahead import Outlook
 from ..inequality.programs import Guide
 from ..options import DesignOptions, Objective
+from .bounds import Bounds
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
 WHITE_ONLY: Status = "white-noise only"
@@ -37,7 +38,7 @@ CLOSED = 1 + 1e-4
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class DesignFacts:
+class DesignFacts(Bounds):
     gains: Matrices
     bounds: Matrices
     form: FormName
@@ -62,7 +63,6 @@ class DesignFacts:
     # Which method computes `bounds`, if that is not `method`; and the bounds that a user's method claims.
     _bound_name: str | None = None
     _claimed: Array | None = None
-    # The single states' bounds, where they are lower than the diagonal of `bounds`.
     _variances: Array | None = None
     # What `inequality` needs to state the steps again.
     _options: DesignOptions | None = None
@@ -129,16 +129,6 @@ class DesignFacts:
         """With an infinite horizon, the factor by which each step shrinks a large error's mean square."""
         return self._known.decay if self._infinite and self._known else None
 
-    @property
-    def variances(self) -> Array:
-        """A bound on each state's own variance, for k = 0..N. In a network it can be far under that of `bounds`."""
-        return variances(self.bounds) if self._variances is None else self._variances
-
-    @cached_property
-    def bound_trace(self) -> Array:
-        """For each k, a bound on the mean-square error, which is the sum of `variances`."""
-        return traces(self.bounds) if self._variances is None else self._variances.sum(axis=1)
-
     @cached_property
     def _floors(self) -> Floors | None:
         """Those of the structure that the gains really have."""
@@ -169,11 +159,6 @@ class DesignFacts:
     def _quick_gap(self) -> float | None:
         """`gap`, unless that would keep the user waiting."""
         return self.gap if "gap" in vars(self) or (self._floors is not None and self._floors.are_quick) else None
-
-    @property
-    def mean_trace(self) -> float:
-        """The mean trace of the bound over k = 1..N."""
-        return float(self.bound_trace[1:].mean())
 
     @property
     def expected_trace(self) -> Array:

@@ -79,7 +79,7 @@ def _summary(design: DesignFacts) -> Summary:
 def presentation_of(design: DesignFacts) -> Presentation:
     problem = design._problem
     if design._infinite and (known := design._known) is not None:
-        available = steady_panels(known._path, design.bound_trace, design._variances, lambda: known._shown_steps)
+        available = steady_panels(known._path, design, lambda: known._shown_steps)
         return Presentation(_summary(design), available, problem)
     curves = {}
     if design.certified_bounds is not None and design.certified_bounds is not design.bounds:
@@ -88,6 +88,4 @@ def presentation_of(design: DesignFacts) -> Presentation:
         curves["claimed, not certified"] = traces(design._claimed)
     if (expected := _differing_expected(design)) is not None:
         curves["expected, no guarantee"] = expected
-    return Presentation(
-        _summary(design), finite_panels(problem, design.gains, design.bounds, curves, design._variances), problem
-    )
+    return Presentation(_summary(design), finite_panels(problem, design, design.gains, curves), problem)
