@@ -109,6 +109,8 @@ class QuadraticMethod(ABC):
     reads_data = uses_input_bound = False
     # Whether it joins terms of the loop by multipliers that may be chosen otherwise, with one matrix for the network.
     joins = False
+    # Whether each step is one quadratic of the network's loop: it has white terms alone, and no modes.
+    is_white = False
     # Whether time does not end, and each step depends only on the bound and on its place in the period.
     time_invariant = False
     rule = PLAIN

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from ..gains.constraint import MET
 from ..gains.riccati import riccati
 from ..lowering.view import Sample
-from ..numerics.blocks import Matrices
+from ..numerics.blocks import Matrices, traces
 from ..numerics.clock import over
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, empty_stack
@@ -107,6 +109,16 @@ class Trajectory:
     @property
     def bounds(self) -> Matrices:
         return self.method.bounds(self.own_bounds[: self.steps + 1])
+
+    @cached_property
+    def mean_trace(self) -> float:
+        """Over k = 1..N. It is infinite if the path has stopped, as `excess` is."""
+        return np.inf if self.stopped else float(traces(self.bounds)[1:].mean())
+
+    @cached_property
+    def excess(self) -> float:
+        """The largest usage of a limit, or MET if that is less."""
+        return np.inf if self.stopped else max(float(self.method.problem.constraints.usage(self.bounds).max()), MET)
 
 
 def _stepwise(

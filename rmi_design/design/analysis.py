@@ -18,7 +18,7 @@ from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
 from ..hinf.disturbances import ErrorLoop
 from ..lowering.view import FLOOR
-from ..numerics.blocks import Matrices, traces
+from ..numerics.blocks import Matrices
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
 from ..report.result import Presentation, Result
@@ -239,9 +239,7 @@ class Analysis(Bounds, Result):
     @cached_property
     def _cost(self) -> float:
         """What gains are compared by: the mean trace, without the unobservable modes."""
-        return (
-            self.mean_trace if self._path.method.unobservable is None else float(traces(self._path.bounds)[1:].mean())
-        )
+        return self.mean_trace if self._path.method.unobservable is None else self._path.mean_trace
 
     @cached_property
     def _ensemble(self) -> Ensemble:
@@ -258,12 +256,10 @@ class Analysis(Bounds, Result):
     @cached_property
     def _least_mean_trace(self) -> float:
         """With white terms alone, the mean trace when each has its least variance, which the error is above. Else 0."""
-        method = self._path.method
-        white = method.on_loop and method.dense and not method.joins and method.distribution is None
-        if not white or self.problem.system.clock.infinite:
+        if not self._path.method.is_white or self.problem.system.clock.infinite:
             return 0.0
         path = follow(LoopMethod(self.problem, FLOOR), self._path.own_gains)
-        return 0.0 if path.stopped else float(traces(path.bounds)[1:].mean())
+        return 0.0 if path.stopped else path.mean_trace
 
     def _presentation(self) -> Presentation:
         facts = [

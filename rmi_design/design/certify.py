@@ -48,24 +48,15 @@ LEAST_SHARE = 1e-6
 FOCI = (1e-1, 1e-2, 1e-3)
 
 
-def excess_and_trace(path: Trajectory) -> tuple[float, float]:
-    """How far the bound is over the limits, and then its mean trace. Lower is better."""
-    if path.stopped is not None:
-        return np.inf, np.inf
-    bounds = path.bounds
-    return max(float(path.method.problem.constraints.usage(bounds).max()), MET), float(traces(bounds)[1:].mean())
-
-
 def weakens_guarantee(best: Trajectory, other: Trajectory) -> bool:
     """A bound that has to cover the encoders' clipping is only conditional, which a lower trace does not repay."""
-    return other.method.view.clipping and not best.method.view.clipping and excess_and_trace(best)[0] <= MET
+    return other.method.view.clipping and not best.method.view.clipping and best.excess <= MET
 
 
 def _better(best: Trajectory, other: Trajectory) -> Trajectory:
     if weakens_guarantee(best, other):
         return best
-    (excess, size), (other_excess, other_size) = excess_and_trace(best), excess_and_trace(other)
-    return other if (other_excess, other_size) < (excess, WORTHWHILE * size) else best
+    return other if (other.excess, other.mean_trace) < (best.excess, WORTHWHILE * best.mean_trace) else best
 
 
 def keeps_growing(path: Trajectory) -> bool:
@@ -107,11 +98,9 @@ def _shares_may_help(subject: Subject, best: Trajectory) -> bool:
     """The optimiser needs every step's matrices at once, so a large loop gets it only where the shares matter."""
     if not (subject.method.joins and fits_optimiser(subject.method)):
         return False
-    excess, size = excess_and_trace(best)
-    matters = (
-        MET < excess < WITHIN_REACH or size < SHORT_SIGHTED * excess_and_trace(subject.plain)[1] or excess == np.inf
-    )
-    return matters or loop_numbers(subject.method.lowering) <= CHEAP
+    within_reach = MET < best.excess < WITHIN_REACH or best.stopped is not None
+    short_sighted = best.mean_trace < SHORT_SIGHTED * subject.plain.mean_trace
+    return within_reach or short_sighted or loop_numbers(subject.method.lowering) <= CHEAP
 
 
 def with_best_shares(variance: VarianceLoop, problem: Problem, gains: Array) -> Point | None:
@@ -159,7 +148,7 @@ def _has_promises(subject: Subject, best: Trajectory) -> bool:
 def _until_met(subject: Subject, rules: Iterator[Rule]) -> Trajectory:
     """The first rule's bound. The others are tried while a limit is narrowly missed."""
     best = subject.under(next(rules))
-    while MET < excess_and_trace(best)[0] < NARROWLY and (rule := next(rules, None)):
+    while MET < best.excess < NARROWLY and (rule := next(rules, None)):
         best = _better(best, subject.under(rule))
     return best
 

@@ -21,7 +21,7 @@ from ..optimiser.point import Curvature, Point, Slope
 from ..optimiser.requirements import Requirement, Variances, log_barrier
 from .analysis import Analysis
 from .attempt import Attempt
-from .certify import excess_and_trace, has_cells
+from .certify import has_cells
 from .choose import method_for
 from .needs import Needs
 
@@ -111,7 +111,7 @@ def on_joint_moment(
         if (attempt := certify(point.gains)) is None:
             return
         yield attempt
-        if not MET < (used := excess_and_trace(attempt.path)[0]) < np.inf or level > 1:
+        if not MET < (used := attempt.path.excess) < np.inf or level > 1:
             return
         excess *= used * (1 + TOLERANCE)
 

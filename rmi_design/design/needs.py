@@ -14,7 +14,6 @@ from ..hinf.disturbances import ErrorLoop
 from ..loop.bounded import NO_TERMS
 from ..loop.variance import VarianceLoop
 from ..lowering.lower import loop_numbers, variance_of
-from ..numerics.blocks import traces
 from ..numerics.linalg import Array
 from ..optimiser.descent import LARGEST_BLOCK, within_demands
 from ..optimiser.own import OwnDemands
@@ -50,14 +49,13 @@ def is_near_the_best(closed: Trajectory, share: float) -> bool:
     With white terms, the closed form of a full gain has a bound below that of any gains, in every direction.
     """
     method, system = closed.method, closed.method.system
-    white = method.on_loop and method.dense and not (method.joins or system.gain_noise or system.shared_target)
-    if not white or method.distribution is not None or closed.stopped is not None:
+    if not method.is_white or system.gain_noise or system.shared_target or closed.stopped is not None:
         return False
     # A full gain's steady state takes longer to find than the backward pass that this test would spare.
     if method.structure.mask.all() or system.clock.infinite:
         return bool(method.structure.mask.all())
     full = closed_form(LoopMethod(method.problem.replace(structure="full")))
-    return full.stopped is None and traces(full.bounds)[1:].sum() >= (1 - share) * traces(closed.bounds)[1:].sum()
+    return full.stopped is None and full.mean_trace >= (1 - share) * closed.mean_trace
 
 
 def too_large(method: QuadraticMethod, loop: ErrorLoop | None, has_own_constraints: bool) -> str | None:

@@ -14,7 +14,7 @@ from ..bounds.terms.rule import PLAIN
 from ..numerics.linalg import Array
 from ..truth.ensemble import Ensemble
 from .attempt import TIED, Attempt
-from .certify import excess_and_trace, weakens_guarantee
+from .certify import weakens_guarantee
 from .search.context import Context
 
 HALVINGS = 7
@@ -70,7 +70,7 @@ def _by_ensemble(context: Context, safe: Attempt) -> Attempt:
 
 
 def _typical_error(context: Context, attempt: Attempt) -> float:
-    return excess_and_trace(follow(context.method.under(PLAIN, typical=True), attempt.path.own_gains))[1]
+    return follow(context.method.under(PLAIN, typical=True), attempt.path.own_gains).mean_trace
 
 
 def _decisively_better(context: Context, safe: Attempt, goal: Trajectory, now: float) -> Attempt | None:
@@ -78,7 +78,7 @@ def _decisively_better(context: Context, safe: Attempt, goal: Trajectory, now: f
     assert safe.analysis is not None
     # The optimiser minimises the matrix bound, so among the single states' bounds a near tie goes to the lower error.
     ties = safe.analysis._variances is not None
-    if not (ties or excess_and_trace(goal)[1] < DECISIVE * now):
+    if not (ties or goal.mean_trace < DECISIVE * now):
         return None
     best = _towards(context, safe, goal.own_gains)
     assert best.analysis is not None
@@ -97,7 +97,7 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
     if method.keeps_own_gains or all(mode.links.white for mode in method.system.each_mode):
         return safe
     goal = closed_form(method.under(PLAIN, typical=True))
-    least, now = excess_and_trace(goal)[1], _typical_error(context, safe)
+    least, now = goal.mean_trace, _typical_error(context, safe)
     if not TIED * least < now < np.inf:
         return safe
     if (

@@ -109,7 +109,7 @@ class Lowering:
         gain_noise = 0.0 if view.floor else self.system.gain_noise
         return Loop(plant, outputs, form.predicts_first, arrivals, gain_noise, None, view.rounding)
 
-    def noise_free(self, steps: Array, points: Sequence[Array] = ()) -> Loop:
+    def _moving(self, steps: Array, points: Sequence[Array] = ()) -> Prediction:
         """These steps with their remainders of f, and no other noise or term. An unbounded f needs a point for each."""
         system, slopes = self.system, None
         if system.f is not None:
@@ -118,13 +118,17 @@ class Lowering:
             slopes = np.array(
                 [system.f.linearize(k, system.states.split(x[: system.states.total]), gap, False)[0] for k, x in along]
             )
-        A, H = self.algebra.transition(steps, slopes), self.algebra.mean_output(system.form.sampled(steps))
-        plant = Prediction(A, np.zeros(A.shape[-2:]), remainders(system, steps))
-        return self.loop(steps, plant, Outputs(H, np.zeros((H.shape[-2],) * 2)))
+        A = self.algebra.transition(steps, slopes)
+        return Prediction(A, np.zeros(A.shape[-2:]), remainders(system, steps))
+
+    def noise_free(self, steps: Array) -> Loop:
+        """These steps with no noise, and no term but the remainders of f."""
+        H = self.algebra.mean_output(self.system.form.sampled(steps))
+        return self.loop(steps, self._moving(steps), Outputs(H, np.zeros((H.shape[-2],) * 2)))
 
     def sized(self, steps: Array, now: Array | None, sampled: Array | None, points: Sequence[Array] = ()) -> Loop:
         """These steps, given the state's second moments at each, and at its sample's time."""
-        (A, _, bounded), plant, Q = self.noise_free(steps, points).plant, self.plant, self.algebra.white(steps)
+        (A, _, bounded), plant, Q = self._moving(steps, points), self.plant, self.algebra.white(steps)
         if now is not None:
             Q = np.array(list(map(plant.noise, steps.tolist(), now))) if plant.state_gains else Q
             bounded += tuple(sized_by_state(term, self.system, steps, now) for term in plant.uncertain_gains)

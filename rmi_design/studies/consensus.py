@@ -6,7 +6,6 @@ from ..bounds.kalman import kalman_gains
 from ..bounds.recursion import follow
 from ..bounds.terms.method import LoopMethod
 from ..design.analysis import analysis_of
-from ..design.certify import excess_and_trace
 from ..design.choose import method_for
 from ..design.design import Design
 from ..errors import ProblemError
@@ -81,7 +80,7 @@ def kalman_consensus(problem: Problem) -> Design:
     method, (gains, consensus) = method_for(problem, "tight"), _local_filters(problem)
 
     def cost(weight: float) -> float:
-        return float(np.log(min(excess_and_trace(follow(method, gains + weight * consensus))[1], HUGE) + 1 / HUGE))
+        return float(np.log(min(follow(method, gains + weight * consensus).mean_trace, HUGE) + 1 / HUGE))
 
     weight = min(WEIGHTS, key=cost)
     if cost(weight) >= np.log(HUGE):

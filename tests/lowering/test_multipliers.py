@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 import rmi_design as rmi
 from rmi_design.bounds.alternatives.joint import joint_model
 from rmi_design.bounds.recursion import follow
-from rmi_design.design.certify import Subject, _by_petersen, excess_and_trace
+from rmi_design.design.certify import Subject, _by_petersen
 from rmi_design.design.choose import method_for
 from rmi_design.optimiser.descent import Cost
 from rmi_design.optimiser.path import improve, start
@@ -117,7 +117,7 @@ def test_the_certificate_finds_the_optimisers_bound_again(horizon, channel):
     plain = follow(method_for(problem, "tight"), point.gains)
     assert point.mean_trace < 0.92 * first.mean_trace
     certified = _by_petersen(Subject(point.gains, plain), plain)
-    assert excess_and_trace(certified)[1] == pytest.approx(point.mean_trace, rel=1e-3)
+    assert certified.mean_trace == pytest.approx(point.mean_trace, rel=1e-3)
 
 
 def test_a_narrow_miss_behind_a_quantizer_is_tried_with_even_shares(monkeypatch):

@@ -46,6 +46,7 @@ class LoopMethod(QuadraticMethod):
         traits, self.unobservable = lowering.traits, lowering.unobservable
         self.distribution = None if lowering.modes is None else lowering.modes.distribution
         self.joins, self.reads_data = traits.joins and self.dense, traits.reads_data
+        self.is_white = self.dense and not traits.joins and lowering.modes is None
         self.time_invariant = traits.time_invariant or (traits.repeats and rule.carries_plant)
         self.uses_input_bound = system.inputs.count > 0 and traits.needs_state and not traits.reads_data
         if not (self.reads_data or view.floor):

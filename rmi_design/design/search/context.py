@@ -19,7 +19,7 @@ from ...numerics.threads import scipy_on_one_thread
 from ...system.problem import Problem
 from ..analysis import Analysis
 from ..attempt import Attempt
-from ..certify import best_bound, excess_and_trace, tightest
+from ..certify import best_bound, tightest
 from ..design import Design
 from ..needs import Needs, is_near_the_best, is_open, too_large
 from ..options import DesignOptions
@@ -125,4 +125,5 @@ class Context:
     def leaders(self) -> list[Trajectory]:
         """The bounds of the gains that were tried, the most promising first. No descent can leave zero gains."""
         complete = [each for each in self.tried if each.analysis is not None and each.path.own_gains.any()]
-        return [each.path for each in sorted(complete, key=lambda each: (not each.met, excess_and_trace(each.path)))]
+        complete.sort(key=lambda each: (not each.met, each.path.excess, each.path.mean_trace))
+        return [each.path for each in complete]

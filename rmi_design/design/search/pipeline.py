@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from ...optimiser.descent import expected_gain
 from ..attempt import Attempt, better_attempt
-from ..certify import excess_and_trace
 from .context import WORTHWHILE, Context
 from .stages import best_start, improved, last_pass, meeting, under_tighter_bounds
 from .stepwise import step_by_step
@@ -44,7 +43,7 @@ def _without_looking_ahead(context: Context) -> Attempt:
 def _little_to_gain(context: Context, first: Attempt) -> bool:
     """One backward pass tells, unless other gains or a tighter bound have shown the closed form short-sighted."""
     closed = context.closed
-    if context.insists or not closed.met or first.cost < (1 - WORTHWHILE) * excess_and_trace(closed.path)[1]:
+    if context.insists or not closed.met or first.cost < (1 - WORTHWHILE) * closed.path.mean_trace:
         return False
     with context.descending():
         if not context.closed_will_do and (point := context.needs.start(closed.path.own_gains)):

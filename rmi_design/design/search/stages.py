@@ -16,7 +16,7 @@ from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
 from ..attempt import TIED, Attempt, better_attempt
-from ..certify import boxes_may_help, excess_and_trace
+from ..certify import boxes_may_help
 from ..inequality.ahead import Outlook
 from ..inequality.forward import Declined, last_forward
 from .context import WORTHWHILE, Context
@@ -81,7 +81,7 @@ def meeting(context: Context, requirements: Sequence[Requirement]) -> Point | No
 
 def improved(context: Context, first: Point) -> list[Outlook]:
     """The points on the way to the least trace, the best last."""
-    needs, least = context.needs, 0.0 if context.closed_form.stopped else excess_and_trace(context.closed_form)[1]
+    needs, least = context.needs, 0.0 if context.closed_form.stopped else context.closed_form.mean_trace
     tolerance = (REFINED if needs.all else REFINED_FREELY) if context.options.refine else TOLERANCE
     level = needs.aim(first, tolerance)
     outlooks = [Outlook.at(first, needs.all, 0.0, level)]
