@@ -7,13 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.linalg import (
-    CHUNK,
     Array,
     apply,
     diagonal,
     diagonal_matrix,
     inner,
-    is_tiny_batch,
     joint_moment,
     sandwich,
     symmetric,
@@ -127,21 +125,7 @@ class Quadratic(Step):
             sizes = sizes + np.abs(diagonal(self.Q))
         return unit(self.P.shape[-1]) * sizes
 
-    def _bound_by_chunks(self, gain: Array) -> Array:
-        """For a long batch. A chunk's intermediate arrays stay in the processor's cache."""
-        parts = {name: getattr(self, name) for name in ("P", "H", "V", "T", "Q")}
-        batched = {name: part for name, part in parts.items() if part is not None and part.ndim == 3 and len(part) > 1}
-        size = gain.shape[1]
-        bound = np.empty((len(gain), size, size), order="F")
-        for first in range(0, len(gain), CHUNK):
-            own = slice(first, first + CHUNK)
-            bound[own] = replace(self, **{name: part[own] for name, part in batched.items()}).bound(gain[own])
-        return bound
-
     def bound(self, gain: Array) -> Array:
-        long_batch = len(gain) > 2 * CHUNK and is_tiny_batch(gain.shape) and self.P.ndim == 3
-        if long_batch and self.gain_variance is None:
-            return self._bound_by_chunks(gain)
         loop = self.loop(gain)
         total = sandwich(loop, self.P)
         if self.V is not None:

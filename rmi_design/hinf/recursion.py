@@ -7,13 +7,12 @@ requirement. Elsewhere it only guides the search, and the certificate has the la
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..loop.bounded import NO_TERMS, weighted_reads
 from ..model.requirements import HINF_LABEL
-from ..numerics.linalg import Array, inflate, sandwich
+from ..numerics.linalg import Array, inflate
 from ..numerics.rounding import Rounding
 from .disturbances import ErrorLoop
 
@@ -53,10 +52,7 @@ class ForwardRiccati:
         return Constraint("matrix", STRICT * rows[:, self.loop.errors], HINF_LABEL)
 
     def holds(self) -> bool:
-        rows = STRICT * self._penalised(self.k)
-        if self._rounding == Rounding.NEAREST and len(rows):
-            return not scipy.linalg.lapack.dpotrf(np.eye(len(rows)) - sandwich(rows, self.Y))[1]
-        return bool(Constraint("matrix", rows, HINF_LABEL).usage(self.Y) <= 1)
+        return bool(Constraint("matrix", STRICT * self._penalised(self.k), HINF_LABEL).usage(self.Y) <= 1)
 
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""

@@ -88,7 +88,7 @@ def test_a_step_under_gamma_and_a_limit_is_replayed_from_its_file(tmp_path):
     design = rmi.synthesize(requirements_from(3))
     step = design.inequality(2)
     step.write(tmp_path / "step.dat-s")
-    free = design.gains[2][step._variables.places]
+    free = design.gains[2][design.problem.pattern.free]
     assert "energy" in step.blocks or not design.refined
     np.testing.assert_allclose(replayed(tmp_path / "step.dat-s")[: len(free)], free, atol=2e-3)
 
