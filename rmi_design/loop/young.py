@@ -1,6 +1,7 @@
 """A step whose terms are joined by Young's inequality, as a function of the gain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,10 +30,13 @@ class Joined(Step):
     given: Array | None = None
     gain_variance: Array | None = None
 
+    @cached_property
+    def _drift_cost(self) -> list[Array]:
+        return [] if self.drift is None else [Bounded(self.drift).costs(self.metric)]
+
     def _least_factors(self, main: Array, errors: Array) -> Array:
         """From what the main term and each error cost."""
-        drift = [] if self.drift is None else [Bounded(self.drift).costs(self.metric)]
-        return join_weights(joined_columns([main[..., None], errors, *drift], axes=1))
+        return join_weights(joined_columns([main[..., None], errors, *self._drift_cost], axes=1))
 
     def factors(self, gain: Array | None) -> Array:
         """1 / tau for the main term, each error and the drift."""
@@ -42,7 +46,7 @@ class Joined(Step):
         if self.given is not None and self.given.shape[-1] == count:
             return self.given
         main = self.main.trace(gain) if self.metric is None else inner(self.metric, self.main.bound(gain))
-        return self._least_factors(main, replace(self.errors, into=gain).costs(self.metric))
+        return self._least_factors(main, Bounded(self.errors.size, self.errors.owners, gain).costs(self.metric))
 
     def quadratic(self, gain: Array | None) -> Quadratic:
         factors, main = self.factors(gain), self.main
