@@ -24,8 +24,8 @@ from ..system.system import System
 from .algebra import Algebra
 from .clipping import Clipping, forecast
 from .node_algebra import NodeAlgebra
-from .plant import PlantBound, window_steps
-from .settled import plant_bound, settled_plant
+from .plant import window_steps
+from .settled import StartingPlant, plant_bound, settled_plant
 from .terms import bursts, remainders, sized_by_state
 from .traits import Traits
 from .view import Sample, View
@@ -71,7 +71,9 @@ class Lowering:
         system, key = self.system, ("clipping", self.view.by_node)
         if key not in system.derived:
             settled = settled_plant(self.algebra) if system.clock.infinite else None
-            system.derived[key] = forecast(PlantBound(self.algebra, nominal=False) if settled else self.plant, settled)
+            system.derived[key] = forecast(
+                StartingPlant(self.algebra, nominal=False) if settled else self.plant, settled
+            )
         return system.derived[key]
 
     def state_excess(self, k: int, state_counts: bool = True) -> float:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.joining import join
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric, trace
 from ..numerics.rounding import rms
 from ..system.requirements.unobservable import state_projectors
 from .algebra import Algebra
@@ -23,8 +23,12 @@ from .algebra import Algebra
 KEPT_STEPS = 128
 # A window of the loop has at most so many steps, and about so many numbers in each of its matrices.
 WINDOW, WINDOW_NUMBERS = 64, 1_000_000
-# Past this ratio of variances, the state's own bound weighs each by its size.
+# A bound that rises by less over the second half of its steps has about settled.
+GROWS = 1.2
+# Past this ratio of variances, the terms of a scalar delta are always taken in each state's own unit.
 UNLIKE = 1e3
+# A state that keeps more of its variance in a step counts as this slow. One that keeps it all would have no unit.
+SLOWEST = 0.99
 # Threads that work on one problem share its state's moments. A lock of the module's leaves the problem picklable.
 IN_TURN = RLock()
 
@@ -71,6 +75,27 @@ class PlantBound:
         return (
             Algebra(self.system, algebra.rounding, state_projectors(self.system)) if algebra.across_nodes else algebra
         )
+
+    @cached_property
+    def own_units(self) -> bool:
+        """Whether the joins of the state's recursion weigh each state in its own unit, and not by the plain trace.
+
+        As a rule the plain trace is the tighter. But it can swamp a state whose unit is small, and then keeps growing.
+        """
+
+        def traces(own_units: bool) -> list[float]:
+            trial = PlantBound(self.algebra, self.nominal)
+            trial.own_units = own_units
+            return [np.fmin(trace(trial.state(k).second).sum(), np.inf) for k in (steps // 2, steps)]
+
+        kept, key = self.system.derived, ("own units", type(self.algebra), self.nominal)
+        steps = min(self.system.horizon, KEPT_STEPS)
+        # Over a short horizon the trial would double the time of a bound per node, which does not overflow there.
+        if key not in kept and (self.algebra.across_nodes or steps < self.system.horizon):
+            with np.errstate(all="ignore"):
+                middle, last = traces(False)
+                kept[key] = bool(not last < GROWS * middle and GROWS * traces(True)[1] < last)
+        return kept.get(key, False)
 
     def noise(self, k: int, second: Array | None) -> Array:
         """The white noise's moment. `second` bounds E[s s'], and is needed only for random gains on the state."""
@@ -133,17 +158,19 @@ class PlantBound:
         terms += [outer(E @ state.nominal) for E in directions if state.nominal.any()]
         if self._steered:
             terms.append(algebra.correlated(self.system.inputs.node_moments(k)))
-        if not (directions or terms):
-            return moved + noise
+        if not (directions or (terms and self.own_units)):
+            return join([moved, *terms]) + noise
         squares = [algebra.moved(E, D) for E in directions]
-        # The least plain trace would swamp states in far smaller units, whose bound might then not settle.
-        sizes = diagonal(plain := sum([*squares, *terms], moved + noise))
-        like = plain if sizes.max() > UNLIKE * sizes[sizes > 0].min(initial=np.inf) else None
-        metric = None if like is None else diagonal_matrix(1 / np.where(sizes > TINY, sizes, np.inf))
+        # A state's own unit is what a step adds to it. Against that a slow one is large, and so a join spares it.
+        sizes = diagonal(sum([*squares, *terms], moved + noise))
+        units = diagonal_matrix(sizes * (1 - np.minimum(diagonal(A) ** 2, SLOWEST)))
+        metric = diagonal_matrix(1 / np.where(sizes > TINY, diagonal(units), np.inf))
+        like = units if self.own_units or sizes.max() > UNLIKE * sizes.min() else None
         if directions:
             crosses = (2 * symmetric(A @ D @ E.T) for E in directions)
-            moved = sum((2 * positive_part(cross, like) - cross for cross in crosses), moved + join(squares, metric))
-        return join([moved, *terms], metric) + noise
+            moved = moved + join(squares, None if like is None else metric)
+            moved = sum((2 * positive_part(cross, like) - cross for cross in crosses), moved)
+        return join([moved, *terms], metric if self.own_units else None) + noise
 
     def _within_cycle(self, k: int) -> int:
         first = self._cycle_from

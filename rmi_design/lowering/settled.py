@@ -6,6 +6,7 @@ deviation d: with its mean mu, the recursion carries cov d + (1 + 1/SLACK) mu mu
     E[s s'] <= (1 + SLACK) orbit orbit' + that.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
@@ -16,7 +17,7 @@ from ..numerics.fixed_point import Unsettled, invariant, spectral_radius
 from ..numerics.joining import join
 from ..numerics.linalg import Array, composed, covering_factor
 from .algebra import Algebra
-from .plant import KEPT_STEPS, PlantBound, StateMoments, window_steps
+from .plant import IN_TURN, KEPT_STEPS, PlantBound, StateMoments, window_steps
 from .view import View
 
 SLACK = 1e-10
@@ -87,13 +88,16 @@ class SettledPlant(OrbitPlant):
     @cached_property
     def states(self) -> list[StateMoments]:
         start = 0 * self.algebra.outer(self.orbit[0])
-        deviation = invariant(lambda D: (self._over_period(D)[-1].deviation, self.carry), start)
-        if deviation is None:
-            raise Unsettled(UNSTABLE)
-        return self._over_period(deviation)[:-1]
+        for own_units in (False,) if self.centred and self.algebra.across_nodes else (False, True):
+            self.own_units = own_units
+            deviation = invariant(lambda D: (self._over_period(D)[-1].deviation, self.carry), start)
+            if deviation is not None:
+                return self._over_period(deviation)[:-1]
+        raise Unsettled(UNSTABLE)
 
     def state(self, k: int) -> StateMoments:
-        return self.states[k % len(self.states)]
+        with IN_TURN:
+            return self.states[k % len(self.states)]
 
     def excess(self, k: int, state: StateMoments) -> float:
         """A factor on the settled moments that covers this state at step k, and so every later one."""
@@ -111,10 +115,21 @@ def settled_plant(algebra: Algebra, nominal: bool = False) -> SettledPlant:
     return kept[key]
 
 
+class StartingPlant(PlantBound):
+    """From k = 0, where time does not end. It must join as the settled moments do, to come under them."""
+
+    @cached_property
+    def own_units(self) -> bool:
+        with suppress(Unsettled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            return (settled := settled_plant(self.algebra, self.nominal)).states is not None and settled.own_units
+        return False
+
+
 def plant_bound(algebra: Algebra, view: View) -> PlantBound:
     system = algebra.system
     if system.clock.infinite and not (view.transient or view.floor):
         return settled_plant(algebra, view.nominal)
     short = system.horizon <= KEPT_STEPS and not system.clock.infinite
     memory = 1 if view.by_node else 2 + (KEPT_STEPS if short else window_steps(algebra.size))
-    return (OrbitPlant if view.floor and system.clock.infinite else PlantBound)(algebra, view.nominal, memory)
+    kind = PlantBound if not system.clock.infinite else OrbitPlant if view.floor else StartingPlant
+    return kind(algebra, view.nominal, memory)
