@@ -139,6 +139,39 @@ def test_a_narrow_miss_behind_a_quantizer_is_tried_with_even_shares(monkeypatch)
     assert not rmi.analyze(problem, gains).met
 
 
+def in_units(units, horizon, sizes=(0.05, 0.4)):
+    """A slow state with a small drift, and a fast one with a large drift."""
+    T, inverse = np.diag(units), np.diag(1 / units)
+    drifts = [rmi.NormBounded(size * T[:, j], inverse[j]) for j, size in enumerate(sizes)]
+    A = T @ [[0.9, 0.02], [0.02, 0.3]] @ inverse
+    node = rmi.Node(A=A, B=T, Q=1, C=1 / units, R=0.25, P0=T @ T, uncertainty=drifts)
+    return rmi.Problem(node, horizon, form="predictor")
+
+
+def state_variances(problem, method, k):
+    return method_for(problem, method).lowering.plant.state(k).second.diagonal(0, -2, -1)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-2, 0.1, 100])
+@pytest.mark.parametrize("horizon", [150, "infinite"])
+def test_the_states_own_bound_settles_in_any_units(horizon, unit):
+    """Joined by the plain trace, it has no steady bound once the first state's unit is a tenth."""
+    units = np.array([unit, 1.0])
+    plain, other = (state_variances(in_units(own, horizon), "tight", 149) / own**2 for own in (units**0, units))
+    assert other.sum() < 1.1 * plain.sum()
+    midway, last = (state_variances(in_units(units, horizon, (0.02, 0.1)), "local", k) for k in (100, 149))
+    np.testing.assert_allclose(last, midway, rtol=0.02)
+
+
+@pytest.mark.parametrize("units", [(1e-8, 1e8), (1e8, 1e-8), (0.1, 1.0)])
+@pytest.mark.parametrize("horizon", [8, "infinite"])
+def test_no_state_is_given_up_for_its_units(horizon, units):
+    units = np.array(units)
+    plain, other = (rmi.synthesize(in_units(own, horizon)) for own in (units**0, units))
+    assert (other.variances[-1] / units**2 < 4 * plain.variances[-1]).all()
+    assert rmi.simulate(other, 500, workers=1).bound_held
+
+
 def test_the_robust_example_keeps_its_bound():
     design = rmi.synthesize(rmi.example("robust"))
     assert design.status == "feasible" and design.mean_trace <= 311.1
