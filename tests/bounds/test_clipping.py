@@ -83,3 +83,16 @@ def test_a_start_is_followed_where_the_settled_moment_is_singular_within_the_per
     node = rmi.Node(A=np.zeros((2, 2)), B=[1, 1], Q=1, C=[1, 0], R=1, P0=10, channel=[encoder])
     design = rmi.synthesize(rmi.Problem(rmi.Network([node] * 3, protocol=rmi.RoundRobin()), "infinite"))
     assert design.period == 3 and rmi.simulate(design, 2000, steps=30, workers=1).bound_held
+
+
+@pytest.mark.filterwarnings("ignore::rmi_design.DesignWarning")
+@pytest.mark.parametrize("horizon", [30, "infinite"])
+@pytest.mark.parametrize("loss", [rmi.PacketLoss(0.4), rmi.PacketLoss(0.4, burst=4)])
+def test_clipping_is_judged_under_losses(loss, horizon):
+    """The state has variance 1. A range of 2 clips 5% of the samples, and one of 5 under a millionth."""
+    for span, guarantee in (2, "conditional"), (5, "guaranteed"):
+        link = [rmi.BinaryEncoding(6, span), loss]
+        design = rmi.synthesize(single(horizon, A=0.9, C=1, Q=0.19, R=0.02, P0=1, channel=link))
+        run = rmi.simulate(design, 10_000, steps=30, workers=1)
+        assert design.guarantee == guarantee and run.bound_held
+        assert run.mse[10:].mean() <= 1.02 * design.bound_trace[-1]

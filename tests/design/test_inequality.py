@@ -329,3 +329,35 @@ def test_no_constraint_passes_for_met_when_it_is_not(constraint, entry, most):
 def test_a_demand_with_no_numbers_is_refused(demand, message):
     with pytest.raises(rmi.ProblemError, match=message):
         rmi.synthesize(pair(), **demand)
+
+
+def test_a_papers_own_inequalities_give_its_gain():
+    design = rmi.synthesize(rmi.example("binary-encoding").replace(horizon=2), "published", "clarabel")
+    step = design.inequality(1)
+    assert {"(34)", "(35), state", "(35), process noise"} <= set(step.active) and not step.notes
+    np.testing.assert_allclose(step.solution, design.gains[1], atol=5e-3)
+
+
+@pytest.mark.parametrize("limit", [rmi.GainLimit(entries=0.4), rmi.GainLimit(norm=0.4)])
+def test_a_gain_limit_is_a_block_of_the_step(limit):
+    step = rmi.synthesize(pair().replace(limit=None, gain_limit=limit)).inequality(0)
+    np.testing.assert_allclose(step.solve(), 0.4 * np.eye(2), atol=1e-5)
+    assert [name for name in step.active if name.endswith(("(entries)", "(norm)"))]
+
+
+def test_the_sdp_of_a_noisy_gain_matches_the_moments_written_out():
+    """Each entry of K is applied times 1 + 0.1 xi, which adds 0.01 K^2 (P + R) to its node's variance."""
+    A, K = np.array([[0.6, 0.3], [0.3, 0.6]]), cp.Variable(2)
+    loop, noise = A - cp.diag(K), 2 * 0.05 + (0.1 + 0.01 * 1.1) * cp.sum_squares(K)
+    limit = cp.sum_squares(np.array([1, -1]) @ loop) + noise <= 0.21
+    least = cp.Problem(cp.Minimize(cp.sum_squares(loop) + noise), [limit]).solve(solver="CLARABEL")
+    design = rmi.synthesize(pair(0.21).replace(gain_noise=0.1))
+    assert design.sdp_steps == 1 and design.mean_trace == pytest.approx(least, rel=1e-5)
+    for gain in design.gains[0], design.inequality(0).solve():
+        np.testing.assert_allclose(gain.diagonal(), K.value, atol=1e-4)
+
+
+def test_gains_that_have_broken_gamma_leave_a_step_without_its_block():
+    step = rmi.Design.from_gains(tracker(10, 1.1), np.zeros((2, 1))).inequality(9)
+    assert "energy" not in step.blocks and step.solve() is not None
+    assert any("have broken it" in note for note in step.notes)

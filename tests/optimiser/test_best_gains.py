@@ -171,3 +171,18 @@ def test_the_optimisers_memory_under_a_gamma_is_about_what_its_limit_counts(monk
     design = rmi.synthesize(problem)
     assert design.status == "feasible" and not design.refined
     assert "do not look ahead" in design.notes[0] and "GiB" in design.notes[0]
+
+
+def test_a_gain_too_large_for_its_own_curvature_reaches_the_same_trace(monkeypatch):
+    """One Kronecker product then stands for the curvature. The closed form has a trace 24% higher."""
+    exact = rmi.synthesize(tracker(40, 1.1))
+    monkeypatch.setattr("rmi_design.optimiser.descent.LARGEST_BLOCK", 1)
+    assert rmi.synthesize(tracker(40, 1.1)).mean_trace == pytest.approx(exact.mean_trace, rel=2e-3)
+
+
+def test_a_limit_just_under_one_states_bound_is_met_on_the_single_variances():
+    problem = triggered_ring(6)
+    limits = np.r_[0.995 * rmi.synthesize(problem, objective="bound").variances[1:, 0].max(), np.full(5, np.inf)]
+    design = rmi.synthesize(problem.replace(limit=rmi.VarianceLimit(variances=limits)), objective="bound")
+    assert design.variances[-1, 0] <= limits[0] < design.bounds[-1, 0, 0]
+    assert rmi.simulate(design, 1000, workers=1).bound_held
