@@ -59,6 +59,11 @@ def covering_clipping(method: QuadraticMethod, gains: Array, bounds: Array) -> Q
     return method.in_view(clipping=True)
 
 
+def plain_bound(method: QuadraticMethod, gains: Array) -> Trajectory:
+    """The method's own bound under these gains, which covers the clipping if that matters."""
+    return with_clipping(follow(method, gains))
+
+
 def with_clipping(path: Trajectory) -> Trajectory:
     """The path, or its gains under a bound that covers the encoders' clipping if they make that matter."""
     method = path.method if path.stopped else covering_clipping(path.method, path.own_gains, path.own_bounds)

@@ -46,10 +46,8 @@ def nominal_problem(problem: Problem) -> Problem:
 
 def kalman_gains(method: QuadraticMethod) -> Array | None:
     """In the problem's structure and the method's layout; None if they overflow or do not settle."""
-    kept, key = method.system.derived, ("kalman", method.dense, method.structure.mask.tobytes(), method.unobservable)
-    if key not in kept:
-        kept[key] = _by_nominal_problem(method)
-    return kept[key]
+    key = ("kalman", method.dense, method.structure.mask.tobytes(), method.unobservable)
+    return method.system.kept(key, partial(_by_nominal_problem, method))
 
 
 def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
@@ -71,6 +69,14 @@ def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     return gains
 
 
+def _added_noises(problem: Problem) -> tuple[float, ...]:
+    """Each output's variance, which is zero for a sensor's own."""
+    path = closed_form(LoopMethod(nominal_problem(problem._central())))
+    sizes = np.median(diagonal(path.bounds[1:]), axis=0) if path.steps else np.zeros(path.bounds.shape[-1])
+    differences = np.tile(REGULARISATION * sizes, len(problem.system.shared_target.network.edges))
+    return (0.0,) * problem.system.measured + tuple(differences.tolist())
+
+
 def regularised(method: QuadraticMethod) -> QuadraticMethod:
     """For a sensor network, the method with a little noise on the differences; any other as it is.
 
@@ -79,9 +85,4 @@ def regularised(method: QuadraticMethod) -> QuadraticMethod:
     system = method.system
     if system.shared_target is None or method.keeps_own_gains or not method.dense:
         return method
-    if "regularisation" not in system.derived:
-        path = closed_form(LoopMethod(nominal_problem(method.problem._central())))
-        sizes = np.median(diagonal(path.bounds[1:]), axis=0) if path.steps else np.zeros(path.bounds.shape[-1])
-        differences = np.tile(REGULARISATION * sizes, len(system.shared_target.network.edges))
-        system.derived["regularisation"] = (0.0,) * system.measured + tuple(differences.tolist())
-    return method.in_view(regularisation=system.derived["regularisation"])
+    return method.in_view(regularisation=system.kept("regularisation", partial(_added_noises, method.problem)))

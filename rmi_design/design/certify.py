@@ -13,8 +13,8 @@ from ..bounds.alternatives.boxes import Boxes, boxes_apply
 from ..bounds.alternatives.cells import cut_of
 from ..bounds.alternatives.joint import Joint, gaussian_obstacle, joint_model, joint_obstacle
 from ..bounds.base import QuadraticMethod
-from ..bounds.clipped import with_clipping
-from ..bounds.recursion import Trajectory, follow
+from ..bounds.clipped import plain_bound
+from ..bounds.recursion import Trajectory
 from ..bounds.terms.promise import promises_of
 from ..bounds.terms.rule import Rule
 from ..gains.constraint import MET, Constraint
@@ -84,7 +84,7 @@ class Subject:
         return looking_ahead(loop, self.gains, lowering.system.states.total, lowering.settled)
 
     def under(self, rule: Rule) -> Trajectory:
-        return with_clipping(follow(self.method.under(rule), self.gains))
+        return plain_bound(self.method.under(rule), self.gains)
 
 
 class Certifier(NamedTuple):
@@ -215,7 +215,7 @@ def tightest(plain: Trajectory, gains: Array) -> Trajectory:
 
 
 def best_bound(method: QuadraticMethod, gains: Array) -> Trajectory:
-    return tightest(with_clipping(follow(method, gains)), gains)
+    return tightest(plain_bound(method, gains), gains)
 
 
 def unused_promises(method: QuadraticMethod) -> list[str]:

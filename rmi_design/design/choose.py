@@ -27,13 +27,15 @@ def _with_clipping(method: QuadraticMethod) -> QuadraticMethod:
     """The method, set to cover the encoders' clipping if that matters under the closed-form gains."""
     if (clipping := method.lowering.clipping) is None or clipping.harmless:
         return method
-    # Only a dense bound leaves out the unobservable modes, and the search for them takes seconds on a large network.
-    derived, unobservable = method.system.derived, method.problem._unobservable if method.dense else None
-    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), unobservable)
-    if key not in derived:
+
+    def matters() -> bool:
         path = closed_form((LoopMethod if method.dense else Local)(method.problem))
-        derived[key] = covering_clipping(path.method, path.own_gains, path.own_bounds[: path.steps + 1]).view.clipping
-    return method.in_view(clipping=derived[key])
+        return covering_clipping(path.method, path.own_gains, path.own_bounds[: path.steps + 1]).view.clipping
+
+    # Only a dense bound leaves out the unobservable modes, and the search for them takes seconds on a large network.
+    unobservable = method.problem._unobservable if method.dense else None
+    key = ("clipping matters", method.bound_name, method.structure.mask.tobytes(), unobservable)
+    return method.in_view(clipping=method.system.kept(key, matters))
 
 
 def _published(problem: Problem, view: View) -> QuadraticMethod:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bounds.clipped import with_clipping
+from ..bounds.clipped import plain_bound
 from ..bounds.innovations import innovations_of
 from ..bounds.precision import rounding_note
-from ..bounds.recursion import Trajectory, follow
+from ..bounds.recursion import Trajectory
 from ..errors import ProblemError, warn_of
 from ..files.designs import write_design
 from ..files.disk import FilePath, write_text
@@ -200,7 +200,7 @@ class Design(DesignFacts, Result):
             )
         known = self._known or self.analyze()
         k, gains = series.whole(k, "k", 0, len(self.gains) - 1), known._path.own_gains
-        path = with_clipping(follow(self._method(), gains))
+        path = plain_bound(self._method(), gains)
         if path.stopped and self._outlook is None:
             path = known._path
         if path.method.rule.carries_plant:

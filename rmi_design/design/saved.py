@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..bounds.clipped import with_clipping
-from ..bounds.recursion import follow
+from ..bounds.clipped import plain_bound
 from ..bounds.terms.promise import FEEDBACK
 from ..errors import ProblemError, warn_of
 from ..files.designs import DesignData, read_design, reading_design
@@ -158,7 +157,7 @@ def _is_its_problem(design: Design, analysis: Analysis) -> bool:
 def _has_plain_bound(design: Design) -> bool:
     """A design may have been saved before its gains had any tighter one."""
     method = design._method()
-    path = with_clipping(follow(method, method.own_gains(design.gains)))
+    path = plain_bound(method, method.own_gains(design.gains))
     return path.stopped is None and _is_same(design, Analysis(path))
 
 

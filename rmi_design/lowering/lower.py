@@ -1,5 +1,7 @@
 """From a problem to its loop."""
 
+from functools import partial
+
 from ..loop.variance import VarianceLoop, variance_loop
 from ..system.problem import Problem
 from .network import Lowering
@@ -15,20 +17,19 @@ def lower(problem: Problem, view: View = FIXED) -> Lowering:
     """
     system = problem.system
     unobservable = None if view.whole or view.by_node else problem._unobservable
-    kept, key = {} if view.arrivals_known else system.derived, ("loop", view, unobservable)
-    if key not in kept:
-        kept[key] = (SwitchingLowering if system.switched else Lowering)(system, view, unobservable)
-    return kept[key]
+    make = partial(SwitchingLowering if system.switched else Lowering, system, view, unobservable)
+    return make() if view.arrivals_known else system.kept(("loop", view, unobservable), make)
 
 
 def variance_of(lowering: Lowering, first_steps: int | None = None) -> VarianceLoop:
     """In state-space form, over the horizon or the period; or else over so many `first_steps`, which do not repeat."""
     system, steps, start = lowering.system, first_steps or lowering.system.horizon, lowering.start()
-    kept, key = {} if first_steps else system.derived, ("variance", lowering)
-    if key not in kept:
-        start = start if lowering.modes is None else lowering.modes.distribution[:, None, None] * start
-        kept[key] = variance_loop(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
-    return kept[key]
+    start = start if lowering.modes is None else lowering.modes.distribution[:, None, None] * start
+
+    def make() -> VarianceLoop:
+        return variance_loop(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
+
+    return make() if first_steps else system.kept(("variance", lowering), make)
 
 
 def loop_numbers(lowering: Lowering) -> float:

@@ -7,7 +7,7 @@ nothing to the gains. Online it follows from the estimate.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -68,13 +68,9 @@ class Lowering:
         """What the encoders are expected to clip. It owes nothing to the gains, so the system keeps it."""
         if self.view.nominal or not self.links.encodes or self.traits.state_unknown:
             return None
-        system, key = self.system, ("clipping", self.view.by_node)
-        if key not in system.derived:
-            settled = settled_plant(self.algebra) if system.clock.infinite else None
-            system.derived[key] = forecast(
-                StartingPlant(self.algebra, nominal=False) if settled else self.plant, settled
-            )
-        return system.derived[key]
+        settled = settled_plant(self.algebra) if self.system.clock.infinite else None
+        plant = StartingPlant(self.algebra, nominal=False) if settled else self.plant
+        return self.system.kept(("clipping", self.view.by_node), partial(forecast, plant, settled))
 
     def state_excess(self, k: int, state_counts: bool = True) -> float:
         """A factor on the settled loop's noises and terms that covers them from step k on."""

@@ -82,20 +82,19 @@ class PlantBound:
 
         As a rule the plain trace is the tighter. But it can swamp a state whose unit is small, and then keeps growing.
         """
+        # Over a short horizon the trial would double the time of a bound per node, which does not overflow there.
+        tried = self.algebra.across_nodes or self.system.horizon > KEPT_STEPS
+        return tried and self.system.kept(("own units", type(self.algebra), self.nominal), self._own_units_win)
 
+    @np.errstate(all="ignore")
+    def _own_units_win(self) -> bool:
         def traces(own_units: bool) -> list[float]:
-            trial = PlantBound(self.algebra, self.nominal)
+            trial, steps = PlantBound(self.algebra, self.nominal), min(self.system.horizon, KEPT_STEPS)
             trial.own_units = own_units
             return [np.fmin(trace(trial.state(k).second).sum(), np.inf) for k in (steps // 2, steps)]
 
-        kept, key = self.system.derived, ("own units", type(self.algebra), self.nominal)
-        steps = min(self.system.horizon, KEPT_STEPS)
-        # Over a short horizon the trial would double the time of a bound per node, which does not overflow there.
-        if key not in kept and (self.algebra.across_nodes or steps < self.system.horizon):
-            with np.errstate(all="ignore"):
-                middle, last = traces(False)
-                kept[key] = bool(not last < GROWS * middle and GROWS * traces(True)[1] < last)
-        return kept.get(key, False)
+        middle, last = traces(False)
+        return bool(not last < GROWS * middle and GROWS * traces(True)[1] < last)
 
     def noise(self, k: int, second: Array | None) -> Array:
         """The white noise's moment. `second` bounds E[s s'], and is needed only for random gains on the state."""

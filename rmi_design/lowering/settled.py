@@ -8,7 +8,7 @@ deviation d: with its mean mu, the recursion carries cov d + (1 + 1/SLACK) mu mu
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 
 import numpy as np
@@ -109,10 +109,7 @@ class SettledPlant(OrbitPlant):
 
 def settled_plant(algebra: Algebra, nominal: bool = False) -> SettledPlant:
     """It owes nothing to the gains, so the system keeps it."""
-    kept, key = algebra.system.derived, ("settled", type(algebra), nominal)
-    if key not in kept:
-        kept[key] = SettledPlant(algebra, nominal)
-    return kept[key]
+    return algebra.system.kept(("settled", type(algebra), nominal), partial(SettledPlant, algebra, nominal))
 
 
 class StartingPlant(PlantBound):

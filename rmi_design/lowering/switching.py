@@ -97,11 +97,9 @@ class SwitchingLowering(Lowering):
 
     def _seconds(self, k: int, settled: bool) -> Array:
         """The true state's second moments, held as the error's are. They owe nothing to the gains."""
-        kept, key = self.system.derived, ("seconds", settled, self.view.rounding)
-        if key not in kept:
-            first = (self.switched.first / self.modes.distribution)[:, None, None] * first_second(self.pairs[0])
-            kept[key] = self._settled_seconds() if settled else [first]
-        known = kept[key]
+        first = (self.switched.first / self.modes.distribution)[:, None, None]
+        make = self._settled_seconds if settled else lambda: [first * first_second(self.pairs[0])]
+        known = self.system.kept(("seconds", settled, self.view.rounding), make)
         with IN_TURN:
             for j in range(len(known) - 1, 0 if settled else k):
                 known.append(self._following(j, known[j], False))

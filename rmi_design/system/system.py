@@ -8,7 +8,7 @@ In the filter form with correlated noises, y(k) also tells of the coming noise B
 Each node's x holds its plant states, then its bias. Whatever bounds, certifies or exports reads this.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,7 +26,7 @@ from ..errors import ProblemError
 from ..model.arrays import node_arrays
 from ..model.network import Network
 from ..numerics.blocks import SMALL, Grid, Layout, Table, padded
-from ..numerics.clock import Clock, Period, at
+from ..numerics.clock import Clock, Period, Value, at
 from ..numerics.linalg import Array, apply, outer, positive_part
 from ..values import series
 from .coupling import Coupling
@@ -98,6 +98,12 @@ class System:
             self.terms.append(self.f)
         # What the methods have worked out from the system alone.
         self.derived: dict[Any, Any] = {}
+
+    def kept(self, key: Any, make: Callable[[], Value]) -> Value:
+        """What `make` gives, which is worked out once for each key."""
+        if key not in self.derived:
+            self.derived[key] = make()
+        return self.derived[key]
 
     @property
     def described(self) -> "System":

@@ -10,6 +10,7 @@ in the ranges is taken. Every law is near a grid point: with chi the chi-square 
 any h differs by at most chi times the spread of h.
 """
 
+from functools import partial
 from itertools import product
 from typing import NamedTuple, cast
 
@@ -139,24 +140,17 @@ class Bussgang:
 
 
 @np.errstate(all="ignore")
-def split_outputs(system: System, k: int, outputs: Outputs, mean: Array, second: Array, miss: Array) -> Array:
-    """[part of a `Split`, cell, output], for a state with this mean and second moment, but for the moment `miss`.
-
-    It owes nothing to the gains, so the system keeps it.
-    """
-    kept, H, links = system.derived.setdefault("bussgang", {}), outputs.H, system.links
-    if k not in kept:
-        mean = mean @ H.T
-        spread = np.sqrt(np.maximum(diagonal(sandwich(H, second) + outputs.white) - mean**2, 0.0))
-        # The spread is a difference, which loses digits beside a large mean.
-        miss = rms(sandwich(H, miss)) + 1e-6 * np.abs(mean)
-        assert outputs.errors is not None
-        laws = np.broadcast_arrays(mean, spread, miss, rms(outputs.white), rms(outputs.errors.size))
-        parts = np.zeros((3, *mean.shape))
-        for chain in (chain for chain in links.chains if chain.errors):
-            if chain not in kept:
-                kept[chain] = Bussgang(cast(BoundedError, chain.errors[0]))
-            for j in links.positions(chain).ravel():
-                parts[..., j] = kept[chain].split(*(each[:, j] for each in laws))
-        kept[k] = parts
-    return kept[k]
+def split_outputs(system: System, outputs: Outputs, mean: Array, second: Array, miss: Array) -> Array:
+    """[part of a `Split`, cell, output], for a state with this mean and second moment, but for the moment `miss`."""
+    H, links, mean = outputs.H, system.links, mean @ outputs.H.T
+    spread = np.sqrt(np.maximum(diagonal(sandwich(H, second) + outputs.white) - mean**2, 0.0))
+    # The spread is a difference, which loses digits beside a large mean.
+    miss = rms(sandwich(H, miss)) + 1e-6 * np.abs(mean)
+    assert outputs.errors is not None
+    laws = np.broadcast_arrays(mean, spread, miss, rms(outputs.white), rms(outputs.errors.size))
+    parts = np.zeros((3, *mean.shape))
+    for chain in (chain for chain in links.chains if chain.errors):
+        grid = system.kept(("bussgang", chain), partial(Bussgang, cast(BoundedError, chain.errors[0])))
+        for j in links.positions(chain).ravel():
+            parts[..., j] = grid.split(*(each[:, j] for each in laws))
+    return parts

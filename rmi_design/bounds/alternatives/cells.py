@@ -4,6 +4,7 @@ For one value of the parameters the joint moment has an exact recursion. Only th
 is then uncertain, and it is small. Any cut of the box is valid; a good one is fine where the state is sensitive.
 """
 
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -57,9 +58,11 @@ def _scores(algebra: Algebra, cut: Cut) -> Array:
     return scores
 
 
-def _cut(algebra: Algebra) -> Cut:
+@np.errstate(all="ignore")
+def _cut(system: System) -> Cut:
     """An even grid, whose worst cells are then halved. It owes nothing to the gains."""
-    constant = np.array([flag for term in _scalar_terms(algebra.system) for flag in term.constants()], dtype=bool)
+    algebra = Algebra(system, Rounding.UP)
+    constant = np.array([flag for term in _scalar_terms(system) for flag in term.constants()], dtype=bool)
     count, room = int(constant.sum()), min(MOST_CELLS, MOST_NUMBERS // (2 * algebra.size + 1) ** 2)
     along = int((min(EVEN_CELLS, room) + 0.5) ** (1 / count)) if count else 1
     centres = np.zeros((along**count, len(constant)))
@@ -76,10 +79,7 @@ def _cut(algebra: Algebra) -> Cut:
 
 
 def cut_of(system: System) -> Cut:
-    if "cells" not in system.derived:
-        with np.errstate(all="ignore"):
-            system.derived["cells"] = _cut(Algebra(system, Rounding.UP))
-    return system.derived["cells"]
+    return system.kept("cells", partial(_cut, system))
 
 
 def within_cells(algebra: Algebra, k: int, cut: Cut, second: Array) -> tuple[Array, list[Array]]:

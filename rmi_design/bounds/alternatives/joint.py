@@ -17,6 +17,7 @@ and that of e_res. With no end to time, z has no last entry.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -195,7 +196,9 @@ class JointStep(Step):
         none = np.zeros((len(H), len(H)))
         if not self.joint.gaussian:
             return [Outputs(H @ identity[self.e], sample.white), Outputs(H, none, None, sample.errors)]
-        slope, *sizes = split_outputs(self.lowering.system, k, sample, Z[:, s, -1], Z[:, s, s], state_rest)
+        # The split owes nothing to the gains.
+        split = partial(split_outputs, system := self.lowering.system, sample, Z[:, s, -1], Z[:, s, s], state_rest)
+        slope, *sizes = system.kept(("split", k), split)
         linear = Outputs(H @ identity[self.e] + slope[..., None] * (H @ identity[s]), outer(1 + slope) * sample.white)
         return [linear, *(Outputs(H, none, None, Bounded(diagonal_matrix(size**2), np.eye(len(H)))) for size in sizes)]
 

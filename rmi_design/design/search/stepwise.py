@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...bounds.base import OwnInequalities
-from ...bounds.clipped import with_clipping
-from ...bounds.recursion import follow
+from ...bounds.clipped import plain_bound, with_clipping
 from ...gains.picker import Picker
 from ..attempt import Attempt
 from ..inequality.forward import by_picker, by_shrinking, forward
@@ -46,7 +45,7 @@ def _designed(context: Context) -> Attempt | None:
     """The first pass that meets the requirements, or else the one that gets furthest. None leaves the closed form."""
     method, options, problem = context.method, context.options, context.problem
     if method.proposal:
-        return context.attempt(with_clipping(follow(method, method.proposal().gains)))
+        return context.attempt(plain_bound(method, method.proposal().gains))
     infinite, picker = problem.system.clock.infinite, Picker(method.structure, options.solver, options.settings)
     plain = Programs(method, options, context.closed_form.first_state if infinite else None)
     if problem.hinf is not None and isinstance(method, OwnInequalities):
