@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..numerics.linalg import EPSILON, Array, apply, diagonal, largest_eigenvalue, sandwich, trace
+from ..numerics.linalg import EPSILON, HUGE, Array, apply, diagonal, largest_eigenvalue, sandwich, trace
 from ..numerics.rounding import Rounding
 
 Kind = Literal["matrix", "variances", "trace"]
@@ -15,17 +15,26 @@ MET = 1 + 1e-12
 
 
 def first_broken(usages: Array) -> int | None:
-    broken = usages > MET
+    broken = ~(usages <= MET)
     return int(np.argmax(broken)) if broken.any() else None
 
 
-def usage(kind: Kind, scaled: Array) -> Array:
-    """How much of its limit the scaled matrix M P M' takes up."""
+@np.errstate(over="ignore", invalid="ignore")
+def _scaled(M: Array, bound: Array) -> Array:
+    """M P M'. Where that overflows it is cut to a finite size, or its eigenvalues would be NaN and break no limit."""
+    scaled = sandwich(M, bound)
+    return scaled if np.isfinite(scaled).all() else np.nan_to_num(scaled, nan=HUGE).clip(-HUGE, HUGE)
+
+
+def usage(kind: Kind, M: Array, bound: Array) -> Array:
+    """How much of its limit M P M' takes up."""
+    scaled = _scaled(M, bound)
     if kind == "matrix":
         return largest_eigenvalue(scaled)
     return trace(scaled) if kind == "trace" else diagonal(scaled).max(axis=-1, initial=0.0)
 
 
+@np.errstate(over="ignore")
 def usage_allowance(kind: Kind, M: Array, bound: Array, steps: int | Array) -> Array:
     """How much usage the rounding of `steps` steps could hide. It matters only where M P M' cancels, as
     for the difference of two errors that are both huge."""
@@ -46,7 +55,7 @@ class Constraint:
         return usage_allowance(self.kind, self.M, bound, self.k)
 
     def usage(self, bound: Array, rounding: Rounding = Rounding.UP) -> Array:
-        return usage(self.kind, sandwich(self.M, bound)) + rounding * self.usage_allowance(bound)
+        return usage(self.kind, self.M, bound) + rounding * self.usage_allowance(bound)
 
     def usage_by_variances(self, variances: Array) -> Array:
         """A bound on the usage from the states' variances alone: root mean squares add at worst."""
@@ -55,7 +64,7 @@ class Constraint:
 
     def parts(self, bound: Array) -> tuple[Array, Array]:
         """The constraint as scalars: usage j is the trace of rows[j] P rows[j]'. Returns (usages, rows)."""
-        scaled = sandwich(self.M, bound)
+        scaled = _scaled(self.M, bound)
         if self.kind == "matrix":
             values, vectors = np.linalg.eigh(scaled)
             return values, (vectors.T @ self.M)[:, None, :]

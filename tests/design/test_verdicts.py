@@ -51,3 +51,14 @@ def test_met_means_the_same_everywhere(excess, met):
     problem = scalar(3, limit=rmi.VarianceLimit(trace=design.bound_trace[1:].max() / (1 + excess)))
     estimate = replace(design, _problem=problem).estimator().run(np.zeros(3))
     assert rmi.analyze(problem, design.gains).limit_met == estimate.limit_met == met
+
+
+@pytest.mark.parametrize("method", ["tight", "local"])
+@pytest.mark.parametrize("kind", ["matrix", "variances", "trace"])
+def test_a_limit_whose_usage_overflows_is_broken(kind, method):
+    node = rmi.Node(A=[[0.9, 0.1], [0, 0.5]], C=[1, 0], Q=1e12, R=1, P0=1e12)
+    problem = rmi.Problem(node, 3, limit=rmi.VarianceLimit(**{kind: 1e-300}))
+    analysis = rmi.analyze(problem, [[0.5], [0]], method)
+    assert not analysis.met and analysis.step == 1
+    with pytest.raises(rmi.DesignError, match=f"the {kind} limit at step 1"):
+        rmi.synthesize(problem, method, solver="closed-form")

@@ -12,7 +12,7 @@ from ...gains.constraint import MET, Constraint, Kind, usage, usage_allowance
 from ...model.requirements import GainLimit, VarianceLimit
 from ...numerics.blocks import BlockDiagonal, Grid, Layout, Matrices, stored
 from ...numerics.clock import at
-from ...numerics.linalg import Array, diagonal, inverse_root, sandwich
+from ...numerics.linalg import Array, diagonal, inverse_root
 from ...numerics.rounding import Rounding
 from ...values.series import Series
 from ..system import System
@@ -171,7 +171,7 @@ class Constraints:
         if part.layout == "network":
             M = np.moveaxis(self.system.states.split(M), -2, 0)
         M = M[0] if len(M) == 1 else M
-        shares = usage(part.kind, sandwich(M, blocks)) + usage_allowance(part.kind, M, blocks, self._rounded_steps(k))
+        shares = usage(part.kind, M, blocks) + usage_allowance(part.kind, M, blocks, self._rounded_steps(k))
         return float(shares.sum() if part.kind == "trace" and part.layout != "each" else shares.max()), shares
 
     def usage(
@@ -223,7 +223,9 @@ def culprits(constraints: list[Constraint], bound: Array, owner: Array) -> list[
     for constraint in constraints:
         usages, rows = constraint.parts(bound)
         for part in rows[usages > 1]:
-            nodes.update(leading_nodes(np.bincount(owner, ((part**2).sum(axis=0) * diagonal(bound))[: len(owner)])))
+            # Only the proportions count, and a tiny limit's rows could overflow.
+            shares = ((part / np.abs(part).max()) ** 2).sum(axis=0) * diagonal(bound)
+            nodes.update(leading_nodes(np.bincount(owner, shares[: len(owner)])))
     return sorted(nodes)
 
 
