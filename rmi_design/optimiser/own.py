@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from ..gains.gain_constraints import GainConstraints, free_entries
-from ..gains.solvers.backends import guarded, in_words_of
+from ..gains.solvers.backends import guarded
 from ..numerics.linalg import Array
 
 # A hundred times under the tolerance to which the constraints are checked again.
@@ -81,7 +81,7 @@ class OwnDemands:
         """
         import clarabel
 
-        from ..gains.solvers.direct import by_clarabel
+        from ..gains.solvers.clarabel_backend import solve_data
 
         sparse, count, further = scipy.sparse, len(pairs), self._further.shape[1]
         stacked: Array = np.reshape(pairs, (count, 2, len(gradient)))
@@ -99,7 +99,7 @@ class OwnDemands:
         b = np.r_[np.zeros(count), self._b - self._A @ now]
         cones = [clarabel.ZeroConeT(count), *self._cones]
         data = sparse.csc_matrix(sparse.triu(P)), linear, sparse.csc_matrix(A), b, cones
-        if (found := guarded(partial(by_clarabel, *data, **in_words_of("CLARABEL", TOLERANCE))).x) is None:
+        if (found := guarded(partial(solve_data, *data, TOLERANCE)).x) is None:
             raise np.linalg.LinAlgError
         v = now + to_v @ found
         return moves @ found[: moves.shape[1]], float(v @ (self._P @ v) / 2 + self._c @ v)

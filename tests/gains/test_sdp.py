@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 import rmi_design as rmi
 from rmi_design.gains.quadratic import Quadratic
-from rmi_design.gains.solvers import backends
+from rmi_design.gains.solvers import backends, cvxpy_backend
 from rmi_design.gains.solvers.conic import Solution
 
 SOLVERS = ["clarabel", "scs"]
@@ -101,7 +101,7 @@ def test_limits_by_kind_time_and_node():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_solver_that_stops_early_yields_no_design(solver):
-    with pytest.raises(rmi.DesignError, match=f"(?i)step 1 .*{solver}.*status: (MaxIter|.*max_iters)"):
+    with pytest.raises(rmi.DesignError, match=f"(?i)step 1 .*{solver}.*status: (MaxIter|optimal_inacc|user_limit)"):
         rmi.synthesize(pair(), solver=solver, settings=rmi.SolverSettings(max_iterations=2))
 
 
@@ -141,7 +141,7 @@ def test_by_default_a_panic_leaves_the_optimisers_gains(monkeypatch):
 def test_a_cvxpy_failure_is_named(monkeypatch):
     monkeypatch.setattr(cvxpy.Problem, "solve", failing_on_call(2, cvxpy.Problem.solve, cvxpy.SolverError("no")))
     with pytest.raises(rmi.DesignError, match=r"step 2 .*scs.*SolverError"):
-        rmi.synthesize(pair(horizon=5), solver="cvxpy:scs")
+        rmi.synthesize(pair(horizon=5), solver="scs")
 
 
 def test_ctrl_c_interrupts(monkeypatch):
@@ -150,8 +150,7 @@ def test_ctrl_c_interrupts(monkeypatch):
         rmi.synthesize(pair(), solver="clarabel")
 
 
-@pytest.mark.parametrize("solver", ["scs", "cvxpy:SCS"])
-def test_ctrl_c_that_scs_takes_for_itself_interrupts_too(monkeypatch, solver):
+def test_ctrl_c_that_scs_takes_for_itself_interrupts_too(monkeypatch):
     original = scs.SCS.solve
 
     def interrupted(*arguments, **options):
@@ -161,7 +160,7 @@ def test_ctrl_c_that_scs_takes_for_itself_interrupts_too(monkeypatch, solver):
 
     monkeypatch.setattr(scs.SCS, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        rmi.synthesize(pair(), solver=solver)
+        rmi.synthesize(pair(), solver="scs")
 
 
 def test_a_solver_that_lies_is_not_believed(monkeypatch):
@@ -173,15 +172,20 @@ def test_a_solver_that_lies_is_not_believed(monkeypatch):
         assert "is the optimiser's" in design.notes[0]
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_a_direct_call_agrees_with_cvxpy_and_compiles_nothing(monkeypatch, solver):
-    """The two solvers order a triangle differently, which shows only in a block of side 3 or more that presses."""
-    problem = pair(horizon=3).replace(limit=rmi.VarianceLimit(matrix=[[0.2, 0], [0, 9]], on=[[1, -1], [1, 1]]))
-    through_cvxpy = rmi.synthesize(problem, solver=f"cvxpy:{solver}")
-    monkeypatch.setattr(cvxpy.Problem, "__init__", None)
-    direct = rmi.synthesize(problem, solver=solver)
-    assert direct.sdp_steps == 3 and direct.active_steps
-    np.testing.assert_allclose(direct.gains, through_cvxpy.gains, atol=1e-5)
+def test_cvxpy_compiles_once(monkeypatch):
+    built = []
+    monkeypatch.setattr(cvxpy_backend._Compiled, "__init__", counting(cvxpy_backend._Compiled.__init__, built))
+    rmi.synthesize(ring(3).replace(limit=rmi.VarianceLimit(matrix=5)), solver="scs")
+    assert len(built) == 1
+    assert built[0].problem.is_dcp(dpp=True)
+
+
+def counting(initialiser, instances):
+    def replacement(self, *arguments, **options):
+        initialiser(self, *arguments, **options)
+        instances.append(self)
+
+    return replacement
 
 
 def test_an_sdp_too_large_is_refused_with_the_alternative():

@@ -13,7 +13,7 @@ from ...gains.gain_constraints import GainConstraints, free_entries
 from ...gains.picker import Goal, StepCost
 from ...gains.quadratic import Quadratic
 from ...gains.solvers.conic import triangle
-from ...gains.solvers.cvxpy_backend import membership
+from ...gains.solvers.cvxpy_backend import in_cone
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import Array, diagonal, divide, factor, symmetric
 from .ahead import MOST_ROOM
@@ -152,7 +152,7 @@ class Statement:
         Y = cp.Variable((own.side, own.side), symmetric=True, name="Y_next")
         multipliers = [cp.Variable(own.multipliers, name="multipliers")] if own.multipliers else []
         x = cp.hstack([self.free, *multipliers, Y[triangle(own.side)]])
-        self.blocks |= {name: Block(membership(cone, x), *FORMULAS["paper"]) for name, cone in own.cones.items()}
+        self.blocks |= {name: Block(in_cone(cone, x), *FORMULAS["paper"]) for name, cone in own.cones.items()}
         self.notes = [note for note in self.notes if note != NO_GAMMA]
         self.costs.append(Block(cp.trace(Y), "tr Y_next", r"\operatorname{tr} Y_{+}"))
 

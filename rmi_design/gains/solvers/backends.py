@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from ... import ceilings
 from ...errors import ProblemError, unknown
@@ -30,19 +30,13 @@ def guarded(solve: Callable[[], Solution]) -> Solution:
         return Solution("crashed", f"{type(error).__name__}: {error}")
 
 
-def in_words_of(solver: str, tolerance: float, iterations: int | None = None) -> dict[str, Any]:
-    """The settings of a solver that is named as in CVXPY. Any but these two keeps its own."""
-    clarabel = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), tolerance) | {"max_iter": iterations or 200}
-    scs = dict.fromkeys(("eps_abs", "eps_rel"), tolerance) | {"max_iters": iterations or 100_000}
-    return {"CLARABEL": clarabel, "SCS": scs}.get(solver, {})
-
-
 class Backend:
     """Runs programs on one solver. "auto" takes Clarabel for small cones and SCS for large ones."""
 
     def __init__(self, solver: str, settings: SolverSettings | None = None) -> None:
         self.solver = self.last_used = solver
         self.settings = settings or SolverSettings()
+        self._runners: dict[str, Callable[..., Solution]] = {}
 
     def resolve(self, sides: list[int], entries: int) -> str:
         """The solver for PSD cones of these sides with this many coefficients, if they fit in memory."""
@@ -60,12 +54,18 @@ class Backend:
         """`more` adds CVXPY constraints and a cost to the program."""
         sides = [cone.side for cone in program.cones if cone.kind == "psd"]
         name = self.last_used = self.resolve(sides, sum(len(cone.values) for cone in program.cones))
-        solver = name.removeprefix(CVXPY_PREFIX).upper()
-        settings = in_words_of(solver, self.settings.tolerance or program.tolerance, self.settings.max_iterations)
-        if more is None and not name.startswith(CVXPY_PREFIX):
-            from . import direct
+        runner = self._runner(name, through_cvxpy=more is not None)
+        if more is not None:
+            runner = partial(runner, more=more)
+        return guarded(partial(runner, program))
 
-            return guarded(partial(direct.solve, program, solver, settings))
-        from . import cvxpy_backend
+    def _runner(self, name: str, through_cvxpy: bool) -> Callable[..., Solution]:
+        if name == "clarabel" and not through_cvxpy:
+            from . import clarabel_backend
 
-        return guarded(partial(cvxpy_backend.solve, program, solver, settings, more))
+            return partial(clarabel_backend.run_clarabel, settings=self.settings)
+        from .cvxpy_backend import CvxpyBackend
+
+        if name not in self._runners:
+            self._runners[name] = CvxpyBackend(name.removeprefix(CVXPY_PREFIX).upper(), self.settings).solve
+        return self._runners[name]
