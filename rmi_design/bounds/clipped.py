@@ -6,57 +6,95 @@ line up with the error e that the bound covers, and the second adds to it:
     variance = (rms(e) + rms(linear))^2 + rms(residual)^2.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
-from ..loop.bounded import Bounded
-from ..loop.loop import Outputs, Prediction
-from ..lowering.network import Lowering
-from ..lowering.view import Sample
-from ..numerics.clock import at
-from ..numerics.joining import entrywise
+from ..lowering.algebra import Algebra
+from ..lowering.clipping import Clipping
+from ..numerics.clock import at, over
+from ..numerics.fixed_point import invariant, lyapunov_by_doubling, spectral_radius
+from ..numerics.joining import entrywise, join
 from ..numerics.linalg import Array, diagonal
 from .base import QuadraticMethod
 from .recursion import Trajectory, follow
-from .terms.rule import Move, Rule
 
 # Clipping is left out of a bound while it raises no variance by more than this share.
 TOLERATED = 0.015
+# The sizes of so many numbers are made into moments at once.
+AT_ONCE = 10_000
+# A loop that decays faster is joined as if at this rate, which costs a factor of 2 at most.
+FASTEST = 0.5
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Driven(Rule):
-    """The error that terms of these `sizes` on the outputs drive alone. They are [step, node, output]."""
+class _Driven:
+    """D(k+1) = join(F D F', K M K'), for the mean loop F with every sample there, and the moment M of a part.
 
-    sizes: Array
-    carries_more = True
+    It is no bound, and every design asks for it. `Loop.in_gain` would take five times as long.
+    """
 
-    def start(self, lowering: Lowering) -> Array:
-        return 0 * lowering.start()
+    def __init__(self, algebra: Algebra, gains: Array) -> None:
+        self.algebra, self.system, self.gains = algebra, algebra.system, gains
 
-    def move(self, lowering: Lowering, k: int, state: Array, usable: Array | None, sample: Sample | None) -> Move:
-        algebra, loop = lowering.algebra, lowering.step(k, state, None)[0] if lowering.view.by_node else lowering.at(k)
-        terms = Bounded(entrywise(algebra.by_output(lowering.system.outputs.flatten(at(self.sizes, k)))))
-        plant = Prediction(loop.plant.A, np.zeros(state.shape[-2:]))
-        loop = replace(loop, plant=plant, outputs=Outputs(loop.outputs.H, 0 * terms.size, errors=terms))
-        loop = loop.masked(None if usable is None else algebra.by_output(usable))
-        return Move(loop.in_gain(loop.at_sample(state)), None, loop.carry)
+    def moments(self, sizes: Array) -> Array:
+        """M, from root mean squares [..., node, output]."""
+        return entrywise(self.algebra.by_output(self.system.outputs.flatten(sizes)))
+
+    def step(self, k: int, driven: Array, clipped: Array) -> tuple[Array, Array]:
+        """D(k+1), and F."""
+        algebra, form, gain = self.algebra, self.system.form, self.gains[k]
+        if (fresh := self.system.links.scheduled(form.sampled(k))) is not None:
+            gain = gain * algebra.by_output(fresh)[..., None, :]
+        A, H = algebra.transition(k), algebra.mean_output(form.sampled(k))
+        loop = A - gain @ form.measured(H, H @ A)
+        return join([gain @ clipped @ gain.mT, loop @ driven @ loop.mT]), loop
+
+    def start(self, part: Array) -> Array | None:
+        """D(0), which has settled if time does not end. None if it does not settle."""
+
+        def period(driven: Array) -> tuple[Array, Array]:
+            carry = np.eye(self.algebra.size)
+            for k in range(len(self.gains)):
+                driven, loop = self.step(k, driven, self.moments(at(part, k)))
+                carry = loop @ carry
+            return driven, carry
+
+        driven = np.zeros((*self.gains.shape[1:-1], self.algebra.size))
+        if not self.system.clock.infinite:
+            return driven
+        if (settled := invariant(period, driven)) is not None:
+            return settled
+        # Along a chain of nodes, the weights of least trace can keep D growing. The weight r on the past settles it:
+        #     D = F D F' / r + source / (1 - r).
+        source, carry = period(driven)
+        rate = max(spectral_radius(carry), FASTEST)
+        return lyapunov_by_doubling(carry / np.sqrt(rate), source / (1 - rate)) if rate < 1 else None
 
 
 @np.errstate(all="ignore")
+def _matters(clipping: Clipping, algebra: Algebra, gains: Array, bounds: Array) -> bool:
+    recursion, parts = _Driven(algebra, gains), (clipping.linear, clipping.residual)
+    starts = [recursion.start(part) for part in parts]
+    if any(start is None for start in starts):
+        return True
+    driven, at_once = np.array(starts), max(1, AT_ONCE // bounds[0].size)
+    for first in range(0, len(bounds) - 1, at_once):
+        variances, added = diagonal(bounds[first + 1 : first + 1 + at_once]), []
+        sizes = np.stack([over(part, first, len(variances)) for part in parts], axis=1)
+        for k, clipped in enumerate(recursion.moments(sizes), first):
+            driven, _ = recursion.step(k, driven, clipped)
+            added.append(diagonal(driven))
+        linear, residual = np.stack(added, axis=1)[..., : variances.shape[-1]]
+        if not (2 * np.sqrt(np.abs(variances * linear)) + linear + residual <= TOLERATED * variances).all():
+            return True
+    return False
+
+
 def covering_clipping(method: QuadraticMethod, gains: Array, bounds: Array) -> QuadraticMethod:
     """The method; or one that covers the encoders' clipping, if that matters under these gains and bounds."""
     clipping = method.lowering.clipping if method.on_loop and not method.view.clipping else None
+    # A pass that stopped at once has no gains to judge.
     if clipping is None or clipping.harmless or len(bounds) == 1:
         return method
-    parts, gains = (clipping.linear, clipping.residual), gains[: len(bounds) - 1]
-    paths = [follow(method.under(_Driven(sizes=sizes)), gains) for sizes in parts]
-    if not any(path.stopped for path in paths):
-        own, (linear, residual) = diagonal(bounds[1:]), (diagonal(path.own_bounds[1:]) for path in paths)
-        if (2 * np.sqrt(np.abs(own * linear)) + linear + residual <= TOLERATED * own).all():
-            return method
-    return method.in_view(clipping=True)
+    return method.in_view(clipping=_matters(clipping, method.lowering.algebra, gains, bounds))
 
 
 def plain_bound(method: QuadraticMethod, gains: Array) -> Trajectory:

@@ -96,3 +96,14 @@ def test_clipping_is_judged_under_losses(loss, horizon):
         run = rmi.simulate(design, 10_000, steps=30, workers=1)
         assert design.guarantee == guarantee and run.bound_held
         assert run.mse[10:].mean() <= 1.02 * design.bound_trace[-1]
+
+
+@pytest.mark.parametrize(("count", "loss"), [(2, []), (30, []), (2, [rmi.PacketLoss(0.2, burst=3)])])
+def test_a_wider_range_never_makes_clipping_matter(count, loss):
+    """The signal's spread is under 0.8, so each of these ranges clips less than a millionth of the samples."""
+    for span in 4, 5, 6:
+        node = rmi.Node(
+            A=[[0.6, 0.2], [0, 0.5]], C=[1, 0], Q=0.3, R=0.05, P0=1, channel=[rmi.BinaryEncoding(8, span), *loss]
+        )
+        network = rmi.Network([node] * count, 0.05 * np.eye(count, k=1))
+        assert rmi.synthesize(rmi.Problem(network, "infinite")).guarantee == "guaranteed"
