@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.joining import join
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric, trace
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric
 from ..numerics.rounding import rms
 from ..system.requirements.unobservable import state_projectors
 from .algebra import Algebra
@@ -82,19 +82,20 @@ class PlantBound:
 
         As a rule the plain trace is the tighter. But it can swamp a state whose unit is small, and then keeps growing.
         """
-        # Over a short horizon the trial would double the time of a bound per node, which does not overflow there.
-        tried = self.algebra.across_nodes or self.system.horizon > KEPT_STEPS
-        return tried and self.system.kept(("own units", type(self.algebra), self.nominal), self._own_units_win)
+        # The trial would double the time of a bound per node.
+        return self.algebra.across_nodes and self.system.kept(("own units", self.nominal), self._own_units_win)
 
     @np.errstate(all="ignore")
     def _own_units_win(self) -> bool:
-        def traces(own_units: bool) -> list[float]:
+        """Only if no state loses by them: the error may read just that one."""
+
+        def variances(own_units: bool) -> Array:
             trial, steps = PlantBound(self.algebra, self.nominal), min(self.system.horizon, KEPT_STEPS)
             trial.own_units = own_units
-            return [np.fmin(trace(trial.state(k).second).sum(), np.inf) for k in (steps // 2, steps)]
+            return np.fmin([diagonal(trial.state(k).second) for k in (steps // 2, steps)], np.inf)
 
-        middle, last = traces(False)
-        return bool(not last < GROWS * middle and GROWS * traces(True)[1] < last)
+        middle, last = variances(False)
+        return not (last < GROWS * middle).all() and bool((variances(True)[1] <= last).all())
 
     def noise(self, k: int, second: Array | None) -> Array:
         """The white noise's moment. `second` bounds E[s s'], and is needed only for random gains on the state."""

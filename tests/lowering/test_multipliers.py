@@ -159,8 +159,12 @@ def test_the_states_own_bound_settles_in_any_units(horizon, unit):
     units = np.array([unit, 1.0])
     plain, other = (state_variances(in_units(own, horizon), "tight", 149) / own**2 for own in (units**0, units))
     assert other.sum() < 1.1 * plain.sum()
-    midway, last = (state_variances(in_units(units, horizon, (0.02, 0.1)), "local", k) for k in (100, 149))
-    np.testing.assert_allclose(last, midway, rtol=0.02)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-2, 0.1, 100])
+def test_a_steady_bound_per_node_is_found_in_any_units(unit):
+    design = rmi.synthesize(in_units(np.array([unit, 1.0]), "infinite", (0.02, 0.1)), "local")
+    assert design.status == "feasible" and rmi.simulate(design, 500, workers=1).bound_held
 
 
 @pytest.mark.parametrize("units", [(1e-8, 1e8), (1e8, 1e-8), (0.1, 1.0)])
