@@ -13,7 +13,7 @@ import numpy as np
 
 from ..gains.quadratic import Quadratic
 from ..numerics.fixed_point import MomentMap, Unsettled, fixed_point, invariant, spectral_radius
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.stability.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
 from .base import QuadraticMethod
@@ -98,7 +98,9 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
         if start is None:
             # A few plain periods bring the gains near enough for Newton's method.
             start = reduce(lambda state, _: step(state)[0], range(max(1, 8 // method.system.horizon)), guess)
-        state, _ = fixed_point(step, start, 1e-11, 80, method.distribution)
+        state, converged = fixed_point(step, start, 1e-11, 80, method.distribution)
+        if not converged and method.dense:
+            state = _iterated(step, start)
         # An error that no noise keeps up falls towards zero, and a gain on it would be a ratio of two remainders.
         period = over_period(method, state * outer(diagonal(state) > GONE * diagonal(guess)), None)
         radius = spectral_radius(period.carry) if method.dense else 0.0
@@ -106,3 +108,13 @@ def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
             yield np.array(period.gains)
         if share >= 1e-3 and not EDGE <= radius < 1 / EDGE:
             return
+
+
+def _iterated(step: MomentMap, state: Array) -> Array:
+    """The recursion itself, where Newton's method has lost its way."""
+    for _ in range(1000):
+        following, _ = step(state)
+        if not np.abs(following).max() < HUGE**0.5 or np.allclose(following, state, rtol=1e-9, atol=0):
+            break
+        state = following
+    return state

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import null_space, solve_discrete_are
+from soundness import laplacians
 
 import rmi_design as rmi
 
@@ -164,3 +165,7 @@ def test_a_problem_does_not_forget_what_its_copy_does(other, channel):
         rmi.analyze(first.replace(**other), design)
     assert rmi.check(second.replace(**other), nearest=False).status == "infeasible"
     assert rmi.synthesize(second).variances == pytest.approx(design.variances)
+
+
+def test_a_slow_mode_on_which_newtons_method_loses_its_way_gets_scipys_gains():
+    assert laplacians(1200) == ["6 to 10 digits: within 1% of SciPy"]
