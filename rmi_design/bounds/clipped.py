@@ -26,9 +26,9 @@ FASTEST = 0.5
 
 
 class _Driven:
-    """D(k+1) = join(F D F', K M K'), for the mean loop F with every sample there, and the moment M of a part.
+    """D(k+1) = join(F D F', K M K'), for the closed loop F with every sample there, and the moment M of a part.
 
-    It is no bound, and every design asks for it. `Loop.in_gain` would take five times as long.
+    It only decides which bound to use. Through `Loop.in_gain`, a long design would take five times as long.
     """
 
     def __init__(self, algebra: Algebra, gains: Array) -> None:

@@ -59,9 +59,8 @@ class Observer:
             innovation = np.where(usable, innovation, 0.0)
         if self.system.switched and gain.ndim > 2:
             gain = gain[self.modes[1]]
-        self.move_to(
-            prediction + (gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation))
-        )
+        change = gain.times(innovation) if isinstance(gain, BlockDiagonal) else apply(gain, innovation)
+        self.move_to(prediction + change)
         return innovation
 
     def move_to(self, estimate: Array) -> None:
