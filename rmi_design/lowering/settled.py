@@ -87,17 +87,20 @@ class SettledPlant(OrbitPlant):
 
     @cached_property
     def states(self) -> list[StateMoments]:
+        """Over one period. There are none if the recursion does not settle."""
         start = 0 * self.algebra.outer(self.orbit[0])
         for own_units in (False,) if self.centred and self.algebra.across_nodes else (False, True):
             self.own_units = own_units
             deviation = invariant(lambda D: (self._over_period(D)[-1].deviation, self.carry), start)
             if deviation is not None:
                 return self._over_period(deviation)[:-1]
-        raise Unsettled(UNSTABLE)
+        return []
 
     def state(self, k: int) -> StateMoments:
         with IN_TURN:
-            return self.states[k % len(self.states)]
+            if not self.states:
+                raise Unsettled(UNSTABLE)
+        return self.states[k % len(self.states)]
 
     def excess(self, k: int, state: StateMoments) -> float:
         """A factor on the settled moments that covers this state at step k, and so every later one."""
@@ -118,7 +121,8 @@ class StartingPlant(PlantBound):
     @cached_property
     def own_units(self) -> bool:
         with suppress(Unsettled, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            return (settled := settled_plant(self.algebra, self.nominal)).states is not None and settled.own_units
+            settled = settled_plant(self.algebra, self.nominal)
+            return bool(settled.states) and settled.own_units
         return False
 
 
