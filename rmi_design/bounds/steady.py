@@ -5,9 +5,9 @@ c P for some c >= 1, the next is at most c F(P), since every term is either cons
 So it falls geometrically until it is under P, and then stays there. How P was found does not matter.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,8 @@ def over_period(method: QuadraticMethod, state: Array, gains: Array | None) -> P
     for k in range(system.horizon):
         move = method.move(k, state, system.links.scheduled(system.form.sampled(k)), None)
         taken.append(gain := method.gain(gains, k, move))
-        carries.append(cast(Callable[[Array], Array], move.carry)(gain))
+        assert move.carry is not None
+        carries.append(move.carry(gain))
         state = move.step.following(gain)
     return Period(state, reduce(lambda earlier, later: times(later, earlier), carries), taken)
 

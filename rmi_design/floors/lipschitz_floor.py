@@ -9,6 +9,7 @@ This is the information of a linear plant with the noise Q / (1 + t), and a furt
 Kalman filter is therefore a floor. Where Q is singular, that measurement has no noise.
 """
 
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -21,16 +22,20 @@ from ..system.system import System
 from .proof import least_bound
 
 
+def _slopes(system: System) -> tuple[Array, Array] | None:
+    assert system.f is not None
+    if any(f.spread is None for f, _ in system.f.groups):
+        return None
+    blocks = np.zeros((2, *system.square.block_shape))
+    for f, nodes in system.f.groups:
+        blocks[0, nodes, : f.size, : f.size], blocks[1, nodes, : f.size, : f.size] = f.centre, f.spread
+    centre, spread = system.square.dense(blocks)
+    return centre, spread
+
+
 def lipschitz_slopes(system: System) -> tuple[Array, Array] | None:
     """The centre and the spread of every node's f, as dense matrices; None if one has no such bound."""
-    assert system.f is not None
-    if "slopes" not in system.derived:
-        blocks = np.zeros((2, *system.square.block_shape))
-        known = all(f.spread is not None for f, _ in system.f.groups)
-        for f, nodes in system.f.groups if known else ():
-            blocks[0, nodes, : f.size, : f.size], blocks[1, nodes, : f.size, : f.size] = f.centre, f.spread
-        system.derived["slopes"] = tuple(system.square.dense(blocks)) if known else None
-    return cast(tuple[Array, Array] | None, system.derived["slopes"])
+    return system.kept("slopes", partial(_slopes, system))
 
 
 def lipschitz_step(system: System, k: int, P: Array, slack: float) -> tuple[Array, Array, Array]:

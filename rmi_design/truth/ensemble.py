@@ -5,7 +5,6 @@ error on the innovation. The noises are Gaussian, and each uncertain parameter i
 """
 
 from contextlib import suppress
-from typing import cast
 
 import numpy as np
 
@@ -108,15 +107,13 @@ class Ensemble:
 
     def learnt_gains(self) -> Array | None:
         """None if the runs are too few, or overflow. They owe nothing to the requirements, so the system keeps them."""
-        method, kept = self.method, self.system.derived
-        key = ("learnt", method.dense, method.structure.mask.tobytes(), self.steps)
-        if key not in kept:
-            kept[key] = None
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                if (
-                    self.runs >= FEWEST_TO_LEARN
-                    and not self.system.switched
-                    and np.isfinite(gains := self._run(None)[1]).all()
-                ):
-                    kept[key] = self._settled(gains) if self.system.clock.infinite else gains
-        return cast(Array | None, kept[key])
+        key = ("learnt", self.method.dense, self.method.structure.mask.tobytes(), self.steps)
+        return self.system.kept(key, self._learnt)
+
+    def _learnt(self) -> Array | None:
+        if self.runs < FEWEST_TO_LEARN or self.system.switched:
+            return None
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if np.isfinite(gains := self._run(None)[1]).all():
+                return self._settled(gains) if self.system.clock.infinite else gains
+        return None

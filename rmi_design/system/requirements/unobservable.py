@@ -213,7 +213,8 @@ def state_projectors(system: System) -> Array | None:
         scales = any(mode.links.uses_power or mode.links.encodes for mode in system.each_mode)
         return [*rows, *_sensors(system, k)] if scales else rows
 
-    if "kept" not in system.derived:
+    def projectors() -> Array | None:
         found = _unseen(system, readings)
-        system.derived["kept"] = found and found.projectors()
-    return cast(Array | None, system.derived["kept"])
+        return None if found is None else found.projectors()
+
+    return system.kept("kept", projectors)
