@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import rmi_design as rmi
+from rmi_design.bounds import clipped
+from rmi_design.lowering.lower import lower
 
 
 def single(horizon, form="filter", limit=None, **fields):
@@ -107,3 +109,14 @@ def test_a_wider_range_never_makes_clipping_matter(count, loss):
         )
         network = rmi.Network([node] * count, 0.05 * np.eye(count, k=1))
         assert rmi.synthesize(rmi.Problem(network, "infinite")).guarantee == "guaranteed"
+
+
+@pytest.mark.parametrize("fixed_weight", [False, True])
+def test_a_constant_clipped_part_attains_the_settled_error_that_it_drives(monkeypatch, fixed_weight):
+    if fixed_weight:
+        monkeypatch.setattr(clipped, "invariant", lambda *_: None)
+    error, algebra = 0.0, lower(single("infinite", "predictor", A=0.9, C=1, Q=1, R=1)).algebra
+    for _ in range(200):
+        error = 0.9 * error - 0.2 * (error + 0.5)
+    settled = clipped._Driven(algebra, np.full((1, 1, 1), 0.2)).start(np.full((1, 1, 1), 0.5))
+    assert settled.item() == pytest.approx(error**2, rel=1e-6)
