@@ -127,7 +127,7 @@ class Builder:
             return str(value) if type(value) is int else value
         if field in _WORDS:
             return _word(value)
-        if field == "multiplicative" and isinstance(value, list):
+        if field in ("multiplicative", "slopes") and isinstance(value, list):
             return [self._value("M", term, where) for term in value]
         if isinstance(value, Mapping):
             reference = keyed(value, ("file", "name"), f"{where}, {field}")

@@ -33,7 +33,7 @@ from ..system.chain import Chain
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
 from .delayed_floor import DEPTH, Advance, delayed_variances, diagonal_usage
-from .lipschitz_floor import lipschitz_slopes, lipschitz_step
+from .lipschitz_floor import has_slopes, lipschitz_step
 from .proof import ANY_ESTIMATOR, ANY_GAIN, GAUSSIAN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
 from .steady_floor import Stepped, raised
 
@@ -84,7 +84,7 @@ class VarianceFloor:
             self.covers, recursion = ANY_ESTIMATOR, self._better_informed
             self.bounds = recursion(1.0)
         if system.f is not None and not (system.lags or system.state_gains or system.correlation):
-            for slack in SLACKS if lipschitz_slopes(system) is not None else ():
+            for slack in SLACKS if has_slopes(system) else ():
                 self._keep_higher(self._better_informed(1.0, slack))
         variances = diagonal(self.bounds)
         if not system.clock.infinite and (variances < DIFFUSE * np.maximum.accumulate(variances)).any():

@@ -11,7 +11,8 @@ from ..loop.bounded import Bounded
 from ..loop.modes import Modes
 from ..loop.state_space import Input
 from ..numerics.clock import as_stack, at
-from ..numerics.linalg import Array
+from ..numerics.joining import entrywise
+from ..numerics.linalg import Array, diagonal
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.links import Links
 from ..system.system import System
@@ -21,13 +22,12 @@ def remainders(system: System, steps: Array) -> tuple[Bounded, ...]:
     """What its slope leaves of each node's f: the terms that read the error, and those that have only an amplitude."""
     identity, factors, most, swinging = np.eye(system.stack.total), [], [], []
     for f, nodes in [] if system.f is None else system.f.groups:
-        own = f.remainder_factors(steps)
+        own = f.terms(steps)
         for place in identity[system.states.index[nodes, : f.size]]:
-            if own is None:
-                swinging.append((place.T, f.largest_remainder))
-            else:
-                factors.append((place.T @ own[0], own[1] @ place))
-                most.append(f.largest_remainder if f.bounded else np.full(own[0].shape[-1], np.inf))
+            factors += [(place.T @ term.into, term.reads @ place) for term in own]
+            most += [term.most for term in own]
+            if not own:
+                swinging.append((place.T, diagonal(entrywise(2 * f.amplitude))))
     found = [Bounded.reading(factors, np.concatenate(most))] if factors else []
     if swinging:
         terms = Bounded.reading([(place, identity[:0]) for place, _ in swinging])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 
@@ -181,6 +181,9 @@ class Node:
         node is not sampled again, nor coupled to one with another sampling time.
     Du : matrix, shape (m, inputs), optional
         The feedthrough of the run-time input, which the estimator takes off each sample. The link may only lose it.
+    slopes : "auto" or (matrix, matrix), optional
+        Which states f reads and moves, and how steeply. "auto" finds that from f's expressions, as the toolbox also
+        does under any other promise on f. A pair (low, high) promises that each entry of the Jacobian lies between.
 
     Examples
     --------
@@ -225,6 +228,7 @@ class Node:
     Bw: Matrix | None = None
     sampled_at: float | None = None
     Du: Matrix | None = None
+    slopes: Literal["auto"] | Sequence[Matrix] | None = None
 
     @classmethod
     def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":

@@ -21,7 +21,7 @@ class SensorNetwork:
 
     ::
 
-        x^_i(k+1) = p_i + K_i (y_i - C_i p_i) + sum_j G_ij (p_j - p_i),        p_i = A x^_i(k) + Bu u(k)
+        x^_i(k+1) = p_i + K_i (y_i - C_i p_i) + sum_j G_ij (p_j - p_i),        p_i = A x^_i + f(x^_i) + Bu u
 
     That is the filter form; the predictor form has x^(k) in both brackets. The sum is over the nodes that i hears.
     The K_i and the matrices G_ij are designed together. A design's states are all the nodes' estimates in turn. The
@@ -30,7 +30,7 @@ class SensorNetwork:
     Parameters
     ----------
     target : Node
-        Linear, and with no sensor of its own. It may be time-varying or unstable, and have inputs.
+        With no sensor of its own. It may be time-varying or unstable, and have inputs. An f needs bounded slopes.
     sensors : list of Sensor or None
         One for each node of the graph. A sensor's name is its node's.
     graph : matrix or NetworkX graph
@@ -88,11 +88,10 @@ class SensorNetwork:
 
     def _central(self) -> Network:
         """The target with every sensor."""
-        unsupported = {"sensor of its own": self.target._sensors(), "bias": self.target.bias, "f": self.target.f}
+        unsupported = {"sensor of its own": self.target._sensors(), "bias": self.target.bias}
         reasons = {
             "sensor of its own": "list it in `sensors`",
             "bias": "make it a part of the target's state",
-            "f": "each node would linearise it at another point, which the bound cannot follow",
         }
         for name in (name for name, value in unsupported.items() if value):
             raise ProblemError(f"SensorNetwork, target: it cannot have a {name}; {reasons[name]}")

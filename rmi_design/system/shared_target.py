@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from .. import ceilings
+from ..effects.plant.nonlinearity import FIELDS, Remainder
 from ..effects.plant.norm_bounded import NormBounded
+from ..errors import ProblemError
 from ..model.network import Network
 from ..model.node import Node, Sensor
 from ..model.sensor_network import SensorNetwork
@@ -66,6 +68,7 @@ def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
         return NormBounded(shared(left), _given(np.kron(np.eye(1, count), right)), constant=effect.constant)
 
     return {
+        **dict.fromkeys(("f", *FIELDS)),
         "A": each(own.A),
         "L": each(own.L),
         "delayed": {lag: each(matrix) for lag, matrix in own.delayed.items()},
@@ -87,6 +90,11 @@ def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
 def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float) -> System:
     central, target, count = System(network._central(), clock), network.target, len(network.sensors)
     size, own = central.states.total, central.kinds[0]
+    if own.nonlinearity is not None and own.nonlinearity.sectors is None:
+        raise ProblemError(
+            'SensorNetwork, target: its f needs slopes="auto", a pair of slopes, lipschitz or a sector; each node '
+            "would linearise it at another point, which the bound cannot follow"
+        )
     edges = network.graph.count_nonzero() - np.count_nonzero(network.graph.diagonal())
     ceilings.require_memory(
         f"a SensorNetwork of {count:,} nodes and {edges:,} edges",
@@ -115,6 +123,9 @@ def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float
         output_names=[*(target.output_names or outputs[: len(owners)]), *outputs[len(owners) :]],
     )
     system = System(Network([stacked]), clock, gain_noise)
+    if own.nonlinearity is not None:
+        system.f = Remainder("nonlinear", [(own.nonlinearity.copied(count), np.zeros(1, dtype=int))])
+        system.terms.append(system.f)
     system.members = Members.of(Layout.of_sizes(np.full(count, size)), np.full(count, size), names)
     system.measured, system.shared_target = len(owners), SharedTarget(network, central, np.array(owners, dtype=int))
     return system

@@ -98,23 +98,36 @@ def _convert(node: ast.AST, variables: tuple[str, ...], depth: int) -> Tree:
     tree = (name, *(_convert(argument, variables, depth + 1) for argument in arguments))
     if not all(isinstance(part, float) for part in tree[1:]):
         return tree
-    folded = _evaluate(tree, {}, None)[0]
+    folded = evaluate(tree, {}, None)[0]
     if not np.isfinite(folded):
         raise ProblemError("its value overflows or is not a real number")
     return folded
 
 
-def _evaluate(tree: Tree, values: Mapping[str, Any], by: str | None) -> tuple[Any, Any]:
+def evaluate(tree: Tree, values: Mapping[str, Any], by: str | None) -> tuple[Any, Any]:
     """The value, and the derivative by the variable `by` (None where it is zero)."""
     if isinstance(tree, str):
         return values[tree], 1.0 if tree == by else None
     if not isinstance(tree, tuple):
         return tree, None
-    inputs, slopes = zip(*(_evaluate(part, values, by) for part in tree[1:]), strict=True)
+    inputs, slopes = zip(*(evaluate(part, values, by) for part in tree[1:]), strict=True)
     rules: tuple[Any, ...] = FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]]
     function, *partials = rules
     terms = [rule(*inputs) * slope for rule, slope in zip(partials, slopes, strict=True) if slope is not None]
     return function(*inputs), sum(terms[1:], terms[0]) if terms else None
+
+
+def text_of(tree: Tree) -> str:
+    """For a message."""
+    if not isinstance(tree, tuple):
+        return tree if isinstance(tree, str) else f"{tree:g}"
+    if tree[0][0].isalpha():
+        return f"{tree[0]}({', '.join(map(text_of, tree[1:]))})"
+    parts = (
+        f"({text_of(part)})" if isinstance(part, tuple) and not part[0][0].isalpha() else text_of(part)
+        for part in tree[1:]
+    )
+    return f" {tree[0].replace('**', '^')} ".join(parts)
 
 
 def _slope_in_time(tree: Tree) -> float | None:
@@ -181,7 +194,7 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
-            return _evaluate(self.tree, values, None)[0]
+            return evaluate(self.tree, values, None)[0]
 
     def repeats(self, period: int) -> bool:
         """Whether its form proves that it repeats in k with this period."""
@@ -189,7 +202,7 @@ class Expression:
 
     def derivative(self, values: Mapping[str, Any], by: str) -> Any:
         with np.errstate(all="ignore"):
-            slope = _evaluate(self.tree, values, by)[1]
+            slope = evaluate(self.tree, values, by)[1]
         return 0.0 if slope is None else slope
 
 

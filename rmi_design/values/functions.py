@@ -117,5 +117,22 @@ class Callback:
         return ((ahead - behind) / (2 * steps[..., None])).mT
 
 
+class Copies:
+    """One f on each of so many copies of the state, which lie under one another."""
+
+    def __init__(self, f: Any, count: int) -> None:
+        self.f, self.count, self.key, self.repeats = f, count, (f.key, count), f.repeats
+
+    def _split(self, x: Array) -> Array:
+        return x.reshape(*x.shape[:-1], self.count, -1)
+
+    def __call__(self, x: Array, k: int) -> Array:
+        return self.f(self._split(x), k).reshape(x.shape)
+
+    def jacobian(self, x: Array, k: int) -> Array:
+        blocks = np.einsum("...iab,ij->...iajb", self.f.jacobian(self._split(x), k), np.eye(self.count))
+        return blocks.reshape(*x.shape, x.shape[-1])
+
+
 def function_of(value: Any, shape: tuple[int, ...], where: str) -> Formulas | Callback:
     return Callback(value, shape, where) if callable(value) else Formulas(value, shape, where)

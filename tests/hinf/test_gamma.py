@@ -175,7 +175,8 @@ def with_nodes(problem, change, **network):
 def test_gamma_covers_every_slope_in_a_sector(seed):
     plain, rng = random_problem(seed), np.random.default_rng(seed)
     n = plain.system.sizes[0]
-    sector = with_nodes(plain, lambda node: replace(node, f=["0.1*x1", "0.1*x2"][:n], sector_low=0.0, sector_high=0.3))
+    # The slopes of expressions would take the sector's place.
+    sector = with_nodes(plain, lambda node: replace(node, f=lambda x: 0.1 * x, sector_low=0.0, sector_high=0.3))
     gains = random_gains(plain, seed)
     proved, found = rmi.analyze(sector, gains).gamma, []
     for turn in [np.eye(n), -np.eye(n), *np.linalg.qr(rng.normal(size=(6, 6, n, n)))[0]]:

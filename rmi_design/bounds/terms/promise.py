@@ -32,8 +32,8 @@ def require_offline_bound(lowering: Lowering) -> None:
     if traits.needs_trajectory and (system.clock.infinite or system.inputs.count):
         raise ProblemError(
             "f has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
-            "known with an infinite horizon or a run-time input; give lipschitz, a sector or amplitude, or use "
-            "online gains"
+            "known with an infinite horizon or a run-time input; give "
+            'slopes="auto", lipschitz, a sector or amplitude, or use online gains'
         )
     for pair in lowering.pairs:
         if pair.links.aperiodic is not None and not lowering.view.online:

@@ -1,6 +1,7 @@
 """The nonlinear part of the plant: f(x) - f(point) = slope (x - point) + remainder."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 from ...errors import ProblemError
 from ...numerics.clock import at
 from ...numerics.joining import entrywise, join
-from ...numerics.linalg import TINY, Array, diagonal, inner, trace
+from ...numerics.linalg import TINY, Array, inner, trace
 from ...values import series
-from ...values.functions import function_of
+from ...values.functions import Callback, Copies, Formulas, function_of
 from ...values.series import Series
 from ..terms import Term
+from .sectors import Promises, Sector
 
 FIELDS = (
     "jacobian",
@@ -24,42 +26,55 @@ FIELDS = (
     "amplitude",
     "remainder_left",
     "remainder_right",
+    "slopes",
 )
 
 
 class Nonlinearity:
     """One node's f with what is known about it.
 
-    Globally: |remainder| <= |spread (x - point)| about the slope `centre`, or |f_j| <= amplitude[j].
+    Globally, its `sectors` bound the remainder about a slope, or |f_j| <= amplitude[j].
     About the Jacobian: remainder = left Delta right (x - point), for an unknown Delta of norm at most 1.
     """
 
-    def __init__(self, node: Any, n: int, steps: int, where: str) -> None:
-        def matrix(field: str, default: float, rows: int | None, columns: int | None, count: int | None) -> Array:
+    def __init__(self, node: Any, n: int, steps: int, start: Array, where: str) -> None:
+        def matrix(field: str, default: float, rows: int | None, columns: int | None) -> Array:
             value = getattr(node, field)
-            return Series(default if value is None else value, f"{where}, {field}", count).matrix(rows, columns)
+            return Series(default if value is None else value, f"{where}, {field}", steps).matrix(rows, columns)
 
-        self.size = n
-        self.f = function_of(node.f, (n,), f"{where}, f")
-        self.given = None if node.jacobian is None else function_of(node.jacobian, (n, n), f"{where}, jacobian")
+        self.size, self.where, self._steps = n, f"{where}, f", steps
+        self.f: Formulas | Callback | Copies = function_of(node.f, (n,), self.where)
+        self.given: Formulas | Callback | None = None
+        if node.jacobian is not None:
+            self.given = function_of(node.jacobian, (n, n), f"{where}, jacobian")
         self.linearized = node.remainder_left is not None or node.remainder_right is not None
-        self.left = matrix("remainder_left", 1.0 if self.linearized else 0.0, n, None, steps)
-        self.right = matrix("remainder_right", 1.0, None, n, steps)
-        self.centre: Array = np.zeros((n, n))
-        self.spread: Array | None = None
-        self.amplitude: Array | None = None
-        if (node.sector_low is None) != (node.sector_high is None):
-            raise ProblemError(f"{where}: expected both sector_low and sector_high, found only one")
-        if node.sector_low is not None:
-            low, high = (matrix(field, 0.0, n, n, None)[0] for field in ("sector_low", "sector_high"))
-            self.centre, self.spread = (low + high) / 2, (high - low) / 2
-        elif node.lipschitz is not None:
-            constant = series.number(node.lipschitz, f"{where}, lipschitz", "a number from 0 up", lambda x: x >= 0)
-            self.spread = constant * np.eye(n)
-        if node.amplitude is not None:
-            self.amplitude = Series(node.amplitude, f"{where}, amplitude").vector(n)[0]
-        self.bounded = self.spread is not None or self.amplitude is not None
-        self.where, self._steps = f"{where}, f", steps
+        self.left = matrix("remainder_left", 1.0 if self.linearized else 0.0, n, None)
+        self.right = matrix("remainder_right", 1.0, None, n)
+        with np.errstate(all="ignore"):
+            if not np.isfinite(self.f(start, 0)).all():
+                raise ProblemError(f"{where}, f at step 0: expected finite numbers at x0, found NaN or infinity")
+            promises = Promises(node, self.f, steps, start, where)
+        self.amplitude, self.sectors, self.promise = promises.amplitude, promises.tightest(), promises.in_words
+        self.bounded = self.sectors is not None or self.amplitude is not None
+        self.reads_point = self.linearized or not promises.are_on_slopes
+
+    @property
+    def centre(self) -> Array:
+        return np.zeros((self.size, self.size)) if self.sectors is None else self.sectors.centre
+
+    @property
+    def spread(self) -> Array | None:
+        """|remainder| <= |spread (x - point)|."""
+        return None if self.sectors is None else self.sectors.spread()
+
+    def copied(self, count: int) -> "Nonlinearity":
+        """The same f on each of so many copies of the state. It must have `sectors`."""
+        assert self.sectors is not None
+        other = copy(self)
+        other.size, other.f, other.sectors = count * self.size, Copies(self.f, count), self.sectors.copied(count)
+        other.given, other.amplitude, other.linearized, other.reads_point = None, None, False, False
+        other.left = other.right = np.zeros((1, other.size, other.size))
+        return other
 
     @property
     def repeats_provably(self) -> bool:
@@ -83,65 +98,36 @@ class Nonlinearity:
             if stray := [field for field in FIELDS if getattr(node, field) is not None]:
                 raise ProblemError(f"{where}, {stray[0]}: it describes f, but the node has no f")
             return None
-        nonlinearity = cls(node, n, steps, where)
-        with np.errstate(all="ignore"):
-            if not np.isfinite(nonlinearity.f(start, 0)).all():
-                raise ProblemError(f"{where}, f at step 0: expected finite numbers at x0, found NaN or infinity")
-            if nonlinearity.bounded:
-                nonlinearity._probe(start, where)
-        return nonlinearity
-
-    def _probe(self, start: Array, where: str) -> None:
-        """A few points cannot prove a stated global bound, but they catch most wrong ones."""
-        rng = np.random.default_rng(0)
-        reach = np.geomspace(0.01, 10, 48)[:, None] * (1 + np.abs(start).max())
-        x = start + reach * rng.standard_normal((48, len(start)))
-        gap = 0.05 * reach * rng.standard_normal(x.shape)
-        values = self.f(x, 0)
-        if self.amplitude is not None and (np.abs(values) > self.amplitude * (1 + 1e-9)).any():
-            found = np.abs(values).max(axis=0).round(6).tolist()
-            raise ProblemError(f"{where}, amplitude: expected a bound on |f|, but f reaches {found}")
-        if self.spread is not None:
-            remainder = np.linalg.norm(self.f(x + gap, 0) - values - gap @ self.centre.T, axis=1)
-            allowed = np.linalg.norm(gap @ self.spread.T, axis=1) + 1e-9 * (np.abs(values).sum(axis=1) + reach[:, 0])
-            if (broken := remainder > allowed).any():
-                raise ProblemError(
-                    f"{where}: f breaks its stated Lipschitz or sector bound near x = {x[broken][0].round(4).tolist()}"
-                )
+        return cls(node, n, steps, start, where)
 
     @property
     def key(self) -> tuple[Any, ...]:
-        arrays = (self.left, self.right, self.centre, self.spread, self.amplitude)
+        arrays = (self.left, self.right, self.amplitude, *(() if self.sectors is None else self.sectors.arrays()))
         marks = (None if array is None else (array.shape, array.tobytes()) for array in arrays)
-        return (self.f.key, None if self.given is None else self.given.key, *marks)
+        return (self.f.key, None if self.given is None else self.given.key, self.reads_point, self.promise, *marks)
 
     def jacobian(self, x: Array, k: int) -> Array:
         return self.f.jacobian(x, k) if self.given is None else self.given(x, k)
 
     def _globally(self, k: int, point: Array, gap: Array, online: bool) -> Array:
         """A bound on the remainder about `centre`: the smaller of those that the global bounds give."""
-        if self.spread is not None:
-            remainder = inner(gap, self.spread.T @ self.spread)[..., None, None] * np.eye(len(self.centre))
+        if self.sectors is not None:
+            remainder = self.sectors.moment(gap)
             if self.amplitude is None or self.centre.any():
                 return remainder
         assert self.amplitude is not None
         swing = entrywise(self.amplitude + (np.abs(self.f(point, k)) if online else self.amplitude))
-        if self.spread is None:
+        if self.sectors is None:
             return swing
         return np.where((trace(swing) < trace(remainder))[..., None, None], swing, remainder)
 
-    def remainder_factors(self, k: int | Array) -> tuple[Array, Array] | None:
-        """With no data, the remainder is left Delta right (x - point). None if only its amplitude is known."""
-        if self.spread is not None:
-            return np.eye(self.size), self.spread
-        return None if self.bounded else (at(self.left, k), at(self.right, k))
-
-    @property
-    def largest_remainder(self) -> Array:
-        """With no data, the diagonal moment that covers the remainder whatever the error. It may be infinite."""
-        if self.amplitude is None or self.centre.any():
-            return np.full(self.size, np.inf)
-        return diagonal(entrywise(2 * self.amplitude))
+    def terms(self, k: int | Array) -> list[Sector]:
+        """With no data, those that the remainder is the sum of. There are none if only its amplitude is known."""
+        if self.sectors is not None:
+            return self.sectors.terms
+        return (
+            [] if self.bounded else [Sector(at(self.left, k), at(self.right, k), np.full(self.left.shape[-1], np.inf))]
+        )
 
     def linearize(self, k: int, point: Array, gap: Array, online: bool) -> tuple[Array, Array]:
         """The slope, and a bound on the remainder's second moment, given that of x - point."""
@@ -185,7 +171,7 @@ class Remainder(Term):
     @property
     def reads_point(self) -> bool:
         """Whether knowing where the state is can tighten the bound."""
-        return any(f.spread is None or f.linearized for f, _ in self.groups)
+        return any(f.reads_point for f, _ in self.groups)
 
     @property
     def seems_to_repeat(self) -> bool:
@@ -224,7 +210,7 @@ class Remainder(Term):
         texts, covered = set(), True
         for nonlinearity, _ in self.groups:
             if nonlinearity.bounded:
-                texts.add("f obeys its stated Lipschitz, sector or amplitude bound everywhere.")
+                texts.update(nonlinearity.promise)
                 if not (online and nonlinearity.linearized):
                     continue
             covered = False
