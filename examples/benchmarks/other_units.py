@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import rmi_design as rmi
+from rmi_design.design.sharper import Proved
 from rmi_design.floors.floors import Floors
 from rmi_design.hinf.coverage import obstacle
 
@@ -158,7 +159,8 @@ def faults(seed, spread=8):
         holds["guarantee"] = found.guarantee == "exact"
     else:
         # The bound in the other units, against the error in the plain ones.
-        claimed = replace(design, bounds=found.bounds / scale, _variances=found.variances / scale.diagonal())
+        variances = found.variances / scale.diagonal()
+        claimed = replace(design, bounds=found.bounds / scale, _sharper=Proved(variances, variances.sum(axis=1)))
         holds["bound"] = _is_above(claimed, seed, 2000) or _is_above(claimed, seed + 1, 200_000)
 
     hinf = other.hinf(1.001 * found.gamma) if found.problem.hinf and 0 < found.gamma < np.inf else None

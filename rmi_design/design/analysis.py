@@ -30,7 +30,7 @@ from .certify import best_bound
 from .choose import MethodName, method_for
 from .result.bounds import Bounds
 from .result.panels import finite_panels, steady_panels
-from .sharper import Sharper, sharpest
+from .sharper import Sharper, sharper
 
 # A summary or a plot follows the start for at most so many steps, which takes under a second.
 QUICK_STEPS = 2000
@@ -132,23 +132,21 @@ class Analysis(Bounds, Result):
         return hinf is None or (self._certificate is not None and self._certificate.holds(hinf.gamma))
 
     @cached_property
-    def _sharper(self) -> Sharper | None:
-        return sharpest(self._path)
+    def _sharper(self) -> Sharper | None:  # type: ignore[override]
+        return sharper(self._path)
 
-    @property
-    def _variances(self) -> Array | None:  # type: ignore[override]
-        return None if self._sharper is None else self._sharper.variances
+    def _usage_of(self, limits: Constraints) -> Array:
+        return self._sharper.usage(limits) if limits and self._sharper else limits.usage(self._path.bounds)
 
     @cached_property
     def _own_usage(self) -> Array:
-        constraints = self.problem.constraints
-        return constraints.usage(self._path.bounds, variances=self._variances if constraints else None)
+        return self._usage_of(self.problem.constraints)
 
     def _settling(self, limits: Constraints, most: int = MOST_STEPS) -> int | None:
         if not limits or self._sharper is None or limits.usage(self._path.bounds).max() <= MET:
             return settles_at(self._path, limits, most)
-        # Only the single variances meet the limits. They scale with the moments that they were found from.
-        room = 1 / limits.usage(self._path.bounds, variances=self._variances).max()
+        # Only the prices meet the limits. Their bounds scale with the moments that they were found from.
+        room = 1 / self._usage_of(limits).max()
         steps = [covered_from(path, room, most) if room >= 1 else None for path in self._sharper.paths]
         return None if None in steps else max(filter(None, steps)) + self._sharper.lags
 
@@ -276,7 +274,7 @@ class Analysis(Bounds, Result):
         )
         path = self._path
         if self.problem.system.clock.infinite:
-            available = steady_panels(path, self, lambda: self._shown_steps)
+            available = steady_panels(path, self, lambda: self._shown_steps, self._sharper)
         else:
             available = finite_panels(self.problem, self, path.gains, {})
         return Presentation(summary, available, self.problem)

@@ -93,6 +93,11 @@ class Attempt:
         return np.inf if self.analysis is None else self.analysis._cost
 
     @property
+    def excess(self) -> float:
+        """The largest usage of a limit, or MET if that is less."""
+        return np.inf if self.analysis is None else max(float(self.analysis._own_usage.max()), MET)
+
+    @property
     def breaks_a_step(self) -> bool:
         """Whether it fails in a way that the floors on the variance may prove inevitable."""
         return not self.met and (self.analysis is None or bool(self.step))

@@ -12,12 +12,14 @@ import numpy as np
 from ..bounds.alternatives.boxes import Boxes, boxes_apply
 from ..bounds.alternatives.cells import cut_of
 from ..bounds.alternatives.joint import Joint, gaussian_obstacle, joint_model, joint_obstacle
+from ..bounds.alternatives.stored import Stored
 from ..bounds.base import QuadraticMethod
 from ..bounds.clipped import plain_bound
 from ..bounds.recursion import Trajectory
 from ..bounds.terms.promise import promises_of
 from ..bounds.terms.rule import Rule
 from ..gains.constraint import MET, Constraint
+from ..loop.duel import Duel, Targets
 from ..loop.loop import GREEDY, Joins
 from ..loop.variance import VarianceLoop, looking_ahead
 from ..lowering.lower import loop_numbers, variance_of
@@ -25,11 +27,12 @@ from ..lowering.plant import GROWS
 from ..numerics.blocks import traces
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, largest_eigenvalue, trace
-from ..optimiser.path import improve, last, start, tighten
-from ..optimiser.point import Point
+from ..optimiser.path import improve, last, start, tighten, unknowns
+from ..optimiser.point import Point, over_modes
 from ..optimiser.requirements import Variances, within_range
 from ..system.problem import Problem
 from .needs import fits_optimiser, variance_limits
+from .sharper import affordable_lags, priced_loop_of
 
 # Another bound replaces the plain one only if it is at least this much lower.
 WORTHWHILE = 1 - 1e-3
@@ -48,6 +51,8 @@ LEAST_SHARE = 1e-6
 # For a lower trace, Petersen's multipliers may raise a state's bound by this factor. On 218 random problems that
 # cost no trace as much as 0.4%.
 GIVEN_UP = 3.0
+# A storage needs its weight to fade against itself, and not only against the bound, which may be this much larger.
+FAR_OLDER = 1e3
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
 FOCI = (1e-1, 1e-2, 1e-3)
 
@@ -191,6 +196,28 @@ def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
     return _until_met(subject, chain([rule], even))
 
 
+def _may_outgrow(subject: Subject, best: Trajectory) -> bool:
+    """Whether the joins may be what makes the terms of an f grow."""
+    steady = subject.method.system.clock.infinite
+    return subject.method.system.f is not None and (best.stopped is not None or (not steady and keeps_growing(best)))
+
+
+def _by_storage(subject: Subject, _: Trajectory) -> Trajectory | None:
+    priced, steps = priced_loop_of(subject.method), len(subject.gains)
+    if priced is None or not priced.plant.reading.any() or not (lags := affordable_lags(priced, steps)):
+        return None
+    if (moments := unknowns(priced.nominal(), subject.method.structure.mask, subject.gains).moments) is None:
+        return None
+    # Each state is weighed in its own unit. A term that an amplitude caps must not rest on that here.
+    sizes = diagonal(over_modes(moments))[steps // 2 + 1 :].max(axis=0)
+    sizes = np.where(sizes > 0, sizes, LEAST_SHARE * sizes.max() or 1.0)
+    targets = Targets(np.arange(steps), np.tile(np.diag(1 / sizes), (steps, 1, 1)))
+    uncapped = replace(priced, plant=priced.plant._replace(most=np.where(priced.plant.reading, np.inf, 1.0)))
+    duel = Duel(uncapped, subject.gains, np.tile(np.diag(FAR_OLDER * sizes), (steps + 1, 1, 1)), targets, lags)
+    weights, prices = duel.storage()
+    return subject.under(Stored(GREEDY, weights[1:], prices[..., priced.plant.reading])) if duel.faded else None
+
+
 CERTIFIERS = [
     Certifier(lambda subject, _: boxes_may_help(subject.plain), lambda subject, _: subject.under(Boxes())),
     Certifier(
@@ -199,6 +226,7 @@ CERTIFIERS = [
     Certifier(_shares_may_help, _by_best_shares),
     Certifier(_has_promises, _by_cells),
     Certifier(_may_drift, _by_petersen),
+    Certifier(_may_outgrow, _by_storage),
 ]
 
 

@@ -1,47 +1,57 @@
-"""Gains for the bounds that are tighter than the plain loop's: a joint moment, and single variances."""
+"""Gains for the bounds that are tighter than the plain loop's: a joint moment, and prices."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice, product, starmap
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from ..bounds.alternatives.joint import joint_model, joint_obstacle
 from ..bounds.base import QuadraticMethod
-from ..bounds.terms.by_state import ImpulseResponse
-from ..gains.constraint import MET, Constraint
+from ..gains.constraint import MET
 from ..hinf.disturbances import ErrorLoop
+from ..loop.duel import Targets
+from ..loop.priced import PricedLoop
 from ..loop.variance import VarianceLoop
 from ..lowering.terms import uncertain
 from ..model.requirements import HInfinity
-from ..numerics.linalg import TINY, Array, apply, diagonal, diagonal_matrix
-from ..optimiser.descent import Cost, descend
+from ..numerics.blocks import enlarge
+from ..numerics.linalg import Array
+from ..optimiser.mean import mean_point
 from ..optimiser.path import improve, last, tighten, unknowns
-from ..optimiser.point import Curvature, Point, Slope
+from ..optimiser.point import Point, Slope
+from ..optimiser.priced import Contest, PricedLimits, PricedPoint
 from ..optimiser.requirements import Requirement, Variances, log_barrier
 from .analysis import Analysis
 from .attempt import Attempt
 from .certify import has_cells
 from .choose import method_for
 from .needs import Needs
+from .sharper import affordable_lags, limit_rows, priced_loop_of
 
 # The certificate of a joint moment may lie above the optimiser's model. The limits are drawn in by that so often.
 CORRECTIONS = 3
+# As for any other descent.
+JOINT_TOLERANCE = 5e-4
 # Constant parameters are tried at so many of their box's vertices at most.
 MOST_VERTICES = 8
-# A descent on the single variances looks back about 100 times, so with so many products each it takes a few seconds.
-MOST_PRODUCTS = 3e7
-# Their sum has kinks, where further steps gain little. The look back is itself only good to a few thousandths.
-ITERATIONS, TOLERANCE = 30, 5e-4
-# The matrix bound covers what is older, so it must stay finite. With this weight it decides nothing else.
-MATRIX_WEIGHT = 0.01
+# A descent on the duels may take so many multiplications, about a second; or ten, to refine or to meet a limit.
+BRISK, THOROUGH = 2e9, 2e10
+# With fewer turns than this, a descent would hardly move.
+LEAST_TURNS = 25
+# A duel is itself only good to a few thousandths.
+TOLERANCE = 2e-3
+# Gains that meet the requirements are seldom further than this factor from the least priced trace.
+WITHIN = 1.1
 # A value that a search returns lies this far above what was measured, so that it passes when asked for again.
 HEADROOM = 1 + 1e-9
 # That of `least_gamma` by default.
 LEVEL_TOLERANCE = 1e-4
 
 JOINT = "These gains were optimised on the joint moment of the state and the error, which has no per-step program."
-SINGLE = "These gains minimise the sum of the single variances' bounds, which has no per-step program."
+PRICED = "These gains were optimised on the priced bound, which has no per-step program."
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,86 +116,87 @@ def on_joint_moment(
         if level <= 1:
             # Of several loops, the one with the largest trace counts.
             traces = [trace := _MeanTrace(point.mean_trace), *(_Elsewhere(other, trace) for other in others)]
-            lower = tighten(point, traces, wanted, 0.0, TOLERANCE, 0.0) if others else improve(point, wanted)
+            lower = tighten(point, traces, wanted, 0.0, JOINT_TOLERANCE, 0.0) if others else improve(point, wanted)
             point, _ = last(lower, (point, 0.0))
         if (attempt := certify(point.gains)) is None:
             return
         yield attempt
         if not MET < (used := attempt.path.excess) < np.inf or level > 1:
             return
-        excess *= used * (1 + TOLERANCE)
+        excess *= used * (1 + JOINT_TOLERANCE)
 
 
-def _response(point: Point) -> ImpulseResponse:
-    if ImpulseResponse not in point.known:
-        assert point.moments is not None
-        point.known[ImpulseResponse] = ImpulseResponse(point.variance, point.gains, point.moments, gradient=True)
-    return point.known[ImpulseResponse]
+class OnPrices(NamedTuple):
+    """A start for a descent on the priced trace, with the priced `limits`, and the other requirements `kept`."""
+
+    point: Point
+    limits: list[Requirement]
+    kept: list[Requirement]
+
+    def _meeting(self, wanted: list[Requirement]) -> tuple[Point, float]:
+        return last(tighten(self.point, wanted, tolerance=TOLERANCE), (self.point, np.inf))
+
+    def least(self, best: bool) -> Array:
+        """Gains that meet the requirements, with the least trace if the `best` are wanted; or the nearest to that."""
+        point, level = self._meeting(wanted := self.limits + self.kept)
+        if level <= 1 and (best or not wanted):
+            point, _ = last(improve(point, wanted, point.mean_trace / WITHIN, TOLERANCE), (point, 0.0))
+        return point.gains
+
+    def lowest_limits(self, tolerance: float) -> Iterator[tuple[Point, float]]:
+        point, level = self._meeting(self.kept)
+        return tighten(point, self.limits, self.kept, 0.0, tolerance, 0.0) if self.limits and level <= 1 else iter(())
 
 
-def _add_slope(slope: Slope, weights: Array) -> None:
-    """Of a weighted sum of the single variances. It bends about as the same sum of the matrix bound's does."""
-    point = slope.point
-    slope.gradient += _response(point).gradient(weights)
-    shrunk = weights * _response(point).variances[1:] / (diagonal(point.bounds) + TINY)
-    slope.curvatures.append(Curvature(point.cost_to_go(diagonal_matrix(shrunk)), point.steps.S))
-
-
-class _SingleTrace(Requirement):
-    """No barrier, but a cost: the logarithm of the sum of the single variances."""
-
-    def barrier(self, point: Point, level: float) -> float:
-        return float(np.log(_response(point).variances[1:].sum()))
-
-    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        variances = _response(slope.point).variances[1:]
-        _add_slope(slope, np.full(variances.shape, weight / variances.sum()))
-
-
-@dataclass(frozen=True, eq=False)
-class _SingleLimit(Requirement):
-    """-sum log(1 - usage), where root mean squares add: each row m of the limit uses (|m| sqrt(variances))^2."""
-
-    limit: Constraint
-
-    def _parts(self, point: Point, level: float) -> tuple[Array, Array]:
-        sums = apply(np.abs(self.limit.M), np.sqrt(_response(point).variances[1:]))
-        used = sums**2 if self.limit.kind == "variances" else (sums**2).sum(axis=-1, keepdims=True)
-        return sums, 1 - used / level
-
-    def barrier(self, point: Point, level: float) -> float:
-        return np.inf if point.moments is None else log_barrier(self._parts(point, level)[1])
-
-    def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        (sums, slacks), roots = self._parts(slope.point, level), np.sqrt(_response(slope.point).variances[1:] + TINY)
-        _add_slope(slope, weight * apply(np.abs(self.limit.M).mT, sums / slacks) / (level * roots))
-
-
-def _start(needs: Needs, analysis: Analysis | None) -> Point | None:
-    """None unless the impulse response gives this analysis its variances, and quickly."""
-    if analysis is None or analysis._sharper is None:
+def _contest(priced: PricedLoop, point: Point, targets: Targets, work: float) -> Contest | None:
+    """Its look back has room to grow. Where the weight grows without end, it is as long as that takes to show."""
+    lags = affordable_lags(priced, len(targets.steps), work / LEAST_TURNS)
+    contest = Contest(priced, targets, lags, work)
+    if not lags or (duel := contest.at(point)) is None or not (duel.faded or len(duel.lags) < lags):
         return None
-    products = analysis._sharper.lags * needs.variance.loop.open.size * needs.variance.states
-    return needs.start(analysis._path.own_gains) if 0 < products <= MOST_PRODUCTS else None
+    contest.most_lags = min(lags, 3 * len(duel.lags) + 20) if duel.faded else len(duel.lags)
+    return contest
 
 
-def on_single_variances(needs: Needs, analysis: Analysis | None) -> Array | None:
-    """From the gains of this analysis, to a lower sum of the single variances."""
-    cost = Cost({_SingleTrace(): 1.0}, 1.0, MATRIX_WEIGHT)
-    return None if (point := _start(needs, analysis)) is None else descend(point, cost, TOLERANCE, ITERATIONS).gains
+def _priced_limits(needs: Needs, priced: PricedLoop, point: Point, work: float) -> list[Requirement]:
+    """A limit on a matrix has no trace to stand for it, and is left to the certificate."""
+    limits = (each.limit for each in needs.limits if each.limit.kind != "matrix" or each.limit.M.shape[-2] == 1)
+    rows = (limit_rows(limit, len(point.gains)) for limit in limits)
+    parts = sorted(((k, M) for stack in rows for k, own in enumerate(stack) for M in own if M.any()), key=itemgetter(0))
+    if not (parts and affordable_lags(priced, len(parts), work / LEAST_TURNS)):
+        return []
+    weights = enlarge(np.array([M.T @ M for _, M in parts]), priced.loop.size)
+    usages = _contest(priced, point, Targets(np.array([k for k, _ in parts]), weights), work)
+    return [] if usages is None else [PricedLimits(usages)]
 
 
-def towards_limits(needs: Needs, point: Point, analysis: Analysis | None) -> Iterator[Array]:
-    """From a point that meets the other requirements, gains that come nearest to the limits.
+def _nominal(needs: Needs, priced: PricedLoop, gains: Array) -> Point:
+    return unknowns(priced.nominal(), needs.mask, gains * needs.mask, needs.multipliers)
 
-    The first do so by the optimiser's bound. The second do by their single variances, if the analysis has any.
-    """
-    kept = needs.without(needs.limits)
-    point, _ = last(tighten(point, needs.limits, kept), (point, np.inf))
-    yield point.gains
-    if _start(needs, analysis) is not None:
-        limits = [_SingleLimit(each.limit) for each in needs.limits]
-        yield last(tighten(point, limits, kept, 1.0, TOLERANCE, MATRIX_WEIGHT), (point, np.inf))[0].gains
+
+def at_each_step(needs: Needs, gains: Array, work: float) -> OnPrices | None:
+    """None if a descent would take more work, or if these gains do not even keep the nominal loop stable."""
+    if (priced := priced_loop_of(needs.method)) is None:
+        return None
+    plain = _nominal(needs, priced, gains)
+    weights = np.tile(np.diag(plain.weights), (len(gains), 1, 1))
+    if (traces := _contest(priced, plain, Targets(np.arange(len(gains)), weights), work)) is None:
+        return None
+    point = PricedPoint(plain.variance, plain.mask, plain.gains, plain.scores, plain.multipliers, traces=traces)
+    point.known |= plain.known
+    return OnPrices(point, _priced_limits(needs, priced, point, work), needs.without(needs.limits))
+
+
+def over_time(needs: Needs, gains: Array) -> OnPrices | None:
+    """The same for the mean over time, which knows nothing of the limits. None if no prices suit these gains."""
+    priced = priced_loop_of(needs.method)
+    point = None if priced is None else mean_point(priced, _nominal(needs, priced, gains))
+    return None if point is None else OnPrices(point, [], needs.without(needs.limits))
+
+
+def towards_limits(needs: Needs, point: Point) -> Array:
+    """From a point that meets the other requirements, the gains whose matrix bound comes nearest to the limits."""
+    return last(tighten(point, needs.limits, needs.without(needs.limits)), (point, np.inf))[0].gains
 
 
 def towards_least_gamma(start: Analysis | None) -> Iterator[Array]:

@@ -36,6 +36,7 @@ from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.presentation import presentation_of
 from .result.running import recovery_of
 from .result.storage import data_of
+from .sharper import Proved
 
 # The method and the solver of gains that came from elsewhere.
 GIVEN = "given"
@@ -125,7 +126,7 @@ class Design(DesignFacts, Result):
             _problem=problem,
             _stated_gamma=None if problem.hinf is None else analysis.gamma,
             _analysis=analysis,
-            _variances=analysis._variances,
+            _sharper=analysis._sharper,
             _infinite=problem.system.clock.infinite,
             **more,
         )
@@ -340,11 +341,11 @@ class Design(DesignFacts, Result):
     def _from_start(self, steps: int) -> Transient:
         """The bounds for k = 0..steps, from the initial error."""
         if not self.period:
-            variances = None if self._variances is None else self._variances[: steps + 1]
-            return Transient(self.bounds[: steps + 1], variances)
+            proved = Proved(self.variances[: steps + 1], self.bound_trace[: steps + 1]) if self._sharper else None
+            return Transient(self.bounds[: steps + 1], proved)
         assert self._known is not None
         settled = self._known._path
-        return transient_of(settled, settled.method.own_gains(self.gains), steps, self._variances is not None)
+        return transient_of(settled, settled.method.own_gains(self.gains), steps, self._known._sharper)
 
     def to_dict(self) -> dict[str, Any]:
         quick = {"gamma": self._stated_gamma, "expected_trace": self._quick_expected, "gap": self._quick_gap}

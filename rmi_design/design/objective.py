@@ -15,11 +15,15 @@ from ..numerics.linalg import Array
 from ..truth.ensemble import Ensemble
 from .attempt import TIED, Attempt
 from .certify import weakens_guarantee
+from .descents import PRICED
 from .search.context import Context
+from .search.stages import under_prices
 
 HALVINGS = 7
 # The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.
 NOTICEABLE, DECISIVE = 0.9, 2 / 3
+# A share of the error that the model cannot tell from none.
+HARMLESS = 1.03
 LEAST_ERROR = "These gains minimise the expected error, so other gains may have a lower bound."
 
 
@@ -76,8 +80,8 @@ def _typical_error(context: Context, attempt: Attempt) -> float:
 def _decisively_better(context: Context, safe: Attempt, goal: Trajectory, now: float) -> Attempt | None:
     """Gains towards the goal whose expected error repays their higher bound."""
     assert safe.analysis is not None
-    # The optimiser minimises the matrix bound, so among the single states' bounds a near tie goes to the lower error.
-    ties = safe.analysis._variances is not None
+    # The optimiser has lowered the matrix bound, so among the priced bounds a near tie goes to the lower error.
+    ties = TIED * safe.analysis.mean_trace < safe.path.mean_trace
     if not (ties or goal.mean_trace < DECISIVE * now):
         return None
     best = _towards(context, safe, goal.own_gains)
@@ -124,4 +128,14 @@ def _weakens(safe: Attempt, other: Attempt) -> bool:
 def for_objective(context: Context, safe: Attempt) -> Attempt:
     """From the gains with the least bound to those that the objective asks for."""
     with np.errstate(all="ignore"):
-        return (_by_ensemble if context.options.objective == "error" else _by_model)(context, safe)
+        if context.options.objective == "error":
+            return _by_ensemble(context, safe)
+        chosen = _by_model(context, safe)
+        if (
+            not context.minds_the_error
+            or safe.origin == PRICED
+            or (lower := under_prices(context, chosen, True)) is chosen
+        ):
+            return chosen
+        # The gains of the least priced bound trust the sensors less. They may cost next to no error.
+        return lower if _typical_error(context, lower) <= HARMLESS * _typical_error(context, chosen) else chosen

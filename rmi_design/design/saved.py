@@ -119,6 +119,11 @@ def _close(first: float | None, second: float | None, least: float) -> bool:
     return first == second or abs(first - second) <= 1e-6 * max(abs(second), least)
 
 
+def _has_same_figures(design: Design, analysis: Analysis) -> bool:
+    pairs = (design.bound_trace, analysis.bound_trace), (design.variances, analysis.variances)
+    return all(np.allclose(saved, fresh, rtol=1e-7, atol=0) for saved, fresh in pairs)
+
+
 def _is_same(design: Design, analysis: Analysis) -> bool:
     """Whether the design's claims are those that its gains have under this problem."""
     saved, fresh = stored(design.bounds), stored(analysis.bounds)
@@ -130,7 +135,7 @@ def _is_same(design: Design, analysis: Analysis) -> bool:
         design.guarantee == analysis.guarantee
         and (design.status != "feasible" or analysis.met)
         and bool((np.abs(saved - fresh) <= 1e-7 * outer(sizes)).all())
-        and (design._variances is None or np.allclose(design._variances, analysis.variances, rtol=1e-7, atol=0))
+        and (design._sharper is None or _has_same_figures(design, analysis))
         and _close(design.margin, analysis.margin, 1.0)
         and _close(design._stated_gamma, analysis.gamma if analysis.problem.hinf else None, 0.0)
     )

@@ -37,6 +37,7 @@ class DesignData:
     claimed: Array | None = None  # the bounds that a user's method claims
     variances: Array | None = None  # the single states' bounds, where they are under the diagonal of `bounds`
     outlook: dict[str, Array] = field(default_factory=dict)  # what the steps' programs were built from
+    traces: Array | None = None  # bounds on the mean-square error, where they are under the sum of the variances
 
 
 def write_design(design: DesignData, path: FilePath) -> None:
@@ -55,7 +56,9 @@ def write_design(design: DesignData, path: FilePath) -> None:
     arrays |= {"gains": stored(design.gains), "bounds": stored(design.bounds)}
     if isinstance(design.gains, BlockDiagonal) and isinstance(design.bounds, BlockDiagonal):
         arrays |= {"state_sizes": design.bounds.sizes()[0], "output_sizes": design.gains.sizes()[1]}
-    arrays |= {name: array for name in ("claimed", "variances") if (array := getattr(design, name)) is not None}
+    arrays |= {
+        name: array for name in ("claimed", "variances", "traces") if (array := getattr(design, name)) is not None
+    }
     arrays |= {OUTLOOK + name: array for name, array in design.outlook.items()}
     text = json.dumps(header | design.facts)
     with replacing(path) as stream:
@@ -112,10 +115,11 @@ def read_design(path: FilePath, needs_problem: bool = True) -> DesignData:
         with nullcontext() if needs_problem else suppress(Exception):
             problem = header["problem"] and unpack_problem(header["problem"], arrays)
         gains, bounds = _matrices(arrays)
-        variances = arrays.get("variances")
-        if variances is not None and not (variances.shape == bounds.shape[:2] and (variances >= 0).all()):
-            raise ValueError("its variances and bounds do not fit together")
+        for name, shape in (("variances", bounds.shape[:2]), ("traces", bounds.shape[:1])):
+            if name in arrays and not (arrays[name].shape == shape and (arrays[name] >= 0).all()):
+                raise ValueError(f"its {name} and bounds do not fit together")
         outlook = {name.removeprefix(OUTLOOK): array for name, array in arrays.items() if name.startswith(OUTLOOK)}
         if not all(np.isfinite(array).all() for array in outlook.values()):
             raise ValueError("its look-ahead is not finite")
-        return DesignData(gains, bounds, header, problem, header["version"], arrays.get("claimed"), variances, outlook)
+        claimed, variances, traces = map(arrays.get, ("claimed", "variances", "traces"))
+        return DesignData(gains, bounds, header, problem, header["version"], claimed, variances, outlook, traces)

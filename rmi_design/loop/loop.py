@@ -169,6 +169,12 @@ class Loop:
         loop = self.mapped(lambda stack: at(stack, j))
         return replace(loop, arrivals=arrivals, modes=modes) if arrivals or modes else loop
 
+    def stacked(self) -> "Loop":
+        """One step as a window."""
+        arrivals = self.arrivals and self.arrivals._replace(chances=self.arrivals.chances[None])
+        modes = self.modes and self.modes._replace(chances=self.modes.chances[None])
+        return replace(self.mapped(lambda matrix: matrix[None]), arrivals=arrivals, modes=modes)
+
     def masked(self, usable: Array | None) -> "Loop":
         """Without the outputs that are not usable."""
         return self if usable is None else replace(self, outputs=self.outputs.masked(usable))

@@ -24,8 +24,8 @@ from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_co
 from .loop import Arrivals, Loop
 from .modes import Modes
 
-# One step, or all at once.
-Steps = int | slice
+# One step, all at once, or one for each entry of a batch.
+Steps = int | slice | Array
 ALL = slice(None)
 
 

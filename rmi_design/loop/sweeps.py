@@ -15,13 +15,13 @@ from ..numerics.units import reached_sizes
 from .state_space import ClosedLoop
 
 
-def _next_mode(closed: ClosedLoop, moment: Array) -> Array:
+def next_mode(closed: ClosedLoop, moment: Array) -> Array:
     modes = closed.loop.modes
     return moment if modes is None else np.einsum("ij,...iab->...jab", modes.transition, moment)
 
 
 def last_mode(closed: ClosedLoop, weight: Array) -> Array:
-    """The adjoint of `_next_mode`."""
+    """The adjoint of `next_mode`."""
     modes = closed.loop.modes
     return weight if modes is None else np.einsum("ij,...jab->...iab", modes.transition, weight)
 
@@ -40,7 +40,7 @@ def _transition(closed: ClosedLoop) -> Array:
 
 def _forwards(closed: ClosedLoop, moment: Array) -> Array:
     for k in range(closed.steps):
-        moment = _next_mode(closed, closed.forward(k, moment))
+        moment = next_mode(closed, closed.forward(k, moment))
     return moment
 
 
@@ -75,7 +75,7 @@ def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | 
         found = np.empty((closed.steps + 1, *moment_shape(closed)))
         found[0] = moment
         for k, source in enumerate(sources):
-            found[k + 1] = moment = _next_mode(closed, closed.forward(k, moment) + source)
+            found[k + 1] = moment = next_mode(closed, closed.forward(k, moment) + source)
         return found
 
     if closed.loop.periodic:

@@ -67,7 +67,9 @@ class VarianceLoop:
 Columns = tuple[Input, Array]
 
 
-def _roots(moment: Array, on_outputs: bool = False, owners: Array | None = None, into: Array | None = None) -> Columns:
+def unit_inputs(
+    moment: Array, on_outputs: bool = False, owners: Array | None = None, into: Array | None = None
+) -> Columns:
     """Unit noises that have this moment. A root has a zero column for each direction that its moment lacks."""
     half = root(moment) if owners is None else symmetric_root(moment)
     used = half.any(axis=tuple(range(half.ndim - 1)))
@@ -79,17 +81,17 @@ def _roots(moment: Array, on_outputs: bool = False, owners: Array | None = None,
 def _bounded(terms: Bounded) -> Columns:
     """A term that reads eta is a random gain: each column of `into` gets each row that it reads, with its own xi."""
     if terms.reads is None:
-        return _roots(terms.size, False, terms.owners, terms.into)
+        return unit_inputs(terms.size, False, terms.owners, terms.into)
     columns, rows = np.nonzero(terms.owners @ terms.readers.T)
     return Input(terms.into[..., columns], None, terms.reads[..., rows, :], shared=False), terms.owners[columns]
 
 
-def _noises(loop: Loop) -> tuple[Input, Input]:
+def white_inputs(loop: Loop) -> tuple[Input, Input]:
     """n, and m. If they are correlated, the second has both."""
     Q, outputs = loop.plant.Q, loop.outputs
     if outputs.cross is None:
-        return _roots(Q)[0], _roots(outputs.inside, True)[0]
-    both = cast(Array, _roots(joint_moment(Q, outputs.cross, outputs.inside))[0].into)
+        return unit_inputs(Q)[0], unit_inputs(outputs.inside, True)[0]
+    both = cast(Array, unit_inputs(joint_moment(Q, outputs.cross, outputs.inside))[0].into)
     return Input(Q[..., :0]), Input(both[..., : Q.shape[-1], :], both[..., Q.shape[-1] :, :])
 
 
@@ -107,12 +109,12 @@ def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: b
     for columns, owners in map(_bounded, loop.plant.bounded):
         found.append((columns, owners @ terms[done : done + owners.shape[1]] + (main if filters else terms[-1])))
         done += owners.shape[1]
-    n, m = _noises(loop)
+    n, m = white_inputs(loop)
     found += [(n, main if filters else none), (m, main if errors or outputs.cross is not None else none)]
     if outputs.apart is not None:
-        found.append((_roots(outputs.apart, True)[0], none))
+        found.append((unit_inputs(outputs.apart, True)[0], none))
     if errors:
-        columns, owners = _roots(errors.size, True, errors.owners)
+        columns, owners = unit_inputs(errors.size, True, errors.owners)
         found.append((columns, owners @ terms[first + 1 : first + 1 + errors.count]))
 
     found.sort(key=lambda each: each[0].reads is not None)
@@ -126,7 +128,7 @@ def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: b
 def independent_loop(loop: Loop, steps: int, start: Array, states: int, periodic: bool) -> VarianceLoop:
     """The same for a loop with white noises, and one set of bounded terms, which Petersen's lemma takes."""
     (terms,) = loop.plant.bounded
-    inputs = [_roots(loop.plant.Q)[0], _roots(loop.outputs.white, True)[0], Input(terms.into)]
+    inputs = [unit_inputs(loop.plant.Q)[0], unit_inputs(loop.outputs.white, True)[0], Input(terms.into)]
     matrices, owners = state_space(loop, steps, inputs, periodic), terms.owners
     members = np.pad(owners.T, ((0, 0), (matrices.width - len(owners), 0)))
     return VarianceLoop(matrices, start, states, members, (), terms.mapped(lambda stack: over(stack, 0, steps)))

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from ..loop.priced import PricedLoop, priced_loop
 from ..loop.variance import VarianceLoop, variance_loop
 from ..system.problem import Problem
 from .network import Lowering
@@ -30,6 +31,17 @@ def variance_of(lowering: Lowering, first_steps: int | None = None) -> VarianceL
         return variance_loop(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
 
     return make() if first_steps else system.kept(("variance", lowering), make)
+
+
+def priced_of(lowering: Lowering) -> PricedLoop:
+    """Over the horizon or the period."""
+    system, variance = lowering.system, variance_of(lowering)
+
+    def make() -> PricedLoop:
+        window = lowering.window(0, system.horizon)
+        return priced_loop(window, system.horizon, variance.start, variance.states, lowering.settled)
+
+    return system.kept(("priced", lowering), make)
 
 
 def loop_numbers(lowering: Lowering) -> float:

@@ -11,8 +11,7 @@ from ..loop.bounded import Bounded
 from ..loop.modes import Modes
 from ..loop.state_space import Input
 from ..numerics.clock import as_stack, at
-from ..numerics.joining import entrywise
-from ..numerics.linalg import Array, diagonal
+from ..numerics.linalg import Array
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.links import Links
 from ..system.system import System
@@ -26,12 +25,12 @@ def remainders(system: System, steps: Array) -> tuple[Bounded, ...]:
         for place in identity[system.states.index[nodes, : f.size]]:
             factors += [(place.T @ term.into, term.reads @ place) for term in own]
             most += [term.most for term in own]
-            if not own:
-                swinging.append((place.T, diagonal(entrywise(2 * f.amplitude))))
+            if not own and f.amplitude is not None:
+                swinging.append(place.T * 2 * f.amplitude)
     found = [Bounded.reading(factors, np.concatenate(most))] if factors else []
     if swinging:
-        terms = Bounded.reading([(place, identity[:0]) for place, _ in swinging])
-        found.append(Bounded(np.diag(np.concatenate([size for _, size in swinging])), terms.owners, terms.into))
+        entries = np.eye((into := np.hstack(swinging)).shape[1])
+        found.append(Bounded(entries, entries, into))
     return tuple(found)
 
 

@@ -21,6 +21,8 @@ LARGEST_BLOCK = 300
 FLAT = 1e-9
 # A step that was halved so often is lost in the rounding of the cost.
 HALVINGS = 25
+# At a kink a step expects far more than it gains. So many in a row that gain little end the descent there.
+STALLING = 4
 # With this weight a penalty hardly moves a start, and the solver still finds its value to five digits.
 BARELY = 1e-4
 
@@ -46,7 +48,7 @@ class Cost:
     def slope(self, point: Point) -> Slope:
         slope = Slope(point)
         if self.trace_weight:
-            slope.costs += self.trace_weight * np.diag(point.weights) / (point.unit * len(point.gains))
+            point.add_trace(slope, self.trace_weight / (point.unit * len(point.gains)))
         for requirement, level in self.levels.items():
             requirement.add_slope(slope, level, self.weight)
         return slope
@@ -156,6 +158,7 @@ def descend(
     """From a point of finite cost, until a step is expected to gain less than `tolerance`, or a point is `enough`."""
     history: History = deque(maxlen=HISTORY)
     value, step, last, length = cost(point), None, None, 1.0
+    values = deque([np.inf, value], maxlen=STALLING + 1)
     for _ in range(iterations if value < np.inf else 0):
         try:
             slope = cost.slope(point)
@@ -179,6 +182,7 @@ def descend(
         else:
             break
         point, value, step, last = trial, reached, length * direction, gradient
-        if enough is not None and enough(point):
+        values.append(value)
+        if (enough is not None and enough(point)) or (point.has_kinks and values[0] - value < 10 * tolerance):
             break
     return point

@@ -160,13 +160,13 @@ def centred(point: Point, requirements: Sequence[Requirement], weight: float, le
     return descend(point, Cost(dict.fromkeys(requirements, level), weight), weight**3, WEIGHT_ITERATIONS)
 
 
-def _first_minimum(trials: Iterable[Point]) -> Point | None:
+def first_minimum(trials: Iterable[Point]) -> Point | None:
     """The last before the trace rises again, once it is finite."""
     best = None
     for trial in trials:
         if best is not None and not trial.mean_trace < best.mean_trace:
             break
-        best = trial if trial.moments is not None else None
+        best = trial if trial.mean_trace < np.inf else None
     return best
 
 
@@ -189,7 +189,7 @@ def _with_inflation(point: Point, terms: Bounded) -> Point | None:
     with np.errstate(all="ignore"):
         scores = np.log(np.nan_to_num(1 / (1 + np.sqrt(b / a) / terms.reach(X))).clip(*FIRST_SHARES))
     # Terms that read the same must share the range.
-    return _first_minimum(replace(point, scores=scores - shrink / 2) for shrink in range(12))
+    return first_minimum(replace(point, scores=scores - shrink / 2) for shrink in range(12))
 
 
 def _fair_scores(point: Point, power: float) -> Array | None:
@@ -219,7 +219,7 @@ def _with_shares(point: Point) -> Point | None:
         if (scores := _fair_scores(point, power)) is None:
             return None
         # What a join adds to the error's own term compounds over the steps, so that term may need a far larger share.
-        if best := _first_minimum(replace(point, scores=scores + shrink * carries_error) for shrink in range(12)):
+        if best := first_minimum(replace(point, scores=scores + shrink * carries_error) for shrink in range(12)):
             return best
         point = replace(point, scores=scores)
     return None

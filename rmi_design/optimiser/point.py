@@ -4,7 +4,7 @@ The unknowns are the gains' free entries and the bounded terms' multipliers. Eac
 variances at every step, which a score sets, and one in gamma, which moves by its logarithm.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,6 +58,8 @@ class Point:
     near: Array | None = None
     # What each requirement has worked out here.
     known: dict[Any, Any] = field(default_factory=dict, init=False)
+    # Whether its trace has them, as a sum of absolute values does.
+    has_kinks = False
 
     def moved(self, step: Array, added_penalty: float = 0.0) -> "Point":
         gains, count = self.gains.copy(), len(self.gains) * int(self.mask.sum())
@@ -65,7 +67,8 @@ class Point:
         scores, logarithms = np.split(step[count:], [self.scores.size])
         scores, multipliers = self.scores + scores.reshape(self.scores.shape), self.multipliers * np.exp(logarithms)
         near = None if self.variance.independent is None else self.moments
-        return Point(self.variance, self.mask, gains, scores, multipliers, self.own, self.penalty + added_penalty, near)
+        penalty = self.penalty + added_penalty
+        return replace(self, gains=gains, scores=scores, multipliers=multipliers, penalty=penalty, near=near)
 
     def step_from(self, other: "Point") -> Array:
         parts = (
@@ -122,6 +125,10 @@ class Point:
         if self.moments is None:
             return np.inf
         return max(float((diagonal(over_modes(self.moments[1:])) @ self.weights).mean()), TINY)
+
+    def add_trace(self, slope: "Slope", weight: float) -> None:
+        """Add the slope of `weight` times the sum of the traces."""
+        slope.costs += weight * np.diag(self.weights)
 
     @property
     def unit(self) -> float:

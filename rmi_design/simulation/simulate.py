@@ -124,11 +124,11 @@ def simulate(
     steps = _steps(problem, design, steps)
     if online and problem.system.switched:
         raise ProblemError("online gains under Switching differ in every run, and are not simulated; simulate a design")
-    gains, bounds, variances = None, None, None
+    gains, bounds, proved = None, None, None
     if design is not None:
         gains = method.own_gains(design.gains)
         transient = design._from_start(steps)
-        bounds, variances = transient.bounds, transient._variances
+        bounds, proved = transient.bounds, transient._sharper
     elif not (method.reads_data or problem.system.links.loses):
         # No simulated sample is missing, so every run would compute the same gains.
         path = under_gains(method, None, steps)
@@ -166,7 +166,8 @@ def simulate(
         scope=method.scope,
         bounds=method.bounds(np.asarray(total.bound) / runs) if bounds is None else bounds,
         _sums=total,
-        _variances=variances,
+        _variances=proved and proved.variances,
+        _traces=proved and proved.traces,
     )
     if noise != "gaussian" and problem.noise == "gaussian":
         warn_of(['The problem promises noise="gaussian", so its bound need not hold under these noises.'])

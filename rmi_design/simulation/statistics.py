@@ -69,8 +69,9 @@ class Simulation(Result):
     scope: str
     bounds: Matrices
     _sums: Sums
-    # A design's bounds on the single states, where those are under the diagonal of `bounds`.
+    # A design's bounds on the single states and on their sum, where those are under what `bounds` gives.
     _variances: Array | None = None
+    _traces: Array | None = None
 
     _keys = (
         *("runs", "seed", "method", "online", "form", "guarantee", "assumptions", "bound_held", "broken_at"),
@@ -97,7 +98,7 @@ class Simulation(Result):
         )
         self.mse = sums.squares / self.runs
         self.mse_tracking = sums.tracking / max(self.runs - self.lost_runs, 1)
-        self.bound_trace = traces(self.bounds) if self._variances is None else self._variances.sum(axis=1)
+        self.bound_trace = traces(self.bounds) if self._traces is None else self._traces
         self.diverges_at = divergence(self.bound_trace)
         with np.errstate(all="ignore"):
             variance = np.maximum(sums.fourth / self.runs - self.mse**2, 0.0) / (self.runs - 1)

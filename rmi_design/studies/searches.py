@@ -12,7 +12,7 @@ from ..bounds.recursion import Progress
 from ..design.analysis import Analysis, analysis_of
 from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
-from ..design.descents import HEADROOM
+from ..design.descents import HEADROOM, THOROUGH, at_each_step
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
 from ..design.search.context import Context
@@ -122,17 +122,25 @@ def floor_under(floor: float | None, value: float, name: str, design: Design) ->
 def lowest(context: Context, of_gamma: bool, tolerance: float) -> list[tuple[Array, float]]:
     """Gains for ever lower levels of the problem's gamma, or else of its limits, under its other requirements."""
     found: list[tuple[Array, float]] = []
+
+    def add(gains: Array, level: float) -> None:
+        if not found or level <= found[-1][1]:
+            found.append((gains, level))
+        context.options.report("searching", min(len(found), MOST_LEVELS), MOST_LEVELS)
+
     with context.descending(), suppress(OutOfTime):
         needs = context.needs
         moving: list[Requirement] = list(filter(None, [needs.gamma]) if of_gamma else needs.limits)
         kept = needs.without(moving)
         # A level above 1 would shrink an uncertainty along with it.
         uncertain = of_gamma and context.loop is not None and context.loop.terms > 0
-        if (first := meeting(context, needs.all if uncertain else kept)) is None:
-            return []
-        for point, level in tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
-            found.append((point.gains, level))
-            context.options.report("searching", len(found), MOST_LEVELS)
+        first = meeting(context, needs.all if uncertain else kept)
+        for point, level in () if first is None else tighten(first, moving, kept, goal=0.0, tolerance=tolerance / 10):
+            add(point.gains, level)
+        if not (of_gamma or context.options.has_own_constraints):
+            descent = at_each_step(needs, found[-1][0] if found else context.tried[-1].path.own_gains, THOROUGH)
+            for point, level in descent.lowest_limits(tolerance / 2) if descent else ():
+                add(point.gains, level)
     return found
 
 

@@ -23,6 +23,7 @@ from ..choose import method_for
 from ..inequality.ahead import Outlook
 from ..inequality.programs import Guide
 from ..options import DesignOptions, Objective
+from ..sharper import Proved, Sharper
 from .bounds import Bounds
 
 Status = Literal["feasible", "white-noise only", "paper's bound only", "bound diverges", "not met"]
@@ -63,7 +64,7 @@ class DesignFacts(Bounds):
     # Which method computes `bounds`, if that is not `method`; and the bounds that a user's method claims.
     _bound_name: str | None = None
     _claimed: Array | None = None
-    _variances: Array | None = None
+    _sharper: Proved | Sharper | None = None
     # What `inequality` needs to state the steps again.
     _options: DesignOptions | None = None
     _guide: Guide | None = None

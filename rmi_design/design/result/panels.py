@@ -11,6 +11,7 @@ from ...numerics.linalg import Array
 from ...report import panels
 from ...report.plots import Panel
 from ...system.problem import Problem
+from ..sharper import Sharper
 from .bounds import Bounds, transient_of
 
 
@@ -37,13 +38,15 @@ def finite_panels(problem: Problem | None, own: Bounds, gains: Matrices, curves:
     return _panels(problem, own, lambda: own, lambda: gains, lambda: {"bound": own.bound_trace} | curves)
 
 
-def steady_panels(settled: Trajectory, own: Bounds, steps: Callable[[], int]) -> dict[str, Panel]:
+def steady_panels(
+    settled: Trajectory, own: Bounds, steps: Callable[[], int], sharper: Sharper | None
+) -> dict[str, Panel]:
     """A settled bound alone is a flat line, so these show the way there from the initial error."""
 
     @cache
     def transient() -> Bounds:
         count = int(np.clip(steps(), max(20, 3 * settled.steps), 2000))
-        return transient_of(settled, settled.own_gains, count, own._variances is not None)
+        return transient_of(settled, settled.own_gains, count, sharper)
 
     def phases() -> Array:
         return np.arange(len(transient().bounds)) % settled.steps

@@ -9,6 +9,7 @@ from ...numerics.clock import FORMS
 from ..choose import MethodName
 from ..inequality.ahead import Outlook
 from ..options import DesignOptions
+from ..sharper import Proved
 from .facts import DesignFacts
 
 NAMES = [each.name for each in fields(DesignFacts) if each.name not in ("gains", "bounds") and each.name[0] != "_"]
@@ -29,7 +30,15 @@ def data_of(design: DesignFacts) -> DesignData:
     facts["bound_method"] = design._bound_name or design.method
     facts["own_demands"] = design._options is not None and design._options.has_own_constraints
     data = DesignData(design.gains, design.bounds, facts, design._problem, claimed=design._claimed)
-    return replace(data, variances=design._variances, outlook=vars(design._outlook) if design._outlook else {})
+    data = replace(data, variances=design.variances, traces=design.bound_trace) if design._sharper else data
+    return replace(data, outlook=vars(design._outlook) if design._outlook else {})
+
+
+def _proved(data: DesignData) -> Proved | None:
+    """In a file with no traces, they are the sum of the variances."""
+    if data.variances is None:
+        return None
+    return Proved(data.variances, data.variances.sum(axis=1) if data.traces is None else data.traces)
 
 
 def fields_of(data: DesignData) -> dict[str, Any]:
@@ -40,7 +49,7 @@ def fields_of(data: DesignData) -> dict[str, Any]:
         "bounds": data.bounds,
         "_problem": data.problem,
         "_claimed": data.claimed,
-        "_variances": data.variances,
+        "_sharper": _proved(data),
         "_stated_gamma": stated["gamma"],
         "_infinite": stated.get("horizon") == "infinite",
         "_bound_name": stated.get("bound_method", stated["method"]),

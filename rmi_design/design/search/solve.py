@@ -57,7 +57,7 @@ def _borrowed(context: Context) -> Iterator[Array]:
         others += [context.method.own_gains(by_node.path.gains) * context.method.structure.mask] if by_node.met else []
     with context.descending():
         if context.needs.limits and (point := meeting(context, context.needs.without(context.needs.limits))):
-            others += towards_limits(context.needs, point, context.first.analysis)
+            others.append(towards_limits(context.needs, point))
         if context.needs.limits and problem.hinf is None:
             others += towards_least_gamma(best_start(Context(looser, options)).analysis)
     yield from others

@@ -15,7 +15,7 @@ from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, imp
 from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
-from ..attempt import TIED, Attempt, better_attempt
+from ..attempt import Attempt, better_attempt
 from ..certify import boxes_may_help
 from ..inequality.ahead import Outlook
 from ..inequality.forward import Declined, last_forward
@@ -25,6 +25,8 @@ from .context import WORTHWHILE, Context
 LEVELS_BEFORE_FLOOR = 4
 # The share of the trace that refine=True leaves ungained. With no barrier, further digits come cheaply.
 REFINED, REFINED_FREELY = 2e-5, 1e-9
+# An output whose gain is under this share of Kalman's is as good as switched off.
+SILENCED = 0.1
 KALMAN = "These are the Kalman gains of the nominal plant: no other gains that were tried have a lower bound."
 BOXES = "These gains suit a bound on each state's own error, since the bound on each node's matrix keeps growing."
 CENTRAL = "These are the gains of the central H-infinity filter, in the problem's structure."
@@ -123,9 +125,34 @@ def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attemp
             certify = partial(context.optimised, origin=descents.JOINT)
             for attempt in descents.on_joint_moment(context.method, context.loop, leaders[0].own_gains, certify):
                 found = better_attempt(found, attempt)
-        if found.met and context.is_free_to_choose and not presses:
-            # Such gains trust the sensors less. Unless only the bound counts, a near tie goes to the lower error.
-            gains = descents.on_single_variances(context.needs, found.analysis)
-            by = WORTHWHILE if options.objective == "bound" else 1 - 1 / TIED
-            found = better_attempt(found, context.optimised(gains, descents.SINGLE), by)
+    return under_prices(context, found, best) if not (found.met and context.minds_the_error) else found
+
+
+def _priced_starts(context: Context) -> Iterator[Array]:
+    """The best gains so far. Under a join, a gain of zero is a kink that holds a descent, so then Kalman's too."""
+    complete = [each for each in context.tried if each.analysis is not None]
+    leader = min(complete, key=lambda each: (not each.met, each.excess, each.cost), default=None)
+    kalman = kalman_gains(context.method)
+    if leader is None or kalman is None:
+        yield from [leader.path.own_gains] if leader else [] if kalman is None else [kalman]
+        return
+    own, usual = (np.abs(gains).max(axis=(0, 1)) for gains in (leader.path.own_gains, kalman))
+    if not (silent := own <= SILENCED * usual).all():
+        yield leader.path.own_gains
+    if (silent & (usual > 0)).any():
+        yield kalman
+
+
+def under_prices(context: Context, found: Attempt, best: bool) -> Attempt:
+    """Where the duels take too long for a descent, the mean over time stands in for them."""
+    options, presses = context.options, context.problem.constraints and not context.closed.met
+    work = descents.THOROUGH if options.refine or presses else descents.BRISK
+    if not (context.may_optimise and context.method.joins) or (found.met and not context.is_free_to_choose):
+        return found
+    with context.descending():
+        for gains in _priced_starts(context):
+            options.report("optimising the priced bound")
+            descent = descents.at_each_step(context.needs, gains, work) or descents.over_time(context.needs, gains)
+            if descent is not None and not np.array_equal(lower := descent.least(best), gains):
+                found = better_attempt(found, context.optimised(lower, descents.PRICED), WORTHWHILE)
     return found

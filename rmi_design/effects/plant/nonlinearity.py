@@ -207,7 +207,8 @@ class Remainder(Term):
 
     def assumptions(self, online: bool) -> tuple[list[str], bool]:
         """What is taken for granted about f, and whether a global bound covers every node."""
-        texts, covered = set(), True
+        texts: set[str] = set()
+        covered = True
         for nonlinearity, _ in self.groups:
             if nonlinearity.bounded:
                 texts.update(nonlinearity.promise)

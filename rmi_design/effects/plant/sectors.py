@@ -118,8 +118,9 @@ class Promises:
         remainder = np.linalg.norm(self._f(self._points + self._gaps, 0) - values - self._gaps @ centre.T, axis=1)
         rounding = ROUNDING * (np.abs(values).sum(axis=1) + self._reach[:, 0])
         self._require(remainder > np.linalg.norm(self._gaps @ spread.T, axis=1) + rounding, "Lipschitz or sector bound")
-        capped = self.amplitude is not None and not centre.any()
-        most = diagonal(entrywise(2 * self.amplitude)) if capped else np.full(self._size, np.inf)  # type: ignore[operator]
+        most = np.full(self._size, np.inf)
+        if self.amplitude is not None and not centre.any():
+            most = diagonal(entrywise(2 * self.amplitude))
         return Sectors(centre, [Sector(identity, spread, most)])
 
     def _slopes(self, given: Any) -> Sectors | None:
@@ -136,7 +137,9 @@ class Promises:
                 ) from None
         if given is None:
             return None
-        if isinstance(given, str) or not (np.iterable(given) and len(given) == 2):
+        if isinstance(given, str) or not (
+            isinstance(given, Sequence | np.ndarray) and np.iterable(given) and len(given) == 2
+        ):
             raise ProblemError(f'{where}: expected "auto" or a pair of matrices (low, high), found {quoted(given)}')
         low, high = (self._matrix(each, "slopes") for each in given)
         if (low > high).any():

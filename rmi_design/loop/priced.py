@@ -1,0 +1,129 @@
+"""The loop with a price on each bounded term, against which the term does its worst.
+
+Let Z be the weight on [x; d] that the later steps give, where the terms d may depend on x. For prices T with T > Z_dd,
+
+    E [x; d]' Z [x; d]  <=  E x' (Z_xx + Z_xd (T - Z_dd)^-1 Z_dx) x + sum_j T_j E |d_j|^2,
+
+and the worst d is (T - Z_dd)^-1 Z_dx x. What bounds E |d_j|^2 is then a constant, or a weight on the error.
+
+The inputs lie in the order in which they are decided, and a term may depend on all that stands before it:
+
+    nu = [eta; the plant's terms; the noises that the links see; the links' terms; the other noises].
+
+The noises are white with variance 1, and so add their trace.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.clock import over
+from ..numerics.linalg import Array, joined_columns
+from .loop import Loop
+from .state_space import ClosedLoop, Input, StateSpace, Steps, state_space
+from .variance import VarianceLoop, unit_inputs, white_inputs
+
+
+class Terms(NamedTuple):
+    """Those in these `columns` of nu. `owners[a, j]` is 1 if column a belongs to term j.
+
+    E |d_j|^2 is at most `most[j]`. If it has rows in `readers`, it is also at most E |reads_j eta|^2.
+    """
+
+    columns: slice
+    owners: Array
+    most: Array
+    reads: Array
+    readers: Array
+
+    @property
+    def reading(self) -> Array:
+        return self.readers.sum(axis=0) > 0
+
+    def read(self, k: Steps, moment: Array) -> Array:
+        """E |reads_j eta|^2."""
+        rows = self.reads[k]
+        return (rows @ moment * rows).sum(axis=-1) @ self.readers
+
+    def charged(self, k: Steps, prices: Array) -> Array:
+        """sum_j T_j reads_j' reads_j."""
+        rows = self.reads[k]
+        return rows.mT @ ((prices @ self.readers.T)[..., None] * rows)
+
+
+@dataclass(frozen=True)
+class PricedLoop:
+    """The first `states` entries of eta are the error that counts, and `start` bounds eta's moment at k = 0."""
+
+    loop: StateSpace
+    start: Array
+    states: int
+    plant: Terms
+    links: Terms
+
+    @property
+    def seen_noises(self) -> slice:
+        return slice(self.plant.columns.stop, self.links.columns.start)
+
+    @property
+    def other_noises(self) -> slice:
+        return slice(self.links.columns.stop, None)
+
+    @cached_property
+    def members(self) -> Array:
+        """[j, c] is 1 if column c of nu belongs to term j. The plant's terms come first."""
+        identity = np.eye(self.loop.width)
+        return np.vstack([terms.owners.T @ identity[terms.columns] for terms in (self.plant, self.links)])
+
+    def chances(self, k: Steps) -> Array:
+        """Of each mode. It is also each noise's moment in that mode."""
+        modes, steps = self.loop.modes, len(self.loop.open)
+        return np.ones(()) if modes is None else over(modes.chances, 0, steps)[k]
+
+    def gross(self, closed: ClosedLoop) -> Array:
+        """The closed loop's matrices if nothing cancelled, in proportion to which they are rounded."""
+        return np.abs(self.loop.open) + np.abs(closed.K) @ np.abs(self.loop.seen)
+
+    def nominal(self) -> VarianceLoop:
+        """With each term of a fixed size taken for a white noise, and with none that reads the error."""
+        kept = np.ones(self.loop.width)
+        kept[self.plant.columns] = self.plant.owners @ ~self.plant.reading
+        return VarianceLoop(self.loop.scaled(kept), self.start, self.states, np.zeros((0, len(kept))), ())
+
+
+def _fixed(first: int, count: int, reads: Array) -> Terms:
+    """E d d' <= I bounds each entry, which then gets a price of its own."""
+    return Terms(slice(first, first + count), np.eye(count), np.ones(count), reads[..., :0, :], np.zeros((0, count)))
+
+
+def priced_loop(loop: Loop, steps: int, start: Array, states: int, periodic: bool) -> PricedLoop:
+    """A window of so many steps. At most one set of its terms reads the error."""
+    outputs, size = loop.outputs, start.shape[-1]
+    reading = next((term for term in loop.plant.bounded if term.reads is not None), None)
+    sized = [
+        unit_inputs(term.size, False, term.owners, term.into)[0] for term in loop.plant.bounded if term is not reading
+    ]
+    n, m = white_inputs(loop)
+    apart = [] if outputs.apart is None else [unit_inputs(outputs.apart, True)[0]]
+    errors = [] if outputs.errors is None else [unit_inputs(outputs.errors.size, True, outputs.errors.owners)[0]]
+    # In the predictor form the sample is taken before n enters.
+    seen, other = ([n, m], apart) if loop.filter else ([m], [n, *apart])
+    groups = [sized, [] if reading is None else [Input(reading.into)], seen, errors, other]
+    matrices = state_space(loop, steps, [each for group in groups for each in group], periodic)
+    counts = [sum(each.width for each in group) for group in groups]
+    plant = _fixed(size, counts[0], matrices.open[..., :size])
+    if reading is not None:
+        most = np.inf if reading.most is None else np.where(reading.owners > 0, reading.most[:, None], 0.0).sum(axis=0)
+        owners = np.vstack(
+            [np.eye(counts[0], counts[0] + reading.count), np.pad(reading.owners, ((0, 0), (counts[0], 0)))]
+        )
+        plant = Terms(
+            slice(size, size + len(owners)),
+            owners,
+            joined_columns([plant.most, np.broadcast_to(most, reading.count)], axes=1),
+            np.broadcast_to(reading.reads, (*matrices.open.shape[:-2], *reading.reads.shape[-2:])),
+            np.pad(reading.readers, ((0, 0), (counts[0], 0))),
+        )
+    return PricedLoop(matrices, start, states, plant, _fixed(size + sum(counts[:3]), counts[3], plant.reads))
