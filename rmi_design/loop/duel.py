@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.blocks import enlarge
-from ..numerics.linalg import TINY, Array, diagonal, inner, symmetric, writable_diagonal
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, inner, symmetric, writable_diagonal
 from ..numerics.rounding import rms
 from .priced import PricedLoop, Terms
 from .sweeps import last_mode, next_mode
@@ -34,12 +34,12 @@ CLOSES, SLOWEST = 0.3, 0.25
 ALLOWANCE = 1e-11
 # The prices answer a moment with this share of the matrix bound added, so that no term is taken to be free.
 LEAST_MOMENT = 1e-9
-# The prices stay this share above the least that is allowed, and are charged a thousandth of that more. So the slack's
+# The prices stay this share above the least that is allowed, and are charged a tenth of that more. So the slack's
 # inverse keeps the digits that the bound needs.
 LEAST_SLACK = 1e-6
 # A turn takes as long as so many multiplications: for each lag, and for each of its targets besides their matrices.
 LAG_WORK, TARGET_WORK = 5e5, 7e3
-# Under this, a size counts as zero. Its fourth power is still a normal number.
+# Under this, a size counts as zero. The square of a ratio to it is still a normal number.
 NOTHING = 1e-75
 
 
@@ -85,25 +85,33 @@ def _scale(values: Array, pulls: Array) -> Array:
     return scale
 
 
+def _roots(squares: Array, between: Array | None, terms: Terms, power: float) -> tuple[Array, Array]:
+    """A power of a matrix, and its root's diagonal. It has the `squares` on its diagonal, and `between` where tied."""
+    if between is None:
+        return diagonal_matrix(squares**power), np.sqrt(squares)
+    values, vectors = np.linalg.eigh(diagonal_matrix((1 + LEAST_MOMENT) * squares) + terms.tied * between)
+    values = np.maximum(values, squares.min(axis=-1, keepdims=True) * LEAST_MOMENT)[..., None, :]
+    return vectors * values**power @ vectors.mT, (vectors**2 * np.sqrt(values)).sum(axis=-1)
+
+
 def _eliminated(form: Array, terms: Terms, nu: Array, allowed: Array) -> tuple[Array, Array, Array]:
     """The weight on what precedes the terms, their prices, and their reaction. The prices answer the moment of nu.
 
     The worst terms obey T d = Z_d nu, which gives the prices' proportions. One factor on them all is then chosen.
     """
-    first, last = terms.columns.start, terms.columns.stop
-    rows = form[..., first:last, :last]
-    coupling, own = rows[..., :first], rows[..., first:]
-    pushed = np.abs((rows @ nu[..., :last, :last] * rows).sum(axis=-1)) @ terms.owners
-    costs = np.maximum(np.sqrt(pushed * allowed), diagonal(own) @ terms.owners / terms.owners.sum(axis=0) * allowed)
+    first, last, owners = terms.columns.start, terms.columns.stop, terms.owners
+    rows, counts = form[..., first:last, :last], owners.sum(axis=0)
+    coupling, own, pushed = rows[..., :first], rows[..., first:], rows @ nu[..., :last, :last] @ rows.mT
+    costs = np.maximum(np.sqrt(np.abs(diagonal(pushed)) @ owners * allowed), diagonal(own) @ owners / counts * allowed)
     costs += LEAST_MOMENT * costs.sum(axis=-1, keepdims=True) + NOTHING
-    roots = ((allowed / costs) ** 0.5 @ terms.owners.T)[..., None]
-    values, vectors = np.linalg.eigh(roots * own * roots.mT)
-    turned = (vectors := roots * vectors).mT @ coupling
-    pulls = np.abs((turned @ nu[..., :first, :first] * turned).sum(axis=-1)) / costs.sum(axis=-1, keepdims=True)
-    scale = _scale(values, pulls)
+    between = pushed / (allowed @ owners.T)[..., None] if terms.tied.any() else None
+    roots, prices = _roots((costs / allowed) ** 2 @ owners.T, between, terms, -0.25)
+    values, vectors = np.linalg.eigh(roots @ own @ roots)
+    turned, prices = (vectors := roots @ vectors).mT @ coupling, prices @ owners / counts
+    pulls = np.abs((turned @ nu[..., :first, :first] * turned).sum(axis=-1))
+    scale = _scale(values, pulls / (prices * allowed).sum(axis=-1, keepdims=True))
     solved = turned / (scale - values)[..., None]
-    prices = (1 + LEAST_SLACK / 1000) * scale * costs / allowed
-    return form[..., :first, :first] + turned.mT @ solved, prices, vectors @ solved
+    return form[..., :first, :first] + turned.mT @ solved, (1 + LEAST_SLACK / 10) * scale * prices, vectors @ solved
 
 
 class Belief(NamedTuple):
@@ -192,9 +200,10 @@ class Duel:
                 continue
             cross = reactions[j] @ nu[..., before, before]
             square = cross @ reactions[j].mT
-            taken = np.abs(diagonal(square)) @ terms.owners
-            factors = (np.sqrt(allowed / np.where(taken > NOTHING**3, taken, np.inf)) @ terms.owners.T)[..., None]
-            nu[..., own, before], nu[..., own, own] = factors * cross, factors * square * factors.mT
+            taken = np.abs(diagonal(square)) @ terms.owners / allowed + NOTHING
+            between = square / (allowed @ terms.owners.T)[..., None] if terms.tied.any() else None
+            factors, _ = _roots(taken @ terms.owners.T, between, terms, -0.5)
+            nu[..., own, before], nu[..., own, own] = factors @ cross, factors @ square @ factors
             nu[..., before, own] = nu[..., own, before].mT
         return nu
 

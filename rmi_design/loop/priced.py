@@ -13,23 +13,27 @@ The inputs lie in the order in which they are decided, and a term may depend on 
 The noises are white with variance 1, and so add their trace.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ..numerics.clock import over
-from ..numerics.linalg import Array, joined_columns
+from ..numerics.linalg import Array
+from .bounded import Bounded
 from .loop import Loop
 from .state_space import ClosedLoop, Input, StateSpace, Steps, state_space
-from .variance import VarianceLoop, unit_inputs, white_inputs
+from .variance import Columns, VarianceLoop, unit_inputs, white_inputs
 
 
 class Terms(NamedTuple):
     """Those in these `columns` of nu. `owners[a, j]` is 1 if column a belongs to term j.
 
-    E |d_j|^2 is at most `most[j]`. If it has rows in `readers`, it is also at most E |reads_j eta|^2.
+    E |d_j|^2 is at most `most[j]`. If it has rows in `readers`, it is also at most E |reads_j eta|^2. Columns that are
+    `tied` to each other obey E d d' <= I together, so their price may be a matrix, which costs its trace.
     """
 
     columns: slice
@@ -37,6 +41,7 @@ class Terms(NamedTuple):
     most: Array
     reads: Array
     readers: Array
+    tied: Array
 
     @property
     def reading(self) -> Array:
@@ -93,37 +98,44 @@ class PricedLoop:
         return VarianceLoop(self.loop.scaled(kept), self.start, self.states, np.zeros((0, len(kept))), ())
 
 
-def _fixed(first: int, count: int, reads: Array) -> Terms:
-    """E d d' <= I bounds each entry, which then gets a price of its own."""
-    return Terms(slice(first, first + count), np.eye(count), np.ones(count), reads[..., :0, :], np.zeros((0, count)))
+def _tied(sets: Sequence[Array]) -> Array:
+    """From each set's owners, 1 between two columns of one term."""
+    same = scipy.linalg.block_diag(np.eye(0), *(owners @ owners.T for owners in sets))
+    return same - np.eye(len(same))
+
+
+def _fixed(first: int, sets: Sequence[Columns], reads: Array) -> Terms:
+    """Each column is a term of the size 1."""
+    count = len(tied := _tied([owners for _, owners in sets]))
+    return Terms(
+        slice(first, first + count), np.eye(count), np.ones(count), reads[..., :0, :], np.zeros((0, count)), tied
+    )
+
+
+def _with_reading(fixed: Terms, terms: Bounded) -> Terms:
+    """The terms that read the error follow the fixed ones."""
+    most = np.full(len(terms.owners), np.inf) if terms.most is None else terms.most
+    return Terms(
+        slice(fixed.columns.start, fixed.columns.stop + len(most)),
+        scipy.linalg.block_diag(fixed.owners, terms.owners),
+        np.r_[fixed.most, np.where(terms.owners > 0, most[:, None], 0.0).sum(axis=0)],
+        np.broadcast_to(terms.reads, (*fixed.reads.shape[:-2], *terms.reads.shape[-2:])),
+        np.pad(terms.readers, ((0, 0), (len(fixed.most), 0))),
+        np.pad(fixed.tied, (0, len(most))),
+    )
 
 
 def priced_loop(loop: Loop, steps: int, start: Array, states: int, periodic: bool) -> PricedLoop:
     """A window of so many steps. At most one set of its terms reads the error."""
-    outputs, size = loop.outputs, start.shape[-1]
-    reading = next((term for term in loop.plant.bounded if term.reads is not None), None)
-    sized = [
-        unit_inputs(term.size, False, term.owners, term.into)[0] for term in loop.plant.bounded if term is not reading
-    ]
-    n, m = white_inputs(loop)
-    apart = [] if outputs.apart is None else [unit_inputs(outputs.apart, True)[0]]
-    errors = [] if outputs.errors is None else [unit_inputs(outputs.errors.size, True, outputs.errors.owners)[0]]
+    (_, _, bounded), outputs, size = loop.plant, loop.outputs, start.shape[-1]
+    reading = next((term for term in bounded if term.reads is not None), None)
+    sized = [unit_inputs(term.size, False, term.owners, term.into) for term in bounded if term is not reading]
+    errors = [] if outputs.errors is None else [unit_inputs(outputs.errors.size, True, outputs.errors.owners)]
+    (n, m), apart = white_inputs(loop), [] if outputs.apart is None else [unit_inputs(outputs.apart, True)[0]]
     # In the predictor form the sample is taken before n enters.
     seen, other = ([n, m], apart) if loop.filter else ([m], [n, *apart])
-    groups = [sized, [] if reading is None else [Input(reading.into)], seen, errors, other]
-    matrices = state_space(loop, steps, [each for group in groups for each in group], periodic)
-    counts = [sum(each.width for each in group) for group in groups]
-    plant = _fixed(size, counts[0], matrices.open[..., :size])
-    if reading is not None:
-        most = np.inf if reading.most is None else np.where(reading.owners > 0, reading.most[:, None], 0.0).sum(axis=0)
-        owners = np.vstack(
-            [np.eye(counts[0], counts[0] + reading.count), np.pad(reading.owners, ((0, 0), (counts[0], 0)))]
-        )
-        plant = Terms(
-            slice(size, size + len(owners)),
-            owners,
-            joined_columns([plant.most, np.broadcast_to(most, reading.count)], axes=1),
-            np.broadcast_to(reading.reads, (*matrices.open.shape[:-2], *reading.reads.shape[-2:])),
-            np.pad(reading.readers, ((0, 0), (counts[0], 0))),
-        )
-    return PricedLoop(matrices, start, states, plant, _fixed(size + sum(counts[:3]), counts[3], plant.reads))
+    earlier = [*(each for each, _ in sized), *([] if reading is None else [Input(reading.into)]), *seen]
+    matrices = state_space(loop, steps, [*earlier, *(each for each, _ in errors), *other], periodic)
+    plant = _fixed(size, sized, matrices.open[..., :size])
+    links = _fixed(size + sum(each.width for each in earlier), errors, plant.reads)
+    return PricedLoop(matrices, start, states, plant if reading is None else _with_reading(plant, reading), links)

@@ -137,7 +137,9 @@ def _priced_starts(context: Context) -> Iterator[Array]:
         yield from [leader.path.own_gains] if leader else [] if kalman is None else [kalman]
         return
     own, usual = (np.abs(gains).max(axis=(0, 1)) for gains in (leader.path.own_gains, kalman))
-    if not (silent := own <= SILENCED * usual).all():
+    # Where prices gain nothing on the matrix bound, the two have one slope, and the optimiser has followed that.
+    followed = leader.met and leader.cost > (1 - WORTHWHILE) * leader.path.mean_trace
+    if not ((silent := own <= SILENCED * usual).all() or followed):
         yield leader.path.own_gains
     if (silent & (usual > 0)).any():
         yield kalman
