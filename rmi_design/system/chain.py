@@ -100,7 +100,7 @@ class Chain:
     def resent_through(self) -> list[str]:
         """The kinds of effect that a trigger's held value meets again at every step."""
         kinds = [term.source for term in self.terms]
-        held = next((j for j, kind in enumerate(kinds) if kind in ("event-trigger", "dynamic trigger")), len(kinds))
+        held = next((j for j, kind in enumerate(kinds) if kind.endswith("trigger")), len(kinds))
         return kinds[held + 1 :]
 
     def _clipper(self) -> LinkError | None:
@@ -149,7 +149,8 @@ class Chain:
         """Whether, online, the received value is all that the chain's moments need."""
         if self.scatters or any(error.uses_power for error in self.errors[:-1]):
             return False
-        probe = np.ones((1, self.outputs))
+        # An entry may be missing.
+        probe = np.array([np.ones(self.outputs), np.r_[np.nan, np.ones(self.outputs - 1)]])
         return self.errors[-1].decode(probe, probe, 0) is not None
 
     def _error(self, error: LinkError, power: Array, k: int | Array) -> ErrorTerm:

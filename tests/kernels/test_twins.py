@@ -97,7 +97,10 @@ def test_a_singular_step_and_bad_samples_go_back_to_numpy():
     np.testing.assert_allclose(*both(job))
 
 
-@pytest.mark.parametrize("problem", [rmi.example("quantized", {"horizon": 8}), trio(horizon=8)])
+@pytest.mark.parametrize(
+    "problem",
+    [rmi.example("quantized", {"horizon": 8}), trio(horizon=8), trio([rmi.EventTrigger(0.1, relative=0.2)], 8)],
+)
 def test_online_gains_for_a_batch(problem):
     estimator = rmi.Estimator(problem)
     assert batch_kernel_applies(estimator._method())
