@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError, quoted
 from ..numerics.linalg import Array
-from .terms import Access, BoundedError, ErrorTerm, NetworkError, Span, Staircase, Term, WhiteError
+from .terms import Access, BoundedError, ErrorTerm, NetworkError, Sector, Span, Staircase, Term, WhiteError
 
 # The built-in effects and protocols by their `kind`. Defining one enters it.
 KINDS: dict[str, type] = {}
@@ -215,6 +215,10 @@ class Effect(ChannelEffect):
         """A quantizer's steps; see `BoundedError`."""
         return None
 
+    def _sector(self) -> Sector | None:
+        """The share of the signal that the error never exceeds, if there is one."""
+        return None
+
     def _span(self) -> Span | None:
         """The range outside which the effect clips, if its error assumes that it does not."""
         return None
@@ -239,6 +243,8 @@ class Effect(ChannelEffect):
             "disturbances": self.disturbances(),
             "assumption": self.assumption(),
             "span": self._span(),
+            # A subclass may have an error of its own.
+            "sector": self._sector() if "_sector" in vars(type(self)) else None,
         }
         if probe.white:
             return WhiteError(**shared, exact=probe.least is probe.moment)

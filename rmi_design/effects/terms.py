@@ -112,6 +112,13 @@ class Staircase(NamedTuple):
     slack: float = 0.0
 
 
+class Sector(NamedTuple):
+    """|d| <= size |y| for the signal y: on each entry by itself, or else on the whole link."""
+
+    size: float
+    entrywise: bool
+
+
 @dataclass(frozen=True, eq=False)
 class LinkError(Term):
     """What the two kinds of error on the noisy signal share. `Effect` documents the fields."""
@@ -123,6 +130,7 @@ class LinkError(Term):
     disturbances: int
     assumption: str | None
     span: Span | None
+    sector: Sector | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ class Certificate:
                 if weights is None:
                     return np.inf
                 forms = closed.backward(ALL, weights)
-                within = (loop.groups[:, None] == loop.groups) * outer(window.prices(self.multipliers) ** -0.5)
+                within = np.equal.outer(window.groups, window.groups) * outer(window.prices(self.multipliers) ** -0.5)
                 largest = max(largest, largest_eigenvalue(forms[..., size:, size:] * within).max())
                 storage = forms[0, ..., :size, :size] + window.outputs[0]
         return float(np.sqrt(max(largest, largest_eigenvalue(loop.initial.T @ storage @ loop.initial).max())))
@@ -83,7 +83,8 @@ class Certificate:
         return None if found is None else (found.matrices[0], found.log_det)
 
     def _finite_log_det(self, gamma: float) -> float | None:
-        storage, total, initial = self._last, 0.0, self.loop.initial
+        last_window, _ = next(self._windows())
+        storage, total, initial = last_window.last_storage(self._last, gamma, self.multipliers), 0.0, self.loop.initial
         for window, closed in self._windows():
             if (pulled := self._pull_back(closed, window.supply(gamma, self.multipliers), storage)) is None:
                 return None

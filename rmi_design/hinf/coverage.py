@@ -36,12 +36,20 @@ def _white_obstacle(system: System) -> str | None:
     return None
 
 
-def _nonlinear_obstacle(system: System, remainder: Remainder) -> str | None:
+def _nonlinear_obstacle(remainder: Remainder) -> str | None:
     for f, nodes in remainder.groups:
         if f.spread is None:
             return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
-    if system.state_drives_error:
-        return "a nonlinear f cannot be combined with fading, delays, multiplicative noise or an uncertain coupling"
+    return None
+
+
+def _sector_obstacle(system: System) -> str | None:
+    for error in (error for chain in system.links.chains for error in chain.errors if error.sector is None):
+        return (
+            f"an infinite link_weight holds each link's error to a share of its signal, and that of {error.source} "
+            "has no such bound: only a LogQuantizer's has, and an EventTrigger's whose threshold is 0 (under "
+            "Switching, with no theta); give a finite link_weight"
+        )
     return None
 
 
@@ -55,19 +63,12 @@ def obstacle(problem: Problem) -> str | None:
 def _obstacle(problem: Problem, system: System) -> str | None:
     if (term := first_unknown(system.terms, COVERED)) is not None:
         return f"the certificate does not cover {term.source}"
-    if system.f is not None and (reason := _nonlinear_obstacle(system, system.f)):
+    if system.f is not None and (reason := _nonlinear_obstacle(system.f)):
         return reason
     if system.links.uncertain and system.form.predicts_first:
         return 'in the filter form an uncertain C reads the state after this step\'s disturbances; use form="predictor"'
     if {"interval", "perturbation"} <= system.features:
         return "an interval coupling cannot be combined with a perturbed one"
-    # In the filter form, the sample also shows the random gains of the step that led to it.
-    plant_scatters = system.form.predicts_first and bool(system.state_gains)
-    if any(not chain.white and (chain.scatters or plant_scatters) for chain in system.links.chains):
-        return (
-            "the error of a quantizer or trigger depends on the fading, delay or multiplicative noise of "
-            "the same step, which the bounded real lemma does not allow"
-        )
     if in_white_sense(problem) and (reason := _white_obstacle(system)):
         return f'{reason}; use disturbance="worst-case"'
-    return None
+    return _sector_obstacle(system) if problem.weights.sectors else None

@@ -33,7 +33,6 @@ class ForwardRiccati:
         self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP, multipliers: Array = NO_TERMS
     ) -> None:
         self.loop, self.gamma, self.k, self._rounding, self._multipliers = loop, gamma, 0, rounding, multipliers
-        self._moment = np.diag(np.r_[np.ones(loop.size), 1 / loop.window(0).prices(multipliers)]) / gamma**2
         self.Y = loop.initial @ loop.initial.T / gamma**2
 
     def _penalised(self, k: int) -> Array:
@@ -56,7 +55,8 @@ class ForwardRiccati:
 
     def step(self) -> Quadratic:
         """The error's block of the next Y. The present Y must hold."""
-        loop, moment = self.loop, self._moment.copy()
+        loop = self.loop
+        moment = np.diag(np.r_[np.ones(loop.size), 1 / loop.window(self.k).prices(self._multipliers)]) / self.gamma**2
         moment[: loop.size, : loop.size] = inflate(self.Y, self._penalised(self.k))
         whole = self._whole = loop_quadratic(loop, self.k, moment, self._rounding)
         assert whole.T is not None

@@ -11,7 +11,7 @@ Under a Markov chain each mode has its own slack and reaction, so the disturbanc
 step weighs with is the mean over the mode that follows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -48,13 +48,17 @@ class Energies:
 
     The last entries of d are the `bounded` terms, with |d_j| <= |E_j eta|. Each has the price gamma^2 multiplier_j, and
     adds gamma^2 multiplier_j |E_j eta|^2 to the output's energy. That covers the price, so any multipliers give an
-    upper bound on gamma.
+    upper bound on gamma. A term that reads the last `late` entries of eta is bounded by them one step after it acts.
+
+    `groups` labels each entry of d by its kind.
     """
 
     loop: StateSpace
     outputs: Array
     bounded: Bounded | None = None
     white: Array | None = None
+    groups: Array = field(default_factory=lambda: np.zeros(0))
+    late: int = 0
 
     def prices(self, multipliers: Array, free: float = 1.0) -> Array:
         """Of each entry of d, over gamma^2. The others than the bounded terms cost `free`."""
@@ -68,6 +72,21 @@ class Energies:
             return Supply(self.outputs, prices, self.white)
         F = weighted_reads(self.bounded, gamma**2 * multipliers)
         return Supply(self.outputs + F.mT @ F, prices, self.white)
+
+    @property
+    def owing(self) -> Bounded | None:
+        """The terms as they read eta after the last step of a finite horizon. Only the late ones still do."""
+        if self.bounded is None or not self.late or self.loop.periodic:
+            return None
+        late = np.arange(self.loop.size) >= self.loop.size - self.late
+        return replace(self.bounded, reads=self.bounded.reads[-1] * late)
+
+    def last_storage(self, last: Array, gamma: float, multipliers: Array) -> Array:
+        """Pi(N), from L'L."""
+        if (terms := self.owing) is None:
+            return last
+        F = weighted_reads(terms, gamma**2 * multipliers)
+        return last + F.mT @ F
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,10 @@ class HInfinity:
     process_weight, sensor_weight, bias_weight : matrix, default 1
         The weights on w, on v, and on the noise of a bias.
     link_weight : matrix, default 1
-        The weight on each of the quantization, hold, rounding and bit errors.
+        The weight on each of the quantization, hold, rounding and bit errors. With ``float("inf")`` a link's error is
+        no free disturbance, but is held to its sector. Gamma then follows the density of a `LogQuantizer`, and the
+        `relative` of an `EventTrigger` whose threshold is 0, and the state drives the error. No other effect that adds
+        an error has a sector.
     initial_weight : matrix, default 1
         The weight on e(0).
     state_weight : matrix, default 1

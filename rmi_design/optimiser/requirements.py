@@ -171,6 +171,9 @@ class Gamma(Requirement):
         """
         return self.loop.modes is None and self.energies.white is None and (self.loop.plain or not self.loop.periodic)
 
+    def last_storage(self, point: Point) -> Array:
+        return self.energies.last_storage(self.last, self.gamma, point.multipliers)
+
     def solved(self, point: Point, level: float) -> tuple[ClosedLoop, Supply, Storage | None]:
         if self not in point.known:
             point.known[self] = self.loop.closed(point.gains), {}
@@ -181,7 +184,7 @@ class Gamma(Requirement):
                 storage = periodic_storage(closed, supply, self._near)
                 self._near = storage or self._near
             else:
-                storage = pull_back(closed, supply, self.last)
+                storage = pull_back(closed, supply, self.last_storage(point))
             # A storage is as large as the loop, and a search over the levels seldom comes back to an old one.
             for old in list(levels)[:-1]:
                 del levels[old]
@@ -223,7 +226,10 @@ class Gamma(Requirement):
         slope.add_steps(closed, steps, weight * Pi, stiffness=weight * (Pi + Pi @ X[1:] @ Pi))
         if (terms := self.energies.bounded) is not None:
             owners, each = terms.owners, tuple(range(X.ndim - 2))
-            added = self.gamma**2 * slope.point.multipliers * terms.reach(X[:-1]).sum(axis=each)
+            reach = terms.reach(X[:-1]).sum(axis=each)
+            if (owing := self.energies.owing) is not None:
+                reach += owing.reach(X[-1:]).sum(axis=each)
+            added = self.gamma**2 * slope.point.multipliers * reach
             priced = (diagonal(nu)[..., size:] * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
             slope.multipliers += weight * np.array([added - priced, added + abs(priced)])
 

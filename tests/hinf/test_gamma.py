@@ -145,9 +145,9 @@ def test_the_white_sense_asks_for_less():
 @pytest.mark.parametrize(
     ("effects", "reason"),
     [
+        # Its f has only an amplitude.
         (["lipschitz", "multiplicative"], "nonlinear"),
         (["interval", "perturbation"], "interval"),
-        (["quantizer", "fading"], "same step"),
     ],
 )
 def test_what_cannot_be_proved_is_refused(effects, reason):
@@ -155,6 +155,13 @@ def test_what_cannot_be_proved_is_refused(effects, reason):
     assert rmi.synthesize(problem).gamma is None
     with pytest.raises(rmi.ProblemError, match=reason):
         rmi.synthesize(problem.replace(hinf=rmi.HInfinity(5.0)))
+
+
+def test_a_quantizer_behind_fading_has_a_gamma_to_design_for():
+    problem = random_problem(0, ["quantizer", "fading"])
+    wanted = 0.9 * rmi.synthesize(problem).gamma
+    design = rmi.synthesize(problem.replace(hinf=rmi.HInfinity(wanted)))
+    assert GammaFloor(design.problem).level <= rmi.analyze(problem, design.gains).gamma <= wanted
 
 
 def test_white_process_and_bias_noises_are_uncorrelated():

@@ -202,11 +202,16 @@ class Case:
     def _push(self, name, size, k, paths):
         return paths.disturbance(matrix(self.weights.get(name, 1), size, k), name)
 
+    def _reacts(self, node):
+        """Whether its link's errors are chosen after the step's random gains, and may depend on all drawn so far."""
+        random = self._effects(rmi.Fading | rmi.RandomDelay, [node]) or (self.late and "multiplicative" in node)
+        return random and self._effects(rmi.LogQuantizer | rmi.EventTrigger, [node])
+
     def _sensor_noise(self, k, paths, linear):
         rows = [len(self._reader(node, k)) for node in self.nodes]
         noises = np.split(self._source("sensor", "D", "R", rows, k, paths, linear), np.cumsum(rows)[:-1], axis=1)
         for i, node in enumerate(self.nodes if linear else ()):
-            for effect in self._effects(rmi.Effect, [node]):
+            for effect in () if self._reacts(node) else self._effects(rmi.Effect, [node]):
                 for _ in range(2 if getattr(effect, "flip_probability", 0) else 1):
                     noises[i] = noises[i] + self._push("link", rows[i], k, paths)
         return noises
@@ -225,6 +230,8 @@ class Case:
                 y = y * np.array(fading.values)[np.transpose(picks)][..., None]
                 expected = expected * np.dot(fading.values, fading.probabilities)
             y = y + noises[i]
+            for _ in self._effects(rmi.Effect, [self.nodes[i]]) if linear and self._reacts(self.nodes[i]) else ():
+                y = y + self._push("link", len(C), k, paths)
             for effect in () if linear else self._effects(rmi.Effect, [self.nodes[i]]):
                 if isinstance(effect, rmi.LogQuantizer):
                     y = quantize(y, effect)

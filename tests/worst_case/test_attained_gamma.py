@@ -163,5 +163,46 @@ def test_an_interval_between_two_nodes_at_its_worse_end():
     "fields",
     [{"channel": [FADING, rmi.LogQuantizer(0.5)]}, {"multiplicative": [0.5], "channel": [rmi.LogQuantizer(0.5)]}],
 )
-def test_no_level_is_given_where_a_link_error_sees_the_same_steps_random_gain(fields):
-    assert rmi.analyze(Case({"A": 0.9, "C": 1} | fields).problem(), [[0.4]]).gamma is None
+def test_a_link_error_sees_the_same_steps_random_gain(fields):
+    assert_level(Case({"A": 0.9, "C": 1} | fields, 2))
+
+
+@pytest.mark.parametrize(
+    ("form", "fields"),
+    [
+        *((form, RANDOM[name]) for form in ("filter", "predictor") for name in ("fading per output", "delay")),
+        ("filter", RANDOM["multiplicative and fading"]),
+        ("filter", RANDOM["two multiplicative"]),
+        ("filter", {"multiplicative": [0.7 * A.T], "channel": [rmi.Fading([-1, 1], [0.5, 0.5])]}),
+    ],
+)
+def test_a_link_error_reacts_to_each_random_gain_that_moves_its_signal(form, fields):
+    node = NODE | fields | {"channel": [*fields.get("channel", []), rmi.LogQuantizer(0.5), rmi.EventTrigger(0.3)]}
+    assert_level(Case(node, 2, form, n=2, weights=WEIGHTS | {"state": 0.2}))
+
+
+@both_forms
+@pytest.mark.parametrize("network", [{}, {"protocol": rmi.RoundRobin()}])
+def test_a_link_error_does_not_react_to_another_links_fading(form, network):
+    first, second = (NODE | {"channel": [FADING, *more]} for more in ([rmi.EventTrigger(0.3)], []))
+    assert_level(Case([first, second], 2, form, n=2, weights=WEIGHTS | {"state": 0.2}, **network))
+
+
+@pytest.mark.parametrize("gain", [0.0, 0.5, 1 / 1.18])
+def test_f_at_its_steepest_moves_the_state_and_the_error(gain):
+    """With no gain e(1) has only the error's f. With a gain of 1 over the mean fading, it has only the state's."""
+    node = {"A": 0.5, "C": 1, "L": steps(0, 1), "channel": [FADING]}
+    sector = {"f": lambda x, k: 0.2 * x + 0.1 * np.sin(x), "sector_low": 0.1, "sector_high": 0.3}
+    gains, weights = steps(gain), {"state": 0.05, "initial": 0.1}
+    steepest = Case(node | {"A": 0.8}, weights=weights).gamma(gains)
+    assert_nearly(Case(node | sector, weights=weights).certified(gains).gamma, steepest)
+
+
+def test_f_at_zero_is_a_known_input():
+    """From rest, f(0, 0) = 2 is x(1), and e(2) is 3 xi x(1). Nothing else is cheap."""
+    node = {"A": 0, "C": 1, "B": 0, "multiplicative": [steps(0, 3)], "lipschitz": 0}
+    gains = np.zeros((2, 1, 1))
+    forced, resting = (Case(node | {"f": [f]}, 2).certified(gains) for f in ("2 - 2*k", "0"))
+    assert_nearly(forced.gamma, 3)
+    assert_nearly(resting.gamma, 1)
+    assert ["f(0, k)" in " ".join(each.assumptions) for each in (forced, resting)] == [True, False]

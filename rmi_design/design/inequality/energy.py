@@ -75,7 +75,7 @@ class Energy:
             return None
         closed, supply, storage = gamma.solved(point, level)
         if storage is None and not gamma.loop.periodic:
-            storage = pull_back(closed, supply, gamma.last, first + 1)
+            storage = pull_back(closed, supply, gamma.last_storage(point), first + 1)
         return None if storage is None else cls(gamma, point, level, storage)
 
     def restart(self) -> None:

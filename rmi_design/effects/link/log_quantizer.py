@@ -7,7 +7,7 @@ import numpy as np
 from ...numerics.linalg import Array, diagonal
 from ...values import series
 from ..base import MOST_LEVELS, Effect, Link, Tuning
-from ..terms import ErrorTerm, Staircase
+from ..terms import ErrorTerm, Sector, Staircase
 
 DENSITIES = (*(j / 20 for j in range(1, 20)), 0.99)
 
@@ -64,6 +64,9 @@ class LogQuantizer(Effect):
         centre = received / (1 - self.sector**2)
         # fmax makes zero of a missing sample.
         return centre, ErrorTerm.entrywise(self.sector * np.fmax(np.abs(centre), 0.0))
+
+    def _sector(self) -> Sector:
+        return Sector(self.sector, entrywise=True)
 
     def _staircase(self, fine: float, largest: float) -> Staircase | None:
         """The level v takes the sizes from v / (1 + sector) to v / (1 - sector). Those under `fine` count as zero."""

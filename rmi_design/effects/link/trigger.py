@@ -13,7 +13,7 @@ from ...numerics.linalg import Array, trace
 from ...values import series
 from ...values.series import Matrix, Series
 from ..base import Effect, Link, Tuning
-from ..terms import ErrorTerm, Term
+from ..terms import ErrorTerm, Sector, Term
 
 
 def _thresholds(triggers: list["EventTrigger"]) -> Sequence[float]:
@@ -171,6 +171,9 @@ class EventTrigger(Effect):
             received = received / (1 - share[..., None])
             level = level / (1 - share) + share * np.nansum(received**2, axis=-1)
         return received, ErrorTerm(level[..., None, None] * np.eye(received.shape[-1]))
+
+    def _sector(self) -> Sector | None:
+        return None if self._has_absolute_part else Sector(self.relative**0.5, entrywise=False)
 
     def _term(self, outputs: int) -> Term | None:
         term = super()._term(outputs) if self._has_absolute_part or self.relative else None

@@ -27,6 +27,10 @@ class Weights:
             name: Series(getattr(hinf, f"{name}_weight"), f"hinf, {name}_weight", count)
             for name, count in counts.items()
         }
+        # Whether the links' errors are held to their sectors. Each is then taken in its own units.
+        self.sectors = self._given["link"].is_scalar and bool(np.isposinf(self._given["link"].data).all())
+        if self.sectors:
+            self._given["link"] = Series(1.0, "hinf, link_weight", samples)
         self._given["process"] = self._on_disturbance(self._given["process"], steps)
         for name, given in self._given.items():
             if given.shape:
