@@ -74,7 +74,7 @@ def assert_just_above(found, reference):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
-    ("errors", "factors"), [([QUANTIZER], [1]), ([QUANTIZER, TRIGGER], [1]), ([TRIGGER], [0.2, 1.4])]
+    ("errors", "factors"), [([QUANTIZER], [1]), ([TRIGGER], [1]), ([QUANTIZER, TRIGGER], [0.2, 1.4])]
 )
 def test_against_one_lmi(form, errors, factors):
     fading = [rmi.Fading(factors, [0.5, 0.5])] if factors[1:] else []

@@ -173,6 +173,8 @@ def test_a_link_error_sees_the_same_steps_random_gain(fields):
         *((form, RANDOM[name]) for form in ("filter", "predictor") for name in ("fading per output", "delay")),
         ("filter", RANDOM["multiplicative and fading"]),
         ("filter", RANDOM["two multiplicative"]),
+        # It moves only the first output, and a trigger holds both.
+        ("filter", {"C": np.eye(2), "multiplicative": [[[0.9, 0.4], [0, 0]]]}),
         ("filter", {"multiplicative": [0.7 * A.T], "channel": [rmi.Fading([-1, 1], [0.5, 0.5])]}),
     ],
 )
