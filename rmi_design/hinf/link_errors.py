@@ -45,6 +45,7 @@ def with_reactions(loop: StateSpace, errors: Array, reads: Array, C: Array) -> t
     xi, seen = np.unique(loop.same, axis=0), np.abs(_by_output(loop)).max(axis=0)
     # A fading of mean zero hides the plant's xi from `seen`, but not from the error.
     moves = seen[..., loop.width :] + np.abs(C @ loop.open[..., loop.width :]).max(axis=0)
+    moves = moves * np.abs(loop.reads).max(axis=(0, -1))[..., None, :]
     knows = reads @ moves @ xi.T > 0
     gain, own = np.nonzero((knows.mT @ seen[..., errors]).reshape(-1, len(xi), len(errors)).any(axis=0))
     knows = np.concatenate([knows[..., gain]] * (1 if loop.modes is None else loop.modes.gains), axis=-2)
