@@ -48,3 +48,53 @@ def watchers(exchange="estimates", graph=None, link=(), horizon="infinite", **fi
         None if i % 3 == 2 else rmi.Sensor(C=np.eye(4)[2 * (i % 3)], R=1 if i % 6 < 3 else 4) for i in range(len(graph))
     ]
     return rmi.Problem(rmi.SensorNetwork(target, sensors, graph, exchange, link), horizon, **fields)
+
+
+def pendulum(horizon="infinite", **fields):
+    f = {"f": ["0", "-0.1962*sin(x1)"], "lipschitz": 0.1962}
+    return rmi.Problem(rmi.Node(A=[[1, 0.02], [0, 0.996]], C=[1, 0], Q=[1e-6, 1e-3], R=0.01, **f), horizon, **fields)
+
+
+def flexible_joint():
+    A = np.eye(4) + 0.01 * np.array([[0, 1, 0, 0], [-48.6, -1.25, 48.6, 0], [0, 0, 0, 1], [19.5, 0, -19.5, 0]])
+    f = {"f": ["0", "0", "0", "-0.0333*sin(x3)"], "lipschitz": 0.0333}
+    return rmi.Problem(rmi.Node(A=A, C=np.eye(2, 4), Q=1e-4, R=1e-3, **f), "infinite")
+
+
+def generator(channel=(), unit=1.0, **fields):
+    """A swing equation, whose speed is counted in this unit of rad/s."""
+    plant = {"A": [[1, 0.02 * unit], [0, 0.98]], "f": ["0", f"{-0.9048 / unit}*sin(x1)"], "Q": [1e-8, 2e-3 / unit**2]}
+    return rmi.Problem(rmi.Node(**plant, slopes="auto", C=[1, 0], R=1e-4, channel=channel), "infinite", **fields)
+
+
+def tanh_ring(count, horizon="infinite", **fields):
+    f = {"f": ["0.3*tanh(x1)", "0.3*tanh(x2)"], "sector_low": 0, "sector_high": 0.3}
+    node = rmi.Node(A=[[0.6, 0.2], [-0.1, 0.55]], C=[1, 0], Q=0.02, R=0.05, P0=0.1, **f)
+    shift = np.roll(np.eye(count), 1, axis=1)
+    return rmi.Problem(rmi.Network([node] * count, shift + shift.T, 0.05, laplacian=True), horizon, **fields)
+
+
+def platoon(horizon, **fields):
+    A = [[1, -0.1, -0.07], [0, 1, 0.1], [0.04, -0.14, 0.702]]
+    car = rmi.Node(A=A, B=[[0], [0], [1]], Q=0.01, C=[1, 0, 0], R=0.04, P0=0.1, channel=[rmi.EventTrigger(0.04)])
+    network = rmi.Network([car] * 10, np.eye(10, k=-1), [[0, 0.1, 0], [0, 0, 0], [0, 0.14, 0]])
+    return rmi.Problem(network, horizon, **fields)
+
+
+def room(threshold=0.0625, horizon="infinite", **fields):
+    """The air, which is measured, and a slow wall."""
+    plant = {"A": [[0.9672, 0.0246], [0.0016, 0.998]], "Q": [1.2e-3, 6e-6], "P0": 0.01}
+    return rmi.Problem(rmi.Node(**plant, C=[1, 0], R=0.0025, channel=[rmi.EventTrigger(threshold)]), horizon, **fields)
+
+
+# For each plant whose terms are priced, the mean trace that objective="bound" must prove.
+PRICED = {
+    "pendulum": (pendulum, 0.045),
+    "flexible joint": (flexible_joint, 0.022),
+    "generator": (generator, 0.0123),
+    "generator, 20% lost": (lambda: generator([rmi.PacketLoss(0.2)]), 0.0145),
+    "tanh ring": (lambda: tanh_ring(8), 0.6),
+    "tanh ring, full gain": (lambda: tanh_ring(8, structure="full"), 0.6),
+    "tanh ring, horizon 40": (lambda: tanh_ring(8, 40), 0.6),
+    "platoon": (lambda: platoon("infinite"), 2.2),
+}

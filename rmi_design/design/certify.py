@@ -247,7 +247,7 @@ def best_bound(method: QuadraticMethod, gains: Array) -> Trajectory:
 
 
 def unused_promises(method: QuadraticMethod) -> list[str]:
-    """For each promise that the bound cannot use, the reason."""
+    """For each promise that the bound cannot use, the reason; and one that it could use."""
     if not method.on_loop:
         return []
     notes, made = [], promises_of(method.problem)
@@ -258,4 +258,8 @@ def unused_promises(method: QuadraticMethod) -> list[str]:
         notes += [f"The bound cannot use constant=True with {reason}."] if reason else []
     if "gaussian" in made and (reason := gaussian_obstacle(method)):
         notes.append(f'The bound cannot use noise="gaussian" with {reason}.')
+    if method.system.f is not None and any(f.could_have_slopes for f, _ in method.system.f.groups):
+        notes.append(
+            'The slopes of f are bounded, so slopes="auto" would give a bound that holds wherever the state is.'
+        )
     return notes

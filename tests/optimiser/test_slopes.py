@@ -16,6 +16,7 @@ from rmi_design.design import descents
 from rmi_design.design.options import DesignOptions
 from rmi_design.design.search.context import Context
 from rmi_design.design.search.stages import starts
+from rmi_design.loop import duel
 from rmi_design.loop.loop import Arrivals
 from rmi_design.loop.modes import Modes
 from rmi_design.loop.state_space import StateSpace
@@ -111,14 +112,22 @@ def test_a_chain_that_is_not_reversible(periodic):
     assert point.bounds[-1].item() == pytest.approx(np.mean(error**2), rel=0.02)
 
 
+PRICED = [("trigger", "uniform"), ("lipschitz", "loss", "gain-noise"), ("bursts", "quantizer", "norm-bounded")]
+
+
+@pytest.mark.parametrize("effects", PRICED, ids="+".join)
 @pytest.mark.parametrize("draw", [random_problem, steady_problem])
-def test_the_gradients_of_the_single_variances(draw):
+def test_the_gradients_of_the_priced_bounds(draw, effects, monkeypatch):
+    # Differences of the bound need its prices to more digits than a design does.
+    for name, value in {"GAP": 1e-8, "OLDER": 1e-8, "NEAR_TURNS": 40}.items():
+        monkeypatch.setattr(duel, name, value)
     limits = [rmi.VarianceLimit(variances=50), rmi.VarianceLimit(trace=100)]
-    context = Context(draw(8, ("trigger", "uniform"), limit=limits), DesignOptions())
-    point = disturbed(next(starts(context)), 8)
-    for cost in (descents._SingleTrace(), *(descents._SingleLimit(each.limit) for each in context.needs.limits)):
-        gradient = Cost({cost: 1.0}, 1.0, 0.0).slope(point).finish()
+    context = Context(draw(8, effects, horizon=3, limit=limits), DesignOptions())
+    gains = disturbed(next(starts(context)), 8).gains
+    assert_gradient(descents.over_time(context.needs, gains).point, Cost({}, 0.0), 8)
+    point, [limit], _ = descents.at_each_step(context.needs, gains, 1e12)
+    for cost in Cost({}, 0.0), Cost({limit: 1.0}, 1.0, 0.0):
+        gradient = cost.slope(point).finish()
         direction = np.random.default_rng(0).normal(size=len(gradient))
-        ends = [cost.barrier(point.moved(step * direction), 1.0) for step in (1e-5, -1e-5)]
-        # It leaves out what is older than the look back, which is a few thousandths.
-        assert gradient @ direction == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=0.02)
+        ends = [cost(point.moved(step * direction)) for step in (1e-4, -1e-4)]
+        assert gradient @ direction == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=0.02)

@@ -16,7 +16,7 @@ from ...values import series
 from ...values.functions import Callback, Copies, Formulas, function_of
 from ...values.series import Series
 from ..terms import Term
-from .sectors import Promises, Sector
+from .sectors import Promises, Sector, bounded_slopes
 
 FIELDS = (
     "jacobian",
@@ -66,6 +66,11 @@ class Nonlinearity:
     def spread(self) -> Array | None:
         """|remainder| <= |spread (x - point)|."""
         return None if self.sectors is None else self.sectors.spread()
+
+    @property
+    def could_have_slopes(self) -> bool:
+        """Whether nothing is promised everywhere, though the expressions' slopes are bounded."""
+        return not self.bounded and isinstance(self.f, Formulas) and bounded_slopes(self.f, self._steps) is not None
 
     def copied(self, count: int) -> "Nonlinearity":
         """The same f on each of so many copies of the state. It must have `sectors`."""

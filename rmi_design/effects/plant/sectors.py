@@ -6,7 +6,6 @@ A Lipschitz constant or a sector is one such term, which may move every state. S
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,12 +66,26 @@ class Sectors(NamedTuple):
         return Sectors(np.kron(np.eye(count), self.centre), terms)
 
 
+def _slopes_of(f: Formulas, steps: int) -> tuple[Array, list[Slope]]:
+    return expression_slopes(
+        [entry.tree for entry in f.entries], f.names, np.inf if isinstance(steps, Period) else steps
+    )
+
+
+def bounded_slopes(f: Formulas, steps: int) -> tuple[Array, list[Slope]] | None:
+    """The linear part and the terms; None if some slope has no bound."""
+    try:
+        return _slopes_of(f, steps)
+    except Unbounded:
+        return None
+
+
 class Promises:
     """One node's. A few points cannot prove a promise, but they catch most wrong ones."""
 
     def __init__(self, node: Any, f: Any, steps: int, start: Array, where: str) -> None:
         self._f, self._where, self._size, rng = f, where, len(start), np.random.default_rng(0)
-        self._last = np.inf if isinstance(steps, Period) else float(steps)
+        self._steps = steps
         self._reach = np.geomspace(0.01, 10, PROBES)[:, None] * (1 + np.abs(start).max())
         self._points = start + self._reach * rng.standard_normal((PROBES, len(start)))
         self._gaps = 0.05 * self._reach * rng.standard_normal(self._points.shape)
@@ -129,7 +142,7 @@ class Promises:
             if not isinstance(self._f, Formulas):
                 raise ProblemError(f'{where}: "auto" reads expressions, and f is a callable; give slopes=(low, high)')
             try:
-                return Sectors.of(*self._of_expressions())
+                return Sectors.of(*_slopes_of(self._f, self._steps))
             except Unbounded as part:
                 raise ProblemError(
                     f"{where}: no bound was found on the slope of {part}. Give an amplitude, or slopes=(low, high) if "
@@ -153,9 +166,6 @@ class Promises:
             self._require((np.abs(change - step * (low + high)[:, j] / 2) > allowed).any(axis=1), f"slopes in x{j + 1}")
         return Sectors.of(*entrywise_slopes(low, high))
 
-    def _of_expressions(self) -> tuple[Array, list[Slope]]:
-        return expression_slopes([entry.tree for entry in self._f.entries], self._f.names, self._last)
-
     def _keeping_the_amplitude(self, linear: Array, slopes: Sequence[Slope]) -> list[Sectors]:
         """Where an amplitude caps the remainder, slopes take its place only if their swings cap it as well."""
         if self.amplitude is None or any(each.centre.any() for each in self._stated):
@@ -167,9 +177,9 @@ class Promises:
     def tightest(self) -> Sectors | None:
         """Of those that were stated and those of the expressions, the terms that make least of a unit error."""
         found = list(self._stated)
-        if isinstance(self._f, Formulas) and (found or self.amplitude is not None):
-            with suppress(Unbounded):
-                found = self._keeping_the_amplitude(*self._of_expressions()) + found
+        promised = found or self.amplitude is not None
+        if promised and isinstance(self._f, Formulas) and (own := bounded_slopes(self._f, self._steps)):
+            found = self._keeping_the_amplitude(*own) + found
         sizes = np.array([trace(each.moment(np.eye(self._size))) for each in found])
         # Among equals, the expressions' own come first: they say which states f moves.
         return found[int(np.argmax(sizes <= (1 + ROUNDING) * sizes.min()))] if found else None

@@ -1,0 +1,55 @@
+"""Designs whose terms are priced."""
+
+import numpy as np
+import pytest
+from plants import PRICED, generator, pendulum, room, tanh_ring
+
+import rmi_design as rmi
+
+
+@pytest.mark.parametrize("name", PRICED)
+def test_the_guaranteed_mean_trace(name):
+    make, most = PRICED[name]
+    design = rmi.synthesize(make(), objective="bound")
+    assert design.guarantee == "guaranteed" and design.mean_trace <= most
+    assert (design.bound_trace <= (1 + 1e-9) * np.trace(design.bounds, axis1=1, axis2=2)).all()
+    if design.bounds.shape[-1] < 5:
+        run = rmi.simulate(design, 1000, steps=150)
+        assert run.bound_held and run.mse[-50:].mean() > 0.5 * design.mean_trace
+
+
+def test_one_room_is_bounded_as_tightly_as_two():
+    assert rmi.synthesize(room()).variances[0, 0] ** 0.5 <= 0.26
+
+
+def test_a_limit_on_the_air_does_not_ruin_the_wall():
+    design = rmi.synthesize(room(0.00625, limit=rmi.VarianceLimit(variances=[0.0144, np.inf])))
+    kalman = rmi.Design.from_gains(design.problem, rmi.synthesize(room(0)).gains)
+    ours, theirs = (rmi.simulate(each, 300, steps=1500).covariance[-500:, 1, 1].mean() for each in (design, kalman))
+    assert design.variances[0, 0] <= 0.0144 and ours <= 1.1 * theirs
+
+
+def test_a_limit_on_the_speed_has_one_verdict_in_any_unit():
+    def limited(unit, level):
+        return generator(unit=unit, limit=rmi.VarianceLimit(variances=[np.inf, level / unit**2]))
+
+    least = [rmi.least_limit(limited(unit, 1.0)).value for unit in (1, 377)]
+    assert least[1] == pytest.approx(least[0], rel=0.01)
+    for share, status in (1.01, "feasible"), (0.97, "undecided"), (0.2, "infeasible"):
+        assert [rmi.check(limited(unit, share * least[0]), nearest=False).status for unit in (1, 377)] == [status] * 2
+
+
+@pytest.mark.parametrize("horizon", [30, "infinite"])
+def test_a_limit_that_only_the_prices_meet(horizon):
+    free = rmi.synthesize(tanh_ring(3, horizon))
+    limit = rmi.VarianceLimit(variances=[0.97 * free.variances[-1, 0], np.inf], start=None if free.period else 10)
+    design = rmi.synthesize(tanh_ring(3, horizon, limit=limit))
+    assert design.analyze().met and design.mean_trace < 1.1 * free.mean_trace
+    assert design.variances[-1, 0] <= limit.variances[0] < design.bounds[-1, 0, 0]
+    assert (design.settles_at is None) == (horizon == 30)
+
+
+def test_gamma_is_kept_while_the_priced_bound_falls():
+    free = rmi.synthesize(pendulum())
+    design = rmi.synthesize(pendulum(hinf=rmi.HInfinity(0.9 * free.gamma)))
+    assert design.gamma <= 0.9 * free.gamma and free.mean_trace < design.mean_trace < 0.95 * np.trace(design.bounds[0])
