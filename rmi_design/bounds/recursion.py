@@ -253,6 +253,8 @@ def march(
 
 def divergence(sizes: Array) -> int | None:
     """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
+    if np.isinf(sizes[-1]) and np.isfinite(sizes[0]):
+        return divergence(sizes[: np.argmax(np.isinf(sizes))]) or int(np.argmax(np.isinf(sizes)))
     if len(sizes) < 9:
         return None
     early, second, third, last = (float(part.max()) for part in np.array_split(sizes, 4))

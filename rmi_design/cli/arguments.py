@@ -15,6 +15,7 @@ from typer import Argument, Option
 from .. import ceilings
 from ..design.choose import MethodName
 from ..design.design import Design
+from ..design.options import Objective
 from ..design.saved import load_design
 from ..errors import ProblemError, quoted
 from ..files.disk import replaceable
@@ -35,6 +36,7 @@ MaybeMethod = Annotated[str | None, Option(help="tight (the default), local or p
 Solver = Annotated[str, Option(help="auto, closed-form, clarabel, scs or cvxpy:NAME.")]
 Refine = Annotated[bool, Option("--refine", help="Look ahead to a finer tolerance, whatever that gains.")]
 Gate = Annotated[float | None, Option(help="Leave out samples that are so many standard deviations off.")]
+MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: auto (the default), bound or error.")]
 ObjectiveOption = Annotated[str, Option(help="What the gains minimise: auto, bound or error.")]
 Changes = Annotated[
     list[str] | None,
@@ -52,6 +54,10 @@ Seed = Annotated[int, Option(help="Seed of the simulation.")]
 SomeRuns = Annotated[int, Option("--runs", help="Also simulate each design with this many runs.")]
 Workers = Annotated[int | None, Option(help="How many cores to use; all by default.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")]
+
+
+def chosen_objective(name: str | None) -> Objective:
+    return cast(Objective, name or "auto")
 
 
 def chosen_method(name: str | None) -> MethodName:

@@ -23,7 +23,7 @@ from ..files.tables.writing import csv_text, for_excel
 from ..numerics.clock import FORMS
 from ..system.problem import Problem
 from . import arguments as given
-from .arguments import chosen_method
+from .arguments import chosen_method, chosen_objective
 from .output import deliver, progress_bar, show_data
 
 
@@ -49,12 +49,12 @@ def _records(pieces: Iterable[Rows], layout: Layout) -> Iterator[Measurements]:
 
 
 def _estimator(
-    loaded: ProblemFile | Design, problem: Problem, method: str | None, steps: int, name: str, gate: float | None
+    loaded: ProblemFile | Design, problem: Problem, steps: int, name: str, gate: float | None, **choices: Any
 ) -> Estimator:
     """A problem's horizon follows the table."""
     too_long = problem.horizon != "infinite" and steps > problem.horizon
     if not isinstance(loaded, Design):
-        return Estimator(loaded({"horizon": steps}) if too_long else problem, chosen_method(method), gate=gate)
+        return Estimator(loaded({"horizon": steps}) if too_long else problem, gate=gate, **choices)
     if too_long:
         raise ProblemError(
             f"{name} has {steps:,} steps, but the design has gains for {problem.horizon:,}; "
@@ -80,6 +80,7 @@ def estimate(
     ],
     out: Annotated[Path | None, Option(help="Write the estimates as CSV; without it they are printed.")] = None,
     method: given.MaybeMethod = None,
+    objective: given.MaybeObjective = None,
     time: Annotated[
         str | None, Option(metavar="COLUMN|none", help="The time column, or none to check no times.")
     ] = None,
@@ -109,7 +110,7 @@ def estimate(
 
     Under Switching, the table has a column "mode".
     """
-    loaded = given.source(source, changes, method=method)
+    loaded = given.source(source, changes, method=method, objective=objective)
     given.require_writable([source, loaded, measurements], table=out, report=report, plot=plot)
     problem = given.problem_of(loaded)
     given.require_states(problem, plot, states)
@@ -125,7 +126,8 @@ def estimate(
     record: Measurements | None = next(records)
     result: Estimate | None = None
     assert record is not None
-    estimator = _estimator(loaded, problem, method, len(record.values), str(measurements), gate)
+    choices = {"method": chosen_method(method), "objective": chosen_objective(objective)}
+    estimator = _estimator(loaded, problem, len(record.values), str(measurements), gate, **choices)
     with progress_bar() as progress, _destination(out, printed=not as_json) as write:
         while record is not None:
             earlier, following = result, next(records, None)

@@ -7,7 +7,6 @@ from typing import Annotated, Any, cast
 from typer import Argument, Option
 
 from ..design.design import Design
-from ..design.options import Objective
 from ..design.synthesize import synthesize
 from ..effects.plant.base import Placement
 from ..errors import ProblemError
@@ -19,21 +18,15 @@ from ..report.result import plain
 from ..simulation import simulate as simulating
 from ..truth.white_noise import NoiseLaw
 from . import arguments as given
-from .arguments import chosen_method
+from .arguments import chosen_method, chosen_objective
 from .output import deliver, progress_bar, show, show_data
-
-MaybeObjective = Annotated[str | None, Option(help="What the gains minimise: auto (the default), bound or error.")]
-
-
-def _objective(name: str | None) -> Objective:
-    return cast(Objective, name or "auto")
 
 
 def simulate(
     source: given.SourceName,
     online: Annotated[bool, Option("--online", help="Compute the gains from each run's data.")] = False,
     method: given.MaybeMethod = None,
-    objective: MaybeObjective = None,
+    objective: given.MaybeObjective = None,
     runs: Annotated[int, Option(help="Number of runs.")] = 2000,
     seed: given.Seed = 0,
     steps: Annotated[int | None, Option(help="Number of steps; the horizon by default.")] = None,
@@ -53,8 +46,6 @@ def simulate(
 ) -> None:
     """Run the true plant through the real channel, and hold the error against the bound."""
     loaded = given.source(source, changes, online=online, method=method, objective=objective)
-    if online and objective:
-        raise ProblemError("--objective is for fixed gains; online gains minimise each step's bound")
     given.require_writable([source, loaded, *filter(None, [inputs])], report=report, plot=plot)
     problem = given.problem_of(loaded)
     given.require_states(problem, plot, states)
@@ -63,9 +54,11 @@ def simulate(
         if isinstance(loaded, Design):
             subject = loaded
         elif online:
-            subject = Estimator(problem, chosen_method(method))
+            subject = Estimator(problem, chosen_method(method), objective=chosen_objective(objective))
         else:
-            subject = synthesize(problem, chosen_method(method), objective=_objective(objective), progress=progress)
+            subject = synthesize(
+                problem, chosen_method(method), objective=chosen_objective(objective), progress=progress
+            )
         true_inner = None if inner is None else given.value_of(inner)
         result = simulating.simulate(
             subject,
@@ -88,7 +81,7 @@ def export(
     out: Annotated[list[Path], Option(help="A file to write: .mat, .csv, .c or .h. It may be repeated.")],
     method: given.MaybeMethod = None,
     refine: given.Refine = False,
-    objective: MaybeObjective = None,
+    objective: given.MaybeObjective = None,
     prefix: Annotated[str, Option(help="Starts every name in the C code.")] = "rmi",
     precision: Annotated[str, Option(help="The C code's type: double or float.")] = "double",
     node: Annotated[str | None, Option(help="Write only this node's estimator as C, by name or number.")] = None,
@@ -102,9 +95,9 @@ def export(
     given.require_writable([source, loaded], export=out)
     style: dict[str, Any] = {"prefix": prefix, "precision": precision}
     if online and not isinstance(loaded, Design):
-        if node is not None or refine or objective:
-            raise ProblemError("--node, --refine and --objective are for fixed gains, so they do not go with --online")
-        estimator = Estimator(loaded(), chosen_method(method), gate=gate)
+        if node is not None or refine:
+            raise ProblemError("--node and --refine are for fixed gains, so they do not go with --online")
+        estimator = Estimator(loaded(), chosen_method(method), objective=chosen_objective(objective), gate=gate)
         costs = [estimator.export(path, **style) for path in out]
         return _show_export(out, estimator.problem.form, estimator.guarantee, costs, as_json)
     with progress_bar() as progress:
@@ -112,7 +105,7 @@ def export(
             loaded
             if isinstance(loaded, Design)
             else synthesize(
-                loaded(), chosen_method(method), refine=refine, objective=_objective(objective), progress=progress
+                loaded(), chosen_method(method), refine=refine, objective=chosen_objective(objective), progress=progress
             )
         )
     # The style is for the C files; with none among them, the export says that it does not apply.

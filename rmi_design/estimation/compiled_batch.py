@@ -1,5 +1,6 @@
 """Online gains for a batch of runs, through the compiled kernel."""
 
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from ..bounds.base import QuadraticMethod
 from ..gains.quadratic import ROUNDS
 from ..kernels.loading import Kernel, Unavailable
-from ..lowering.view import Sample
-from ..numerics.linalg import Array, diagonal
+from ..lowering.view import UNIFORM, Sample
+from ..numerics.linalg import HUGE, Array, diagonal
 from .tracker import Tracker
 
 # About what the kernel saves on one step of one run, in seconds.
 RUN_STEP_SAVING = 2e-6
+# In place of the number of rounds, this has the kernel take the gains as they are.
+GIVEN = -1
 _JOINED_RUNS = Kernel("joined_runs", "joined_runs")
 
 
@@ -31,18 +34,21 @@ def batch_kernel_applies(method: QuadraticMethod) -> bool:
 class BatchTracker(Tracker):
     """`bound` is [run, row, column] as ever, with the runs innermost."""
 
-    def __init__(self, method: QuadraticMethod, runs: int) -> None:
-        super().__init__(method, None, runs)
+    def __init__(self, method: QuadraticMethod, gains: Array | None, runs: int, bounded: bool, typical: bool) -> None:
+        super().__init__(method, gains, runs, bounded, typical)
         mask = method.structure.mask
         self._reads = np.where(mask.any(axis=1), mask.argmax(axis=1), -1)
         self._bounds, self._gain = np.repeat(self.bound[..., None], runs, axis=-1), np.zeros((*mask.shape, runs))
         self.bound = np.moveaxis(self._bounds, -1, 0)
+        if self.guide is not None:
+            self._moments = self._bounds.copy()
+            self.guide.moment = np.moveaxis(self._moments, -1, 0)
 
     def step(self, received: Array, u: Array | None = None) -> tuple[Array, Array]:
-        try:
-            return self._compiled_step(received, u)
-        except Unavailable:
-            return super().step(received, u)
+        with suppress(Unavailable):
+            if not self.overflowed:
+                return self._compiled_step(received, u)
+        return super().step(received, u)
 
     def _compiled_step(self, received: Array, u: Array | None) -> tuple[Array, Array]:
         method, observer, k = self.method, self.observer, self.observer.k
@@ -57,6 +63,13 @@ class BatchTracker(Tracker):
         errors = np.array(np.broadcast_to(diagonal(cast(Array, outputs.error_moment)), received.shape).T, order="C")
         Q, H = np.array(algebra.white(k)), np.array(outputs.H)
         estimates = np.ascontiguousarray(observer.estimate.T)
-        _JOINED_RUNS(moves, Q, H, inside, apart, self._reads, ROUNDS, estimates, errors, self._bounds, self._gain)
+        plant, none = (moves, Q, H, inside, apart, self._reads), np.zeros(errors.shape)
+        if self.guide is None:
+            _JOINED_RUNS(*plant, ROUNDS, estimates, errors, none, self._bounds, self._gain)
+        else:
+            _JOINED_RUNS(*plant, 0, estimates, none, UNIFORM * errors, self._moments, self._gain)
+            _JOINED_RUNS(*plant, GIVEN, estimates, errors, none, self._bounds, self._gain)
+            if not self._bounds.max() < HUGE:
+                self.give_up_bound()
         self.previous, gain = received, np.moveaxis(self._gain, -1, 0)
         return gain, observer.correct(observer.predict(u), gain, received if centre is None else centre, None)

@@ -33,6 +33,7 @@ class Record:
 def _steps_from(tracker: Tracker, count: int, work: int = 0) -> CompiledSteps | None:
     method, k = tracker.method, tracker.observer.k
     fits = method.dense and method.standard_estimator and not (method.reads_data or tracker.gate)
+    fits = fits and tracker.guide is None and not tracker.overflowed
     if not (fits and method.system.stack.total <= LARGEST_STATE and method.system.outputs.total):
         return None
     with np.errstate(all="ignore"):

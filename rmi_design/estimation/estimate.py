@@ -62,7 +62,8 @@ class Estimate(Result):
     gated_samples : ndarray of bool, shape (steps, outputs), or None
         With a gate, the samples that it left out.
     warnings : list of str
-        Those notes which say that the record may be misread, or that its samples are out of phase.
+        Those notes which say that the record may be misread, that its samples are out of phase, or that the
+        bound diverges.
 
     Examples
     --------
@@ -180,7 +181,8 @@ class Estimate(Result):
     def _go_on_from(self, earlier: "Estimate") -> None:
         """Make its summary that of a streamed record so far. The earlier last step may have been taken again."""
         totals = earlier._totals
-        self._earlier = totals._replace(trace=totals.trace - earlier.bound_trace[-1] + self.bound_trace[0])
+        again = 0.0 if np.isinf(totals.trace) else self.bound_trace[0] - earlier.bound_trace[-1]
+        self._earlier = totals._replace(trace=totals.trace + again)
         # A warning is about the record so far, so of those that differ in their figures the latest stands.
         kinds = {re.sub(r"\d[\d.,e+-]*", "", text): text for text in [*earlier.warnings, *self.warnings]}
         self.warnings = list(kinds.values())

@@ -1,7 +1,7 @@
 """Running an estimator on measurements."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, cast
@@ -14,9 +14,9 @@ from ..bounds.base import QuadraticMethod
 from ..bounds.innovations import Innovations
 from ..bounds.recursion import Progress
 from ..bounds.terms.promise import FEEDBACK
-from ..bounds.terms.rule import Move
 from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
+from ..design.options import DesignOptions, Objective
 from ..design.result.hints import UNNOTICED_LOSS, unnoticed_losses
 from ..design.result.verdict import Verdict
 from ..errors import DesignError, ProblemError, warn_of
@@ -26,7 +26,7 @@ from ..files.exports.formats import export_online
 from ..files.tables.options import ReadOptions
 from ..kernels.loading import repays
 from ..numerics.blocks import Grid, Matrices, stored
-from ..numerics.linalg import HUGE, Array
+from ..numerics.linalg import Array
 from ..report.summary import shown
 from ..system.problem import Problem
 from ..values import series
@@ -34,11 +34,12 @@ from ..values.series import Series
 from .compiled_runs import STEP_SAVING, Record, Stepper, run_compiled
 from .estimate import Estimate
 from .gate import GATED, Gate, stand_in
+from .growth import Growth
 from .logs.following import Following, GuessedStep
 from .logs.measurements import Layout
 from .logs.phase import Phase
 from .logs.timing import Timing, timing_of
-from .online import design_needed
+from .online import design_needed, takes_typical_gains
 from .records import frame_rows, input_rows, numeric_rows
 from .retiming import with_intervals, with_sensor_noise
 from .samples import (
@@ -56,8 +57,8 @@ class Estimator:
     """Runs on measurements: with the fixed gains of a design, or with gains computed from each sample.
 
     A NaN in a sample means that this one entry is missing. The others are used, and the bound is that of the gains
-    that were really applied. Online gains minimise each step's bound. Where a requirement needs other gains, those
-    are designed beforehand.
+    that were really applied. Where a requirement needs other gains than online ones, those are designed beforehand. A
+    bound that diverges draws one warning and may become infinite, while the estimates go on.
 
     Parameters
     ----------
@@ -65,6 +66,10 @@ class Estimator:
         A design gives fixed gains, and a problem online ones.
     method : {"tight", "local", "published"} or Method, default "tight"
         For a problem, which bound the gains minimise. A method of your own gives fixed gains.
+    objective : {"auto", "bound", "error"}, default "auto"
+        For a problem, what the gains minimise, as in `synthesize`. Online, "bound" takes each step's least bound.
+        "error" takes the gains of a model of the error to expect, if a short seeded simulation finds their error
+        lower, unless only their bound diverges or breaks a limit. "auto" does so if the error is 5% lower.
     options : dict, optional
         For a problem, the scalars of ``method="published"``.
     gate : float, optional
@@ -92,19 +97,25 @@ class Estimator:
         problem: Problem | Design,
         method: MethodChoice = "tight",
         *,
+        objective: Objective = "auto",
         options: Mapping[str, Any] | None = None,
         gate: float | None = None,
     ) -> None:
         self.gate = None if gate is None else series.positive(gate, "gate")
         self.design: Design | None = None
+        chosen, self._typical = DesignOptions(method, objective=objective), False
         if isinstance(problem, Design):
             self.design, self.problem, self.method = problem, problem.problem, problem.method
             if options or method not in ("tight", problem.method):
                 warn_of([f'A design has its gains and its method, "{self.method}", so method and options are ignored.'])
+            if objective not in ("auto", problem.objective):
+                warn_of([f'A design has its gains, for the objective "{problem.objective}", so objective is ignored.'])
         else:
             online = method_for(problem, method, online=True, options=options)
             self.problem, self.method = online.problem, online.name
-            self.design = design_needed(online, method)
+            chosen.require_free_gains(online)
+            self.design = design_needed(online, chosen)
+            self._typical = self.design is None and takes_typical_gains(online, objective)
             warn_of(online.cautions())
         links = self.problem.system.links
         unnoticed = unnoticed_losses(self.problem) & ~links.per_output(lambda chain: chain.loss is not None, bool)
@@ -118,7 +129,8 @@ class Estimator:
         if self.design is None:
             self.guarantee, self.assumptions = self._tracker.method.promise()
             if self.problem.constraints and self._tracker.method.reads_data:
-                self.assumptions.append("These gains minimise each step's bound, and are not held to the limits.")
+                aim = "the error to expect" if self._typical else "each step's bound"
+                self.assumptions.append(f"These gains minimise {aim}, and are not held to the limits.")
         else:
             self.guarantee, self.assumptions = self.design.guarantee, self.design.assumptions
             # The running bound is given the arrivals, which the design's own is not.
@@ -148,6 +160,7 @@ class Estimator:
         outside: ArrayLike | None = None,
         log: str | None = None,
         spread: ArrayLike | None = None,
+        moment: ArrayLike | None = None,
     ) -> None:
         """Go back to k = 0, or restart from a stored state, as in ``reset(**snapshot)``.
 
@@ -169,6 +182,8 @@ class Estimator:
             Where a table of measurements had got to, as `snapshot` gives it. The next piece then goes on from there.
         spread : array_like, optional
             With a gate and fixed gains, the moment that the gate follows where that is not the bound.
+        moment : array_like, optional
+            With online gains, the moment that they follow where that is not the bound. By default it starts there.
         """
         method, gains = self._method(), self._gains
         if self.design is not None:
@@ -182,14 +197,16 @@ class Estimator:
         restarts = state is not None or bound is not None or k
         system = self.problem.system
         method = method.running() if system.switched else method
-        tracker = Tracker(method.restarted() if restarts else method, gains)
+        tracker = Tracker(method.restarted() if restarts else method, gains, typical=self._typical)
         if self.gate is not None:
             tracker.gate = Gate(self.gate, system.outputs.total, system.measured, self._gate_model)
         if restarts:
-            tracker.restart(*self._checked_start(tracker, k, state, bound))
+            self._restart(tracker, k, state, bound, moment)
         self._restore_links(tracker, held, outside)
         if tracker.gate is not None and (restarts or spread is not None):
-            tracker.gate.restart(tracker.bound if spread is None and method.dense else spread)
+            tracker.gate.restart(
+                tracker.bound if spread is None and method.dense and not tracker.overflowed else spread
+            )
         following = Following(tracker.observer.k) if log is None else Following.of_text(tracker.observer.k, log)
         if self._guessed_mode and not restarts:
             (self.guarantee, self.assumptions), self._guessed_mode = self._promised, False
@@ -198,6 +215,7 @@ class Estimator:
             self._mode = int(cast(Array, checked_modes(system, mode, "mode"))[0])
         self._tracker, self._own_method, self.gated = tracker, tracker.method, 0
         self._stepper: Stepper | None = None
+        self._growth = Growth(self.k, online=self.design is None)
         self._may_compile, self._warned_of_input = True, False
         self._following, self._warned_of_phase = following, False
         if self._phase is not None:
@@ -210,7 +228,7 @@ class Estimator:
         if outside is not None and tracker.gate is not None:
             tracker.gate.outside = numeric_rows(outside, outputs, "outside", True)[0].astype(int)
 
-    def _checked_start(self, tracker: Tracker, k: Any, state: Any, bound: Any) -> tuple[int, Array, Array]:
+    def _restart(self, tracker: Tracker, k: Any, state: Any, bound: Any, moment: Any) -> None:
         system, method = self.problem.system, tracker.method
         if state is None or bound is None:
             raise ProblemError("reset: a restart needs both state and bound, as snapshot() gives them")
@@ -220,16 +238,29 @@ class Estimator:
         if system.lags and np.size(state) != system.stack.total:
             raise ProblemError("state: with delays the past states are needed too; store snapshot(), which has them")
         estimate = Series(state, "state").vector(system.stack.total)[0]
-        if method.dense:
-            return k, estimate, Series(np.asarray(bound), "bound").covariance(system.stack.total)[0]
+        moment = None if moment is None else self._checked_moment(tracker, moment, "moment")
+        if np.asarray(stored(bound)).dtype.kind == "f" and np.isposinf(stored(bound)).any():
+            if moment is None and self.design is None:
+                raise ProblemError("reset: with an infinite bound, online gains need the moment that snapshot() gives")
+            tracker.restart(k, estimate, tracker.state if moment is None else moment)
+            tracker.give_up_bound()
+        else:
+            tracker.restart(k, estimate, self._checked_moment(tracker, bound, "bound"))
+        if tracker.guide is not None:
+            tracker.guide.moment = tracker.state if moment is None else moment
+
+    def _checked_moment(self, tracker: Tracker, bound: Any, name: str) -> Array:
+        system = self.problem.system
+        if tracker.method.dense:
+            return Series(np.asarray(bound), name).covariance(system.stack.total)[0]
         blocks = np.array(stored(bound), dtype=float)
         if blocks.ndim == 2 and blocks.shape == (system.stack.total,) * 2:
             blocks = Grid(system.stack, system.stack).blocks(blocks)
         if blocks.shape != tracker.bound.shape:
             raise ProblemError(
-                f"bound: expected a block per node, of shape {tracker.bound.shape}, found {blocks.shape}"
+                f"{name}: expected a block per node, of shape {tracker.bound.shape}, found {blocks.shape}"
             )
-        return k, estimate, Series(blocks, "bound", len(blocks)).covariance(blocks.shape[-1])
+        return Series(blocks, name, len(blocks)).covariance(blocks.shape[-1])
 
     def snapshot(self) -> dict[str, Any]:
         """All that `reset` needs to go on from here, in this or another process.
@@ -237,8 +268,8 @@ class Estimator:
         Returns
         -------
         dict
-            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode", "outside" and
-            "spread", and after a table with times or inputs the text "log".
+            "k", "state" and "bound", as a number and two arrays. Where they matter, also "held", "mode", "outside",
+            "spread" and "moment", and after a table with times or inputs the text "log".
         """
         following = self._following.at(self.k)
         logged = following.place.seam is not None or following.place.held
@@ -249,6 +280,7 @@ class Estimator:
         held: dict[str, Any] = {"held": tracker.previous.copy()} if tracker.method.reads_data else {}
         held |= {} if self._mode is None else {"mode": self._mode}
         held |= {} if tracker.gate is None else tracker.gate.snapshot()
+        held |= {} if tracker.guide is None else {"moment": tracker.guide.moment.copy()}
         return {"k": self.k, "state": tracker.observer.estimate.copy(), "bound": tracker.bound.copy()} | held
 
     @property
@@ -322,15 +354,14 @@ class Estimator:
             self._tracker.tell(*pair.tolist())
             self._mode = int(pair[1])
         step = self.k + 1
-        try:
-            with np.errstate(all="ignore"):
-                gain, innovation = self._tracker.step(sample, u)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            gain, innovation = self._tracker.step(sample, u)
             self.gated += 0 if self._tracker.gate is None else int(self._tracker.gate.closed.sum())
-            if self._tracker.bound.max() < HUGE and np.isfinite(self._tracker.observer.estimate).all():
+            if self._tracker.overflowed:
+                self._stepper, self._may_compile = None, False
+            if np.isfinite(self._tracker.observer.estimate).all():
                 return gain, innovation
-        except (OverflowError, np.linalg.LinAlgError):
-            pass
-        reason = f"the bound or the estimate overflows at step {step}"
+        reason = f"the estimate overflows at step {step}"
         raise DesignError(reason, Verdict("undecided", reason, step))
 
     def _why_no_other_model(self) -> str | None:
@@ -404,6 +435,8 @@ class Estimator:
         """
         usual = dt is None and R is None and mode is None and heard is None and u_next is None
         if usual and self._stepper is not None and self._stepped_quickly(self._stepper, y, u):
+            if self.k >= self._growth.due:
+                warn_of(self._growth.warnings(self.k, self._tracker.bound[None]))
             return self.state
         problem, system = self.problem, self.problem.system
         if hasattr(y, "to_frame"):  # a pandas Series, whose labels count as a DataFrame's columns do
@@ -430,6 +463,7 @@ class Estimator:
                 self._advance(*taken)
         elif (stepper := self._current_stepper()) is None or not stepper.step(samples, inputs):
             self._advance(*taken)
+        warn_of(self._growth.warnings(self.k, self._tracker.bound[None]))
         return self.state
 
     def _current_stepper(self) -> Stepper | None:
@@ -516,6 +550,8 @@ class Estimator:
         guessed = self._take_all(record, timing, samples, inputs, pairs, progress)
         if log._reading is not None and len(samples):
             self._following = Following(self.k, log._reading.after, guessed)
+        warn_of(diverging := self._growth.warnings(self.k, record.bounds))
+        warnings += diverging
 
         too_large, sensors = self._input_notes(inputs, start), slice(system.measured)
         return Estimate(
@@ -537,7 +573,7 @@ class Estimator:
     def _retake(self, step: GuessedStep, length: float) -> None:
         """Take the last step again, now that its length is known."""
         tracker, before, gated = self._tracker, step.before, self.gated
-        tracker.restart(*self._checked_start(tracker, before["k"], before["state"], before["bound"]))
+        self._restart(tracker, before["k"], before["state"], before["bound"], before.get("moment"))
         self._restore_links(tracker, before.get("held"), before.get("outside"))
         with self._under(with_intervals(self.problem, np.array([length]), self.k)):
             self._advance(step.sample, step.u)
@@ -586,7 +622,7 @@ class Estimator:
             if not (compiled := done > 0):
                 taken = (None if each is None else each[row] for each in (U, pairs))
                 record.gains[row], innovation = self._advance(samples[row], *taken)
-                spread = tracker.innovation_bounds(cast(Move, tracker.move))
+                spread = tracker.innovation_bounds(tracker.move)
                 record.innovations[row] = innovation, np.where(np.isnan(innovation), np.nan, spread)
                 record.states[row + 1] = tracker.observer.state
                 record.bounds[row + 1] = tracker.method.current(tracker.bound)

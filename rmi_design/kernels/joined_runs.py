@@ -67,13 +67,15 @@ def joined_runs(
     rounds: int,
     estimates: Array,
     errors: Array,
+    white: Array,
     bounds: Array,
     gains: Array,
 ) -> None:
     """Replace `bounds` [row, column, run] by the next ones, and fill `gains` [row, output, run].
 
     moves[0] is A, and the others are the uncertain directions. Row i of the gain reads output reads[i], or none if
-    that is -1. `inside`, `apart` and errors[output, run] are the variances of the sample's terms.
+    that is -1. `inside`, `apart` and errors[output, run] are the variances of the sample's terms, and white[output,
+    run] adds to `apart`. With `rounds` below 0, the `gains` are given.
     """
     n, m, terms, runs = len(Q), len(H), len(moves), bounds.shape[-1]
     ahead = np.eye(n)
@@ -85,6 +87,7 @@ def joined_runs(
     parts, PH = np.empty((terms, n, n, LANES)), np.empty((m, n, LANES))
     x, size, K = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((n, LANES))
     d, S, cross, inverse = np.empty((m, LANES)), np.empty((m, LANES)), np.empty((m, LANES)), np.empty((m, LANES))
+    V = np.empty((m, LANES))
     weights, total, start = np.empty((max(terms, m + 1, 2), LANES)), np.empty(LANES), np.empty(LANES)
     for first in range(0, runs, LANES):
         # In the last block, the spare lanes repeat a run.
@@ -104,6 +107,7 @@ def joined_runs(
         for a in range(m):
             for r in range(LANES):
                 d[a, r] = errors[a, first + min(r, count - 1)]
+                V[a, r] = apart[a] + white[a, first + min(r, count - 1)]
 
         # P- = join(A P A', E_j X E_j') + Q, where X = join(x x', P) bounds the state's moment
         _moved(moves[0], P, size, work, parts[0])
@@ -161,7 +165,7 @@ def joined_runs(
                 total[r] = start[r]
             for a in range(m):
                 for r in range(LANES):
-                    whole = S[a, r] + (weights[a + 1, r] * d[a, r] + apart[a]) / weights[0, r]
+                    whole = S[a, r] + (weights[a + 1, r] * d[a, r] + V[a, r]) / weights[0, r]
                     inverse[a, r] = 1 / whole if whole > TINY else 0.0
             for a in range(m):
                 for r in range(LANES):
@@ -171,15 +175,29 @@ def joined_runs(
             for r in range(LANES):
                 weights[0, r] = max(total[r], 1e-14 * start[r])
             _join_weights(weights, m + 1, total)
+        for i in range(n):
+            a = max(reads[i], 0)
+            for r in range(LANES):
+                K[i, r] = PH[a, i, r] * inverse[a, r] if rounds >= 0 else gains[i, a, first + min(r, count - 1)]
+            if reads[i] < 0:
+                K[i] = 0.0
+        if rounds < 0:  # the weights for these gains, as in `Joined.factors`
+            weights[:], total[:] = 0.0, start
+            for i in range(n):
+                a = max(reads[i], 0)
+                for r in range(LANES):
+                    total[r] += K[i, r] * (K[i, r] * S[a, r] - 2 * PH[a, i, r])
+                    weights[a + 1, r] += K[i, r] * K[i, r] * d[a, r]
+            for r in range(LANES):
+                weights[0, r] = max(total[r], 1e-14 * start[r])
+            _join_weights(weights, m + 1, total)
 
         # P+ = lead L P- L' + K V K', with L = I - K H, and the allowance of `Quadratic.allowance`
         for a in range(m):
             for r in range(LANES):
-                S[a, r] = weights[0, r] * inside[a] + weights[a + 1, r] * d[a, r] + apart[a]
+                S[a, r] = weights[0, r] * inside[a] + weights[a + 1, r] * d[a, r] + V[a, r]
         for i in range(n):
             a = max(reads[i], 0)
-            for r in range(LANES):
-                K[i, r] = PH[a, i, r] * inverse[a, r] if reads[i] >= 0 else 0.0
             for r in range(count):
                 gains[i, a, first + r] = K[i, r]
             # X holds L, and work holds L P-. Only the entries of L that can be nonzero are read.

@@ -28,7 +28,7 @@ from .plant import window_steps
 from .settled import StartingPlant, plant_bound, settled_plant
 from .terms import bursts, remainders, sized_by_state
 from .traits import Traits
-from .view import Sample, View
+from .view import UNIFORM, Sample, View
 
 NO_BURSTS = (
     'method="local" has no bound for fixed gains under losses in bursts, which tie each error to the '
@@ -45,6 +45,8 @@ class Lowering:
         projectors = () if unobservable is None else (unobservable.kept, unobservable.usable)
         self.algebra = (NodeAlgebra if view.by_node else Algebra)(system, view.rounding, *projectors)
         self.plant = plant_bound(self.algebra, view)
+        # A slope that is read off the estimate can be wild, and only its remainder then keeps the runs on track.
+        self.slope_alone = view.typical and not (system.f is None or system.f.reads_point)
         self.pairs: list[Lowering] = [self]
         self.traits = Traits.of(self.plant, view)
         self.modes: Modes | None = None
@@ -92,7 +94,7 @@ class Lowering:
         if view.regularisation:
             moments.add_white(np.diag(view.regularisation)[None])
         if view.typical and moments.error is not None:
-            moments.add_white(moments.error / 3)
+            moments.add_white(UNIFORM * moments.error)
             moments.error = None
         return self.algebra.outputs(time, moments), moments.centre
 
@@ -117,7 +119,7 @@ class Lowering:
                 [system.f.linearize(k, system.states.split(x[: system.states.total]), gap, False)[0] for k, x in along]
             )
         A = self.algebra.transition(steps, slopes)
-        return Prediction(A, np.zeros(A.shape[-2:]), remainders(system, steps))
+        return Prediction(A, np.zeros(A.shape[-2:]), () if self.slope_alone else remainders(system, steps))
 
     def noise_free(self, steps: Array) -> Loop:
         """These steps with no noise, and no term but the remainders of f."""
@@ -184,6 +186,7 @@ class Lowering:
         if estimate is None:
             estimate = plant.state(k).nominal if traits.needs_trajectory else np.zeros(self.system.states.total)
         A, terms = plant.transition(k, P, estimate, online=sample is not None)
+        terms = self.algebra.left_out(k, P) if self.slope_alone else terms
         terms += [] if now is None else self.algebra.uncertain(k, plant.uncertain_gains, now)
         prediction = Prediction(A, plant.noise(k, now), tuple(map(Bounded, terms)))
         P = prediction.moment(P, GREEDY, self.view.rounding) if form.predicts_first else P

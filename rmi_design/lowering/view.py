@@ -6,6 +6,9 @@ from typing import Any
 from ..numerics.linalg import Array
 from ..numerics.rounding import Rounding
 
+# The mean square of an error that is uniform within its limits, over that of the limits.
+UNIFORM = 1 / 3
+
 
 @dataclass(frozen=True)
 class View:
@@ -29,6 +32,7 @@ class View:
     floor: bool = False
     rounding: Rounding = Rounding.UP
     # No bound, but a model of the error to expect: each link's error is white, and uniform within its limits.
+    # Of an f whose slopes are bounded everywhere, it has no remainder.
     typical: bool = False
     # The variance of a white noise on each output that is not really there.
     regularisation: tuple[float, ...] = ()

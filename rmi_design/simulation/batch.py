@@ -48,6 +48,7 @@ class Job:
     point: Array | None = None  # the uncertain parameters, if all runs share them
     compiled: bool = False  # whether online gains come from the kernel
     start: SettledStart | None = None  # in place of the problem's own
+    typical: bool = False  # whether online gains minimise the error to expect
 
     @property
     def batch_size(self) -> int:
@@ -91,7 +92,7 @@ class Job:
         system, online = self.problem.system, self.gains is None
         method = method_for(self.problem, self.method, online)
         plant = plant_of(system, draws)
-        tracker = BatchTracker(method, draws.runs) if self.compiled else Tracker(method, self.gains, draws.runs, online)
+        tracker = (BatchTracker if self.compiled else Tracker)(method, self.gains, draws.runs, online, self.typical)
         if self.start is not None:
             self.start.impose(plant, tracker.observer)
         origin = MovingOrigin(plant, tracker.observer, allowed=method.standard_estimator and not callable(self.inputs))

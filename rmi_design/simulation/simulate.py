@@ -9,16 +9,19 @@ from typing import Any, get_args
 import numpy as np
 
 from .. import ceilings
+from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Progress, under_gains
+from ..bounds.terms.rule import PLAIN
 from ..design.design import Design
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval
-from ..errors import DesignError, DesignWarning, ProblemError, require_choice, warn_of
+from ..errors import DesignWarning, ProblemError, require_choice, warn_of
 from ..estimation.compiled_batch import RUN_STEP_SAVING, batch_kernel_applies
 from ..estimation.estimator import Estimator
 from ..estimation.records import input_rows
 from ..files.tables.typed.frames import is_frame
 from ..kernels.loading import repays
+from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..report.summary import percent
 from ..system.problem import Problem
@@ -51,6 +54,14 @@ def _inputs(U: Any, problem: Problem, steps: int) -> Controller | Array | None:
         return U
     constant = not is_frame(U) and not callable(U) and np.size(U) == problem.system.inputs.count
     return input_rows(np.ravel(U)[None] if constant else U, problem, 1 if constant else steps)
+
+
+def _for_all_runs(method: QuadraticMethod, typical: bool, steps: int) -> tuple[Array | None, Matrices | None]:
+    """Online gains that read no data, and their bounds. After an overflow, the runs have to find them step by step."""
+    path = under_gains(method.under(PLAIN, typical=True) if typical else method, None, steps)
+    if typical and path.stopped is None:
+        path = under_gains(method, path.own_gains, steps)
+    return (path.own_gains, path.bounds) if path.stopped is None else (None, None)
 
 
 def simulate(
@@ -124,17 +135,14 @@ def simulate(
     steps = _steps(problem, design, steps)
     if online and problem.system.switched:
         raise ProblemError("online gains under Switching differ in every run, and are not simulated; simulate a design")
-    gains, bounds, proved = None, None, None
+    gains, bounds, proved, typical = None, None, None, isinstance(subject, Estimator) and subject._typical
     if design is not None:
         gains = method.own_gains(design.gains)
         transient = design._from_start(steps)
         bounds, proved = transient.bounds, transient._sharper
     elif not (method.reads_data or problem.system.links.loses):
         # No simulated sample is missing, so every run would compute the same gains.
-        path = under_gains(method, None, steps)
-        if path.stopped is not None:
-            raise DesignError(f"the bound overflows at step {path.steps + 1}")
-        gains, bounds = path.own_gains, path.bounds
+        gains, bounds = _for_all_runs(method, typical, steps)
     job = Job(
         problem=problem,
         method=method.bound_name,
@@ -147,6 +155,7 @@ def simulate(
         inner=inner,
         steps=steps,
         inputs=_inputs(U, problem, steps),
+        typical=typical and gains is None,
     )
     # The choice must not depend on earlier jobs, or else neither would the last digits.
     if gains is None and batch_kernel_applies(method) and repays(RUN_STEP_SAVING * runs * steps, remember=False):

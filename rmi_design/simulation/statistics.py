@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..bounds.recursion import divergence
+from ..estimation.growth import FOR_ONLINE
 from ..numerics.blocks import BlockDiagonal, Matrices, traces, variances
-from ..numerics.linalg import EPSILON, Array, apply, diagonal, outer, sandwich, whitener
+from ..numerics.linalg import EPSILON, HUGE, Array, apply, diagonal, outer, sandwich, whitener
 from ..report import panels
 from ..report.plots import Panel
 from ..report.result import Presentation, Result
@@ -163,7 +164,7 @@ class Simulation(Result):
         stride = max(1, 100_000 // bounds[0].size)
         for first in range(0, len(bounds), stride):
             steps = np.arange(first, min(first + stride, len(bounds)))
-            bound, seen = bounds[steps], covariance[steps]
+            bound, seen = np.minimum(bounds[steps], HUGE), covariance[steps]
             seen = seen * outer(diagonal(seen) > rounding[steps])
             # Where the bound is singular, only an error beyond rounding counts against it.
             scale = np.sqrt(np.maximum(diagonal(bound), 1e-12 * diagonal(seen)) + 1e-300)
@@ -299,5 +300,8 @@ class Simulation(Result):
         if self.saturated:
             remarks.append("Some samples were outside a link's range and were clipped.")
         if self.diverges_at is not None:
-            remarks.append(f"The bound diverges: it passes 1,000 times its early size at step {self.diverges_at}.")
+            advice = f" {FOR_ONLINE}" if self.online else ""
+            remarks.append(
+                f"The bound diverges: it passes 1,000 times its early size at step {self.diverges_at}.{advice}"
+            )
         return remarks + assumed(self.assumptions)

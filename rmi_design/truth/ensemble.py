@@ -36,7 +36,7 @@ def misapplied(method: QuadraticMethod, gain: Array, innovation: Array, plant: P
     shape = (draws.runs, *gain.shape[-2 if method.dense else -3 :])
     error = method.gains(method.system.gain_noise * gain * draws.noise(shape))
     used = np.nan_to_num(innovation)
-    if method.system.switched:
+    if method.system.switched and np.ndim(error) > 3:
         error = np.asarray(error)[np.arange(draws.runs), plant.modes[1]]
     return error.times(used) if isinstance(error, BlockDiagonal) else apply(error, used)
 

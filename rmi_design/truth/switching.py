@@ -11,8 +11,11 @@ from .plant import Plant
 
 
 class SwitchingPlant(Plant):
-    def __init__(self, system: System, draws: Draws) -> None:
+    """With `same_modes`, all the runs go along one path of the chain."""
+
+    def __init__(self, system: System, draws: Draws, same_modes: bool) -> None:
         super().__init__(system, draws)
+        self._paths = 1 if same_modes else draws.runs
         switched = system.switched
         chains = chains_that_hold(switched.modes)
         self._plants = [Plant(mode, draws, own) for mode, own in zip(switched.modes, chains, strict=True)]
@@ -23,7 +26,7 @@ class SwitchingPlant(Plant):
 
     def _drawn(self, chances: Array) -> Array:
         ends = chances.cumsum(axis=1)
-        return (self.draws.rng.random((len(chances), 1)) * ends[:, -1:] >= ends).sum(axis=1)
+        return (self.draws.rng.random((self._paths, 1)) * ends[:, -1:] >= ends).sum(axis=1)
 
     def first_mode(self) -> list[Array]:
         return [self._mode[0]]
@@ -53,5 +56,5 @@ class SwitchingPlant(Plant):
         return any(plant._holds_first_sample() for plant in self._plants)
 
 
-def plant_of(system: System, draws: Draws) -> Plant:
-    return (SwitchingPlant if system.switched else Plant)(system, draws)
+def plant_of(system: System, draws: Draws, same_modes: bool = False) -> Plant:
+    return SwitchingPlant(system, draws, same_modes) if system.switched else Plant(system, draws)
