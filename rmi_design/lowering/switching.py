@@ -3,10 +3,10 @@
 The gains of the network's modes stand side by side, and a pair uses that of its sample's mode.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, zip_longest
 from operator import attrgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..loop.loop import Loop, Outputs, Prediction
 from ..loop.modes import Modes
 from ..numerics.clock import as_stack
 from ..numerics.fixed_point import Unsettled, invariant
+from ..numerics.joining import join
 from ..numerics.linalg import Array, composed, covering_factor, outer
 from ..system.requirements.unobservable import Unobservable, state_projectors
 from ..system.system import System
@@ -37,9 +38,52 @@ def by_pair(matrices: Sequence[Array | None]) -> Array:
     return whole
 
 
+def _padded(labels: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """Labels [entry, term] with room for each pair's own, and for each pair the matrix that puts its entries there."""
+    sizes = np.array(list(zip_longest(*(own.sum(axis=0) for own in labels), fillvalue=0)), dtype=int)
+    common = np.repeat(np.eye(len(sizes)), sizes.max(axis=1), axis=0)
+    rank = (common * common.cumsum(axis=0)).sum(axis=1)
+    return common, [np.eye(len(common))[:, rank <= common @ own] for own in sizes.T]
+
+
+def _terms_by_pair(pairs: Sequence[Bounded | None]) -> Bounded:
+    """The j-th terms of all the pairs as one term, with zeros where a pair has a smaller one or none."""
+    present = {j: own for j, own in enumerate(pairs) if own is not None}
+
+    def stacked(matrices: Iterable[Array]) -> Array:
+        return by_pair(list(map(dict(zip(present, matrices, strict=True)).get, range(len(pairs)))))
+
+    terms = list(present.values())
+    owners, places = _padded([own.owners for own in terms])
+    placed = list(zip(terms, places, strict=True))
+    into = stacked(own.into @ place.T for own, place in placed)
+    if terms[0].reads is None:
+        return Bounded(stacked(place @ own.size @ place.T for own, place in placed), owners, into)
+    readers, rows = _padded([own.readers for own in terms])
+    reads = stacked(place @ own.reads for own, place in zip(terms, rows, strict=True))
+    most = stacked(np.where(place, np.inf if own.most is None else own.most, 0).sum(1)[None] for own, place in placed)
+    return Bounded(np.eye(len(owners))[None, None], owners, into, reads, readers, most[0, :, 0])
+
+
+def _bounded_by_pair(pairs: Sequence[Loop]) -> tuple[Bounded, ...]:
+    """First the terms that read the error, and then those that have a size."""
+    kinds = (
+        [[term for term in pair.plant.bounded if (term.reads is None) == sized] for pair in pairs]
+        for sized in (False, True)
+    )
+    return tuple(_terms_by_pair(terms) for kind in kinds for terms in zip_longest(*kind))
+
+
 def next_second(pair: Lowering, k: int, second: Array) -> Array:
-    """The true state's second moment after a step in this pair."""
-    return pair.algebra.moved(pair.plant.own_algebra.transition(k), second) + pair.plant.noise(k, second)
+    """The true state's second moment after a step in this pair.
+
+    The modes have no trajectory in common, so f is taken about zero: f(s) = f(0) + slope s + remainder.
+    """
+    plant, zero = pair.plant, np.zeros(len(second))
+    A, terms = plant.transition(k, second, zero, online=False, own=True)
+    terms += pair.algebra.uncertain(k, plant.uncertain_gains, second)
+    terms += [] if pair.system.f is None else [outer(pair.system.advance(k, zero))]
+    return join([pair.algebra.moved(A, second), *terms]) + plant.noise(k, second)
 
 
 def first_second(pair: Lowering) -> Array:
@@ -124,7 +168,7 @@ class SwitchingLowering(Lowering):
 
         sizes = stacked(lambda pair: pair.outputs.error_moment)
         errors = None if sizes is None else Bounded(sizes, self.algebra.owners)
-        plant = Prediction(stacked(lambda pair: pair.plant.A), stacked(lambda pair: pair.plant.Q))
+        plant = Prediction(stacked(attrgetter("plant.A")), stacked(attrgetter("plant.Q")), _bounded_by_pair(pairs))
         H, inside, apart = (stacked(attrgetter(f"outputs.{name}")) for name in ("H", "inside", "apart"))
         outputs = Outputs(H, inside, apart, errors)
         times, arrivals = self.system.form.sampled(steps), next(filter(None, (pair.arrivals for pair in pairs)), None)

@@ -129,7 +129,8 @@ def simulate(
     require_choice("noise", noise, get_args(NoiseLaw))
     require_choice("uncertainty", uncertainty, get_args(Placement))
     problem, design = subject.problem, subject if isinstance(subject, Design) else subject.design
-    if inner is not None and not isinstance(getattr(problem.network, "inner", None), Interval):
+    networks = problem.system.switched.given.networks if problem.system.switched else [problem.network]
+    if inner is not None and not any(isinstance(getattr(each, "inner", None), Interval) for each in networks):
         raise ProblemError("inner: the network's inner coupling is not an Interval, so there is nothing to set")
     method, online = subject._method(), design is None
     steps = _steps(problem, design, steps)

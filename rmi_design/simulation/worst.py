@@ -8,7 +8,7 @@ import numpy as np
 
 from ..effects.plant.base import Draws
 from ..numerics.linalg import Array
-from ..truth.plant import Plant
+from ..truth.switching import plant_of
 from .batch import Job
 
 PILOT_RUNS = 300
@@ -19,7 +19,7 @@ def worst_point(job: Job) -> Array:
     """Coordinate ascent from the worse of the two extreme corners. Every pilot draws the same noises."""
     rng = np.random.default_rng(0)
     probe = Draws(rng, rng.standard_normal, runs=1)
-    Plant(job.problem.system, probe)
+    plant_of(job.problem.system, probe)
     count = probe.count
     if not count:
         return np.zeros(0)

@@ -1,5 +1,7 @@
 """The true plant under Markov modes. Each run takes its own mode's result from a plant for every mode."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..bounds.observer import in_mode
@@ -18,7 +20,11 @@ class SwitchingPlant(Plant):
         self._paths = 1 if same_modes else draws.runs
         switched = system.switched
         chains = chains_that_hold(switched.modes)
-        self._plants = [Plant(mode, draws, own) for mode, own in zip(switched.modes, chains, strict=True)]
+        self._plants: list[Plant] = []
+        for mode, own in zip(switched.modes, chains, strict=True):
+            # Each mode has uncertain parameters of its own, which must not act in the others.
+            self._plants.append(Plant(mode, replace(draws, deviation=None, on_outputs=[]), own))
+            draws.count = self._plants[-1].draws.count
         self._memory = SharedMemory(self._plants)
         self._chain = np.asarray(switched.given.transitions)
         first = np.bincount([pair.moves for pair in switched.pairs], switched.first, len(self._chain))

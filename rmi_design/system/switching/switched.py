@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import ceilings
+from ...effects.plant.norm_bounded import with_output_left
 from ...effects.terms import Switches
 from ...errors import ProblemError
 from ...model.network import Network
-from ...model.node import Node
+from ...model.node import Node, effects_of
 from ...model.switching import Switching
 from ...numerics.linalg import Array
 from ..system import System
@@ -85,11 +86,19 @@ def _stationary(transition: Array) -> Array:
     return distribution / distribution.sum()
 
 
+def _uncertainty(moving: Node, sampled: Node) -> list[Any]:
+    """An uncertain C belongs to the sample's mode, and an uncertain A to the move's."""
+    on_output = [each for each in effects_of(sampled.uncertainty) if getattr(each, "output_left", None) is not None]
+    on_state = [with_output_left(each, None) for each in effects_of(moving.uncertainty)]
+    return on_state + [replace(each, left=0) for each in on_output]
+
+
 def _with_sensors_of(moving: Network, sampled: Network) -> Network:
     mixed: dict[tuple[int, int], Node] = {}
     nodes = list(zip(moving._listed(), sampled._listed(), strict=True))
     for node, other in nodes:
-        mixed.setdefault((id(node), id(other)), replace(node, **{name: getattr(other, name) for name in SENSOR_FIELDS}))
+        sensors = {name: getattr(other, name) for name in SENSOR_FIELDS}
+        mixed.setdefault((id(node), id(other)), replace(node, uncertainty=_uncertainty(node, other), **sensors))
     shared = [name for name in moving._shared() if name != "sensor"] + [
         name for name in sampled._shared() if name == "sensor"
     ]
@@ -127,17 +136,20 @@ def _require_alike(modes: list[System]) -> None:
             raise ProblemError(f"Switching: the modes must have the same {name}, but mode {index} differs from mode 0")
 
 
-def _require_covered(system: System, driven: bool) -> None:
-    links = system.links
-    uncertain = bool(system.uncertain_gains) or any(term.uncertain for term in system.state_gains)
+def _require_covered(system: System, modes: list[System]) -> None:
+    links, groups = system.links, [] if system.f is None else system.f.groups
+    scales = any(each.links.uses_power or each.state_drives_error for each in modes)
     obstacles = {
-        "a nonlinear f or an uncertain matrix, whose bounds follow one trajectory": system.f is not None or uncertain,
+        "an f that has no global bound, since there is no one trajectory to linearise it along; give lipschitz, a "
+        "sector or amplitude": not all(f.bounded for f, _ in groups),
+        "an f that does not repeat with the period, together with an effect that scales with the state, whose moment "
+        "must settle": scales and system.clock.infinite and not all(f.seems_to_repeat for f, _ in groups),
         "an encoder or a saturation, whose forecast needs Gaussian tails": links.encodes,
         "S, which ties the noises of two modes together": system.correlation is not None,
         "losses in bursts; make the bursts modes": any(chain.loss and chain.loss.bursts for chain in links.chains),
         "a protocol that reads the signals": links.network_error is not None,
-        "an input together with an effect that scales with the state": driven
-        and (links.uses_power or system.state_gains),
+        "an input together with an effect that scales with the state": scales
+        and (system.has_input or system.inputs.count),
     }
     for name in (name for name, present in obstacles.items() if present):
         raise ProblemError(f"Switching cannot be combined with {name}")
@@ -154,6 +166,15 @@ def _require_memory(mode: System, given: Switching) -> None:
     )
 
 
+def _take_terms(system: System, modes: list[System]) -> None:
+    """Whoever asks what the plant has must find every mode's terms. Only a mode's own system can take a step."""
+    system.terms = [*(term for mode in modes for term in mode.terms), Switches("Switching")]
+    system.state_gains = [term for mode in modes for term in mode.state_gains]
+    system.uncertain_gains = [term for mode in modes for term in mode.uncertain_gains]
+    nonlinear, system.effects = [mode.f for mode in modes if mode.f is not None], []
+    system.f = replace(nonlinear[0], groups=[own for f in nonlinear for own in f.groups]) if nonlinear else None
+
+
 def switched_system(given: Switching, compiled: Callable[[Network], System]) -> System:
     """Mode 0's system, for the sizes and the names. It has a term that no reader can pass over."""
     modes, networks = [], given.networks
@@ -165,7 +186,7 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
         _require_memory(modes[-1], given)
     _require_alike(modes)
     for system in modes:
-        _require_covered(system, any(each.has_input or each.inputs.count for each in modes))
+        _require_covered(system, modes)
     if saves := any("dynamic trigger" in mode.features for mode in modes):
         networks = given._with_effects(inheriting).networks
         modes = list(map(compiled, networks))
@@ -188,7 +209,7 @@ def switched_system(given: Switching, compiled: Callable[[Network], System]) -> 
     system.switched, system.derived = Switched(given, modes, pairs, chain, first), {}
     if saves:
         _share_savings(system.switched)
-    system.terms = [*(term for mode in modes for term in mode.terms), Switches("Switching")]
+    _take_terms(system, modes)
     if system.clock.infinite:
         settled = system.switched.stationary
         # After 2^20 steps a chain that mixes has done so, and rounding has not yet added up.
