@@ -25,6 +25,7 @@ from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..report.summary import percent
 from ..system.problem import Problem
+from ..truth.ensemble import Ensemble
 from ..truth.settled import SettledStart
 from ..truth.white_noise import NoiseLaw
 from ..values import series
@@ -199,6 +200,12 @@ def simulated_error(design: Design, runs: int, seed: int, workers: int | None = 
         warnings.simplefilter("ignore", DesignWarning)
         errors = simulate(design, runs, seed, workers=workers).mse[1:]
     return float(errors[len(errors) // 2 :].mean() if design.period else errors.mean())
+
+
+def simulated_rate(design: Design) -> float:
+    """The share of link and step pairs at which something is sent, over as many runs as give `expected_trace`."""
+    ensemble = Ensemble(design._method())
+    return simulate_from(None, design, ensemble.runs, ensemble.steps, "actual").transmission_rate
 
 
 def simulate_from(start: SettledStart | None, design: Design, runs: int, steps: int, where: Placement) -> Simulation:

@@ -14,6 +14,7 @@ from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..model.requirements import HInfinity
 from ..system.problem import Problem, require_problem
 from .deadline import TIMED_OUT, Deadline, OutOfTime
 from .searches import Search
@@ -26,6 +27,11 @@ def tunable_effects() -> dict[str, list[type[ChannelEffect]]]:
         if cls._tuning is not None:
             found.setdefault(cls._tuning.parameter, []).append(cls)
     return found
+
+
+def _holds_to_sector(hinf: HInfinity | None) -> bool:
+    """Whether gamma takes a link's error at its real size, and not as a free disturbance."""
+    return hinf is not None and isinstance(hinf.link_weight, float) and hinf.link_weight == np.inf
 
 
 def cheapest_link(
@@ -51,7 +57,7 @@ def cheapest_link(
     Parameters
     ----------
     problem : Problem
-        With a variance limit. Gamma alone cannot see the size of a link's error.
+        With a variance limit. Gamma alone cannot see the size of a link's error, unless its `link_weight` is infinite.
     parameter : {"bits", "density", "threshold", "loss_rate", "step"}
         Of a `BinaryEncoding`, a `LogQuantizer`, an `EventTrigger`, a `PacketLoss` or else a `Fading`, and a
         `UniformQuantizer`.
@@ -66,6 +72,7 @@ def cheapest_link(
     Returns
     -------
     Search
+        With the design's `expected_error`, and for a threshold the `send_rate`.
 
     Examples
     --------
@@ -87,7 +94,7 @@ def cheapest_link(
     if not problem.constraints and problem.hinf is None:
         raise ProblemError("every link is good enough: the problem has no limit and no gamma")
     blind = []
-    if not problem.constraints and issubclass(kind, Effect):
+    if not problem.constraints and issubclass(kind, Effect) and not _holds_to_sector(problem.hinf):
         blind.append(
             f"Gamma counts a link's error as a free disturbance, whatever its size, so it cannot see the {parameter}. "
             "Add a variance limit to find a link that is good enough."
@@ -131,4 +138,4 @@ def cheapest_link(
     warn_of(blind + cautions)
     floor = next(value for j, value in enumerate(candidates) if statuses.get(j) != "infeasible")
     tried = [(candidates[j], status) for j, status in statuses.items()]
-    return Search(parameter, candidates[best], design, floor, tried, timed_out=deadline.passed)
+    return Search(parameter, candidates[best], design, floor, tried, timed_out=deadline.passed, _of_link=True)

@@ -32,6 +32,7 @@ from ..numerics.linalg import Array
 from ..optimiser.path import MOST_LEVELS, tighten
 from ..optimiser.requirements import Requirement
 from ..report.result import Presentation, Result
+from ..simulation.simulate import simulated_rate
 from ..system.problem import Problem, require_problem
 from ..values import series
 from .deadline import TIMED_OUT, Deadline, OutOfTime
@@ -42,6 +43,8 @@ UNPROVED = 1e90
 LEAST = 1e-40
 # A descent seldom comes nearer to the floor than this factor, on the plants where the central filter misses it.
 NEAR_FLOOR = 1.01
+# As a design's summary calls it, so that it is shown once.
+EXPECTED = "expected error, no guarantee"
 
 
 @dataclass(repr=False, eq=False)
@@ -61,6 +64,8 @@ class Search(Result):
         Each value that was solved for, with its verdict.
     timed_out : bool
         Whether the time limit ended the search.
+    expected_error, send_rate : float or None
+        After `cheapest_link`, what the link costs and what it saves. They are simulated when first read.
 
     Examples
     --------
@@ -75,8 +80,22 @@ class Search(Result):
     floor: float | None
     tried: list[tuple[float, str]] = field(default_factory=list)
     timed_out: bool = field(default=False, kw_only=True)
+    _of_link: bool = field(default=False, kw_only=True)
 
-    _keys: ClassVar[tuple[str, ...]] = ("parameter", "value", "floor", "solves", "tried", "timed_out", "design")
+    _keys: ClassVar[tuple[str, ...]] = (
+        *("parameter", "value", "send_rate", "expected_error"),
+        *("floor", "solves", "tried", "timed_out", "design"),
+    )
+
+    @property
+    def expected_error(self) -> float | None:
+        """Of a link's search, the design's `expected_trace` as a mean over k = 1..N. It is no guarantee."""
+        return float(self.design.expected_trace[1:].mean()) if self._of_link else None
+
+    @cached_property
+    def send_rate(self) -> float | None:
+        """Of a threshold's search, the share of link and step pairs at which something is sent, in seeded runs."""
+        return simulated_rate(self.design) if self._of_link and self.parameter == "threshold" else None
 
     @property
     def solves(self) -> int:
@@ -85,8 +104,14 @@ class Search(Result):
 
     def _presentation(self) -> Presentation:
         shown = self.design._presentation()
-        found = [(f"best {self.parameter} found", self.value), ("floor", self.floor), ("solves", self.solves)]
-        return self._titled(shown, title="Search", facts=[*found, *shown.summary.facts])
+        found: dict[str, Any] = {f"best {self.parameter} found": self.value}
+        if self.send_rate is not None:
+            found["send rate"] = f"{100 * self.send_rate:.3g}%"
+        if self.expected_error is not None:
+            found[EXPECTED] = float(f"{self.expected_error:.3g}")
+        found |= {"floor": self.floor, "solves": self.solves}
+        others = [fact for fact in shown.summary.facts if fact[0] != EXPECTED or EXPECTED not in found]
+        return self._titled(shown, title="Search", facts=[*found.items(), *others])
 
     def _titled(self, shown: Presentation, **changes: Any) -> Presentation:
         remarks = [TIMED_OUT, *shown.summary.remarks] if self.timed_out else shown.summary.remarks
