@@ -10,7 +10,7 @@ from ..gains.quadratic import ROUNDS
 from ..kernels.loading import Kernel, Unavailable
 from ..lowering.view import UNIFORM, Sample
 from ..numerics.linalg import HUGE, Array, diagonal
-from .tracker import Tracker
+from .tracker import Tracker, unless_huge
 
 # About what the kernel saves on one step of one run, in seconds.
 RUN_STEP_SAVING = 2e-6
@@ -69,7 +69,9 @@ class BatchTracker(Tracker):
         else:
             _JOINED_RUNS(*plant, 0, estimates, none, UNIFORM * errors, self._moments, self._gain)
             _JOINED_RUNS(*plant, GIVEN, estimates, errors, none, self._bounds, self._gain)
-            if not self._bounds.max() < HUGE:
-                self.give_up_bound()
+        if not self._bounds.max() < HUGE:
+            # The kernel works in place, so the gains of a run that overflowed have to start afresh.
+            self.state = unless_huge(self.bound, method.start())
+            self.give_up_bound()
         self.previous, gain = received, np.moveaxis(self._gain, -1, 0)
         return gain, observer.correct(observer.predict(u), gain, received if centre is None else centre, None)

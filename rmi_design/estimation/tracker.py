@@ -46,11 +46,11 @@ class Guide:
         with suppress(np.linalg.LinAlgError):
             move = self.method.move(k, self.moment, usable, sample)
             gain = self.method.gain(None, k, move)
-            self._gain, self.moment = _unless_huge(gain, self._gain), _unless_huge(move.step.bound(gain), self.moment)
+            self._gain, self.moment = unless_huge(gain, self._gain), unless_huge(move.step.bound(gain), self.moment)
         return self._gain, move
 
 
-def _unless_huge(new: Array, old: Array) -> Array:
+def unless_huge(new: Array, old: Array) -> Array:
     fits = np.abs(new) < HUGE
     return new if fits.all() else np.where(fits.all(axis=(-2, -1), keepdims=True), new, old)
 
@@ -87,8 +87,8 @@ class Tracker:
         self.gate: Gate | None = None
         self.guide = Guide(method, typical=True) if typical else None
         self.overflowed = False
-        # Among runs whose gains follow their own bounds, one that overflows is counted as lost, and the others go on.
-        self._loses_runs = self._live and runs is not None and not typical
+        # A paper's recursion overflows in the runs that lose track. A simulation counts those, and the others go on.
+        self.loses_runs = self._live and runs is not None and not method.on_loop
         # With no end to time and no sample missing, the steps come to repeat. These are the last ones, by phase.
         self._period = method.system.horizon if method.time_invariant else 0
         self._cycle: dict[int, Taken] = {}
@@ -147,7 +147,7 @@ class Tracker:
             return gain
         move = self.method.move(k, self.bound, usable, sample)
         gain, bound = pick(k, move)
-        if not (self._loses_runs or bound.max() < HUGE):
+        if not (self.loses_runs or bound.max() < HUGE):
             raise OverflowError
         self.move, self.state, self.bound = move, bound, bound
         return gain

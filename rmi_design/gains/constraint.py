@@ -38,7 +38,7 @@ def usage(kind: Kind, M: Array, bound: Array) -> Array:
 def usage_allowance(kind: Kind, M: Array, bound: Array, steps: int | Array) -> Array:
     """How much usage the rounding of `steps` steps could hide. It matters only where M P M' cancels, as
     for the difference of two errors that are both huge."""
-    sizes = apply(np.abs(M), np.sqrt(np.abs(diagonal(bound)))) ** 2
+    sizes = apply(np.abs(M), np.sqrt(np.abs(np.nan_to_num(diagonal(bound))))) ** 2
     return 2 * EPSILON * (steps + 1) * (sizes.max(axis=-1) if kind == "variances" else sizes.sum(axis=-1))
 
 

@@ -39,7 +39,7 @@ class Simulation(Result):
     lost_runs : int
         Runs whose squared error at some step passed 1,000 times the median. `mse_tracking` leaves them out.
     overflowed_runs : int
-        Lost runs whose error or bound passed 1e150. `mse` is infinite from there on.
+        Lost runs whose error, or published bound, passed 1e150. `mse` is infinite from there on.
     diverges_at : int or None
         Where a bound that grows geometrically passed 1,000 times its early size.
     saturated, saturated_share : int and float

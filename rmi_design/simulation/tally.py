@@ -63,7 +63,7 @@ class Tally:
     def _park_overflows(self, k: int, error: Array, bound_per_run: bool) -> None:
         """Set runs that overflowed to zero, so that they cannot spread NaN through a batched solve."""
         tracker, sizes = self.tracker, self.squares[k]
-        if bound_per_run:
+        if bound_per_run and tracker.loses_runs:
             sizes = sizes + trace(tracker.bound).reshape(self.runs, -1).sum(axis=1)
         if not self.overflowed.any() and sizes.max() < HUGE:
             return

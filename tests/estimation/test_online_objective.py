@@ -3,6 +3,7 @@
 import json
 import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +102,16 @@ def test_a_lipschitz_bound_that_overflows_leaves_good_estimates():
     assert run.mse[100:].mean() < 0.01 and run.guarantee == "guaranteed"
 
 
+def test_a_bound_that_reads_the_data_overflows_without_losing_a_run_or_meeting_a_limit():
+    node = rmi.Node(A=0.5, f="0.1 * sin(x1)", lipschitz=1e3, C=0, Q=1, R=1, channel=[rmi.EventTrigger(0.1)])
+    problem = rmi.Problem(rmi.Network([node] * 2), 40, limit=rmi.VarianceLimit(variances=1e3))
+    estimator = rmi.Estimator(problem, objective="bound")
+    run = rmi.simulate(estimator, 20, workers=1)
+    assert np.isinf(run.bound_trace[-1]) and run.mse[-1] < 10 and not run.overflowed_runs
+    with pytest.warns(rmi.DesignWarning, match="diverges"):
+        assert not estimator.run(np.zeros((40, 2))).limit_met
+
+
 def unseen():
     return rmi.Problem(rmi.Node(A=np.diag([3.0, 0.5]), C=[0, 1], Q=1, R=1, P0=1), "infinite")
 
@@ -146,3 +157,15 @@ def test_the_objective_is_checked():
         rmi.Estimator(rmi.example("quantized"), "published", objective="error")
     with pytest.warns(rmi.DesignWarning, match="objective is ignored"):
         rmi.Estimator(rmi.synthesize(room(3)), objective="bound")
+
+
+def test_the_command_line_passes_the_objective_on(cli):
+    trigger = f'channel = [{{ kind = "event-trigger", threshold = {THRESHOLD} }}]'
+    Path("room.toml").write_text(
+        f"horizon = 120\n[[node]]\nA = {A.tolist()}\nQ = {Q.tolist()}\nC = [1, 0]\nR = {R}\nP0 = 0.01\n{trigger}\n"
+    )
+    Path("y.csv").write_text("y\n" + "0.1\n" * 60)
+    for command, key in (("estimate room.toml y.csv", "variances"), ("simulate room.toml --online", "bound_trace")):
+        outputs = (cli(*command.split(), "--json", "--objective", each).stdout for each in ("bound", "auto"))
+        least, usual = (np.sum(json.loads(text)[key][-1]) for text in outputs)
+        assert usual > 1.2 * least
