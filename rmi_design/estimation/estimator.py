@@ -69,7 +69,7 @@ class Estimator:
     objective : {"auto", "bound", "error"}, default "auto"
         For a problem, what the gains minimise, as in `synthesize`. Online, "bound" takes each step's least bound.
         "error" takes the gains of a model of the error to expect, if a short seeded simulation finds their error
-        lower, unless only their bound diverges or breaks a limit. "auto" does so if the error is 5% lower.
+        lower, unless only their bound diverges or breaks a limit. "auto" does so if the error is 8% lower.
     options : dict, optional
         For a problem, the scalars of ``method="published"``.
     gate : float, optional

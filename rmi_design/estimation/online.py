@@ -29,6 +29,8 @@ from .tracker import Tracker
 TRIAL_STEPS, LEAST_STEPS, TRIAL_WORK = 200, 20, 2e8
 # Its runs have so many states in all. Both kinds of gains meet the same noises, so their ratio is good to about 2%.
 TRIAL_STATES = 128
+# The least bound is worth a tenth of the error, less those 2%.
+REPAYS = 0.92
 
 
 def _closed_form_meets(design: Design) -> bool:
@@ -124,7 +126,7 @@ def takes_typical_gains(method: QuadraticMethod, objective: Objective) -> bool:
     if not any(pair.slope_alone or not pair.links.white for pair in method.under(PLAIN, typical=True).lowering.pairs):
         return False
     least, typical = _tried(method, False), _tried(method, True)
-    # The least bound is worth a little error. But gains that chase a growing bound only get worse after the trial.
-    most = np.sqrt(TIED) if least.keeps_growing else 1.0 if objective == "error" else 1 / TIED
+    # Gains that chase a growing bound only get worse after the trial, so they lose a tie.
+    most = np.sqrt(TIED) if least.keeps_growing else 1.0 if objective == "error" else REPAYS
     weakens = typical.keeps_limits < least.keeps_limits or typical.diverges > least.diverges
     return typical.error < most * least.error and not weakens
