@@ -36,13 +36,6 @@ def building(sensors=(1, 7, 8), horizon=576, **fields):
     return rmi.Problem(rmi.Network(nodes, outer, [0.06, 0]), horizon, **fields)
 
 
-def platoon(horizon, **fields):
-    A = [[1, -0.1, -0.07], [0, 1, 0.1], [0.04, -0.14, 0.702]]
-    car = rmi.Node(A=A, B=[[0], [0], [1]], Q=0.01, C=[1, 0, 0], R=0.04, P0=0.1, channel=[rmi.EventTrigger(0.04)])
-    network = rmi.Network([car] * 10, np.eye(10, k=-1), [[0, 0.1, 0], [0, 0, 0], [0, 0.14, 0]])
-    return rmi.Problem(network, horizon, **fields)
-
-
 def trio(channel=None, horizon=60, **fields):
     channel = [rmi.EventTrigger(0.2)] if channel is None else channel
     node = rmi.Node(A=[[0.8, 0.2], [-0.1, 0.7]], C=[1, 0.5], Q=0.05, R=0.05, P0=0.2, channel=channel)

@@ -11,6 +11,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from bounded_terms import bounded_modes, reactions, simulated, slopes
 from exact import exact_covariances, hard_problem
 from loky import get_reusable_executor
 from other_units import faults
@@ -37,14 +38,6 @@ from rmi_design.floors.floors import Floors
 
 def variances(bounds):
     return np.einsum("kii->ki", np.asarray(bounds))
-
-
-def simulated(design, seed, **options):
-    """Thousands of simulations will flag a true bound now and then, so a flagged one gets many more runs."""
-    if rmi.simulate(design, 4000, seed, workers=1, **options).bound_held:
-        return "held"
-    again = rmi.simulate(design, 400_000, seed + 1, workers=1, **options)
-    return "flagged, then held at 400,000 runs" if again.bound_held else f"BROKEN (seed {seed})"
 
 
 def mixes(seed):
@@ -168,6 +161,7 @@ def _small_sensor(rng, effects):
 
 FIELD = (
     rmi.EventTrigger(0.1, 0.6, 2),
+    rmi.EventTrigger(0.02, relative=0.05),
     rmi.Deception(0.2, 0.5),
     rmi.PacketLoss(0.2),
     rmi.Fading(arrival_probability=0.8),
@@ -187,7 +181,7 @@ def _judged(network, seed):
 
 
 def links(seed):
-    """The dynamic trigger, deception, saturation and random access."""
+    """Dynamic and relative triggers, deception, saturation and random access."""
     rng = np.random.default_rng([seed, 5])
     nodes = [_small_node(rng, effects=(*FIELD, rmi.Saturation(3))) for _ in range(2)]
     protocol = rmi.RandomAccess([0.3, 0.7]) if seed % 5 < 2 else None
@@ -195,11 +189,13 @@ def links(seed):
 
 
 def targets(seed):
-    """Sensor networks on directed graphs."""
+    """Sensor networks on directed graphs. Every third target is nonlinear."""
     rng = np.random.default_rng([seed, 6])
     sensors = [_small_sensor(rng, FIELD) if j == 0 or rng.random() < 0.6 else None for j in range(3)]
     exchange, link = (("both", ()), ("estimates", ()), ("estimates", rmi.PacketLoss(0.3)))[rng.integers(3)]
-    return _judged(rmi.SensorNetwork(_small_node(rng, False), sensors, rng.random((3, 3)) < 0.5, exchange, link), seed)
+    target = _small_node(rng, False)
+    target = target if seed % 3 else replace(target, f=["0.05*tanh(x2)", "0.08*sin(x1)"], slopes="auto")
+    return _judged(rmi.SensorNetwork(target, sensors, rng.random((3, 3)) < 0.5, exchange, link), seed)
 
 
 def modes(seed):
@@ -311,6 +307,7 @@ def quietly(task, seed):
 SHARES = {mixes: 0.1, promises: 0.05, singular: 0.5, ranges: 0.16, steady: 0.04, sampled: 0.03, feedback: 0.03}
 SHARES |= {links: 0.04, targets: 0.025, modes: 0.025, verdicts: 0.03, alarms: 0.03}
 SHARES |= {overhearing: 0.03, laplacians: 0.024, units: 0.03}
+SHARES |= {slopes: 0.02, reactions: 0.01, bounded_modes: 0.015}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]

@@ -1,6 +1,6 @@
 """How close each method's bound is to its error.
 
-python examples/benchmarks/tightness.py [examples] [promises] [verdicts]
+python examples/benchmarks/tightness.py [examples] [promises] [prices] [verdicts]
 python examples/benchmarks/tightness.py EDGES.csv, for local against tight, on a topology (columns i, j, from 0)
 """
 
@@ -9,6 +9,7 @@ import time
 import warnings
 
 import numpy as np
+from plants import PRICED, room, tanh_ring
 from random_networks import random_problem
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
@@ -41,6 +42,29 @@ def promises():
             rmi.synthesize(rmi.example(name, each), objective="bound").bound_trace[11:].mean() for each in changes
         ]
         print("| `{}` | {:.3g} | {:.3g} | {:.3g} |".format(name, *traces), flush=True)
+
+
+def _timed(problem, **options):
+    start = time.perf_counter()
+    design = rmi.synthesize(problem, **options)
+    return design, time.perf_counter() - start
+
+
+def prices():
+    print("| plant | matrix bound | priced | target | simulated | seconds |")
+    for name, (make, most) in size(PRICED.items(), list(PRICED.items())[2:3]):
+        design, seconds = _timed(make(), objective="bound")
+        error = rmi.simulate(design, RUNS, steps=size(600, 10) if design.period else None).mse[1:]
+        error, matrix = error[-200:].mean(), np.trace(design.bounds[1:], axis1=1, axis2=2).mean()
+        missed = " MISSED" * (design.mean_trace > most or seconds > 5)
+        print(f"| {name} | {matrix:.3g} | {design.mean_trace:.3g} | {most} | {error:.3g} | {seconds:.1f}{missed} |")
+    for problem in size([room()], []):
+        design, seconds = _timed(problem)
+        print(
+            f"room by default: the air's root mean square is at most {design.variances[0, 0] ** 0.5:.3g}, {seconds:.1f} s"
+        )
+    short, long = (_timed(tanh_ring(size(8, 3), horizon))[1] for horizon in size((40, 400), (2, 4)))
+    print(f"tanh ring, horizon 400 over 40: {long / short:.1f} times the time")
 
 
 def verdicts():
@@ -95,6 +119,6 @@ def topology(path):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rmi.DesignWarning)
-    jobs = {job.__name__: job for job in (examples, promises, verdicts)}
+    jobs = {job.__name__: job for job in (examples, promises, prices, verdicts)}
     for word in sys.argv[1:] or jobs:
         jobs[word]() if word in jobs else topology(word)

@@ -69,7 +69,7 @@ class Design(DesignFacts, Result):
         Under `Switching`, an axis for the sample's mode follows the first.
     bounds : ndarray, shape (N + 1, states, states)
         ``bounds[k]`` bounds ``E[e(k) e(k)']``. With an infinite horizon, N is the period: the gains repeat, and the
-        bounds are the settled ones.
+        bounds are the settled ones. Under bounded terms, `variances` and `bound_trace` can be far lower.
     form : {"filter", "predictor"}
     guarantee : {"exact", "guaranteed", "conditional"}
         Whether the bound is the error's second moment, a proven bound on it, or rests on an unchecked condition.

@@ -112,10 +112,11 @@ def _by_model(context: Context, safe: Attempt) -> Attempt:
         return best
     if not least < NOTICEABLE * now or options.has_own_constraints:
         return safe
-    proviso = ", as far as the requirements allow" if problem.constraints or problem.hinf or problem.gain_limit else ""
-    return replace(
-        safe, advice=f'objective="error" would lower the expected error from about {now:.2g} to {least:.2g}{proviso}.'
-    )
+    advice = f'objective="error" would lower the expected error from about {now:.2g} to {least:.2g}.'
+    required = problem.constraints or problem.hinf or problem.gain_limit or problem.decay
+    if required and not context.certified(goal.own_gains).met:
+        advice = f'objective="error" may lower the expected error of about {now:.2g}, as far as the requirements allow.'
+    return replace(safe, advice=advice)
 
 
 def _weakens(safe: Attempt, other: Attempt) -> bool:

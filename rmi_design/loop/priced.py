@@ -114,7 +114,8 @@ def _fixed(first: int, sets: Sequence[Columns], reads: Array) -> Terms:
 
 def _with_reading(fixed: Terms, terms: Bounded) -> Terms:
     """The terms that read the error follow the fixed ones."""
-    most = np.full(len(terms.owners), np.inf) if terms.most is None else terms.most
+    # Where the modes have caps of their own, the largest serves them all.
+    most = np.full(len(terms.owners), np.inf) if terms.most is None else np.atleast_2d(terms.most).max(axis=0)
     return Terms(
         slice(fixed.columns.start, fixed.columns.stop + len(most)),
         scipy.linalg.block_diag(fixed.owners, terms.owners),

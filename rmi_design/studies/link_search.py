@@ -14,7 +14,6 @@ from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
-from ..model.requirements import HInfinity
 from ..system.problem import Problem, require_problem
 from .deadline import TIMED_OUT, Deadline, OutOfTime
 from .searches import Search
@@ -27,11 +26,6 @@ def tunable_effects() -> dict[str, list[type[ChannelEffect]]]:
         if cls._tuning is not None:
             found.setdefault(cls._tuning.parameter, []).append(cls)
     return found
-
-
-def _holds_to_sector(hinf: HInfinity | None) -> bool:
-    """Whether gamma takes a link's error at its real size, and not as a free disturbance."""
-    return hinf is not None and isinstance(hinf.link_weight, float) and hinf.link_weight == np.inf
 
 
 def cheapest_link(
@@ -94,7 +88,7 @@ def cheapest_link(
     if not problem.constraints and problem.hinf is None:
         raise ProblemError("every link is good enough: the problem has no limit and no gamma")
     blind = []
-    if not problem.constraints and issubclass(kind, Effect) and not _holds_to_sector(problem.hinf):
+    if not problem.constraints and issubclass(kind, Effect) and not problem.weights.sectors:
         blind.append(
             f"Gamma counts a link's error as a free disturbance, whatever its size, so it cannot see the {parameter}. "
             "Add a variance limit to find a link that is good enough."

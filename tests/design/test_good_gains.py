@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import building, platoon, scalar, trio
+from networks import building, scalar, trio
+from plants import platoon
 from random_networks import random_problem
 
 import rmi_design as rmi

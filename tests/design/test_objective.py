@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from networks import platoon, seeds, trio
-from plants import triggered_ring
+from networks import seeds, trio
+from plants import platoon, triggered_ring
 from random_networks import random_problem
 
 import rmi_design as rmi

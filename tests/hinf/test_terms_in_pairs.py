@@ -11,7 +11,6 @@ from random_networks import FORMS
 import rmi_design as rmi
 from rmi_design.hinf.certificate import best_certificate
 from rmi_design.hinf.disturbances import ErrorLoop
-from rmi_design.system.switching import switched
 
 LOOSE = rmi.HInfinity(100.0)
 
@@ -46,9 +45,8 @@ def test_an_f_that_may_not_repeat_counts_as_an_input():
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_each_mode_has_its_own_terms(form, monkeypatch):
+def test_each_mode_has_its_own_terms(form):
     """Only the first step moves anything, and it is in the second mode."""
-    monkeypatch.setattr(switched, "_require_covered", lambda *_: None, raising=False)
     second = rmi.Node(A=0.5, C=1, f=["0.3*sin(x1)"], lipschitz=0.3, uncertainty=[rmi.NormBounded(0.4, 1)])
     first = replace(second, A=2, f=["sin(x1)"], lipschitz=1, uncertainty=[rmi.NormBounded(2, 1)])
 

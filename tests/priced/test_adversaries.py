@@ -52,7 +52,7 @@ def test_one_step_breaks_the_mean_over_time_and_attains_the_bound(lost):
 
 def moments_under(problem, gains, slopes):
     """The error's moment at the last step, when the Jacobian of f is slopes[k]."""
-    A, _, C, Q, R, P = problem.matrices()
+    (A, _, C, Q, R, _), P = problem.matrices(), problem.matrices().P0
     for K, J in zip(gains, slopes, strict=True):
         keep = np.eye(len(A)) - K @ C
         P = keep @ ((A + J) @ P @ (A + J).T + Q) @ keep.T + K @ R @ K.T
