@@ -60,9 +60,7 @@ def prices():
         print(f"| {name} | {matrix:.3g} | {design.mean_trace:.3g} | {most} | {error:.3g} | {seconds:.1f}{missed} |")
     for problem in size([room()], []):
         design, seconds = _timed(problem)
-        print(
-            f"room by default: the air's root mean square is at most {design.variances[0, 0] ** 0.5:.3g}, {seconds:.1f} s"
-        )
+        print(f"room by default, the air's root mean square: {design.variances[0, 0] ** 0.5:.3g}, {seconds:.1f} s")
     short, long = (_timed(tanh_ring(size(8, 3), horizon))[1] for horizon in size((40, 400), (2, 4)))
     print(f"tanh ring, horizon 400 over 40: {long / short:.1f} times the time")
 

@@ -142,6 +142,11 @@ class Analysis(Bounds, Result):
     def _own_usage(self) -> Array:
         return self._usage_of(self.problem.constraints)
 
+    @cached_property
+    def _broken_at(self) -> int | None:
+        """The first step that breaks a variance limit in the method's own terms. Prices are not asked without need."""
+        return None if self._path.excess <= MET else first_broken(self._own_usage)
+
     def _settling(self, limits: Constraints, most: int = MOST_STEPS) -> int | None:
         if not limits or self._sharper is None or limits.usage(self._path.bounds).max() <= MET:
             return settles_at(self._path, limits, most)
@@ -161,9 +166,13 @@ class Analysis(Bounds, Result):
         return np.maximum(self._own_usage, constraints.usage(self.certified_bounds))
 
     @property
+    def _unproved_at(self) -> int | None:
+        return self._broken_at if self._path.method.on_loop else first_broken(self.usage)
+
+    @property
     def step(self) -> int | None:
         """The first step at which a limit is broken. That of ``gains[k]`` is k + 1."""
-        steps = [first_broken(self.usage), self._gain_limit_step, self._late and max(self._late.start, 1)]
+        steps = [self._unproved_at, self._gain_limit_step, self._late and max(self._late.start, 1)]
         return min((step for step in steps if step is not None), default=None)
 
     @cached_property
@@ -173,7 +182,7 @@ class Analysis(Bounds, Result):
 
     @cached_property
     def _late(self) -> Late | None:
-        if not self.problem.system.clock.infinite or first_broken(self.usage) is not None:
+        if not self.problem.system.clock.infinite or self._unproved_at is not None:
             return None
         for limit in self.problem.constraints.separately():
             label, start = limit.parts[0].label, limit.parts[0].start

@@ -70,7 +70,7 @@ class Attempt:
     def met(self) -> bool:
         """Whether the requirements are met in the method's own terms, which for a paper may prove less."""
         analysis = self.analysis
-        if analysis is None or self.breaks_own is not None or not analysis._own_usage.max() <= MET:
+        if analysis is None or self.breaks_own is not None or analysis._broken_at is not None:
             return False
         if analysis._late is not None or analysis._gain_limit_step is not None or not analysis.decay_met:
             return False
@@ -95,7 +95,9 @@ class Attempt:
     @property
     def excess(self) -> float:
         """The largest usage of a limit, or MET if that is less."""
-        return np.inf if self.analysis is None else max(float(self.analysis._own_usage.max()), MET)
+        if self.analysis is None or self.path.excess <= MET:
+            return self.path.excess
+        return max(float(self.analysis._own_usage.max()), MET)
 
     @property
     def breaks_a_step(self) -> bool:
@@ -114,7 +116,7 @@ class Attempt:
     def step(self) -> int | None:
         """The k of the first bound that fails; None if only the horizon as a whole does."""
         limits = self.path.method.problem.constraints
-        broken = first_broken(limits.usage(self.path.bounds) if self.analysis is None else self.analysis._own_usage)
+        broken = first_broken(limits.usage(self.path.bounds)) if self.analysis is None else self.analysis._broken_at
         if broken is not None or isinstance(self.path.stopped, Unsettled):
             return broken
         return self.path.steps + 1 if self.analysis is None else self.analysis.step

@@ -27,12 +27,11 @@ from ..lowering.plant import GROWS
 from ..numerics.blocks import traces
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, largest_eigenvalue, trace
-from ..optimiser.path import improve, last, start, tighten, unknowns
+from ..optimiser.path import improve, last, start, tighten, unknowns, until_stalled
 from ..optimiser.point import Point, over_modes
 from ..optimiser.requirements import Variances, within_range
 from ..system.problem import Problem
-from .needs import fits_optimiser, variance_limits
-from .sharper import affordable_lags, priced_loop_of
+from .needs import affordable_lags, fits_optimiser, priced_loop_of, variance_limits
 
 # Another bound replaces the plain one only if it is at least this much lower.
 WORTHWHILE = 1 - 1e-3
@@ -51,6 +50,8 @@ LEAST_SHARE = 1e-6
 # For a lower trace, Petersen's multipliers may raise a state's bound by this factor. On 218 random problems that
 # cost no trace as much as 0.4%.
 GIVEN_UP = 3.0
+# A storage function's bound is seldom within this factor of the nominal loop's moment.
+LOOSE = 30.0
 # A storage needs its weight to fade against itself, and not only against the bound, which may be this much larger.
 FAR_OLDER = 1e3
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
@@ -119,11 +120,8 @@ def with_best_shares(variance: VarianceLoop, problem: Problem, gains: Array) -> 
     """
     if (point := start(variance, np.zeros(gains.shape[1:], dtype=bool), gains)) is None:
         return None
-    limits, level = [*variance_limits(problem), *within_range(variance)], np.inf
-    for nearer, lower_level in tighten(point, limits):
-        point, fall, level = nearer, np.log(level / lower_level), lower_level
-        if fall < STALLED * np.log(level):
-            break
+    limits = [*variance_limits(problem), *within_range(variance)]
+    point, level = until_stalled(point, tighten(point, limits), STALLED)
     if level > 1:
         return point
     if variance.independent is not None:
@@ -196,17 +194,12 @@ def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
     return _until_met(subject, chain([rule], even))
 
 
-def _may_outgrow(subject: Subject, best: Trajectory) -> bool:
-    """Whether the joins may be what makes the terms of an f grow."""
-    steady = subject.method.system.clock.infinite
-    return subject.method.system.f is not None and (best.stopped is not None or (not steady and keeps_growing(best)))
-
-
-def _by_storage(subject: Subject, _: Trajectory) -> Trajectory | None:
+def _by_storage(subject: Subject, best: Trajectory) -> Trajectory | None:
     priced, steps = priced_loop_of(subject.method), len(subject.gains)
     if priced is None or not priced.plant.reading.any() or not (lags := affordable_lags(priced, steps)):
         return None
-    if (moments := unknowns(priced.nominal(), subject.method.structure.mask, subject.gains).moments) is None:
+    nominal = unknowns(priced.nominal(), subject.method.structure.mask, subject.gains)
+    if (moments := nominal.moments) is None or best.mean_trace < LOOSE * nominal.mean_trace:
         return None
     # Each state is weighed in its own unit. A term that an amplitude caps must not rest on that here.
     sizes = diagonal(over_modes(moments))[steps // 2 + 1 :].max(axis=0)
@@ -226,7 +219,7 @@ CERTIFIERS = [
     Certifier(_shares_may_help, _by_best_shares),
     Certifier(_has_promises, _by_cells),
     Certifier(_may_drift, _by_petersen),
-    Certifier(_may_outgrow, _by_storage),
+    Certifier(lambda subject, _: subject.method.system.f is not None, _by_storage),
 ]
 
 

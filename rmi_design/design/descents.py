@@ -12,7 +12,7 @@ from ..bounds.alternatives.joint import joint_model, joint_obstacle
 from ..bounds.base import QuadraticMethod
 from ..gains.constraint import MET
 from ..hinf.disturbances import ErrorLoop
-from ..loop.duel import Targets
+from ..loop.duel import GAP, Targets
 from ..loop.priced import PricedLoop
 from ..loop.variance import VarianceLoop
 from ..lowering.terms import uncertain
@@ -20,16 +20,15 @@ from ..model.requirements import HInfinity
 from ..numerics.blocks import enlarge
 from ..numerics.linalg import Array
 from ..optimiser.mean import mean_point
-from ..optimiser.path import improve, last, tighten, unknowns
+from ..optimiser.path import improve, last, meets, tighten, unknowns, until_stalled
 from ..optimiser.point import Point, Slope
 from ..optimiser.priced import Contest, PricedLimits, PricedPoint
 from ..optimiser.requirements import Requirement, Variances, log_barrier
 from .analysis import Analysis
 from .attempt import Attempt
-from .certify import has_cells
+from .certify import STALLED, has_cells
 from .choose import method_for
-from .needs import Needs
-from .sharper import affordable_lags, limit_rows, priced_loop_of
+from .needs import Needs, affordable_lags, limit_rows, priced_loop_of
 
 # The certificate of a joint moment may lie above the optimiser's model. The limits are drawn in by that so often.
 CORRECTIONS = 3
@@ -41,8 +40,8 @@ MOST_VERTICES = 8
 BRISK, THOROUGH = 2e9, 2e10
 # With fewer turns than this, a descent would hardly move.
 LEAST_TURNS = 25
-# A duel is itself only good to a few thousandths.
-TOLERANCE = 2e-3
+# Prices seldom prove a limit that the nominal loop misses, since that is one course of the terms.
+HOPELESS = 1.1
 # Gains that meet the requirements are seldom further than this factor from the least priced trace.
 WITHIN = 1.1
 # A value that a search returns lies this far above what was measured, so that it passes when asked for again.
@@ -134,14 +133,20 @@ class OnPrices(NamedTuple):
     kept: list[Requirement]
 
     def _meeting(self, wanted: list[Requirement]) -> tuple[Point, float]:
-        return last(tighten(self.point, wanted, tolerance=TOLERANCE), (self.point, np.inf))
+        return until_stalled(self.point, tighten(self.point, wanted), STALLED)
 
-    def least(self, best: bool) -> Array:
-        """Gains that meet the requirements, with the least trace if the `best` are wanted; or the nearest to that."""
+    def least(self, worthwhile: float | None) -> Iterator[Array]:
+        """Gains that meet the requirements, or come nearest. They lower the trace too, if a share is `worthwhile`.
+
+        The certificate's duels end a little elsewhere, so gains with more and more to spare follow.
+        """
         point, level = self._meeting(wanted := self.limits + self.kept)
-        if level <= 1 and (best or not wanted):
-            point, _ = last(improve(point, wanted, point.mean_trace / WITHIN, TOLERANCE), (point, 0.0))
-        return point.gains
+        points = [point]
+        if level <= 1 and worthwhile:
+            points += (each for each, _ in improve(point, wanted, point.mean_trace / WITHIN, worthwhile / 5))
+        yield from (each.gains for each in points[::-1])
+        if self.limits and level <= 1:
+            yield last(tighten(point, self.limits, self.kept, 1 - 2 * GAP), (point, 0.0))[0].gains
 
     def lowest_limits(self, tolerance: float) -> Iterator[tuple[Point, float]]:
         point, level = self._meeting(self.kept)
@@ -192,6 +197,15 @@ def over_time(needs: Needs, gains: Array) -> OnPrices | None:
     priced = priced_loop_of(needs.method)
     point = None if priced is None else mean_point(priced, _nominal(needs, priced, gains))
     return None if point is None else OnPrices(point, [], needs.without(needs.limits))
+
+
+def is_hopeless(needs: Needs, gains: Array) -> bool:
+    """Whether it is plain, without a duel, that no price proves the limits for these gains."""
+    priced = None if needs.method.system.uncertain_gains else priced_loop_of(needs.method)
+    if priced is None:
+        return False
+    point = _nominal(needs, priced, gains)
+    return point.moments is None or not meets(point, needs.limits, HOPELESS)
 
 
 def towards_limits(needs: Needs, point: Point) -> Array:

@@ -9,11 +9,14 @@ from .. import ceilings
 from ..bounds.base import QuadraticMethod
 from ..bounds.recursion import Trajectory, closed_form
 from ..bounds.terms.method import LoopMethod
+from ..gains.constraint import Constraint
 from ..gains.gain_constraints import GainConstraints
 from ..hinf.disturbances import ErrorLoop
 from ..loop.bounded import NO_TERMS
+from ..loop.duel import lag_work
+from ..loop.priced import PricedLoop
 from ..loop.variance import VarianceLoop
-from ..lowering.lower import loop_numbers, variance_of
+from ..lowering.lower import loop_numbers, priced_of, variance_of
 from ..numerics.linalg import Array
 from ..optimiser.descent import LARGEST_BLOCK, within_demands
 from ..optimiser.own import OwnDemands
@@ -26,6 +29,10 @@ from ..system.problem import Problem
 INSIDE = 1 - 1e-6
 # The certificate of gamma finds the bounded terms' multipliers again, to a few ten-thousandths of gamma.
 INSIDE_UNCERTAIN = 1 - 5e-4
+# A duel's turn may take so many multiplications, about two seconds. It looks back over at most so many steps.
+MOST_WORK, MOST_LAGS = 4e9, 3000
+# A shorter look back would leave nearly all to the matrix bound.
+LEAST_LAGS = 8
 NO_LOOK_AHEAD = "These gains do not look ahead, and may be far from the best: the optimiser"
 
 
@@ -75,6 +82,37 @@ def too_large(method: QuadraticMethod, loop: ErrorLoop | None, has_own_constrain
 def variance_limits(problem: Problem) -> list[Variances]:
     limits = problem.constraints.at(np.arange(1, problem.system.horizon + 1))
     return [Variances(replace(limit, M=limit.M / INSIDE)) for limit in limits]
+
+
+def has_prices(method: QuadraticMethod) -> bool:
+    """Whether they may gain on the matrix bound. For one state that is a number, and loses nothing."""
+    return method.joins and not (method.reads_data or method.unobservable) and method.system.stack.total > 1
+
+
+def priced_loop_of(method: QuadraticMethod, first_steps: int | None = None) -> PricedLoop | None:
+    """Over the horizon, or its `first_steps`. None where there is nothing to price, or no room."""
+    system = method.system
+    if not has_prices(method):
+        return None
+    # The priced step takes each loss for independent of every term.
+    overhears = any(chain.overhears for mode in system.each_mode for chain in mode.links.chains)
+    if not fits_optimiser(method, None, (first_steps or system.horizon) / system.horizon) or (
+        overhears and system.links.count > 1 and method.lowering.at(0).arrivals
+    ):
+        return None
+    return priced_of(method.lowering, first_steps)
+
+
+def affordable_lags(priced: PricedLoop, targets: int, work: float = MOST_WORK) -> int:
+    """How far a turn can look back with this much work. It is zero if that is too short to repay it."""
+    lags = min(int(work / lag_work(priced, targets)), MOST_LAGS)
+    return lags if lags >= LEAST_LAGS or (lags >= len(priced.loop.open) and not priced.loop.periodic) else 0
+
+
+def limit_rows(limit: Constraint, steps: int) -> Array:
+    """[k, part, row, state]. Each part's M P M' has a trace of at most 1, which for a matrix limit asks too much."""
+    M = np.broadcast_to(limit.M, (steps, *limit.M.shape[-2:]))
+    return M[:, :, None] if limit.kind == "variances" else M[:, None]
 
 
 def widened(entries: Array, problem: Problem) -> Array:

@@ -132,11 +132,9 @@ def for_objective(context: Context, safe: Attempt) -> Attempt:
         if context.options.objective == "error":
             return _by_ensemble(context, safe)
         chosen = _by_model(context, safe)
-        if (
-            not context.minds_the_error
-            or safe.origin == PRICED
-            or (lower := under_prices(context, chosen, True)) is chosen
-        ):
+        if not context.minds_the_error or chosen.path is not safe.path or safe.origin == PRICED:
             return chosen
         # The gains of the least priced bound trust the sensors less. They may cost next to no error.
-        return lower if _typical_error(context, lower) <= HARMLESS * _typical_error(context, chosen) else chosen
+        lower = under_prices(context, chosen, 1 - 1 / TIED)
+        harmless = lower is not chosen and _typical_error(context, lower) <= HARMLESS * _typical_error(context, chosen)
+        return lower if harmless else chosen

@@ -1,13 +1,19 @@
 """From a problem to its loop."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
+from ..loop.loop import Loop
 from ..loop.priced import PricedLoop, priced_loop
 from ..loop.variance import VarianceLoop, variance_loop
+from ..numerics.linalg import Array
 from ..system.problem import Problem
 from .network import Lowering
 from .switching import SwitchingLowering
 from .view import FIXED, View
+
+Form = TypeVar("Form")
 
 
 def lower(problem: Problem, view: View = FIXED) -> Lowering:
@@ -22,26 +28,24 @@ def lower(problem: Problem, view: View = FIXED) -> Lowering:
     return make() if view.arrivals_known else system.kept(("loop", view, unobservable), make)
 
 
-def variance_of(lowering: Lowering, first_steps: int | None = None) -> VarianceLoop:
-    """In state-space form, over the horizon or the period; or else over so many `first_steps`, which do not repeat."""
+def _formed(form: Callable[[Loop, int, Array, int, bool], Form], lowering: Lowering, first_steps: int | None) -> Form:
     system, steps, start = lowering.system, first_steps or lowering.system.horizon, lowering.start()
     start = start if lowering.modes is None else lowering.modes.distribution[:, None, None] * start
 
-    def make() -> VarianceLoop:
-        return variance_loop(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
+    def make() -> Form:
+        return form(lowering.window(0, steps), steps, start, system.states.total, lowering.settled)
 
-    return make() if first_steps else system.kept(("variance", lowering), make)
+    return make() if first_steps else system.kept((form, lowering), make)
 
 
-def priced_of(lowering: Lowering) -> PricedLoop:
-    """Over the horizon or the period."""
-    system, variance = lowering.system, variance_of(lowering)
+def variance_of(lowering: Lowering, first_steps: int | None = None) -> VarianceLoop:
+    """In state-space form, over the horizon or the period; or else over so many `first_steps`, which do not repeat."""
+    return _formed(variance_loop, lowering, first_steps)
 
-    def make() -> PricedLoop:
-        window = lowering.window(0, system.horizon)
-        return priced_loop(window, system.horizon, variance.start, variance.states, lowering.settled)
 
-    return system.kept(("priced", lowering), make)
+def priced_of(lowering: Lowering, first_steps: int | None = None) -> PricedLoop:
+    """The same steps, with the terms set out for their prices."""
+    return _formed(priced_loop, lowering, first_steps)
 
 
 def loop_numbers(lowering: Lowering) -> float:

@@ -43,6 +43,7 @@ class MeanPoint(Point):
     """Its `variance` is the nominal loop, and its scores are the logarithms of the prices, the plant's first."""
 
     priced: PricedLoop
+    has_kinks = True
     # The last storage that was found, which lends the next its first policy.
     last: list[Storage] = field(default_factory=list)
 

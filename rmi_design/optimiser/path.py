@@ -127,6 +127,16 @@ def tighten(
         point = descend(point, cost_at(level), *centring, enough)
 
 
+def until_stalled(point: Point, levels: Iterable[tuple[Point, float]], share: float) -> tuple[Point, float]:
+    """The last of the levels from this point; or the first that gains less than this share of the way left to 1."""
+    level = np.inf
+    for nearer, lower in levels:
+        point, fall, level = nearer, np.log(level / lower), lower
+        if 0 <= fall < share * np.log(level):
+            break
+    return point, level
+
+
 def improve(
     point: Point,
     requirements: Sequence[Requirement],

@@ -65,7 +65,7 @@ def test_the_least_error(problem):
 
 
 def test_the_least_error_keeps_to_the_limit(tmp_path):
-    problem = trio(limit=rmi.VarianceLimit(trace=1.2))
+    problem = trio(limit=rmi.VarianceLimit(trace=1.0))
     default, least = rmi.synthesize(problem, objective="bound"), rmi.synthesize(problem, objective="error")
     assert least.analyze().met and least.margin < 0.05 and error_of(least) < 0.85 * error_of(default)
     assert 'objective="error"' in default.notes[-1] and "no guarantee" in str(least)

@@ -213,7 +213,7 @@ def test_the_least_bound_is_that_of_the_single_variances():
     problem = triggered([[-0.1, 0.1], [0.1, -0.1]], 0.1, node, form="predictor", structure="full")
     design = rmi.synthesize(problem, objective="bound")
     known = rmi.analyze(problem, [[0.357, 0.098], [0.017, 0.008], [0.098, 0.357], [0.008, 0.017]])
-    assert design.mean_trace <= 0.886 < known.mean_trace
+    assert design.mean_trace <= 0.853 < known.mean_trace
     assert rmi.simulate(design, 2000, steps=100, workers=1).bound_held
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from plants import flexible_joint, pendulum, room
 
 import rmi_design as rmi
 from rmi_design.kernels.loading import SETTING
@@ -14,14 +15,9 @@ from rmi_design.kernels.loading import SETTING
 A, Q, R, THRESHOLD = np.array([[0.9672, 0.0246], [0.0016, 0.998]]), np.diag([1.2e-3, 6e-6]), 0.0025, 0.0625
 
 
-def room(horizon="infinite", **more):
-    return rmi.Problem(
-        rmi.Node(A=A, Q=Q, C=[1, 0], R=R, P0=0.01, channel=[rmi.EventTrigger(THRESHOLD)]), horizon, **more
-    )
-
-
 def generator():
-    f = {"f": ["0", "-0.9048 * sin(x1)"], "lipschitz": 0.9048}
+    """A callable does not say which states it moves, so the bound diverges."""
+    f = {"f": lambda x: [0 * x[0], -0.9048 * np.sin(x[0])], "lipschitz": 0.9048}
     node = rmi.Node(A=[[1, 0.02], [0, 0.98]], C=[1, 0], Q=np.diag([1e-8, 2e-3]), R=1e-4, P0=0.01, **f)
     return rmi.Problem(node, "infinite")
 
@@ -42,6 +38,18 @@ def received(estimator, steps):
 def test_online_gains_come_near_the_fixed_ones():
     fixed = error(rmi.synthesize(room()))
     assert error(online(room)) < 1.1 * fixed < 0.2 * error(online(room, "bound"))
+
+
+def motor():
+    A = [[0, 1, 0, 0], [0, -0.5, 400, -5000], [0, -53.33, -400, 0], [0, 0, 0, 0]]
+    angle = rmi.Sensor(C=[1, 0, 0, 0], channel=[rmi.UniformQuantizer(2 * np.pi / 1024)])
+    node = rmi.Node(A=A, Q=[0, 0.01, 1, 1e-3], x0=[0, 90, 0, 0], sensors=[angle, rmi.Sensor(C=[0, 0, 1, 0], R=0.0025)])
+    return rmi.Problem(rmi.Network([node], dt=1e-3), "infinite")
+
+
+@pytest.mark.parametrize("make", [motor, pendulum, flexible_joint])
+def test_and_on_other_plants(make):
+    assert error(online(make)) < 1.1 * error(rmi.synthesize(make()))
 
 
 def test_the_gains_are_a_kalman_filters_and_the_bound_is_youngs_under_them():
@@ -103,7 +111,7 @@ def test_a_lipschitz_bound_that_overflows_leaves_good_estimates():
 
 
 def test_a_bound_that_reads_the_data_overflows_without_losing_a_run_or_meeting_a_limit():
-    node = rmi.Node(A=0.5, f="0.1 * sin(x1)", lipschitz=1e3, C=0, Q=1, R=1, channel=[rmi.EventTrigger(0.1)])
+    node = rmi.Node(A=0.5, f=lambda x: 0.1 * np.sin(x), lipschitz=1e3, C=0, Q=1, R=1, channel=[rmi.EventTrigger(0.1)])
     problem = rmi.Problem(rmi.Network([node] * 2), 40, limit=rmi.VarianceLimit(variances=1e3))
     estimator = rmi.Estimator(problem, objective="bound")
     run = rmi.simulate(estimator, 20, workers=1)

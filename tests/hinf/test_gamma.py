@@ -145,13 +145,15 @@ def test_the_white_sense_asks_for_less():
 @pytest.mark.parametrize(
     ("effects", "reason"),
     [
-        # Its f has only an amplitude.
+        # Its f has only an amplitude, and no expressions to read slopes from.
         (["lipschitz", "multiplicative"], "nonlinear"),
         (["interval", "perturbation"], "interval"),
     ],
 )
 def test_what_cannot_be_proved_is_refused(effects, reason):
-    problem = random_problem(0, effects)
+    problem = with_nodes(
+        random_problem(0, effects), lambda node: replace(node, f=node.f and (lambda x: 0.2 * np.sin(x)))
+    )
     assert rmi.synthesize(problem).gamma is None
     with pytest.raises(rmi.ProblemError, match=reason):
         rmi.synthesize(problem.replace(hinf=rmi.HInfinity(5.0)))

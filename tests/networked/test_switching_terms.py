@@ -106,7 +106,7 @@ def test_a_mix_is_designed_simulated_saved_and_run(form, horizon, tmp_path):
     design = rmi.synthesize(mixed(form, horizon), solver="closed-form")
     run = rmi.simulate(design, 1000, steps=6, uncertainty="ends", inner=0.8, workers=1)
     assert design.guarantee == "guaranteed" and run.bound_held and run.mse[-1] > 0.2 * run.bound_trace[-1]
-    assert design.gamma is None and any("f obeys" in text for text in design.assumptions)
+    assert design.gamma > 0 and any("f obeys" in text for text in design.assumptions)
     design.save(tmp_path / "design.npz")
     loaded = rmi.load_design(tmp_path / "design.npz")
     np.testing.assert_allclose(loaded.bounds, design.bounds)

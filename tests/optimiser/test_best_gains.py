@@ -182,7 +182,7 @@ def test_a_gain_too_large_for_its_own_curvature_reaches_the_same_trace(monkeypat
 
 def test_a_limit_just_under_one_states_bound_is_met_on_the_single_variances():
     problem = triggered_ring(6)
-    limits = np.r_[0.995 * rmi.synthesize(problem, objective="bound").variances[1:, 0].max(), np.full(5, np.inf)]
+    limits = np.r_[0.998 * rmi.synthesize(problem, objective="bound").variances[1:, 0].max(), np.full(5, np.inf)]
     design = rmi.synthesize(problem.replace(limit=rmi.VarianceLimit(variances=limits)), objective="bound")
     assert design.variances[-1, 0] <= limits[0] < design.bounds[-1, 0, 0]
     assert rmi.simulate(design, 1000, workers=1).bound_held

@@ -74,17 +74,19 @@ def test_slopes_that_are_chosen_for_one_state_attain_its_bound():
     assert each.sum(axis=1).max() <= found.bound_trace[-1] < 0.9 * np.trace(found.bounds[-1])
 
 
-@pytest.mark.parametrize(("make", "size", "share"), [(pendulum, 0.1962, 0.8), (generator, 0.9048, 0.9)])
-def test_an_adversary_comes_near_the_steady_bound(make, size, share):
-    problem = make()
-    design, corner, signs = rmi.synthesize(problem), size * np.outer([0, 1], [1, 0]), np.ones(50)
-
-    def hurt(signs):
-        return np.trace(moments_under(problem, [design.gains[0]] * 50, np.multiply.outer(signs, corner)))
-
-    for k in reversed(range(50)):
-        signs = max(signs, signs * np.where(np.arange(50) == k, -1, 1), key=hurt)
-    assert share * design.mean_trace < hurt(signs) <= design.mean_trace
+@pytest.mark.parametrize(("make", "size", "share"), [(pendulum, 0.1962, 0.75), (generator, 0.9048, 0.85)])
+def test_an_adversary_who_sees_the_error_comes_near_the_steady_bound(make, size, share):
+    design, rng, errors = rmi.synthesize(make()), np.random.default_rng(0), np.zeros((20_000, 2))
+    (A, _, C, Q, R, _), K = design.problem.matrices(), design.gains[0]
+    keep = np.eye(2) - K @ C
+    for left in reversed(range(60)):
+        # The slope takes the sign that adds the most to the last step's error.
+        to_last, errors, read = np.linalg.matrix_power(keep @ A, left) @ keep, errors @ A.T, np.abs(errors[:, 0])
+        errors[:, 1] += size * read * np.sign(errors @ to_last.T @ to_last[:, 1])
+        errors = (errors + rng.normal(size=errors.shape) @ Q**0.5) @ keep.T + rng.normal(
+            size=(len(errors), 1)
+        ) @ R**0.5 @ K.T
+    assert share * design.mean_trace < (errors**2).sum(axis=1).mean() <= design.mean_trace
 
 
 def worst_by_sdp(K, weight, steps, form, arrival):

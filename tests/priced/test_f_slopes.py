@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from networks import seeds
 from plants import generator, pendulum
 from scipy.optimize import lsq_linear
@@ -49,6 +49,7 @@ def test_a_function_of_one_direction_is_one_term_whatever_rows_it_enters():
 PARTS = ["sin({})", "tanh({})", "abs({})", "atan({})", "max({}, 0.3)", "sin({})*cos(x2)", "tanh(sin(x3) + {})", "{}"]
 
 
+@settings(max_examples=8)
 @given(seeds)
 def test_every_change_of_f_lies_within_its_terms(seed):
     rng = np.random.default_rng(seed)

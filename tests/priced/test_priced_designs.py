@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from plants import PRICED, generator, pendulum, room, tanh_ring
+from plants import PRICED, generator, pendulum, room
 
 import rmi_design as rmi
 
@@ -39,14 +39,17 @@ def test_a_limit_on_the_speed_has_one_verdict_in_any_unit():
         assert [rmi.check(limited(unit, share * least[0]), nearest=False).status for unit in (1, 377)] == [status] * 2
 
 
-@pytest.mark.parametrize("horizon", [30, "infinite"])
-def test_a_limit_that_only_the_prices_meet(horizon):
-    free = rmi.synthesize(tanh_ring(3, horizon))
-    limit = rmi.VarianceLimit(variances=[0.97 * free.variances[-1, 0], np.inf], start=None if free.period else 10)
-    design = rmi.synthesize(tanh_ring(3, horizon, limit=limit))
+@pytest.mark.parametrize("horizon", [12, "infinite"])
+def test_a_limit_that_only_the_prices_meet_moves_the_gains(horizon):
+    """Each of a triggered sensor's two gains has a best value for the trace, and another for the first state."""
+    node = rmi.Node(A=[[0.5, 0.6], [-0.6, 0.5]], C=[1, 1], Q=[0.01, 0.1], R=0.01, channel=[rmi.EventTrigger(0.1)])
+    problem = rmi.Problem(node, horizon, form="predictor")
+    free = rmi.synthesize(problem, objective="bound")
+    limit = rmi.VarianceLimit(variances=[0.99 * free.variances[-1, 0], np.inf])
+    design = rmi.synthesize(problem.replace(limit=limit), objective="bound")
     assert design.analyze().met and design.mean_trace < 1.1 * free.mean_trace
     assert design.variances[-1, 0] <= limit.variances[0] < design.bounds[-1, 0, 0]
-    assert (design.settles_at is None) == (horizon == 30)
+    assert (design.settles_at is None) == (horizon == 12)
 
 
 def test_gamma_is_kept_while_the_priced_bound_falls():

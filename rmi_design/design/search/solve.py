@@ -7,7 +7,7 @@ from dataclasses import replace
 from ...errors import ProblemError
 from ...numerics.linalg import Array
 from ..attempt import Attempt
-from ..descents import towards_least_gamma, towards_limits
+from ..descents import is_hopeless, towards_least_gamma, towards_limits
 from ..needs import is_open
 from ..objective import for_objective
 from ..options import DesignOptions
@@ -26,9 +26,16 @@ def solve(context: Context, best: bool = True) -> Attempt:
     if found.solver_failed or not context.looks_ahead:
         return found
     if not found.met and context.method.joins and context.floors.proof(found.step) is None:
-        found = next((each for gains in _borrowed(context) if (each := context.certified(gains, BORROWED)).met), found)
+        hopeful = (gains for gains in _borrowed(context) if not _is_hopeless(context, gains))
+        found = next((each for gains in hopeful if (each := context.certified(gains, BORROWED)).met), found)
     # What the optimiser did not find is a new start for it.
     return search(context, best) if found.met and (found is context.stepwise or found.origin == BORROWED) else found
+
+
+def _is_hopeless(context: Context, gains: Array) -> bool:
+    with context.descending():
+        return is_hopeless(context.needs, gains)
+    return False
 
 
 def _simpler(context: Context, best: bool) -> Attempt | None:

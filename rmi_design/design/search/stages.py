@@ -10,12 +10,13 @@ from ...bounds.alternatives.boxes import Boxes
 from ...bounds.base import QuadraticMethod
 from ...bounds.kalman import kalman_gains
 from ...bounds.recursion import closed_form
+from ...loop.duel import GAP
 from ...numerics.linalg import Array
 from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, improve, tighten
 from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
-from ..attempt import Attempt, better_attempt
+from ..attempt import TIED, Attempt, better_attempt
 from ..certify import boxes_may_help
 from ..inequality.ahead import Outlook
 from ..inequality.forward import Declined, last_forward
@@ -125,7 +126,9 @@ def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attemp
             certify = partial(context.optimised, origin=descents.JOINT)
             for attempt in descents.on_joint_moment(context.method, context.loop, leaders[0].own_gains, certify):
                 found = better_attempt(found, attempt)
-    return under_prices(context, found, best) if not (found.met and context.minds_the_error) else found
+    if found.met and context.minds_the_error:
+        return found
+    return under_prices(context, found, (GAP if options.refine else WORTHWHILE) if best else None)
 
 
 def _priced_starts(context: Context) -> Iterator[Array]:
@@ -145,16 +148,26 @@ def _priced_starts(context: Context) -> Iterator[Array]:
         yield kalman
 
 
-def under_prices(context: Context, found: Attempt, best: bool) -> Attempt:
+def _priced_gains(context: Context, start: Array, worthwhile: float | None) -> Iterator[Array]:
     """Where the duels take too long for a descent, the mean over time stands in for them."""
-    options, presses = context.options, context.problem.constraints and not context.closed.met
-    work = descents.THOROUGH if options.refine or presses else descents.BRISK
+    context.options.report("optimising the priced bound")
+    presses = context.problem.constraints and not context.closed.met
+    work = descents.THOROUGH if context.options.refine or presses else descents.BRISK
+    descent = descents.at_each_step(context.needs, start, work) or descents.over_time(context.needs, start)
+    return iter(()) if descent is None else descent.least(worthwhile)
+
+
+def under_prices(context: Context, found: Attempt, worthwhile: float | None) -> Attempt:
+    """Gains that meet the requirements by their prices, or that lower the priced trace by the `worthwhile` share."""
     if not (context.may_optimise and context.method.joins) or (found.met and not context.is_free_to_choose):
         return found
     with context.descending():
-        for gains in _priced_starts(context):
-            options.report("optimising the priced bound")
-            descent = descents.at_each_step(context.needs, gains, work) or descents.over_time(context.needs, gains)
-            if descent is not None and not np.array_equal(lower := descent.least(best), gains):
-                found = better_attempt(found, context.optimised(lower, descents.PRICED), WORTHWHILE)
+        for start in _priced_starts(context):
+            for gains in _priced_gains(context, start, worthwhile):
+                if found.met and np.array_equal(gains, start):
+                    break
+                attempt = context.certified(gains, descents.PRICED, refined=True).with_pressing_steps()
+                found = better_attempt(found, attempt, worthwhile or 0.0)
+                if attempt.met or attempt.excess > TIED:
+                    break
     return found
