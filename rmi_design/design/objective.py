@@ -17,7 +17,7 @@ from .attempt import TIED, Attempt
 from .certify import weakens_guarantee
 from .descents import PRICED
 from .search.context import Context
-from .search.stages import under_prices
+from .search.stages import minds_the_error, under_prices
 
 HALVINGS = 7
 # The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.
@@ -132,7 +132,7 @@ def for_objective(context: Context, safe: Attempt) -> Attempt:
         if context.options.objective == "error":
             return _by_ensemble(context, safe)
         chosen = _by_model(context, safe)
-        if not context.minds_the_error or chosen.path is not safe.path or safe.origin == PRICED:
+        if not minds_the_error(context) or chosen.path is not safe.path or safe.origin == PRICED:
             return chosen
         # The gains of the least priced bound trust the sensors less. They may cost next to no error.
         lower = under_prices(context, chosen, 1 - 1 / TIED)

@@ -75,22 +75,21 @@ def _by_response(path: Trajectory, transient: bool) -> ImpulseResponse | None:
     return None
 
 
-class Sharper:
-    """For one path, which may be a steady design's `transient`. Nothing is priced until it is read.
+class _Duels:
+    """Those for one path. They have looked back so many `lags`. `response` is the closed form, if there is one."""
 
-    A steady figure holds so many `lags` after each of the `paths` has settled. Those may start with `others` for the
-    same gains.
-    """
-
-    def __init__(self, path: Trajectory, transient: bool = False, others: Sequence[Trajectory] = ()) -> None:
-        self.path, self.paths, self.lags, self._transient = path, [path, *others], 0, transient
-        self._states, self._steady = path.method.system.states.total, path.method.lowering.settled
-        # Those of a steady path, whose prices serve its start too.
-        self._duels: dict[str, list[Duel]] = {}
+    def __init__(self, path: Trajectory, transient: bool) -> None:
+        self.path, self.lags, self._transient, self._steady = path, 0, transient, path.method.lowering.settled
+        # By name, those of a steady path, whose prices serve its start too; or else one that was cut short.
+        self.kept: dict[str, list[Duel]] = {}
 
     @cached_property
-    def _response(self) -> ImpulseResponse | None:
+    def response(self) -> ImpulseResponse | None:
         return _by_response(self.path, self._transient)
+
+    @cached_property
+    def bounds(self) -> Array:
+        return _whole_bounds(self.path)
 
     @cached_property
     def _priced(self) -> PricedLoop | None:
@@ -101,51 +100,62 @@ class Sharper:
                 return priced_loop_of(method, self.path.steps if self._transient else None)
         return None
 
-    @cached_property
-    def _bounds(self) -> Array:
-        return _whole_bounds(self.path)
-
     @np.errstate(all="ignore")
-    def _by_duels(self, steps: Array, rows: Array) -> tuple[Array, list[Duel]]:
+    def at(self, steps: Array, rows: Array) -> tuple[Array, list[Duel]]:
         """For each step and its M, a bound on the trace of M P M' that the step gives; and the duels worth keeping."""
         found = np.full(len(steps), np.inf)
         kept: list[Duel] = []
         if not len(steps) or (priced := self._priced) is None or not (lags := affordable_lags(priced, len(steps))):
             return found, kept
-        if self._response and self._response.lags * lag_work(priced, len(steps)) > BESIDE_CLOSED_FORM:
+        if self.response and self.response.lags * lag_work(priced, len(steps)) > BESIDE_CLOSED_FORM:
             return found, kept
         at_once = len(steps) if self._steady else AT_ONCE // priced.loop.width**2 + 1
         with suppress(np.linalg.LinAlgError):
             for own in (slice(first, first + at_once) for first in range(0, len(steps), at_once)):
                 targets = Targets.of(steps[own], rows[own], priced.loop.size)
-                duel = Duel(priced, self.path.own_gains, self._bounds, targets, lags)
+                duel = Duel(priced, self.path.own_gains, self.bounds, targets, lags)
                 found[own], self.lags = duel.values, max(self.lags, len(duel.lags))
                 kept = [duel] if self._steady or not duel.faded else kept
         return found, kept
 
-    def _each_step(self, name: str, rows: Array) -> Array:
+    def at_each_step(self, name: str, rows: Array) -> Array:
         """[k, j] for k = 0..N and each of these M."""
         count = self.path.steps
-        found, self._duels[name] = self._by_duels(np.repeat(np.arange(count), len(rows)), np.tile(rows, (count, 1, 1)))
+        found, self.kept[name] = self.at(np.repeat(np.arange(count), len(rows)), np.tile(rows, (count, 1, 1)))
         found = found.reshape(count, len(rows))
         return np.vstack([found[-1] if self._steady else np.full(len(rows), np.inf), found])
 
+
+class Sharper:
+    """For one path, which may be a steady design's `transient`. Nothing is priced until it is read.
+
+    A steady figure holds so many `lags` after each of the `paths` has settled. Those may start with `others` for the
+    same gains.
+    """
+
+    def __init__(self, path: Trajectory, transient: bool = False, others: Sequence[Trajectory] = ()) -> None:
+        self.path, self.paths, self._transient = path, [path, *others], transient
+        self._states, self._duels = path.method.system.states.total, _Duels(path, transient)
+
+    @property
+    def lags(self) -> int:
+        return max(self._duels.lags, self._duels.response.lags if self._duels.response else 0)
+
     @cached_property
     def _priced_traces(self) -> Array:
-        return self._each_step("trace", np.eye(self._states)[None])[:, 0]
+        return self._duels.at_each_step("trace", np.eye(self._states)[None])[:, 0]
 
     @cached_property
     def _known(self) -> Array:
         """The variances that need no duel of their own."""
-        method, response = self.path.method, self._response
-        whole = np.isfinite(self._priced_traces[1:]).all() and all(duel.faded for duel in self._duels["trace"])
+        method, response = self.path.method, self._duels.response
+        whole = np.isfinite(self._priced_traces[1:]).all() and all(duel.faded for duel in self._duels.kept["trace"])
         # A bound per node has a state's moment of its own, which may be the lower.
         wanted = (method.lowering.traits.needs_state or not whole) and not (response and method.lowering.plant.white)
         if wanted and method.system.count > 1 and not method.system.switched:
             self.paths += filter(None, [_by_node(self.path, self._transient)])
         known = np.min([variances(path.bounds) for path in self.paths], axis=0)
-        known[0] = known[0] if self._steady else diagonal(method.system.starting_bound())
-        self.lags = max(self.lags, response.lags if response else 0)
+        known[0] = known[0] if method.lowering.settled else diagonal(method.system.starting_bound())
         return known if response is None else np.fmin(known, response.variances)
 
     @cached_property
@@ -156,7 +166,9 @@ class Sharper:
         """These variances, with prices on those of some states."""
         found = np.fmin(known, self.traces[:, None])
         if states.any():
-            found[:, states] = np.fmin(found[:, states], self._each_step(name, np.eye(self._states)[states, None]))
+            found[:, states] = np.fmin(
+                found[:, states], self._duels.at_each_step(name, np.eye(self._states)[states, None])
+            )
         return found
 
     @cached_property
@@ -169,7 +181,7 @@ class Sharper:
     @property
     def _others(self) -> Array:
         """The closed form is within a few thousandths of a duel, which matters only under a limit."""
-        return ~self._limited & (self._response is None)
+        return ~self._limited & (self._duels.response is None)
 
     @cached_property
     def _of_limited(self) -> Array:
@@ -189,7 +201,7 @@ class Sharper:
         used = np.fmin(used, (largest := largest_eigenvalue(grams)) * self.traces[1:, None])
         # What is left reads several states, and not all of them alike.
         others = (rows.any(axis=2).sum(axis=-1) > 1) & (MET * trace(grams) < self._states * largest)
-        used[others] = np.fmin(used[others], self._by_duels(np.nonzero(others)[0], rows[others])[0])
+        used[others] = np.fmin(used[others], self._duels.at(np.nonzero(others)[0], rows[others])[0])
         return np.fmin(used.max(axis=1, initial=0.0), limit.usage(bounds))
 
     def usage(self, limits: Constraints) -> Array:
@@ -203,10 +215,10 @@ class Sharper:
         own, states = Sharper(path, transient=True), {"limited": self._limited, "others": self._others}
         found, sums, _ = own.variances, own.traces[:, None], self.variances
         factors = np.fmax([path.method.lowering.state_excess(k) for k in range(path.steps)], 1.0)
-        for name, duels in self._duels.items():
+        for name, duels in self._duels.kept.items():
             figures, columns = (found, states[name]) if name in states else (sums, [0])
             for duel in duels:
-                by_phase = duel.from_start(own._bounds, factors).reshape(path.steps, self.path.steps, -1)
+                by_phase = duel.from_start(own._duels.bounds, factors).reshape(path.steps, self.path.steps, -1)
                 figures[1:, columns] = np.fmin(figures[1:, columns], by_phase.min(axis=1))
         return Proved(np.fmin(found, sums), sums[:, 0])
 

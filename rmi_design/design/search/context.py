@@ -51,11 +51,6 @@ class Context:
         return self.options.solver == "auto" and not (self.options.has_own_constraints or self.method.keeps_own_gains)
 
     @property
-    def minds_the_error(self) -> bool:
-        """Whether the objective may prefer other gains than those of the least bound, for the error behind a link."""
-        return self.options.objective != "bound" and not all(mode.links.white for mode in self.method.system.each_mode)
-
-    @property
     def looks_ahead(self) -> bool:
         return self.may_optimise and self.wants_the_best
 

@@ -114,6 +114,13 @@ def last_pass(context: Context, outlooks: Sequence[Outlook]) -> Attempt | None:
     return next((attempt.with_pressing_steps() for attempt in kept if attempt.met), None)
 
 
+def minds_the_error(context: Context) -> bool:
+    """Whether the objective may prefer other gains than those of the least bound, for the error behind a link."""
+    return context.options.objective != "bound" and not all(
+        mode.links.white for mode in context.problem.system.each_mode
+    )
+
+
 def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attempt:
     """Where the bound that counts is not the optimiser's, gains that suit it better."""
     options, presses = context.options, not context.closed.met
@@ -126,7 +133,7 @@ def under_tighter_bounds(context: Context, found: Attempt, best: bool) -> Attemp
             certify = partial(context.optimised, origin=descents.JOINT)
             for attempt in descents.on_joint_moment(context.method, context.loop, leaders[0].own_gains, certify):
                 found = better_attempt(found, attempt)
-    if found.met and context.minds_the_error:
+    if found.met and minds_the_error(context):
         return found
     return under_prices(context, found, (GAP if options.refine else WORTHWHILE) if best else None)
 
@@ -136,15 +143,16 @@ def _priced_starts(context: Context) -> Iterator[Array]:
     complete = [each for each in context.tried if each.analysis is not None]
     leader = min(complete, key=lambda each: (not each.met, each.excess, each.cost), default=None)
     kalman = kalman_gains(context.method)
-    if leader is None or kalman is None:
-        yield from [leader.path.own_gains] if leader else [] if kalman is None else [kalman]
+    if leader is None:
+        yield from () if kalman is None else [kalman]
         return
-    own, usual = (np.abs(gains).max(axis=(0, 1)) for gains in (leader.path.own_gains, kalman))
+    own = np.abs(leader.path.own_gains).max(axis=(0, 1))
+    usual = 0 * own if kalman is None else np.abs(kalman).max(axis=(0, 1))
     # Where prices gain nothing on the matrix bound, the two have one slope, and the optimiser has followed that.
     followed = leader.met and leader.cost > (1 - WORTHWHILE) * leader.path.mean_trace
     if not ((silent := own <= SILENCED * usual).all() or followed):
         yield leader.path.own_gains
-    if (silent & (usual > 0)).any():
+    if kalman is not None and (silent & (usual > 0)).any():
         yield kalman
 
 
