@@ -74,9 +74,13 @@ def _arguments(tree: Tree, names: Sequence[str]) -> Iterator[Array]:
         yield linear
 
 
+def _largest(vector: Array) -> int:
+    return int(np.abs(vector).argmax())
+
+
 def _direction(vector: Array) -> tuple[float, ...]:
-    """With its first entry that is not zero made 1."""
-    return tuple((vector / vector[np.flatnonzero(vector)[0]]).tolist())
+    """With its largest entry made 1."""
+    return tuple((vector / vector[_largest(vector)]).tolist())
 
 
 def _added(first: Tree, second: Tree) -> Tree:
@@ -89,8 +93,8 @@ def _terms_of(parts: Sequence[tuple[Tree, float]], into: Array, names: Sequence[
     directions = set(map(_direction, _arguments(tree, names)))
     rows = np.array(list(directions)) if len(directions) == 1 else np.eye(len(names))[np.isin(names, list(sides))]
     for reads in rows:
-        by = names[np.flatnonzero(reads)[0]]
-        # One state takes g(a'x) through all its values.
+        # The state that counts most takes g(a'x) through all its values.
+        by = names[_largest(reads)]
         box = (
             sides if len(directions) > 1 else {name: sides[name] if name in (by, "k") else (0.0, 0.0) for name in sides}
         )
@@ -110,6 +114,6 @@ def expression_slopes(trees: Sequence[Tree], names: Sequence[str], last: float) 
     alike: dict[tuple[object, ...], list[tuple[Tree, float]]] = {}
     for part, column in ((part, column) for part, column in columns.items() if column.any()):
         key = _direction(column), frozenset(map(_direction, _arguments(part, names)))
-        alike.setdefault(key, []).append((part, column[np.flatnonzero(column)[0]]))
+        alike.setdefault(key, []).append((part, column[_largest(column)]))
     terms = [term for (into, _), parts in alike.items() for term in _terms_of(parts, np.array(into), names, last)]
     return linear, terms
