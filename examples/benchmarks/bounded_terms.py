@@ -42,11 +42,15 @@ def _worst_moments(problem, gains, corners, weights, arrival):
 
 
 def slopes(seed):
-    """Two coupled nodes with sines, and lost packets. An adversary picks each slope at each step, to hurt the last."""
+    """Two coupled nodes with an f, and lost packets. An adversary picks each slope at each step, to hurt the last.
+
+    It may do so for abs, at any size of the error. A sine changes by 2 at most, so that is only simulated.
+    """
+    g = "abs" if seed % 5 else "sin"
     rng, arrival, nodes, corners = np.random.default_rng([seed, 11]), (1, 0.7)[seed % 2], [], []
     for place in np.split(np.eye(4), 2):
         A, into, reads = rng.normal(size=(2, 2)), 0.3 * rng.normal(size=2), rng.normal(size=2)
-        f = [f"{size}*sin({reads[0]}*x1 + {reads[1]}*x2)" for size in into]
+        f = [f"{size}*{g}({reads[0]}*x1 + {reads[1]}*x2)" for size in into]
         noises = dict(zip(("Q", "R", "P0"), 10 ** rng.uniform(-3, 0, 3), strict=True))
         plant = {"A": rng.uniform(0.3, 1) * A / np.linalg.norm(A, 2), "f": f, "slopes": "auto"}
         nodes.append(rmi.Node(**plant, **noises, C=rng.normal(size=2), channel=[rmi.PacketLoss(1 - arrival)]))
@@ -57,12 +61,15 @@ def slopes(seed):
         design = rmi.synthesize(problem)
     except rmi.DesignError:
         return ["no steady bound"]
+    found = [f"{g}: " + simulated(design, seed, steps=20 if design.period else None)]
+    if g == "sin":
+        return found
     weights = np.array([np.eye(4), *map(np.diag, np.eye(4))])
     worst = _worst_moments(problem, design.gains[np.arange(8) % len(design.gains)], np.array(corners), weights, arrival)
     claimed = design._from_start(8)
     share = (worst / np.r_[claimed.bound_trace[-1], claimed.variances[-1]]).max()
     outcome = f"BROKEN (seed {seed})" if share > 1 + 1e-9 else "held" + ", within 5%" * bool(share > 0.95)
-    return [f"adversary: {outcome}", simulated(design, seed, steps=20 if design.period else None)]
+    return [f"adversary: {outcome}", *found]
 
 
 def _gain_through_links(problem, gains, pushes):

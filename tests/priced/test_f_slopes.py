@@ -46,6 +46,12 @@ def test_a_function_of_one_direction_is_one_term_whatever_rows_it_enters():
     np.testing.assert_allclose(into @ reads, np.outer([1, 0, -3], [1, 0, -2]))
 
 
+@pytest.mark.parametrize("faint", ["1e-40", "1e-320", "cos(pi/2)^2"])
+def test_a_state_that_hardly_counts_does_not_narrow_the_slope(faint):
+    centre, [(into, reads, _)] = sectors(["0", f"tanh({faint}*x1 + x2)"])
+    np.testing.assert_allclose([centre[1, 1], (into @ reads)[1, 1]], 0.5, rtol=0.01)
+
+
 PARTS = ["sin({})", "tanh({})", "abs({})", "atan({})", "max({}, 0.3)", "sin({})*cos(x2)", "tanh(sin(x3) + {})", "{}"]
 
 
@@ -107,7 +113,8 @@ def test_a_pair_states_the_same_for_a_callable():
     ("slopes", "message"),
     [
         (([[0, 0], [-0.5, 0]], [[0, 0], [0.9048, 0]]), "breaks its stated slopes in x1 near"),
-        ((-1, 1), "breaks its stated slopes in x1"),
+        ((-1, 1), "breaks its stated slopes in x1 .* times the identity"),
+        (np.eye(2), r"slopes \(low, high\), low"),
         ((1, -1), "low <= high"),
         ("auto", "f is a callable"),
         ("yes", "a pair of matrices"),
@@ -118,6 +125,14 @@ def test_a_pair_states_the_same_for_a_callable():
 def test_wrong_slopes_are_refused(slopes, message):
     with pytest.raises(rmi.ProblemError, match=message):
         with_f(generator(), f=swing, slopes=slopes)
+
+
+@pytest.mark.parametrize("f", [["sin(0.1*k)*sin(x1)"], lambda x, k: np.sin(0.1 * k) * np.sin(x)])
+@pytest.mark.parametrize("promise", [{"slopes": (-0.1, 0.1)}, {"lipschitz": 0.1}, {"amplitude": 0.1}])
+def test_a_promise_is_tried_at_later_steps_too(f, promise):
+    rmi.Problem(rmi.Node(A=0.5, f=f, **promise), 2)
+    with pytest.raises(rmi.ProblemError, match=r"at step \d|f reaches"):
+        rmi.Problem(rmi.Node(A=0.5, f=f, **promise), 20)
 
 
 def test_slopes_need_an_f():

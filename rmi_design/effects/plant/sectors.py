@@ -21,6 +21,8 @@ from ...values.slopes import Slope, Unbounded, entrywise_slopes, expression_slop
 
 # So many points catch most wrong promises, and cost a callable a few milliseconds.
 PROBES = 48
+# An f that changes with time is tried at its first and last step, and at so many between.
+OTHER_STEPS = 3
 # What rounding may add to a value of f, as a share of it.
 ROUNDING = 1e-9
 
@@ -89,6 +91,7 @@ class Promises:
         self._reach = np.geomspace(0.01, 10, PROBES)[:, None] * (1 + np.abs(start).max())
         self._points = start + self._reach * rng.standard_normal((PROBES, len(start)))
         self._gaps = 0.05 * self._reach * rng.standard_normal(self._points.shape)
+        self._times = sorted({0} if f.repeats(1) else {0, steps - 1, *rng.integers(steps, size=OTHER_STEPS).tolist()})
         self.amplitude = None if node.amplitude is None else self._amplitude(node.amplitude)
         self._stated = [own for own in (self._sector(node), self._slopes(node.slopes)) if own is not None]
         self.are_on_slopes = bool(self._stated)
@@ -102,17 +105,21 @@ class Promises:
     def _matrix(self, value: Any, field: str) -> Array:
         return Series(value, f"{self._where}, {field}").matrix(self._size, self._size)[0]
 
+    def _values(self, points: Array) -> Array:
+        """[time, point, row]."""
+        return np.array([self._f(points, k) for k in self._times])
+
     def _amplitude(self, given: Any) -> Array:
-        amplitude, values = Series(given, f"{self._where}, amplitude").vector(self._size)[0], self._f(self._points, 0)
+        amplitude, values = Series(given, f"{self._where}, amplitude").vector(self._size)[0], self._values(self._points)
         if (np.abs(values) > amplitude * (1 + ROUNDING)).any():
-            found = np.abs(values).max(axis=0).round(6).tolist()
+            found = np.abs(values).max(axis=(0, 1)).round(6).tolist()
             raise ProblemError(f"{self._where}, amplitude: expected a bound on |f|, but f reaches {found}")
         return amplitude
 
-    def _require(self, broken: Array, promise: str) -> None:
-        if broken.any():
-            near = self._points[broken][0].round(4).tolist()
-            raise ProblemError(f"{self._where}: f breaks its stated {promise} near x = {near}")
+    def _require(self, broken: Array, promise: str, hint: str = "") -> None:
+        for time, point in np.argwhere(broken)[:1]:
+            near = f"x = {self._points[point].round(4).tolist()}" + f" at step {self._times[time]}" * bool(time)
+            raise ProblemError(f"{self._where}: f breaks its stated {promise} near {near}{hint}")
 
     def _sector(self, node: Any) -> Sectors | None:
         where, identity = self._where, np.eye(self._size)
@@ -127,9 +134,9 @@ class Promises:
             low = -high
         else:
             return None
-        centre, spread, values = (low + high) / 2, (high - low) / 2, self._f(self._points, 0)
-        remainder = np.linalg.norm(self._f(self._points + self._gaps, 0) - values - self._gaps @ centre.T, axis=1)
-        rounding = ROUNDING * (np.abs(values).sum(axis=1) + self._reach[:, 0])
+        centre, spread, values = (low + high) / 2, (high - low) / 2, self._values(self._points)
+        remainder = np.linalg.norm(self._values(self._points + self._gaps) - values - self._gaps @ centre.T, axis=-1)
+        rounding = ROUNDING * (np.abs(values).sum(axis=-1) + self._reach[:, 0])
         self._require(remainder > np.linalg.norm(self._gaps @ spread.T, axis=1) + rounding, "Lipschitz or sector bound")
         most = np.full(self._size, np.inf)
         if self.amplitude is not None and not centre.any():
@@ -154,16 +161,21 @@ class Promises:
             isinstance(given, Sequence | np.ndarray) and np.iterable(given) and len(given) == 2
         ):
             raise ProblemError(f'{where}: expected "auto" or a pair of matrices (low, high), found {quoted(given)}')
-        low, high = (self._matrix(each, "slopes") for each in given)
+        low, high = (
+            self._matrix(given[0], "slopes (low, high), low"),
+            self._matrix(given[1], "slopes (low, high), high"),
+        )
         if (low > high).any():
             row, column = np.argwhere(low > high)[0] + 1
             raise ProblemError(f"{where}: expected low <= high, but not so in row {row}, column {column}")
-        values = self._f(self._points, 0)
+        values = self._values(self._points)
+        hint = ". A number stands for that times the identity" * (self._size > 1 and isinstance(given[0], int | float))
         for j, unit in enumerate(np.eye(self._size)):
             moved = self._points + self._gaps * unit
-            step, change = (moved - self._points)[:, [j]], self._f(moved, 0) - values
+            step, change = (moved - self._points)[:, [j]], self._values(moved) - values
             allowed = np.abs(step) * (high - low)[:, j] / 2 + ROUNDING * (np.abs(values) + np.abs(change))
-            self._require((np.abs(change - step * (low + high)[:, j] / 2) > allowed).any(axis=1), f"slopes in x{j + 1}")
+            broken = (np.abs(change - step * (low + high)[:, j] / 2) > allowed).any(axis=-1)
+            self._require(broken, f"slopes in x{j + 1}", hint)
         return Sectors.of(*entrywise_slopes(low, high))
 
     def _keeping_the_amplitude(self, linear: Array, slopes: Sequence[Slope]) -> list[Sectors]:
