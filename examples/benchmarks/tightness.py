@@ -61,8 +61,9 @@ def prices():
     for problem in size([room()], []):
         design, seconds = _timed(problem)
         print(f"room by default, the air's root mean square: {design.variances[0, 0] ** 0.5:.3g}, {seconds:.1f} s")
-    short, long = (_timed(tanh_ring(size(8, 3), horizon))[1] for horizon in size((40, 400), (2, 4)))
-    print(f"tanh ring, horizon 400 over 40: {long / short:.1f} times the time")
+    for horizon in size((40, 100, 400, 1000), (2,)):
+        design, seconds = _timed(tanh_ring(size(8, 3), horizon))
+        print(f"tanh ring, horizon {horizon}: {design.mean_trace:.3g}, {1000 * seconds / horizon:.0f} ms for each step")
 
 
 def verdicts():

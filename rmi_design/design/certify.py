@@ -19,7 +19,7 @@ from ..bounds.recursion import Trajectory
 from ..bounds.terms.promise import promises_of
 from ..bounds.terms.rule import Rule
 from ..gains.constraint import MET, Constraint
-from ..loop.duel import Duel, Targets
+from ..loop.duel import Duel, Targets, batches
 from ..loop.loop import GREEDY, Joins
 from ..loop.variance import VarianceLoop, looking_ahead
 from ..lowering.lower import loop_numbers, variance_of
@@ -206,9 +206,13 @@ def _by_storage(subject: Subject, best: Trajectory) -> Trajectory | None:
     sizes = np.where(sizes > 0, sizes, LEAST_SHARE * sizes.max() or 1.0)
     targets = Targets(np.arange(steps), np.tile(np.diag(1 / sizes), (steps, 1, 1)))
     uncapped = replace(priced, plant=priced.plant._replace(most=np.where(priced.plant.reading, np.inf, 1.0)))
-    duel = Duel(uncapped, subject.gains, np.tile(np.diag(FAR_OLDER * sizes), (steps + 1, 1, 1)), targets, lags)
-    weights, prices = duel.storage()
-    return subject.under(Stored(GREEDY, weights[1:], prices[..., priced.plant.reading])) if duel.faded else None
+    older, weights, prices = np.tile(np.diag(FAR_OLDER * sizes), (steps + 1, 1, 1)), np.zeros(()), np.zeros(())
+    for own in batches(priced, steps):
+        duel = Duel(uncapped, subject.gains, older, Targets(targets.steps[own], targets.weights[own]), lags)
+        if not duel.faded:
+            return None
+        weights, prices = map(np.add, (weights, prices), duel.storage())
+    return subject.under(Stored(GREEDY, weights[1:], prices[..., priced.plant.reading]))
 
 
 CERTIFIERS = [

@@ -31,6 +31,8 @@ INSIDE = 1 - 1e-6
 INSIDE_UNCERTAIN = 1 - 5e-4
 # A duel's turn may take so many multiplications, about two seconds. It looks back over at most so many steps.
 MOST_WORK, MOST_LAGS = 4e9, 3000
+# That work is for so many steps. A longer horizon gets as much for each step, or its bounds would be the poorer.
+BUDGET_STEPS = 400
 # A shorter look back would leave nearly all to the matrix bound.
 LEAST_LAGS = 8
 NO_LOOK_AHEAD = "These gains do not look ahead, and may be far from the best: the optimiser"
@@ -103,8 +105,10 @@ def priced_loop_of(method: QuadraticMethod, first_steps: int | None = None) -> P
     return priced_of(method.lowering, first_steps)
 
 
-def affordable_lags(priced: PricedLoop, targets: int, work: float = MOST_WORK) -> int:
+def affordable_lags(priced: PricedLoop, targets: int, work: float | None = None) -> int:
     """How far a turn can look back with this much work. It is zero if that is too short to repay it."""
+    if work is None:
+        work = MOST_WORK * (1.0 if priced.loop.periodic else max(len(priced.loop.open) / BUDGET_STEPS, 1.0))
     lags = min(int(work / lag_work(priced, targets)), MOST_LAGS)
     return lags if lags >= LEAST_LAGS or (lags >= len(priced.loop.open) and not priced.loop.periodic) else 0
 

@@ -16,7 +16,7 @@ from ..bounds.terms.local import Local
 from ..bounds.terms.method import LoopMethod
 from ..errors import ProblemError
 from ..gains.constraint import MET, Constraint
-from ..loop.duel import Duel, Targets, lag_work
+from ..loop.duel import Duel, Targets, batches, lag_work
 from ..loop.priced import PricedLoop
 from ..lowering.lower import variance_of
 from ..lowering.view import View
@@ -29,8 +29,6 @@ from .needs import MOST_WORK, affordable_lags, fits_optimiser, has_prices, limit
 
 # Beside the closed form a duel gains a quarter at most, so it is fought only if this much work covers all its lags.
 BESIDE_CLOSED_FORM = MOST_WORK / 5
-# Targets are taken together up to so many numbers for each lag, which then stay in the processor's cache.
-AT_ONCE = 200_000
 
 
 class Proved(NamedTuple):
@@ -109,9 +107,8 @@ class _Duels:
             return found, kept
         if self.response and self.response.lags * lag_work(priced, len(steps)) > BESIDE_CLOSED_FORM:
             return found, kept
-        at_once = len(steps) if self._steady else AT_ONCE // priced.loop.width**2 + 1
         with suppress(np.linalg.LinAlgError):
-            for own in (slice(first, first + at_once) for first in range(0, len(steps), at_once)):
+            for own in batches(priced, len(steps)):
                 targets = Targets.of(steps[own], rows[own], priced.loop.size)
                 duel = Duel(priced, self.path.own_gains, self.bounds, targets, lags)
                 found[own], self.lags = duel.values, max(self.lags, len(duel.lags))

@@ -39,6 +39,8 @@ LEAST_MOMENT = 1e-9
 LEAST_SLACK = 1e-6
 # A turn takes as long as so many multiplications: for each lag, and for each of its targets besides their matrices.
 LAG_WORK, TARGET_WORK = 5e5, 7e3
+# Targets are taken together up to so many numbers for each lag, which then stay in the processor's cache.
+AT_ONCE = 200_000
 # Under this, a size counts as zero. The square of a ratio to it is still a normal number.
 NOTHING = 1e-75
 
@@ -73,6 +75,12 @@ class Lag(NamedTuple):
 def lag_work(priced: PricedLoop, targets: int) -> float:
     """About how many multiplications one lag of a turn is worth."""
     return LAG_WORK + targets * prod(priced.loop.open.shape[1:-2]) * (TARGET_WORK + priced.loop.width**3)
+
+
+def batches(priced: PricedLoop, targets: int) -> list[slice]:
+    """The targets of each duel, so that a long horizon takes no more memory. A loop that repeats has one duel."""
+    at_once = targets if priced.loop.periodic else AT_ONCE // priced.loop.width**2 + 1
+    return [slice(first, first + at_once) for first in range(0, targets, at_once)]
 
 
 def _scale(values: Array, pulls: Array) -> Array:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from plants import PRICED, generator, pendulum, room
+from plants import PRICED, generator, pendulum, room, tanh_ring
 
 import rmi_design as rmi
+from rmi_design.design import needs
+from rmi_design.loop import duel
 
 
 @pytest.mark.parametrize("name", PRICED)
@@ -16,6 +18,15 @@ def test_the_guaranteed_mean_trace(name):
     if design.bounds.shape[-1] < 5:
         run = rmi.simulate(design, 1000, steps=150)
         assert run.bound_held and run.mse[-50:].mean() > 0.5 * design.mean_trace
+
+
+def test_a_horizon_past_the_budget_is_priced_as_well_in_batches(monkeypatch):
+    # Enough work for 10 steps, and for 11 targets at a time.
+    monkeypatch.setattr(needs, "MOST_WORK", 1e8)
+    monkeypatch.setattr(needs, "BUDGET_STEPS", 10)
+    monkeypatch.setattr(duel, "AT_ONCE", 32_000)
+    design = rmi.synthesize(tanh_ring(8, 40), objective="bound")
+    assert design.mean_trace <= 0.6 and np.trace(design.bounds[-1]) < 20
 
 
 def test_one_room_is_bounded_as_tightly_as_two():
