@@ -154,4 +154,7 @@ def slope_range(tree: Tree, sides: tuple[tuple[str, Range], ...], by: str) -> Ra
         boxes += (halves := _halves(boxes.pop(worst)))
         ranges += [_range_in(tree, half, by) for half in halves]
     low, high = float(np.min(ranges)), float(np.max(ranges))
-    return (low, high) if max(-low, high) <= RISES * max(-least, most) else None
+    # The samples miss a steep part far from zero. Its enclosure is then the same in a far smaller box.
+    near = {name: (max(side[0], -(FAR**0.5)), min(side[1], FAR**0.5)) for name, side in box.items()}
+    wide, narrow = (np.abs(_range_in(tree, each, by)).max() for each in (box, near))
+    return (low, high) if max(-low, high) <= RISES * max(-least, most) or wide <= narrow < np.inf else None
