@@ -54,6 +54,8 @@ GIVEN_UP = 3.0
 LOOSE = 30.0
 # A storage needs its weight to fade against itself, and not only against the bound, which may be this much larger.
 FAR_OLDER = 1e3
+# Its bound is far above its duel's value in any case, so the turns end when they are this close.
+ROUGHLY = 0.3
 # Beside the limits, the other directions get these weights in the one bound over all the cells.
 FOCI = (1e-1, 1e-2, 1e-3)
 
@@ -208,7 +210,8 @@ def _by_storage(subject: Subject, best: Trajectory) -> Trajectory | None:
     uncapped = replace(priced, plant=priced.plant._replace(most=np.where(priced.plant.reading, np.inf, 1.0)))
     older, weights, prices = np.tile(np.diag(FAR_OLDER * sizes), (steps + 1, 1, 1)), np.zeros(()), np.zeros(())
     for own in batches(priced, steps):
-        duel = Duel(uncapped, subject.gains, older, Targets(targets.steps[own], targets.weights[own]), lags)
+        some = Targets(targets.steps[own], targets.weights[own])
+        duel = Duel(uncapped, subject.gains, older, some, lags, close=ROUGHLY)
         if not duel.faded:
             return None
         weights, prices = map(np.add, (weights, prices), duel.storage())

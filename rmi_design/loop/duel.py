@@ -133,6 +133,7 @@ class Duel:
     """`values` bound the targets, and an adversary with these `moments` of nu has `attained` nearly as much.
 
     `bounds[k]` is a matrix bound on eta(k), for k = 0..N. The `belief` of a duel for gains nearby saves some turns.
+    They end once the two are as `close` as this share.
     """
 
     def __init__(
@@ -143,6 +144,7 @@ class Duel:
         targets: Targets,
         most_lags: int,
         belief: Belief | None = None,
+        close: float = GAP,
     ) -> None:
         self.priced, self.closed, self.bounds, self.targets = priced, priced.loop.closed(gains), bounds, targets
         self._most_lags = most_lags if priced.loop.periodic else min(most_lags, int(targets.steps[-1]) + 1)
@@ -151,9 +153,9 @@ class Duel:
         self._least = np.diag(LEAST_MOMENT * np.abs(diagonal(bounds[1:])).min(axis=0))
         self.values, self.belief = np.full(len(targets.steps), np.inf), belief or Belief()
         self.work = 0.0
-        self._take_turns()
+        self._take_turns(close)
 
-    def _take_turns(self) -> None:
+    def _take_turns(self, close: float) -> None:
         """An adversary who nearly has a free direction overreacts to the prices. They then answer its mean play."""
         pace, last_gap = self.belief.pace, np.inf
         last: list[tuple[Array, Array]] = []
@@ -167,7 +169,7 @@ class Duel:
                 pace, gap, plays = (pace / 2, last_gap, last) if pace == 1 else (max(pace / 2, SLOWEST), gap, plays)
             self.belief = Belief([new if pace == 1 else old + pace * (new - old) for old, new in plays], pace)
             last_gap, last = gap, plays
-            if not (self.values > (1 + GAP) * self.attained).any():
+            if not (self.values > (1 + close) * self.attained).any():
                 break
 
     def _per_target(self, values: Array) -> Array:
