@@ -9,7 +9,7 @@ from ..bounds.base import Guarantee, QuadraticMethod
 from ..bounds.decay import decay
 from ..bounds.precision import rounding_shows_at
 from ..bounds.recursion import Trajectory, follow
-from ..bounds.settling import MOST_STEPS, covered_from, settles_at
+from ..bounds.settling import MOST_STEPS, NEAR, covered_from, settles_at
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.rule import PLAIN
 from ..errors import ProblemError
@@ -148,10 +148,12 @@ class Analysis(Bounds, Result):
         return None if self._path.excess <= MET else first_broken(self._own_usage)
 
     def _settling(self, limits: Constraints, most: int = MOST_STEPS) -> int | None:
-        if not limits or self._sharper is None or limits.usage(self._path.bounds).max() <= MET:
+        if self._sharper is None or (
+            limits.usage(self._path.bounds).max() <= MET if limits else self.mean_trace >= self._path.mean_trace
+        ):
             return settles_at(self._path, limits, most)
-        # Only the prices meet the limits. Their bounds scale with the moments that they were found from.
-        room = 1 / self._usage_of(limits).max()
+        # Only the prices prove what is claimed. Their bounds scale with the moments that they were found from.
+        room = 1 / self._usage_of(limits).max() if limits else 1 + NEAR
         steps = [covered_from(path, room, most) if room >= 1 else None for path in self._sharper.paths]
         return None if None in steps else max(filter(None, steps)) + self._sharper.lags
 
@@ -196,8 +198,8 @@ class Analysis(Bounds, Result):
     def settles_at(self) -> int | None:
         """With an infinite horizon, the step from which the limits hold, given the initial error.
 
-        With no limit, it is the step from which the bound's trace stays within 1% of the settled one. None for a
-        finite horizon, or if that takes over 100,000 steps.
+        With no limit, it is a step from which the mean-square error stays under 1.01 times `bound_trace`. None for
+        a finite horizon, or if that takes over 100,000 steps.
         """
         return self._settling(self.problem.constraints) if self.problem.system.clock.infinite else None
 

@@ -131,7 +131,7 @@ class Sharper:
     """
 
     def __init__(self, path: Trajectory, transient: bool = False, others: Sequence[Trajectory] = ()) -> None:
-        self.path, self.paths, self._transient = path, [path, *others], transient
+        self.path, self._given, self._transient = path, [path, *others], transient
         self._states, self._duels = path.method.system.states.total, _Duels(path, transient)
 
     @property
@@ -143,21 +143,26 @@ class Sharper:
         return self._duels.at_each_step("trace", np.eye(self._states)[None])[:, 0]
 
     @cached_property
-    def _known(self) -> Array:
+    def paths(self) -> list[Trajectory]:
+        """With a bound for each node, unless the closed form leaves it nothing to gain."""
+        method = self.path.method
+        if method.system.count == 1 or method.system.switched or (self._duels.response and method.lowering.plant.white):
+            return self._given
+        return [*self._given, *filter(None, [_by_node(self.path, self._transient)])]
+
+    def _least_of(self, paths: Sequence[Trajectory]) -> Array:
         """The variances that need no duel of their own."""
         method, response = self.path.method, self._duels.response
-        whole = np.isfinite(self._priced_traces[1:]).all() and all(duel.faded for duel in self._duels.kept["trace"])
-        # A bound per node has a state's moment of its own, which may be the lower.
-        wanted = (method.lowering.traits.needs_state or not whole) and not (response and method.lowering.plant.white)
-        if wanted and method.system.count > 1 and not method.system.switched:
-            self.paths += filter(None, [_by_node(self.path, self._transient)])
-        known = np.min([variances(path.bounds) for path in self.paths], axis=0)
+        known = np.min([variances(path.bounds) for path in paths], axis=0)
         known[0] = known[0] if method.lowering.settled else diagonal(method.system.starting_bound())
         return known if response is None else np.fmin(known, response.variances)
 
     @cached_property
     def traces(self) -> Array:
-        return np.fmin(self._known.sum(axis=1), self._priced_traces)
+        whole = np.isfinite(self._priced_traces[1:]).all() and all(duel.faded for duel in self._duels.kept["trace"])
+        # A bound per node has a state's moment of its own, which may be the lower.
+        paths = self.paths if self.path.method.lowering.traits.needs_state or not whole else self._given
+        return np.fmin(self._least_of(paths).sum(axis=1), self._priced_traces)
 
     def _with_states(self, name: str, known: Array, states: Array) -> Array:
         """These variances, with prices on those of some states."""
@@ -182,7 +187,7 @@ class Sharper:
 
     @cached_property
     def _of_limited(self) -> Array:
-        return self._with_states("limited", self._known, self._limited)
+        return self._with_states("limited", self._least_of(self.paths), self._limited)
 
     @cached_property
     def variances(self) -> Array:

@@ -8,6 +8,13 @@ import rmi_design as rmi
 from rmi_design.design import needs
 from rmi_design.loop import duel
 
+SEEN = {"C": [1, 0], "Q": 0.02, "R": 0.05, "P0": 0.1}
+
+
+def ring_of(node, count):
+    after = np.roll(np.eye(count), 1, axis=1)
+    return rmi.Network([node] * count, after + after.T, 0.05, laplacian=True)
+
 
 @pytest.mark.parametrize("name", PRICED)
 def test_the_guaranteed_mean_trace(name):
@@ -27,6 +34,21 @@ def test_a_horizon_past_the_budget_is_priced_as_well_in_batches(monkeypatch):
     monkeypatch.setattr(duel, "AT_ONCE", 32_000)
     design = rmi.synthesize(tanh_ring(8, 40), objective="bound")
     assert design.mean_trace <= 0.6 and np.trace(design.bounds[-1]) < 20
+
+
+def test_the_error_is_under_the_priced_trace_once_it_has_settled():
+    node = rmi.Node(A=[[0.6, 0.2], [-0.1, 0.55]], f=["0.3*tanh(x1)", "0.3*tanh(x2)"], slopes="auto", **SEEN)
+    design = rmi.synthesize(rmi.Problem(ring_of(node, 4), "infinite"))
+    error, settled = rmi.simulate(design, 2000, steps=80).mse, design.mean_trace
+    assert error[2] > settled and error[design.settles_at :].max() <= settled
+
+
+def test_variances_whose_duel_is_cut_short_are_no_worse_than_the_local_ones():
+    f = {"f": ["0.1*sin(x2)", "0.1*tanh(x1)"], "lipschitz": 0.1}
+    node = rmi.Node(A=[[0.5, 0.2], [-0.1, 0.4]], channel=[rmi.EventTrigger(0.02)], **f, **SEEN)
+    problem, gains = rmi.Problem(ring_of(node, 12), 40), np.kron(np.eye(12), [[0.3], [0]])
+    tight, local = (rmi.analyze(problem, gains, method=method).variances for method in ("tight", "local"))
+    assert (tight <= (1 + 1e-9) * local).all()
 
 
 def test_one_room_is_bounded_as_tightly_as_two():
