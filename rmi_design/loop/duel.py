@@ -38,7 +38,7 @@ LEAST_MOMENT = 1e-9
 # inverse keeps the digits that the bound needs.
 LEAST_SLACK = 1e-6
 # A turn takes as long as so many multiplications: for each lag, and for each of its targets besides their matrices.
-LAG_WORK, TARGET_WORK = 5e5, 7e3
+LAG_WORK, TARGET_WORK = 1e6, 7e3
 # Targets are taken together up to so many numbers for each lag, which then stay in the processor's cache.
 AT_ONCE = 200_000
 # Under this, a size counts as zero. The square of a ratio to it is still a normal number.
