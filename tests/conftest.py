@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -15,6 +16,8 @@ import rmi_design as rmi
 from rmi_design.cli.app import app
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# With so many modules loaded, the usual 700 spends some percent of the run on collecting.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)

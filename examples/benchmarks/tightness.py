@@ -26,7 +26,8 @@ def late(run):
 
 def examples():
     print("| example | published, online | tight, online | fixed gains, least bound | fixed gains, least error |")
-    for name in ("quantized", "quantized-coarse", "event-triggered", "round-robin", "missing-measurements"):
+    names = ("quantized", "quantized-coarse", "event-triggered", "round-robin", "missing-measurements")
+    for name in size(names, names[2:3]):
         problem = rmi.example(name)
         published, tight = (rmi.simulate(rmi.Estimator(problem, method), RUNS) for method in ("published", "tight"))
         fixed = [rmi.synthesize(problem, objective=objective) for objective in size(("bound", "error"), ("bound",))]
