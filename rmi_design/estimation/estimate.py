@@ -261,6 +261,11 @@ class Estimate(Result):
         ]
         if len(outages) > 6:
             remarks.append(f"There are {len(outages) - 6:,} more such outages.")
+        if self._totals.broken_limits and self.guarantee != "exact":
+            remarks.append(
+                "The limit is checked here on the running matrix bound. A design's own variances can be far lower, "
+                "and hold while its samples arrive as the model says."
+            )
         if not self.consistent and (outlier := self._outlier()):
             remarks.append(outlier)
         elif not self.consistent:

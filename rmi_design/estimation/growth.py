@@ -12,7 +12,7 @@ DIVERGES = (
     "estimates go on, and their error may be far smaller. "
 )
 FOR_ONLINE = "Fixed gains may have a bound that settles: try synthesize(problem), or the command design."
-FOR_FIXED = "The design's own bound can be lower, but holds only while no sample is missing."
+FOR_FIXED = "The design's own bound can be lower, but holds only with no restart and no sample missing."
 
 
 class Growth:

@@ -83,6 +83,7 @@ def test_a_limit_that_only_the_prices_meet_moves_the_gains(horizon):
     assert design.analyze().met and design.mean_trace < 1.1 * free.mean_trace
     assert design.variances[-1, 0] <= limit.variances[0] < design.bounds[-1, 0, 0]
     assert (design.settles_at is None) == (horizon == 12)
+    assert "checked here on the running matrix bound" in " ".join(str(design.estimator().run(np.zeros(12))).split())
 
 
 def test_gamma_is_kept_while_the_priced_bound_falls():
