@@ -133,7 +133,7 @@ class Duel:
     """`values` bound the targets, and an adversary with these `moments` of nu has `attained` nearly as much.
 
     `bounds[k]` is a matrix bound on eta(k), for k = 0..N. The `belief` of a duel for gains nearby saves some turns.
-    They end once the two are as `close` as this share.
+    They end once the two are as `close` as this share, or else GAP.
     """
 
     def __init__(
@@ -144,7 +144,7 @@ class Duel:
         targets: Targets,
         most_lags: int,
         belief: Belief | None = None,
-        close: float = GAP,
+        close: float | None = None,
     ) -> None:
         self.priced, self.closed, self.bounds, self.targets = priced, priced.loop.closed(gains), bounds, targets
         self._most_lags = most_lags if priced.loop.periodic else min(most_lags, int(targets.steps[-1]) + 1)
@@ -153,7 +153,7 @@ class Duel:
         self._least = np.diag(LEAST_MOMENT * np.abs(diagonal(bounds[1:])).min(axis=0))
         self.values, self.belief = np.full(len(targets.steps), np.inf), belief or Belief()
         self.work = 0.0
-        self._take_turns(close)
+        self._take_turns(close or GAP)
 
     def _take_turns(self, close: float) -> None:
         """An adversary who nearly has a free direction overreacts to the prices. They then answer its mean play."""
