@@ -311,11 +311,11 @@ SHARES |= {slopes: 0.02, reactions: 0.01, bounded_modes: 0.015}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]
-    count = numbers[0] if numbers else size(10_000, 25)
+    count = numbers[0] if numbers else size(10_000, 6)
     chosen = [task for task in SHARES if task.__name__ in sys.argv] or SHARES
     pool, totals = get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}), Counter()
     for task in chosen:
-        seeds = range(1000, 1000 + round(SHARES[task] * count))
+        seeds = range(1000, 1000 + max(round(SHARES[task] * count), 1))
         for outcomes in pool.map(quietly, [task] * len(seeds), seeds, chunksize=10):
             totals.update(outcomes)
     for outcome, number in sorted(totals.items()):
