@@ -250,3 +250,10 @@ def test_the_states_moments_are_reused_in_the_right_phase_once_they_repeat():
     Y = np.where(np.arange(120) % 7, 1.0, np.nan)
     problems = (rmi.Problem(node, "infinite", period=3), rmi.Problem(node, 120))
     np.testing.assert_allclose(*(rmi.Estimator(problem).run(Y).bounds for problem in problems), rtol=1e-10)
+
+
+@pytest.mark.parametrize("effect", [rmi.Fading([0, 1], [0.3, 0.7]), rmi.RandomDelay([0.8, 0.2])])
+def test_a_design_with_random_gains_can_be_pickled(effect):
+    design = rmi.synthesize(rmi.Problem(rmi.Node(A=0.9, C=1, Q=0.1, R=0.1, channel=[effect]), 5))
+    copied = pickle.loads(pickle.dumps(design))
+    np.testing.assert_array_equal(rmi.simulate(copied, 50).mse, rmi.simulate(design, 50).mse)

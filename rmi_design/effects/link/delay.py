@@ -1,6 +1,7 @@
 """A sample that shows a past state, by a delay that the receiver does not see."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,11 +80,12 @@ class RandomDelay(ChannelEffect):
         factors = np.sqrt(law)[:, None] * (np.eye(len(law)) - law)
         return np.kron(law[None], identity), np.kron(factors[:, None, :], identity)
 
-    def _term(self, outputs: int) -> SignalGain:
-        def outcomes() -> list[tuple[Array, Array]]:
-            picks = zip(self._laws.T, np.eye(self.lags + 1), strict=True)
-            return [(p, np.kron(pick, np.eye(outputs))) for p, pick in picks if p.any()]
+    def _outcomes(self, outputs: int) -> list[tuple[Array, Array]]:
+        picks = zip(self._laws.T, np.eye(self.lags + 1), strict=True)
+        return [(p, np.kron(pick, np.eye(outputs))) for p, pick in picks if p.any()]
 
+    def _term(self, outputs: int) -> SignalGain:
+        outcomes = partial(self._outcomes, outputs)
         means, scatters = zip(*(self.moments(outputs, k) for k in range(len(self._laws))), strict=True)
         return SignalGain(self.kind, np.array(means), np.array(scatters), self.lags, outcomes)
 

@@ -1,6 +1,7 @@
 """A random factor on the signal, which the receiver does not see."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -159,11 +160,12 @@ class Fading(ChannelEffect):
         values, chances = self._atoms()
         return bool(chances[:, values == 0].any())
 
-    def _term(self, outputs: int) -> SignalGain:
-        def outcomes() -> list[tuple[Array, Array]]:
-            values, chances = self._atoms()
-            return [(p, value * np.eye(outputs)) for value, p in zip(values, chances.T, strict=True) if p.any()]
+    def _outcomes(self, outputs: int) -> list[tuple[Array, Array]]:
+        values, chances = self._atoms()
+        return [(p, value * np.eye(outputs)) for value, p in zip(values, chances.T, strict=True) if p.any()]
 
+    def _term(self, outputs: int) -> SignalGain:
+        outcomes = partial(self._outcomes, outputs)
         steps = len(self._atoms()[1]) if "_discrete" in vars(self) else 1
         means, scatters = zip(*(self.moments(outputs, k) for k in range(steps)), strict=True)
         return SignalGain(self.kind, np.array(means), np.array(scatters), 0, outcomes, self._erases())
