@@ -39,7 +39,7 @@ def _white_obstacle(system: System) -> str | None:
 def _nonlinear_obstacle(remainder: Remainder) -> str | None:
     for f, nodes in remainder.groups:
         if f.spread is None:
-            return f"the nonlinear f of node {nodes[0]} has no global slope bound; give lipschitz or a sector"
+            return f"the nonlinear f of node {nodes[0]} has no global slope bound; give slopes, lipschitz or a sector"
     return None
 
 

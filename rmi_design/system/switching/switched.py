@@ -140,8 +140,8 @@ def _require_covered(system: System, modes: list[System]) -> None:
     links, groups = system.links, [] if system.f is None else system.f.groups
     scales = any(each.links.uses_power or each.state_drives_error for each in modes)
     obstacles = {
-        "an f that has no global bound, since there is no one trajectory to linearise it along; give lipschitz, a "
-        "sector or amplitude": not all(f.bounded for f, _ in groups),
+        "an f that has no global bound, since there is no one trajectory to linearise it along; give slopes, "
+        "lipschitz, a sector or amplitude": not all(f.bounded for f, _ in groups),
         "an f that does not repeat with the period, together with an effect that scales with the state, whose moment "
         "must settle": scales and system.clock.infinite and not all(f.seems_to_repeat for f, _ in groups),
         "an encoder or a saturation, whose forecast needs Gaussian tails": links.encodes,
