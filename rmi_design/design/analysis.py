@@ -18,7 +18,7 @@ from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
 from ..hinf.disturbances import ErrorLoop
 from ..lowering.view import FLOOR
-from ..numerics.blocks import Matrices
+from ..numerics.blocks import Matrices, traces
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
 from ..report.result import Presentation, Result
@@ -148,8 +148,9 @@ class Analysis(Bounds, Result):
         return None if self._path.excess <= MET else first_broken(self._own_usage)
 
     def _settling(self, limits: Constraints, most: int = MOST_STEPS) -> int | None:
+        bounds = self._path.bounds
         if self._sharper is None or (
-            limits.usage(self._path.bounds).max() <= MET if limits else self.mean_trace >= self._path.mean_trace
+            limits.usage(bounds).max() <= MET if limits else (self.bound_trace >= traces(bounds)).all()
         ):
             return settles_at(self._path, limits, most)
         # Only the prices prove what is claimed. Their bounds scale with the moments that they were found from.

@@ -113,7 +113,8 @@ class Design(DesignFacts, Result):
     def _certified(cls, analysis: Analysis, **more: Any) -> "Design":
         problem, path = analysis.problem, analysis._path
         design = cls(
-            gains=path.gains,
+            # Prices are found when they are first read, so an edit of the design's gains must not reach them.
+            gains=np.array(path.gains) if analysis._sharper else path.gains,
             bounds=analysis.bounds,
             form=problem.form,
             guarantee=analysis.guarantee,

@@ -6,6 +6,8 @@ from plants import PRICED, generator, pendulum, room, tanh_ring
 
 import rmi_design as rmi
 from rmi_design.design import needs
+from rmi_design.design.options import DesignOptions
+from rmi_design.design.search.context import Context
 from rmi_design.loop import duel
 
 SEEN = {"C": [1, 0], "Q": 0.02, "R": 0.05, "P0": 0.1}
@@ -90,3 +92,17 @@ def test_gamma_is_kept_while_the_priced_bound_falls():
     free = rmi.synthesize(pendulum())
     design = rmi.synthesize(pendulum(hinf=rmi.HInfinity(0.9 * free.gamma)))
     assert design.gamma <= 0.9 * free.gamma and free.mean_trace < design.mean_trace < 0.95 * np.trace(design.bounds[0])
+
+
+def test_editing_the_gains_does_not_reach_the_prices_that_are_read_later():
+    edited, untouched = (rmi.Design.from_gains(pendulum(), [[0.3], [1.0]]) for _ in "ab")
+    edited.gains[...] *= 2
+    np.testing.assert_array_equal(edited.variances, untouched.variances)
+
+
+def test_the_same_gains_are_certified_once():
+    context, gains = Context(pendulum(), DesignOptions()), np.array([[[0.3], [1.0]]])
+    first, again, other = (
+        context.certified(own, name) for own, name in ((gains, "a"), (+gains, "b"), (2 * gains, "c"))
+    )
+    assert again.path is first.path and again.origin == "b" and other.path.mean_trace != first.path.mean_trace

@@ -42,6 +42,7 @@ class Context:
         # Whether even a closed form that seems good will not do. That of a sensor network is fragile.
         self.insists = bool(options.refine or options.penalty or self.problem.system.shared_target)
         self.tried: list[Attempt] = []
+        self._certified: list[Attempt] = []
         self.has_starts = False
         self.stepwise: Attempt | None = None
 
@@ -108,10 +109,13 @@ class Context:
         return attempt
 
     def certified(self, gains: Array, origin: str | None = None, **facts: Any) -> Attempt:
-        """Any gains under their best bound."""
+        """Any gains under their best bound. That depends on the gains alone, and can take seconds, so it is kept."""
         self.options.report("certifying other gains")
-        with np.errstate(all="ignore"):
-            self.tried.append(self.attempt(best_bound(self.method, gains), origin=origin, **facts))
+        known = next((each for each in self._certified if np.array_equal(each.path.own_gains, gains)), None)
+        if known is None:
+            with np.errstate(all="ignore"):
+                self._certified.append(known := self.attempt(best_bound(self.method, gains)))
+        self.tried.append(replace(known, origin=origin, **facts))
         return self.tried[-1]
 
     def optimised(self, gains: Array | None, origin: str | None = None) -> Attempt | None:
