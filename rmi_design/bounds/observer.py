@@ -20,6 +20,8 @@ class Observer:
 
     # Under Switching, the modes of the next step's move and of its sample: two numbers, or two for each run.
     modes: tuple[Any, Any] = (0, 0)
+    # The run-time input at the time of the next step's sample.
+    shown: Array | None = None
 
     def __init__(self, system: System, start: Array) -> None:
         self.system, self.k = system, 0
@@ -40,7 +42,7 @@ class Observer:
         """The mean of the sample that this step reads."""
         form = self.system.form
         time, stack = form.sampled(self.k), form.measured(self.estimate, prediction)
-        return self._in_mode(self.modes[1], lambda system: system.links.H.apply(time, stack))
+        return self._in_mode(self.modes[1], lambda system: system.expected(time, stack, self.shown))
 
     def usable(self, received: Array | None = None) -> Array | None:
         """Which entries of this step's sample count: those that are fresh and not NaN. None if all do."""

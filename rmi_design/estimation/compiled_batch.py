@@ -26,7 +26,9 @@ def batch_kernel_applies(method: QuadraticMethod) -> bool:
         return False
     links = system.links
     plant = system.f is None and not system.state_gains and all(term.scalar for term in system.uncertain_gains)
-    sample = links.count == system.outputs.total and not (links.white or links.loses or links.encodes or links.protocol)
+    sample = links.count == system.outputs.total and not any(
+        [links.white, links.loses, links.encodes, links.has_schedule]
+    )
     independent = system.sensor.independent and not (system.gain_noise or method.lowering.traits.needs_power)
     return plant and sample and independent and system.stack.total <= 16
 

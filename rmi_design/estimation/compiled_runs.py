@@ -53,14 +53,19 @@ def _drive(system: System, steps: Array, U: Array | None) -> Array:
     return drive
 
 
-def _with_schedule(system: System, steps: Array, Y: Array) -> Array:
-    """A sample that is not fresh counts as missing."""
-    fresh = system.links.scheduled(system.form.sampled(steps))
+def _samples(system: System, steps: Array, Y: Array, shown: Array | None) -> Array:
+    """Less Du u, for the inputs that they have `shown`. A sample that is not fresh counts as missing."""
+    fresh = system.links.scheduled(times := system.form.sampled(steps))
+    if shown is not None and system.feedthrough is not None:
+        Y = Y - apply(at(system.feedthrough, times), shown)
     return np.ascontiguousarray(Y if fresh is None else np.where(fresh, Y, np.nan))
 
 
 def run_compiled(tracker: Tracker, Y: Array, U: Array | None, record: Record, row: int) -> int:
-    """Take a piece of the record from this row on. Returns how many rows that was, which may be none."""
+    """Take a piece of the record from this row on. Returns how many rows that was, which may be none.
+
+    `U[k]` has two rows: the input that acts in the step, and the one that its sample shows.
+    """
     system, k = tracker.method.system, tracker.observer.k
     n, count = system.stack.total, min(ROWS_AT_ONCE * 36 // max(system.stack.total**2, 36), len(Y) - row)
     if (steps := _steps_from(tracker, count, len(Y))) is None:
@@ -70,7 +75,8 @@ def run_compiled(tracker: Tracker, Y: Array, U: Array | None, record: Record, ro
     bounds = record.bounds[with_start] if whole else np.empty((count + 1, n, n))
     estimates = record.states[with_start] if whole else np.empty((count + 1, n))
     bounds[0], estimates[0] = tracker.state, tracker.observer.estimate
-    samples, drive = _with_schedule(system, times, Y[rows]), _drive(system, times, None if U is None else U[rows])
+    acting, shown = (None, None) if U is None else U[rows].swapaxes(0, 1)
+    samples, drive = _samples(system, times, Y[rows], shown), _drive(system, times, acting)
     done, _ = steps.kernel(0, 0.0, samples, drive, bounds, record.gains[rows], estimates, record.innovations[rows])
     if not whole:
         size = system.states.total
@@ -90,7 +96,7 @@ class Stepper:
         self.bounds, self.estimates = np.empty((2, n, n)), np.empty((2, n))
         self.gains, self.innovations = np.empty((1, n, m)), np.empty((1, 2, m))
         self.sample = np.empty((1, m))
-        self.plain = self.system.links.protocol is None and not (self.system.has_input or self.system.inputs.count)
+        self.plain = not (self.system.links.has_schedule or self.system.has_input or self.system.inputs.count)
 
     @classmethod
     def of(cls, tracker: Tracker) -> "Stepper | None":
@@ -102,11 +108,11 @@ class Stepper:
         return None if steps is None else cls(tracker, steps, count)
 
     def step(self, sample: Array, U: Array | None) -> bool:
-        """`sample` and `U` have one row each. False leaves the step to the NumPy code."""
+        """`sample` and `U` are those of one step of `run_compiled`. False leaves the step to the NumPy code."""
         tracker, observer, drive = self.tracker, self.tracker.observer, _NO_DRIVE
         if not self.plain:
-            times = np.array([observer.k])
-            sample, drive = _with_schedule(self.system, times, sample), _drive(self.system, times, U)
+            times, (acting, shown) = np.array([observer.k]), (None, None) if U is None else U.swapaxes(0, 1)
+            sample, drive = _samples(self.system, times, sample, shown), _drive(self.system, times, acting)
         self.bounds[0], self.estimates[0] = tracker.state, observer.estimate
         index = observer.k - self.first
         if not self.kernel(index, 0.0, sample, drive, self.bounds, self.gains, self.estimates, self.innovations)[0]:

@@ -44,11 +44,11 @@ from .records import frame_rows, input_rows, numeric_rows
 from .retiming import with_intervals, with_sensor_noise
 from .samples import (
     FIRST_MODE,
+    acting_and_shown,
     certain_first_mode,
     checked_modes,
     pairs_of,
     with_differences,
-    without_feedthrough,
 )
 from .tracker import Tracker
 
@@ -349,10 +349,13 @@ class Estimator:
             notes.append("Some outputs are never measured, and fixed gains cannot make up for that; online gains can.")
         return notes
 
-    def _advance(self, sample: Array, u: Array | None, pair: Array | None = None) -> tuple[Array, Array]:
+    def _advance(self, sample: Array, u: Any, pair: Array | None = None) -> tuple[Array, Array]:
+        """`u` has the input that acts, and the one that the sample shows."""
         if pair is not None:
             self._tracker.tell(*pair.tolist())
             self._mode = int(pair[1])
+        # A snapshot of release 0.5.0 or before has one row, and a sample with Du u taken off.
+        u, self._tracker.observer.shown = u if np.ndim(u) == 2 else (u, None)
         step = self.k + 1
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             gain, innovation = self._tracker.step(sample, u)
@@ -426,7 +429,7 @@ class Estimator:
         heard : array_like of bool, shape (edges,), optional
             In a `SensorNetwork`, which of its `edges` delivered their message. By default all did.
         u_next : array_like of shape (inputs,), optional
-            In the filter form with a `Du`: u(k+1), which feeds through to `y`.
+            In the filter form with a `Du`, or an `h` that reads inputs: u(k+1), which feeds through to `y`.
 
         Returns
         -------
@@ -444,13 +447,16 @@ class Estimator:
         samples = self._record(y, one_sample=True)
         warn_of(self._loss_notes(samples))
         inputs, pairs = input_rows(u, problem, 1, one_row=True), self._pairs(mode, "mode", 1)
+        if (u_next is None) == system.needs_next_input:
+            raise ProblemError(
+                "u_next: it is needed exactly where a Du or an h shows u(k+1) in y(k+1), in the filter form"
+            )
+        if system.needs_next_input:
+            inputs = np.vstack([cast(Array, inputs), cast(Array, input_rows(u_next, problem, 1, one_row=True))])
         if not self._warned_of_input and (too_large := self._input_notes(inputs, self.k)):
             self._warned_of_input = True
             warn_of(too_large)
-        if (u_next is None) == system.needs_next_input:
-            raise ProblemError("u_next: it is needed exactly where a Du shows u(k+1) in y(k+1), in the filter form")
-        shown = input_rows(u_next, problem, 1, one_row=True) if system.needs_next_input else inputs
-        samples = without_feedthrough(system, with_differences(system, samples, heard, True), shown, self.k, pairs)
+        samples, inputs = with_differences(system, samples, heard, True), acting_and_shown(inputs, 1)
         if not self._warned_of_phase and (out_of_phase := self._phase_warnings(samples)):
             self._warned_of_phase = True
             warn_of(out_of_phase)
@@ -508,7 +514,7 @@ class Estimator:
         U : array_like of shape (steps, inputs), or pandas.DataFrame, optional
             ``U[k]`` acts between k and k + 1. It is needed if a node has a `Bu`, unless `Y` is a table with the
             inputs' columns. Such a table is read as a log, and so is a table `U` with the same times as `Y`: a row's
-            input then acts from that row's time on. In the filter form with a `Du`, an array has one more row.
+            input then acts from that row's time on. Where `step` needs `u_next`, an array has one more row.
         resume : bool, default False
             Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
             A table's times and inputs go on from the last piece's, so the pieces give what the whole record gives.
@@ -539,15 +545,14 @@ class Estimator:
         inputs = input_rows(log.inputs, problem, len(given), options=untimed, one_more=system.needs_next_input)
         pairs = self._pairs(log.modes if modes is None else modes, "modes", len(given))
         timing = timing_of(log, dt, self._layout, self._why_no_other_model())
-        samples = without_feedthrough(system, with_differences(system, given, heard, False), inputs, start, pairs)
-        inputs = None if inputs is None else inputs[: len(given)]
+        samples = with_differences(system, given, heard, False)
         warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given)]
         warn_of([*self._loss_notes(given), *warnings])
 
         if following.guessed is not None and timing.lead not in (None, following.guessed.length):
             self._retake(following.guessed, cast(float, timing.lead))
         method, record = self._tracker.method, Record(self._tracker, len(samples))
-        guessed = self._take_all(record, timing, samples, inputs, pairs, progress)
+        guessed = self._take_all(record, timing, samples, acting_and_shown(inputs, len(given)), pairs, progress)
         if log._reading is not None and len(samples):
             self._following = Following(self.k, log._reading.after, guessed)
         warn_of(diverging := self._growth.warnings(self.k, record.bounds))

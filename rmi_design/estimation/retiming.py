@@ -66,7 +66,7 @@ def with_sensor_noise(problem: Problem, R: Any) -> Problem:
     blocks = iter(R[np.ix_(link_of == link, link_of == link)] for link in range(system.links.count))
     nodes = []
     for node in network._listed():
-        if node.C is not None:
+        if node._is_own_sensor:
             nodes.append(replace(node, D=None, R=next(blocks)))
         else:
             nodes.append(replace(node, sensors=[replace(each, D=None, R=next(blocks)) for each in node._sensors()]))

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..numerics.clock import at
-from ..numerics.linalg import Array, apply
+from ..numerics.linalg import Array
 from ..system.system import System
 from .records import numeric_rows
 
@@ -63,13 +62,6 @@ def certain_first_mode(system: System) -> int | None:
     return int(np.argmax(start)) if start is not None and np.max(start) == 1 else None
 
 
-def without_feedthrough(system: System, samples: Array, inputs: Array | None, first: int, pairs: Array | None) -> Array:
-    """y - Du u. In the filter form, `inputs` has one more row than the samples."""
-    if inputs is None or all(mode.feedthrough is None for mode in system.each_mode):
-        return samples
-    times, samples = system.form.sampled(first + np.arange(len(samples))), samples.copy()
-    for index, mode in enumerate(system.each_mode):
-        if mode.feedthrough is not None:
-            own = np.ones(len(samples), dtype=bool) if pairs is None else pairs[:, 1] == index
-            samples[own] -= apply(at(mode.feedthrough, times), inputs[len(inputs) - len(samples) :])[own]
-    return samples
+def acting_and_shown(inputs: Array | None, steps: int) -> Array | None:
+    """[step]: the input that acts in it, and the one that its sample shows. They differ if there is one more row."""
+    return None if inputs is None else np.stack([inputs[:steps], inputs[len(inputs) - steps :]], axis=1)

@@ -13,7 +13,7 @@ from ..effects.plant.interval import Interval
 from ..errors import ProblemError, quoted, unknown
 from ..model.arrays import ARRAY_FIELDS
 from ..model.network import Network
-from ..model.node import Bias, Node, Sensor
+from ..model.node import SENSOR_FIELDS, Bias, Node, Sensor
 from ..model.requirements import GainLimit, HInfinity, VarianceLimit
 from ..model.sensor_network import SensorNetwork
 from ..model.switching import Switching
@@ -221,7 +221,7 @@ class Builder:
                 raise ProblemError(f"{where}, names: expected a list with one name per node, and no count or name")
             own = self._node_fields(given, where)
             # A node that describes its sensors one way does not inherit the other way.
-            other_way = ("C", "D", "R", "Du", "channel") if own.get("sensors") else ("sensors",) if "C" in own else ()
+            other_way = SENSOR_FIELDS if own.get("sensors") else ("sensors",) if "C" in own else ()
             merged = {name: value for name, value in defaults.items() if name not in other_way} | own
             if "bias" in merged:
                 merged["bias"] = self._object(Bias, defaults.get("bias", {}) | own.get("bias", {}), f"{where}, bias")

@@ -13,7 +13,7 @@ from ..effects.plant.interval import Interval
 from ..errors import ProblemError, quoted, require_choice, unknown
 from ..values import adapters, series
 from ..values.series import Matrix
-from .node import Node
+from .node import Node, Sensor
 
 Shared = Literal["process", "sensor", "input"]
 
@@ -125,6 +125,16 @@ class Network:
         nodes = self._listed()
         distinct, copies = dict(zip(map(id, nodes), nodes, strict=True)), Counter(map(id, nodes))
         return sum(copies[key] * len(node._sensors()) for key, node in distinct.items() if isinstance(node, Node))
+
+    def _intervals(self) -> set[int]:
+        """Each sensor's `every`."""
+        distinct = {id(node): (index, node) for index, node in reversed(list(enumerate(self._listed())))}
+        return {
+            sensor._rate(f"node {index}")[0]
+            for index, node in distinct.values()
+            for sensor in (node._sensors() if isinstance(node, Node) else ())
+            if isinstance(sensor, Sensor)
+        }
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Network":
         """The network with each effect of each link changed, or dropped where `change` gives None."""

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 
+from .. import ceilings
 from ..effects.base import ChannelEffect
 from ..effects.plant.base import NodeEffect
 from ..errors import ProblemError, warn_of
@@ -77,6 +78,8 @@ class Sensor:
         The name of its output. Several outputs are called name.y1, name.y2, ...
     Du : matrix, shape (m, inputs), optional
         How the node's run-time input feeds through to this sensor; see `Node`.
+    every, offset : int, default 1 and 0
+        It samples at the k with ``k % every == offset``. With an infinite horizon, the period follows by itself.
 
     Examples
     --------
@@ -92,6 +95,18 @@ class Sensor:
     channel: Sequence[ChannelEffect] | ChannelEffect = ()
     name: str | None = None
     Du: Matrix | None = None
+    every: int | None = None
+    offset: int | None = None
+
+    def _rate(self, where: str) -> tuple[int, int]:
+        """`every` and `offset`, checked."""
+        every = series.whole(1 if self.every is None else self.every, f"{where}, every", 1, ceilings.HORIZON)
+        return every, series.whole(0 if self.offset is None else self.offset, f"{where}, offset", 0, every - 1)
+
+
+# The fields by which a node describes one sensor, in place of `sensors`.
+SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "every", "offset")
+NO_SENSOR: dict[str, Any] = dict.fromkeys(SENSOR_FIELDS) | {"channel": (), "sensors": ()}
 
 
 def changed_effects(channel: Any, change: Callable[[Any], Any]) -> list[ChannelEffect]:
@@ -180,10 +195,13 @@ class Node:
         The node's sampling time, or True if it is in discrete time at an unknown one. `from_system` sets it. Such a
         node is not sampled again, nor coupled to one with another sampling time.
     Du : matrix, shape (m, inputs), optional
-        The feedthrough of the run-time input, which the estimator takes off each sample. The link may only lose it.
+        The feedthrough of the run-time input, which the estimator takes off each sample. The link may lose the sample,
+        round it to even steps or hold it by an absolute threshold, but have no error that scales with it.
     slopes : "auto" or (matrix, matrix), optional
         Which states f reads and moves, and how steeply. "auto" finds that from f's expressions, as the toolbox also
         does under any other promise on f. A pair (low, high) promises that each entry of the Jacobian lies between.
+    every, offset : int, default 1 and 0
+        The sensor samples at the k with ``k % every == offset``.
 
     Examples
     --------
@@ -229,6 +247,8 @@ class Node:
     sampled_at: float | None = None
     Du: Matrix | None = None
     slopes: Literal["auto"] | Sequence[Matrix] | None = None
+    every: int | None = None
+    offset: int | None = None
 
     @classmethod
     def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":
@@ -331,14 +351,19 @@ class Node:
         vars(node)["_continuous"] = self
         return node
 
+    @property
+    def _is_own_sensor(self) -> bool:
+        """Whether its own fields describe a sensor."""
+        return self.C is not None
+
     def _sensors(self) -> list[Sensor]:
         """Every sensor, whichever way it was given."""
-        if self.C is not None:
-            return [Sensor(C=self.C, D=self.D, R=self.R, channel=self.channel, Du=self.Du)]
+        if self._is_own_sensor:
+            return [Sensor(**{name: getattr(self, name) for name in SENSOR_FIELDS})]
         return list(self.sensors) if isinstance(self.sensors, list | tuple) else [cast(Sensor, self.sensors)]
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Node":
         """The node with each effect of its links changed, or dropped where `change` gives None."""
-        if self.C is not None:
+        if self._is_own_sensor:
             return replace(self, channel=changed_effects(self.channel, change))
         return replace(self, sensors=[replace(s, channel=changed_effects(s.channel, change)) for s in self._sensors()])

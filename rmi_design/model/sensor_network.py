@@ -104,6 +104,9 @@ class SensorNetwork:
     def _link_count(self) -> int:
         return sum(sensor is not None for sensor in self.sensors) + len(self.edges)
 
+    def _intervals(self) -> set[int]:
+        return self._central()._intervals()
+
     def _with_effects(self, change: Callable[[Any], Any]) -> "SensorNetwork":
         sensors = [each and replace(each, channel=changed_effects(each.channel, change)) for each in self.sensors]
         return replace(self, sensors=sensors, link=cast(Any, changed_effects(self.link, change)))

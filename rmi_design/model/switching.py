@@ -72,6 +72,9 @@ class Switching:
     def _link_count(self) -> int:
         return self.networks[0]._link_count()
 
+    def _intervals(self) -> set[int]:
+        return self.networks[0]._intervals()
+
     def _with_effects(self, change: Callable[[Any], Any]) -> "Switching":
         return self._with_networks(lambda network: network._with_effects(change))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from ..effects.plant.base import Draws, Placement
 from ..errors import ProblemError
 from ..estimation.compiled_batch import BatchTracker
 from ..estimation.tracker import Tracker
-from ..numerics.clock import at
 from ..numerics.linalg import Array
 from ..system.problem import Problem
 from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
+from ..truth.plant import Plant
 from ..truth.settled import SettledStart
 from ..truth.switching import plant_of
 from ..truth.white_noise import NoiseLaw, WhiteNoise
@@ -43,7 +44,7 @@ class Job:
     uncertainty: Placement
     inner: Any
     steps: int
-    inputs: Controller | Array | None  # an array is a stack over k
+    inputs: Controller | Array | None  # an array has a row for each k, and its last serves the later ones
     directions: Array | None = None  # [k, state]; the runs then end at its last k, and draw other numbers
     point: Array | None = None  # the uncertain parameters, if all runs share them
     compiled: bool = False  # whether online gains come from the kernel
@@ -77,7 +78,7 @@ class Job:
 
     def _input(self, k: int, estimates: Array) -> Array | None:
         if not callable(self.inputs):
-            return None if self.inputs is None else at(self.inputs, k)
+            return None if self.inputs is None else self.inputs[min(k, len(self.inputs) - 1)]
         u, shape = (
             np.asarray(self.inputs(k, estimates.copy()), dtype=float),
             (len(estimates), self.problem.system.inputs.count),
@@ -87,6 +88,11 @@ class Job:
         if u.shape not in (shape, shape[1:]):
             raise ProblemError(f"U at step {k}: expected the controller to return shape {shape}, found {u.shape}")
         return u
+
+    def _next_input(self, plant: Plant, tracker: Tracker, u: Array | None) -> Array | None:
+        """A sample that shows this input cannot have served to choose it, so a controller gets the prediction."""
+        tracker.observer.modes = plant.modes
+        return self._input(plant.k, tracker.observer.predict(u)[:, : plant.system.states.total])
 
     def _run(self, index: int, draws: Draws, watch: Watch | None) -> Sums:
         system, online = self.problem.system, self.gains is None
@@ -99,15 +105,16 @@ class Job:
         steps = self.steps + 1 if self.directions is None else len(self.directions)
         tally = Tally(plant, tracker, steps, self.directions)
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
-        first_run = []
+        first_run, shows = [], self.inputs is not None and any(mode.links_feel_inputs for mode in system.each_mode)
         for k in range(steps):
             if watch is not None and k % 32 == 31:
                 watch(k / steps)
             if k:
                 origin.follow()
-                u = self._input(k - 1, tracker.observer.state)
-                sample = plant.next_sample(u)
-                tracker.observer.modes = plant.modes
+                chosen = shows and system.form.predicts_first and k > 1
+                u = plant.shown if chosen else self._input(k - 1, tracker.observer.state)
+                sample = plant.next_sample(u, partial(self._next_input, plant, tracker, u) if shows else None)
+                tracker.observer.modes, tracker.observer.shown = plant.modes, plant.shown
                 gain, innovation = tracker.step(sample[1], u)
                 if system.gain_noise:
                     tracker.observer.estimate += misapplied(method, gain, innovation, plant)

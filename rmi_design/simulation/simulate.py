@@ -54,7 +54,10 @@ def _inputs(U: Any, problem: Problem, steps: int) -> Controller | Array | None:
     if U is None or (callable(U) and problem.system.inputs.count):
         return U
     constant = not is_frame(U) and not callable(U) and np.size(U) == problem.system.inputs.count
-    return input_rows(np.ravel(U)[None] if constant else U, problem, 1 if constant else steps)
+    if constant:
+        return input_rows(np.ravel(U)[None], problem, 1)
+    one_more = problem.system.needs_next_input and hasattr(U, "__len__") and len(U) == steps + 1
+    return input_rows(U, problem, steps, one_more=one_more)
 
 
 def _for_all_runs(method: QuadraticMethod, typical: bool, steps: int) -> tuple[Array | None, Matrices | None]:
@@ -95,7 +98,9 @@ def simulate(
         a design takes to settle, up to 2,000.
     U : array_like or callable, optional
         The run-time input: one row for all steps, a row per step, or a controller ``U(k, estimates)`` that maps
-        the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero.
+        the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero. In the
+        filter form y(k) may show u(k), through an `h` or a `Du` behind a quantizer or trigger. A controller then gets
+        the prediction of x(k), and an array may have one more row, or else its last is held.
     noise : {"gaussian", "bounded"}, default "gaussian"
         The law of the noises. "bounded" is uniform, with the same covariance.
     uncertainty : {"actual", "low", "high", "ends", "uniform", "switching", "worst"}, default "actual"

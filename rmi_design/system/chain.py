@@ -63,10 +63,19 @@ class Chain:
     """One link on each of `nodes`, which carries the entries `slots` of that node's outputs.
 
     The random gains together are mean + sum_r xi_r scatter[r], on [C x(k); ...; C x(k - lags)]. Both are stacks.
+    The sensors sample at the `rate` (every, offset).
     """
 
-    def __init__(self, effects: Sequence[ChannelEffect], nodes: Array, slots: slice, where: str, samples: int) -> None:
-        self.nodes, self.slots = nodes, slots
+    def __init__(
+        self,
+        effects: Sequence[ChannelEffect],
+        nodes: Array,
+        slots: slice,
+        where: str,
+        samples: int,
+        rate: tuple[int, int] = (1, 0),
+    ) -> None:
+        self.nodes, self.slots, self.rate = nodes, slots, rate
         self.outputs = slots.stop - slots.start
         self.effects = sorted(effects, key=lambda effect: effect.order)
         terms = [_term_of(effect, self.outputs, samples) for effect in self.effects]
@@ -95,6 +104,11 @@ class Chain:
         self.uses_power = self.scatters or any(error.uses_power for error in self.errors)
         self.white = all(isinstance(error, WhiteError) for error in self.errors)
         self.exact = all(isinstance(error, WhiteError) and error.exact for error in self.errors)
+
+    @property
+    def reads_size(self) -> bool:
+        """Whether what it adds depends on how large the signal is."""
+        return bool(self.gains or self.uses_power or self.encoder or self.slope != 1)
 
     @property
     def resent_through(self) -> list[str]:
@@ -237,13 +251,18 @@ class Chain:
         found.power = power if needs_power else None
         return found
 
-    def sample(self, signal: Array, noise: Array, links: Sequence[Link]) -> tuple[Array, Array]:
-        """The noisy output, and what is received. `links` has one entry per effect."""
+    def sample(
+        self, signal: Array, noise: Array, links: Sequence[Link], held: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The noisy output, and what is received. `links` has one entry per effect.
+
+        Between its samples a sensor keeps the output that it has `held`.
+        """
         stages = list(zip(self.effects, links, self._before_noise, strict=True))
         for effect, link, before_noise in stages:
             if before_noise:
                 signal = effect.sample(signal, link)
-        received = output = signal + noise
+        received = output = signal + noise if held is None else held
         for effect, link, before_noise in stages:
             if not before_noise:
                 received = effect.sample(received, link)

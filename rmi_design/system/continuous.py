@@ -9,7 +9,7 @@ import numpy as np
 from ..effects.plant.norm_bounded import with_output_left
 from ..errors import ProblemError
 from ..model.network import Network, Shared
-from ..model.node import Node, effects_of
+from ..model.node import NO_SENSOR, Node, effects_of
 from ..numerics.clock import FORMS, Clock, Period
 from ..numerics.linalg import Array
 from ..numerics.sampling import sampled
@@ -38,18 +38,7 @@ def _require_linear(system: System) -> None:
 def _without_sensors(node: Node) -> Node:
     """The sensors and L belong to the samples, and may vary with k."""
     uncertainty = [with_output_left(effect, None) for effect in effects_of(node.uncertainty)]
-    return replace(
-        node,
-        C=None,
-        D=None,
-        R=None,
-        Du=None,
-        L=None,
-        channel=(),
-        sensors=(),
-        output_names=None,
-        uncertainty=uncertainty,
-    )
+    return replace(node, **NO_SENSOR, L=None, output_names=None, uncertainty=uncertainty)
 
 
 def _intervals(dt: Any, clock: Clock) -> Array:
@@ -75,7 +64,7 @@ def _on_whole_network(node: Node, index: int, system: System, clock: Clock) -> N
     def sensing(each: Any) -> dict[str, Any]:
         return {"C": widened(each.C, "C", clock.samples, plant), "Du": widened(each.Du, "Du", clock.samples, reads)}
 
-    sensors = [replace(sensor, **sensing(sensor)) for sensor in node._sensors()] if node.C is None else ()
+    sensors = [replace(sensor, **sensing(sensor)) for sensor in node._sensors()] if not node._is_own_sensor else ()
     start = {"x0": own.x0, "xhat0": own.xhat0, "P0": own.P0, "bound0": own.bound0}
     L = widened(1.0 if node.L is None else node.L, "L", clock.instants, plant)
     return replace(node, **sensing(node), **start, sensors=sensors, L=L, bias=None, state_names=None)

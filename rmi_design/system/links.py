@@ -16,6 +16,7 @@ from ..numerics.joining import join
 from ..numerics.linalg import Array, sandwich
 from ..values.series import mark_probed, not_periodic, times_of
 from .chain import Chain, LinkMoments
+from .nodes import CheckedSensor
 from .noise import Noise
 
 # A schedule that differs once in a hundred calls is caught 99 times in a hundred.
@@ -28,11 +29,10 @@ RESENT = (
 
 @dataclass(frozen=True)
 class Channel:
-    """One sensor of the distinct node `kind`: which of its outputs it has, and the effects on its link."""
+    """One sensor of the distinct node `kind`."""
 
     kind: int
-    slots: slice
-    effects: tuple[ChannelEffect, ...]
+    sensor: CheckedSensor
     where: str
 
 
@@ -52,13 +52,20 @@ def chains_of(channels: Sequence[Channel], members: Sequence[Array], samples: in
     """Equal channels form one chain. `members` lists the nodes of each kind."""
     groups: dict[Any, list[Channel]] = {}
     for channel in channels:
-        key = (channel.slots.start, channel.slots.stop, *map(_identity, channel.effects))
-        groups.setdefault(key, []).append(channel)
+        slots, effects, rate, beyond_C = channel.sensor
+        groups.setdefault((slots.start, slots.stop, rate, beyond_C, *map(_identity, effects)), []).append(channel)
     chains = []
     for first, *others in groups.values():
         nodes = np.sort(np.concatenate([members[channel.kind] for channel in (first, *others)]))
-        effects = [effect._tabulated(samples, first.where) for effect in first.effects]
-        chains.append(Chain(effects, nodes, first.slots, first.where, samples))
+        sensor, where = first.sensor, f"{first.where}, channel"
+        tabulated = [effect._tabulated(samples, where) for effect in sensor.effects]
+        chains.append(chain := Chain(tabulated, nodes, sensor.slots, where, samples, sensor.rate))
+        if sensor.beyond_C and chain.reads_size:
+            raise ProblemError(
+                f"{first.where}, {sensor.beyond_C}: this link's error scales with the signal, whose size is known only "
+                "for C x. Such a sensor's link may lose a sample, round it to even steps, or hold it by an absolute "
+                "threshold"
+            )
     return chains
 
 
@@ -109,6 +116,18 @@ class Links:
         self.encodes = any(chain.encoder for chain in chains)
         self.loses = self.exclusive or any(chain.loss for chain in chains)
         self.bursts = any(chain.loss is not None and chain.loss.bursts for chain in chains)
+        # [link]: a link's sensor samples at the k with k % every == offset.
+        self.every, self.offset = np.zeros((2, self.count), dtype=int)
+        for chain in chains:
+            own = self.link_of[self.positions(chain)[:, 0]]
+            self.every[own], self.offset[own] = chain.rate
+        self.has_rates = bool((self.every > 1).any())
+        self.has_schedule = self.has_rates or protocol is not None
+        if self.has_rates and protocol is not None and not self.exclusive:
+            raise ProblemError(
+                "every: a sensor's own rate cannot be combined with a protocol but RandomAccess, since its turns and "
+                "its samples might never meet"
+            )
         self.plain = not (self._more_errors or self.exclusive or any(chain.effects for chain in chains))
         self._listeners = sum(len(chain.nodes) for chain in chains if chain.overhears)
         if uncertain and any(chain.gains for chain in chains):
@@ -159,8 +178,8 @@ class Links:
 
     def sending(self, k: int) -> Array:
         """Which links have their turn at step k."""
-        if self.protocol is None or not self.count:
-            return np.ones(self.count, dtype=bool)
+        if self.protocol is None or self.has_rates or not self.count:
+            return k % self.every == self.offset
         sends = np.asarray(self.protocol.sends(k, self.count), dtype=bool)
         if sends.shape != (self.count,):
             raise ProblemError(
@@ -210,8 +229,10 @@ class Links:
 
     def scheduled(self, k: int | Array) -> Array | None:
         """Which outputs carry a fresh sample at step k, or at each of an array of k; None if all do."""
-        if self.protocol is None:
+        if not self.has_schedule:
             return None
+        if self.has_rates:
+            return (np.asarray(k)[..., None] % self.every == self.offset)[..., self.link_of]
         if np.ndim(k) == 0:
             return self.sending(int(k))[self.link_of]
         return np.array([self.sending(time) for time in np.asarray(k).tolist()])[:, self.link_of]
@@ -287,7 +308,7 @@ class Links:
         centre = None
         if arrived is not None and self.network_error is None:
             # Under a schedule, the last value received is not the one the sensor held a step ago.
-            received, previous = np.broadcast_arrays(arrived[0], np.nan if self.protocol else arrived[1])
+            received, previous = np.broadcast_arrays(arrived[0], np.nan if self.has_schedule else arrived[1])
             centre = received.copy("K")
         unknown = None if X is None or not self.uncertain else self.uncertain_moment(k, X)
         found = []

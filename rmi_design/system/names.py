@@ -51,7 +51,7 @@ class Names:
     def outputs(self) -> list[str]:
         pairs: list[tuple[str, str, bool]] = []
         for name, node, checked in self._each():
-            for sensor, (slots, _) in zip(node._sensors(), checked.channels, strict=True):
+            for sensor, (slots, *_) in zip(node._sensors(), checked.sensors, strict=True):
                 count = slots.stop - slots.start
                 if sensor.name is None:
                     pairs += [(name, f"y{j + 1}", False) for j in range(slots.start, slots.stop)]

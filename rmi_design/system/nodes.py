@@ -3,24 +3,35 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import ceilings
 from ..effects.base import ChannelEffect, Protocol
-from ..effects.link.packet_loss import PacketLoss
 from ..effects.plant.base import NodeEffect
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
 from ..errors import ProblemError, quoted
 from ..model.network import Network
-from ..model.node import Bias, Node, Sensor, effects_of
+from ..model.node import SENSOR_FIELDS, Bias, Node, Sensor, effects_of
 from ..numerics.blocks import enlarge
 from ..numerics.clock import Clock
 from ..numerics.linalg import Array, diagonal, outer, positive_part
 from ..values import series
 from ..values.series import Series
+
+
+class CheckedSensor(NamedTuple):
+    """Which of the node's outputs it has, the effects on its link, and its (every, offset).
+
+    `beyond_C` names a field that adds to its signal what C does not show, if there is one.
+    """
+
+    slots: slice
+    effects: tuple[ChannelEffect, ...]
+    rate: tuple[int, int]
+    beyond_C: str | None
 
 
 @dataclass
@@ -54,7 +65,7 @@ class CheckedNode:
     delayed: dict[int, Array]
     uncertainty: list[NodeEffect]
     nonlinearity: Nonlinearity | None
-    channels: list[tuple[slice, tuple[ChannelEffect, ...]]]  # for each sensor, its outputs and its link's effects
+    sensors: list[CheckedSensor]
 
     @property
     def starting_bound(self) -> Array:
@@ -148,16 +159,18 @@ class NodeReader:
         sensors = node._sensors()
         if not all(isinstance(sensor, Sensor) for sensor in sensors):
             raise ProblemError(f"{self._node}, sensors: expected a list of Sensor, found {quoted(node.sensors)}")
-        if node.sensors and (node.channel or any(value is not None for value in (node.C, node.D, node.R, node.Du))):
+        own = (getattr(node, field) for field in SENSOR_FIELDS if field != "channel")
+        if node.sensors and (node.channel or any(value is not None for value in own)):
             raise ProblemError(f"{self._node}: expected either sensors, or C, D, R and channel; found both")
         return sensors
 
     def _outputs(self, node: Node, n: int, inputs: int) -> dict[str, Any]:
         """The sensors under one another. Their noises are independent."""
-        readings, gains, noises, channels, through = [], [], [], [], []
+        readings, gains, noises, sensors, through = [], [], [], [], []
         label, outputs = self._node, 0
-        if node.Du is not None and node.C is None:
-            raise ProblemError(f"{label}, Du: it is part of a sensor, but the node has no C")
+        for field in ("Du", "every", "offset"):
+            if getattr(node, field) is not None and not (node._is_own_sensor or node.sensors):
+                raise ProblemError(f"{label}, {field}: it is part of a sensor, but the node has no C")
         self._channel(node.channel)
         for index, sensor in enumerate(self._sensors(node)):
             self._node = f"{label}, sensor {index}" if node.sensors else label
@@ -166,7 +179,8 @@ class NodeReader:
             own_R = self._read(sensor, "R", 0.0, self.samples, "covariance", own_D.shape[2])
             self._check_name(sensor.name)
             slots = slice(outputs, outputs := outputs + own_C.shape[1])
-            channels.append((slots, self._channel(sensor.channel)))
+            beyond_C = None if sensor.Du is None else "Du"
+            sensors.append(CheckedSensor(slots, self._channel(sensor.channel), sensor._rate(self._node), beyond_C))
             if sensor.Du is not None:
                 through.append((slots.start, 0, self._feedthrough(sensor, own_C.shape[1], inputs)))
             readings.append((slots.start, 0, own_C))
@@ -181,16 +195,11 @@ class NodeReader:
             ceilings.require_memory(f"{label}, sensors: their noises", 6 * steps * outputs**2, "give it fewer sensors")
             C, D, R = _placed((outputs, n), *readings), _along_diagonal(*gains), _along_diagonal(*noises)
         Du = _placed((outputs, inputs), *through)
-        return {"C": C, "D": D, "R": R, "Du": Du, "channels": channels}
+        return {"C": C, "D": D, "R": R, "Du": Du, "sensors": sensors}
 
     def _feedthrough(self, sensor: Sensor, outputs: int, inputs: int) -> Array:
         if not inputs:
             raise ProblemError(f"{self._node}, Du: the node has no input; give it a Bu, which may be zero")
-        if not all(isinstance(effect, PacketLoss) for effect in effects_of(sensor.channel)):
-            raise ProblemError(
-                f"{self._node}, Du: the estimator takes Du u off what it receives, so the link may lose a sample, but "
-                "not change or hold it; take Du u off before the link, and leave Du out"
-            )
         return self._read(sensor, "Du", 0.0, self.samples, "matrix", outputs, inputs)
 
     def _inputs(self, node: Node, n: int) -> dict[str, Any]:

@@ -167,11 +167,11 @@ class Problem:
         if self.horizon != "infinite":
             return Clock(self.horizon, FORMS[self.form])
         links, protocol = self.network._link_count(), self.network.protocol
-        period = lcm(self.period, protocol.period(links) if protocol and links else 1)
+        period = lcm(self.period, protocol.period(links) if protocol and links else 1, *self.network._intervals())
         if period > ceilings.PERIOD:
             raise ProblemError(
-                f"network, protocol: with its schedule the period is {period:,} steps, over the limit of "
-                f"{ceilings.PERIOD:,}; give a finite horizon"
+                f"network: with its protocol's schedule and its sensors' rates the period is {period:,} steps, over "
+                f"the limit of {ceilings.PERIOD:,}; give a finite horizon"
             )
         return Clock(Period(period), FORMS[self.form])
 

@@ -107,7 +107,7 @@ def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float
     place = np.eye(count * size).reshape(count, size, -1)
     sensors, outputs, owners = [], [], []
     measuring = [(i, sensor) for i, sensor in enumerate(network.sensors) if sensor is not None]
-    for (i, sensor), (slots, _) in zip(measuring, own.channels, strict=True):
+    for (i, sensor), (slots, *_) in zip(measuring, own.sensors, strict=True):
         sensors.append(replace(sensor, C=_given(own.C[:, slots] @ place[i])))
         width = slots.stop - slots.start
         outputs += [f"{names[i]}.y{j + 1}" if width > 1 else names[i] for j in range(width)]

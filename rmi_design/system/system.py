@@ -172,9 +172,9 @@ class System:
     def _compile_links(self, network: Network, members: list[Array]) -> None:
         kinds = self.kinds
         channels = [
-            Channel(index, slots, effects, f"{label}, channel")
+            Channel(index, sensor, label)
             for index, (kind, label) in enumerate(zip(kinds, self.labels, strict=True))
-            for slots, effects in kind.channels
+            for sensor in kind.sensors
         ]
         chains = chains_of(channels, members, self.clock.samples)
         self.lags = max([0, *(chain.lags for chain in chains), *self.delayed])
@@ -266,6 +266,7 @@ class System:
         flags["coupling blocks"] = self.coupling.blocks is not None
         flags["nodes of different sizes"] = bool((self.sizes != self.sizes[0]).any())
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
+        flags["a sensor's own rate"] = self.links.has_rates
         flags["state delay"] = bool(self.delayed)
         flags["correlated noises"] = self.correlation is not None
         flags["feedthrough"] = self.feedthrough is not None
@@ -396,6 +397,21 @@ class System:
             return None
         own = self._table([kind.Du for kind in self.kinds], self.outputs, self.inputs.layout)
         return own.dense @ np.eye(self.inputs.count)[self.inputs.source]
+
+    @cached_property
+    def links_feel_inputs(self) -> bool:
+        """Whether the innovations depend on the inputs at the sample's time. Du u cancels on a link that only loses."""
+        links = self.links
+        fed = False if self.feedthrough is None else self.feedthrough.any(axis=(0, 2))
+        return bool((fed & links.per_output(lambda chain: bool(chain.errors), bool)).any())
+
+    def completed(self, k: int, linear: Array, stack: Array, u: Array | None) -> Array:
+        """The noise-free outputs, from their part that is `linear` in the state. With no `u`, they lack Du u."""
+        return linear if u is None or self.feedthrough is None else linear + apply(at(self.feedthrough, k), u)
+
+    def expected(self, k: int, stack: Array, u: Array | None) -> Array:
+        """The mean of what is received."""
+        return self.completed(k, self.links.H.apply(k, stack), stack, u)
 
     @property
     def needs_next_input(self) -> bool:

@@ -34,7 +34,8 @@ def chains_that_hold(modes: Sequence[System]) -> list[list[Chain] | None]:
         return any(effect.kind == EventTrigger.kind for effect in chain.effects)
 
     def holding(chain: Chain) -> Chain:
-        return chain if holds(chain) else Chain([*chain.effects, _AlwaysSent()], chain.nodes, chain.slots, "", 0)
+        effects = [*chain.effects, _AlwaysSent()]
+        return chain if holds(chain) else Chain(effects, chain.nodes, chain.slots, "", 0, chain.rate)
 
     needed = any(holds(chain) for mode in modes for chain in mode.links.chains)
     return [list(map(holding, mode.links.chains)) if needed else None for mode in modes]

@@ -1,5 +1,6 @@
 """The true plant and the real channels, for a batch of runs. Nothing here reads a bound."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ class Plant:
 
     # Under Switching, each run's modes in the last step: that of its move, and that of its sample.
     modes: tuple[Any, Any] = (0, 0)
+    # The run-time input at the time of the last sample, where that matters.
+    shown: Array | None = None
 
     def __init__(self, system: System, draws: Draws, chains: list[Chain] | None = None) -> None:
         """`chains` take the place of the system's."""
@@ -36,6 +39,7 @@ class Plant:
         # What the receiver holds under a schedule; and, as `sending`, which links have a value that it lacks.
         self.held: Array | None = None
         self.waiting = np.zeros(self.sending.shape, dtype=bool)
+        self._output: Array | None = None
         self._sensor_white: tuple[int, Array] | None = None
         self.saturated = self.sent = self.samples = 0
 
@@ -76,6 +80,7 @@ class Plant:
         system, links, k = self.system, self.system.links, self.k
         size = system.states.total
         clean = [system.C.apply(k, self.stack[:, lag * size : (lag + 1) * size]) for lag in range(system.lags + 1)]
+        clean[0] = system.completed(k, clean[0], self.stack, self.shown)
         for effect in self.draws.on_outputs:
             clean[0] = clean[0] + system.outputs.flatten(effect(k, system.states.split(self.state)))
         output, received = np.empty_like(noise), np.empty_like(noise)
@@ -85,8 +90,10 @@ class Plant:
             for link in own_links:
                 link.k, link.saturated, link.sent = k, 0, True
             signal = np.concatenate([past[:, own] for past in clean[: chain.lags + 1]], axis=-1)
-            output[:, own], received[:, own] = chain.sample(signal, noise[:, own], own_links)
-            saturated += sum(link.saturated for link in own_links)
+            idle = k % chain.rate[0] != chain.rate[1]
+            held = self._output[:, own] if idle and self._output is not None else None
+            output[:, own], received[:, own] = chain.sample(signal, noise[:, own], own_links, held)
+            saturated += 0 if idle else sum(link.saturated for link in own_links)
             for link in own_links[chain.last_acting :]:
                 if link.sent is not True:
                     news[:, links.link_of[own[:, 0]]] &= link.sent
@@ -99,7 +106,7 @@ class Plant:
         # An event that comes out of turn is sent at the next one.
         news |= self.waiting
         sent &= news
-        self.waiting = news & ~sent
+        self.waiting, self._output = news & ~sent, output
         return output, received, saturated
 
     def measure(self, counted: bool = True) -> tuple[Array, Array]:
@@ -107,7 +114,7 @@ class Plant:
         system, links, k, runs = self.system, self.system.links, self.k, len(self.stack)
         noise = system.sensor.sample(k, self._sensor_draw())
         if self._plain:
-            output = received = system.C.apply(k, self.state) + noise
+            output = received = system.completed(k, system.C.apply(k, self.state), self.stack, self.shown) + noise
             sending, saturated = np.broadcast_to(links.sending(k), (runs, links.count)), 0
             sent = runs * np.count_nonzero(sending[0])
         else:
@@ -126,10 +133,14 @@ class Plant:
 
     def _holds_first_sample(self) -> bool:
         """Triggers and schedules start by holding y(0)."""
-        return not (self._plain and self.system.links.protocol is None)
+        return not self._plain or self.system.links.has_schedule
 
-    def next_sample(self, u: Array | None = None) -> tuple[Array, Array]:
-        """Move to k + 1 under the input u, and return the sample that gains[k] multiplies."""
+    def next_sample(self, u: Array | None = None, following: Callable[[], Any] | None = None) -> tuple[Array, Array]:
+        """Move to k + 1 under the input u, and return the sample that gains[k] multiplies.
+
+        The sample shows the inputs only if `following` is given. That gives u(k+1), once the plant has moved.
+        """
+        self.shown = None if following is None else u
         if not self.system.form.predicts_first:
             sample = self.measure()
             self.advance(u)
@@ -137,4 +148,5 @@ class Plant:
         if self.k == 0 and self._holds_first_sample():
             self.measure(counted=False)
         self.advance(u)
+        self.shown = following and following()
         return self.measure()

@@ -49,6 +49,7 @@ class SwitchingPlant(Plant):
     def measure(self, counted: bool = True) -> tuple[Array, Array]:
         for plant in self._plants:
             plant.stack, plant.k, plant.held, plant.waiting = self.stack, self.k, self.held, self.waiting
+            plant.shown = self.shown
         outputs, received = zip(*(plant.measure(counted) for plant in self._plants), strict=True)
         self.sending = in_mode(self._mode, [plant.sending for plant in self._plants])
         self.waiting = in_mode(self._mode, [plant.waiting for plant in self._plants])

@@ -158,8 +158,8 @@ def test_a_bias_and_a_delay_are_sampled():
     assert rmi.simulate(design, 20_000).mse == pytest.approx(design.bound_trace, rel=0.04)
 
 
-def test_feedthrough_is_refused_where_the_link_changes_the_sample():
+def test_feedthrough_is_refused_where_the_error_scales_with_the_sample():
     with pytest.raises(rmi.ProblemError, match="may lose a sample"):
-        scalar(Bu=1, Du=1, channel=[rmi.EventTrigger(0.1)])
+        scalar(Bu=1, Du=1, channel=[rmi.EventTrigger(0.1, relative=0.1)])
     with pytest.raises(rmi.ProblemError, match="a last one"):
         rmi.Estimator(scalar(3, "filter", Bu=1, Du=1)).run([1, 2], [1, 2])

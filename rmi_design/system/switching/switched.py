@@ -17,13 +17,11 @@ from ...effects.plant.norm_bounded import with_output_left
 from ...effects.terms import Switches
 from ...errors import ProblemError
 from ...model.network import Network
-from ...model.node import Node, effects_of
+from ...model.node import NO_SENSOR, SENSOR_FIELDS, Node, effects_of
 from ...model.switching import Switching
 from ...numerics.linalg import Array
 from ..system import System
 from .savings import inheriting, most_saved, share_savings
-
-SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "sensors")
 
 
 class ModePair(NamedTuple):
@@ -97,7 +95,7 @@ def _with_sensors_of(moving: Network, sampled: Network) -> Network:
     mixed: dict[tuple[int, int], Node] = {}
     nodes = list(zip(moving._listed(), sampled._listed(), strict=True))
     for node, other in nodes:
-        sensors = {name: getattr(other, name) for name in SENSOR_FIELDS}
+        sensors = {name: getattr(other, name) for name in NO_SENSOR}
         mixed.setdefault((id(node), id(other)), replace(node, uncertainty=_uncertainty(node, other), **sensors))
     shared = [name for name in moving._shared() if name != "sensor"] + [
         name for name in sampled._shared() if name == "sensor"
@@ -126,6 +124,7 @@ def _require_alike(modes: list[System]) -> None:
         "nodes and states": lambda system: system.states.owner,
         "biases": lambda system: system.plant,
         "sensors and outputs": lambda system: [system.outputs.owner, system.links.link_of],
+        "every and offset": lambda system: [system.links.every, system.links.offset],
         "inputs": lambda system: system.inputs.count,
         "longest delay": lambda system: system.depth,
         "protocol": protocol,
