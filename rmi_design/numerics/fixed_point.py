@@ -29,7 +29,8 @@ from .units import reached_sizes
 MomentMap = Callable[[Array], tuple[Array, Array]]
 
 # The share of its own diagonal by which a settled matrix lies above its image. The next is tried on failure.
-MARGINS = (1e-11, 1e-8, 1e-5)
+# A slow mode adds it up over many steps, and whether the first holds rests on rounding, so the second is near.
+MARGINS = (1e-11, 3e-10, 1e-8, 1e-5)
 MIXED = 8
 # An error with this share of a state's variance is lost in the state's last four digits.
 NEGLIGIBLE = 1e-24
