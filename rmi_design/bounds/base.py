@@ -195,7 +195,9 @@ class QuadraticMethod(ABC):
         return None
 
     def observer(self, start: Array) -> Observer:
-        return Observer(self.system, start)
+        observer = Observer(self.system, start)
+        observer.continued = not self.reads_data
+        return observer
 
     def constraints(self, k: int) -> list[Constraint]:
         return self.problem.constraints.at(k, len(self.structure.mask))

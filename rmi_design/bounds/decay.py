@@ -18,7 +18,7 @@ LARGE = 1e30
 def decay(settled: Trajectory) -> float:
     """By how much one step shrinks the second moment of a large error, in the end."""
     method, gains, state = settled.method, settled.own_gains, settled.first_state
-    if method.dense and method.system.f is None:
+    if method.dense and not method.system.nonlinear:
         sizes = own_sizes(method.bound_of(state))
         return decay_rate(variance_of(method.lowering).loop.closed(gains).restricted(), np.sqrt(sizes))
     # Factors that were given would not follow so large an error.

@@ -171,7 +171,7 @@ def _nominal(method: QuadraticMethod) -> Schedule:
 def innovations_of(method: QuadraticMethod, gains: Array) -> Innovations | None:
     """For a running estimator's method, and gains in its layout. None if the bound rests on data or on the modes."""
     system, carried = method.system, method.system.stack.total <= MOST_CARRIED
-    if method.reads_data or not method.standard_estimator or system.f is not None:
+    if method.reads_data or not method.standard_estimator or system.nonlinear:
         return None
     schedule = method.known_schedule() if carried else None
     if schedule is None and system.switched:

@@ -20,6 +20,8 @@ class Observer:
 
     # Under Switching, the modes of the next step's move and of its sample: two numbers, or two for each run.
     modes: tuple[Any, Any] = (0, 0)
+    # Whether f and h are continued from their region, as fixed gains need. An extended Kalman filter takes them whole.
+    continued = True
     # The run-time input at the time of the next step's sample.
     shown: Array | None = None
 
@@ -36,13 +38,17 @@ class Observer:
         return value(self.system) if switched is None else in_mode(mode, list(map(value, switched.modes)))
 
     def predict(self, u: Array | None = None) -> Array:
-        return self._in_mode(self.modes[0], lambda system: system.advance(self.k, self.estimate, u))
+        return self._in_mode(self.modes[0], lambda system: system.advance(self.k, self.estimate, u, self.continued))
 
     def expected(self, prediction: Array) -> Array:
         """The mean of the sample that this step reads."""
         form = self.system.form
         time, stack = form.sampled(self.k), form.measured(self.estimate, prediction)
-        return self._in_mode(self.modes[1], lambda system: system.expected(time, stack, self.shown))
+
+        def of(system: System) -> Array:
+            return system.completed(time, system.links.H.apply(time, stack), stack, self.shown, self.continued)
+
+        return self._in_mode(self.modes[1], of)
 
     def usable(self, received: Array | None = None) -> Array | None:
         """Which entries of this step's sample count: those that are fresh and not NaN. None if all do."""

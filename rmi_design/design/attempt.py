@@ -151,7 +151,7 @@ class Attempt:
             return Failure(label, nodes, f"no gain was found that meets {label} {when(system, path.steps + 1)}")
         if self.solver_failed:
             return Failure(None, [], f"at step {step} (gains[{path.steps}]), {stopped}")
-        other_cause = "" if system.f is None else ", or f has no finite Jacobian there"
+        other_cause = ", or f or h has no finite Jacobian there" if system.nonlinear else ""
         return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
 
     def failure(self) -> Failure:

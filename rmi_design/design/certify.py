@@ -198,7 +198,7 @@ def _by_petersen(subject: Subject, best: Trajectory) -> Trajectory | None:
 
 def _by_storage(subject: Subject, best: Trajectory) -> Trajectory | None:
     priced, steps = priced_loop_of(subject.method), len(subject.gains)
-    if priced is None or not priced.plant.reading.any() or not (lags := affordable_lags(priced, steps)):
+    if priced is None or not priced.reading.any() or not (lags := affordable_lags(priced, steps)):
         return None
     nominal = unknowns(priced.nominal(), subject.method.structure.mask, subject.gains)
     if (moments := nominal.moments) is None or best.mean_trace < LOOSE * nominal.mean_trace:
@@ -207,7 +207,8 @@ def _by_storage(subject: Subject, best: Trajectory) -> Trajectory | None:
     sizes = diagonal(over_modes(moments))[steps // 2 + 1 :].max(axis=0)
     sizes = np.where(sizes > 0, sizes, LEAST_SHARE * sizes.max() or 1.0)
     targets = Targets(np.arange(steps), np.tile(np.diag(1 / sizes), (steps, 1, 1)))
-    uncapped = replace(priced, plant=priced.plant._replace(most=np.where(priced.plant.reading, np.inf, 1.0)))
+    plant, links = (own._replace(most=np.where(own.reading, np.inf, 1.0)) for own in (priced.plant, priced.links))
+    uncapped = replace(priced, plant=plant, links=links)
     older, weights, prices = np.tile(np.diag(FAR_OLDER * sizes), (steps + 1, 1, 1)), np.zeros(()), np.zeros(())
     for own in batches(priced, steps):
         some = Targets(targets.steps[own], targets.weights[own])
@@ -215,7 +216,7 @@ def _by_storage(subject: Subject, best: Trajectory) -> Trajectory | None:
         if not duel.faded:
             return None
         weights, prices = map(np.add, (weights, prices), duel.storage())
-    return subject.under(Stored(GREEDY, weights[1:], prices[..., priced.plant.reading]))
+    return subject.under(Stored(GREEDY, weights[1:], prices[..., priced.reading]))
 
 
 CERTIFIERS = [
@@ -226,7 +227,7 @@ CERTIFIERS = [
     Certifier(_shares_may_help, _by_best_shares),
     Certifier(_has_promises, _by_cells),
     Certifier(_may_drift, _by_petersen),
-    Certifier(lambda subject, _: subject.method.system.f is not None, _by_storage),
+    Certifier(lambda subject, _: bool(subject.method.system.nonlinear), _by_storage),
 ]
 
 
@@ -258,7 +259,7 @@ def unused_promises(method: QuadraticMethod) -> list[str]:
         notes += [f"The bound cannot use constant=True with {reason}."] if reason else []
     if "gaussian" in made and (reason := gaussian_obstacle(method)):
         notes.append(f'The bound cannot use noise="gaussian" with {reason}.')
-    if method.system.f is not None and any(f.could_have_slopes for f, _ in method.system.f.groups):
+    if method.system.f is not None and any(f.could_have_slopes for f in method.system.f.functions):
         notes.append(
             'The slopes of f are bounded, so slopes="auto" would give a bound that holds wherever the state is.'
         )

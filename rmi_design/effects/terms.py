@@ -9,7 +9,7 @@
     UncertainGain  G Delta E x, norm(Delta) <= 1     the next state, and perhaps the output
     NetworkError   d, of any correlation             all the links together
     GainNoise      size xi K_ij                      each entry of the gain
-    Remainder      what a slope leaves of f          the next state
+    Remainder      what a slope leaves of f or h     the next state, or the signal
     Switches       a Markov chain of modes           every matrix
 
 The xi are white with variance 1. Plant terms take and give one zero-padded block per node.

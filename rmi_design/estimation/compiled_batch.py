@@ -25,7 +25,7 @@ def batch_kernel_applies(method: QuadraticMethod) -> bool:
     if not (method.joins and method.reads_data and method.structure.scalar and system.form.predicts_first):
         return False
     links = system.links
-    plant = system.f is None and not system.state_gains and all(term.scalar for term in system.uncertain_gains)
+    plant = not (system.nonlinear or system.state_gains) and all(term.scalar for term in system.uncertain_gains)
     sample = links.count == system.outputs.total and not any(
         [links.white, links.loses, links.encodes, links.has_schedule]
     )

@@ -39,7 +39,7 @@ from .logs.following import Following, GuessedStep
 from .logs.measurements import Layout
 from .logs.phase import Phase
 from .logs.timing import Timing, timing_of
-from .online import design_needed, takes_typical_gains
+from .online import design_needed, steps_for_c, takes_typical_gains
 from .records import frame_rows, input_rows, numeric_rows
 from .retiming import with_intervals, with_sensor_noise
 from .samples import (
@@ -332,6 +332,15 @@ class Estimator:
             "bound holds only for a random input whose root mean square is within that at every step."
         ]
 
+    def _region_notes(self, inputs: Array | None, first: int) -> list[str]:
+        region = self.problem.system.region
+        if inputs is None or region is None or not (outside := region.inputs_outside(inputs)).any():
+            return []
+        names = shown([self.problem.input_names[j] for j in np.flatnonzero(outside.any(axis=0))])
+        rows = np.flatnonzero(outside.any(axis=1))
+        why = "" if self._own_method.reads_data else " The bound holds only for inputs within it."
+        return [f"{names} is outside its region at {len(rows):,} step(s), first at k = {first + rows[0]}.{why}"]
+
     def _phase_warnings(self, samples: Array) -> list[str]:
         """Count these samples, which are about to be taken, with those so far."""
         if self._phase is None:
@@ -453,9 +462,11 @@ class Estimator:
             )
         if system.needs_next_input:
             inputs = np.vstack([cast(Array, inputs), cast(Array, input_rows(u_next, problem, 1, one_row=True))])
-        if not self._warned_of_input and (too_large := self._input_notes(inputs, self.k)):
+        if not self._warned_of_input and (
+            notes := self._input_notes(inputs, self.k) + self._region_notes(inputs, self.k)
+        ):
             self._warned_of_input = True
-            warn_of(too_large)
+            warn_of(notes)
         samples, inputs = with_differences(system, samples, heard, True), acting_and_shown(inputs, 1)
         if not self._warned_of_phase and (out_of_phase := self._phase_warnings(samples)):
             self._warned_of_phase = True
@@ -546,7 +557,8 @@ class Estimator:
         pairs = self._pairs(log.modes if modes is None else modes, "modes", len(given))
         timing = timing_of(log, dt, self._layout, self._why_no_other_model())
         samples = with_differences(system, given, heard, False)
-        warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given)]
+        outside = self._region_notes(inputs, start)
+        warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given), *outside]
         warn_of([*self._loss_notes(given), *warnings])
 
         if following.guessed is not None and timing.lead not in (None, following.guessed.length):
@@ -559,6 +571,7 @@ class Estimator:
         warnings += diverging
 
         too_large, sensors = self._input_notes(inputs, start), slice(system.measured)
+        doubted = too_large or timing.assumptions or (outside and not method.reads_data)
         return Estimate(
             problem=problem,
             states=record.states,
@@ -567,7 +580,7 @@ class Estimator:
             measurements=given,
             innovations=record.innovations[:, 0, sensors],
             innovation_bounds=record.innovations[:, 1, sensors],
-            guarantee="conditional" if too_large or timing.assumptions else self.guarantee,
+            guarantee="conditional" if doubted else self.guarantee,
             assumptions=[*self.assumptions, *timing.assumptions],
             notes=list(dict.fromkeys([*self._notes(given), *too_large, *log.notes, *timing.notes, *warnings])),
             start=start,
@@ -653,15 +666,8 @@ class Estimator:
         """
         if self.design is not None:
             return self.design.export(path, prefix=prefix, precision=precision, gate=self.gate)
-        method = self._own_method
-        if self.problem.system.switched or (schedule := method.known_schedule()) is None:
-            raise ProblemError(
-                'online gains in C need method="tight", a linear plant and white noises that are known in advance, '
-                "with no S, modes or gain noise; export a design instead"
-            )
-        export_online(
-            self.problem, schedule, method.start(), method.structure, path, CStyle(prefix, precision), self.gate
-        )
+        steps = steps_for_c(self._own_method, self._typical)
+        export_online(self.problem, steps, self._own_method.structure, path, CStyle(prefix, precision), self.gate)
         return None
 
     def __getstate__(self) -> dict[str, Any]:

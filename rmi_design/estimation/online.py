@@ -12,11 +12,18 @@ from ..design.attempt import TIED
 from ..design.design import Design
 from ..design.options import DesignOptions, Objective
 from ..design.synthesize import designed
+from ..effects.base import Effect
+from ..effects.link.uniform_quantizer import UniformQuantizer
 from ..effects.plant.base import Draws
 from ..errors import DesignError, ProblemError, warn_of
+from ..files.exports.running import OnlineSteps
 from ..gains.constraint import first_broken
+from ..gains.schedule import Schedule
 from ..lowering.plant import GROWS
+from ..lowering.view import UNIFORM
 from ..numerics.blocks import traces
+from ..numerics.clock import as_stack, over
+from ..numerics.linalg import diagonal
 from ..system.problem import Problem
 from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
@@ -130,3 +137,42 @@ def takes_typical_gains(method: QuadraticMethod, objective: Objective) -> bool:
     most = np.sqrt(TIED) if least.keeps_growing else 1.0 if objective == "error" else REPAYS
     weakens = typical.keeps_limits < least.keeps_limits or typical.diverges > least.diverges
     return typical.error < most * least.error and not weakens
+
+
+def steps_for_c(method: QuadraticMethod, typical: bool) -> OnlineSteps:
+    """Raises ProblemError where C cannot compute the same gains."""
+    system, links = method.system, method.system.links
+    if not system.switched and (schedule := method.known_schedule()) is not None:
+        return OnlineSteps(schedule, method.start())
+    effects = (effect for chain in links.chains for effect in chain.effects if isinstance(effect, Effect))
+    obstacles = {
+        "another method": not (method.on_loop and method.dense),
+        "S, modes or gain noise": system.correlation or system.switched or system.gain_noise,
+        "an error that scales with the state": method.on_loop and method.lowering.traits.needs_state,
+        "a link's error other than a UniformQuantizer's": any(type(each) is not UniformQuantizer for each in effects),
+        'an f whose gains follow its lipschitz, sector, amplitude or remainder, and not slopes="auto"': not all(
+            f.extended for term in system.nonlinear for f in term.functions
+        ),
+    }
+    for obstacle in (name for name, present in obstacles.items() if present):
+        raise ProblemError(
+            f'online gains in C need method="tight", and noises that are known in advance; here is {obstacle}. Export '
+            "a design instead"
+        )
+    steps, algebra = np.arange(system.horizon), method.lowering.algebra
+    outputs, _ = method.lowering.outputs(steps, None)
+    stacks = (
+        algebra.transition(steps),
+        algebra.white(steps),
+        outputs.H,
+        outputs.white if links.white else outputs.inside,
+    )
+    A, Q, H, V = (over(as_stack(stack), 0, len(steps)) for stack in stacks)
+    schedule = Schedule(A, Q, H, V, system.form.predicts_first)
+    if outputs.errors is None:
+        return OnlineSteps(schedule, method.start())
+    errors, apart = (
+        diagonal(as_stack(outputs.errors.size)[0]),
+        None if outputs.apart is None else as_stack(outputs.apart),
+    )
+    return OnlineSteps(schedule, method.start(), errors, apart, UNIFORM if typical else None)

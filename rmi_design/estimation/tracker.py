@@ -114,12 +114,15 @@ class Tracker:
         if self.guide is not None:
             self.guide.follow(method)
 
-    def _gated(self, gate: Gate, received: Array, prediction: Array) -> Array:
+    def _sample(self, prediction: Array, received: Array, u: Array | None) -> Sample:
+        return Sample(self.observer.estimate, prediction, received, self.previous, u, self.observer.shown)
+
+    def _gated(self, gate: Gate, received: Array, prediction: Array, u: Array | None) -> Array:
         observer, usable = self.observer, self.observer.usable(received)
         innovation = np.where(True if usable is None else usable, received - observer.expected(prediction), np.nan)
         if gate.model is not None:
             return gate.passed_by_model(gate.model, observer.k, received, innovation)
-        sample = Sample(observer.estimate, prediction, received, self.previous) if self._live else None
+        sample = self._sample(prediction, received, u) if self._live else None
         state = self.bound if self._live else self.state
         move = None if self.overflowed else self.method.move(observer.k, state, usable, sample)
         return gate.passed(received, innovation, self.innovation_bounds(move))
@@ -191,10 +194,10 @@ class Tracker:
         """
         observer, k = self.observer, self.observer.k
         prediction = observer.predict(u)
-        received = received if self.gate is None else self._gated(self.gate, received, prediction)
+        received = received if self.gate is None else self._gated(self.gate, received, prediction, u)
         usable = observer.usable(received)
         if self._live:
-            gain = self._next_gain(usable, Sample(observer.estimate, prediction, received, self.previous))
+            gain = self._next_gain(usable, self._sample(prediction, received, u))
             self.previous = received.copy()
             received = received if self.move is None or self.move.centre is None else self.move.centre
         elif self.bounded:

@@ -69,7 +69,7 @@ class Packer:
         out = {}
         for field in fields(owner):
             value = getattr(owner, field.name)
-            if field.name in ("f", "jacobian") and callable(value):
+            if field.name in ("f", "jacobian", "h", "through") and callable(value):
                 raise HoldsCode(f"a Python function as {field.name}")
             if (
                 field.name not in skip
@@ -101,7 +101,7 @@ class Packer:
             return self.table(value)
         if (
             isinstance(value, Mapping) and value and not isinstance(next(iter(value)), tuple)
-        ):  # the delays, or the arrays
+        ):  # the delays, a region, or the arrays
             return {str(lag): self.pack(matrix) for lag, matrix in value.items()}
         if isinstance(value, Mapping):  # the coupling blocks
             return [{"to": self.pack(i), "from": self.pack(j), "A": self.pack(A)} for (i, j), A in value.items()]

@@ -62,8 +62,8 @@ def keyed(table: Any, known: Iterable[str], where: str) -> dict[str, Any]:
             raise ProblemError(
                 f"{where}: unknown key 'F'; did you mean 'A' (the transition) or 'B' (the noise's input)?"
             )
-        if spelling(key) in ("h", "g") and "c" in proper and spelling(key) not in proper:
-            raise ProblemError(f"{where}: unknown key {key!r}; sensors are linear here, y = C x + D v, so give 'C'")
+        if "h" in proper and (spelling(key) == "g" or (key == "H" and "x" not in str(value).lower())):
+            raise ProblemError(f"{where}: unknown key {key!r}; a sensor is y = C x + h(x) + D v, so give 'C' or 'h'")
         if spelling(key) not in proper:
             raise unknown("key", key, proper.values(), where)
         if proper[spelling(key)] in out:
@@ -125,6 +125,8 @@ class Builder:
     def _value(self, field: str, value: Any, where: str) -> Any:
         if field in _TEXT:
             return str(value) if type(value) is int else value
+        if field == "region":
+            return value
         if field in _WORDS:
             return _word(value)
         if field in ("multiplicative", "slopes") and isinstance(value, list):
@@ -190,8 +192,8 @@ class Builder:
 
     def _sensor(self, table: Any, where: str) -> Sensor:
         given = self._node_fields(keyed(table, names_of(Sensor), where), where)
-        if "C" not in given:
-            raise ProblemError(f"{where}: the key 'C' is missing")
+        if not given.keys() & {"C", "h"}:
+            raise ProblemError(f"{where}: the key 'C' is missing, and so is 'h'")
         return Sensor(**given)
 
     def _couplings(self, tables: Any) -> dict[tuple[Any, Any], Any]:
@@ -221,7 +223,11 @@ class Builder:
                 raise ProblemError(f"{where}, names: expected a list with one name per node, and no count or name")
             own = self._node_fields(given, where)
             # A node that describes its sensors one way does not inherit the other way.
-            other_way = SENSOR_FIELDS if own.get("sensors") else ("sensors",) if "C" in own else ()
+            other_way: tuple[str, ...] = (
+                SENSOR_FIELDS if own.get("sensors") else ("sensors",) if own.keys() & {"C", "h"} else ()
+            )
+            if "C" in own and own["C"] is None:  # C = "none" takes the whole sensor away
+                other_way += ("h", "every", "offset")
             merged = {name: value for name, value in defaults.items() if name not in other_way} | own
             if "bias" in merged:
                 merged["bias"] = self._object(Bias, defaults.get("bias", {}) | own.get("bias", {}), f"{where}, bias")

@@ -30,8 +30,6 @@ def reached(problem: Problem, depth: int) -> Array:
     moves = system.transition.any(axis=0) | np.eye(len(mask), dtype=bool)
     for matrix in system.delayed.values():
         moves = moves | matrix.dense.any(axis=0)
-    if system.f is not None:
-        moves = moves | (system.states.owner[:, None] == system.states.owner)
     step = (np.eye(len(mask)) + mask @ reads) @ moves
     found = [mask > 0]
     for _ in range(depth - 1):

@@ -57,7 +57,7 @@ def no_steady_bound(system: System, needed: Readings | None, unobservable: Unobs
 
     `needed` is what the requirements read, and a mode counts only if that is clearly not zero on it.
     """
-    if system.f is not None:
+    if system.nonlinear:
         return None
     links = system.links
     transition, seen = lifted(system, lambda k: [links.sending(k)[links.link_of, None] * at(links.H.dense, k)])
@@ -80,7 +80,7 @@ def no_steady_bound(system: System, needed: Readings | None, unobservable: Unobs
 
 def undriven_states(system: System) -> str | None:
     """The states of a mode on the unit circle that no noise drives. A Kalman filter comes to ignore such a mode."""
-    if system.f is not None or system.state_gains or system.stack.total > MOST_STATES or system.holds_noise:
+    if system.nonlinear or system.state_gains or system.stack.total > MOST_STATES or system.holds_noise:
         return None
     transition, noise = np.eye(system.stack.total), np.zeros((system.stack.total,) * 2)
     for k in range(system.horizon):

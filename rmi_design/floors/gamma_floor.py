@@ -41,7 +41,7 @@ class GammaFloor:
             with suppress(ProblemError):  # a weight that only fits the whole network
                 problem = _mean_of_nodes(problem)
         self.problem, self.loop = problem, ErrorLoop(problem, nominal=True)
-        self._exact = not self.loop.white and problem.system.f is None and not problem.system.switched
+        self._exact = not self.loop.white and not (problem.system.nonlinear or problem.system.switched)
         # From zero initial error, the floor of any finite horizon is one for a horizon that does not end.
         self._infinite, period = problem.system.clock.infinite, problem.system.horizon
         self._steps = max(2 * period, STEADY_STEPS) if self._infinite else period
@@ -117,6 +117,8 @@ class GammaFloor:
         """The best ratio for some particular inputs. A pulse with no error before it is exact for any f."""
         loop, size = self.loop, self.loop.size
         if self.problem.system.switched:  # a mode can be rare, so its own floor says nothing of the mean
+            return 0.0
+        if self.problem.system.h is not None:  # it may show a pulse better than its middle slope does
             return 0.0
         if self.problem.system.f is not None:
             return self._pulse_level(np.ones(len(loop.groups)))

@@ -9,7 +9,7 @@ import numpy as np
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.rule import Move
 from ..effects.base import KINDS, Effect
-from ..effects.plant.nonlinearity import Remainder
+from ..effects.plant.remainder import Remainder
 from ..effects.terms import (
     Arrival,
     BoundedError,
@@ -21,6 +21,7 @@ from ..effects.terms import (
     WhiteError,
     require_known,
 )
+from ..errors import ProblemError
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic, unbatched
 from ..loop.modes import ModalStep
@@ -33,7 +34,7 @@ from ..system.chain import Chain
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
 from .delayed_floor import DEPTH, Advance, delayed_variances, diagonal_usage
-from .lipschitz_floor import has_slopes, lipschitz_step
+from .lipschitz_floor import further_measured, has_slopes
 from .proof import ANY_ESTIMATOR, ANY_GAIN, GAUSSIAN, PROVED, THIS_STRUCTURE, Proof, information_room, least_bound, when
 from .steady_floor import Stepped, raised
 
@@ -44,7 +45,7 @@ SOLVED_AFTER, STEADY_STEPS = (32, 256, 1024), 2000
 # recursion is monotone, so a smaller start also gives a floor, and loses fewer digits.
 DIFFUSE = 1e-7
 SHARES = (1e-3, 1e-6, 1e-9)
-# The weights of Young's inequality that the floor for a Lipschitz f tries.
+# The weights of Young's inequality that the floor for an f or h with slopes tries.
 SLACKS = (0.03, 0.1, 0.3, 1.0)
 FORGETFUL = ("log-quantizer", "uniform-quantizer", "binary-encoding", "saturation")
 COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, Remainder, NetworkError, GainNoise)
@@ -70,11 +71,13 @@ class VarianceFloor:
         self.problem, system = problem, problem.system
         require_known(system.terms, COVERED, "the variance floor")
         system.require_dense(2)
+        if system.h is not None and not has_slopes(system.h):
+            raise ProblemError("an h whose slopes have no bound may tell the state exactly, so there is no floor")
         # The first recursion's states and its step, for the floor of a sparse structure.
         self._states: list[Array] = []
         self._withheld: Advance | None = None
         # Under an unknown input, or with no steady state, what scales with the state has no floor but zero.
-        linear = system.f is None and system.links.white and not (system.inputs.count and system.state_drives_error)
+        linear = system.links.white and not (system.nonlinear or (system.inputs.count and system.state_drives_error))
         self.covers = ANY_GAIN if linear else ANY_ESTIMATOR
         recursion = self._centralised if linear else self._better_informed
         try:
@@ -83,13 +86,18 @@ class VarianceFloor:
             self._states = []
             self.covers, recursion = ANY_ESTIMATOR, self._better_informed
             self.bounds = recursion(1.0)
-        if system.f is not None and not (system.lags or system.state_gains or system.correlation):
-            for slack in SLACKS if has_slopes(system) else ():
-                self._keep_higher(self._better_informed(1.0, slack))
+        for slack in SLACKS if system.h is not None or self._steps_f else ():
+            self._keep_higher(self._better_informed(1.0, slack))
         variances = diagonal(self.bounds)
         if not system.clock.infinite and (variances < DIFFUSE * np.maximum.accumulate(variances)).any():
             for share in SHARES:
                 self._keep_higher(recursion(share))
+
+    @property
+    def _steps_f(self) -> bool:
+        """Whether a floor can follow f by its slopes."""
+        system = self.problem.system
+        return has_slopes(system.f) and not (system.lags or system.state_gains or system.correlation)
 
     def _keep_higher(self, other: Array) -> None:
         count, limits = min(len(other), len(self.bounds)), self.problem.constraints
@@ -194,7 +202,8 @@ class VarianceFloor:
         gain is not one factor, they see the output without noise. They are told a sensor noise that is correlated
         with the process noise. A schedule still keeps from them the samples that are never sent.
 
-        With a `slack`, they are not told the past states of a Lipschitz f; see `lipschitz_step`.
+        With a `slack`, they are not told the past states of an f with slopes; see `further_measured`. An h
+        always needs a slack.
         """
         system = self.problem.system
         told_state = system.f is not None or system.lags > 0 or any(not term.uncertain for term in system.state_gains)
@@ -223,8 +232,12 @@ class VarianceFloor:
             seen = (True if known is None else known) & (True if fresh is None else fresh) * np.ones(
                 len(noisy), dtype=bool
             )
-            H = (seen * at(strength, k))[:, None] * at(system.C.dense, k)
-            V = outer(seen * noisy) * at(system.sensor.dense, k)
+            H, V = at(strength, k)[:, None] * at(system.C.dense, k), outer(noisy) * at(system.sensor.dense, k)
+            if system.h is not None:
+                P, centre = further_measured(system, system.h, k, P, V, slack or SLACKS[-1], seen)
+                # Only the curved outputs need the slack, but a shared noise ties the others to them.
+                H, V = H + centre, V / (1 + (slack or SLACKS[-1]))
+            H, V = seen[:, None] * H, outer(seen) * V
             gain, bound = least_bound(step := Quadratic(P, H, V, A, Q))
             return Stepped(bound, bound, step.loop(gain))
 
@@ -234,15 +247,16 @@ class VarianceFloor:
             if system.correlation is not None:
                 rest = at(system.correlation.rest.dense, k)
                 Q = rest @ rest.T
-            if slack is not None:
-                P, A, Q = lipschitz_step(system, k, P, slack)
+            if slack is not None and system.f is not None and self._steps_f:
+                P, centre = further_measured(system, system.f, k, P, Q, slack)
+                A, Q = at(system.transition, k) + centre, Q / (1 + slack)
             if system.form.predicts_first:
                 stepped = measured(k + 1, rounded_sandwich(A, P, Rounding.DOWN) + Q, known)
                 return stepped._replace(carry=stepped.carry @ A)
             return measured(k, P, known, A, Q)
 
         if slack is None:
-            self._withheld = advance if separate and not told_state else None
+            self._withheld = advance if separate and not (told_state or system.h) else None
         # A trigger can still deliver y(0), which the filter form otherwise never reads.
         start = share * system.P0.dense[0]
         return self._run(measured(0, start, None).state if system.form.predicts_first else start, advance)

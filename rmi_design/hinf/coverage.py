@@ -1,6 +1,6 @@
 """For which problems a gamma can be proved."""
 
-from ..effects.plant.nonlinearity import Remainder
+from ..effects.plant.remainder import Remainder
 from ..effects.terms import (
     Arrival,
     BoundedError,
@@ -23,12 +23,12 @@ def in_white_sense(problem: Problem) -> bool:
 
 def has_uncertainty(system: System) -> bool:
     """Whether some term is known only by a bound on its norm."""
-    return system.f is not None or bool(system.uncertain_gains)
+    return bool(system.nonlinear or system.uncertain_gains)
 
 
 def _white_obstacle(system: System) -> str | None:
     if has_uncertainty(system):
-        return "the remainder of f and the deviation of an uncertain matrix are not white"
+        return "the remainder of f or h and the deviation of an uncertain matrix are not white"
     if not system.links.white:
         return "the error of a quantizer or trigger is not white"
     if (system.has_input or system.inputs.count) and system.state_drives_error:
@@ -36,10 +36,13 @@ def _white_obstacle(system: System) -> str | None:
     return None
 
 
-def _nonlinear_obstacle(remainder: Remainder) -> str | None:
-    for f, nodes in remainder.groups:
-        if f.spread is None:
+def _nonlinear_obstacle(system: System) -> str | None:
+    for f, nodes, *_ in (group for term in system.nonlinear for group in term.groups if group.f.sectors is None):
+        if f.name == "f":
             return f"the nonlinear f of node {nodes[0]} has no global slope bound; give slopes, lipschitz or a sector"
+        return f"{f.where} has no global slope bound; give a region in which it has one"
+    if system.h is not None and system.state_gains and system.form.predicts_first:
+        return 'in the filter form an h reads this step\'s multiplicative noise; use form="predictor"'
     return None
 
 
@@ -63,7 +66,7 @@ def obstacle(problem: Problem) -> str | None:
 def _obstacle(problem: Problem, system: System) -> str | None:
     if (term := first_unknown(system.terms, COVERED)) is not None:
         return f"the certificate does not cover {term.source}"
-    if system.f is not None and (reason := _nonlinear_obstacle(system.f)):
+    if reason := _nonlinear_obstacle(system):
         return reason
     if system.links.uncertain and system.form.predicts_first:
         return 'in the filter form an uncertain C reads the state after this step\'s disturbances; use form="predictor"'

@@ -2,10 +2,11 @@
 
 eta is the stacked error e, or [e; s] where the state s drives the error. The disturbances are
 
-    d = [w; the biases' noises; u; v; each link error; its parts along the random gains; the plant's bounded terms],
+    d = [w; the biases' noises; u; v; each link error; its parts along the random gains; the terms of the plant and h],
 
 each scaled to unit weight. u is there only if the state drives the error. Where the links' errors are held to their
-sectors they are bounded terms too, and eta ends with what bounds them; see `link_errors.py`.
+sectors they are bounded terms too, and eta ends with what bounds them; see `link_errors.py`. So it does for the
+terms of h, which in the filter form read this step's disturbances.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,14 +33,14 @@ from ..lowering.switching import by_pair
 from ..lowering.terms import on_outputs, random_gains, remainders, uncertain
 from ..lowering.view import View
 from ..model.requirements import HInfinity
-from ..numerics.clock import at, over
+from ..numerics.clock import as_stack, at, over
 from ..numerics.linalg import Array, joined_columns
 from ..optimiser.requirements import Gamma
 from ..system.problem import Problem
 from ..system.requirements.weights import Weights
 from ..system.system import System
 from .coverage import has_uncertainty, in_white_sense, obstacle
-from .link_errors import with_reactions, with_signals
+from .link_errors import sector_rows, with_late, with_reactions
 
 LINK_ERRORS = "In gamma, all that a link adds counts as a disturbance ({}), even a clipped part or an attack."
 SECTORS = "Gamma is an upper bound over every error that keeps to its link's sector ({})."
@@ -54,12 +55,13 @@ def _forced_states(system: System) -> Array:
     """Those that a known input moves. f(0, k) is one, since the rest of f is within its slopes of zero."""
     if system.f is None:
         return system.forced_states
-    origin = system.states.split(np.zeros(system.states.total))
-    forced = np.any([system.f.value(k, origin) != 0 for k in range(system.horizon)], axis=0)
-    for f, nodes in system.f.groups:
+    forced = np.any([system.f.value(k, np.zeros(system.states.total)) != 0 for k in range(system.horizon)], axis=0)
+    into = as_stack(system.f.matrices(np.arange(system.horizon))[0])
+    for f, _, _, moves, *_ in system.f.groups:
         # One period tells nothing of an f that may not repeat.
-        forced[nodes, : f.size] |= system.clock.infinite and not f.repeats_provably
-    return system.forced_states | system.states.flatten(forced)
+        if f.reads_inputs or (system.clock.infinite and not f.repeats_provably):
+            forced |= into[..., moves.ravel()].any(axis=(0, 2))
+    return system.forced_states | forced
 
 
 def _as_one(terms: Sequence[Bounded]) -> Bounded:
@@ -138,7 +140,11 @@ class ErrorLoop:
             for pair in pairs
         ]
         self._sectors = [(j, *each) for j, pair in enumerate(self._pairs) for each in pair.sectors]
-        self._late = sum(len(own) for _, _, own in self._sectors)
+        # Each pair's terms of h. Only its slopes would depend on the step.
+        self._curved = [
+            (j, terms) for j, pair in enumerate(pairs) for terms in remainders(pair, pair.h, 0) if not nominal
+        ]
+        self._late = sum(len(own) for _, _, own in self._sectors) + sum(len(own.readers) for _, own in self._curved)
         self.size += self._late
         self._kept: dict[int, Energies] = {}
         self.groups, bounded = self.window(0).groups, self.window(0).bounded
@@ -162,7 +168,7 @@ class ErrorLoop:
     def _noise_free(self, pair: Lowering, steps: Array) -> Loop:
         """With no bounded term."""
         loop = pair.noise_free(steps)
-        plant, outputs = loop.plant._replace(bounded=()), loop.outputs
+        plant, outputs = loop.plant._replace(bounded=()), loop.outputs._replace(curved=None)
         if self.with_state:
             slopes = plant.A - pair.algebra.transition(steps)
             plant = plant.with_state(pair.plant.own_algebra.transition(steps) + slopes)
@@ -189,7 +195,7 @@ class ErrorLoop:
         """How each set of them enters, and what it reads. f has terms for e, and others for s."""
         for j, system in enumerate(pair.system for pair in self._pairs if not self.nominal):
             found: list[tuple[Bounded, Array, Array, Array | None]]
-            found = [(terms, part, part, None) for terms in remainders(system, steps) for part in self._parts]
+            found = [(terms, part, part, None) for terms in remainders(system, system.f, steps) for part in self._parts]
             if system.uncertain_gains:
                 shows = on_outputs(system, steps) if system.links.uncertain else None
                 terms = uncertain(system, system.uncertain_gains, steps)
@@ -198,6 +204,10 @@ class ErrorLoop:
                 reads = terms.reads @ read @ np.eye(read.shape[1], self.size)
                 own = self._in_pair(steps, j, Input(enters.T @ terms.into, shows, reads))
                 yield own._replace(reads=None), replace(terms, reads=own.reads)
+        late = np.eye(self.size)[self.size - self._late :]
+        for j, terms in self._curved:
+            reads, late = np.split(late, [len(terms.readers)])
+            yield self._in_pair(steps, j, Input(None, terms.into)), replace(terms, reads=self._by_pair([reads]))
 
     def _state_space(self, steps: Array, inputs: Sequence[Input], held: Sequence[Input], first: int) -> StateSpace:
         """Among the inputs, the errors that are `held` to their sectors begin at this entry of d."""
@@ -211,12 +221,19 @@ class ErrorLoop:
         ]
         loop = lowering.gathered(steps, loops)
         matrices = state_space(loop, len(steps), [*inputs, *random], system.clock.infinite)
+        rows = [
+            self._in_pair(steps, j, Input(None, None, terms.reads @ self._parts[0])).reads
+            @ matrices.sampled(loop.filter)
+            for j, terms in self._curved
+        ]
         if not held:
-            return matrices
+            return with_late(matrices, rows) if rows else matrices
         H = self._by_pair([at(pair.system.links.H.dense, system.form.sampled(steps)) for pair in self._pairs])
         sizes = np.concatenate([np.full(len(own), size) for _, size, own in self._sectors])
         shows, offset = joined_columns([cast(Array, each.shows) for each in held]), H @ self._parts[1] - loop.outputs.H
-        return with_signals(matrices, shows, sizes, offset, matrices.size + first, loop.filter)
+        return with_late(
+            matrices, [*rows, sector_rows(matrices, shows, sizes, offset, matrices.size + first, loop.filter)]
+        )
 
     def _driven(self, steps: Array) -> tuple[StateSpace, Bounded | None, Array]:
         """The loop with all its disturbances; the bounded terms among them; and the kind of each."""
@@ -237,7 +254,7 @@ class ErrorLoop:
         terms = [each for _, each in plant]
         if held:
             labels = np.repeat(np.eye(len(held)), [each.width for each in held], axis=0)
-            q = self._by_pair([np.eye(self.size)[-self._late :]])
+            q = self._by_pair([np.eye(self.size)[-len(labels) :]])
             terms.insert(0, Bounded(np.eye(0), np.vstack([labels, labels[own]]), None, q, labels))
         return loop, _as_one(terms).mapped(lambda stack: over(stack, 0, len(steps))) if terms else None, groups
 

@@ -1,5 +1,6 @@
 """What a link's error may know of its own step, and how it is held to its sector. Both add to the state-space form."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,16 +20,21 @@ def _widened(loop: StateSpace, at: int, count: int) -> StateSpace:
     return replace(loop, open=moved, seen=seen, reads=reads)
 
 
-def with_signals(loop: StateSpace, shows: Array, sectors: Array, offset: Array, first: int, filter: bool) -> StateSpace:
-    """With q(k+1) = sector y(k) as the last entries of eta, so that an error d has |d(k)| <= |q(k+1)|.
+def sector_rows(loop: StateSpace, shows: Array, sectors: Array, offset: Array, first: int, filters: bool) -> Array:
+    """sector y(k), on the signals.
 
     Error a is entry `first` + a of nu, and enters the sample by column a of `shows`. Its signal y is what is received,
     less itself and the errors that follow it. What is received is the innovation plus `offset` eta.
     """
-    count, sampled = len(sectors), loop.open if filter else np.eye(*loop.open.shape[-2:])
-    rows = sectors[:, None] * shows.mT @ (_by_output(loop) + offset @ sampled)
-    rows[..., first : first + count] *= np.tri(count, k=-1)
-    return _widened(replace(loop, open=joined_columns([loop.open.mT, rows.mT]).mT), loop.size, count)
+    rows = sectors[:, None] * shows.mT @ (_by_output(loop) + offset @ loop.sampled(filters))
+    rows[..., first : first + len(sectors)] *= np.tri(len(sectors), k=-1)
+    return rows
+
+
+def with_late(loop: StateSpace, rows: Sequence[Array]) -> StateSpace:
+    """With q(k+1) = rows signals(k) as the last entries of eta, so that a term d has |d(k)| <= |q(k+1)|."""
+    moved = joined_columns([each.mT for each in (loop.open, *rows)]).mT
+    return _widened(replace(loop, open=moved), loop.size, moved.shape[-2] - loop.size)
 
 
 def with_reactions(loop: StateSpace, errors: Array, reads: Array, C: Array) -> tuple[StateSpace, Array]:

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..numerics.joining import join_weights
 from ..numerics.linalg import (
@@ -27,6 +28,7 @@ from ..numerics.linalg import (
     inflate,
     inner,
     joined_columns,
+    joint_moment,
     largest_eigenvalue,
     sandwich,
     symmetric,
@@ -82,6 +84,19 @@ class Bounded:
         """With the function applied to each matrix that may vary in time."""
         into, reads = (None if own is None else function(own) for own in (self.into, self.reads))
         return Bounded(function(self.size), self.owners, into, reads, self.readers, self.most)
+
+    def followed_by(self, others: "Bounded") -> "Bounded":
+        """These terms, which enter as they are, and the others. All have a size."""
+        counts = self.size.shape[-1], others.size.shape[-1]
+        into = joined_columns([np.eye(counts[0]), np.eye(counts[1]) if others.into is None else others.into])
+        size = joint_moment(self.size, np.zeros(counts), others.size)
+        return Bounded(size, scipy.linalg.block_diag(self.owners, others.owners), into)
+
+    def entry_sizes(self) -> Array:
+        """A bound on the root mean square of each entry of the terms' sum. With no `into`, an entry is in one term."""
+        if self.into is None:
+            return np.sqrt(diagonal(self.size))
+        return np.sqrt(np.abs(self.into @ self.size * self.into @ self.owners)).sum(axis=-1)
 
     def reach(self, moment: Array) -> Array:
         """E |reads_j eta|^2 for each term, from the moment of eta."""

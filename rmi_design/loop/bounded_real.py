@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from ..numerics.fixed_point import is_definite, own_sizes
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, symmetric, times
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric, times
 from ..numerics.units import reached_sizes
 from .bounded import Bounded, weighted_reads
 from .state_space import ALL, ClosedLoop, StateSpace
@@ -35,11 +35,13 @@ class Supply:
     """What is weighed: eta' costs[k] eta against sum_j levels[j] d_j^2.
 
     White disturbances of different kinds are uncorrelated, and cannot react. `white` is then 1 within each kind.
+    `on_inputs[k]` is a further weight on nu.
     """
 
     costs: Array
     levels: Array
     white: Array | None = None
+    on_inputs: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,7 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -
     matrices[steps] = last
     for k in reversed(range(first, steps)):
         form = closed.backward(k, matrices[k + 1])
+        form = form if supply.on_inputs is None else form + supply.on_inputs[k]
         coupling, used = form[..., size:, :size], form[..., size:, size:]
         try:
             factors[k], reaction = _eliminated(
@@ -178,6 +181,8 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
     sizes = own_sizes(supply.costs[0], least)
     for count, margin in enumerate(MARGINS):
         costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)
+        if supply.on_inputs is not None:
+            costs = costs + sandwich(joined_columns([np.eye(closed.loop.size), reactions.mT]), supply.on_inputs)
         costs[0] += diagonal_matrix(margin * sizes)
         # The cost at step k + 1 is on the moment that step k gives.
         weights = costs_to_go(closed.restricted(reactions), last_mode(closed, np.roll(costs, -1, axis=0)))

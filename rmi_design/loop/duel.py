@@ -60,7 +60,7 @@ class Targets(NamedTuple):
 class Lag(NamedTuple):
     """For the targets from `first` on, the step `at`: the weights on what it gives and on what it starts from.
 
-    The `reactions` are those of the plant's terms and of the links', if it has any. The `prices` go with the first.
+    The `reactions` are those of the plant's terms and of the links', if it has any. So are the `prices`, in a row.
     """
 
     first: int
@@ -150,7 +150,8 @@ class Duel:
         self._most_lags = most_lags if priced.loop.periodic else min(most_lags, int(targets.steps[-1]) + 1)
         self._modes = self.closed.mean.shape[1:-2]
         self._gross = priced.gross(self.closed).mT
-        self._least = np.diag(LEAST_MOMENT * np.abs(diagonal(bounds[1:])).min(axis=0))
+        least = np.diag(LEAST_MOMENT * np.abs(diagonal(bounds[1:])).min(axis=0))
+        self._least = enlarge(least, priced.loop.width if len(priced.links.readers) else priced.loop.size)
         self.values, self.belief = np.full(len(targets.steps), np.inf), belief or Belief()
         self.work = 0.0
         self._take_turns(close or GAP)
@@ -185,12 +186,13 @@ class Duel:
             older[at == 0] = self.priced.start
         return older
 
-    def _allowed(self, terms: Terms, chances: Array, at: Array, eta: Array) -> tuple[Array, Array | bool]:
+    def _allowed(self, terms: Terms, chances: Array, at: Array, nu: Array) -> tuple[Array, Array | bool]:
         """The bound on each E |d_j|^2 under this moment, and whether that is its constant."""
         most = terms.most * (chances[..., None] + NOTHING)
         if not len(terms.readers):
             return most, True
-        read = np.where(terms.reading, np.abs(terms.read(at, eta + self._least)) + NOTHING, np.inf)
+        moment = nu[..., : len(self._least), : len(self._least)] + self._least
+        read = np.where(terms.reading, np.abs(terms.read(at, moment)) + NOTHING, np.inf)
         return np.minimum(read, most), most <= read
 
     def _inputs(self, at: Array, eta: Array, reactions: Sequence[Array] | None) -> Array:
@@ -203,7 +205,7 @@ class Duel:
             own, before, (allowed, _) = (
                 terms.columns,
                 slice(terms.columns.start),
-                self._allowed(terms, chances, at, eta),
+                self._allowed(terms, chances, at, nu),
             )
             if reactions is None:
                 writable_diagonal(nu)[..., own] = allowed @ terms.owners.T
@@ -219,7 +221,7 @@ class Duel:
 
     def _step_back(self, first: int, at: Array, weight: Array, nu: Array) -> Lag:
         priced, size = self.priced, weight.shape[-1]
-        form, eta = self.closed.backward(at, weight), nu[..., :size, :size]
+        form = self.closed.backward(at, weight)
         writable_diagonal(form)[...] += ALLOWANCE * (self._gross[at] @ rms(weight)[..., None])[..., 0] ** 2
         cost: Array = np.zeros(())
         reactions: list[Array] = []
@@ -227,11 +229,11 @@ class Duel:
         for noises, terms in (priced.other_noises, priced.links), (priced.seen_noises, priced.plant):
             cost = cost + chances * diagonal(form)[..., noises].sum(axis=-1)
             if len(terms.most):
-                allowed, constant = self._allowed(terms, chances, at, eta)
-                form, prices, reaction = _eliminated(form, terms, nu, allowed)
-                cost, reactions = cost + (prices * allowed * constant).sum(axis=-1), [reaction, *reactions]
-        if len(terms.readers):
-            form = form + terms.charged(at, np.where(constant, 0.0, prices))
+                allowed, constant = self._allowed(terms, chances, at, nu)
+                form, own, reaction = _eliminated(form, terms, nu, allowed)
+                cost, reactions = cost + (own * allowed * constant).sum(axis=-1), [reaction, *reactions]
+                form = form + terms.charged(at, np.where(constant, 0.0, own)) if len(terms.readers) else form
+                prices = np.concatenate([own, prices], axis=-1)
         return Lag(first, at, weight, symmetric(form[..., :size, :size]), self._per_target(cost), prices, reactions)
 
     def _answered(self, lag: int, at: Array) -> Array:
@@ -287,7 +289,7 @@ class Duel:
         return found
 
     def storage(self) -> tuple[Array, Array]:
-        """Weights S(k) for k = 0..N, and the plant's prices at each step, under which E eta' S eta shrinks.
+        """Weights S(k) for k = 0..N, and the prices at each step, under which E eta' S eta shrinks.
 
         The priced step is convex and homogeneous. So it takes the sum of mu^lag X(lag), under the same sum of the
         prices, to at most 1 / mu times itself, as long as what the last lag leaves is under the target's own weight.

@@ -1,11 +1,11 @@
 """The loop of an estimator's error e, which every bound reads:
 
     prediction error    p      = A e + n + sum_j r_j
-    innovation          i      = g o (H e + m + sum_j d_j + m'),        with p for e in the filter form
+    innovation          i      = g o (H e + sum_j c_j + m + sum_j d_j + m'),        with p for e in the filter form
     next error          e(k+1) = p - K i
 
-The noises n, m and m' are white. The r_j and d_j are bounded terms, which may be correlated with anything earlier, and
-the d_j with m too. An entry of g is 1 if that sample arrives, and else 0.
+The noises n, m and m' are white. The r_j, c_j and d_j are bounded terms, which may be correlated with all that stands
+before them. The c_j are what H leaves of a curved sensor. An entry of g is 1 if that sample arrives, and else 0.
 
 A loop is one step, or a window of steps. In a window each matrix is a stack over k, and a constant is stored once.
 Further axes are a batch: of modes, of runs, of nodes or of cells.
@@ -19,7 +19,7 @@ import numpy as np
 from ..gains.quadratic import Quadratic, Step
 from ..gains.schedule import Schedule
 from ..numerics.clock import at, over
-from ..numerics.linalg import Array, joined_columns, joint_moment, outer, sandwich, times
+from ..numerics.linalg import Array, diagonal, joined_columns, joint_moment, outer, sandwich, times
 from ..numerics.rounding import Rounding, rounded_sandwich
 from .bounded import Bounded, Mapped, young
 from .modes import ModalStep, Modes
@@ -74,8 +74,15 @@ class Prediction(NamedTuple):
         return Prediction(moved, sandwich(both, self.Q), bounded)
 
 
+def _thinned(terms: Bounded, together: Array) -> Bounded:
+    """Each term is on one link, whose outputs arrive together unless it is known which do."""
+    if terms.into is None:
+        return terms.mapped(lambda size: together * size)
+    return replace(terms, into=diagonal(together)[..., None] ** 0.5 * terms.into)
+
+
 class Outputs(NamedTuple):
-    """The moments of m and m' are `inside` and `apart`, and `errors` are the d_j.
+    """The moments of m and m' are `inside` and `apart`, `errors` are the d_j, and `curved` the c_j, which read e.
 
     `cross` is E[n m']. In the filter form the last block of e holds that n.
     """
@@ -85,6 +92,7 @@ class Outputs(NamedTuple):
     apart: Array | None = None
     errors: Bounded | None = None
     cross: Array | None = None
+    curved: Bounded | None = None
 
     @property
     def white(self) -> Array:
@@ -98,9 +106,20 @@ class Outputs(NamedTuple):
     def scaled(self, mean: Array, together: Array) -> "Outputs":
         """Times a g that is independent of it all, with E g = mean and E[g g'] = together, but for H's scatter."""
         apart = None if self.apart is None else together * self.apart
-        errors = self.errors and self.errors.mapped(lambda size: together * size)
+        errors, curved = (terms and _thinned(terms, together) for terms in (self.errors, self.curved))
         cross = None if self.cross is None else self.cross * mean[..., None, :]
-        return Outputs(mean[..., None] * self.H, together * self.inside, apart, errors, cross)
+        return Outputs(mean[..., None] * self.H, together * self.inside, apart, errors, cross, curved)
+
+    def sized(self, P: Array) -> "Outputs":
+        """With the c_j among the errors, given the bound on what they read. They owe nothing to this sample's noise."""
+        if self.curved is None:
+            return self
+        terms, linear = self.curved.sized(P), self._replace(curved=None)
+        if self.errors is not None:
+            return linear._replace(errors=self.errors.followed_by(terms))
+        if self.cross is not None:
+            return linear._replace(errors=terms)
+        return linear._replace(inside=np.zeros(self.inside.shape[-2:]), apart=self.white, errors=terms)
 
     def masked(self, usable: Array | None) -> "Outputs":
         return self if usable is None else self.scaled(usable, usable[..., :, None] * usable[..., None, :])
@@ -156,10 +175,11 @@ class Loop:
 
     def mapped(self, function: Mapped) -> "Loop":
         """With the function applied to each matrix of the plant and of the outputs."""
-        (A, Q, bounded), (H, inside, apart, errors, cross) = self.plant, self.outputs
+        (A, Q, bounded), (H, inside, apart, errors, cross, curved) = self.plant, self.outputs
         plant = Prediction(function(A), function(Q), tuple(term.mapped(function) for term in bounded))
         apart, cross = (None if moment is None else function(moment) for moment in (apart, cross))
-        outputs = Outputs(function(H), function(inside), apart, errors and errors.mapped(function), cross)
+        errors, curved = (terms and terms.mapped(function) for terms in (errors, curved))
+        outputs = Outputs(function(H), function(inside), apart, errors, cross, curved)
         return replace(self, plant=plant, outputs=outputs)
 
     def at(self, j: int) -> "Loop":
@@ -187,11 +207,11 @@ class Loop:
     def in_gain(self, P: Array, joins: Joins = GREEDY) -> Step:
         """The next bound as a function of the gain, from the bound `at_sample`. With F = T - K H, it is
 
-        join(F P F' + K m K', the K d_j K', join(the r_j)) + K m' K' + Q.
+        join(F P F' + K m K', the K d_j K' and K c_j K', join(the r_j)) + K m' K' + Q.
 
         In the filter form T is I, and P already holds the r_j and Q. In the predictor form T is A.
         """
-        plant, outputs, drift = self.plant, self.outputs, None
+        plant, outputs, drift = self.plant, self.outputs.sized(P), None
         main = Quadratic(P, outputs.H) if self.filter else Quadratic(P, outputs.H, None, plant.A, plant.Q)
         if plant.bounded and not self.filter:
             drift = young([term.sized(P) for term in plant.bounded], joins.following, joins.prediction)

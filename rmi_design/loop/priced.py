@@ -10,11 +10,12 @@ The inputs lie in the order in which they are decided, and a term may depend on 
 
     nu = [eta; the plant's terms; the noises that the links see; the links' terms; the other noises].
 
-The noises are white with variance 1, and so add their trace.
+A curved sensor's terms are among the links', and read the error at the sample's time. The noises are white with
+variance 1, and so add their trace.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ from .variance import Columns, VarianceLoop, unit_inputs, white_inputs
 class Terms(NamedTuple):
     """Those in these `columns` of nu. `owners[a, j]` is 1 if column a belongs to term j.
 
-    E |d_j|^2 is at most `most[j]`. If it has rows in `readers`, it is also at most E |reads_j eta|^2. Columns that are
+    E |d_j|^2 is at most `most[j]`. If it has rows in `readers`, it is also at most E |reads_j nu|^2. Columns that are
     `tied` to each other obey E d d' <= I together, so their price may be a matrix, which costs its trace.
     """
 
@@ -48,9 +49,9 @@ class Terms(NamedTuple):
         return self.readers.sum(axis=0) > 0
 
     def read(self, k: Steps, moment: Array) -> Array:
-        """E |reads_j eta|^2."""
-        rows = self.reads[k]
-        return (rows @ moment * rows).sum(axis=-1) @ self.readers
+        """E |reads_j nu|^2, from the moment of nu, or of as much of its start as they read."""
+        rows, width = self.reads[k], self.reads.shape[-1]
+        return (rows @ moment[..., :width, :width] * rows).sum(axis=-1) @ self.readers
 
     def charged(self, k: Steps, prices: Array) -> Array:
         """sum_j T_j reads_j' reads_j."""
@@ -82,6 +83,11 @@ class PricedLoop:
         identity = np.eye(self.loop.width)
         return np.vstack([terms.owners.T @ identity[terms.columns] for terms in (self.plant, self.links)])
 
+    @cached_property
+    def reading(self) -> Array:
+        """Which of those terms read the error."""
+        return np.r_[self.plant.reading, self.links.reading]
+
     def chances(self, k: Steps) -> Array:
         """Of each mode. It is also each noise's moment in that mode."""
         modes, steps = self.loop.modes, len(self.loop.open)
@@ -93,8 +99,7 @@ class PricedLoop:
 
     def nominal(self) -> VarianceLoop:
         """With each term of a fixed size taken for a white noise, and with none that reads the error."""
-        kept = np.ones(self.loop.width)
-        kept[self.plant.columns] = self.plant.owners @ ~self.plant.reading
+        kept = 1 - self.reading @ self.members
         return VarianceLoop(self.loop.scaled(kept), self.start, self.states, np.zeros((0, len(kept))), ())
 
 
@@ -127,7 +132,7 @@ def _with_reading(fixed: Terms, terms: Bounded) -> Terms:
 
 
 def priced_loop(loop: Loop, steps: int, start: Array, states: int, periodic: bool) -> PricedLoop:
-    """A window of so many steps. At most one set of its terms reads the error."""
+    """A window of so many steps. At most one set of its plant's terms reads the error."""
     (_, _, bounded), outputs, size = loop.plant, loop.outputs, start.shape[-1]
     reading = next((term for term in bounded if term.reads is not None), None)
     sized = [unit_inputs(term.size, False, term.owners, term.into) for term in bounded if term is not reading]
@@ -135,8 +140,14 @@ def priced_loop(loop: Loop, steps: int, start: Array, states: int, periodic: boo
     (n, m), apart = white_inputs(loop), [] if outputs.apart is None else [unit_inputs(outputs.apart, True)[0]]
     # In the predictor form the sample is taken before n enters.
     seen, other = ([n, m], apart) if loop.filter else ([m], [n, *apart])
+    if (curved := outputs.curved) and not errors and outputs.cross is None:
+        seen, other = seen[:-1], [*other, m]
     earlier = [*(each for each, _ in sized), *([] if reading is None else [Input(reading.into)]), *seen]
-    matrices = state_space(loop, steps, [*earlier, *(each for each, _ in errors), *other], periodic)
+    on_links = [*(each for each, _ in errors), *([Input(None, curved.into)] if curved else [])]
+    matrices = state_space(loop, steps, [*earlier, *on_links, *other], periodic)
     plant = _fixed(size, sized, matrices.open[..., :size])
     links = _fixed(size + sum(each.width for each in earlier), errors, plant.reads)
+    if curved:
+        reads = curved.reads @ matrices.sampled(loop.filter)[..., : links.columns.start]
+        links = _with_reading(links, replace(curved, reads=reads))
     return PricedLoop(matrices, start, states, plant if reading is None else _with_reading(plant, reading), links)

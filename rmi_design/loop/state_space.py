@@ -73,6 +73,10 @@ class StateSpace:
     def arrival_covariance(self) -> Array | None:
         return None if self.arrivals is None else over(self.arrivals.covariance(), 0, len(self.open))
 
+    def sampled(self, filters: bool) -> Array:
+        """From the signals to the eta that the sample reads."""
+        return self.open if filters else np.eye(*self.open.shape[-2:])
+
     def scaled(self, factors: Array) -> "StateSpace":
         """With each signal's moment multiplied by its factor, where it enters."""
         roots = np.sqrt(factors)[..., None, :]
@@ -121,13 +125,14 @@ class Input(NamedTuple):
     """Columns of the state-space form. They enter the prediction by `into`, and the sample directly by `shows`.
 
     With `reads` they are xi (reads eta), with one xi for all the rows if it is `shared`. One that enters the sample
-    alone reads eta at the sample's time.
+    alone reads eta at the sample's time, unless its `reads` are `on_nu` already.
     """
 
     into: Array | None
     shows: Array | None = None
     reads: Array | None = None
     shared: bool = True
+    on_nu: bool = False
 
     @property
     def width(self) -> int:
@@ -139,7 +144,9 @@ def _on_nu(random: Sequence[Input], now: Array, predicted: Array | None) -> Iter
     plant = [(each.into, each.reads @ now) for each in random if each.into is not None]
     for each in random:
         reads = cast(Array, each.reads)
-        if each.into is not None or predicted is None:
+        if each.on_nu:
+            yield each
+        elif each.into is not None or predicted is None:
             yield each._replace(reads=reads @ now)
         else:
             yield each._replace(reads=reads @ predicted)

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from ..numerics.clock import over
-from ..numerics.linalg import EPSILON, Array, joint_moment, root, sandwich, symmetric_root
+from ..numerics.linalg import EPSILON, Array, joined_columns, joint_moment, root, sandwich, symmetric_root
 from .bounded import Bounded
 from .loop import GREEDY, Joins, Loop
 from .state_space import Input, StateSpace, state_space
@@ -86,6 +86,21 @@ def _bounded(terms: Bounded) -> Columns:
     return Input(terms.into[..., columns], None, terms.reads[..., rows, :], shared=False), terms.owners[columns]
 
 
+def _curved(terms: Bounded, loop: StateSpace, filters: bool) -> tuple[Input, Array, Array]:
+    """A curved sensor's terms as random gains; the term of each; and the signal of this loop that it reads.
+
+    In the filter form they read the prediction, whose parts count with the factors of their own join. So each part
+    gets a xi of its own: eta, which stands for signal 0, and every other signal that reaches what a term reads.
+    """
+    columns, rows = np.nonzero(terms.owners @ terms.readers.T)
+    on_eta, on_others = np.split(terms.reads[..., rows, :] @ loop.sampled(filters), [loop.size], axis=-1)
+    pairs, others = np.nonzero(on_others.any(axis=tuple(range(on_others.ndim - 2))))
+    signals = joined_columns([np.eye(loop.width), loop.reads.mT])[..., loop.size + others]
+    reads = joined_columns([(on_eta @ np.eye(loop.size, loop.width)).mT, on_others[..., None, pairs, others] * signals])
+    columns, sources = np.r_[columns, columns[pairs]], np.r_[0 * rows, loop.size + others]
+    return Input(None, terms.into[..., columns], reads.mT, shared=False, on_nu=True), terms.owners[columns], sources
+
+
 def white_inputs(loop: Loop) -> tuple[Input, Input]:
     """n, and m. If they are correlated, the second has both."""
     Q, outputs = loop.plant.Q, loop.outputs
@@ -101,7 +116,8 @@ def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: b
     drifts, errors = sum(term.count for term in loop.plant.bounded), outputs.errors
     # In the filter form the prediction's join has A e as its first term. Else it is the last term of the correction's.
     first = drifts + filters if drifts else 0
-    others = (errors.count if errors else 0) + bool(drifts and not filters)
+    linked, curved = errors.count if errors else 0, outputs.curved
+    others = linked + (curved.count if curved else 0) + bool(drifts and not filters)
     terms = np.eye(first + 1 + others)
     main, none, found = terms[first], 0 * terms[first], []
 
@@ -120,8 +136,12 @@ def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: b
     found.sort(key=lambda each: each[0].reads is not None)
     carried = np.tile(main + terms[0] * bool(drifts and filters), (size, 1))
     members = np.vstack([carried, *(np.broadcast_to(own, (each.width, len(terms))) for each, own in found)]).T
+    matrices = state_space(loop, steps, inputs := [each for each, _ in found], periodic)
+    if curved:
+        columns, owners, sources = _curved(curved, matrices, filters)
+        own = terms[first + 1 + linked :][: curved.count].T @ owners.T + terms[:, :first] @ members[:first, sources]
+        members, matrices = np.hstack([members, own]), state_space(loop, steps, [*inputs, columns], periodic)
     members = members if others else members[:first]
-    matrices = state_space(loop, steps, [each for each, _ in found], periodic)
     return VarianceLoop(matrices, start, states, members, (slice(0, first), slice(first, len(members))))
 
 

@@ -46,7 +46,8 @@ class Joined(Step):
         if self.given is not None and self.given.shape[-1] == count:
             return self.given
         main = self.main.trace(gain) if self.metric is None else inner(self.metric, self.main.bound(gain))
-        return self._least_factors(main, Bounded(self.errors.size, self.errors.owners, gain).costs(self.metric))
+        into = gain if self.errors.into is None else gain @ self.errors.into
+        return self._least_factors(main, Bounded(self.errors.size, self.errors.owners, into).costs(self.metric))
 
     def quadratic(self, gain: Array | None) -> Quadratic:
         factors, main = self.factors(gain), self.main
@@ -61,7 +62,7 @@ class Joined(Step):
 
     def best_gain(self, structure: Structure) -> Array:
         """Where each row of the gain has one free entry, only diagonals take part in the rounds."""
-        if not structure.scalar or self.metric is not None or self.given is not None:
+        if not structure.scalar or any(own is not None for own in (self.metric, self.given, self.errors.into)):
             return super().best_gain(structure)
         cross, start, owners = self.main.cross * structure.keep, self.main.open_trace, self.errors.owners
         reach = np.einsum("...ij,...ij->...j", cross, cross)
@@ -77,5 +78,5 @@ class Joined(Step):
         return divide_diagonal(cross, size)
 
     def innovation(self) -> Array:
-        sizes = np.sqrt(np.maximum(self.main.innovation(), 0.0)) + np.sqrt(diagonal(self.errors.size))
+        sizes = np.sqrt(np.maximum(self.main.innovation(), 0.0)) + self.errors.entry_sizes()
         return sizes**2 + diagonal(self.V)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..effects.plant.remainder import Remainder
 from ..effects.terms import UncertainGain
 from ..loop.bounded import Bounded
 from ..loop.loop import Outputs
@@ -20,6 +21,7 @@ from ..numerics.linalg import Array, outer
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.chain import LinkMoments
 from ..system.system import System
+from .terms import remainders
 
 
 class Algebra:
@@ -112,11 +114,20 @@ class Algebra:
         size = self.system.states.total
         return self.system.square.blocks(moment[..., :size, :size])
 
+    def linearized(
+        self, term: Remainder, k: int, x: Array, u: Array | None, moment: Array, online: bool
+    ) -> tuple[Array, list[Bounded]]:
+        """The slope of f or h about x, and the terms of its remainder, for a deviation from x with this moment."""
+        if not online:
+            return term.slope(k, x), [each.sized(moment) for each in remainders(self.system, term, k)]
+        slopes, remainder = term.online(k, x, u, moment)
+        return slopes, [] if remainder is None else [Bounded(enlarge(remainder, self.size))]
+
     def transition(self, k: Any, slopes: Array | None = None) -> Array:
-        """The matrix that moves a moment, with the blocks `slopes` of f added."""
+        """The matrix that moves a moment, with the `slopes` of f added."""
         A = self.system.stacked_transition(k)
         A = A if self.kept is None else A @ at(self.kept, k)
-        return A if slopes is None or not slopes.any() else A + self.embedded(slopes)
+        return A if slopes is None or not slopes.any() else A + enlarge(slopes, self.size)
 
     def left_out(self, k: int, moment: Array) -> list[Array]:
         """Terms for the part of the known transition that `transition` leaves out."""

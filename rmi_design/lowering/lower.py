@@ -51,6 +51,6 @@ def priced_of(lowering: Lowering, first_steps: int | None = None) -> PricedLoop:
 def loop_numbers(lowering: Lowering) -> float:
     """About how many numbers a pass of the optimiser holds."""
     system = lowering.system
-    terms = 2 + (len(system.uncertain_gains) + (system.f is not None)) * system.states.width
+    terms = 2 + (len(system.uncertain_gains) + len(system.nonlinear)) * system.states.width
     signals = terms * system.stack.total + (2 + len(system.each_mode)) * system.outputs.total
     return 6.0 * system.horizon * (1 if lowering.modes is None else len(lowering.modes.distribution)) * signals**2

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..effects.plant.remainder import Remainder
 from ..errors import ProblemError
 from ..loop.bounded import Bounded
 from ..loop.loop import GREEDY, Arrivals, Loop, Outputs, Prediction
@@ -36,6 +37,17 @@ NO_BURSTS = (
 )
 
 
+def _slopes(term: Remainder, steps: Array, points: Sequence[Array]) -> Array:
+    """A stack of them. With no points, it has one entry unless the term varies."""
+    along: Sequence[Array | None] = points or [None] * (len(steps) if term.varies else 1)
+    return np.array([term.slope(k, x) for k, x in zip(steps.tolist(), along, strict=False)])
+
+
+def _with_h(outputs: Outputs, slopes: Array, terms: Sequence[Bounded]) -> Outputs:
+    H = outputs.H + slopes @ np.eye(slopes.shape[-1], outputs.H.shape[-1])
+    return outputs._replace(H=H, curved=next(iter(terms), None))
+
+
 class Lowering:
     """Under a Markov chain the loop has `modes`. `unobservable` are the plant's own modes that it leaves out."""
 
@@ -46,7 +58,8 @@ class Lowering:
         self.algebra = (NodeAlgebra if view.by_node else Algebra)(system, view.rounding, *projectors)
         self.plant = plant_bound(self.algebra, view)
         # A slope that is read off the estimate can be wild, and only its remainder then keeps the runs on track.
-        self.slope_alone = view.typical and not (system.f is None or system.f.reads_point)
+        f = system.f
+        self.slope_alone = view.typical and not (f is None or f.reads_point or (view.online and f.extended))
         self.pairs: list[Lowering] = [self]
         self.traits = Traits.of(self.plant, view)
         self.modes: Modes | None = None
@@ -111,20 +124,22 @@ class Lowering:
 
     def _moving(self, steps: Array, points: Sequence[Array] = ()) -> Prediction:
         """These steps with their remainders of f, and no other noise or term. An unbounded f needs a point for each."""
-        system, slopes = self.system, None
-        if system.f is not None:
-            along = zip(steps.tolist(), points or [np.zeros(system.stack.total)], strict=False)
-            gap = np.zeros(system.square.block_shape)
-            slopes = np.array(
-                [system.f.linearize(k, system.states.split(x[: system.states.total]), gap, False)[0] for k, x in along]
-            )
-        A = self.algebra.transition(steps, slopes)
-        return Prediction(A, np.zeros(A.shape[-2:]), () if self.slope_alone else remainders(system, steps))
+        system, f = self.system, self.system.f
+        A = self.algebra.transition(steps, None if f is None else _slopes(f, steps, points))
+        return Prediction(A, np.zeros(A.shape[-2:]), () if self.slope_alone else remainders(system, f, steps))
+
+    def _curved(self, outputs: Outputs, steps: Array, points: Sequence[Array] = ()) -> Outputs:
+        """The outputs of these steps, with h."""
+        system, times = self.system, self.system.form.sampled(steps)
+        if system.h is None:
+            return outputs
+        terms = () if self.view.typical else remainders(system, system.h, times)
+        return _with_h(outputs, _slopes(system.h, times, points), terms)
 
     def noise_free(self, steps: Array) -> Loop:
-        """These steps with no noise, and no term but the remainders of f."""
+        """These steps with no noise, and no term but the remainders of f and h."""
         H = self.algebra.mean_output(self.system.form.sampled(steps))
-        return self.loop(steps, self._moving(steps), Outputs(H, np.zeros((H.shape[-2],) * 2)))
+        return self.loop(steps, self._moving(steps), self._curved(Outputs(H, np.zeros((H.shape[-2],) * 2)), steps))
 
     def sized(self, steps: Array, now: Array | None, sampled: Array | None, points: Sequence[Array] = ()) -> Loop:
         """These steps, given the state's second moments at each, and at its sample's time."""
@@ -132,7 +147,8 @@ class Lowering:
         if now is not None:
             Q = np.array(list(map(plant.noise, steps.tolist(), now))) if plant.state_gains else Q
             bounded += tuple(sized_by_state(term, self.system, steps, now) for term in plant.uncertain_gains)
-        return self.loop(steps, Prediction(A, Q, bounded), self.outputs(steps, sampled)[0])
+        outputs = self._curved(self.outputs(steps, sampled)[0], steps, points[self.system.form.lead :])
+        return self.loop(steps, Prediction(A, Q, bounded), outputs)
 
     def _of_pairs(self, steps: Array) -> list[Loop]:
         traits = self.traits
@@ -181,15 +197,22 @@ class Lowering:
         def second(time: int, estimate: Array | None, bound: Array) -> Array:
             return plant.state(time).second if estimate is None else join([self.algebra.outer(estimate), bound])
 
-        estimate = None if sample is None else sample.estimate
+        def point(time: int, estimate: Array | None) -> Array:
+            if estimate is not None:
+                return estimate
+            return plant.state(time).nominal if traits.needs_trajectory else np.zeros(self.system.states.total)
+
+        estimate, measured, shown, time = None, None, None, form.sampled(k)
+        if sample is not None:
+            estimate, measured, shown = sample.estimate, form.measured(sample.estimate, sample.prediction), sample.shown
         now = second(k, estimate, P) if plant.reads_state or (self.links.encodes and self.settled) else None
-        if estimate is None:
-            estimate = plant.state(k).nominal if traits.needs_trajectory else np.zeros(self.system.states.total)
-        A, terms = plant.transition(k, P, estimate, online=sample is not None)
-        terms = self.algebra.left_out(k, P) if self.slope_alone else terms
-        terms += [] if now is None else self.algebra.uncertain(k, plant.uncertain_gains, now)
-        prediction = Prediction(A, plant.noise(k, now), tuple(map(Bounded, terms)))
+        A, terms = plant.transition(k, P, point(k, estimate), sample)
+        terms = list(map(Bounded, self.algebra.left_out(k, P))) if self.slope_alone else terms
+        terms += [] if now is None else map(Bounded, self.algebra.uncertain(k, plant.uncertain_gains, now))
+        prediction = Prediction(A, plant.noise(k, now), tuple(terms))
         P = prediction.moment(P, GREEDY, self.view.rounding) if form.predicts_first else P
-        measured = None if sample is None else form.measured(sample.estimate, sample.prediction)
-        outputs, centre = self.outputs(k, second(form.sampled(k), measured, P) if traits.needs_power else None, sample)
+        outputs, centre = self.outputs(k, second(time, measured, P) if traits.needs_power else None, sample)
+        if h := self.system.h:
+            found = self.algebra.linearized(h, time, point(time, measured), shown, P, sample is not None)
+            outputs = _with_h(outputs, *found)
         return self.loop(k, prediction, outputs), P, centre

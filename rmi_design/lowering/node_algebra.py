@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..effects.plant.remainder import Remainder
 from ..loop.bounded import Bounded
 from ..loop.loop import Outputs
 from ..numerics.blocks import Table, enlarge
@@ -38,6 +39,15 @@ class NodeAlgebra(Algebra):
     def embedded(self, blocks: Array) -> Array:
         return enlarge(blocks, self.size)
 
+    def linearized(
+        self, term: Remainder, k: int, x: Array, u: Array | None, moment: Array, online: bool
+    ) -> tuple[Array, list[Bounded]]:
+        rows = (self.system.states if term is self.system.f else self.system.outputs).width
+        slopes, blocks = term.by_node(k, x, u, self.current_blocks(moment), rows, online)
+        if blocks is None:
+            return slopes, []
+        return slopes, [Bounded(self.embedded(blocks)) if term is self.system.f else self._as_one_term(blocks)]
+
     def transition(self, k: int, slopes: Array | None = None) -> Array:
         A = self.system.own_transition(k)
         return A if slopes is None else A + enlarge(slopes, self.size)
@@ -53,12 +63,12 @@ class NodeAlgebra(Algebra):
         return H[0] if len(H) == 1 else H
 
     def outputs(self, k: int, moments: LinkMoments) -> Outputs:
-        errors = moments.error if moments.error is None or self._one_link_each else self._joined_links(moments.error)
-        terms = None if errors is None else Bounded(errors, np.ones((self.system.outputs.width, 1)))
+        terms = None if moments.error is None else self._as_one_term(moments.error)
         return Outputs(self.mean_output(k), moments.inside, moments.apart, terms, self.cross(k))
 
-    def _joined_links(self, errors: Array) -> Array:
+    def _as_one_term(self, errors: Array) -> Bounded:
         """The errors of each node's links as one term: M_l (sum of the s) / s_l, with s_l = sqrt(tr M_l)."""
-        sizes = np.sqrt(apply(self.same_link, diagonal(errors))) + TINY
-        total = (diagonal(errors) / sizes).sum(axis=-1, keepdims=True)
-        return errors / sizes[..., None] * total[..., None]
+        if not self._one_link_each:
+            sizes = np.sqrt(apply(self.same_link, diagonal(errors))) + TINY
+            errors = errors / sizes[..., None] * (diagonal(errors) / sizes).sum(axis=-1)[..., None, None]
+        return Bounded(errors, np.ones((self.system.outputs.width, 1)))

@@ -6,6 +6,7 @@ The noise is white: the process noise and the random gains on the state. The r_j
 anything: the uncertain gains, the remainder of f, and what the algebra leaves out of A.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from threading import RLock
@@ -13,11 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from ..loop.bounded import Bounded, young
 from ..numerics.joining import join
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric
 from ..numerics.rounding import rms
 from ..system.requirements.unobservable import state_projectors
 from .algebra import Algebra
+from .view import Sample
 
 # Searches pass over the horizon many times, so up to this length every step's moments are kept.
 KEPT_STEPS = 128
@@ -25,7 +28,7 @@ KEPT_STEPS = 128
 WINDOW, WINDOW_NUMBERS = 64, 1_000_000
 # A bound that rises by less over the second half of its steps has about settled.
 GROWS = 1.2
-# Past this ratio of variances, the terms of a scalar delta are always taken in each state's own unit.
+# Past this ratio of variances, the terms of f or of a scalar delta are always taken in each state's own unit.
 UNLIKE = 1e3
 # A state that keeps more of its variance in a step counts as this slow. One that keeps it all would have no unit.
 SLOWEST = 0.99
@@ -35,6 +38,16 @@ IN_TURN = RLock()
 
 def window_steps(size: int) -> int:
     return min(max(WINDOW_NUMBERS // size**2, 1), WINDOW)
+
+
+def _variances(terms: Sequence[Bounded]) -> Array:
+    """The sum of the terms' own, for each state."""
+    return sum((diagonal(term.moment(np.ones(term.count))) for term in terms), np.zeros(()))
+
+
+def _per_unit(sizes: Array) -> Array:
+    """The metric that weighs each state against its own size."""
+    return diagonal_matrix(1 / np.where(sizes > TINY, sizes, np.inf))
 
 
 @dataclass(frozen=True)
@@ -112,27 +125,32 @@ class PlantBound:
         return last[2]
 
     def transition(
-        self, k: int, moment: Array, point: Array | None, online: bool, own: bool = False
-    ) -> tuple[Array, list[Array]]:
+        self, k: int, moment: Array, point: Array, sample: Sample | None = None, own: bool = False
+    ) -> tuple[Array, list[Bounded]]:
         """How a deviation from `point` with this moment moves: a matrix, and terms of unknown correlation.
 
         `own` says that it is the state's own deviation.
         """
-        algebra, f = self.own_algebra if own else self.algebra, self.system.f
-        slopes, errors = None, []
-        if f is not None:
-            assert point is not None
-            states = self.system.states
-            at_point = states.split(point[..., : states.total])
-            slopes, remainders = f.linearize(k, at_point, algebra.current_blocks(moment), online)
-            if remainders.any():
-                errors.append(algebra.correlated(remainders))
-        return algebra.transition(k, slopes), errors + algebra.left_out(k, moment)
+        algebra, f, u = self.own_algebra if own else self.algebra, self.system.f, None if sample is None else sample.u
+        slopes, terms = (None, []) if f is None else algebra.linearized(f, k, point, u, moment, sample is not None)
+        return algebra.transition(k, slopes), [*terms, *map(Bounded, algebra.left_out(k, moment))]
+
+    def _is_unlike(self, sizes: Array) -> bool:
+        """Whether the plain trace would lose sight of a state that f may move by itself."""
+        if self.system.f is None or not self.algebra.across_nodes:
+            return False
+        return bool(sizes.max() > UNLIKE * sizes.min(where=sizes > TINY, initial=np.inf))
+
+    def joined(self, terms: Sequence[Bounded]) -> Array:
+        """The join of some parts of the state, in each state's own unit where those are far apart."""
+        sizes = np.ones(1) if self.system.f is None else _variances(terms)
+        return young(terms, _per_unit(sizes) if self._is_unlike(sizes) else None)
 
     def about(self, nominal: Array, deviation: Array) -> StateMoments:
         """E[s s'] is the sum of the two moments if the deviation has zero mean, and their join otherwise."""
         square = self.algebra.outer(nominal)
-        return StateMoments(nominal, deviation, square + deviation if self.centred else join([square, deviation]))
+        second = square + deviation if self.centred else self.joined([Bounded(square), Bounded(deviation)])
+        return StateMoments(nominal, deviation, second)
 
     def first_state(self) -> StateMoments:
         system = self.system
@@ -152,25 +170,25 @@ class PlantBound:
         correlation, and make a stable plant look unstable.
         """
         algebra, D, noise = self.algebra, state.deviation, self.noise(k, state.second)
-        A, terms = self.transition(k, D, state.nominal, online=False, own=True)
+        A, terms = self.transition(k, D, state.nominal, own=True)
         directions, moved = algebra.directions(k, self.uncertain_gains), algebra.moved(A, D)
-        terms += algebra.by_norm(k, self.uncertain_gains, state.second)
-        terms += [outer(E @ state.nominal) for E in directions if state.nominal.any()]
+        terms += map(Bounded, algebra.by_norm(k, self.uncertain_gains, state.second))
+        terms += [Bounded(outer(E @ state.nominal)) for E in directions if state.nominal.any()]
         if self._steered:
-            terms.append(algebra.correlated(self.system.inputs.node_moments(k)))
-        if not (directions or (terms and self.own_units)):
-            return join([moved, *terms]) + noise
+            terms.append(Bounded(algebra.correlated(self.system.inputs.node_moments(k))))
+        if not (directions or terms):
+            return moved + noise
         squares = [algebra.moved(E, D) for E in directions]
         # A state's own unit is what a step adds to it. Against that a slow one is large, and so a join spares it.
-        sizes = diagonal(sum([*squares, *terms], moved + noise))
-        units = diagonal_matrix(sizes * (1 - np.minimum(diagonal(A) ** 2, SLOWEST)))
-        metric = diagonal_matrix(1 / np.where(sizes > TINY, diagonal(units), np.inf))
-        like = units if self.own_units or sizes.max() > UNLIKE * sizes.min() else None
+        sizes = diagonal(sum(squares, moved + noise)) + _variances(terms)
+        units = sizes * (1 - np.minimum(diagonal(A) ** 2, SLOWEST))
         if directions:
+            like = self.own_units or sizes.max() > UNLIKE * sizes.min()
             crosses = (2 * symmetric(A @ D @ E.T) for E in directions)
-            moved = moved + join(squares, None if like is None else metric)
-            moved = sum((2 * positive_part(cross, like) - cross for cross in crosses), moved)
-        return join([moved, *terms], metric if self.own_units else None) + noise
+            moved = moved + join(squares, _per_unit(units) if like else None)
+            moved = sum((2 * positive_part(C, diagonal_matrix(units) if like else None) - C for C in crosses), moved)
+        metric = _per_unit(units) if self.own_units or self._is_unlike(sizes) else None
+        return young([Bounded(moved), *terms], metric) + noise
 
     def _within_cycle(self, k: int) -> int:
         first = self._cycle_from

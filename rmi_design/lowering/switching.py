@@ -17,7 +17,6 @@ from ..loop.loop import Loop, Outputs, Prediction
 from ..loop.modes import Modes
 from ..numerics.clock import as_stack
 from ..numerics.fixed_point import Unsettled, invariant
-from ..numerics.joining import join
 from ..numerics.linalg import Array, composed, covering_factor, outer
 from ..system.requirements.unobservable import Unobservable, state_projectors
 from ..system.system import System
@@ -80,10 +79,10 @@ def next_second(pair: Lowering, k: int, second: Array) -> Array:
     The modes have no trajectory in common, so f is taken about zero: f(s) = f(0) + slope s + remainder.
     """
     plant, zero = pair.plant, np.zeros(len(second))
-    A, terms = plant.transition(k, second, zero, online=False, own=True)
-    terms += pair.algebra.uncertain(k, plant.uncertain_gains, second)
-    terms += [] if pair.system.f is None else [outer(pair.system.advance(k, zero))]
-    return join([pair.algebra.moved(A, second), *terms]) + plant.noise(k, second)
+    A, terms = plant.transition(k, second, zero, own=True)
+    terms += map(Bounded, pair.algebra.uncertain(k, plant.uncertain_gains, second))
+    terms += [] if pair.system.f is None else [Bounded(outer(pair.system.advance(k, zero)))]
+    return plant.joined([Bounded(pair.algebra.moved(A, second)), *terms]) + plant.noise(k, second)
 
 
 def first_second(pair: Lowering) -> Array:
@@ -109,7 +108,7 @@ class SwitchingLowering(Lowering):
         # Under Switching no step reads its sample, so the state's moments size the links' errors online too.
         self.pairs = [Lowering(pair.system, replace(view, online=False), unobservable) for pair in switched.pairs]
         self.traits = Traits(*map(any, zip(*(pair.traits for pair in self.pairs), strict=True)))._replace(
-            scheduled=False, reads_data=False, repeats=False
+            scheduled=False, reads_data=False, reads_inputs_alone=False, repeats=False
         )
         distribution = switched.stationary if system.clock.infinite else np.full(len(self.pairs), 1 / len(self.pairs))
         sampled = np.array([pair.sampled for pair in switched.pairs])
@@ -170,7 +169,8 @@ class SwitchingLowering(Lowering):
         errors = None if sizes is None else Bounded(sizes, self.algebra.owners)
         plant = Prediction(stacked(attrgetter("plant.A")), stacked(attrgetter("plant.Q")), _bounded_by_pair(pairs))
         H, inside, apart = (stacked(attrgetter(f"outputs.{name}")) for name in ("H", "inside", "apart"))
-        outputs = Outputs(H, inside, apart, errors)
+        curved = [pair.outputs.curved for pair in pairs]
+        outputs = Outputs(H, inside, apart, errors, None, _terms_by_pair(curved) if any(curved) else None)
         times, arrivals = self.system.form.sampled(steps), next(filter(None, (pair.arrivals for pair in pairs)), None)
         arrivals = arrivals and arrivals._replace(
             chances=np.stack([pair.links.arrival(times) for pair in self.pairs], axis=1)

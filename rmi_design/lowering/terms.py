@@ -1,37 +1,48 @@
 """The effects' terms as the loop takes them, on the network's stacked states."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .. import ceilings
+from ..effects.plant.remainder import Remainder
 from ..effects.terms import UncertainGain
 from ..errors import ProblemError
 from ..loop.bounded import Bounded
 from ..loop.modes import Modes
 from ..loop.state_space import Input
 from ..numerics.clock import as_stack, at
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, joined_columns
 from ..numerics.rounding import Rounding, rounded_sandwich
 from ..system.links import Links
 from ..system.system import System
 
 
-def remainders(system: System, steps: Array) -> tuple[Bounded, ...]:
-    """What its slope leaves of each node's f: the terms that read the error, and those that have only an amplitude."""
-    identity, factors, most, swinging = np.eye(system.stack.total), [], [], []
-    for f, nodes in [] if system.f is None else system.f.groups:
+def _remainders(system: System, term: Remainder, steps: int | Array) -> tuple[Bounded, ...]:
+    (into, arguments), factors, most, swinging = term.matrices(steps), [], [], []
+    arguments = arguments @ np.eye(term.states, system.stack.total)
+    into = into if term is system.h else np.eye(system.stack.total, term.states) @ into
+    for f, _, all_reads, all_moves, *_ in term.groups:
         own = f.terms(steps)
-        for place in identity[system.states.index[nodes, : f.size]]:
-            factors += [(place.T @ term.into, term.reads @ place) for term in own]
-            most += [term.most for term in own]
+        for reads, moves in zip(all_reads, all_moves, strict=True):
+            factors += [(into[..., moves] @ each.into, each.reads @ arguments[reads]) for each in own]
+            most += [each.most for each in own]
             if not own and f.amplitude is not None:
-                swinging.append(place.T * 2 * f.amplitude)
+                swinging.append(into[..., moves] * 2 * f.amplitude)
     found = [Bounded.reading(factors, np.concatenate(most))] if factors else []
     if swinging:
-        entries = np.eye((into := np.hstack(swinging)).shape[1])
+        entries = np.eye((into := joined_columns(swinging)).shape[-1])
         found.append(Bounded(entries, entries, into))
     return tuple(found)
+
+
+def remainders(system: System, term: Remainder | None, steps: int | Array) -> tuple[Bounded, ...]:
+    """What its slope leaves of the system's f or h: the terms that read the error, and those with only an amplitude."""
+    if term is None:
+        return ()
+    make = partial(_remainders, system, term, steps)
+    return make() if term.varies else system.kept(("remainders", term.source), make)
 
 
 def uncertain(system: System, gains: Sequence[UncertainGain], steps: Array) -> Bounded:

@@ -32,7 +32,7 @@ class View:
     floor: bool = False
     rounding: Rounding = Rounding.UP
     # No bound, but a model of the error to expect: each link's error is white, and uniform within its limits.
-    # Of an f whose slopes are bounded everywhere, it has no remainder.
+    # Of an f or h whose slopes are bounded everywhere, it has no remainder.
     typical: bool = False
     # The variance of a white noise on each output that is not really there.
     regularisation: tuple[float, ...] = ()
@@ -46,9 +46,14 @@ FLOOR = View(nominal=True, floor=True, transient=True, rounding=Rounding.DOWN)
 
 @dataclass(frozen=True)
 class Sample:
-    """What an online loop may read: x^(k), its prediction, this step's sample and the one before."""
+    """What an online loop may read: x^(k), its prediction, this step's sample and the one before.
+
+    It may also read the input `u` that acts in the step, and the one that is `shown` in the sample.
+    """
 
     estimate: Array
     prediction: Array
     received: Array
     previous: Array
+    u: Array | None = None
+    shown: Array | None = None

@@ -13,7 +13,7 @@ from ..effects.plant.interval import Interval
 from ..errors import ProblemError, quoted, require_choice, unknown
 from ..values import adapters, series
 from ..values.series import Matrix
-from .node import Node, Sensor
+from .node import Function, Node, Sensor
 
 Shared = Literal["process", "sensor", "input"]
 
@@ -46,11 +46,15 @@ class Network:
         From (i, j), by number or name, to a matrix A_ij of shape (states of i, states of j).
     dt : float or sequence of float, optional
         Says that A, B, Bu, u, a bias and the couplings are in continuous time, and Q is an intensity. The whole
-        network is then sampled exactly at this step, with the inputs held. `R` stays that of one sample, and a delay
-        counts steps. For uneven steps, ``dt[k]`` lies between k and k + 1.
+        linear part is then sampled exactly at this step. The inputs, an f and `through` are held over the step. `R`
+        stays that of one sample, and a delay counts steps. For uneven steps, ``dt[k]`` lies between k and k + 1.
     arrays : dict, optional
         For very many nodes of one shape: from "A", "B", "Q", "C", "D", "R", "P0", "x0" or "xhat0" to an array whose
         first axis is the node. It replaces that field of the one `Node` that `nodes` repeats.
+    through : str or callable, optional
+        A function g of one number, as an expression in s and k, such as ``"sin(s)"``. Node i then receives
+        ``sum_j outer[i, j] inner g(x_j)``, entry by entry; or with `laplacian`, ``g(x_j - x_i)`` for each j but i. The
+        slopes of an expression are always read.
 
     Examples
     --------
@@ -70,6 +74,7 @@ class Network:
     couplings: Mapping[tuple[int | str, int | str], Matrix] | None = None
     dt: float | Sequence[float] | None = None
     arrays: Mapping[str, ArrayLike] | None = None
+    through: Function | None = None
 
     def __post_init__(self) -> None:
         # A graph becomes a matrix here, where the nodes' names are at hand.

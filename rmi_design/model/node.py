@@ -62,12 +62,12 @@ class Bias:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensor:
-    """One of a node's sensors, ``y = C x + D v``, with a link and a noise of its own.
+    """One of a node's sensors, ``y = C x + h(x, u, k) + Du u + D v``, with a link and a noise of its own.
 
     Parameters
     ----------
-    C : matrix, shape (m, n)
-        The output matrix.
+    C : matrix, shape (m, n), optional
+        The output matrix. With an `h` it is zero by default.
     D : matrix, shape (m, any), default I
         How the noise v enters.
     R : matrix, default 0
@@ -80,6 +80,11 @@ class Sensor:
         How the node's run-time input feeds through to this sensor; see `Node`.
     every, offset : int, default 1 and 0
         It samples at the k with ``k % every == offset``. With an infinite horizon, the period follows by itself.
+    h : list of str, or callable, optional
+        The nonlinear part; see `Node`.
+    slopes : "auto" or (matrix, matrix), optional
+        A pair (low, high) promises that each entry of the Jacobian of `h` lies between, in the node's `region`.
+        Expressions are read without it, and "auto" makes a slope with no bound an error.
 
     Examples
     --------
@@ -89,7 +94,7 @@ class Sensor:
     ['gps', 'wheel']
     """
 
-    C: Matrix
+    C: Matrix | None = None
     D: Matrix | None = None
     R: Matrix | None = None
     channel: Sequence[ChannelEffect] | ChannelEffect = ()
@@ -97,6 +102,8 @@ class Sensor:
     Du: Matrix | None = None
     every: int | None = None
     offset: int | None = None
+    h: Function | None = None
+    slopes: Literal["auto"] | Sequence[Matrix] | None = None
 
     def _rate(self, where: str) -> tuple[int, int]:
         """`every` and `offset`, checked."""
@@ -105,8 +112,7 @@ class Sensor:
 
 
 # The fields by which a node describes one sensor, in place of `sensors`.
-SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "every", "offset")
-NO_SENSOR: dict[str, Any] = dict.fromkeys(SENSOR_FIELDS) | {"channel": (), "sensors": ()}
+SENSOR_FIELDS = ("C", "D", "R", "Du", "channel", "every", "offset", "h")
 
 
 def changed_effects(channel: Any, change: Callable[[Any], Any]) -> list[ChannelEffect]:
@@ -119,8 +125,8 @@ class Node:
 
     ::
 
-        x(k+1) = A x + f(x, k) + coupling + u + Bu u(k) + B w + bias + sum_r xi_r A_r x
-        y(k)   = C x + Du u(k) + D v,  sent through the channel
+        x(k+1) = A x + f(x, u(k), k) + coupling + u + Bu u(k) + B w + bias + sum_r xi_r A_r x
+        y(k)   = C x + h(x, u(k), k) + Du u(k) + D v,  sent through the channel
         z(k)   = L x
 
     The noises w, v and xi are white and zero-mean. They need not be Gaussian.
@@ -138,7 +144,7 @@ class Node:
     Q : matrix, default 0
         The covariance of w. It may be singular.
     C : matrix, shape (m, n), optional
-        The output matrix. Without it the node has no sensor.
+        The output matrix. Without it or `h` the node has no sensor.
     D : matrix, shape (m, any), default I
         How the sensor noise v enters. It is not a feedthrough.
     R : matrix, default 0
@@ -173,7 +179,8 @@ class Node:
     multiplicative : list of matrices, shape (n, n), optional
         The A_r. Each xi_r has variance 1.
     f : list of str, or callable, optional
-        The nonlinear part: expressions in x1, x2, ... and k, or ``f(x, k)``. Keep the linear part in A.
+        The nonlinear part: expressions in the states x1, x2, ..., the run-time inputs u1, u2, ... and k. A callable
+        is ``f(x)``, ``f(x, k)`` or ``f(x, k, u)``. The columns of `Bu` count the inputs. Keep the linear part in A.
     jacobian : matrix of str, or callable, optional
         The Jacobian of f. By default it is exact for expressions, and from central differences for callables.
     lipschitz : float, optional
@@ -200,8 +207,15 @@ class Node:
     slopes : "auto" or (matrix, matrix), optional
         Which states f reads and moves, and how steeply. "auto" finds that from f's expressions, as the toolbox also
         does under any other promise on f. A pair (low, high) promises that each entry of the Jacobian lies between.
+        With no f, it describes `h`. Online gains are then the extended Kalman filter's.
     every, offset : int, default 1 and 0
         The sensor samples at the k with ``k % every == offset``.
+    h : list of str, or callable, optional
+        The sensor's nonlinear part, written as `f` is, with an entry for each output. `C` is then zero by default. The
+        slopes of expressions are always read. Its link may do what that of a `Du` may.
+    region : dict, optional
+        A promise that the true state and the inputs stay within these ranges, such as ``{"x1": (0.15, 0.95),
+        "u1": (10, 30)}``. The slopes of f and h need be bounded only there. The estimate may lie anywhere.
 
     Examples
     --------
@@ -249,6 +263,8 @@ class Node:
     slopes: Literal["auto"] | Sequence[Matrix] | None = None
     every: int | None = None
     offset: int | None = None
+    h: Function | None = None
+    region: Mapping[str, Sequence[float]] | None = None
 
     @classmethod
     def from_system(cls, system: Any, *, inputs: Sequence[int] = (), dt: float | None = None, **fields: Any) -> "Node":
@@ -354,13 +370,19 @@ class Node:
     @property
     def _is_own_sensor(self) -> bool:
         """Whether its own fields describe a sensor."""
-        return self.C is not None
+        return self.C is not None or self.h is not None
 
     def _sensors(self) -> list[Sensor]:
         """Every sensor, whichever way it was given."""
         if self._is_own_sensor:
-            return [Sensor(**{name: getattr(self, name) for name in SENSOR_FIELDS})]
+            slopes = self.slopes if self.f is None and self.h is not None else None
+            return [Sensor(**{name: getattr(self, name) for name in SENSOR_FIELDS}, slopes=slopes)]
         return list(self.sensors) if isinstance(self.sensors, list | tuple) else [cast(Sensor, self.sensors)]
+
+    def _with_sensors(self, sensors: Sequence[Sensor]) -> "Node":
+        """With these in place of its own."""
+        own: dict[str, Any] = dict.fromkeys(SENSOR_FIELDS) | {"channel": (), "sensors": sensors}
+        return replace(self, **own, slopes=None if self.f is None else self.slopes)
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Node":
         """The node with each effect of its links changed, or dropped where `change` gives None."""

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
-from ..loop.priced import PricedLoop
+from ..loop.priced import PricedLoop, Terms
 from ..loop.state_space import ALL, ClosedLoop
 from ..loop.sweeps import moments
+from ..numerics.blocks import enlarge
 from ..numerics.linalg import TINY, Array, diagonal, inner, sandwich
 from .path import first_minimum
 from .point import Point, Slope
@@ -48,19 +49,33 @@ class MeanPoint(Point):
     last: list[Storage] = field(default_factory=list)
 
     @cached_property
-    def _prices(self) -> tuple[Array, Array]:
-        """Of the plant's terms; and for each term, what its fixed size costs."""
-        prices, (plant, links) = np.exp(self.scores), (self.priced.plant, self.priced.links)
-        fixed = np.r_[~plant.reading, ~links.reading] * self.priced.chances(ALL)[..., None]
-        return prices[..., : len(plant.most)], prices * fixed
+    def _prices(self) -> tuple[Array, Array, Array]:
+        """Of the plant's terms and of the links'; and for each term, what its fixed size costs."""
+        prices, count = np.exp(self.scores), len(self.priced.plant.most)
+        fixed = ~self.priced.reading * self.priced.chances(ALL)[..., None]
+        return prices[..., :count], prices[..., count:], prices * fixed
+
+    @cached_property
+    def _factors(self) -> Array:
+        """On the moment of each entry of nu, which give its term the price 1."""
+        return np.exp(-self.scores @ self.priced.members)
+
+    @cached_property
+    def _links(self) -> Terms:
+        """The links' terms, as they read the nu of that loop."""
+        links = self.priced.links
+        return links._replace(reads=links.reads * np.sqrt(self._factors[..., None, : links.reads.shape[-1]]))
 
     @cached_property
     def _solved(self) -> _Solved | None:
         priced, size, W = self.priced, self.priced.loop.size, np.diag(self.weights)
-        closed = priced.loop.scaled(np.exp(-self.scores @ priced.members)).closed(self.gains)
+        closed = priced.loop.scaled(self._factors).closed(self.gains)
         kept = np.r_[: priced.plant.columns.stop, priced.links.columns]
         quiet = replace(closed, mean=closed.mean[..., kept], seen=closed.seen[..., kept], reads=closed.reads[..., kept])
-        supply = Supply(W + priced.plant.charged(ALL, self._prices[0]), np.ones(len(kept) - size))
+        plant, on_links, fixed = self._prices
+        charged = enlarge(self._links.charged(ALL, on_links), closed.width) if len(priced.links.readers) else None
+        on_inputs = None if charged is None else charged[..., kept[:, None], kept]
+        supply = Supply(W + priced.plant.charged(ALL, plant), np.ones(len(kept) - size), None, on_inputs)
         if priced.loop.periodic:
             storage = periodic_storage(quiet, supply, next(iter(self.last), None))
         else:
@@ -69,11 +84,10 @@ class MeanPoint(Point):
             return None
         self.last[:] = [storage]
         form, links, seen = closed.backward(ALL, storage.matrices[1:]), priced.links.columns, priced.seen_noises
-        on_noises = np.linalg.solve(np.eye(len(priced.links.most)) - form[..., links, links], form[..., links, seen])
+        form = form if charged is None else form + charged
+        on_noises = np.linalg.solve(np.eye(len(priced.links.owners)) - form[..., links, links], form[..., links, seen])
         noises = diagonal(form) @ (1 - priced.members.sum(axis=0)) - diagonal(form)[..., :size].sum(axis=-1)
-        total = (priced.chances(ALL) * (noises + inner(on_noises, form[..., links, seen]))).sum() + self._prices[
-            1
-        ].sum()
+        total = (priced.chances(ALL) * (noises + inner(on_noises, form[..., links, seen]))).sum() + fixed.sum()
         first = 0.0 if priced.loop.periodic else inner(storage.matrices[0] - W, priced.start).sum()
         return _Solved(closed, quiet, storage, on_noises, float(total + first))
 
@@ -95,12 +109,12 @@ class MeanPoint(Point):
 
     def add_trace(self, slope: Slope, weight: float) -> None:
         """A price T adds T (the term's bound) to the total, and takes off T E |d|^2 for the worst d."""
-        solved, priced, (plant, fixed) = self._solved, self.priced, self._prices
+        solved, priced, (plant, on_links, fixed) = self._solved, self.priced, self._prices
         assert solved is not None
         X, nu = self._worst(solved)
         slope.add_steps(solved.closed, solved.closed.loop.in_gain(ALL, nu), weight * solved.storage.matrices[1:])
-        allowed = fixed.copy()
-        allowed[..., : plant.shape[-1]] += plant * priced.plant.read(ALL, X)
+        read = [plant * priced.plant.read(ALL, X), on_links * self._links.read(ALL, nu)]
+        allowed = fixed + np.concatenate(read, axis=-1)
         # The worst d is in proportion to the slack's inverse.
         inverse, members = np.linalg.inv(np.tril(solved.storage.factors)), priced.members[:, priced.members.any(axis=0)]
         taken = diagonal(nu)[..., priced.members.any(axis=0)]

@@ -8,7 +8,7 @@ import numpy as np
 from ..bounds.base import READS_DATA, Guarantee, QuadraticMethod
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.rule import Rule
-from ..effects.plant.nonlinearity import Remainder
+from ..effects.plant.remainder import Remainder
 from ..errors import ProblemError, unknown
 from ..lowering.view import FIXED, View
 from ..numerics.clock import FormName
@@ -62,7 +62,7 @@ class Paper(QuadraticMethod):
     def linearization(self, k: int, estimate: Array) -> tuple[Array, ...]:
         """Each node's Jacobian, and its remainder's left left' and right factor."""
         states = self.system.states.split(estimate)
-        return (self.system.f or Remainder("nonlinear", [])).about_jacobian(k, states)
+        return (self.system.f or Remainder("nonlinear", [], 0, 0, np.zeros(0))).about_jacobian(k, states)
 
     def admissible(self, scalar: str, k: int, seen: Array) -> Array:
         """A fixed scalar of Petersen's lemma, if its inverse is above the eigenvalues of `seen`."""

@@ -106,6 +106,7 @@ class Job:
         tally = Tally(plant, tracker, steps, self.directions)
         sample = (np.full((1, system.outputs.total), np.nan),) * 2
         first_run, shows = [], self.inputs is not None and any(mode.links_feel_inputs for mode in system.each_mode)
+        u = None
         for k in range(steps):
             if watch is not None and k % 32 == 31:
                 watch(k / steps)
@@ -118,7 +119,7 @@ class Job:
                 gain, innovation = tracker.step(sample[1], u)
                 if system.gain_noise:
                     tracker.observer.estimate += misapplied(method, gain, innovation, plant)
-            tally.record(k)
+            tally.record(k, u)
             if index == 0:
                 first_run.append([*origin.first_run(*sample), plant.sending[0].copy(), *plant.first_mode()])
         return tally.sums(max(MEDIAN_RUNS - index * self.batch_size, 0), first_run)

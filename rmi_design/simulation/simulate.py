@@ -25,6 +25,7 @@ from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..report.summary import percent
 from ..system.problem import Problem
+from ..system.system import System
 from ..truth.ensemble import Ensemble
 from ..truth.settled import SettledStart
 from ..truth.white_noise import NoiseLaw
@@ -50,8 +51,19 @@ def _steps(problem: Problem, design: Design | None, steps: int | None) -> int:
     return steps
 
 
+@np.errstate(all="ignore")
+def _usual_inputs(system: System) -> Array | None:
+    """None is zero."""
+    terms = (term for mode in system.each_mode for term in mode.nonlinear)
+    if not all(np.isfinite(term.value(0, system.x0)).all() for term in terms):
+        raise ProblemError("U: f or h is not defined where the inputs are zero; give U, or the inputs a region")
+    return system.usual_inputs[None] if system.usual_inputs.any() else None
+
+
 def _inputs(U: Any, problem: Problem, steps: int) -> Controller | Array | None:
-    if U is None or (callable(U) and problem.system.inputs.count):
+    if U is None:
+        return _usual_inputs(problem.system)
+    if callable(U) and problem.system.inputs.count:
         return U
     constant = not is_frame(U) and not callable(U) and np.size(U) == problem.system.inputs.count
     if constant:
@@ -98,7 +110,8 @@ def simulate(
         a design takes to settle, up to 2,000.
     U : array_like or callable, optional
         The run-time input: one row for all steps, a row per step, or a controller ``U(k, estimates)`` that maps
-        the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero. In the
+        the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero, or the
+        middle of a `region` that has no zero. In the
         filter form y(k) may show u(k), through an `h` or a `Du` behind a quantizer or trigger. A controller then gets
         the prediction of x(k), and an array may have one more row, or else its last is held.
     noise : {"gaussian", "bounded"}, default "gaussian"
@@ -191,6 +204,8 @@ def simulate(
         result._retest(directions, run(replace(job, directions=directions)))
     if result.precision_lost_at is not None:
         warnings.warn(result._precision_remark(), DesignWarning, stacklevel=2)
+    if result.left_region:
+        warn_of([result._region_remark()])
     if result.saturated:
         message = f"{percent(result.saturated_share)} of the samples were outside a link's range and were clipped"
         warnings.warn(message, DesignWarning, stacklevel=2)

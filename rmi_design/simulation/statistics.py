@@ -44,6 +44,9 @@ class Simulation(Result):
         Where a bound that grows geometrically passed 1,000 times its early size.
     saturated, saturated_share : int and float
         The samples that a link clipped.
+    left_region : int
+        Runs in which the true state or an input was ever outside a node's `region`. The bound does not cover them,
+        but they are in the means.
     transmission_rate : float
         The share of link and step pairs at which something was sent. A trigger's held value counts where an
         encoder, an attack or a loss follows the trigger, because it is then sent again at every step.
@@ -84,6 +87,7 @@ class Simulation(Result):
             "saturated",
             "saturated_share",
             "transmission_rate",
+            "left_region",
         ),
         *("mse", "mse_low", "mse_high", "median", "mse_tracking", "bound_trace", "bound_ratio"),
         *("node_mse", "node_bound_trace"),
@@ -92,7 +96,7 @@ class Simulation(Result):
     def __post_init__(self) -> None:
         sums = self._sums
         self.form, self.runs, self.first_run = self.problem.form, sums.runs, sums.first
-        self.lost_runs, self.overflowed_runs, self.saturated, sent, samples = map(int, sums.counts)
+        self.lost_runs, self.overflowed_runs, self.saturated, sent, samples, self.left_region = map(int, sums.counts)
         self.transmission_rate = sent / samples if samples else 0.0
         self.saturated_share = self.saturated / max(
             self.runs * (len(sums.squares) - 1) * self.problem.system.outputs.total, 1
@@ -217,6 +221,9 @@ class Simulation(Result):
         """The first step at which the error is above the bound by more than sampling error explains."""
         return self._entry_broken_at if self._retested is None else self._retested
 
+    def _region_remark(self) -> str:
+        return f"{self.left_region:,} of {self.runs:,} runs left the region, where the bound need not hold."
+
     def _precision_remark(self) -> str:
         return (
             f"Precision is lost from step {self.precision_lost_at}: the state is too large for double precision to "
@@ -271,6 +278,7 @@ class Simulation(Result):
             ("mean bound trace", mean(self.bound_trace)),
             ("bound held", held),
             ("lost runs", self.lost_runs),
+            *([("runs that left the region", self.left_region)] if self.problem.system.region else []),
             ("saturated samples", f"{self.saturated:,} ({percent(self.saturated_share)})"),
             ("transmission rate", f"{100 * self.transmission_rate:.3g}%"),
         ]
@@ -297,6 +305,8 @@ class Simulation(Result):
                 f"{self.overflowed_runs:,} of them overflowed. They are in the mean; without them it is "
                 f"{self.mse_tracking[1:].mean():.5g}."
             )
+        if self.left_region:
+            remarks.append(self._region_remark())
         if self.saturated:
             remarks.append("Some samples were outside a link's range and were clipped.")
         if self.diverges_at is not None:

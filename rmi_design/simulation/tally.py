@@ -31,7 +31,7 @@ class Sums:
     moment: Array
     entry_fourth: Array
     bound: Array | None
-    counts: Array  # lost, overflowed, saturated, sent, samples
+    counts: Array  # lost, overflowed, saturated, sent, samples, runs that left the region
     kept: list[Array]  # each batch's share of the runs that are kept whole, as [k, run]
     first: dict[str, Array]
     state_power: Array  # the mean square of each state as it was held, over a few runs
@@ -57,7 +57,7 @@ class Tally:
         self.moment = np.empty((steps, *(system.square.shape if tracker.method.dense else system.square.block_shape)))
         self.bound = np.empty(self.moment.shape) if tracker.bounded else None
         self.along = np.zeros((steps, 2))
-        self.overflowed = np.zeros(self.runs, dtype=bool)
+        self.overflowed, self._left_region = np.zeros((2, self.runs), dtype=bool)
         self._ones = np.ones(size)
 
     def _park_overflows(self, k: int, error: Array, bound_per_run: bool) -> None:
@@ -74,8 +74,13 @@ class Tally:
         if bound_per_run:
             tracker.bound[gone] = 0.0
 
-    def record(self, k: int) -> None:
+    def record(self, k: int, u: Array | None) -> None:
+        """`u` is the input that led to step k."""
         plant, tracker = self.plant, self.tracker
+        if (region := plant.system.region) is not None:
+            self._left_region |= region.states_outside(plant.state).any(axis=1) & ~self.overflowed
+            for own in (own for own in (u, plant.shown) if own is not None):
+                self._left_region |= region.inputs_outside(own).any(axis=-1)
         error = plant.state - tracker.observer.state
         entries = error * error
         self.squares[k] = entries @ self._ones
@@ -112,7 +117,9 @@ class Tally:
             moment=self.moment,
             entry_fourth=self.entry_fourth,
             bound=self.bound,
-            counts=np.array([lost.sum(), self.overflowed.sum(), plant.saturated, plant.sent, plant.samples]),
+            counts=np.array(
+                [lost.sum(), self.overflowed.sum(), plant.saturated, plant.sent, plant.samples, self._left_region.sum()]
+            ),
             kept=[np.ascontiguousarray(squares[:, :keep])] if keep else [],
             first=dict(zip(("states", "estimates", "sent", "received", "transmitted", "modes"), signals, strict=False)),
             state_power=self.state_power,

@@ -17,7 +17,7 @@ from ..floors.proof import UNCLIPPED
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.network import Network
-from ..model.node import NO_SENSOR, Sensor, effects_of
+from ..model.node import Sensor, effects_of
 from ..numerics.linalg import Array
 from ..report.result import Presentation
 from ..system.problem import Problem, StructureName, require_problem
@@ -134,7 +134,7 @@ def _with_sensors(problem: Problem, kept: Sequence[Candidate]) -> Problem:
         S = node.S if own else None
         rows = [problem.system.outputs.slot[j] for candidate in own for j in candidate.outputs]
         node = replace(node, uncertainty=[_on_outputs(each, problem, i, rows) for each in effects_of(node.uncertainty)])
-        nodes.append(replace(replace(node, **NO_SENSOR), S=S, sensors=sensors, output_names=own_names))
+        nodes.append(replace(node._with_sensors(sensors), S=S, output_names=own_names))
     changes: dict[str, Any] = {"network": replace(_network_of(problem), nodes=nodes)}
     columns = [j for candidate in kept for j in candidate.outputs]
     if not (isinstance(problem.structure, str) and problem.structure in get_args(StructureName)):

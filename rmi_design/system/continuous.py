@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..effects.plant.nonlinearity import FIELDS
 from ..effects.plant.norm_bounded import with_output_left
 from ..errors import ProblemError
 from ..model.network import Network, Shared
-from ..model.node import NO_SENSOR, Node, effects_of
-from ..numerics.clock import FORMS, Clock, Period
+from ..model.node import Node, effects_of
+from ..numerics.clock import FORMS, Clock, Period, as_stack
 from ..numerics.linalg import Array
 from ..numerics.sampling import sampled
 from ..values import series
@@ -18,7 +19,7 @@ from ..values.series import Matrix, NotPeriodic, Series, numbers_over
 from .system import System, node_label
 
 
-def _require_linear(system: System) -> None:
+def _require_samplable(system: System) -> None:
     links = {term.source for term in system.links.terms}
     harmless = {
         "bias",
@@ -27,10 +28,13 @@ def _require_linear(system: System) -> None:
         "coupling blocks",
         "nodes of different sizes",
         "infinite horizon",
+        "nonlinear",
+        "through or a sampled f",
+        "a region",
     }
     if others := sorted(system.features - links - harmless - {"several sensors on a node"}):
         raise ProblemError(
-            f"network, dt: only a linear plant can be sampled exactly, and this one has {', '.join(others)}; "
+            f"network, dt: only a linear plant with its f can be sampled, and this one has {', '.join(others)}; "
             "describe it in discrete time"
         )
 
@@ -38,7 +42,12 @@ def _require_linear(system: System) -> None:
 def _without_sensors(node: Node) -> Node:
     """The sensors and L belong to the samples, and may vary with k."""
     uncertainty = [with_output_left(effect, None) for effect in effects_of(node.uncertainty)]
-    return replace(node, **NO_SENSOR, L=None, output_names=None, uncertainty=uncertainty)
+    return replace(node._with_sensors(()), L=None, output_names=None, uncertainty=uncertainty)
+
+
+def _without_f(node: Node) -> Node:
+    linear: dict[str, Any] = dict.fromkeys(("f", *FIELDS))
+    return replace(node if node.h is None else node._with_sensors(node._sensors()), **linear)
 
 
 def _intervals(dt: Any, clock: Clock) -> Array:
@@ -75,6 +84,7 @@ def compiled(network: Network, clock: Clock, gain_noise: float) -> System:
 
     Within one step every node acts on every other, so the result has a block for each pair, and its process noise
     and its inputs are shared. The inputs and the disturbance of H-infinity are held over the step.
+    So is f, which then enters as an input does.
     """
     if network.dt is None:
         return System(network, clock, gain_noise)
@@ -94,13 +104,14 @@ def compiled(network: Network, clock: Clock, gain_noise: float) -> System:
         system = System(replace(network, nodes=bare, protocol=None), Clock(Period(1), FORMS["filter"]))
     except NotPeriodic as error:
         raise ProblemError(f"{error.where}: in continuous time it must be constant, but it depends on k") from None
-    _require_linear(system)
+    _require_samplable(system)
     inputs = np.hstack([system.inputs.dense[0], system.input(0)[:, None]])
     Bw = system.disturbance.by_source(system.disturbance.gain.dense[0])
     distinct, which = np.unique(intervals, return_inverse=True)
-    steps = sampled(system.transition[0], np.hstack([inputs, Bw]), system.process.dense[0], distinct)
+    into = Bw[:, :0] if system.f is None else system.f.matrices(0)[0]
+    steps = sampled(system.transition[0], np.hstack([inputs, into, Bw]), system.process.dense[0], distinct)
     A, held, Q = (stack[which if len(which) > 1 else 0] for stack in steps)
-    held, Bw = np.split(held, [inputs.shape[1]], axis=-1)
+    held, into, Bw = np.split(held, np.cumsum([inputs.shape[1], into.shape[1]]), axis=-1)
     rows = [index[valid] for index, valid in zip(system.states.index, system.states.valid, strict=True)]
     run_time: dict[str, Any] = {"input_names": system.names.inputs, "input_bound": system.inputs.sizes}
     if not system.inputs.bounded:
@@ -113,13 +124,14 @@ def compiled(network: Network, clock: Clock, gain_noise: float) -> System:
             "Q": Q,
             "u": held[..., own, -1:],
         }
-        node = replace(_on_whole_network(node, i, system, clock), B=np.eye(A.shape[-1])[own], **plant)
+        node = replace(_on_whole_network(_without_f(node), i, system, clock), B=np.eye(A.shape[-1])[own], **plant)
         nodes.append(replace(node, Bu=held[..., own, :-1], **run_time) if system.inputs.count else node)
     pairs = ((i, j, A[..., rows[i][:, None], rows[j]]) for i, j in product(range(len(rows)), repeat=2) if i != j)
     couplings: dict[Any, Matrix] = {(i, j): block for i, j, block in pairs if block.any()}
     shared: set[Shared] = {*network._shared(), "process", "input"}
     discrete = Network(nodes, shared=sorted(shared), protocol=network.protocol, couplings=couplings)
     result = System(discrete, clock, gain_noise, described=system)
+    result.take_nonlinear(system.f and replace(system.f, into=as_stack(into)), result.h, system.region)
     # A bias is now a part of its node's state, but limits and names still tell the two apart.
     result.members, vars(result.names)["states"] = system.members, system.names.states
     return result

@@ -65,7 +65,10 @@ class Blocks:
 
 
 class Coupling:
-    """`inner` is Gamma, or the midpoint of its interval, as a stack of padded blocks. `size` is its own side."""
+    """`inner` is Gamma, or the midpoint of its interval, as a stack of padded blocks. `size` is its own side.
+
+    With `through`, Gamma is `inner_of_through` instead, and W adds nothing that is linear.
+    """
 
     def __init__(self, network: Network, states: Layout, sizes: Array, steps: int) -> None:
         self.states = states
@@ -80,7 +83,8 @@ class Coupling:
             inner, _ = network.inner._centred(self.size, steps)
         else:
             inner = inner_matrix(1.0 if network.inner is None else network.inner, self.size, steps, "network, inner")
-        self.inner = enlarge(inner, states.width)
+        self.inner_of_through = inner
+        self.inner = enlarge(inner if network.through is None else 0 * inner, states.width)
         self.blocks = Blocks(network._blocks(), states, sizes, steps) if network.couplings else None
         self._weighted = any(weights.nnz for weights in self._outer)
         self.present = self._weighted or self.blocks is not None

@@ -52,7 +52,7 @@ def chains_of(channels: Sequence[Channel], members: Sequence[Array], samples: in
     """Equal channels form one chain. `members` lists the nodes of each kind."""
     groups: dict[Any, list[Channel]] = {}
     for channel in channels:
-        slots, effects, rate, beyond_C = channel.sensor
+        slots, effects, rate, beyond_C, _ = channel.sensor
         groups.setdefault((slots.start, slots.stop, rate, beyond_C, *map(_identity, effects)), []).append(channel)
     chains = []
     for first, *others in groups.values():

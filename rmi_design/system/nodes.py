@@ -10,6 +10,7 @@ import numpy as np
 from .. import ceilings
 from ..effects.base import ChannelEffect, Protocol
 from ..effects.plant.base import NodeEffect
+from ..effects.plant.domain import Domain
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import Nonlinearity
 from ..errors import ProblemError, quoted
@@ -19,6 +20,7 @@ from ..numerics.blocks import enlarge
 from ..numerics.clock import Clock
 from ..numerics.linalg import Array, diagonal, outer, positive_part
 from ..values import series
+from ..values.functions import Formulas
 from ..values.series import Series
 
 
@@ -32,6 +34,7 @@ class CheckedSensor(NamedTuple):
     effects: tuple[ChannelEffect, ...]
     rate: tuple[int, int]
     beyond_C: str | None
+    h: Nonlinearity | None
 
 
 @dataclass
@@ -64,6 +67,7 @@ class CheckedNode:
     S: Array | None
     delayed: dict[int, Array]
     uncertainty: list[NodeEffect]
+    domain: Domain
     nonlinearity: Nonlinearity | None
     sensors: list[CheckedSensor]
 
@@ -164,7 +168,22 @@ class NodeReader:
             raise ProblemError(f"{self._node}: expected either sensors, or C, D, R and channel; found both")
         return sensors
 
-    def _outputs(self, node: Node, n: int, inputs: int) -> dict[str, Any]:
+    def _reading(self, sensor: Sensor, n: int, domain: Domain, insists: bool) -> tuple[Array, Nonlinearity | None]:
+        """Its C and its h. If the node `insists`, expressions must have bounded slopes."""
+        C = None if sensor.C is None else self._read(sensor, "C", 0.0, self.samples, "matrix", None, n)
+        if sensor.h is None:
+            if C is None or sensor.slopes is not None:
+                fault = ": expected a C or an h" if C is None else ", slopes: it describes h, but the sensor has no h"
+                raise ProblemError(self._node + fault)
+            return C, None
+        slopes = "auto" if insists and sensor.slopes is None and not callable(sensor.h) else sensor.slopes
+        rows = None if C is None else C.shape[1]
+        h = Nonlinearity("h", {"h": sensor.h, "slopes": slopes}, rows, domain, self.samples, self._node)
+        if C is None and isinstance(h.f, Formulas) and h.f.variables.isdisjoint(domain.states):
+            raise ProblemError(f"{h.where}: it reads no state, and there is no C; a matrix of numbers belongs in C")
+        return np.zeros((1, h.rows, n)) if C is None else C, h
+
+    def _outputs(self, node: Node, n: int, inputs: int, domain: Domain) -> dict[str, Any]:
         """The sensors under one another. Their noises are independent."""
         readings, gains, noises, sensors, through = [], [], [], [], []
         label, outputs = self._node, 0
@@ -174,13 +193,13 @@ class NodeReader:
         self._channel(node.channel)
         for index, sensor in enumerate(self._sensors(node)):
             self._node = f"{label}, sensor {index}" if node.sensors else label
-            own_C = self._read(sensor, "C", 0.0, self.samples, "matrix", None, n)
+            own_C, h = self._reading(sensor, n, domain, insists=isinstance(node.slopes, str))
             own_D = self._read(sensor, "D", 1.0, self.samples, "matrix", own_C.shape[1], None)
             own_R = self._read(sensor, "R", 0.0, self.samples, "covariance", own_D.shape[2])
             self._check_name(sensor.name)
             slots = slice(outputs, outputs := outputs + own_C.shape[1])
-            beyond_C = None if sensor.Du is None else "Du"
-            sensors.append(CheckedSensor(slots, self._channel(sensor.channel), sensor._rate(self._node), beyond_C))
+            beyond_C = "h" if h else None if sensor.Du is None else "Du"
+            sensors.append(CheckedSensor(slots, self._channel(sensor.channel), sensor._rate(self._node), beyond_C, h))
             if sensor.Du is not None:
                 through.append((slots.start, 0, self._feedthrough(sensor, own_C.shape[1], inputs)))
             readings.append((slots.start, 0, own_C))
@@ -287,17 +306,19 @@ class NodeReader:
             if names is not None and not (listed and len(names) == count and all(isinstance(n, str) for n in names)):
                 raise ProblemError(f"{self._node}, {field}: expected a list of {count} names, found {quoted(names)}")
 
-    def read(self, node: Node, n: int, where: str) -> CheckedNode:
+    def read(self, node: Node, n: int, where: str, domain: Domain | None) -> CheckedNode:
+        """A node that was sampled keeps the `domain` that it had before."""
         self._node = where
         parts: dict[str, Any] = self._dynamics(node, n)
         parts["Bw"] = parts["B"] if node.Bw is None else self._read(node, "Bw", 0.0, self.steps, "matrix", n, None)
         noises, disturbances = parts["B"].shape[2], parts["Bw"].shape[2]
-        nonlinearity = Nonlinearity.of(node, n, self.steps, parts["x0"], where)
+        inputs = self._inputs(node, n)
+        domain = domain or Domain.of(node, parts["x0"], inputs["Bu"].shape[2], where)
+        nonlinearity = Nonlinearity.of(node, domain, self.steps, where)
         if node.bias is not None:
             parts = self._with_bias(parts, node.bias, n)
         P0 = parts.pop("P0")[0]
-        inputs = self._inputs(node, n)
-        outputs = self._outputs(node, n, inputs["Bu"].shape[2])
+        outputs = self._outputs(node, n, inputs["Bu"].shape[2], domain)
         self._check_names(node, state_names=n, output_names=outputs["C"].shape[1], input_names=inputs["Bu"].shape[2])
         bound0 = None
         if node.bound0 is not None:
@@ -310,6 +331,7 @@ class NodeReader:
             bound0=bound0,
             L=self._read(node, "L", 1.0, self.instants, "matrix", None, n),
             multiplicative=self._multiplicative(node, n),
+            domain=domain,
             nonlinearity=nonlinearity,
             S=None if node.S is None else self._correlation(node, parts["Q"][:, :noises, :noises], outputs["R"]),
             delayed=self._delayed(node, n),
@@ -330,7 +352,9 @@ def _sizes_in_couplings(network: Network, steps: int) -> dict[int, int]:
     return sizes
 
 
-def read_nodes(nodes: Sequence[Node], labels: Sequence[str], network: Network, clock: Clock) -> list[CheckedNode]:
+def read_nodes(
+    nodes: Sequence[Node], labels: Sequence[str], network: Network, clock: Clock, domains: Sequence[Domain | None]
+) -> list[CheckedNode]:
     """Check the distinct nodes. One whose fields are all scalars has the size that the rest of the network implies."""
     reader, coupled = NodeReader(clock), _sizes_in_couplings(network, clock.steps)
     implied = [reader.state_sizes(node, label) for node, label in zip(nodes, labels, strict=True)]
@@ -340,6 +364,5 @@ def read_nodes(nodes: Sequence[Node], labels: Sequence[str], network: Network, c
         usual = max(Series(network.inner, "network, inner", clock.steps).shape, default=1)
     # Where a node's fields disagree, the error should name the one that also differs from the other nodes.
     sizes = [usual if usual in own[:2] and not coupled else size for size, own in zip(sizes, implied, strict=True)]
-    return [
-        reader.read(node, size or usual or 1, label) for node, label, size in zip(nodes, labels, sizes, strict=True)
-    ]
+    each = zip(nodes, sizes, labels, domains, strict=True)
+    return [reader.read(node, size or usual or 1, label, domain) for node, size, label, domain in each]

@@ -142,8 +142,10 @@ class Problem:
             vars(self)["decay"] = series.number(self.decay, "decay", "a factor between 0 and 1", lambda x: 0 < x < 1)
             if self.horizon != "infinite":
                 raise ProblemError('decay: it goes with horizon="infinite"; over a finite one, let a limit depend on k')
-            if self.system.f is not None:
-                raise ProblemError("decay: with a nonlinear f the error has no one rate that gains could be held to")
+            if self.system.nonlinear:
+                raise ProblemError(
+                    "decay: with a nonlinear f or h the error has no one rate that gains could be held to"
+                )
         require_choice("noise", self.noise, ("any", "gaussian"))
         require_choice("form", self.form, get_args(FormName))
         if isinstance(self.network, SensorNetwork) and not (

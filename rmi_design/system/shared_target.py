@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from .. import ceilings
-from ..effects.plant.nonlinearity import FIELDS, Remainder
+from ..effects.plant.nonlinearity import FIELDS
 from ..effects.plant.norm_bounded import NormBounded
+from ..effects.plant.remainder import Remainder
 from ..errors import ProblemError
 from ..model.network import Network
 from ..model.node import Node, Sensor
@@ -20,6 +21,7 @@ from ..model.sensor_network import SensorNetwork
 from ..numerics.blocks import Layout
 from ..numerics.clock import Clock
 from ..numerics.linalg import Array
+from .nonlinear import Region
 from .system import Members, System
 
 
@@ -68,7 +70,7 @@ def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
         return NormBounded(shared(left), _given(np.kron(np.eye(1, count), right)), constant=effect.constant)
 
     return {
-        **dict.fromkeys(("f", *FIELDS)),
+        **dict.fromkeys(("f", "region", *FIELDS)),
         "A": each(own.A),
         "L": each(own.L),
         "delayed": {lag: each(matrix) for lag, matrix in own.delayed.items()},
@@ -87,13 +89,32 @@ def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
     }
 
 
+def _on_copies(
+    central: System, count: int, owners: Array, outputs: int
+) -> tuple[Remainder | None, Remainder | None, Region | None]:
+    """The target's f on every copy, each sensor's h on its own node's, and the region of them all."""
+    f, h, region, size = central.f, central.h, central.region, central.states.total
+    if f is not None:
+        (own,), copies = f.groups, np.arange(count * size).reshape(count, size)
+        on_all = own._replace(nodes=0 * copies[:, 0], reads=copies, moves=copies, inputs=own.inputs.repeat(count, 0))
+        f = replace(f, groups=[on_all], values=copies.size, states=copies.size)
+    if h is not None:
+        groups = [own._replace(reads=own.reads + size * owners[own.first]) for own in h.groups]
+        h = replace(h, groups=groups, values=outputs, states=count * size)
+    if region is not None:
+        places = np.r_[np.tile(np.arange(size), count), size : len(region.low)]
+        region = Region(region.low[places], region.high[places], count * size)
+    return f, h, region
+
+
 def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float) -> System:
     central, target, count = System(network._central(), clock), network.target, len(network.sensors)
     size, own = central.states.total, central.kinds[0]
-    if own.nonlinearity is not None and own.nonlinearity.sectors is None:
+    for f in (f for term in central.nonlinear for f in term.functions if f.sectors is None):
+        needs = 'target: its f needs slopes="auto", a pair of slopes, lipschitz or a sector'
+        needs = needs if f.name == "f" else "sensors: an h needs bounded slopes, in the target's region if it has one"
         raise ProblemError(
-            'SensorNetwork, target: its f needs slopes="auto", a pair of slopes, lipschitz or a sector; each node '
-            "would linearise it at another point, which the bound cannot follow"
+            f"SensorNetwork, {needs}; each node would linearise it at another point, which the bound cannot follow"
         )
     edges = network.graph.count_nonzero() - np.count_nonzero(network.graph.diagonal())
     ceilings.require_memory(
@@ -108,7 +129,7 @@ def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float
     sensors, outputs, owners = [], [], []
     measuring = [(i, sensor) for i, sensor in enumerate(network.sensors) if sensor is not None]
     for (i, sensor), (slots, *_) in zip(measuring, own.sensors, strict=True):
-        sensors.append(replace(sensor, C=_given(own.C[:, slots] @ place[i])))
+        sensors.append(replace(sensor, C=_given(own.C[:, slots] @ place[i]), h=None, slopes=None))
         width = slots.stop - slots.start
         outputs += [f"{names[i]}.y{j + 1}" if width > 1 else names[i] for j in range(width)]
         owners += [i] * width
@@ -123,9 +144,8 @@ def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float
         output_names=[*(target.output_names or outputs[: len(owners)]), *outputs[len(owners) :]],
     )
     system = System(Network([stacked]), clock, gain_noise)
-    if own.nonlinearity is not None:
-        system.f = Remainder("nonlinear", [(own.nonlinearity.copied(count), np.zeros(1, dtype=int))])
-        system.terms.append(system.f)
+    system.take_nonlinear(*_on_copies(central, count, np.array(owners, dtype=int), system.outputs.total))
+    system.usual_inputs = central.usual_inputs
     system.members = Members.of(Layout.of_sizes(np.full(count, size)), np.full(count, size), names)
     system.measured, system.shared_target = len(owners), SharedTarget(network, central, np.array(owners, dtype=int))
     return system

@@ -1,7 +1,7 @@
 """A network compiled once: nominal matrices over time, and typed terms.
 
-    x(k+1) = A x + coupling + f(x) + u + Bu u(k) + process noise + plant terms
-    y(k)   = H s + sensor noise + link terms,        s = [x(k); x(k-1); ...; x(k - lags)]
+    x(k+1) = A x + coupling + f(x, u(k)) + u + Bu u(k) + process noise + plant terms
+    y(k)   = H s + h(x, u(k)) + Du u(k) + sensor noise + link terms,        s = [x(k); x(k-1); ...; x(k - lags)]
 
 In the filter form with correlated noises, y(k) also tells of the coming noise B w(k), so s ends with that.
 
@@ -19,8 +19,8 @@ from .. import ceilings
 from ..effects.plant.base import PlantEffect, Site
 from ..effects.plant.interval import Interval, UncertainInner
 from ..effects.plant.multiplicative import MultiplicativeNoise
-from ..effects.plant.nonlinearity import Remainder
 from ..effects.plant.perturbation import PerturbedOuter
+from ..effects.plant.remainder import Remainder
 from ..effects.terms import GainNoise, StateGain, Term, UncertainGain
 from ..errors import ProblemError
 from ..model.arrays import node_arrays
@@ -33,8 +33,9 @@ from .coupling import Coupling
 from .inputs import Inputs
 from .links import Channel, Links, chains_of
 from .names import Names
-from .nodes import read_nodes
+from .nodes import CheckedNode, read_nodes
 from .noise import Correlation, Noise
+from .nonlinear import Placing, Region, usual_inputs, with_through
 
 
 def node_label(index: int, node: Any) -> str:
@@ -80,11 +81,14 @@ class System:
         self.which = np.array([numbers.setdefault(id(node), len(numbers)) for node in self.nodes])
         members = np.split(np.argsort(self.which, kind="stable"), np.cumsum(np.bincount(self.which))[:-1])
         self.labels = [node_label(int(nodes[0]), self.nodes[nodes[0]]) for nodes in members]
-        self.kinds = read_nodes([self.nodes[nodes[0]] for nodes in members], self.labels, network, clock)
+        firsts = [int(nodes[0]) for nodes in members]
+        domains = [None if described is None else described.kinds[described.which[i]].domain for i in firsts]
+        self.kinds: list[CheckedNode] = read_nodes(
+            [self.nodes[i] for i in firsts], self.labels, network, clock, domains
+        )
         self._arrays = node_arrays(network, self.kinds, self.count)
         self._compile_plant(network)
         self._compile_sensors()
-        self.f = Remainder.of([kind.nonlinearity for kind in self.kinds], members)
         self.effects = self._plant_effects(network)
         plant_terms = [effect.term for effect in self.effects if effect.term is not None]
         self.state_gains = [term for term in plant_terms if isinstance(term, StateGain)]
@@ -94,8 +98,7 @@ class System:
         self.gain_noise = gain_noise
         if gain_noise:
             self.terms.append(GainNoise("gain noise", gain_noise))
-        if self.f is not None:
-            self.terms.append(self.f)
+        self._compile_nonlinear(network, members)
         # What the methods have worked out from the system alone.
         self.derived: dict[Any, Any] = {}
 
@@ -132,6 +135,22 @@ class System:
         self.delayed = {lag: self._table([k.delayed.get(lag, none) for k in kinds], states, states) for lag in lags}
         self.coupling = Coupling(network, states, self.sizes, self.clock.steps)
         self._require_one_rate()
+
+    def _compile_nonlinear(self, network: Network, members: list[Array]) -> None:
+        """The nodes of a sampled network all have every input, but their h still reads its own."""
+        placing = Placing(self.kinds, members, self.states, self.described.inputs)
+        region = placing.region(self.x0)
+        self.usual_inputs = usual_inputs(region, self.inputs.count)
+        f = placing.plant(self.usual_inputs)
+        if network.through is not None:
+            f = with_through(f, network, self.coupling, region, self.clock.steps)
+        self.take_nonlinear(f, placing.sensors(self.outputs, self.usual_inputs), region)
+
+    def take_nonlinear(self, f: Remainder | None, h: Remainder | None, region: Region | None) -> None:
+        """In place of any that it has. `f` adds to the next state, and `h` to the outputs."""
+        self.f, self.h = (term if term and term.groups else None for term in (f, h))
+        self.region, self.nonlinear = region, [term for term in (self.f, self.h) if term]
+        self.terms = [*(term for term in self.terms if not isinstance(term, Remainder)), *self.nonlinear]
 
     def _require_one_rate(self) -> None:
         rates: dict[str, str] = {}
@@ -267,6 +286,8 @@ class System:
         flags["nodes of different sizes"] = bool((self.sizes != self.sizes[0]).any())
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
         flags["a sensor's own rate"] = self.links.has_rates
+        flags["through or a sampled f"] = self.f is not None and self.f.into is not None
+        flags["a region"] = self.region is not None
         flags["state delay"] = bool(self.delayed)
         flags["correlated noises"] = self.correlation is not None
         flags["feedthrough"] = self.feedthrough is not None
@@ -343,8 +364,11 @@ class System:
             stack[..., -x.shape[-1] :] = 0
         return stack
 
-    def advance(self, k: int, stack: Array, u: Array | None = None) -> Array:
-        """s(k+1) with no noise and no uncertainty. `u` is the run-time input, if it is not zero."""
+    def advance(self, k: int, stack: Array, u: Array | None = None, continued: bool = True) -> Array:
+        """s(k+1) with no noise and no uncertainty. With no run-time input `u`, f reads the usual one, and Bu none.
+
+        Outside the region f is `continued` with its middle slope, as the bounds need it to be.
+        """
         states = self.states
         x = stack[..., : states.total]
         if states.total**2 * max(1, self.horizon // 1000) <= SMALL:
@@ -354,7 +378,7 @@ class System:
             if self.coupling.present:
                 following = following + states.flatten(self.coupling.apply(k, states.split(x)))
         if self.f is not None:
-            following = following + states.flatten(self.f.value(k, states.split(x)))
+            following = following + self.f.value(k, x, u, continued)
         if self.has_input:
             following = following + self.input(k)
         if u is not None:
@@ -403,20 +427,23 @@ class System:
         """Whether the innovations depend on the inputs at the sample's time. Du u cancels on a link that only loses."""
         links = self.links
         fed = False if self.feedthrough is None else self.feedthrough.any(axis=(0, 2))
-        return bool((fed & links.per_output(lambda chain: bool(chain.errors), bool)).any())
+        return self.h_reads_inputs or bool((fed & links.per_output(lambda chain: bool(chain.errors), bool)).any())
 
-    def completed(self, k: int, linear: Array, stack: Array, u: Array | None) -> Array:
+    @cached_property
+    def h_reads_inputs(self) -> bool:
+        return self.h is not None and bool(self.h.inputs_read.any())
+
+    def completed(self, k: int, linear: Array, stack: Array, u: Array | None, continued: bool = False) -> Array:
         """The noise-free outputs, from their part that is `linear` in the state. With no `u`, they lack Du u."""
-        return linear if u is None or self.feedthrough is None else linear + apply(at(self.feedthrough, k), u)
-
-    def expected(self, k: int, stack: Array, u: Array | None) -> Array:
-        """The mean of what is received."""
-        return self.completed(k, self.links.H.apply(k, stack), stack, u)
+        outputs = linear if self.h is None else linear + self.h.value(k, stack, u, continued)
+        return outputs if u is None or self.feedthrough is None else outputs + apply(at(self.feedthrough, k), u)
 
     @property
     def needs_next_input(self) -> bool:
         """Whether the sample of a step shows the input that follows the step."""
-        return self.form.predicts_first and any(mode.feedthrough is not None for mode in self.each_mode)
+        return self.form.predicts_first and any(
+            mode.feedthrough is not None or mode.h_reads_inputs for mode in self.each_mode
+        )
 
     @property
     def each_mode(self) -> list["System"]:

@@ -24,7 +24,8 @@ class MovingOrigin:
         # An effect on the noisy output reads its absolute size, or holds a value that a move would leave behind.
         reads_size = any(isinstance(effect, Effect) for chain in system.links.chains for effect in chain.effects)
         reads_size |= system.links.network_error is not None
-        self.movable = allowed and system.f is None and not (system.state_drives_error or reads_size or system.switched)
+        obstacles = [system.nonlinear, system.region, system.state_drives_error, reads_size, system.switched]
+        self.movable = allowed and not any(obstacles)
         self._origin: Observer | None = None
         self._received = np.full(system.outputs.total, np.nan)
 

@@ -68,7 +68,7 @@ class Plant:
             )
         for effect in self._effects:
             added = added + states.flatten(effect(k, states.split(self.state)))
-        self.stack = system.advance(k, self.stack, u)
+        self.stack = system.advance(k, self.stack, u, continued=False)
         self.stack[:, : states.total] += added
         self.k = k + 1
 

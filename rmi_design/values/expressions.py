@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -62,6 +62,14 @@ def _quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def missing_variable(name: str, variables: tuple[str, ...]) -> ProblemError:
+    """The error for a state or an input that the node does not have."""
+    own = [each for each in variables if each[0] == name[0]]
+    kind, source = ("state", "") if name[0] == "x" else ("input", "; the columns of its Bu count them, and may be zero")
+    listed = "none" if not own else f"only {own[0]}" if len(own) == 1 else f"{own[0]} to {own[-1]}"
+    return ProblemError(f"unknown name {name!r}: of the {kind}s, the node has {listed}{source}")
+
+
 def _convert(node: ast.AST, variables: tuple[str, ...], depth: int) -> Tree:
     if depth > ceilings.EXPRESSION_DEPTH:
         raise ProblemError(f"it nests more than {ceilings.EXPRESSION_DEPTH} operations")
@@ -76,8 +84,10 @@ def _convert(node: ast.AST, variables: tuple[str, ...], depth: int) -> Tree:
                 return name
             if name in _CONSTANTS:
                 return np.float64(_CONSTANTS[name])
-            if re.fullmatch(r"x\d*", name) and "k" in variables and len(variables) == 1:
-                raise ProblemError(f"only f may depend on the state {name}: sensors and all matrices are linear")
+            if re.fullmatch(r"[xu]\d*", name) and variables == ("k",):
+                raise ProblemError(f"only f and h may depend on {name}: the matrices are the linear part")
+            if re.fullmatch(r"[xu]\d+", name) and "x1" in variables:
+                raise missing_variable(name, variables)
             raise unknown("name", name, [*variables, "pi", "e"])
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             inside = _convert(operand, variables, depth + 1)
@@ -128,6 +138,37 @@ def text_of(tree: Tree) -> str:
         for part in tree[1:]
     )
     return f" {tree[0].replace('**', '^')} ".join(parts)
+
+
+def variables_of(tree: Tree) -> set[str]:
+    if isinstance(tree, tuple):
+        return set().union(*map(variables_of, tree[1:]))
+    return {tree} if isinstance(tree, str) else set()
+
+
+def is_affine(tree: Tree, names: Collection[str]) -> bool:
+    """Whether its form proves that its derivatives by these variables read none of them."""
+    if not isinstance(tree, tuple):
+        return True
+    reads = [not variables_of(part).isdisjoint(names) for part in tree[1:]]
+    linear = tree[0] in "+-" or (tree[0] == "*" and not all(reads)) or (tree[0] == "/" and not reads[1])
+    return not any(reads) or (linear and all(is_affine(part, names) for part in tree[1:]))
+
+
+def parity(tree: Tree, name: str) -> int:
+    """1 if its form proves it even in this variable, -1 if odd, and else 0."""
+    if not isinstance(tree, tuple):
+        return -1 if isinstance(tree, str) and tree == name else 1
+    match tree[0], tree[1:], [parity(part, name) for part in tree[1:]]:
+        case (_, _, [1] | [1, 1]) | ("cos" | "cosh" | "abs", _, [-1]):
+            return 1
+        case ("sin" | "tan" | "asin" | "atan" | "sinh" | "tanh" | "sign", _, [-1]) | ("+" | "-", _, [-1, -1]):
+            return -1
+        case "*" | "/", _, [first, second]:
+            return first * second
+        case "**", (_, float(power)), [-1, _] if power.is_integer():
+            return -1 if power % 2 else 1
+    return 0
 
 
 def _slope_in_time(tree: Tree) -> float | None:

@@ -1,4 +1,4 @@
-"""A node's nonlinear function and its Jacobian, evaluated on many states at once."""
+"""A nonlinear function and its Jacobian, evaluated on many states at once."""
 
 import inspect
 from collections.abc import Callable
@@ -7,72 +7,95 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..numerics.linalg import Array
-from .expressions import matlab_rows, parse
+from ..numerics.linalg import Array, joined_columns
+from .expressions import is_affine, matlab_rows, parse, variables_of
+
+NO_INPUTS = np.zeros(0)
 
 
 class Formulas:
-    """An array of expressions in x1..xn and k."""
+    """An array of expressions in k, the states `names` and the `inputs`. A `shape` of None takes any list of them."""
 
-    def __init__(self, value: Any, shape: tuple[int, ...], where: str) -> None:
-        self.shape, self.names = shape, tuple(f"x{j + 1}" for j in range(shape[0]))
+    def __init__(
+        self, value: Any, shape: tuple[int, ...] | None, where: str, names: tuple[str, ...], inputs: tuple[str, ...]
+    ) -> None:
+        self.names, self.inputs = names, inputs
         try:
             if isinstance(value, str) and value.lstrip().startswith("["):
                 value = matlab_rows(value)
             cells = np.asarray(value, dtype=object)
-            if cells.size != np.prod(shape):
-                raise ProblemError(f"expected {' by '.join(map(str, shape))} expressions, found {cells.size}")
+            self.shape = shape or (max(cells.size, 1),)
+            if cells.size != np.prod(self.shape):
+                raise ProblemError(f"expected {' by '.join(map(str, self.shape))} expressions, found {cells.size}")
             self.key: Any = tuple(str(cell) for cell in cells.flat)
-            self.entries = [parse(text, (*self.names, "k")) for text in self.key]
+            self.entries = [parse(text, (*names, *inputs, "k")) for text in self.key]
         except ProblemError as error:
             raise ProblemError(f"{where}: {error}") from None
+        self.trees = [entry.tree for entry in self.entries]
+        self.variables: set[str] = set().union(*map(variables_of, self.trees))
+        self.inputs_read = np.isin(inputs, list(self.variables))
+        # Whether its Jacobian is the same at every state.
+        self.is_linear = all(is_affine(tree, names) for tree in self.trees)
 
     def repeats(self, period: int) -> bool:
         """Whether that is proved."""
         return all(entry.repeats(period) for entry in self.entries)
 
-    def _values(self, x: Array, k: int) -> dict[str, Any]:
-        return {name: x[..., j] for j, name in enumerate(self.names)} | {"k": np.float64(k)}
+    def _values(self, x: Array, k: int, u: Array) -> dict[str, Any]:
+        inputs = {self.inputs[j]: u[..., j] for j in np.flatnonzero(self.inputs_read)} if u.size else {}
+        return {name: x[..., j] for j, name in enumerate(self.names)} | inputs | {"k": np.float64(k)}
 
-    def __call__(self, x: Array, k: int) -> Array:
-        values, out = self._values(x, k), np.empty((*x.shape[:-1], len(self.entries)))
+    def __call__(self, x: Array, k: int, u: Array = NO_INPUTS) -> Array:
+        values, out = self._values(x, k, u), np.empty((*x.shape[:-1], len(self.entries)))
         for j, entry in enumerate(self.entries):
             out[..., j] = entry(values)
         return out.reshape(x.shape[:-1] + self.shape)
 
-    def jacobian(self, x: Array, k: int) -> Array:
-        values, out = self._values(x, k), np.empty((*x.shape, x.shape[-1]))
+    def jacobian(self, x: Array, k: int, u: Array = NO_INPUTS) -> Array:
+        values, out = self._values(x, k, u), np.empty((*x.shape[:-1], len(self.entries), len(self.names)))
         for i, entry in enumerate(self.entries):
             for j, name in enumerate(self.names):
                 out[..., i, j] = entry.derivative(values, name)
         return out
 
 
-def _takes_time(function: Callable[..., Any]) -> bool:
+def _argument_count(function: Callable[..., Any]) -> int:
+    """Of x, k and u. It gets u only if it cannot do without."""
     if isinstance(function, np.ufunc):
-        return False
-    try:
-        inspect.signature(function).bind(0, 0)
-    except TypeError:
-        return False
-    except ValueError:
-        pass
-    return True
+        return 1
+    for count in (2, 1, 3):
+        try:
+            inspect.signature(function).bind(*range(count))
+        except TypeError:
+            continue
+        except ValueError:  # it has no signature
+            pass
+        return count
+    return 1
 
 
 class Callback:
-    """A user's f(x, k) or f(x), written for one state."""
+    """A user's f(x, k), f(x) or f(x, k, u), written for one state. A `shape` of None is that of its first value."""
 
-    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], where: str) -> None:
+    is_linear = False
+
+    def __init__(
+        self, function: Callable[..., Any], shape: tuple[int, ...] | None, where: str, start: Array, u: Array
+    ) -> None:
         self.function = self.key = function
-        self.shape, self.where, self.timed = shape, where, _takes_time(function)
+        self.where, self._states, self._count = where, len(start), _argument_count(function)
+        self.inputs_read = np.full(len(u), self._count == 3)
+        if self._count == 3 and not len(u):
+            raise ProblemError(f"{where}: the callable takes (x, k, u), but the node has no Bu to count its inputs")
+        self.shape = shape or ()
+        self.shape = shape or (self._one(np.r_[start, u], 0).size,)
 
     def repeats(self, period: int) -> bool:
         """Whether that is proved."""
-        return not self.timed
+        return self._count == 1
 
-    def _call(self, x: Array, k: int) -> Any:
-        return self.function(x, k) if self.timed else self.function(x)
+    def _call(self, point: Array, k: int) -> Any:
+        return self.function(*(point[: self._states], k, point[self._states :])[: self._count])
 
     def _one(self, x: Array, k: int) -> Array:
         try:
@@ -81,9 +104,9 @@ class Callback:
             return np.full(self.shape, np.inf)
         except Exception as error:
             raise ProblemError(f"{self.where} at step {k}: the callable raised {error!r}") from error
-        if value.size != np.prod(self.shape):
+        if self.shape and value.size != np.prod(self.shape):
             raise ProblemError(f"{self.where} at step {k}: expected shape {self.shape}, found {value.shape}")
-        return value.reshape(self.shape)
+        return value.reshape(self.shape or -1)
 
     def _all_at_once(self, points: Array, k: int) -> Array | None:
         """Code that indexes x[0], x[1] also works with a batch as the last axis. Probes confirm that it did."""
@@ -101,38 +124,18 @@ class Callback:
         )
         return values if agree else None
 
-    def __call__(self, x: Array, k: int) -> Array:
+    def __call__(self, x: Array, k: int, u: Array = NO_INPUTS) -> Array:
+        x = joined_columns([x, u], axes=1) if self._count == 3 else x
         points = x.reshape(-1, x.shape[-1])
         values = self._all_at_once(points, k) if len(points) > 8 else None
         if values is None:
             values = np.array([self._one(point, k) for point in points])
         return values.reshape(x.shape[:-1] + self.shape)
 
-    def jacobian(self, x: Array, k: int) -> Array:
+    def jacobian(self, x: Array, k: int, u: Array = NO_INPUTS) -> Array:
         """Central differences. The complex step would be silently wrong for abs, clip and the like."""
         size = np.abs(x).max(axis=-1, keepdims=True)
         steps = 6e-6 * np.where(size > 0, np.maximum(np.abs(x), 0.01 * size), 1.0)
         shifts = steps[..., None] * np.eye(x.shape[-1])
-        ahead, behind = self(x[..., None, :] + shifts, k), self(x[..., None, :] - shifts, k)
+        ahead, behind = (self(x[..., None, :] + own, k, u[..., None, :]) for own in (shifts, -shifts))
         return ((ahead - behind) / (2 * steps[..., None])).mT
-
-
-class Copies:
-    """One f on each of so many copies of the state, which lie under one another."""
-
-    def __init__(self, f: Any, count: int) -> None:
-        self.f, self.count, self.key, self.repeats = f, count, (f.key, count), f.repeats
-
-    def _split(self, x: Array) -> Array:
-        return x.reshape(*x.shape[:-1], self.count, -1)
-
-    def __call__(self, x: Array, k: int) -> Array:
-        return self.f(self._split(x), k).reshape(x.shape)
-
-    def jacobian(self, x: Array, k: int) -> Array:
-        blocks = np.einsum("...iab,ij->...iajb", self.f.jacobian(self._split(x), k), np.eye(self.count))
-        return blocks.reshape(*x.shape, x.shape[-1])
-
-
-def function_of(value: Any, shape: tuple[int, ...], where: str) -> Formulas | Callback:
-    return Callback(value, shape, where) if callable(value) else Formulas(value, shape, where)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .expressions import Tree, evaluate
+from .expressions import Tree, evaluate, is_affine, variables_of
 
 Range = tuple[float, float]
 # From the intervals of the arguments to those of the value, and of the derivative by each argument.
@@ -116,18 +116,30 @@ def _range_in(tree: Tree, box: Mapping[str, Range], by: str | None) -> Range:
     return (low, high) if low <= high else EVERYTHING
 
 
-def _halves(box: Mapping[str, Range]) -> list[dict[str, Range]]:
-    """Across the widest side. Far from zero, the middle is the geometric one."""
-    name = max(box, key=lambda each: np.ptp(np.arcsinh(box[each])))
-    low, high = box[name]
-    middle = float(np.clip(np.sinh(np.arcsinh(box[name]).mean()), low, high))
+def _is_bounded(name: str, side: Range) -> bool:
+    return name != "k" and max(-side[0], side[1]) < FAR
+
+
+def _halves(box: Mapping[str, Range], whole: Mapping[str, Range]) -> list[dict[str, Range]]:
+    """Across the widest side. Far from zero, the middle is the geometric one.
+
+    A variable that is bounded in the `whole` box has its own size there for a unit.
+    """
+    units = {name: (_is_bounded(name, side) and max(-side[0], side[1])) or 1.0 for name, side in whole.items()}
+    ends = {name: np.arcsinh(np.divide(side, units[name])) for name, side in box.items()}
+    low, high = box[name := max(box, key=lambda each: np.ptp(ends[each]))]
+    middle = float(np.clip(units[name] * np.sinh(ends[name].mean()), low, high))
     return [{**box, name: (low, middle)}, {**box, name: (middle, high)}]
 
 
 def _sampled(tree: Tree, box: Mapping[str, Range], by: str, farthest: float = FAR) -> Range:
-    """The derivative's range at some points, most of them near zero."""
+    """The derivative's range at some points. Where a variable has no bounds, most of them are near zero."""
     rng, spread = np.random.default_rng(0), np.sinh(np.sinh(np.linspace(-5, 5, SAMPLES)))
-    points = {name: rng.permutation(spread).clip(-farthest, farthest).clip(*box[name]) for name in sorted(box)}
+    # A tenth of a bounded variable's points lie at each end, so that the box's corners are met.
+    even, points = np.linspace(-1 / 8, 9 / 8, SAMPLES), {}
+    for name, (low, high) in sorted(box.items()):
+        own = low + (high - low) * even if _is_bounded(name, (low, high)) else spread.clip(-farthest, farthest)
+        points[name] = rng.permutation(own).clip(low, high)
     with np.errstate(all="ignore"):
         found = np.ravel(evaluate(tree, points, by)[1]).astype(float)
     found = found[~np.isnan(found)]
@@ -138,10 +150,26 @@ def value_range(tree: Tree, box: Mapping[str, Range]) -> Range:
     return _range_in(tree, box, None)
 
 
+def undefined_part(tree: Tree, box: Mapping[str, Range]) -> Tree | None:
+    """An innermost part that reads only bounded variables, and whose value is not shown finite in all the box."""
+    if not isinstance(tree, tuple):
+        return None
+    inner = (undefined_part(part, box) for part in tree[1:])
+    if (found := next(filter(None, inner), None)) or not variables_of(tree) <= box.keys():
+        return found
+    boxes = [own := {name: box[name] for name in variables_of(tree)}]
+    for _ in range(MOST_HALVINGS):
+        if not np.isfinite(value_range(tree, last := boxes.pop())).all():
+            boxes += _halves(last, own)
+        if not boxes:
+            return None
+    return tree
+
+
 @lru_cache(maxsize=4096)
 def slope_range(tree: Tree, sides: tuple[tuple[str, Range], ...], by: str) -> Range | None:
     """Over the box with these sides, a range that holds the derivative by one variable. None if none is found."""
-    box = dict(sides)
+    box = dict(sides) | ({by: (0.0, 0.0)} if is_affine(tree, [by]) else {})
     least, most = _sampled(tree, box, by)
     if not max(-least, most) <= RISES * np.abs(_sampled(tree, box, by, FAR**0.5)).max() < np.inf:
         return None
@@ -151,10 +179,13 @@ def slope_range(tree: Tree, sides: tuple[tuple[str, Range], ...], by: str) -> Ra
         if max(excess) <= CLOSE * (most - least):
             break
         del ranges[worst := int(np.argmax(excess))]
-        boxes += (halves := _halves(boxes.pop(worst)))
+        boxes += (halves := _halves(boxes.pop(worst), box))
         ranges += [_range_in(tree, half, by) for half in halves]
     low, high = float(np.min(ranges)), float(np.max(ranges))
     # The samples miss a steep part far from zero. Its enclosure is then the same in a far smaller box.
-    near = {name: (max(side[0], -(FAR**0.5)), min(side[1], FAR**0.5)) for name, side in box.items()}
+    near = {
+        name: side if _is_bounded(name, side) else (max(side[0], -(FAR**0.5)), min(side[1], FAR**0.5))
+        for name, side in box.items()
+    }
     wide, narrow = (np.abs(_range_in(tree, each, by)).max() for each in (box, near))
     return (low, high) if max(-low, high) <= RISES * max(-least, most) or wide <= narrow < np.inf else None

@@ -120,7 +120,11 @@ def call_at(function: Callable[[int], Any], k: int, where: str) -> Any:
     try:
         return function(k)
     except Exception as error:
-        hint = "; it is given k alone, since sensors and matrices are linear" if isinstance(error, TypeError) else ""
+        hint = (
+            "; it is given k alone, since matrices are the linear part, beside f and h"
+            if isinstance(error, TypeError)
+            else ""
+        )
         raise ProblemError(f"{where} at step {k}: the callable raised {error!r}{hint}") from error
 
 

@@ -11,7 +11,6 @@ from networks import pair, ring, scalar
 from random_networks import FORMS, random_problem
 
 import rmi_design as rmi
-from rmi_design.estimation.samples import without_feedthrough
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -131,7 +130,8 @@ def test_a_record_is_held_once_and_left_as_it_was(compiled, monkeypatch):
     Y[20] = 99.0
     gated = rmi.Estimator(scalar("infinite"), gate=5).run(Y)
     assert gated.gated == 1 and gated.measurements[20] == Y[20] == 99.0
-    assert without_feedthrough(gated.problem.system, Y, None, 0, None) is Y
+    fed = rmi.Estimator(scalar("infinite", Bu=0, Du=1)).run(Y, np.ones(len(Y)))
+    assert fed.measurements[20] == Y[20] == 99.0
 
 
 def test_the_statistics_of_a_gaussian_error():

@@ -12,7 +12,7 @@ import rmi_design as rmi
 
 def sectors(f, horizon=5, **promise):
     node = rmi.Node(A=0.5 * np.eye(len(f)), f=f, **(promise or {"slopes": "auto"}))
-    return rmi.Problem(node, horizon).system.f.groups[0][0].sectors
+    return rmi.Problem(node, horizon).system.f.groups[0][0].sectors[:2]
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_every_change_of_f_lies_within_its_terms(seed):
         " + ".join(f"{rng.normal():.2f}*{rng.choice(PARTS).format(rng.choice(arguments))}" for _ in "ab") for _ in "123"
     ]
     own = rmi.Problem(rmi.Node(A=np.eye(3), f=f, slopes="auto"), 5).system.f.groups[0][0]
-    centre, terms = own.sectors
+    centre, terms, _ = own.sectors
     for x, y in 10.0 ** rng.uniform(-1, 1) * rng.normal(size=(10, 2, 3)):
         columns = np.hstack([into * (reads @ (x - y)) for into, reads, _ in terms])
         left = own.f(x, 2) - own.f(y, 2) - centre @ (x - y)

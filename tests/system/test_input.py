@@ -230,7 +230,7 @@ def test_jacobians_from_expressions_callables_and_the_user_agree():
 
 def test_a_callable_that_cannot_take_a_batch_is_called_state_by_state():
     x = np.random.default_rng(0).normal(size=(30, 3, 2))
-    values = build(f=lambda x: x / (1 + np.linalg.norm(x))).system.f.value(0, x)[:, 1]
+    values = build(f=lambda x: x / (1 + np.linalg.norm(x))).system.f.value(0, x.reshape(30, 6))[:, 2:4]
     np.testing.assert_allclose(values, x[:, 1] / (1 + np.linalg.norm(x[:, 1], axis=1, keepdims=True)))
 
 

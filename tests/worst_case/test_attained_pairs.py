@@ -13,7 +13,7 @@ from rmi_design.bounds.alternatives.cells import cut_of
 from rmi_design.bounds.alternatives.joint import Joint
 from rmi_design.bounds.recursion import follow
 from rmi_design.design.choose import method_for
-from rmi_design.floors.lipschitz_floor import lipschitz_step
+from rmi_design.floors.lipschitz_floor import further_measured
 from rmi_design.numerics import envelope
 
 both_forms = pytest.mark.parametrize("form", ["filter", "predictor"])
@@ -89,7 +89,8 @@ def test_with_next_to_no_uncertainty_a_joint_moment_is_the_exact_error(form, gai
 def test_the_lipschitz_floor_has_just_the_information_of_the_steepest_f(slack):
     """As forms in the changes of [x(k), x(k+1)]. Young's inequality is an equality in one direction."""
     system, P = scalar(A=A - 0.3, f=["0.3*x1 + 0.2*sin(x1)"], sector_low=0.1, sector_high=0.5).system, 0.7
-    after, transition, noise = (part.item() for part in lipschitz_step(system, 0, np.array([[P]]), slack))
+    after, centre = further_measured(system, system.f, 0, np.array([[P]]), np.array([[0.1]]), slack)
+    after, transition, noise = after.item(), A - 0.3 + centre.item(), 0.1 / (1 + slack)
     granted = np.diag([1 / after - 1 / P, 0]) + np.outer([-transition, 1], [-transition, 1]) / noise
     for slope in (A - 0.2, A + 0.2):
         assert np.linalg.eigvalsh(granted - np.outer([-slope, 1], [-slope, 1]) / 0.1)[0] == pytest.approx(0, abs=1e-9)

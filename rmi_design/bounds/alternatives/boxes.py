@@ -23,7 +23,7 @@ from ..terms.rule import Move, Rule
 
 def boxes_apply(method: QuadraticMethod) -> bool:
     system = method.system
-    return not (method.dense or system.gain_noise) and system.f is None and system.correlation is None
+    return not (method.dense or system.gain_noise or system.nonlinear) and system.correlation is None
 
 
 class Boxes(Rule):

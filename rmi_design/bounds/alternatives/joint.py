@@ -51,6 +51,7 @@ def joint_obstacle(method: QuadraticMethod) -> str | None:
     obstacles = {
         f'method="{method.name}"': not method.dense,
         "a nonlinear f": system.f is not None,
+        "a curved sensor": system.h is not None,
         "correlated noises": system.correlation is not None,
         "Switching": system.switched is not None,
         "losses in bursts": method.distribution is not None,

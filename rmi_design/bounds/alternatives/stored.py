@@ -1,4 +1,4 @@
-"""A matrix bound from a storage function, for an f under which the joins do not settle.
+"""A matrix bound from a storage function, for an f or h under which the joins do not settle.
 
 A join counts each term once for every other, so on a large network it diverges where the error does not. This rule
 carries the stronger claim E e' P^-1 e <= 1 instead, which implies E e e' <= P. Let the priced step take the weight
@@ -17,7 +17,7 @@ import numpy as np
 from ...gains.quadratic import Quadratic, Step
 from ...loop.duel import ALLOWANCE, LEAST_SLACK
 from ...loop.loop import Loop
-from ...loop.priced import priced_loop
+from ...loop.priced import Terms, priced_loop
 from ...loop.sweeps import last_mode
 from ...lowering.network import Lowering
 from ...lowering.view import Sample
@@ -51,6 +51,19 @@ class Stored(Rule):
         return Move(StoredStep(loop, state, S, prices), None, lambda gain: np.zeros(state.shape[-2:]))
 
 
+def _answered(form: Array, terms: Terms, prices: Array) -> Array:
+    """The weight on what precedes the terms, when those that read it do their worst against these prices."""
+    first, reading = terms.columns.start, np.flatnonzero(terms.owners @ terms.reading)
+    owners, reading = terms.owners[reading][:, terms.reading], first + reading
+    own, coupling = form[..., reading[:, None], reading], form[..., reading, :first]
+    # Prices that were found with every sample there may be too low without one.
+    roots = (prices @ owners.T)[..., None] ** -0.5
+    used = largest_eigenvalue(roots * own * roots.mT)[..., None]
+    prices = prices * np.where(used < 1 - LEAST_SLACK / 2, 1.0, 2 * used)
+    worst = coupling.mT @ np.linalg.solve(diagonal_matrix(prices @ owners.T) - own, coupling)
+    return form[..., :first, :first] + worst + terms.charged(0, prices @ np.eye(len(terms.most))[terms.reading])
+
+
 class StoredStep(Step):
     def __init__(self, loop: Loop, state: Array, weight: Array, prices: Array) -> None:
         self.loop, self.state, self.weight, self.prices = loop, state, weight, prices
@@ -67,26 +80,22 @@ class StoredStep(Step):
 
     def _level(self, gain: Array) -> float:
         """c."""
-        priced, terms, size = self._priced, self._priced.plant, self.state.shape[-1]
+        priced, size = self._priced, self.state.shape[-1]
         closed, chances = priced.loop.closed(gain[None]), priced.chances(0)[..., None]
         form, gross = closed.backward(0, weight := last_mode(closed, self.weight)), priced.gross(closed)[0]
         form = form + diagonal_matrix(ALLOWANCE * (rms(weight)[..., None, :] @ gross)[..., 0, :] ** 2)
-        reading = terms.columns.start + np.flatnonzero(terms.owners @ terms.reading)
-        owners, costs = (
-            terms.owners[reading - size][:, terms.reading],
-            (chances * diagonal(form)).reshape(-1, closed.width).sum(axis=0),
-        )
-        own, coupling = form[..., reading[:, None], reading], form[..., reading, :size]
-        # Prices that were found with every sample there may be too low without one.
-        roots = (self.prices @ owners.T)[..., None] ** -0.5
-        used = largest_eigenvalue(roots * own * roots.mT)[..., None]
-        prices = self.prices * np.where(used < 1 - LEAST_SLACK / 2, 1.0, 2 * used)
-        B = form[..., :size, :size] + coupling.mT @ np.linalg.solve(diagonal_matrix(prices @ owners.T) - own, coupling)
-        B = B + terms.charged(0, prices @ np.eye(len(terms.most))[terms.reading])
-        carried = largest_eigenvalue(sandwich(root(self._shares * self.state).mT, symmetric(B))).max()
-        fixed = np.r_[costs[size : reading[0]], costs[priced.links.columns]]
-        noises = costs[priced.seen_noises].sum() + costs[priced.other_noises].sum()
-        return float(ROUNDING * (np.sqrt(carried + noises) + np.sqrt(fixed).sum()) ** 2)
+        of_plant, of_links = np.split(self.prices, [priced.plant.reading.sum()], axis=-1)
+        noises = fixed = 0.0
+        for white, terms, prices in (
+            (priced.other_noises, priced.links, of_links),
+            (priced.seen_noises, priced.plant, of_plant),
+        ):
+            costs = (chances * diagonal(form)).reshape(-1, form.shape[-1]).sum(axis=0)
+            noises += costs[white].sum()
+            fixed += np.sqrt(costs[terms.columns][terms.owners @ terms.reading == 0]).sum()
+            form = _answered(form, terms, prices) if terms.reading.any() else form
+        carried = largest_eigenvalue(sandwich(root(self._shares * self.state).mT, symmetric(form[..., :size, :size])))
+        return float(ROUNDING * (np.sqrt(carried.max() + noises) + fixed) ** 2)
 
     def following(self, gain: Array, bound: Array | None = None) -> Array:
         return self._level(gain) * symmetric(np.linalg.inv(self.weight)) / self._shares

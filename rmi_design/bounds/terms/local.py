@@ -29,6 +29,11 @@ class Local(LoopMethod):
                 'method="local" cannot certify gamma, which is a property of the whole network; '
                 'use method="tight" or drop the H-infinity requirement'
             )
+        if system.f is not None and system.f.into is not None:
+            raise ProblemError(
+                'method="local" bounds each f within its own node, but `through`, or an f in continuous time, moves '
+                'several; use method="tight"'
+            )
         self.problem.constraints.require_per_node('method="local"')
         rows, outputs = system.stack.width, system.outputs.width
         per_node = (system.horizon + 1) * (system.states.width**2 + rows * outputs) + 20 * rows**2

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from ...effects.plant.nonlinearity import Remainder
+from ...effects.plant.remainder import Remainder
 from ...effects.terms import (
     Arrival,
     BoundedError,

@@ -15,6 +15,10 @@ PROBED = (
     "These repeat with the period {period} for ever, which was checked only at some steps: {names}. A stack of one "
     "period needs no such condition, nor does an effect with varies = False."
 )
+HELD = (
+    "The nonlinear part keeps its value over each step, and only the linear part is sampled exactly. So the bound is "
+    "on that sampled model, which is near the plant only if the nonlinear part changes little in a step."
+)
 FEEDBACK = (
     "The input_bound holds given the past losses too: either no input ever exceeds it, or the inputs do not depend "
     "on the losses. A controller that acts on the estimate does depend on them."
@@ -30,14 +34,21 @@ def promises_of(problem: Problem) -> list[str]:
 def require_offline_bound(lowering: Lowering) -> None:
     system, traits = lowering.system, lowering.traits
     if traits.needs_trajectory and (system.clock.infinite or system.inputs.count):
+        name = next(f.name for term in system.nonlinear for f in term.functions if not f.bounded)
+        promises = 'slopes="auto", lipschitz, a sector or amplitude' if name == "f" else "it bounded slopes"
         raise ProblemError(
-            "f has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
-            "known with an infinite horizon or a run-time input; give "
-            'slopes="auto", lipschitz, a sector or amplitude, or use online gains'
+            f"{name} has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
+            f"known with an infinite horizon or a run-time input; give {promises}, if need be in a region, or use "
+            "online gains"
         )
     for pair in lowering.pairs:
         if pair.links.aperiodic is not None and not lowering.view.online:
             raise pair.links.aperiodic
+    if traits.needs_state and system.f is not None and system.f.inputs_read.any():
+        raise ProblemError(
+            "the error scales with the state here, whose size is not known where f reads a run-time input; use online "
+            "gains"
+        )
     if traits.needs_state and traits.state_unknown:
         raise ProblemError(
             "the error scales with the state here, so its bound depends on the run-time input; give each node "
@@ -53,7 +64,8 @@ def link_assumptions(lowering: Lowering) -> list[str]:
 
 def _is_exact(pair: Lowering) -> bool:
     plant, system = pair.plant, pair.system
-    certain = plant.white and not any(term.uncertain for term in plant.state_gains)
+    linear = pair.traits.reads_inputs_alone or (plant.white and system.h is None)
+    certain = linear and not any(term.uncertain for term in plant.state_gains)
     certain &= plant.centred or not pair.traits.needs_state
     apart = not (pair.view.by_node and system.coupling.present)
     # A settled bound has forgotten its start.
@@ -67,7 +79,7 @@ def _probed(method: QuadraticMethod) -> set[str]:
     if not method.view.online:
         probed |= {name for pair in lowering.pairs for name in pair.links.own_errors}
     if system.clock.infinite and system.f is not None and lowering.traits.needs_state and not method.reads_data:
-        probed |= {f.where for f, _ in system.f.groups if f.seems_to_repeat and not f.repeats_provably}
+        probed |= {f.where for f in system.f.functions if f.seems_to_repeat and not f.repeats_provably}
     return probed
 
 
@@ -85,10 +97,22 @@ def _conditions(method: QuadraticMethod) -> list[str]:
     return found
 
 
+def _about_nonlinear(method: QuadraticMethod) -> tuple[list[str], bool]:
+    """What is taken for granted about f and h, and whether that covers any error."""
+    system = method.system
+    each = [f.assumptions(method.reads_data) for term in system.nonlinear for f in term.functions]
+    texts = sorted({text for own, _ in each for text in own})
+    if system.region is not None and not method.reads_data:
+        ranges = system.region.in_words([*system.names.states, *system.names.inputs])
+        texts.append(f"The true state and the inputs stay within the region: {ranges}.")
+    if any(mode.f is not None and mode.described is not mode for mode in system.each_mode):
+        texts.append(HELD)
+    return texts, all(covered for _, covered in each)
+
+
 def promise(method: QuadraticMethod) -> tuple[Guarantee, list[str]]:
     """The guarantee, and the assumptions in words."""
-    f, view = method.system.f, method.view
-    about_f, covered = ([], True) if f is None else f.assumptions(method.reads_data)
+    view, (about_f, covered) = method.view, _about_nonlinear(method)
     assumptions = [*link_assumptions(method.lowering), *about_f]
     if not view.online:
         assumptions += [PROMISES[name] for name in promises_of(method.problem)]
@@ -96,7 +120,7 @@ def promise(method: QuadraticMethod) -> tuple[Guarantee, list[str]]:
         assumptions.append("At every step, the root mean square of each run-time input is within its input_bound.")
     conditions = _conditions(method)
     assumptions += conditions
-    if method.reads_data:
+    if method.reads_data and not method.lowering.traits.reads_inputs_alone:
         return "conditional", [READS_DATA, *assumptions]
     if not covered:
         return "conditional", [*assumptions, "The estimate stays near the noise-free trajectory."]

@@ -19,7 +19,10 @@ SAME_STEP = 0.01
 
 
 class Layout(NamedTuple):
-    """All that a log's meaning takes from a problem. `uneven` says that it can be sampled at any step."""
+    """All that a log's meaning takes from a problem. `uneven` says that it can be sampled at any step.
+
+    The `parameters` are those inputs that f reads, or that cannot be zero.
+    """
 
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -28,10 +31,12 @@ class Layout(NamedTuple):
     needs_next_input: bool = False
     dt: float | None = None
     uneven: bool = False
+    parameters: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
         system = problem.system
+        parameters = (system.usual_inputs != 0) | (system.f is not None and system.f.inputs_read)
         return cls(
             tuple(problem.output_names[: system.measured]),
             tuple(problem.input_names),
@@ -40,6 +45,7 @@ class Layout(NamedTuple):
             system.needs_next_input,
             model_interval(problem),
             in_continuous_time(problem) is not None,
+            tuple(np.flatnonzero(parameters).tolist()),
         )
 
     @property
@@ -132,6 +138,8 @@ class Measurements:
 def _held_inputs(logged: Array, steps: Steps, layout: Layout, before: Place, resampled: bool) -> Array:
     """The input before the first step, and that at each. A row's input acts from that row's time on."""
     held = np.vstack([before.held or np.zeros(len(layout.inputs)), logged])
+    if not before.held and len(logged):
+        held[0, list(layout.parameters)] = logged[0, list(layout.parameters)]
     blank = np.isnan(logged) & ~steps.skipped[:, None]
     if resampled:  # an input holds until its next reading, so only the first can be missing
         blank[0 if before.held else 1 :] = False
@@ -154,6 +162,9 @@ def _acting(held: Array, steps: Steps, layout: Layout) -> tuple[Array, list[str]
         return held[1:], notes
     # In the filter form, a row's input acts on the way to the next row.
     notes.append("A row's input acts from that row's time on, so the input before the first row is zero.")
+    if layout.parameters:
+        names = ", ".join(layout.inputs[j] for j in layout.parameters)
+        notes.append(f"But {names} is a parameter of the plant, and has the first row's value before that row too.")
     return held if layout.needs_next_input else held[:-1], notes
 
 

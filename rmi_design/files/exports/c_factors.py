@@ -9,11 +9,16 @@ each state (Thornton's method). No variance is ever found as a difference, so fl
 start, and no square root is needed.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...gains.schedule import Schedule
-from ...numerics.linalg import Array, root
+from ...numerics.linalg import Array, joined_columns, root
 from .c_text import Source
+
+# Dividing by less could overflow.
+TINY = {"double": 1e-300, "float": 1e-36}
 
 
 def dot(left: str, right: str) -> str:
@@ -26,28 +31,42 @@ def compact(stack: Array) -> Array:
     return stack if (stack != stack[0]).any() else stack[:1]
 
 
-def _sources(moments: Array) -> Array:
+def sources_of(moments: Array) -> Array:
     """[step, source, entry], for white noises with these moments."""
     roots = root(compact(moments)).mT
     return roots[:, roots.any(axis=(0, 2))]
 
 
 class Factors:
-    """Adds the fields and tables. `moved` and `sampled` index the plant's tables and the sensors'."""
+    """Adds the fields and tables. `moved` and `sampled` index the plant's tables and the sensors'.
 
-    def __init__(self, source: Source, schedule: Schedule, start: Array, moved: str, sampled: str) -> None:
+    `more` are further sources on the outputs. The factors of several `moments` lie under one another.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        schedule: Schedule,
+        start: Array,
+        moved: str,
+        sampled: str,
+        more: Sequence[Array] = (),
+        moments: int = 1,
+    ) -> None:
         self.source, self.schedule, self.moved, self.sampled = source, schedule, moved, sampled
-        self.process, self.sensor = _sources(schedule.Q), _sources(schedule.V)
-        self.size, self.outputs = len(start), schedule.H.shape[1]
+        self.process = sources_of(schedule.Q)
+        self.sensor = joined_columns([each.mT for each in (sources_of(schedule.V), *more)]).mT
+        self.size, self.outputs = moments * len(start), schedule.H.shape[1]
         source.macros["SOURCES"] = self.size + self.process.shape[1] + self.sensor.shape[1]
-        source.fields.append("$real L[${P}_SIZE][${P}_SIZE], D[${P}_SIZE]; /* the factors of the error's moment */")
-        source.table("root", root(start).T)
-
-    start = """\
-for (int c = 0; c < ${P}_SIZE; c++) {
+        source.fields.append(
+            f"$real L[{self.size}][${{P}}_SIZE], D[{self.size}]; /* the factors of the error's moment */"
+        )
+        source.table("root", np.tile(root(start).T, (moments, 1)))
+        self.start = f"""\
+for (int c = 0; c < {self.size}; c++) {{
     estimator->D[c] = 1;
-    for (int i = 0; i < ${P}_SIZE; i++) estimator->L[c][i] = ${p}_root[c][i];
-}"""
+    for (int i = 0; i < ${{P}}_SIZE; i++) estimator->L[c][i] = ${{p}}_root[c][i];
+}}"""
 
     def _noise(self, name: str, sources: Array, at: str, first: int) -> str:
         """The entry i of source c, where these sources begin with number `first`."""
@@ -57,31 +76,39 @@ for (int c = 0; c < ${P}_SIZE; c++) {
         own = f"${{p}}_{name}[{at if len(sources) > 1 else 0}][c - {first}][i]"
         return f"c >= {first} && c < {first + sources.shape[1]} ? {own} : 0"
 
-    def predicted(self) -> str:
-        """Statements that make X, Z and the innovations' variances S."""
-        source, schedule = self.source, self.schedule
-        moved = source.product("A", compact(schedule.A), self.moved, "X[c][i] +=", "estimator->L[c]")
-        read = "X[c]" if schedule.filter else "estimator->L[c]"
-        seen = source.product("H", compact(schedule.H), self.sampled, "Z[c][i] +=", read)
+    @property
+    def innovation_variances(self) -> str:
         return f"""\
-$real X[${{P}}_SOURCES][${{P}}_SIZE], Z[${{P}}_SOURCES][{self.outputs}], weight[${{P}}_SOURCES], S[{self.outputs}];
-/* The sources are the last error's, the plant's noises and the sensors'. */
-for (int c = 0; c < ${{P}}_SOURCES; c++) {{
-    weight[c] = c < ${{P}}_SIZE ? estimator->D[c] : 1;
-    for (int i = 0; i < ${{P}}_SIZE; i++) {{
-        X[c][i] = {self._noise("process", self.process, self.moved, self.size)};
-        if (c < ${{P}}_SIZE) {moved}
-    }}
-    for (int i = 0; i < {self.outputs}; i++) {{
-        Z[c][i] = {self._noise("sensor", self.sensor, self.sampled, self.size + self.process.shape[1])};
-        {seen if schedule.filter else f"if (c < ${{P}}_SIZE) {seen}"}
-    }}
-}}
 for (int i = 0; i < {self.outputs}; i++) {{
     $real sum = 0;
     {dot("Z[c][i]", "Z[c][i]")}
     S[i] = sum;
+}}"""
+
+    def predicted(self, with_F: bool = False, with_G: bool = False) -> str:
+        """Statements that make X, Z and the innovations' variances S. The arrays F and G may add to A and H."""
+        source, schedule = self.source, self.schedule
+        moved = source.product("A", compact(schedule.A), self.moved, "X[c][i] +=", "estimator->L[c]")
+        read = "X[c]" if schedule.filter else "estimator->L[c]"
+        seen = source.product("H", compact(schedule.H), self.sampled, "Z[c][i] +=", read)
+        each = "for (int j = 0; j < ${P}_SIZE; j++)"
+        moved = f"{{ {moved} {each} X[c][i] += F[i][j] * estimator->L[c][j]; }}" if with_F else moved
+        seen = f"{{ {seen} {each} Z[c][i] += G[i][j] * {read}[j]; }}" if with_G else seen
+        return f"""\
+$real X[${{P}}_SOURCES][${{P}}_SIZE], Z[${{P}}_SOURCES][{self.outputs}], weight[${{P}}_SOURCES], S[{self.outputs}];
+/* The sources are the last error's, the plant's noises and the sensors'. */
+for (int c = 0; c < ${{P}}_SOURCES; c++) {{
+    weight[c] = c < {self.size} ? estimator->D[c] : 1;
+    for (int i = 0; i < ${{P}}_SIZE; i++) {{
+        X[c][i] = {self._noise("process", self.process, self.moved, self.size)};
+        if (c < {self.size}) {moved}
+    }}
+    for (int i = 0; i < {self.outputs}; i++) {{
+        Z[c][i] = {self._noise("sensor", self.sensor, self.sampled, self.size + self.process.shape[1])};
+        {seen if schedule.filter else f"if (c < {self.size}) {seen}"}
+    }}
 }}
+{self.innovation_variances}
 (void)S;"""
 
     def corrected(self, name: str, gains: Array) -> str:
@@ -105,20 +132,18 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
     bounded = bounded && ${{p}}_is_finite(&variance[i]);
 }}"""
 
-    @property
-    def stored(self) -> str:
-        """Statements that store X as the next factors, unless it has overflowed."""
-        # Dividing by less could overflow.
-        tiny = 1e-300 if self.source.style.precision == "double" else 1e-36
+    def stored(self, first: int = 0) -> str:
+        """Statements that store X as the next factors from row `first` on, unless it has overflowed."""
+        L, D = (f"estimator->{name}[{f'{first} + j' if first else 'j'}]" for name in "LD")
         return f"""\
 for (int j = 0; bounded && j < ${{P}}_SIZE; j++) {{
-    for (int i = 0; i < j; i++) estimator->L[j][i] = 0;
+    for (int i = 0; i < j; i++) {L}[i] = 0;
     for (int i = j; i < ${{P}}_SIZE; i++) {{
         $real sum = 0;
         {dot("X[c][i]", "X[c][j]")}
-        if (i == j) estimator->D[j] = sum;
-        estimator->L[j][i] = i == j ? 1 : estimator->D[j] > ($real){tiny} ? sum / estimator->D[j] : 0;
-        for (int c = 0; i > j && c < ${{P}}_SOURCES; c++) X[c][i] -= estimator->L[j][i] * X[c][j];
+        if (i == j) {D} = sum;
+        {L}[i] = i == j ? 1 : {D} > ($real){TINY[self.source.style.precision]} ? sum / {D} : 0;
+        for (int c = 0; i > j && c < ${{P}}_SOURCES; c++) X[c][i] -= {L}[i] * X[c][j];
     }}
 }}"""
 

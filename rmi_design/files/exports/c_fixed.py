@@ -7,10 +7,11 @@ import numpy as np
 from ...errors import warn_of
 from ...numerics.linalg import Array
 from ...system.problem import Problem
+from ...values.intervals import FAR
 from .c_factors import Factors
 from .c_gate import FIXED_GATE, gate_parts
 from .c_source import Whole
-from .c_text import SMALL, CStyle, Source
+from .c_text import SMALL, CStyle, Source, present
 from .estimator import rounding_shares
 from .running import NEAR, PART, Recovery, Running
 
@@ -101,6 +102,12 @@ def _spoilers(whole: Whole, gains: Array, table: Array, running: Running) -> lis
         source.table("input_bound", running.input_bounds * (1 + 1e-6))
         outside = "u[i] > ${p}_input_bound[i] || -u[i] > ${p}_input_bound[i]"
         lines.append(f"for (int i = 0; i < ${{P}}_INPUTS; i++) if ({outside}) {NEVER}")
+    if (region := system.region) is not None:
+        sides = np.column_stack([region.low, region.high])[region.states :]
+        for i in np.flatnonzero(np.isfinite(sides).any(axis=1)):
+            low, high = map(source.style.number, sides[i].clip(-FAR, FAR))
+            names = present({f"u[{i}]": True, f"u_next[{i}]": system.needs_next_input})
+            lines += [f"if ({name} < {low} || {name} > {high}) {NEVER}" for name in names]
     if whole.modes and system.form.predicts_first:
         source.integers("guessed", [int(len(system.switched.before(mode, 0)) != 1) for mode in range(whole.modes)])
         lines.append(f"if (estimator->mode < 0 && ${{p}}_guessed[mode]) {NEVER}")
@@ -130,7 +137,7 @@ def c_fixed(
         whole.start.append(factors.start)
         step.append(factors.predicted())
         correction = [factors.corrected("gain", gains), factors.variances]
-        stored.append(factors.stored)
+        stored.append(factors.stored())
     elif gate is not None:
         warn_of([FIXED_GATE])
     update = f"""\
@@ -152,7 +159,7 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
         "int ${p}_variance_holds(const ${p}_estimator *estimator)",
         f"return !estimator->settling && {flag.holds};",
         f"1 if the bounds hold now, to within {NEAR:.0%}. It errs towards 0, at the start and after missing samples. "
-        "It stays 0 once the state has been so large that rounding counts, an input has passed its bound, or the "
-        "first mode was guessed.",
+        "It stays 0 once the state has been so large that rounding counts, an input has left its bound or region, "
+        "or the first mode was guessed.",
     )
     return source

@@ -15,7 +15,8 @@ from ...system.problem import Problem
 from ...values import series
 from .c_factors import Factors
 from .c_gate import FIXED_GATE, gate_parts
-from .c_source import require_linear, with_time
+from .c_nonlinear import Nonlinear, Places, read_for
+from .c_source import require_outputs, with_time
 from .c_text import CStyle, Source, present
 from .estimator import EstimatorTables
 from .running import Running
@@ -101,20 +102,22 @@ def _gating(source: Source, gate: float, whole: Innovations, own: Array, outputs
         return parts.start, f"{parts.test}\n{parts.stored}"
     factors = Factors(source, model.schedule, model.start, "k", "k")
     step = [factors.predicted(), parts.test, factors.corrected("own_gain", model.gains), factors.variances]
-    return f"{parts.start}\n{factors.start}", "\n".join([*step, factors.stored, parts.stored])
+    return f"{parts.start}\n{factors.start}", "\n".join([*step, factors.stored(), parts.stored])
 
 
 def c_node(
     problem: Problem, node: Any, gains: Array, variances: Array, running: Running, style: CStyle, gate: float | None
 ) -> Source:
     system, index, parts = problem.system, node_index(problem, node), Parts(problem)
-    require_linear(system)
+    require_outputs(system)
     if system.switched:
         raise ProblemError("node: under Switching every node would have to be told the mode; export the whole network")
     tables, form = EstimatorTables.of(system, "the C export"), system.form
     own, outputs = np.flatnonzero(parts.states == index), np.flatnonzero(parts.outputs == index)
     gains = (gains * tables.fresh[:, None, :])[:, own]
-    coupled = [j for j in np.unique(parts.states[tables.transition[:, own].any(axis=(0, 1))]).tolist() if j != index]
+    (read_by_f, inputs_of_f), (_, inputs_of_h) = read_for(system.f, own), read_for(system.h, outputs)
+    needed = np.r_[np.flatnonzero(tables.transition[:, own].any(axis=(0, 1))), read_by_f].astype(int)
+    coupled = [j for j in np.unique(parts.states[needed]).tolist() if j != index]
     if system.described is not system and len(coupled) >= system.described.coupling.neighbors()[index].sum():
         warn_of(
             [
@@ -126,7 +129,8 @@ def c_node(
     known = np.concatenate([own, *(np.flatnonzero(parts.states == j) for j in coupled)])
     through = np.zeros((1, 0, system.inputs.count)) if tables.feedthrough is None else tables.feedthrough[:, outputs]
     inputs = np.flatnonzero(tables.input_matrix[:, own].any(axis=(0, 1)) | through.any(axis=(0, 1)))
-    next_input = bool(form.predicts_first and through.any())
+    inputs = np.union1d(inputs, [*inputs_of_f, *inputs_of_h]).astype(int)
+    next_input = bool(form.predicts_first and (through.any() or inputs_of_h))
     given = "".join(present({", u(k)": len(inputs), ", u(k+1)": next_input}))
     source = Source(style, ABOUT.format(index=index, form=form.name, sample=form.sample, inputs=given))
     out_of_range, following, refusal = with_time(source, system)
@@ -142,7 +146,8 @@ def c_node(
     source.table("start", tables.start[known])
     source.table("input", tables.known_input[:, own])
     start = f"estimator->k = 0;\nfor (int i = 0; i < {len(known)}; i++) estimator->x[i] = ${{p}}_start[i];\n"
-    gating = ""
+    gating, nonlinear = "", Nonlinear(source, system, online=False)
+    start += nonlinear.start
     if gate is not None and running.innovations is not None and len(outputs):
         more, gating = _gating(source, gate, running.innovations, own, outputs, system.node_names[index])
         start += more
@@ -164,6 +169,7 @@ for (int i = 0; i < ${{P}}_OUTPUTS; i++) {{
     {source.product("feedthrough", through[..., inputs], "k", "innovation[i] -=", shown) if through.any() else ""}
     {source.product("output", tables.output[:, outputs][..., own], "k", "innovation[i] -=", read)}
 }}
+{nonlinear.sensors(Places(outputs, own, inputs), shown)}
 {gating}
 for (int i = 0; i < ${{P}}_OUTPUTS; i++) if (!used[i]) innovation[i] = 0;"""
     sizes = [int(np.count_nonzero(parts.states == j)) for j in coupled]
@@ -181,6 +187,7 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
     {source.product("transition", tables.transition[:, own][..., known], "k", "prediction[i] +=", "estimator->x")}
     {source.product("input_matrix", tables.input_matrix[:, own][..., inputs], "k", "prediction[i] +=", "u")}
 }}
+{nonlinear.plant(Places(own, known, inputs))}
 {sample}
 {f"for (int i = 0; i < {shared}; i++) estimator->message[i] = {read}[i];" if shared else ""}
 {f"for (int i = 0; i < {len(sent)}; i++) estimator->message[{shared} + i] = innovation[i];" if len(sent) else ""}
@@ -207,6 +214,7 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
     if (!${{p}}_is_finite(&x[i])) return 2;
 }}
 for (int i = 0; i < ${{P}}_SIZE; i++) estimator->x[i] = x[i];
+{nonlinear.stored}
 estimator->k = {following};
 return 0;""",
         f"It returns 0; or, with no change, 1 {refusal}, and 2 if the new estimate is not finite.",

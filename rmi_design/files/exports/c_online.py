@@ -1,20 +1,21 @@
-"""Online gains as C99: the Kalman filter's steps, for a gain of any structure."""
+"""Online gains as C99: the (extended) Kalman filter's steps, for a gain of any structure."""
 
 import numpy as np
 
-from ...gains.schedule import Schedule
 from ...gains.structure import Structure
-from ...numerics.linalg import Array
 from ...system.problem import Problem
 from .c_factors import Factors, dot
 from .c_gate import gate_parts
+from .c_joins import Joins, further_sources
 from .c_source import Whole
 from .c_text import CStyle, Source
+from .running import OnlineSteps
 
 ABOUT = (
     "The gains are computed from the samples that arrive, and P bounds the error's second moment. It leaves out "
     "rounding, which adds about {epsilon:.0e} of the state's own size at each step."
 )
+EXTENDED = "It also leaves out what f and h have beyond their Jacobians, as an extended Kalman filter does."
 # An output adds nothing if the earlier ones explain all of its variance but what rounding leaves: (8 epsilon)^2 in
 # float, and in double as much as Python's own gains resolve.
 LEAST = {"double": 1e-15, "float": 1e-12}
@@ -77,10 +78,9 @@ for (int j = 0; changed && j < ${P}_SIZE; j++) {
 }"""
 
 
-def c_online(
-    problem: Problem, schedule: Schedule, start: Array, structure: Structure, style: CStyle, gate: float | None
-) -> Source:
-    whole = Whole(problem, style, ABOUT.format(epsilon=style.epsilon))
+def c_online(problem: Problem, steps: OnlineSteps, structure: Structure, style: CStyle, gate: float | None) -> Source:
+    system, about = problem.system, ABOUT.format(epsilon=style.epsilon)
+    whole = Whole(problem, style, f"{about} {EXTENDED}" if system.nonlinear else about, online=True)
     source = whole.source
     reads, groups = np.unique(structure.mask, axis=0, return_inverse=True)
     source.integers("reads", reads.astype(int).ravel())
@@ -88,11 +88,16 @@ def c_online(
     source.fields.append("$real P[${P}_SIZE][${P}_SIZE];")
     gating = gate_parts(source, gate, None)
     source.fields.append("$real written[${P}_SIZE]; /* the diagonal of P, as the last step left it */")
-    factors = Factors(source, schedule, start, "k", "k")
+    factors = Factors(source, steps.schedule, steps.start, "k", "k", further_sources(steps), 2 if steps.typical else 1)
     whole.start += [factors.start, MOMENT, gating.start]
     correction = CORRECTION.replace("GROUPS", str(len(reads))).replace("LEAST", str(LEAST[style.precision]))
-    step = [whole.innovations(problem.system.measured), REFACTORED, factors.predicted(), gating.test, correction]
-    whole.finish([*step, factors.variances, "if (!bounded) return 2;"], [factors.stored, MOMENT, gating.stored])
+    step = [whole.innovations(system.measured), REFACTORED, factors.predicted(bool(system.f), bool(system.h))]
+    stored = factors.stored()
+    if steps.errors is not None:
+        joins = Joins(factors, steps, system.links.link_of)
+        step, correction, stored = [*step, joins.innovation_variances], joins.around(correction), joins.stored
+    step += [gating.test, correction, factors.variances, "if (!bounded) return 2;"]
+    whole.finish(step, [stored, MOMENT, gating.stored])
     source.function(
         "$real ${p}_variance_bound(const ${p}_estimator *estimator, int state)", "return estimator->P[state][state];"
     )

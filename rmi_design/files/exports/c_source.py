@@ -1,4 +1,4 @@
-"""What a whole linear estimator has in C99, whatever its gains. It needs no headers, no allocation and no libm."""
+"""What a whole estimator has in C99, whatever its gains. It needs no allocation, and if it is linear, no libm."""
 
 from dataclasses import replace
 
@@ -9,17 +9,14 @@ from ...numerics.clock import over
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ...system.system import System
+from .c_nonlinear import Nonlinear, Places
 from .c_text import SMALL, CStyle, Source, present
 from .estimator import EstimatorTables
 
 STATUSES = "It returns 0; or, with no change, 1 {refusal}, and 2 if an input or the new estimate is not finite."
 
 
-def require_linear(system: System) -> None:
-    if system.f is not None:
-        raise ProblemError(
-            "the C export is for linear designs, and this one has a nonlinear f; export the gains to .mat or .csv"
-        )
+def require_outputs(system: System) -> None:
     if not system.measured:
         raise ProblemError("the C export needs at least one output")
 
@@ -37,9 +34,9 @@ def with_time(source: Source, system: System) -> tuple[str, str, str]:
 class Whole:
     """The parts of a step that fixed and online gains share. Under Switching, a table has each mode's steps in turn."""
 
-    def __init__(self, problem: Problem, style: CStyle, about: str) -> None:
+    def __init__(self, problem: Problem, style: CStyle, about: str, online: bool = False) -> None:
         system = self.system = problem.system
-        require_linear(system)
+        require_outputs(system)
         form, self.modes = system.form, len(system.each_mode) if system.switched else 0
         each = [EstimatorTables.of(mode, "the C export") for mode in system.each_mode]
         self.tables = replace(each[0], **self._of_all_modes(each)) if self.modes else each[0]
@@ -62,6 +59,8 @@ class Whole:
             source.table("start", self.tables.start)
             first = "${p}_start[i]"
         self.start = ["estimator->k = 0;", f"for (int i = 0; i < ${{P}}_SIZE; i++) estimator->x[i] = {first};"]
+        self._nonlinear = Nonlinear(source, system, online)
+        self.start.append(self._nonlinear.start)
         self.moved, self.sampled = ("moved", "sampled") if self.modes else ("k", "k")
         if self.modes:
             source.fields.append("int mode; /* at k. It is -1 until it is known, and the likeliest then counts. */")
@@ -107,7 +106,8 @@ class Whole:
         if columns > system.measured:  # a sensor network's differences read zero
             sample = "used[i] = (unsigned char)(i >= ${P}_OUTPUTS || ${p}_is_finite(&y[i]));\n"
             sample += "    innovation[i] = i < ${P}_OUTPUTS && used[i] ? y[i] : 0;"
-        checks = "\n".join(lines)
+        checks, states = "\n".join(lines), np.arange(system.stack.total)
+        places = Places(states, states, np.arange(system.inputs.count))
         return f"""\
 const long k = estimator->k;
 $real prediction[${{P}}_SIZE], innovation[{columns}];
@@ -118,11 +118,13 @@ for (int i = 0; i < ${{P}}_SIZE; i++) {{
     {source.product("transition", tables.transition, self.moved, "prediction[i] +=", "estimator->x")}
     {source.product("input_matrix", tables.input_matrix, self.moved, "prediction[i] +=", "u")}
 }}
+{self._nonlinear.plant(places)}
 for (int i = 0; i < {columns}; i++) {{
     {sample}
     {through}
     {source.product("output", tables.output, self.sampled, "innovation[i] -=", read)}
-}}"""
+}}
+{self._nonlinear.sensors(places._replace(rows=np.arange(columns)), shown)}"""
 
     def finish(self, step: list[str], stored: list[str]) -> None:
         """`step` corrects the prediction, and `stored` follows once the result is known to be finite."""
@@ -131,7 +133,7 @@ for (int i = 0; i < {columns}; i++) {{
         arguments += present({"const $real u[${P}_INPUTS]": system.inputs.count})
         arguments += present({"const $real u_next[${P}_INPUTS]": system.needs_next_input, "int mode": self.modes})
         source.function("void ${p}_init(${p}_estimator *estimator)", "\n".join(self.start))
-        kept = "\n".join([*stored, "estimator->mode = mode;" if self.modes else ""])
+        kept = "\n".join([*stored, self._nonlinear.stored, "estimator->mode = mode;" if self.modes else ""])
         ending = f"""\
 for (int i = 0; i < ${{P}}_SIZE; i++) if (!${{p}}_is_finite(&prediction[i])) return 2;
 for (int i = 0; i < ${{P}}_SIZE; i++) estimator->x[i] = prediction[i];

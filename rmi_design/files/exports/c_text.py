@@ -17,6 +17,7 @@ from ...version import __version__
 Precision = Literal["double", "float"]
 # A matrix with up to so many entries is stored whole. A larger one is if over half of them are used.
 SMALL = 144
+MATH = "#include <math.h>"
 DECLARATIONS = "Declarations of a state estimator written by rmi_design"
 
 FINITE = """\
@@ -48,6 +49,17 @@ class CStyle:
     def epsilon(self) -> float:
         """The largest relative error of one rounding."""
         return float(np.finfo(np.float32 if self.precision == "float" else np.float64).eps) / 2
+
+    @property
+    def suffix(self) -> str:
+        """Of a literal, and of a function of <math.h>."""
+        return "f" if self.precision == "float" else ""
+
+    def number(self, value: float) -> str:
+        if self.precision == "float" and float(np.finfo(np.float32).max) < abs(value) < np.inf:
+            raise ProblemError(f'an expression holds {value:.3g}, too large for float; use "double"')
+        digits = self._braced(np.array([abs(value)])).strip("{}")
+        return f"-{digits}" if value < 0 else digits
 
     def _braced(self, array: Array) -> str:
         if array.ndim > 1:
@@ -97,9 +109,13 @@ class Source:
         if table not in self._tables:
             self._tables.append(table)
 
+    def include_math(self) -> None:
+        if MATH not in self._tables:
+            self._tables.insert(0, MATH)
+
     def table(self, name: str, array: Array) -> None:
         if np.isinf(array).any():
-            self._tables.insert(0, "#include <math.h> /* for INFINITY */")
+            self.include_math()
         self._add(self.style.table(name, array))
 
     def integers(self, name: str, values: Any) -> None:

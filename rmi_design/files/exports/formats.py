@@ -7,11 +7,9 @@ import numpy as np
 
 from ...bounds.innovations import MOST_CARRIED
 from ...errors import ProblemError, warn_of
-from ...gains.schedule import Schedule
 from ...gains.structure import Structure
 from ...numerics.blocks import BlockDiagonal, Matrices, variances
 from ...numerics.clock import FORMS
-from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ..designs import DesignData
 from ..disk import FilePath, as_path, replaceable, replacing, write_text
@@ -20,10 +18,10 @@ from .c_factors import diffuseness
 from .c_fixed import c_fixed
 from .c_node import c_node
 from .c_online import c_online
-from .c_source import require_linear
+from .c_source import require_outputs
 from .c_text import DECLARATIONS, CStyle, Source
 from .estimator import EstimatorTables, float_cost
-from .running import Running
+from .running import OnlineSteps, Running
 
 # Rounding errors add up over a few steps, so this much at one step is a tenth of a standard deviation in all.
 FLOAT_LOSS = 0.02
@@ -77,7 +75,7 @@ def _write_matlab(design: DesignData, path: FilePath, standard_estimator: bool) 
         "xhat0": design.problem.system.xhat0,
     }
     system = design.problem.system
-    if standard_estimator and system.f is None and not system.switched:
+    if standard_estimator and not (system.nonlinear or system.switched):
         tables = EstimatorTables.of(system, "the .mat export")
         content |= {
             "start": tables.start,
@@ -148,8 +146,7 @@ def _write_c(source: Source, path: FilePath) -> None:
 
 def export_online(
     problem: Problem,
-    schedule: Schedule,
-    start: Array,
+    steps: OnlineSteps,
     structure: Structure,
     path: FilePath,
     style: CStyle,
@@ -157,9 +154,9 @@ def export_online(
 ) -> None:
     if as_path(path).suffix.lower() not in (".c", ".h"):
         raise ProblemError(f"{path}: online gains are exported as C, to a name ending in .c or .h")
-    _write_c(c_online(problem, schedule, start, structure, style, gate), path)
+    _write_c(c_online(problem, steps, structure, style, gate), path)
     # The first estimates are as large as the start is uncertain, and are rounded at that size.
-    if (lost := style.epsilon * diffuseness(schedule, start) ** 0.5) > FLOAT_LOSS:
+    if (lost := style.epsilon * diffuseness(steps.schedule, steps.start) ** 0.5) > FLOAT_LOSS:
         advice = 'use "double"' if style.precision == "float" else "use a smaller P0"
         warn_of(
             [
@@ -175,13 +172,17 @@ def _export_c(
     problem, gains = design.problem, np.asarray(design.gains)
     assert problem is not None
     system, sizes = problem.system, variances(design.bounds) if design.variances is None else design.variances
-    require_linear(system)
+    require_outputs(system)
     cost, remark = None, ""
     if style.precision == "float" and not system.switched:
         cost, steps = float_cost(system, EstimatorTables.of(system, "the C export"), gains, sizes)
         remark = (
             f"\nOver {steps} simulated steps, float moved the estimates by {cost:.2g} of their standard deviation."
             "\nThat grows with the size of the state."
+        )
+    if gate is not None and system.nonlinear:
+        raise ProblemError(
+            "gate: with fixed gains and an f or h, C cannot follow the innovations' bound; export online gains"
         )
     if gate is not None and running.innovations is None:
         raise ProblemError(
@@ -210,7 +211,7 @@ def export(
     if suffix in (".c", ".h"):
         if not standard_estimator:
             raise ProblemError(
-                "the C export is for linear designs on fresh samples, and this one feeds back held samples; "
+                "the C export is for designs on fresh samples, and this one feeds back held samples; "
                 "export the gains to .mat or .csv"
             )
         return _export_c(design, path, style, running(), node, gate)

@@ -1,8 +1,9 @@
-"""What an estimator with fixed gains needs in order to gate samples, and to tell whether its variances hold."""
+"""What an exported estimator needs to compute online gains, to gate samples, and to tell whether its variances hold."""
 
 from dataclasses import dataclass
 
 from ...bounds.innovations import Innovations
+from ...gains.schedule import Schedule
 from ...numerics.linalg import Array
 
 # So many samples in a row may be left out. A spike is shorter, and after a real jump no more time is lost.
@@ -35,3 +36,18 @@ class Running:
     recovery: Recovery = Recovery()
     innovations: Innovations | None = None
     input_bounds: Array | None = None
+
+
+@dataclass(frozen=True)
+class OnlineSteps:
+    """What online gains need besides the Jacobians: a `schedule` of the linear part, and the bound at the `start`.
+
+    A quantizer's error has the mean square `errors` on each output. It may depend on the schedule's noises, but not on
+    those that are `apart`. With `typical`, the gains take that share of it for a white noise.
+    """
+
+    schedule: Schedule
+    start: Array
+    errors: Array | None = None
+    apart: Array | None = None
+    typical: float | None = None

@@ -119,7 +119,7 @@ def balancing_units(system: System, transition: Array) -> Iterator[Array]:
 def _unseen(system: System, readings: Readings) -> Subspace | None:
     """What neither decays nor is ever read."""
     size, steps = system.stack.total, range(system.horizon)
-    if not system.clock.infinite or system.f is not None or size > MOST_STATES:
+    if not system.clock.infinite or system.nonlinear or size > MOST_STATES:
         return None
     if system.switched:
         transitions = np.array([[mode.stacked_transition(k) for mode in system.each_mode] for k in steps])

@@ -14,10 +14,11 @@ import numpy as np
 
 from ... import ceilings
 from ...effects.plant.norm_bounded import with_output_left
+from ...effects.plant.remainder import Remainder
 from ...effects.terms import Switches
 from ...errors import ProblemError
 from ...model.network import Network
-from ...model.node import NO_SENSOR, SENSOR_FIELDS, Node, effects_of
+from ...model.node import SENSOR_FIELDS, Node, effects_of
 from ...model.switching import Switching
 from ...numerics.linalg import Array
 from ..system import System
@@ -95,8 +96,8 @@ def _with_sensors_of(moving: Network, sampled: Network) -> Network:
     mixed: dict[tuple[int, int], Node] = {}
     nodes = list(zip(moving._listed(), sampled._listed(), strict=True))
     for node, other in nodes:
-        sensors = {name: getattr(other, name) for name in NO_SENSOR}
-        mixed.setdefault((id(node), id(other)), replace(node, uncertainty=_uncertainty(node, other), **sensors))
+        own = node._with_sensors(other._sensors())
+        mixed.setdefault((id(node), id(other)), replace(own, uncertainty=_uncertainty(node, other)))
     shared = [name for name in moving._shared() if name != "sensor"] + [
         name for name in sampled._shared() if name == "sensor"
     ]
@@ -126,6 +127,7 @@ def _require_alike(modes: list[System]) -> None:
         "sensors and outputs": lambda system: [system.outputs.owner, system.links.link_of],
         "every and offset": lambda system: [system.links.every, system.links.offset],
         "inputs": lambda system: system.inputs.count,
+        "region": lambda system: system.region and [system.region.low, system.region.high],
         "longest delay": lambda system: system.depth,
         "protocol": protocol,
         "x0, xhat0, P0 and bound0": lambda system: [system.x0, system.xhat0, *system.starting_bound()],
@@ -136,13 +138,13 @@ def _require_alike(modes: list[System]) -> None:
 
 
 def _require_covered(system: System, modes: list[System]) -> None:
-    links, groups = system.links, [] if system.f is None else system.f.groups
+    links, f = system.links, system.f
     scales = any(each.links.uses_power or each.state_drives_error for each in modes)
     obstacles = {
-        "an f that has no global bound, since there is no one trajectory to linearise it along; give slopes, "
-        "lipschitz, a sector or amplitude": not all(f.bounded for f, _ in groups),
+        "an f that has no global bound, or such an h, since there is no one trajectory to linearise it along; give "
+        "slopes, a region, lipschitz, a sector or amplitude": not all(term.bounded for term in system.nonlinear),
         "an f that does not repeat with the period, together with an effect that scales with the state, whose moment "
-        "must settle": scales and system.clock.infinite and not all(f.seems_to_repeat for f, _ in groups),
+        "must settle": scales and system.clock.infinite and f and not f.seems_to_repeat,
         "an encoder or a saturation, whose forecast needs Gaussian tails": links.encodes,
         "S, which ties the noises of two modes together": system.correlation is not None,
         "losses in bursts; make the bursts modes": any(chain.loss and chain.loss.bursts for chain in links.chains),
@@ -165,13 +167,18 @@ def _require_memory(mode: System, given: Switching) -> None:
     )
 
 
+def _of_all(terms: list[Remainder | None]) -> Remainder | None:
+    present = [term for term in terms if term]
+    return replace(present[0], groups=[own for term in present for own in term.groups]) if present else None
+
+
 def _take_terms(system: System, modes: list[System]) -> None:
     """Whoever asks what the plant has must find every mode's terms. Only a mode's own system can take a step."""
     system.terms = [*(term for mode in modes for term in mode.terms), Switches("Switching")]
     system.state_gains = [term for mode in modes for term in mode.state_gains]
     system.uncertain_gains = [term for mode in modes for term in mode.uncertain_gains]
-    nonlinear, system.effects = [mode.f for mode in modes if mode.f is not None], []
-    system.f = replace(nonlinear[0], groups=[own for f in nonlinear for own in f.groups]) if nonlinear else None
+    system.effects = []
+    system.take_nonlinear(_of_all([mode.f for mode in modes]), _of_all([mode.h for mode in modes]), system.region)
 
 
 def switched_system(given: Switching, compiled: Callable[[Network], System]) -> System:
