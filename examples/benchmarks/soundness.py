@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 from bounded_terms import bounded_modes, reactions, simulated, slopes
+from curved import engineered, kinks
 from exact import exact_covariances, hard_problem
 from loky import get_reusable_executor
 from other_units import faults
@@ -307,7 +308,7 @@ def quietly(task, seed):
 SHARES = {mixes: 0.1, promises: 0.05, singular: 0.5, ranges: 0.16, steady: 0.04, sampled: 0.03, feedback: 0.03}
 SHARES |= {links: 0.04, targets: 0.025, modes: 0.025, verdicts: 0.03, alarms: 0.03}
 SHARES |= {overhearing: 0.03, laplacians: 0.024, units: 0.03}
-SHARES |= {slopes: 0.02, reactions: 0.01, bounded_modes: 0.015}
+SHARES |= {slopes: 0.02, reactions: 0.01, bounded_modes: 0.015, kinks: 0.02, engineered: 0.03}
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]

@@ -28,6 +28,7 @@ EXAMPLES = (
     "robust",
     "watchers",
     "switching",
+    "battery",
 )
 PREFIX = "example:"
 
