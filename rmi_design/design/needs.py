@@ -87,8 +87,13 @@ def variance_limits(problem: Problem) -> list[Variances]:
 
 
 def has_prices(method: QuadraticMethod) -> bool:
-    """Whether they may gain on the matrix bound. For one state that is a number, and loses nothing."""
-    return method.joins and not (method.reads_data or method.unobservable) and method.system.stack.total > 1
+    """Whether they may gain on the matrix bound. For one state that is a number.
+
+    It then loses nothing, but that the join with a term of h also inflates the steps whose sample is lost.
+    """
+    system = method.system
+    may_gain = system.stack.total > 1 or (system.h is not None and any(mode.links.loses for mode in system.each_mode))
+    return method.joins and not (method.reads_data or method.unobservable) and may_gain
 
 
 def priced_loop_of(method: QuadraticMethod, first_steps: int | None = None) -> PricedLoop | None:

@@ -5,6 +5,7 @@ bound: each link's error is white, and spread evenly over what the link admits.
 """
 
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -89,6 +90,22 @@ def _decisively_better(context: Context, safe: Attempt, goal: Trajectory, now: f
     error, tied = _typical_error(context, best), ties and best.analysis.mean_trace < TIED * safe.analysis.mean_trace
     if not error < (1 / TIED if tied else DECISIVE) * now or _weakens(safe, best):
         return None
+    return _taken_for(best, error, safe, now)
+
+
+def _by_trial(context: Context, safe: Attempt) -> Attempt:
+    """The model knows no typical size of an f that has only an amplitude. So the formulas' gains are simulated."""
+    f, ensemble = context.problem.system.f, Ensemble(context.method)
+    if f is None or not any(each.bounded and each.sectors is None for each in f.functions) or not ensemble.is_quick:
+        return safe
+    others = [each for each in context.tried if each.met and not (each.refined or _weakens(safe, each))]
+    now, *errors = (mean_error(ensemble, each.path.own_gains) for each in (safe, *others))
+    error, best = min(zip(errors, others, strict=True), key=itemgetter(0), default=(now, safe))
+    return _taken_for(best, error, safe, now) if error < DECISIVE * now else safe
+
+
+def _taken_for(best: Attempt, error: float, safe: Attempt, now: float) -> Attempt:
+    assert safe.analysis is not None
     why = (
         f"These gains were taken for their expected error of about {error:.2g}, against {now:.2g} for those of "
         f'objective="bound", whose mean trace is {safe.analysis.mean_trace:.3g}.'
@@ -131,6 +148,8 @@ def for_objective(context: Context, safe: Attempt) -> Attempt:
     with np.errstate(all="ignore"):
         if context.options.objective == "error":
             return _by_ensemble(context, safe)
+        if context.options.objective == "auto" and context.is_free_to_choose and safe.refined:
+            safe = _by_trial(context, safe)
         chosen = _by_model(context, safe)
         if not minds_the_error(context) or chosen.path is not safe.path or safe.origin == PRICED:
             return chosen

@@ -103,6 +103,11 @@ class Outputs(NamedTuple):
         """Each d_j's, along the diagonal."""
         return None if self.errors is None else self.errors.size
 
+    @property
+    def counts(self) -> list[int]:
+        """Of the d_j, and of the c_j."""
+        return [0 if terms is None else terms.count for terms in (self.errors, self.curved)]
+
     def scaled(self, mean: Array, together: Array) -> "Outputs":
         """Times a g that is independent of it all, with E g = mean and E[g g'] = together, but for H's scatter."""
         apart = None if self.apart is None else together * self.apart

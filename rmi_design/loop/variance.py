@@ -116,8 +116,8 @@ def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: b
     drifts, errors = sum(term.count for term in loop.plant.bounded), outputs.errors
     # In the filter form the prediction's join has A e as its first term. Else it is the last term of the correction's.
     first = drifts + filters if drifts else 0
-    linked, curved = errors.count if errors else 0, outputs.curved
-    others = linked + (curved.count if curved else 0) + bool(drifts and not filters)
+    linked, curved = outputs.counts
+    others = linked + curved + bool(drifts and not filters)
     terms = np.eye(first + 1 + others)
     main, none, found = terms[first], 0 * terms[first], []
 
@@ -131,15 +131,15 @@ def variance_loop(loop: Loop, steps: int, start: Array, states: int, periodic: b
         found.append((unit_inputs(outputs.apart, True)[0], none))
     if errors:
         columns, owners = unit_inputs(errors.size, True, errors.owners)
-        found.append((columns, owners @ terms[first + 1 : first + 1 + errors.count]))
+        found.append((columns, owners @ terms[first + 1 : first + 1 + linked]))
 
     found.sort(key=lambda each: each[0].reads is not None)
     carried = np.tile(main + terms[0] * bool(drifts and filters), (size, 1))
     members = np.vstack([carried, *(np.broadcast_to(own, (each.width, len(terms))) for each, own in found)]).T
     matrices = state_space(loop, steps, inputs := [each for each, _ in found], periodic)
-    if curved:
-        columns, owners, sources = _curved(curved, matrices, filters)
-        own = terms[first + 1 + linked :][: curved.count].T @ owners.T + terms[:, :first] @ members[:first, sources]
+    if outputs.curved:
+        columns, owners, sources = _curved(outputs.curved, matrices, filters)
+        own = terms[first + 1 + linked :][:curved].T @ owners.T + terms[:, :first] @ members[:first, sources]
         members, matrices = np.hstack([members, own]), state_space(loop, steps, [*inputs, columns], periodic)
     members = members if others else members[:first]
     return VarianceLoop(matrices, start, states, members, (slice(0, first), slice(first, len(members))))
