@@ -6,6 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import rmi_design as rmi
+from rmi_design.bounds.recursion import closed_form
+from rmi_design.design.choose import method_for
 
 FORMS = ("filter", "predictor")
 EXACT = ("fading", "delay", "round-robin", "bias", "multiplicative", "shared", "input")
@@ -154,7 +156,7 @@ def random_mix(seed, among=EXACT + BOUNDED):
 
 def random_gains(problem, seed, spread=0.15):
     """The closed-form gains, disturbed on their free entries."""
-    gains = rmi.synthesize(problem).gains
+    gains = closed_form(method_for(problem, "tight")).gains
     return gains + spread * np.random.default_rng(seed).normal(size=gains.shape) * (gains != 0)
 
 

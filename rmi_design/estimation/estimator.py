@@ -373,7 +373,8 @@ class Estimator:
                 self._stepper, self._may_compile = None, False
             if np.isfinite(self._tracker.observer.estimate).all():
                 return gain, innovation
-        reason = f"the estimate overflows at step {step}"
+        other_cause = ", or f or h is not defined there" if self.problem.system.nonlinear else ""
+        reason = f"the estimate overflows at step {step}{other_cause}"
         raise DesignError(reason, Verdict("undecided", reason, step))
 
     def _why_no_other_model(self) -> str | None:

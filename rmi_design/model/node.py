@@ -108,7 +108,7 @@ class Sensor:
     def _rate(self, where: str) -> tuple[int, int]:
         """`every` and `offset`, checked."""
         every = series.whole(1 if self.every is None else self.every, f"{where}, every", 1, ceilings.HORIZON)
-        return every, series.whole(0 if self.offset is None else self.offset, f"{where}, offset", 0, every - 1)
+        return every, series.whole(self.offset or 0, f"{where}, offset (with every = {every})", 0, every - 1)
 
 
 # The fields by which a node describes one sensor, in place of `sensors`.
@@ -215,7 +215,8 @@ class Node:
         slopes of expressions are always read. Its link may do what that of a `Du` may.
     region : dict, optional
         A promise that the true state and the inputs stay within these ranges, such as ``{"x1": (0.15, 0.95),
-        "u1": (10, 30)}``. The slopes of f and h need be bounded only there. The estimate may lie anywhere.
+        "u1": (10, 30)}``. The slopes of f and h need be bounded only there. Under fixed gains, the estimate may
+        lie anywhere.
 
     Examples
     --------

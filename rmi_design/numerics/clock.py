@@ -60,10 +60,14 @@ class Period(int):
 
 @dataclass(frozen=True)
 class Clock:
-    """How many entries each kind of table needs. `horizon` is a `Period` if time does not end."""
+    """How many entries each kind of table needs. `horizon` is a `Period` if time does not end.
+
+    A plant in continuous time has constant matrices, but its f reads the k of the problem that it is `sampled_for`.
+    """
 
     horizon: int
     form: Form
+    sampled_for: int | None = None
 
     @property
     def infinite(self) -> bool:
@@ -81,6 +85,10 @@ class Clock:
     def steps(self) -> int:
         """For what drives the plant."""
         return self.horizon
+
+    @property
+    def steps_of_f(self) -> int:
+        return self.sampled_for or self.horizon
 
     @property
     def samples(self) -> int:

@@ -218,7 +218,8 @@ def simulated_error(design: Design, runs: int, seed: int, workers: int | None = 
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)
-        errors = simulate(design, runs, seed, workers=workers).mse[1:]
+        errors = (run := simulate(design, runs, seed, workers=workers)).mse[1:]
+    warn_of([run._region_remark()] if run.left_region else [])
     return float(errors[len(errors) // 2 :].mean() if design.period else errors.mean())
 
 

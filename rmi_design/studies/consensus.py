@@ -47,6 +47,8 @@ def _agreeing(problem: Problem) -> Array:
 def _local_filters(problem: Problem) -> tuple[Array, Array]:
     """Each node's Kalman gain on the samples that it gets, and its consensus gain M / (1 + |M|) for the weight 1."""
     system = problem.system
+    if system.h is not None or system.links.has_rates:
+        raise ProblemError("the Kalman-consensus filter is written for linear sensors that sample at every step")
     shared: SharedTarget = system.shared_target
     central, mask, size = shared.central, shared.mask(), shared.central.states.total
     steps = system.horizon * (-(-STEADY_STEPS // system.horizon) if system.clock.infinite else 1)

@@ -101,7 +101,7 @@ def compiled(network: Network, clock: Clock, gain_noise: float) -> System:
     intervals = _intervals(network.dt, clock)
     bare = [_without_sensors(node) if isinstance(node, Node) else node for node in network._listed()]
     try:
-        system = System(replace(network, nodes=bare, protocol=None), Clock(Period(1), FORMS["filter"]))
+        system = System(replace(network, nodes=bare, protocol=None), Clock(Period(1), FORMS["filter"], clock.steps))
     except NotPeriodic as error:
         raise ProblemError(f"{error.where}: in continuous time it must be constant, but it depends on k") from None
     _require_samplable(system)

@@ -20,7 +20,6 @@ from ..numerics.blocks import enlarge
 from ..numerics.clock import Clock
 from ..numerics.linalg import Array, diagonal, outer, positive_part
 from ..values import series
-from ..values.functions import Formulas
 from ..values.series import Series
 
 
@@ -94,6 +93,7 @@ class NodeReader:
 
     def __init__(self, clock: Clock) -> None:
         self.steps, self.samples, self.instants = clock.steps, clock.samples, clock.instants
+        self._steps_of_f = clock.steps_of_f
         self._seen: dict[tuple[Any, ...], Any] = {}
         self._node = ""
 
@@ -165,7 +165,10 @@ class NodeReader:
             raise ProblemError(f"{self._node}, sensors: expected a list of Sensor, found {quoted(node.sensors)}")
         own = (getattr(node, field) for field in SENSOR_FIELDS if field != "channel")
         if node.sensors and (node.channel or any(value is not None for value in own)):
-            raise ProblemError(f"{self._node}: expected either sensors, or C, D, R and channel; found both")
+            raise ProblemError(
+                f"{self._node}: expected either sensors, or C, D, R and channel; found both. Du, h, every and "
+                "offset belong to a Sensor too"
+            )
         return sensors
 
     def _reading(self, sensor: Sensor, n: int, domain: Domain, insists: bool) -> tuple[Array, Nonlinearity | None]:
@@ -179,7 +182,7 @@ class NodeReader:
         slopes = "auto" if insists and sensor.slopes is None and not callable(sensor.h) else sensor.slopes
         rows = None if C is None else C.shape[1]
         h = Nonlinearity("h", {"h": sensor.h, "slopes": slopes}, rows, domain, self.samples, self._node)
-        if C is None and isinstance(h.f, Formulas) and h.f.variables.isdisjoint(domain.states):
+        if C is None and h.f.variables.isdisjoint(domain.states):
             raise ProblemError(f"{h.where}: it reads no state, and there is no C; a matrix of numbers belongs in C")
         return np.zeros((1, h.rows, n)) if C is None else C, h
 
@@ -314,7 +317,7 @@ class NodeReader:
         noises, disturbances = parts["B"].shape[2], parts["Bw"].shape[2]
         inputs = self._inputs(node, n)
         domain = domain or Domain.of(node, parts["x0"], inputs["Bu"].shape[2], where)
-        nonlinearity = Nonlinearity.of(node, domain, self.steps, where)
+        nonlinearity = Nonlinearity.of(node, domain, self._steps_of_f, where)
         if node.bias is not None:
             parts = self._with_bias(parts, node.bias, n)
         P0 = parts.pop("P0")[0]

@@ -229,6 +229,8 @@ class Problem:
     def matrices(self, k: int = 0) -> NetworkMatrices:
         """The whole network as one linear system, without the effects of its links.
 
+        It has no part of an `f`, an `h` or a coupling `through` a function, and every sensor samples at each step.
+
         ::
 
             x(k+1) = A x + u + Bu u(k) + noise,    y(k) = C x + noise,    z(k) = L x

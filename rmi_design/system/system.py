@@ -143,7 +143,7 @@ class System:
         self.usual_inputs = usual_inputs(region, self.inputs.count)
         f = placing.plant(self.usual_inputs)
         if network.through is not None:
-            f = with_through(f, network, self.coupling, region, self.clock.steps)
+            f = with_through(f, network, self.coupling, region, self.clock.steps_of_f)
         self.take_nonlinear(f, placing.sensors(self.outputs, self.usual_inputs), region)
 
     def take_nonlinear(self, f: Remainder | None, h: Remainder | None, region: Region | None) -> None:
@@ -202,8 +202,10 @@ class System:
         self.stack = self.states.repeated(self.depth)
         on_outputs = [term for term in self.uncertain_gains if term.reaches_outputs]
         self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol, on_outputs)
-        if self.feedthrough is not None and self.links.network_error is not None:
-            raise ProblemError("Du cannot be combined with a protocol that reads the signals")
+        for field in filter(None, (channel.sensor.beyond_C for channel in channels if self.links.network_error)):
+            raise ProblemError(
+                f"{field} cannot be combined with a protocol that reads the signals, whose size it hides"
+            )
         self.links.require_fixed_schedule(self.clock.samples)
         if isinstance(self.clock.horizon, Period):
             self.links.probe_own_errors(self.clock.horizon)

@@ -10,15 +10,14 @@ from ..errors import ProblemError
 from ..numerics.linalg import Array, joined_columns
 from .expressions import is_affine, matlab_rows, parse, variables_of
 
+Names = tuple[str, ...]
 NO_INPUTS = np.zeros(0)
 
 
 class Formulas:
     """An array of expressions in k, the states `names` and the `inputs`. A `shape` of None takes any list of them."""
 
-    def __init__(
-        self, value: Any, shape: tuple[int, ...] | None, where: str, names: tuple[str, ...], inputs: tuple[str, ...]
-    ) -> None:
+    def __init__(self, value: Any, shape: tuple[int, ...] | None, where: str, names: Names, inputs: Names) -> None:
         self.names, self.inputs = names, inputs
         try:
             if isinstance(value, str) and value.lstrip().startswith("["):
@@ -75,27 +74,29 @@ def _argument_count(function: Callable[..., Any]) -> int:
 
 
 class Callback:
-    """A user's f(x, k), f(x) or f(x, k, u), written for one state. A `shape` of None is that of its first value."""
+    """A user's f(x, k), f(x) or f(x, k, u), for one state. A `shape` of None is that of its value at `point`."""
 
     is_linear = False
 
     def __init__(
-        self, function: Callable[..., Any], shape: tuple[int, ...] | None, where: str, start: Array, u: Array
+        self, function: Any, shape: tuple[int, ...] | None, where: str, names: Names, inputs: Names, point: Array
     ) -> None:
         self.function = self.key = function
-        self.where, self._states, self._count = where, len(start), _argument_count(function)
-        self.inputs_read = np.full(len(u), self._count == 3)
-        if self._count == 3 and not len(u):
+        self.where, self.names, self._count = where, names, _argument_count(function)
+        self.variables, self.inputs_read = {*names, *inputs}, np.full(len(inputs), self._count == 3)
+        if self._count == 3 and not inputs:
             raise ProblemError(f"{where}: the callable takes (x, k, u), but the node has no Bu to count its inputs")
         self.shape = shape or ()
-        self.shape = shape or (self._one(np.r_[start, u], 0).size,)
+        self.shape = shape or (self._one(point, 0).size,)
 
     def repeats(self, period: int) -> bool:
         """Whether that is proved."""
         return self._count == 1
 
     def _call(self, point: Array, k: int) -> Any:
-        return self.function(*(point[: self._states], k, point[self._states :])[: self._count])
+        if self.names == ("s",):  # a coupling's function takes a number
+            return [self.function(*(point[0], k)[: self._count])]
+        return self.function(*(point[: len(self.names)], k, point[len(self.names) :])[: self._count])
 
     def _one(self, x: Array, k: int) -> Array:
         try:

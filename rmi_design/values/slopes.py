@@ -48,15 +48,20 @@ def _factors(tree: Tree, power: int = 1) -> Iterator[tuple[Tree, int]]:
         case "*" | "/" as sign, first, second:
             yield from _factors(first, power)
             yield from _factors(second, power if sign == "*" else -power)
+        case "**", base, float(exponent) if exponent == -1:
+            yield from _factors(base, -power)
         case _:
             yield tree, power
 
 
-def _without_numbers(tree: Tree) -> tuple[Tree, float]:
-    """A product as a multiple of its other factors, in one order. So 2 / u * x and x / u * 3 are the same part."""
+def _without_numbers(tree: Tree, names: Sequence[str]) -> tuple[Tree, float]:
+    """A product as a multiple of its other factors, the states' first. So 2 / u * x and x / u * 3 are the same part."""
     rest: Tree = np.float64(1)
     number = 1.0
-    for part, power in sorted(_factors(tree), key=lambda each: (-each[1], text_of(each[0]))):
+    order = sorted(
+        _factors(tree), key=lambda each: (variables_of(each[0]).isdisjoint(names), -each[1], text_of(each[0]))
+    )
+    for part, power in order:
         if isinstance(part, float) and (part or power > 0):
             number = number * part if power > 0 else number / part
         else:
@@ -68,11 +73,16 @@ def _summands(tree: Tree, names: Sequence[str], factor: float = 1.0) -> Iterator
     """The tree as a sum of multiples, without the parts that read no state."""
     if variables_of(tree).isdisjoint(names):
         return
-    tree, number = _without_numbers(tree)
+    tree, number = _without_numbers(tree, names)
     match tree:
         case "+" | "-" as sign, first, second:
             yield from _summands(first, names, factor * number)
             yield from _summands(second, names, factor * number if sign == "+" else -factor * number)
+        case "*" | "/" as sign, first, second if variables_of(second).isdisjoint(names):
+            # A parameter multiplies each summand, unless they are one a'x. Rows can then share a term.
+            parts = list(_summands(first, names))
+            for part, share in parts if any(isinstance(part, tuple) for part, _ in parts) else [(first, 1.0)]:
+                yield _without_numbers((sign, part, second), names)[0], factor * number * share
         case _:
             yield tree, factor * number
 

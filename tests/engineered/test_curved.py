@@ -1,5 +1,6 @@
 """Curved sensors, regions, measured parameters and nonlinear couplings."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -177,7 +178,7 @@ def test_a_region_is_named_counted_and_watched():
     assert left / 4000 == pytest.approx((np.abs(paths * 0.9 ** np.arange(5)) > 1).any(axis=1).mean(), abs=0.02)
     estimator = design.estimator()
     assert estimator.run([0, 0], [0.1, 0.2, 0.1]).guarantee == "guaranteed"
-    with pytest.warns(rmi.DesignWarning, match="u1 is outside its region at 1 step.*k = 2"):
+    with pytest.warns(rmi.DesignWarning, match=r"u1 is outside its region at 1 step.*k = 2"):
         assert estimator.run([0, 0], [0.1, 0.2, 0.3]).guarantee == "conditional"
     with pytest.warns(rmi.DesignWarning, match="u1 is outside its region"):
         estimator.step(0, 0.0, u_next=0.1)
@@ -196,7 +197,7 @@ def test_callables_give_what_expressions_give():
 def test_an_h_with_no_bounded_slope_is_linearised():
     assert rmi.synthesize(one(h=["x1^3"], x0=2)).guarantee == "conditional"
     assert rmi.Estimator(one("infinite", h=["x1^3"], x0=2)).step(5.0) != 1.8
-    with pytest.raises(rmi.ProblemError, match="h has no global bound.*region"):
+    with pytest.raises(rmi.ProblemError, match=r"h has no global bound.*region"):
         rmi.synthesize(one("infinite", h=["x1^3"]))
 
 
@@ -263,6 +264,54 @@ def test_under_an_amplitude_the_default_keeps_gains_of_a_far_lower_error():
     assert default.expected_trace.mean() < least.expected_trace.mean() / 5 and "expected error" in default.notes[0]
 
 
+class Sag(rmi.Protocol):
+    def sample(self, signal, link):
+        return 0.7 * signal
+
+    def error(self, power, k):
+        return rmi.ErrorTerm(0.09 * power)
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_whether_a_region_is_used_does_not_depend_on_a_rows_unit(unit):
+    f = ["0", "0", "0.6 + 1.3*sin(x3)", f"{0.1 * unit}*sin(x1 - x2)"]
+    problem = one(A=0.5 * np.eye(4), f=f, x0=[0, 0, 1.2, 0], region={"x1": (-5, 5), "x3": (1, 1.5)})
+    assert problem.system.f.slope(0)[2, 2] == pytest.approx(0.65 * (np.cos(1) + np.cos(1.5)), rel=0.01)
+
+
+def test_a_parameter_may_be_spelt_in_other_ways():
+    def terms(*f):
+        problem = one(A=np.eye(2), f=list(f), Bu=[0, 0], region={"u1": (10, 30)})
+        return sorted(
+            (into @ reads).round(4).tolist() for into, reads, _ in problem.system.f.functions[0].sectors.terms
+        )
+
+    plain = terms("-1.13/u1*x1 + (0.26/u1 - 0.01*u1)*x2", "0.156/u1*x1 - 1.27/u1*x2")
+    other = terms("(-1.13*x1 + (0.26 - 0.01*u1^2)*x2)/u1", "0.156*x1*u1^-1 - 1.27*x2*u1^(-1)")
+    np.testing.assert_allclose(other, plain, atol=1e-3)
+    assert len(plain) == 3 and len(terms("(x1 - 2*x2)/u1", "0")) == 1
+
+
+def test_what_rests_on_a_region_says_so(tmp_path):
+    problem = one(h=["x1 + x1^3"], region={"x1": (-0.5, 0.5)})
+    verdict = rmi.check(problem.replace(limit=rmi.VarianceLimit(variances=0.01)), nearest=False)
+    assert verdict.status == "infeasible" and "slopes of the region" in verdict.covers
+    with pytest.warns(rmi.DesignWarning, match="the estimate must stay within the region too"):
+        rmi.synthesize(problem).export(tmp_path / "gains.mat")
+    with pytest.warns(rmi.DesignWarning, match="runs left the region"):
+        rmi.compare(problem, runs=20)
+
+
+def test_an_input_alone_a_function_of_a_number_and_time_in_continuous_time():
+    assert rmi.synthesize(one(f=["sin(u1)"], Bu=0, C=1)).mean_trace == pytest.approx(
+        rmi.synthesize(one(C=1)).mean_trace
+    )
+    first, second = (rmi.Estimator(coupled(through=g)).run(np.ones((3, 2))).states for g in (math.sin, "sin(s)"))
+    np.testing.assert_allclose(first, second)
+    node = rmi.Node(A=-0.5, C=1, Q=0.1, R=0.1, f=["0.01*k*sin(x1)"], slopes="auto")
+    assert rmi.synthesize(rmi.Problem(rmi.Network([node], dt=0.1), 10)).guarantee == "guaranteed"
+
+
 def coupled(**fields):
     return rmi.Problem(rmi.Network([rmi.Node(A=0.5, C=1, R=1)] * 2, **{"outer": np.eye(2)[::-1]} | fields), 3)
 
@@ -306,6 +355,16 @@ def coupled(**fields):
             "where f reads a run-time input",
         ),
         (lambda: rmi.simulate(rmi.Estimator(one(f=["x1/u1"], Bu=0, C=1))), "not defined where the inputs are zero"),
+        (lambda: one(f=["sqrt(u1)"], Bu=0, region={"u1": (-1, np.inf)}), "not defined in all of the region, as near"),
+        (lambda: one(h=np.log, slopes=(0, 100), x0=1, region={"x1": (-1, 2)}), "h is not defined in all of the region"),
+        (
+            lambda: rmi.Problem(rmi.Network([rmi.Node(h=["x1"])], protocol=Sag()), 3),
+            "h cannot be combined with a protocol",
+        ),
+        (
+            lambda: rmi.Problem(rmi.Network([rmi.Node(f=lambda x, k: k * np.sin(x), lipschitz=1)], dt=1), 9),
+            "breaks its stated Lipschitz",
+        ),
         (lambda: coupled(through="sin(x1)"), "through: .*unknown name 'x1'"),
         (lambda: coupled(through="sin(s)", outer=None), "the network has none"),
         (lambda: coupled(through="sin(s)", inner=rmi.Interval(0, 1)), "cannot be combined with an Interval"),

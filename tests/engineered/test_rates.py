@@ -86,7 +86,7 @@ def sensing(**fields):
     [
         (sensing(every=0), "every: expected a whole number from 1"),
         (sensing(every=2.5), "every: expected a whole number"),
-        (sensing(every=3, offset=3), "offset: expected a whole number from 0 to 2"),
+        (sensing(every=3, offset=3), r"offset \(with every = 3\): expected a whole number from 0 to 2"),
         (rmi.Node(A=0.5, every=2), "every: it is part of a sensor"),
         (rmi.Node(A=0.5, every=2, sensors=[rmi.Sensor(C=1)]), "either sensors"),
         (rmi.Network([sensing(every=2)] * 2, protocol=rmi.RoundRobin()), "might never meet"),

@@ -35,7 +35,9 @@ def require_offline_bound(lowering: Lowering) -> None:
     system, traits = lowering.system, lowering.traits
     if traits.needs_trajectory and (system.clock.infinite or system.inputs.count):
         name = next(f.name for term in system.nonlinear for f in term.functions if not f.bounded)
-        promises = 'slopes="auto", lipschitz, a sector or amplitude' if name == "f" else "it bounded slopes"
+        promises = (
+            'slopes="auto", lipschitz, a sector or amplitude' if name == "f" else "an expression with bounded slopes"
+        )
         raise ProblemError(
             f"{name} has no global bound, so fixed gains are designed along the plant's trajectory, which is not "
             f"known with an infinite horizon or a run-time input; give {promises}, if need be in a region, or use "

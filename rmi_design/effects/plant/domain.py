@@ -71,7 +71,7 @@ class Domain(NamedTuple):
     def function(self, value: Any, shape: tuple[int, ...] | None, where: str) -> Formulas | Callback:
         """From what the user wrote. Expressions must be defined in all of the region."""
         if callable(value):
-            return Callback(value, shape, where, self.start, self.usual_inputs)
+            return Callback(value, shape, where, self.states, self.inputs, np.r_[self.start, self.usual_inputs])
         formulas = Formulas(value, shape, where, self.states, self.inputs)
         box = {name: side for name, side in self.ranges.items() if max(-side[0], side[1]) < FAR}
         for part in filter(None, (undefined_part(tree, box) for tree in formulas.trees if box)):

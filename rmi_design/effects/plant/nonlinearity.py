@@ -52,12 +52,13 @@ class Nonlinearity:
         self.right = matrix("remainder_right", 1.0, None, self.size)
         self.reads_inputs = bool(self.f.inputs_read.any())
         with np.errstate(all="ignore"):
-            # An input with no range may never take its usual value.
-            if not (self.reads_inputs or np.isfinite(self.f(domain.start, 0)).all()):
+            # An input may never take its usual value, and a coupling's argument has no one start.
+            if not (self.reads_inputs or name == "through" or np.isfinite(self.f(domain.start, 0)).all()):
                 raise ProblemError(f"{self.where} at step 0: expected finite numbers at x0, found NaN or infinity")
             promises = Promises(fields, self.f, domain, steps, where, name)
-            # An f with no promise has always been linearised, and stays so.
-            self.sectors = promises.tightest(always=name != "f")
+            # An f with no promise is linearised, unless it reads inputs alone.
+            inputs_alone = self.reads_inputs and self.f.variables.isdisjoint(domain.states)
+            self.sectors = promises.tightest(always=name != "f" or inputs_alone)
         self.amplitude, self.promise = promises.amplitude, promises.in_words
         self.bounded = self.sectors is not None or self.amplitude is not None
         self.clips = self.bounded and domain.bounds_states if self.sectors is None else self.sectors.clips
@@ -77,10 +78,9 @@ class Nonlinearity:
         of_h = node.h is not None or (
             isinstance(node.slopes, str) and any(getattr(sensor, "h", None) is not None for sensor in node._sensors())
         )
-        for field in (
-            field for field, value in fields.items() if value is not None and not (field == "slopes" and of_h)
-        ):
-            raise ProblemError(f"{where}, {field}: it describes f, but the node has no f")
+        for field in (field for field in FIELDS if fields[field] is not None and not (field == "slopes" and of_h)):
+            hint = "" if node.h is None else "; an h takes slopes"
+            raise ProblemError(f"{where}, {field}: it describes f, but the node has no f{hint}")
         return None
 
     @property

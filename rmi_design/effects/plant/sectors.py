@@ -20,7 +20,7 @@ import numpy as np
 from ...errors import ProblemError, quoted
 from ...numerics.clock import Period
 from ...numerics.joining import entrywise, join
-from ...numerics.linalg import Array, diagonal, inner, trace
+from ...numerics.linalg import TINY, Array, diagonal, inner, trace
 from ...values import series
 from ...values.functions import Formulas
 from ...values.intervals import FAR
@@ -65,6 +65,10 @@ class Sectors(NamedTuple):
     def arrays(self) -> list[Array]:
         return [self.centre, *(array for term in self.terms for array in term)]
 
+    def row_sizes(self) -> Array:
+        """How far an error of the length 1 can move each row."""
+        return np.sum([np.linalg.norm(G, axis=1) * np.linalg.norm(E, 2) for G, E, _ in self.terms], axis=0)
+
     def moment(self, gap: Array) -> Array:
         """A bound on that of the terms' sum, from that of x - y."""
         return join([inner(gap, E.T @ E)[..., None, None] * (G @ G.T) for G, E, _ in self.terms])
@@ -92,15 +96,16 @@ class Promises:
         self._size, rng = len(domain.start), np.random.default_rng(0)
         self._draw_probes(rng)
         self._times = sorted({0} if f.repeats(1) else {0, steps - 1, *rng.integers(steps, size=OTHER_STEPS).tolist()})
+        bounds_any = bool(domain.ranges.keys() & f.variables)
+        if bounds_any:
+            self._require(np.isnan(self._values(self._points)), "is not defined in all of the region, as")
         self.amplitude = None if fields.get("amplitude") is None else self._amplitude(fields["amplitude"])
         self._auto = isinstance(slopes := fields.get("slopes"), str) and slopes.strip().lower() == "auto"
         stated = self._sector(fields), None if self._auto else self._slopes(slopes)
         self._stated = [own._replace(clips=domain.bounds_states) for own in stated if own is not None]
         older = any(fields.get(field) is not None for field in ("amplitude", "sector_low", "lipschitz"))
         # Whether it is nothing but the expressions that must bound the slopes.
-        self._by_expressions = self._auto or bool(
-            isinstance(f, Formulas) and domain.ranges.keys() & f.variables and not (older or self._stated)
-        )
+        self._by_expressions = self._auto or (isinstance(f, Formulas) and bounds_any and not (older or self._stated))
         self.are_on_slopes = self._auto or bool(self._stated) or not older
         place = "in its region" if domain.ranges else "everywhere"
         made = {
@@ -135,12 +140,12 @@ class Promises:
             raise ProblemError(f"{self._where}, amplitude: expected a bound on |f|, but f reaches {found}")
         return amplitude
 
-    def _require(self, broken: Array, promise: str, hint: str = "") -> None:
-        for time, point in np.argwhere(broken)[:1]:
+    def _require(self, broken: Array, fault: str, hint: str = "") -> None:
+        for time, point, *_ in np.argwhere(broken)[:1]:
             near = f"x = {self._points[point].round(4).tolist()}"
             near += f", u = {self._inputs[point].round(4).tolist()}" if self._f.inputs_read.any() else ""
             near += f" at step {self._times[time]}" if time else ""
-            raise ProblemError(f"{self._where}: {self._name} breaks its stated {promise} near {near}{hint}")
+            raise ProblemError(f"{self._where}: {self._name} {fault} near {near}{hint}")
 
     def _sector(self, fields: Mapping[str, Any]) -> Sectors | None:
         where, identity = self._where, np.eye(self._size)
@@ -161,7 +166,10 @@ class Promises:
             )
         remainder = np.linalg.norm(self._values(self._points + self._gaps) - values - self._gaps @ centre.T, axis=-1)
         rounding = ROUNDING * (np.abs(values).sum(axis=-1) + self._reach[:, 0])
-        self._require(remainder > np.linalg.norm(self._gaps @ spread.T, axis=1) + rounding, "Lipschitz or sector bound")
+        self._require(
+            remainder > np.linalg.norm(self._gaps @ spread.T, axis=1) + rounding,
+            "breaks its stated Lipschitz or sector bound",
+        )
         most = np.full(self._size, np.inf)
         if self.amplitude is not None and not centre.any():
             most = diagonal(entrywise(2 * self.amplitude))
@@ -190,7 +198,7 @@ class Promises:
             step, change = (moved - self._points)[:, [j]], self._values(moved) - values
             allowed = np.abs(step) * (high - low)[:, j] / 2 + ROUNDING * (np.abs(values) + np.abs(change))
             broken = (np.abs(change - step * (low + high)[:, j] / 2) > allowed).any(axis=-1)
-            self._require(broken, f"slopes in x{j + 1}", hint)
+            self._require(broken, f"breaks its stated slopes in x{j + 1}", hint)
         return Sectors.of(*entrywise_slopes(low, high))
 
     def _keeping_the_amplitude(self, linear: Array, slopes: Sequence[Slope], stated: list[Sectors]) -> list[Sectors]:
@@ -215,7 +223,7 @@ class Promises:
             )
             raise ProblemError(
                 f"{where}: no bound was found on the slope of {part}{place}. Give {advice}, or slopes=(low, high) "
-                "if you know them; or promise nothing, and use online gains"
+                "if you know them; or leave out slopes and region, and use online gains"
             ) from None
 
     def tightest(self, always: bool) -> Sectors | None:
@@ -230,9 +238,13 @@ class Promises:
         if promised and (own := bounded_slopes(f, self._steps, domain)):
             kept = self._keeping_the_amplitude(*own, found)
             found = [each._replace(clips=domain.bounds_states) for each in kept] + found
-        # Slopes that hold for any state need no clipping, and so keep each g(a'x) as one term.
-        if domain.bounds_states and self.amplitude is None and (own := bounded_slopes(f, self._steps, domain, True)):
-            found.insert(0, Sectors.of(*own))
+        if not found:
+            return None
         sizes = np.array([trace(each.moment(np.eye(self._size))) for each in found])
         # Among equals, the expressions' own come first: they say which states f moves.
-        return found[int(np.argmax(sizes <= (1 + ROUNDING) * sizes.min()))] if found else None
+        best = found[int(np.argmax(sizes <= (1 + ROUNDING) * sizes.min()))]
+        if not (best.clips and self.amplitude is None and (own := bounded_slopes(f, self._steps, domain, True))):
+            return best
+        # Slopes that hold for any state need no clipping, and so keep each g(a'x) as one term. Each row has one vote.
+        wide, narrow = (whole := Sectors.of(*own)).row_sizes(), best.row_sizes()
+        return whole if ((wide - narrow) / (wide + narrow + TINY)).sum() <= ROUNDING else best

@@ -1,6 +1,7 @@
 """Gains and bounds for other tools. Every export states the form and which sample each gain multiplies."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ from .running import OnlineSteps, Running
 
 # Rounding errors add up over a few steps, so this much at one step is a tenth of a standard deviation in all.
 FLOAT_LOSS = 0.02
+NOT_CONTINUED = (
+    "The toolbox's estimator continues f and h from the region with their middle slopes. Where these gains run with f "
+    "and h as they are written, the estimate must stay within the region too."
+)
 
 
 def gain_names(problem: Problem) -> tuple[list[str], list[str], list[str]]:
@@ -219,6 +224,9 @@ def export(
         raise ProblemError(f"{path}: expected a name ending in .mat, .csv, .c or .h")
     if style != CStyle() or node is not None or gate is not None:
         raise ProblemError(f"{path}: prefix and precision are for C code, in a .c or .h file, and so are node and gate")
+    if design.problem and any(f.clips for term in design.problem.system.nonlinear for f in term.functions):
+        warn_of([NOT_CONTINUED])
+        design = replace(design, facts=design.facts | {"assumptions": [*design.facts["assumptions"], NOT_CONTINUED]})
     if suffix == ".mat":
         _write_matlab(design, path, standard_estimator)
     else:
