@@ -52,7 +52,7 @@ def test_losses_compose_with_every_effect(seed):
     kind = ("loss", "bursts")[seed % 2]
     problem = random_problem(seed, [*random_mix(seed), kind], structure="per-node")
     for method in ("tight", "local") if kind == "loss" else ("tight",):
-        design = rmi.synthesize(problem, method)
+        design = rmi.synthesize(problem, method, "closed-form", objective="bound")
         run = rmi.simulate(design, 5000, seed, uncertainty="ends", workers=1)
         assert run.bound_held
         assert design.guarantee != "exact" or np.allclose(run.mse, design.bound_trace, rtol=0.15)

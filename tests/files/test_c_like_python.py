@@ -47,7 +47,7 @@ def drawn(seed, kind, horizon, form):
     if kind == "online":
         return rmi.Estimator(problem, gate=3), None
     try:
-        design = rmi.synthesize(problem, "local" if kind == "local" else "tight", objective="bound")
+        design = rmi.synthesize(problem, "local" if kind == "local" else "tight", "closed-form", objective="bound")
     except rmi.DesignError:
         reject()
     return design.estimator(gate=3), None
