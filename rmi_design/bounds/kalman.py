@@ -8,7 +8,6 @@ import numpy as np
 
 from ..effects.plant.interval import Interval
 from ..effects.plant.nonlinearity import FIELDS
-from ..lowering.view import FIXED
 from ..model.network import Network
 from ..numerics.linalg import Array, diagonal
 from ..system.problem import Problem
@@ -35,16 +34,10 @@ def _nominal(network: Network, steps: int, size: int, keeps_f: bool) -> Network:
     return replace(network, nodes=nodes, inner=inner, perturbation=None, protocol=None)
 
 
-def _nominal_method(problem: Problem, kind: type[LoopMethod]) -> LoopMethod:
-    """What is left of f and h counts with its middle slope alone."""
-    return kind(problem, replace(FIXED, typical=bool(problem.system.nonlinear)))
-
-
 def nominal_problem(problem: Problem) -> Problem:
-    """The plant on perfect links, with no requirement. It loses its f, unless A and C alone are no model of it."""
+    """The plant on perfect links, with no requirement. Of what it keeps of f and h, a typical view has the slopes."""
     system = problem.system
-    keeps_f = any([system.h, system.region, *(mode.f and mode.f.into is not None for mode in system.each_mode)])
-    linear = partial(_nominal, steps=system.clock.steps, size=system.coupling.size, keeps_f=keeps_f)
+    linear = partial(_nominal, steps=system.clock.steps, size=system.coupling.size, keeps_f=system.rests_on_slopes)
     network = problem.network._with_effects(lambda effect: None)._with_networks(linear)
     period = problem.system.horizon if problem.system.clock.infinite else 1
     return problem.replace(
@@ -62,8 +55,8 @@ def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
     problem = nominal_problem(method.problem)
     if method.unobservable is not None:  # the requirements say which modes need not settle
         problem = problem.replace(limit=method.problem.limit, hinf=method.problem.hinf)
-    nominal = _nominal_method(problem, Modal if method.system.switched else LoopMethod if method.dense else Local)
-    path = closed_form(regularised(nominal))
+    nominal = (Modal if method.system.switched else LoopMethod if method.dense else Local)(problem)
+    path = closed_form(regularised(nominal.in_view(typical=True)))
     if path.stopped is not None:
         return None
     # The links' delays add past states that this filter does not have.
@@ -79,7 +72,7 @@ def _by_nominal_problem(method: QuadraticMethod) -> Array | None:
 
 def _added_noises(problem: Problem) -> tuple[float, ...]:
     """Each output's variance, which is zero for a sensor's own."""
-    path = closed_form(_nominal_method(nominal_problem(problem._central()), LoopMethod))
+    path = closed_form(LoopMethod(nominal_problem(problem._central())).in_view(typical=True))
     sizes = np.median(diagonal(path.bounds[1:]), axis=0) if path.steps else np.zeros(path.bounds.shape[-1])
     differences = np.tile(REGULARISATION * sizes, len(problem.system.shared_target.network.edges))
     return (0.0,) * problem.system.measured + tuple(differences.tolist())

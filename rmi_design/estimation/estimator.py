@@ -28,6 +28,7 @@ from ..kernels.loading import repays
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import Array
 from ..report.summary import shown
+from ..system.nonlinear import outside
 from ..system.problem import Problem
 from ..values import series
 from ..values.series import Series
@@ -318,28 +319,24 @@ class Estimator:
             return []
         return [f"Samples are marked as missing, but the estimator expects a lost one to read zero. {UNNOTICED_LOSS}"]
 
+    def _where(self, wrong: Array, fault: str, first: int) -> str:
+        """From [step, input]."""
+        names = shown([self.problem.input_names[j] for j in np.flatnonzero(wrong.any(axis=0))])
+        rows = np.flatnonzero(wrong.any(axis=1))
+        return f"{names} is {fault} at {len(rows):,} step(s), first at k = {first + rows[0]}."
+
     def _input_notes(self, inputs: Array | None, first: int) -> list[str]:
         """The bound needs the input's size at each step, so an average over the record proves nothing."""
         if inputs is None or not self._tracker.method.uses_input_bound:
             return []
         large = np.abs(inputs) > self.problem.system.inputs.sizes * (1 + 1e-9)
-        if not large.any():
-            return []
-        names = shown([self.problem.input_names[j] for j in np.flatnonzero(large.any(axis=0))])
-        rows = np.flatnonzero(large.any(axis=1))
-        return [
-            f"{names} is above its input_bound at {len(rows):,} step(s), first at k = {first + rows[0]}. The "
-            "bound holds only for a random input whose root mean square is within that at every step."
-        ]
+        why = "The bound holds only for a random input whose root mean square is within that at every step."
+        return [f"{self._where(large, 'above its input_bound', first)} {why}"] if large.any() else []
 
     def _region_notes(self, inputs: Array | None, first: int) -> list[str]:
-        region = self.problem.system.region
-        if inputs is None or region is None or not (outside := region.inputs_outside(inputs)).any():
+        if inputs is None or not (wrong := outside(inputs, self.problem.system.region.inputs)).any():
             return []
-        names = shown([self.problem.input_names[j] for j in np.flatnonzero(outside.any(axis=0))])
-        rows = np.flatnonzero(outside.any(axis=1))
-        why = "" if self._own_method.reads_data else " The bound holds only for inputs within it."
-        return [f"{names} is outside its region at {len(rows):,} step(s), first at k = {first + rows[0]}.{why}"]
+        return [f"{self._where(wrong, 'outside its region', first)} A bound that rests on the region need not hold."]
 
     def _phase_warnings(self, samples: Array) -> list[str]:
         """Count these samples, which are about to be taken, with those so far."""
@@ -463,9 +460,8 @@ class Estimator:
             )
         if system.needs_next_input:
             inputs = np.vstack([cast(Array, inputs), cast(Array, input_rows(u_next, problem, 1, one_row=True))])
-        if not self._warned_of_input and (
-            notes := self._input_notes(inputs, self.k) + self._region_notes(inputs, self.k)
-        ):
+        notes = [] if self._warned_of_input else self._input_notes(inputs, self.k) + self._region_notes(inputs, self.k)
+        if notes:
             self._warned_of_input = True
             warn_of(notes)
         samples, inputs = with_differences(system, samples, heard, True), acting_and_shown(inputs, 1)
@@ -558,8 +554,8 @@ class Estimator:
         pairs = self._pairs(log.modes if modes is None else modes, "modes", len(given))
         timing = timing_of(log, dt, self._layout, self._why_no_other_model())
         samples = with_differences(system, given, heard, False)
-        outside = self._region_notes(inputs, start)
-        warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given), *outside]
+        left = self._region_notes(inputs, start)
+        warnings = [*log.warnings, *timing.warnings, *self._phase_warnings(given), *left]
         warn_of([*self._loss_notes(given), *warnings])
 
         if following.guessed is not None and timing.lead not in (None, following.guessed.length):
@@ -572,7 +568,7 @@ class Estimator:
         warnings += diverging
 
         too_large, sensors = self._input_notes(inputs, start), slice(system.measured)
-        doubted = too_large or timing.assumptions or (outside and not method.reads_data)
+        doubted = too_large or timing.assumptions or (left and not method.reads_data)
         return Estimate(
             problem=problem,
             states=record.states,

@@ -20,10 +20,8 @@ from ..files.exports.running import OnlineSteps
 from ..gains.constraint import first_broken
 from ..gains.schedule import Schedule
 from ..lowering.plant import GROWS
-from ..lowering.view import UNIFORM
 from ..numerics.blocks import traces
 from ..numerics.clock import as_stack, over
-from ..numerics.linalg import diagonal
 from ..system.problem import Problem
 from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
@@ -161,18 +159,7 @@ def steps_for_c(method: QuadraticMethod, typical: bool) -> OnlineSteps:
         )
     steps, algebra = np.arange(system.horizon), method.lowering.algebra
     outputs, _ = method.lowering.outputs(steps, None)
-    stacks = (
-        algebra.transition(steps),
-        algebra.white(steps),
-        outputs.H,
-        outputs.white if links.white else outputs.inside,
-    )
+    noise = outputs.white if outputs.errors is None else outputs.inside
+    stacks = algebra.transition(steps), algebra.white(steps), outputs.H, noise
     A, Q, H, V = (over(as_stack(stack), 0, len(steps)) for stack in stacks)
-    schedule = Schedule(A, Q, H, V, system.form.predicts_first)
-    if outputs.errors is None:
-        return OnlineSteps(schedule, method.start())
-    errors, apart = (
-        diagonal(as_stack(outputs.errors.size)[0]),
-        None if outputs.apart is None else as_stack(outputs.apart),
-    )
-    return OnlineSteps(schedule, method.start(), errors, apart, UNIFORM if typical else None)
+    return OnlineSteps(Schedule(A, Q, H, V, system.form.predicts_first), method.start(), outputs, typical)

@@ -105,6 +105,6 @@ class Floors:
         if self.problem.constraints and self.variance is not None:
             proofs.append(self.variance.proof(suspect))
         first = min(filter(None, proofs), key=lambda proof: np.inf if proof.step is None else proof.step, default=None)
-        if first is not None and self.problem.system.region is not None and self.problem.system.nonlinear:
+        if first is not None and self.problem.system.region and self.problem.system.nonlinear:
             return replace(first, covers=f"{first.covers}, and if the slopes of the region hold everywhere")
         return first or (self.joint_proof if jointly else None)

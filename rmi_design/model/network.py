@@ -133,13 +133,8 @@ class Network:
 
     def _intervals(self) -> set[int]:
         """Each sensor's `every`."""
-        distinct = {id(node): (index, node) for index, node in reversed(list(enumerate(self._listed())))}
-        return {
-            sensor._rate(f"node {index}")[0]
-            for index, node in distinct.values()
-            for sensor in (node._sensors() if isinstance(node, Node) else ())
-            if isinstance(sensor, Sensor)
-        }
+        nodes = {id(node): node for node in self._listed() if isinstance(node, Node)}.values()
+        return {each._rate("a sensor")[0] for node in nodes for each in node._sensors() if isinstance(each, Sensor)}
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Network":
         """The network with each effect of each link changed, or dropped where `change` gives None."""

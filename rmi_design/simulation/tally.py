@@ -6,6 +6,7 @@ import numpy as np
 
 from ..estimation.tracker import Tracker
 from ..numerics.linalg import HUGE, Array, trace
+from ..system.nonlinear import outside
 from ..truth.plant import Plant
 
 # A run is lost if its squared error ever passes this many times the median at that step.
@@ -58,7 +59,7 @@ class Tally:
         self.bound = np.empty(self.moment.shape) if tracker.bounded else None
         self.along = np.zeros((steps, 2))
         self.overflowed, self._left_region = np.zeros((2, self.runs), dtype=bool)
-        self._ones = np.ones(size)
+        self._ones, self._region = np.ones(size), system.region or None
 
     def _park_overflows(self, k: int, error: Array, bound_per_run: bool) -> None:
         """Set runs that overflowed to zero, so that they cannot spread NaN through a batched solve."""
@@ -77,10 +78,10 @@ class Tally:
     def record(self, k: int, u: Array | None) -> None:
         """`u` is the input that led to step k."""
         plant, tracker = self.plant, self.tracker
-        if (region := plant.system.region) is not None:
-            self._left_region |= region.states_outside(plant.state).any(axis=1) & ~self.overflowed
+        if (region := self._region) is not None:
+            self._left_region |= outside(plant.state, region.states).any(axis=1) & ~self.overflowed
             for own in (own for own in (u, plant.shown) if own is not None):
-                self._left_region |= region.inputs_outside(own).any(axis=-1)
+                self._left_region |= outside(own, region.inputs).any(axis=-1)
         error = plant.state - tracker.observer.state
         entries = error * error
         self.squares[k] = entries @ self._ones

@@ -1,7 +1,7 @@
 """All the sensors and their links: the mean of what is received, the moments about it, and the schedule."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from typing import Any, cast
 
@@ -16,7 +16,7 @@ from ..numerics.joining import join
 from ..numerics.linalg import Array, sandwich
 from ..values.series import mark_probed, not_periodic, times_of
 from .chain import Chain, LinkMoments
-from .nodes import CheckedSensor
+from .nodes import CheckedNode, CheckedSensor
 from .noise import Noise
 
 # A schedule that differs once in a hundred calls is caught 99 times in a hundred.
@@ -25,15 +25,6 @@ RESENT = (
     "A trigger's held value is sent again at every step, and meets the rest of its link anew ({}). So the trigger "
     "saves no transmission. A link that sends each event only once can have a far larger error."
 )
-
-
-@dataclass(frozen=True)
-class Channel:
-    """One sensor of the distinct node `kind`."""
-
-    kind: int
-    sensor: CheckedSensor
-    where: str
 
 
 def _identity(effect: ChannelEffect) -> Any:
@@ -48,21 +39,23 @@ def _identity(effect: ChannelEffect) -> Any:
     return identity
 
 
-def chains_of(channels: Sequence[Channel], members: Sequence[Array], samples: int) -> list[Chain]:
+def chains_of(
+    kinds: Sequence[CheckedNode], labels: Sequence[str], members: Sequence[Array], samples: int
+) -> list[Chain]:
     """Equal channels form one chain. `members` lists the nodes of each kind."""
-    groups: dict[Any, list[Channel]] = {}
-    for channel in channels:
-        slots, effects, rate, beyond_C, _ = channel.sensor
-        groups.setdefault((slots.start, slots.stop, rate, beyond_C, *map(_identity, effects)), []).append(channel)
+    groups: dict[Any, tuple[CheckedSensor, str, list[Array]]] = {}
+    for kind, label, nodes in zip(kinds, labels, members, strict=True):
+        for sensor in kind.sensors:
+            key = (sensor.slots.start, sensor.slots.stop, sensor.rate, sensor.beyond_C, *map(_identity, sensor.effects))
+            groups.setdefault(key, (sensor, label, []))[2].append(nodes)
     chains = []
-    for first, *others in groups.values():
-        nodes = np.sort(np.concatenate([members[channel.kind] for channel in (first, *others)]))
-        sensor, where = first.sensor, f"{first.where}, channel"
+    for sensor, label, each in groups.values():
+        nodes, where = np.sort(np.concatenate(each)), f"{label}, channel"
         tabulated = [effect._tabulated(samples, where) for effect in sensor.effects]
         chains.append(chain := Chain(tabulated, nodes, sensor.slots, where, samples, sensor.rate))
         if sensor.beyond_C and chain.reads_size:
             raise ProblemError(
-                f"{first.where}, {sensor.beyond_C}: this link's error scales with the signal, whose size is known only "
+                f"{label}, {sensor.beyond_C}: this link's error scales with the signal, whose size is known only "
                 "for C x. Such a sensor's link may lose a sample, round it to even steps, or hold it by an absolute "
                 "threshold"
             )

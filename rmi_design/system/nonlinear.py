@@ -26,80 +26,51 @@ LISTED = 6
 
 @dataclass(frozen=True)
 class Region:
-    """The network's states, and after them its inputs, stay between `low` and `high`."""
+    """The network's `states` and `inputs`, each as [the low ends, the high ends]. It is false with no finite end."""
 
-    low: Array
-    high: Array
-    states: int
+    states: Array
+    inputs: Array
 
-    def states_outside(self, x: Array) -> Array:
-        return (x < self.low[: self.states]) | (x > self.high[: self.states])
-
-    def inputs_outside(self, u: Array) -> Array:
-        return (u < self.low[self.states :]) | (u > self.high[self.states :])
+    def __bool__(self) -> bool:
+        return bool(np.isfinite(self.states).any() or np.isfinite(self.inputs).any())
 
     def in_words(self, names: Sequence[str]) -> str:
-        bounded = np.flatnonzero(np.isfinite([self.low, self.high]).any(axis=0))
-        texts = [f"{names[j]} in [{self.low[j]:g}, {self.high[j]:g}]" for j in bounded[:LISTED]]
+        low, high = sides = np.hstack([self.states, self.inputs])
+        bounded = np.flatnonzero(np.isfinite(sides).any(axis=0))
+        texts = [f"{names[j]} in [{low[j]:g}, {high[j]:g}]" for j in bounded[:LISTED]]
         return ", ".join(texts) + (f", and {len(bounded) - LISTED:,} more" if len(bounded) > LISTED else "")
 
 
-@dataclass(frozen=True)
-class Placing:
-    """Where the distinct nodes' states and inputs lie in the network. `members` lists the nodes of each kind."""
+def outside(values: Array, sides: Array) -> Array:
+    return (values < sides[0]) | (values > sides[1])
 
-    kinds: Sequence[CheckedNode]
-    members: Sequence[Array]
-    states: Layout
-    inputs: Inputs
 
-    def _read_by(self, domain: Domain, nodes: Array) -> tuple[Array, Array]:
-        inputs = self.inputs.source[self.inputs.layout.index[nodes, : len(domain.inputs)]]
-        return self.states.index[nodes, : len(domain.states)], inputs
-
-    def region(self, x0: Array) -> Region | None:
-        """An input that is shared keeps to every node's range."""
-        if not any(kind.domain.ranges for kind in self.kinds):
-            return None
-        low = np.full(self.states.total + self.inputs.count, -np.inf)
-        high = -low
-        for kind, nodes in zip(self.kinds, self.members, strict=True):
-            states, inputs = self._read_by(kind.domain, nodes)
-            own = np.hstack([states, self.states.total + inputs])
-            low[own], high[own] = np.maximum(low[own], kind.domain.low), np.minimum(high[own], kind.domain.high)
-        if (low > high).any():
-            raise ProblemError(
-                "region: it is empty, since the nodes' ranges for a shared input have no value in common"
-            )
-        region = Region(low, high, self.states.total)
-        for j in np.flatnonzero(region.states_outside(x0))[:1]:
-            raise ProblemError(
-                f"node {self.states.owner[j]}, x0: the start is outside the region, where x{self.states.slot[j] + 1} "
-                f"is in [{low[j]:g}, {high[j]:g}]; found {x0[j]:g}"
-            )
-        return region
-
-    def _group(self, f: Nonlinearity, nodes: Array, moved: Layout, first: int = 0) -> Group:
-        states, inputs = self._read_by(f.domain, nodes)
-        return Group(f, nodes, states, moved.index[nodes, first : first + f.rows], inputs, first)
-
-    def plant(self, usual: Array) -> Remainder:
-        each = zip((kind.nonlinearity for kind in self.kinds), self.members, strict=True)
-        groups = merged(self._group(f, nodes, self.states) for f, nodes in each if f)
-        return Remainder("nonlinear", groups, self.states.total, self.states.total, usual)
-
-    def sensors(self, outputs: Layout, usual: Array) -> Remainder:
-        groups = merged(
-            self._group(sensor.h, nodes, outputs, sensor.slots.start)
-            for kind, nodes in zip(self.kinds, self.members, strict=True)
-            for sensor in kind.sensors
-            if sensor.h
+def nonlinear_parts(
+    kinds: Sequence[CheckedNode], members: Sequence[Array], states: Layout, outputs: Layout, inputs: Inputs, x0: Array
+) -> tuple[Remainder, Remainder, Region]:
+    """The nodes' f and h, and their region. `members` lists the nodes of each kind."""
+    sides, plant, sensors = np.tile([[-np.inf], [np.inf]], states.total + inputs.count), [], []
+    for kind, nodes in zip(kinds, members, strict=True):
+        domain, curved = kind.domain, [(sensor.h, sensor.slots) for sensor in kind.sensors if sensor.h]
+        x, u = (
+            states.index[nodes, : len(domain.states)],
+            inputs.source[inputs.layout.index[nodes, : len(domain.inputs)]],
         )
-        return Remainder("a curved sensor", groups, outputs.total, self.states.total, usual)
-
-
-def usual_inputs(region: Region | None, count: int) -> Array:
-    return np.zeros(count) if region is None else usual_values(region.low, region.high)[region.states :]
+        plant += [Group(kind.nonlinearity, nodes, x, x, u)] if kind.nonlinearity else []
+        sensors += [Group(h, nodes, x, outputs.index[nodes, slots], u, slots.start) for h, slots in curved]
+        if domain.ranges:  # an input that is shared keeps to every node's range
+            own = np.hstack([x, states.total + u])
+            sides[:, own] = np.maximum(sides[0, own], domain.low), np.minimum(sides[1, own], domain.high)
+    if (sides[0] > sides[1]).any():
+        raise ProblemError("region: it is empty, since the nodes' ranges for a shared input have no value in common")
+    region = Region(*np.hsplit(sides, [states.total]))
+    for j in np.flatnonzero(outside(x0, region.states))[:1]:
+        raise ProblemError(
+            f"node {states.owner[j]}, x0: the start is outside the region, where x{states.slot[j] + 1} is in "
+            f"[{sides[0, j]:g}, {sides[1, j]:g}]; found {x0[j]:g}"
+        )
+    f = Remainder("nonlinear", merged(plant), states.total, states.total, usual_values(*region.inputs))
+    return f, replace(f, source="a curved sensor", groups=merged(sensors), values=outputs.total), region
 
 
 def _one_number(low: float, high: float) -> Domain:
@@ -120,7 +91,7 @@ def _uses(network: Network, coupling: Coupling, steps: int, sign: int) -> Iterat
         yield nodes[j] - nodes[i], np.outer(W[:, i, j], nodes[i]) + sign * np.outer(W[:, j, i], nodes[j])
 
 
-def with_through(f: Remainder, network: Network, coupling: Coupling, region: Region | None, steps: int) -> Remainder:
+def with_through(f: Remainder, network: Network, coupling: Coupling, region: Region, steps: int) -> Remainder:
     """The nodes' own f, and the nonlinear coupling. The region gives each of its arguments a range."""
     if network.outer is None:
         raise ProblemError("network, through: it acts on the coupling by `outer`, and the network has none")
@@ -140,10 +111,9 @@ def with_through(f: Remainder, network: Network, coupling: Coupling, region: Reg
     for on_nodes, received in _uses(network, coupling, coupling.steps, sign):
         arguments += [on_nodes[states.owner] * (states.slot == column) for column in read]
         into += [received[:, states.owner] * inner[:, states.slot, column] for column in read]
-    sides = np.tile([[-np.inf], [np.inf]], size) if region is None else np.array([region.low, region.high])[:, :size]
     alike: dict[tuple[float, float], list[int]] = {}
     for j, a in enumerate(arguments[size:], size):
-        ends = np.sort(sides[:, a != 0] * a[a != 0], axis=0).sum(axis=1)
+        ends = np.sort(region.states[:, a != 0] * a[a != 0], axis=0).sum(axis=1)
         alike.setdefault((ends[0], ends[1]), []).append(j)
     groups = []
     for side, own in alike.items():

@@ -91,9 +91,9 @@ def _copied(target: Node, central: System, count: int) -> dict[str, Any]:
 
 def _on_copies(
     central: System, count: int, owners: Array, outputs: int
-) -> tuple[Remainder | None, Remainder | None, Region | None]:
+) -> tuple[Remainder | None, Remainder | None, Region]:
     """The target's f on every copy, each sensor's h on its own node's, and the region of them all."""
-    f, h, region, size = central.f, central.h, central.region, central.states.total
+    f, h, size = central.f, central.h, central.states.total
     if f is not None:
         (own,), copies = f.groups, np.arange(count * size).reshape(count, size)
         on_all = own._replace(nodes=0 * copies[:, 0], reads=copies, moves=copies, inputs=own.inputs.repeat(count, 0))
@@ -101,10 +101,7 @@ def _on_copies(
     if h is not None:
         groups = [own._replace(reads=own.reads + size * owners[own.first]) for own in h.groups]
         h = replace(h, groups=groups, values=outputs, states=count * size)
-    if region is not None:
-        places = np.r_[np.tile(np.arange(size), count), size : len(region.low)]
-        region = Region(region.low[places], region.high[places], count * size)
-    return f, h, region
+    return f, h, replace(central.region, states=np.tile(central.region.states, count))
 
 
 def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float) -> System:
@@ -145,7 +142,6 @@ def shared_target_system(network: SensorNetwork, clock: Clock, gain_noise: float
     )
     system = System(Network([stacked]), clock, gain_noise)
     system.take_nonlinear(*_on_copies(central, count, np.array(owners, dtype=int), system.outputs.total))
-    system.usual_inputs = central.usual_inputs
     system.members = Members.of(Layout.of_sizes(np.full(count, size)), np.full(count, size), names)
     system.measured, system.shared_target = len(owners), SharedTarget(network, central, np.array(owners, dtype=int))
     return system

@@ -17,6 +17,7 @@ import numpy as np
 
 from .. import ceilings
 from ..effects.plant.base import PlantEffect, Site
+from ..effects.plant.domain import usual_values
 from ..effects.plant.interval import Interval, UncertainInner
 from ..effects.plant.multiplicative import MultiplicativeNoise
 from ..effects.plant.perturbation import PerturbedOuter
@@ -31,11 +32,11 @@ from ..numerics.linalg import Array, apply, outer, positive_part
 from ..values import series
 from .coupling import Coupling
 from .inputs import Inputs
-from .links import Channel, Links, chains_of
+from .links import Links, chains_of
 from .names import Names
 from .nodes import CheckedNode, read_nodes
 from .noise import Correlation, Noise
-from .nonlinear import Placing, Region, usual_inputs, with_through
+from .nonlinear import Region, nonlinear_parts, with_through
 
 
 def node_label(index: int, node: Any) -> str:
@@ -98,7 +99,11 @@ class System:
         self.gain_noise = gain_noise
         if gain_noise:
             self.terms.append(GainNoise("gain noise", gain_noise))
-        self._compile_nonlinear(network, members)
+        # The nodes of a sampled network all have every input, but their h still reads its own.
+        f, h, region = nonlinear_parts(self.kinds, members, self.states, self.outputs, self.described.inputs, self.x0)
+        if network.through is not None:
+            f = with_through(f, network, self.coupling, region, clock.steps_of_f)
+        self.take_nonlinear(f, h, region)
         # What the methods have worked out from the system alone.
         self.derived: dict[Any, Any] = {}
 
@@ -136,20 +141,11 @@ class System:
         self.coupling = Coupling(network, states, self.sizes, self.clock.steps)
         self._require_one_rate()
 
-    def _compile_nonlinear(self, network: Network, members: list[Array]) -> None:
-        """The nodes of a sampled network all have every input, but their h still reads its own."""
-        placing = Placing(self.kinds, members, self.states, self.described.inputs)
-        region = placing.region(self.x0)
-        self.usual_inputs = usual_inputs(region, self.inputs.count)
-        f = placing.plant(self.usual_inputs)
-        if network.through is not None:
-            f = with_through(f, network, self.coupling, region, self.clock.steps_of_f)
-        self.take_nonlinear(f, placing.sensors(self.outputs, self.usual_inputs), region)
-
-    def take_nonlinear(self, f: Remainder | None, h: Remainder | None, region: Region | None) -> None:
+    def take_nonlinear(self, f: Remainder | None, h: Remainder | None, region: Region) -> None:
         """In place of any that it has. `f` adds to the next state, and `h` to the outputs."""
         self.f, self.h = (term if term and term.groups else None for term in (f, h))
         self.region, self.nonlinear = region, [term for term in (self.f, self.h) if term]
+        self.usual_inputs = usual_values(*region.inputs)
         self.terms = [*(term for term in self.terms if not isinstance(term, Remainder)), *self.nonlinear]
 
     def _require_one_rate(self) -> None:
@@ -190,22 +186,16 @@ class System:
 
     def _compile_links(self, network: Network, members: list[Array]) -> None:
         kinds = self.kinds
-        channels = [
-            Channel(index, sensor, label)
-            for index, (kind, label) in enumerate(zip(kinds, self.labels, strict=True))
-            for sensor in kind.sensors
-        ]
-        chains = chains_of(channels, members, self.clock.samples)
+        chains = chains_of(kinds, self.labels, members, self.clock.samples)
         self.lags = max([0, *(chain.lags for chain in chains), *self.delayed])
         # How many blocks of the size of x make up s.
         self.depth = self.lags + (2 if self.holds_noise else 1)
         self.stack = self.states.repeated(self.depth)
         on_outputs = [term for term in self.uncertain_gains if term.reaches_outputs]
         self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol, on_outputs)
-        for field in filter(None, (channel.sensor.beyond_C for channel in channels if self.links.network_error)):
-            raise ProblemError(
-                f"{field} cannot be combined with a protocol that reads the signals, whose size it hides"
-            )
+        if self.links.network_error is not None:
+            for field in filter(None, (sensor.beyond_C for kind in kinds for sensor in kind.sensors)):
+                raise ProblemError(f"{field} cannot be combined with a protocol that reads the signals")
         self.links.require_fixed_schedule(self.clock.samples)
         if isinstance(self.clock.horizon, Period):
             self.links.probe_own_errors(self.clock.horizon)
@@ -289,13 +279,18 @@ class System:
         flags["several sensors on a node"] = self.links.count > len(self.links.senders)
         flags["a sensor's own rate"] = self.links.has_rates
         flags["through or a sampled f"] = self.f is not None and self.f.into is not None
-        flags["a region"] = self.region is not None
+        flags["a region"] = bool(self.region)
         flags["state delay"] = bool(self.delayed)
         flags["correlated noises"] = self.correlation is not None
         flags["feedthrough"] = self.feedthrough is not None
         flags["a sensor network"] = self.shared_target is not None
         flags["infinite horizon"] = self.clock.infinite
         return found | {name for name, present in flags.items() if present}
+
+    @property
+    def rests_on_slopes(self) -> bool:
+        """Whether A and C alone are no model of it, so that one needs the middle slopes too."""
+        return any(mode.h or (mode.f and (mode.region or mode.f.into is not None)) for mode in self.each_mode)
 
     @property
     def state_drives_error(self) -> bool:
@@ -429,11 +424,8 @@ class System:
         """Whether the innovations depend on the inputs at the sample's time. Du u cancels on a link that only loses."""
         links = self.links
         fed = False if self.feedthrough is None else self.feedthrough.any(axis=(0, 2))
-        return self.h_reads_inputs or bool((fed & links.per_output(lambda chain: bool(chain.errors), bool)).any())
-
-    @cached_property
-    def h_reads_inputs(self) -> bool:
-        return self.h is not None and bool(self.h.inputs_read.any())
+        changed = fed & links.per_output(lambda chain: bool(chain.errors), bool)
+        return bool(changed.any() or (self.h and self.h.inputs_read.any()))
 
     def completed(self, k: int, linear: Array, stack: Array, u: Array | None, continued: bool = False) -> Array:
         """The noise-free outputs, from their part that is `linear` in the state. With no `u`, they lack Du u."""
@@ -443,9 +435,8 @@ class System:
     @property
     def needs_next_input(self) -> bool:
         """Whether the sample of a step shows the input that follows the step."""
-        return self.form.predicts_first and any(
-            mode.feedthrough is not None or mode.h_reads_inputs for mode in self.each_mode
-        )
+        shows = (mode.feedthrough is not None or mode.links_feel_inputs for mode in self.each_mode)
+        return self.form.predicts_first and any(shows)
 
     @property
     def each_mode(self) -> list["System"]:

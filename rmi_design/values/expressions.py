@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -12,38 +12,36 @@ import numpy as np
 from .. import ceilings
 from ..errors import ProblemError, unknown
 
-Unary = Callable[[Any], Any]
-
-# Each function with its derivative.
-FUNCTIONS: dict[str, tuple[Unary, Unary]] = {
-    "sin": (np.sin, np.cos),
-    "cos": (np.cos, lambda x: -np.sin(x)),
-    "tan": (np.tan, lambda x: 1 / np.cos(x) ** 2),
-    "asin": (np.arcsin, lambda x: 1 / np.sqrt(1 - x * x)),
-    "acos": (np.arccos, lambda x: -1 / np.sqrt(1 - x * x)),
-    "atan": (np.arctan, lambda x: 1 / (1 + x * x)),
-    "sinh": (np.sinh, np.cosh),
-    "cosh": (np.cosh, np.sinh),
-    "tanh": (np.tanh, lambda x: 1 - np.tanh(x) ** 2),
-    "exp": (np.exp, np.exp),
-    "log": (np.log, lambda x: 1 / x),
-    "log10": (np.log10, lambda x: 1 / (x * np.log(10))),
-    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
-    "abs": (np.abs, np.sign),
-    "sign": (np.sign, np.zeros_like),
-    "floor": (np.floor, np.zeros_like),
-    "ceil": (np.ceil, np.zeros_like),
+# Each function of a, or operation on a and b, with its derivative by each argument.
+FUNCTIONS: dict[str, tuple[Any, ...]] = {
+    "sin": (np.sin, "cos(a)"),
+    "cos": (np.cos, "-sin(a)"),
+    "tan": (np.tan, "1/cos(a)^2"),
+    "asin": (np.arcsin, "1/sqrt(1 - a*a)"),
+    "acos": (np.arccos, "-1/sqrt(1 - a*a)"),
+    "atan": (np.arctan, "1/(1 + a*a)"),
+    "sinh": (np.sinh, "cosh(a)"),
+    "cosh": (np.cosh, "sinh(a)"),
+    "tanh": (np.tanh, "1 - tanh(a)^2"),
+    "exp": (np.exp, "exp(a)"),
+    "log": (np.log, "1/a"),
+    "log10": (np.log10, "1/(a*log(10))"),
+    "sqrt": (np.sqrt, "0.5/sqrt(a)"),
+    "abs": (np.abs, "sign(a)"),
+    "sign": (np.sign, "0"),
+    "floor": (np.floor, "0"),
+    "ceil": (np.ceil, "0"),
 }
-# Each operation with its derivatives by the first and by the second argument.
-OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], ...]] = {
-    "+": (np.add, lambda a, b: 1.0, lambda a, b: 1.0),
-    "-": (np.subtract, lambda a, b: 1.0, lambda a, b: -1.0),
-    "*": (np.multiply, lambda a, b: b, lambda a, b: a),
-    "/": (np.divide, lambda a, b: 1 / b, lambda a, b: -a / (b * b)),
-    "**": (np.power, lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a)),
-    "mod": (np.mod, lambda a, b: 1.0, lambda a, b: -np.floor(a / b)),
-    "min": (np.minimum, lambda a, b: 1.0 * (a <= b), lambda a, b: 1.0 * (a > b)),
-    "max": (np.maximum, lambda a, b: 1.0 * (a >= b), lambda a, b: 1.0 * (a < b)),
+OPERATIONS: dict[str, tuple[Any, ...]] = {
+    "+": (np.add, "1", "1"),
+    "-": (np.subtract, "1", "-1"),
+    "*": (np.multiply, "b", "a"),
+    "/": (np.divide, "1/b", "-a/(b*b)"),
+    "**": (np.power, "b*a^(b - 1)", "a^b*log(a)"),
+    "mod": (np.mod, "1", "-floor(a/b)"),
+    # At a tie, the first argument counts.
+    "min": (np.minimum, "min(1 + sign(b - a), 1)", "max(sign(a - b), 0)"),
+    "max": (np.maximum, "min(1 + sign(a - b), 1)", "max(sign(b - a), 0)"),
 }
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "mod"}
 _CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
@@ -108,23 +106,34 @@ def _convert(node: ast.AST, variables: tuple[str, ...], depth: int) -> Tree:
     tree = (name, *(_convert(argument, variables, depth + 1) for argument in arguments))
     if not all(isinstance(part, float) for part in tree[1:]):
         return tree
-    folded = evaluate(tree, {}, None)[0]
+    folded = evaluate(tree, {})
     if not np.isfinite(folded):
         raise ProblemError("its value overflows or is not a real number")
     return folded
 
 
-def evaluate(tree: Tree, values: Mapping[str, Any], by: str | None) -> tuple[Any, Any]:
-    """The value, and the derivative by the variable `by` (None where it is zero)."""
-    if isinstance(tree, str):
-        return values[tree], 1.0 if tree == by else None
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     if not isinstance(tree, tuple):
-        return tree, None
-    inputs, slopes = zip(*(evaluate(part, values, by) for part in tree[1:]), strict=True)
-    rules: tuple[Any, ...] = FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]]
-    function, *partials = rules
-    terms = [rule(*inputs) * slope for rule, slope in zip(partials, slopes, strict=True) if slope is not None]
-    return function(*inputs), sum(terms[1:], terms[0]) if terms else None
+        return values[tree] if isinstance(tree, str) else tree
+    return (FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]])[0](*(evaluate(part, values) for part in tree[1:]))
+
+
+def substituted(tree: Tree, parts: Mapping[str, Tree]) -> Tree:
+    if not isinstance(tree, tuple):
+        return parts.get(tree, tree) if isinstance(tree, str) else tree
+    return tree[0], *(substituted(part, parts) for part in tree[1:])
+
+
+def derivative(tree: Tree, by: str) -> Tree:
+    """By the chain rule."""
+    if not isinstance(tree, tuple) or by not in variables_of(tree):
+        return np.float64(isinstance(tree, str) and tree == by)
+    (_, *rules), terms = FUNCTIONS.get(tree[0]) or OPERATIONS[tree[0]], []
+    for rule, part in zip(rules, tree[1:], strict=True):
+        if by in variables_of(part):
+            outer = substituted(parse(rule, ("a", "b")).tree, dict(zip("ab", tree[1:], strict=False)))
+            terms.append(("*", outer, derivative(part, by)) if isinstance(part, tuple) else outer)
+    return ("+", *terms) if len(terms) == 2 else terms[0]
 
 
 def text_of(tree: Tree) -> str:
@@ -235,16 +244,11 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
-            return evaluate(self.tree, values, None)[0]
+            return evaluate(self.tree, values)
 
     def repeats(self, period: int) -> bool:
         """Whether its form proves that it repeats in k with this period."""
         return _repeats(self.tree, period)
-
-    def derivative(self, values: Mapping[str, Any], by: str) -> Any:
-        with np.errstate(all="ignore"):
-            slope = evaluate(self.tree, values, by)[1]
-        return 0.0 if slope is None else slope
 
 
 @lru_cache(maxsize=4096)

@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..numerics.linalg import Array, joined_columns
-from .expressions import is_affine, matlab_rows, parse, variables_of
+from .expressions import Tree, derivative, evaluate, is_affine, matlab_rows, parse, variables_of
 
 Names = tuple[str, ...]
 NO_INPUTS = np.zeros(0)
@@ -40,22 +41,25 @@ class Formulas:
         """Whether that is proved."""
         return all(entry.repeats(period) for entry in self.entries)
 
-    def _values(self, x: Array, k: int, u: Array) -> dict[str, Any]:
-        inputs = {self.inputs[j]: u[..., j] for j in np.flatnonzero(self.inputs_read)} if u.size else {}
-        return {name: x[..., j] for j, name in enumerate(self.names)} | inputs | {"k": np.float64(k)}
+    @cached_property
+    def slopes(self) -> list[Tree]:
+        """The Jacobian's entries, row by row."""
+        return [derivative(tree, name) for tree in self.trees for name in self.names]
+
+    @np.errstate(all="ignore")
+    def _evaluated(self, trees: list[Tree], x: Array, k: int, u: Array) -> Array:
+        values = {name: x[..., j] for j, name in enumerate(self.names)} | {"k": np.float64(k)}
+        values |= {name: u[..., j] for j, name in enumerate(self.inputs) if name in self.variables}
+        out = np.empty((*x.shape[:-1], len(trees)))
+        for j, tree in enumerate(trees):
+            out[..., j] = evaluate(tree, values)
+        return out
 
     def __call__(self, x: Array, k: int, u: Array = NO_INPUTS) -> Array:
-        values, out = self._values(x, k, u), np.empty((*x.shape[:-1], len(self.entries)))
-        for j, entry in enumerate(self.entries):
-            out[..., j] = entry(values)
-        return out.reshape(x.shape[:-1] + self.shape)
+        return self._evaluated(self.trees, x, k, u).reshape(x.shape[:-1] + self.shape)
 
     def jacobian(self, x: Array, k: int, u: Array = NO_INPUTS) -> Array:
-        values, out = self._values(x, k, u), np.empty((*x.shape[:-1], len(self.entries), len(self.names)))
-        for i, entry in enumerate(self.entries):
-            for j, name in enumerate(self.names):
-                out[..., i, j] = entry.derivative(values, name)
-        return out
+        return self._evaluated(self.slopes, x, k, u).reshape(*x.shape[:-1], -1, x.shape[-1])
 
 
 def _argument_count(function: Callable[..., Any]) -> int:

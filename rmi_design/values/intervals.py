@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .expressions import Tree, evaluate, is_affine, variables_of
+from .expressions import Tree, derivative, evaluate, is_affine, variables_of
 
 Range = tuple[float, float]
 # From the intervals of the arguments to those of the value, and of the derivative by each argument.
@@ -141,7 +141,7 @@ def _sampled(tree: Tree, box: Mapping[str, Range], by: str, farthest: float = FA
         own = low + (high - low) * even if _is_bounded(name, (low, high)) else spread.clip(-farthest, farthest)
         points[name] = rng.permutation(own).clip(low, high)
     with np.errstate(all="ignore"):
-        found = np.ravel(evaluate(tree, points, by)[1]).astype(float)
+        found = np.ravel(evaluate(derivative(tree, by), points)).astype(float)
     found = found[~np.isnan(found)]
     return (float(found.min()), float(found.max())) if len(found) else (0.0, 0.0)
 

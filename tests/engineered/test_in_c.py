@@ -8,8 +8,7 @@ import pytest
 from compiled import Compiled
 
 import rmi_design as rmi
-from rmi_design.files.exports.c_nonlinear import RULES
-from rmi_design.values.expressions import FUNCTIONS, OPERATIONS
+from rmi_design.values.expressions import FUNCTIONS
 
 ADC = rmi.UniformQuantizer(0.5)
 REGION = {"x1": (-0.1, 0.2), "u1": (1, 3)}
@@ -92,7 +91,7 @@ def test_single_precision_and_modes(tmp_path):
     design = fixed(coupled(curved([ADC])))
     for estimator in (design.estimator(), rmi.Estimator(design.problem, objective="bound")):
         agree(estimator, tmp_path, tolerance=1e-4, precision="float")
-    assert 0 < design.export(tmp_path / "e.h", precision="float") < 1e-5
+    assert design.export(tmp_path / "e.h", precision="float") is None
     other = curved(
         f=None, sensors=[replace(each, h=None, C=np.eye(1 + j, 2)) for j, each in enumerate(curved().sensors)]
     )
@@ -101,7 +100,6 @@ def test_single_precision_and_modes(tmp_path):
 
 
 def test_every_function_and_its_derivative(tmp_path):
-    assert RULES.keys() == FUNCTIONS.keys() | OPERATIONS.keys()
     a, b = "(0.5 + 0.3*sin(x1))", "(0.4 + 0.3*cos(x2))"
     parts = [f"{name}({a})" for name in FUNCTIONS] + [f"{name}({a}, {b})" for name in ("mod", "min", "max")]
     parts += [f"{a} {sign} {b}" for sign in "+-*/^"] + [f"abs({a} - 0.5)", f"mod(-{a}, 0.2)"]

@@ -104,7 +104,7 @@ def _about_nonlinear(method: QuadraticMethod) -> tuple[list[str], bool]:
     system = method.system
     each = [f.assumptions(method.reads_data) for term in system.nonlinear for f in term.functions]
     texts = sorted({text for own, _ in each for text in own})
-    if system.region is not None and not method.reads_data:
+    if system.region and not method.reads_data:
         ranges = system.region.in_words([*system.names.states, *system.names.inputs])
         texts.append(f"The true state and the inputs stay within the region: {ranges}.")
     if any(mode.f is not None and mode.described is not mode for mode in system.each_mode):

@@ -102,12 +102,10 @@ def _spoilers(whole: Whole, gains: Array, table: Array, running: Running) -> lis
         source.table("input_bound", running.input_bounds * (1 + 1e-6))
         outside = "u[i] > ${p}_input_bound[i] || -u[i] > ${p}_input_bound[i]"
         lines.append(f"for (int i = 0; i < ${{P}}_INPUTS; i++) if ({outside}) {NEVER}")
-    if (region := system.region) is not None:
-        sides = np.column_stack([region.low, region.high])[region.states :]
-        for i in np.flatnonzero(np.isfinite(sides).any(axis=1)):
-            low, high = map(source.style.number, sides[i].clip(-FAR, FAR))
-            names = present({f"u[{i}]": True, f"u_next[{i}]": system.needs_next_input})
-            lines += [f"if ({name} < {low} || {name} > {high}) {NEVER}" for name in names]
+    for i in np.flatnonzero(np.isfinite(system.region.inputs).any(axis=0)):
+        low, high = map(source.style.number, system.region.inputs[:, i].clip(-FAR, FAR))
+        names = present({f"u[{i}]": True, f"u_next[{i}]": system.needs_next_input})
+        lines += [f"if ({name} < {low} || {name} > {high}) {NEVER}" for name in names]
     if whole.modes and system.form.predicts_first:
         source.integers("guessed", [int(len(system.switched.before(mode, 0)) != 1) for mode in range(whole.modes)])
         lines.append(f"if (estimator->mode < 0 && ${{p}}_guessed[mode]) {NEVER}")

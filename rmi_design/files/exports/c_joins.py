@@ -4,26 +4,21 @@ Each link's error is a few more sources. A join multiplies the weights of each o
 those of the main term, which are the last error's and the noises' that came before the quantizers.
 """
 
-from collections.abc import Sequence
 from textwrap import indent
 
 import numpy as np
 
 from ...gains.quadratic import ROUNDS
+from ...loop.bounded import Bounded
+from ...lowering.view import UNIFORM
+from ...numerics.clock import as_stack
 from ...numerics.linalg import Array
 from .c_factors import TINY, Factors, sources_of
+from .c_text import Source
 from .running import OnlineSteps
 
 _EACH = "for (int c = 0; c < ${P}_SOURCES; c++)"
 _STATES = "for (int i = 0; i < ${P}_SIZE; i++)"
-
-
-def further_sources(steps: OnlineSteps) -> Sequence[Array]:
-    """The noises that no error depends on, and then one source for each quantized output."""
-    if steps.errors is None:
-        return []
-    errors = np.diag(np.sqrt(steps.errors))[None, steps.errors > 0]
-    return [errors[:, :0] if steps.apart is None else sources_of(steps.apart), errors]
 
 
 class Joins:
@@ -32,19 +27,24 @@ class Joins:
     They are the noises that are apart, and the moment that typical gains follow.
     """
 
-    def __init__(self, factors: Factors, steps: OnlineSteps, link_of: Array) -> None:
-        assert steps.errors is not None
-        self.factors, self.typical, size = factors, steps.typical, len(steps.start)
-        links = 1 + np.unique(link_of[steps.errors > 0], return_inverse=True)[1]
-        self.count = count = int(links.max()) + 1
-        apart = further_sources(steps)[0].shape[1]
-        inside = factors.sensor.shape[1] - apart - len(links)
+    def __init__(self, source: Source, steps: OnlineSteps, errors: Bounded, apart: Array | None) -> None:
+        self.typical, self.count, self._size = steps.typical, errors.count + 1, len(steps.start)
+        sizes = np.sqrt(as_stack(errors.size)[:1])
+        more = [sizes[:, :0] if apart is None else sources_of(as_stack(apart)), sizes]
+        self.factors = factors = Factors(source, steps.schedule, steps.start, "k", "k", more, 1 + self.typical)
+        inside = factors.sensor.shape[1] - more[0].shape[1] - sizes.shape[1]
         # In the predictor form, the process noise enters after the sample.
-        terms = [0, count + 1, 0 if steps.schedule.filter else count, 0, count]
-        sources = [size, factors.size - size, factors.process.shape[1], inside, apart]
-        factors.source.integers("term", [*np.repeat(terms, sources), *links])
-        factors.source.include_math()
-        self._size, self._root = size, f"sqrt{factors.source.style.suffix}"
+        terms = [0, self.count + 1, 0 if steps.schedule.filter else self.count, 0, self.count]
+        sources = [self._size, factors.size - self._size, factors.process.shape[1], inside, more[0].shape[1]]
+        source.integers("term", [*np.repeat(terms, sources), *1 + errors.owners.argmax(axis=1)])
+        source.include_math()
+        self._root = f"sqrt{source.style.suffix}"
+        self._joined = f"{_EACH} weight[c] = plain[c] * factor[${{p}}_term[c]];"
+        share = f"${{p}}_term[c] > 0 && ${{p}}_term[c] < {self.count} ? ($real){UNIFORM!r} : 1"
+        # The weights that the gain minimises the error for.
+        self._guiding = (
+            f"{_EACH} weight[c] = c < ${{P}}_SIZE ? 0 : plain[c] * ({share});" if self.typical else self._joined
+        )
 
     @property
     def innovation_variances(self) -> str:
@@ -60,18 +60,6 @@ for (int i = 0; i < ${{P}}_OUTPUTS; i++) {{
     }}
     S[i] = carried + error + 2 * {self._root}(carried) * {self._root}(error) + apart;
 }}"""
-
-    @property
-    def _joined(self) -> str:
-        return f"{_EACH} weight[c] = plain[c] * factor[${{p}}_term[c]];"
-
-    @property
-    def _guiding(self) -> str:
-        """The weights that the gain minimises the error for."""
-        if self.typical is None:
-            return self._joined
-        share = f"${{p}}_term[c] > 0 && ${{p}}_term[c] < {self.count} ? ($real){self.typical!r} : 1"
-        return f"{_EACH} weight[c] = c < ${{P}}_SIZE ? 0 : plain[c] * ({share});"
 
     def around(self, correction: str) -> str:
         """The gain and the factors are improved in turn. Then the weights are the bound's."""
@@ -99,7 +87,7 @@ for (int turn = 0; turn < {1 if self.typical else ROUNDS + 1}; turn++) {{
 
     @property
     def stored(self) -> str:
-        if self.typical is None:
+        if not self.typical:
             return self.factors.stored()
         keep, restore = (f"{_EACH} {_STATES} {new}[c][i] = {old}[c][i];" for new, old in (("kept", "X"), ("X", "kept")))
         return "\n".join([keep, self.factors.stored(), restore, self._guiding, self.factors.stored(self._size)])

@@ -1,6 +1,6 @@
 """The expressions of f and h as C statements, with a block for each use of a function."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,38 +11,19 @@ from ...errors import ProblemError
 from ...numerics.clock import as_stack
 from ...numerics.linalg import Array
 from ...system.system import System
-from ...values.expressions import Tree, variables_of
+from ...values.expressions import Tree, substituted
 from ...values.functions import Formulas
-from .c_text import Source
+from .c_text import CStyle, Source
 
-_SIGN = "($real)(({a} > 0) - ({a} < 0))"
-# The value, and the derivative by each argument, as in `values.expressions`. {f} ends the name of a float's function.
-RULES = {
-    "sin": ("sin{f}({a})", "cos{f}({a})"),
-    "cos": ("cos{f}({a})", "-sin{f}({a})"),
-    "tan": ("tan{f}({a})", "1 + {value} * {value}"),
-    "asin": ("asin{f}({a})", "1 / sqrt{f}(1 - {a} * {a})"),
-    "acos": ("acos{f}({a})", "-1 / sqrt{f}(1 - {a} * {a})"),
-    "atan": ("atan{f}({a})", "1 / (1 + {a} * {a})"),
-    "sinh": ("sinh{f}({a})", "cosh{f}({a})"),
-    "cosh": ("cosh{f}({a})", "sinh{f}({a})"),
-    "tanh": ("tanh{f}({a})", "1 - {value} * {value}"),
-    "exp": ("exp{f}({a})", "{value}"),
-    "log": ("log{f}({a})", "1 / {a}"),
-    "log10": ("log10{f}({a})", "1 / ({a} * log{f}(10))"),
-    "sqrt": ("sqrt{f}({a})", "1 / (2 * {value})"),
-    "abs": ("fabs{f}({a})", _SIGN),
-    "sign": (_SIGN, "0"),
-    "floor": ("floor{f}({a})", "0"),
-    "ceil": ("ceil{f}({a})", "0"),
-    "+": ("{a} + {b}", "1", "1"),
-    "-": ("{a} - {b}", "1", "-1"),
-    "*": ("{a} * {b}", "{b}", "{a}"),
-    "/": ("{a} / {b}", "1 / {b}", "-{value} / {b}"),
-    "**": ("pow{f}({a}, {b})", "{b} * pow{f}({a}, {b} - 1)", "{value} * log{f}({a})"),
-    "mod": ("{a} - {b} * floor{f}({a} / {b})", "1", "-floor{f}({a} / {b})"),
-    "min": ("{a} <= {b} ? {a} : {b}", "($real)({a} <= {b})", "($real)({a} > {b})"),
-    "max": ("{a} >= {b} ? {a} : {b}", "($real)({a} >= {b})", "($real)({a} < {b})"),
+# Any other function has its own name in <math.h>. {f} ends the name of a float's.
+WRITTEN = {
+    **{sign: f"{{0}} {sign} {{1}}" for sign in "+-*/"},
+    "**": "pow{f}({0}, {1})",
+    "abs": "fabs{f}({0})",
+    "sign": "($real)(({0} > 0) - ({0} < 0))",
+    "mod": "{0} - {1} * floor{f}({0} / {1})",
+    "min": "{0} <= {1} ? {0} : {1}",
+    "max": "{0} >= {1} ? {0} : {1}",
 }
 
 
@@ -92,35 +73,35 @@ def read_for(term: Remainder | None, rows: Array) -> tuple[list[int], list[int]]
 
 
 class _Block:
-    """Each value gets a constant when it is first needed. So none is unused, and the text grows as the tree does."""
+    """Each value gets a constant when it is first needed, so that none is unused or worked out twice."""
 
-    def __init__(self, source: Source, variables: dict[str, str]) -> None:
-        self.style, self.variables = source.style, variables
+    def __init__(self, style: CStyle, variables: dict[str, str]) -> None:
+        self.style, self.variables = style, variables
         self.lines: list[str] = []
         self._names: dict[str, str] = {}
 
-    def named(self, text: str) -> str:
+    def value(self, tree: Tree) -> str:
+        if isinstance(tree, float):
+            return f"({self.style.number(tree)})"
+        if isinstance(tree, str):
+            text = self.variables[tree]
+        else:
+            text = WRITTEN.get(tree[0], tree[0] + "{f}({0})").format(*map(self.value, tree[1:]), f=self.style.suffix)
         if text not in self._names:
             self._names[text] = f"t{len(self._names)}"
             self.lines.append(f"const $real {self._names[text]} = {text};")
         return self._names[text]
 
-    def _filled(self, rule: str, tree: Tree) -> str:
-        texts = {name: self.value(part) for name, part in zip("ab", tree[1:], strict=False) if f"{{{name}}}" in rule}
-        texts |= {"value": self.value(tree)} if "{value}" in rule else {}
-        return rule.format(f=self.style.suffix, **texts)
 
-    def value(self, tree: Tree) -> str:
-        if isinstance(tree, tuple):
-            return self.named(self._filled(RULES[tree[0]][0], tree))
-        return self.named(self.variables[tree]) if isinstance(tree, str) else f"({self.style.number(tree)})"
-
-    def slope(self, tree: Tree, by: str) -> str:
-        """Of a tree that reads this variable."""
-        if not isinstance(tree, tuple):
-            return "1"
-        pairs = [pair for pair in zip(RULES[tree[0]][1:], tree[1:], strict=True) if by in variables_of(pair[1])]
-        return self.named(" + ".join(f"({self._filled(rule, tree)}) * {self.slope(part, by)}" for rule, part in pairs))
+def _continued(f: Nonlinearity, trees: list[Tree]) -> list[Tree]:
+    """f(clip x) + centre (x - clip x)."""
+    sides = {name: side for name, side in f.domain.ranges.items() if name in f.domain.states}
+    clipped = {name: ("min", ("max", name, low), high) for name, (low, high) in sides.items()}
+    trees = [substituted(tree, clipped) for tree in trees]
+    for row, column in np.argwhere(f.centre):
+        if (name := f.domain.states[column]) in clipped:
+            trees[row] = "+", trees[row], ("*", f.centre[row, column], ("-", name, clipped[name]))
+    return trees
 
 
 class Nonlinear:
@@ -149,47 +130,22 @@ class Nonlinear:
         self.source.table(f"into{self._tables}", into[:, rows])
         return {row: f"${{p}}_into{self._tables}[k][{j}]" for j, row in enumerate(rows)}
 
-    def _continued(self, block: _Block, f: Nonlinearity, row: int, whole: Mapping[str, str]) -> str:
-        """centre (x - clip x)."""
-        clipped = [(name, slope) for name, slope in zip(f.domain.states, f.centre[row], strict=True) if slope]
-        return "".join(
-            f" + {block.value(slope)} * ({block.named(whole[name])} - {block.value(name)})"
-            for name, slope in clipped
-            if block.variables[name] != whole[name]
-        )
-
-    def _use(self, use: Use, places: Places, x: str, u: str, lead: int, update: str, jacobian: str) -> Iterator[str]:
-        (f, formulas, arguments, inputs, into), style = use, self.source.style
-        states = {int(state): j for j, state in enumerate(places.states)}
-        along = {
-            name: {states[i]: a[i] for i in np.flatnonzero(a).tolist() if i in states}
-            for name, a in zip(formulas.names, arguments, strict=True)
-        }
-        whole = {name: " ".join(f"{'+-'[int(a < 0)]} {x}[{j}]" for j, a in own.items()) for name, own in along.items()}
-        whole = {name: text.removeprefix("+ ") for name, text in whole.items()}
-        given = {
-            name: f"{u}[{np.searchsorted(places.inputs, j)}]" for name, j in zip(formulas.inputs, inputs, strict=True)
-        }
-        block = _Block(self.source, whole | given | {"k": f"($real)({self._time} + {lead})"})
-        for name, side in f.domain.ranges.items() if f.clips and not self.online else ():
-            if name in whole:
-                low, high = map(style.number, side)
-                block.variables[name] = f"fmin{style.suffix}(fmax{style.suffix}({whole[name]}, {low}), {high})"
-        for row, tree in enumerate(formulas.trees):
-            weights = self._weights(into[..., row]) if into[..., row].any() else {}
-            value = block.value(tree) + self._continued(block, f, row, whole) if weights else ""
-            block.lines += [f"{update.format(i)} {weight} * ({value});" for i, weight in weights.items()]
-            for column, name in enumerate(formulas.names if self.online and weights else ()):
-                if isinstance(f.given, Formulas):
-                    slope = block.value(f.given.trees[row * f.size + column])
-                elif name in variables_of(tree):
-                    slope = block.slope(tree, name)
-                else:
-                    continue
-                for j, a in along[name].items():
-                    sign = "-=" if a < 0 else "+="
-                    block.lines += [f"{jacobian}[{i}][{j}] {sign} {weight} * {slope};" for i, weight in weights.items()]
-        yield from ["{", *(f"    {line}" for line in block.lines), "}"]
+    def _use(self, use: Use, places: Places, x: str, u: str, lead: int, update: str, jacobian: str) -> list[str]:
+        (f, formulas, arguments, inputs, into), online = use, self.online
+        # Each argument is a sum of the code's states, with these signs.
+        along = [{j: "-" if a[j] < 0 else "+" for j in np.flatnonzero(a)} for a in arguments[:, places.states]]
+        texts = [" ".join(f"{sign} {x}[{j}]" for j, sign in own.items()).removeprefix("+ ") for own in along]
+        texts += [f"{u}[{j}]" for j in np.searchsorted(places.inputs, inputs)] + [f"($real)({self._time} + {lead})"]
+        block = _Block(self.source.style, dict(zip((*formulas.names, *formulas.inputs, "k"), texts, strict=True)))
+        trees = _continued(f, formulas.trees) if f.clips and not online else formulas.trees
+        slopes = f.given.trees if isinstance(f.given, Formulas) else formulas.slopes
+        for row, tree in enumerate(trees):
+            for i, weight in self._weights(into[..., row]).items():
+                block.lines.append(f"{update.format(i)} {weight} * {block.value(tree)};")
+                for slope, own in zip(slopes[row * f.size :], along if online else (), strict=False):
+                    for j, sign in own.items() if slope else ():
+                        block.lines.append(f"{jacobian}[{i}][{j}] {sign}= {weight} * {block.value(slope)};")
+        return ["{", *(f"    {line}" for line in block.lines), "}"]
 
     def _statements(self, name: str, places: Places, mode: str, *texts: str, lead: int = 0) -> str:
         """Under Switching, `mode` is the index into the tables of the modes."""

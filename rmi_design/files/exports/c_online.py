@@ -6,7 +6,7 @@ from ...gains.structure import Structure
 from ...system.problem import Problem
 from .c_factors import Factors, dot
 from .c_gate import gate_parts
-from .c_joins import Joins, further_sources
+from .c_joins import Joins
 from .c_source import Whole
 from .c_text import CStyle, Source
 from .running import OnlineSteps
@@ -88,13 +88,14 @@ def c_online(problem: Problem, steps: OnlineSteps, structure: Structure, style: 
     source.fields.append("$real P[${P}_SIZE][${P}_SIZE];")
     gating = gate_parts(source, gate, None)
     source.fields.append("$real written[${P}_SIZE]; /* the diagonal of P, as the last step left it */")
-    factors = Factors(source, steps.schedule, steps.start, "k", "k", further_sources(steps), 2 if steps.typical else 1)
+    outputs = steps.outputs
+    joins = Joins(source, steps, outputs.errors, outputs.apart) if outputs and outputs.errors else None
+    factors = joins.factors if joins else Factors(source, steps.schedule, steps.start, "k", "k")
     whole.start += [factors.start, MOMENT, gating.start]
     correction = CORRECTION.replace("GROUPS", str(len(reads))).replace("LEAST", str(LEAST[style.precision]))
     step = [whole.innovations(system.measured), REFACTORED, factors.predicted(bool(system.f), bool(system.h))]
     stored = factors.stored()
-    if steps.errors is not None:
-        joins = Joins(factors, steps, system.links.link_of)
+    if joins:
         step, correction, stored = [*step, joins.innovation_variances], joins.around(correction), joins.stored
     step += [gating.test, correction, factors.variances, "if (!bounded) return 2;"]
     whole.finish(step, [stored, MOMENT, gating.stored])

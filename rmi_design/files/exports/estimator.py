@@ -22,12 +22,12 @@ from ...effects.terms import (
     WhiteError,
     require_known,
 )
-from ...numerics.clock import at, over
+from ...numerics.clock import Form, at, over
 from ...numerics.linalg import TINY, Array, root
 from ...system.system import System
 
-# The estimator needs nothing of these terms but the mean that H holds, and the values of f and h.
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, NetworkError, GainNoise, Remainder)
+# The estimator needs nothing of these terms but the mean that H holds.
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, NetworkError, GainNoise)
 TRIAL_STEPS = 2000
 # A rounding error is followed from so many steps of the horizon, until it adds this share, or for so many steps: as
 # long as the flag that it serves waits for a start to pass.
@@ -48,7 +48,7 @@ class EstimatorTables:
 
     @classmethod
     def of(cls, system: System, reader: str) -> "EstimatorTables":
-        require_known(system.terms, COVERED, reader)
+        require_known(system.terms, (*COVERED, Remainder), reader)
         size, outputs = system.stack.total, system.outputs.total
         numbers = 20 * system.horizon * size * (size + 2 * outputs)
         ceilings.require_memory(f"the tables of {reader}", numbers, "export the gains to .csv")
@@ -67,22 +67,15 @@ class EstimatorTables:
             feedthrough=None if (Du := system.feedthrough) is None else Du if len(Du) == 1 else at(Du, times),
         )
 
-    def estimates(self, system: System, gains: Array, samples: Array, dtype: type[np.floating[Any]]) -> Array:
+    def estimates(self, form: Form, gains: Array, samples: Array, dtype: type[np.floating[Any]]) -> Array:
         """The estimator's run with no run-time input, with every number held in this type."""
-
-        def added(term: Remainder | None, k: int, x: Array, size: int) -> Array:
-            values = np.zeros(0) if term is None else term.value(k, x)
-            return np.pad(values, (0, size - len(values))).astype(dtype)
-
         A, u, H, K, Y = (
             each.astype(dtype) for each in (self.transition, self.known_input, self.output, gains, samples)
         )
-        x, form, found = self.start.astype(dtype), system.form, []
+        x, found = self.start.astype(dtype), []
         for k, y in enumerate(Y):
-            prediction = at(A, k) @ x + at(u, k) + added(system.f, k, x, len(x))
-            read = form.measured(x, prediction)
-            expected = at(H, k) @ read + added(system.h, form.sampled(k), read, len(y))
-            x = prediction + at(K, k) @ ((y - expected) * at(self.fresh, k))
+            prediction = at(A, k) @ x + at(u, k)
+            x = prediction + at(K, k) @ ((y - at(H, k) @ form.measured(x, prediction)) * at(self.fresh, k))
             found.append(x)
         return np.array(found, dtype=float)
 
@@ -101,13 +94,14 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
         following = system.advance(k, stack)
         following[:states] += system.process.sample(k, rng.standard_normal(system.process.sources))
         noise = system.sensor.sample(system.form.sampled(k), rng.standard_normal(system.sensor.sources))
-        read = system.form.measured(stack, following)
-        samples.append(system.completed(system.form.sampled(k), at(tables.output, k) @ read, read, None) + noise)
+        samples.append(at(tables.output, k) @ system.form.measured(stack, following) + noise)
         stack = following
         # In service, a controller holds an unstable plant.
         if np.abs(stack).max() > 1e4 * (np.abs(system.x0).max() + np.sqrt(largest)):
             break
-    single, double = (tables.estimates(system, gains, np.array(samples), kind) for kind in (np.float32, np.float64))
+    single, double = (
+        tables.estimates(system.form, gains, np.array(samples), kind) for kind in (np.float32, np.float64)
+    )
     sizes = over(bounds[1:], 0, len(samples)).mean(axis=0)
     shifts = ((single - double)[:, :states] ** 2).mean(axis=0)
     # A state that is known exactly is judged by the others.
@@ -125,29 +119,22 @@ def _responses(loops: Array, sources: list[Array], first: int, steps: int, sizes
     return np.split(total, np.cumsum([stack.shape[-1] for stack in sources[:-1]]), axis=1)
 
 
-def _slopes(system: System, name: str, rows: int) -> Array | float:
-    """The middle slopes of f or h, for each mode's steps in turn."""
-    if getattr(system, name) is None:
-        return 0.0
-    found = np.zeros((len(system.each_mode), system.horizon, rows, system.stack.total))
-    for own, term in zip(found, (getattr(mode, name) for mode in system.each_mode), strict=True):
-        if term is not None:
-            slopes = np.array([term.slope(k, system.x0) for k in range(system.horizon if term.varies else 1)])
-            own[:, : slopes.shape[1], : slopes.shape[2]] = slopes
-    return found.reshape(-1, *found.shape[2:])
-
-
 @np.errstate(all="ignore")
 def rounding_shares(system: System, tables: EstimatorTables, gains: Array, bounds: Array) -> tuple[Array, Array, Array]:
     """What a relative error of 1 at every step adds to an estimate's error, for each unit of |x|, of |y| and of |u|.
 
     It is in standard deviations, for the worst signs, since a state that grows steadily is rounded the same way again
     and again. The prediction, the sample and the corrected estimate are each rounded once. `bounds` holds variances.
-    Under Switching, the tables have each mode's steps in turn, and the loop is the modes' mean.
+    Under Switching, the tables have each mode's steps in turn, and the loop is the modes' mean. An f or h counts with
+    its middle slope.
     """
     steps, modes, size = system.horizon, len(gains) // system.horizon, gains.shape[1]
-    A, H = (over(stack, 0, len(gains)) for stack in (tables.transition, tables.output))
-    A, H, identity = A + _slopes(system, "f", size), H + _slopes(system, "h", H.shape[1]), np.eye(size)[None]
+    A, H = (np.array(over(stack, 0, len(gains))) for stack in (tables.transition, tables.output))
+    for j, mode in enumerate(system.each_mode):
+        for stack, term in ((stack, term) for stack, term in ((A, mode.f), (H, mode.h)) if term):
+            slopes = np.array([term.slope(k, system.x0) for k in range(steps if term.varies else 1)])
+            stack[j * steps : (j + 1) * steps, : slopes.shape[1], : slopes.shape[2]] += slopes
+    identity = np.eye(size)[None]
     kept = identity - gains @ H if system.form.predicts_first else np.broadcast_to(identity, A.shape)
     loops = kept @ A if system.form.predicts_first else A - gains @ H
     loops, kept, K = (stack.reshape(modes, steps, *stack.shape[1:]).mean(axis=0) for stack in (loops, kept, gains))

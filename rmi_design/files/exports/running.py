@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ...bounds.innovations import Innovations
 from ...gains.schedule import Schedule
+from ...loop.loop import Outputs
 from ...numerics.linalg import Array
 
 # So many samples in a row may be left out. A spike is shorter, and after a real jump no more time is lost.
@@ -42,12 +43,10 @@ class Running:
 class OnlineSteps:
     """What online gains need besides the Jacobians: a `schedule` of the linear part, and the bound at the `start`.
 
-    A quantizer's error has the mean square `errors` on each output. It may depend on the schedule's noises, but not on
-    those that are `apart`. With `typical`, the gains take that share of it for a white noise.
+    The `outputs` may have quantizers' errors, which `typical` gains take for white noises.
     """
 
     schedule: Schedule
     start: Array
-    errors: Array | None = None
-    apart: Array | None = None
-    typical: float | None = None
+    outputs: Outputs | None = None
+    typical: bool = False

@@ -127,9 +127,7 @@ def _require_alike(modes: list[System]) -> None:
         "sensors and outputs": lambda system: [system.outputs.owner, system.links.link_of],
         "every and offset": lambda system: [system.links.every, system.links.offset],
         "inputs": lambda system: system.inputs.count,
-        "region": lambda system: (
-            system.region and [repr(system.described.kinds[j].domain.ranges) for j in system.described.which]
-        ),
+        "region": lambda system: bool(system.region) and [repr(system.kinds[j].domain.ranges) for j in system.which],
         "longest delay": lambda system: system.depth,
         "protocol": protocol,
         "x0, xhat0, P0 and bound0": lambda system: [system.x0, system.xhat0, *system.starting_bound()],
