@@ -7,6 +7,8 @@ python examples/benchmarks/tightness.py EDGES.csv, for local against tight, on a
 import sys
 import time
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from plants import PRICED, room, tanh_ring
@@ -18,6 +20,12 @@ from sizes import size
 import rmi_design as rmi
 
 RUNS = size(2000, 20)
+# The plants that are problem files, as in PRICED.
+FILES = {
+    "battery": (partial(rmi.example, "battery"), 2.1e-7),
+    "three generators": (partial(rmi.load_problem, Path(__file__).parents[1] / "three-generators.toml"), 0.056),
+    "car": (partial(rmi.load_problem, Path(__file__).parents[1] / "car.toml"), 0.0081),
+}
 
 
 def late(run):
@@ -53,9 +61,9 @@ def _timed(problem, **options):
 
 def prices():
     print("| plant | matrix bound | priced | target | simulated | seconds |")
-    for name, (make, most) in size(PRICED.items(), list(PRICED.items())[2:3]):
+    for name, (make, most) in size(PRICED | FILES, {"car": FILES["car"]}).items():
         design, seconds = _timed(make(), objective="bound")
-        error = rmi.simulate(design, RUNS, steps=size(600, 10) if design.period else None).mse[1:]
+        error = rmi.simulate(design, RUNS, steps=size(2000, 10) if design.period else None).mse[1:]
         error, matrix = error[-200:].mean(), np.trace(design.bounds[1:], axis1=1, axis2=2).mean()
         missed = " MISSED" * (design.mean_trace > most or seconds > 5)
         print(f"| {name} | {matrix:.3g} | {design.mean_trace:.3g} | {most} | {error:.3g} | {seconds:.1f}{missed} |")

@@ -36,7 +36,8 @@ def one(horizon=4, form="filter", limit=None, hinf=None, **fields):
 def test_one_of_the_two_slopes_attains_the_bound(gain, slope, channel, form, method):
     found = rmi.analyze(one(form=form, h=[KINK], channel=channel), [[gain]], method=method)
     exact = rmi.analyze(one(form=form, C=slope, channel=channel), [[gain]])
-    assert found.guarantee == "guaranteed" and (found.bounds >= exact.bounds).all()
+    # The exact bound has an allowance for rounding too.
+    assert found.guarantee == "guaranteed" and (found.bounds >= (1 - 1e-13) * exact.bounds).all()
     # A join also inflates the steps whose sample is lost. Prices do not.
     if not (channel and method == "local"):
         np.testing.assert_allclose(found.variances, exact.variances, rtol=5e-3 if channel else 1e-9)

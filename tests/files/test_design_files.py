@@ -188,9 +188,10 @@ def test_the_c_estimator_matches_python(tmp_path, form, name, method, effects):
     assert f"Form: {form}" in (tmp_path / name).read_text()
 
 
-def test_a_nonlinear_design_has_no_c_export(tmp_path):
-    with pytest.raises(rmi.ProblemError, match="linear designs"):
-        rmi.synthesize(scalar(f=["sin(x1)"])).export(tmp_path / "e.c")
+def test_a_design_with_a_callable_has_no_c_export(tmp_path):
+    with pytest.raises(rmi.ProblemError, match="cannot translate a Python function"):
+        rmi.synthesize(scalar(f=lambda x: np.sin(x))).export(tmp_path / "e.c")
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_steady_design_of_release_0_2_0(data):

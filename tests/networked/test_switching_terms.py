@@ -4,6 +4,7 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
+from compiled import Compiled
 
 import rmi_design as rmi
 from rmi_design.bounds.recursion import under_gains
@@ -164,8 +165,10 @@ def test_floors_and_exports_see_the_terms_of_a_later_mode(tmp_path):
     chain = rmi.Switching([plain, tamed], [[0, 1], [0, 1]], [0, 1])
     problem = rmi.Problem(chain, 5, limit=rmi.VarianceLimit(variances=0.11))
     assert rmi.check(problem).status == "feasible"
-    with pytest.raises(rmi.ProblemError, match="nonlinear f"):
-        rmi.synthesize(problem).export(tmp_path / "filter.c")
+    design = rmi.Design.from_gains(problem.replace(limit=None), np.full((5, 2, 1, 1), 0.5))
+    c = Compiled(design, tmp_path)
+    for y in (4.0, 6.0):  # with f, each prediction is zero
+        assert c("step", [y], 1) == 0 and c.x[0] == y / 2
 
 
 @pytest.mark.parametrize(

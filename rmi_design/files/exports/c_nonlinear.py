@@ -132,8 +132,9 @@ class Nonlinear:
 
     def _use(self, use: Use, places: Places, x: str, u: str, lead: int, update: str, jacobian: str) -> list[str]:
         (f, formulas, arguments, inputs, into), online = use, self.online
-        # Each argument is a sum of the code's states, with these signs.
-        along = [{j: "-" if a[j] < 0 else "+" for j in np.flatnonzero(a)} for a in arguments[:, places.states]]
+        # Each argument is a sum of the code's states, with these signs. It reads no past state.
+        arguments = (arguments @ np.eye(arguments.shape[1], self.system.stack.total))[:, places.states]
+        along = [{j: "-" if a[j] < 0 else "+" for j in np.flatnonzero(a)} for a in arguments]
         texts = [" ".join(f"{sign} {x}[{j}]" for j, sign in own.items()).removeprefix("+ ") for own in along]
         texts += [f"{u}[{j}]" for j in np.searchsorted(places.inputs, inputs)] + [f"($real)({self._time} + {lead})"]
         block = _Block(self.source.style, dict(zip((*formulas.names, *formulas.inputs, "k"), texts, strict=True)))
