@@ -20,6 +20,8 @@ class Plant:
     modes: tuple[Any, Any] = (0, 0)
     # The run-time input at the time of the last sample, where that matters.
     shown: Array | None = None
+    # The last noisy outputs, which a sensor keeps between its samples.
+    output: Array | None = None
 
     def __init__(self, system: System, draws: Draws, chains: list[Chain] | None = None) -> None:
         """`chains` take the place of the system's."""
@@ -39,7 +41,6 @@ class Plant:
         # What the receiver holds under a schedule; and, as `sending`, which links have a value that it lacks.
         self.held: Array | None = None
         self.waiting = np.zeros(self.sending.shape, dtype=bool)
-        self._output: Array | None = None
         self._sensor_white: tuple[int, Array] | None = None
         self.saturated = self.sent = self.samples = 0
 
@@ -91,7 +92,7 @@ class Plant:
                 link.k, link.saturated, link.sent = k, 0, True
             signal = np.concatenate([past[:, own] for past in clean[: chain.lags + 1]], axis=-1)
             idle = k % chain.rate[0] != chain.rate[1]
-            held = self._output[:, own] if idle and self._output is not None else None
+            held = self.output[:, own] if idle and self.output is not None else None
             output[:, own], received[:, own] = chain.sample(signal, noise[:, own], own_links, held)
             saturated += 0 if idle else sum(link.saturated for link in own_links)
             for link in own_links[chain.last_acting :]:
@@ -106,7 +107,7 @@ class Plant:
         # An event that comes out of turn is sent at the next one.
         news |= self.waiting
         sent &= news
-        self.waiting, self._output = news & ~sent, output
+        self.waiting, self.output = news & ~sent, output
         return output, received, saturated
 
     def measure(self, counted: bool = True) -> tuple[Array, Array]:

@@ -49,15 +49,15 @@ class SwitchingPlant(Plant):
     def measure(self, counted: bool = True) -> tuple[Array, Array]:
         for plant in self._plants:
             plant.stack, plant.k, plant.held, plant.waiting = self.stack, self.k, self.held, self.waiting
-            plant.shown = self.shown
+            plant.shown, plant.output = self.shown, self.output
         outputs, received = zip(*(plant.measure(counted) for plant in self._plants), strict=True)
         self.sending = in_mode(self._mode, [plant.sending for plant in self._plants])
         self.waiting = in_mode(self._mode, [plant.waiting for plant in self._plants])
-        self.held = in_mode(self._mode, list(received))
+        self.output, self.held = in_mode(self._mode, list(outputs)), in_mode(self._mode, list(received))
         self._memory.follow(self._mode)
         if counted:
             self.sent, self.samples = self.sent + int(self.sending.sum()), self.samples + self.sending.size
-        return in_mode(self._mode, list(outputs)), self.held
+        return self.output, self.held
 
     def _holds_first_sample(self) -> bool:
         return any(plant._holds_first_sample() for plant in self._plants)

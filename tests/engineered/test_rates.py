@@ -45,6 +45,13 @@ def test_a_trigger_compares_a_sample_with_the_last_that_it_sent():
     assert rmi.simulate(rmi.Design.from_gains(rmi.Problem(node, 10), [[0.0]]), 2).transmission_rate == 0
 
 
+def test_a_mode_between_two_samples_is_no_event():
+    # The modes alternate, so every sample is taken in the first.
+    modes = [rmi.Node(A=1, x0=1, C=C, every=2, channel=[rmi.EventTrigger(0.25)]) for C in (1, 5)]
+    problem = rmi.Problem(rmi.Switching(modes, [[0, 1], [1, 0]], [1, 0]), 10)
+    assert rmi.simulate(rmi.Design.from_gains(problem, np.zeros((10, 2, 1, 1))), 2).transmission_rate == 0
+
+
 def test_a_value_between_two_samples_is_not_used(tmp_path):
     design, Y = rmi.synthesize(vehicle()), np.random.default_rng(0).normal(size=(30, 2))
     times = np.arange(1, 31)[:, None]
