@@ -83,7 +83,7 @@ def test_a_data_frame_is_matched_by_name_or_by_order():
     named = pandas.DataFrame({"when": ["a", "b"], " NODE1": [2, 4], "node0": pandas.array([1, None], dtype="Int64")})
     for frame in (named, pandas.DataFrame(Y)):
         np.testing.assert_array_equal(estimator.run(frame).states, expected)
-    with pytest.raises(rmi.ProblemError, match=r"no column for the output\(s\) node1"):
+    with pytest.raises(rmi.ProblemError, match=r"no column for node1"):
         estimator.run(pandas.DataFrame(Y, columns=["node0", "nod1"]))
 
 

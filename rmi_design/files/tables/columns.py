@@ -207,7 +207,7 @@ class ColumnFinder:
             notes.append("No column is named after an output, so they were taken in order.")
         if absent := [name for i, name in enumerate(self.names) if i not in found]:
             raise ProblemError(
-                f"no column for the output(s) {', '.join(absent[:10])}, though others match by name; the columns are "
+                f"no column for {', '.join(absent[:10])}, though others match by name; the columns are "
                 f"{listed_names(map(self.label, self.headings))}. Name it with --column OUTPUT=HEADING, or add an "
                 "empty column for an output that was not measured"
             )

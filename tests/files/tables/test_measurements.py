@@ -83,7 +83,7 @@ def test_the_same_values_however_saved(read, content):
         ('a,b\n"1,234",2\n3,4\n', "decimals or thousands"),
         ("a,b\n1,2\n#REF!,4\n5,6\n", "line 3: column 1"),
         ("x1.5,2\n3,4\n", "neither a header nor"),
-        (CLEAN.replace("Bern", "Berne"), r"no column for the output\(s\) Bern"),
+        (CLEAN.replace("Bern", "Berne"), r"no column for Bern"),
         ("Bern,Bern,Z\u00fcrich\n1,2,3\n", "more than once"),
         ("a,b,c,d\n1,2,3,4\n", "expected 2 measurement"),
         ("time,Z\u00fcrich,Bern\n", "no rows"),

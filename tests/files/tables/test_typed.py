@@ -130,7 +130,7 @@ def read(tmp_path):
 
 def test_simulinks_labels_are_headings(read):
     log = {"out": {"time": T, "signals": signals(speed=1 + 0 * T, position=T)}, "comment": "first run"}
-    with pytest.raises(rmi.ProblemError, match=r"no column for the output\(s\) pos, .*'position'"):
+    with pytest.raises(rmi.ProblemError, match=r"no column for pos, .*'position'"):
         read(log, ["pos", "speed"])
     assert read(log, ["pos", "speed"], columns={"pos": "position"}).values[2].tolist() == [0.5, 1]
     assert read(log, ["position.x", "speed.x"]).values[2].tolist() == [0.5, 1]
