@@ -202,11 +202,8 @@ class Duel:
         writable_diagonal(nu)[...] = chances[..., None]
         nu[..., :size, :size] = eta
         for j, terms in enumerate(terms for terms in (priced.plant, priced.links) if len(terms.most)):
-            own, before, (allowed, _) = (
-                terms.columns,
-                slice(terms.columns.start),
-                self._allowed(terms, chances, at, nu),
-            )
+            own, before = terms.columns, slice(terms.columns.start)
+            allowed, _ = self._allowed(terms, chances, at, nu)
             if reactions is None:
                 writable_diagonal(nu)[..., own] = allowed @ terms.owners.T
                 continue

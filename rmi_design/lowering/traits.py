@@ -37,10 +37,8 @@ class Traits(NamedTuple):
         data_helps = [not links.white, plant.uncertain_gains, unknown and needs_state]
         reads_data = view.online and any([*data_helps, *(f.reads_point or f.extended for f in functions)])
         needs_power = links.needs_power(decoding=reads_data)
-        joins, averages = (
-            any([not plant.white, not links.white, system.h, view.clipping]),
-            links.loses and not view.arrivals_known,
-        )
+        joins = any([not plant.white, not links.white, system.h, view.clipping])
+        averages = links.loses and not view.arrivals_known
         return cls(
             joins=joins,
             scheduled=not any([joins, averages, system.correlation, system.gain_noise, view.floor, view.by_node]),

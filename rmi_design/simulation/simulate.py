@@ -111,9 +111,9 @@ def simulate(
     U : array_like or callable, optional
         The run-time input: one row for all steps, a row per step, or a controller ``U(k, estimates)`` that maps
         the runs' estimates, of shape (runs, states), to inputs of shape (runs, inputs). The default is zero, or the
-        middle of a `region` that has no zero. In the
-        filter form y(k) may show u(k), through an `h` or a `Du` behind a quantizer or trigger. A controller then gets
-        the prediction of x(k), and an array may have one more row, or else its last is held.
+        middle of a `region` that has no zero. In the filter form y(k) may show u(k), through an `h` or a `Du` behind a
+        quantizer or trigger. A controller then gets the prediction of x(k), and an array may have one more row, or
+        else its last is held.
     noise : {"gaussian", "bounded"}, default "gaussian"
         The law of the noises. "bounded" is uniform, with the same covariance.
     uncertainty : {"actual", "low", "high", "ends", "uniform", "switching", "worst"}, default "actual"

@@ -52,10 +52,8 @@ def nonlinear_parts(
     sides, plant, sensors = np.tile([[-np.inf], [np.inf]], states.total + inputs.count), [], []
     for kind, nodes in zip(kinds, members, strict=True):
         domain, curved = kind.domain, [(sensor.h, sensor.slots) for sensor in kind.sensors if sensor.h]
-        x, u = (
-            states.index[nodes, : len(domain.states)],
-            inputs.source[inputs.layout.index[nodes, : len(domain.inputs)]],
-        )
+        x = states.index[nodes, : len(domain.states)]
+        u = inputs.source[inputs.layout.index[nodes, : len(domain.inputs)]]
         plant += [Group(kind.nonlinearity, nodes, x, x, u)] if kind.nonlinearity else []
         sensors += [Group(h, nodes, x, outputs.index[nodes, slots], u, slots.start) for h, slots in curved]
         if domain.ranges:  # an input that is shared keeps to every node's range

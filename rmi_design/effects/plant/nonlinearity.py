@@ -168,14 +168,11 @@ class Nonlinearity:
     def assumptions(self, online: bool) -> tuple[tuple[str, ...], bool]:
         """What is taken for granted about it, and whether that covers any error."""
         if online and self.scheduled:
-            return (
-                f"The inputs that {self.name} reads do not depend on the noises.",
-            ) if self.reads_inputs else (), True
+            on_inputs = f"The inputs that {self.name} reads do not depend on the noises."
+            return ((on_inputs,) if self.reads_inputs else ()), True
         if self.linearized and (online or not self.bounded):
-            return (
-                *self.promise,
-                "The linearisation error of f stays within remainder_left and remainder_right.",
-            ), False
+            on_remainder = "The linearisation error of f stays within remainder_left and remainder_right."
+            return (*self.promise, on_remainder), False
         if self.bounded and not (online and self.extended):
             return self.promise, True
         why = "these are an extended Kalman filter's gains" if self.bounded else "no bound on it was given"
