@@ -1,6 +1,7 @@
 """Du behind a link that rounds or holds the sample."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import rmi_design as rmi
@@ -42,3 +43,15 @@ def test_a_held_value_is_no_event_when_the_input_changes():
 def test_an_error_that_scales_with_the_signal_is_refused(effect):
     with pytest.raises(rmi.ProblemError, match="Du: this link's error scales with the signal"):
         cell(effect)
+
+
+def test_a_snapshot_of_release_0_5_0_goes_on():
+    """The step whose length it guessed has one input, and a sample with Du u taken off."""
+    node = rmi.Node(A=-1, C=1, Q=0.1, R=0.1, Bu=1, Du=2, P0=1, output_names=["y"], input_names=["u"])
+    estimator = rmi.Estimator(rmi.Problem(rmi.Network([node], dt=0.1), "infinite", form="predictor"))
+    log = pd.DataFrame({"time": [0, 0.1, 0.25, 0.42, 0.5, 0.66], "y": [1, 2, 3, 1, 2, 3], "u": [1, 0, 2, 1, 3, 1]})
+    whole = estimator.run(log).states
+    place = '[["0.25", true, [1.0, "s", "", false], [-0.25, -0.15, 0.0], 0, 0.0], [null, 0.01, [0.1, 0.15]], [2.0], 3]'
+    guessed = '[0.125, {"k": 2, "state": [0.4420741357049247], "bound": [[0.0466679225466637]]}, [-1.0], [2.0]]'
+    estimator.reset(k=3, state=[0.22020138], bound=[[0.03584044]], log=f"[{place}, {guessed}]")
+    np.testing.assert_allclose(estimator.run(log[3:], resume=True).states, whole[3:])
