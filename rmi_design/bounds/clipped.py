@@ -8,6 +8,7 @@ line up with the error e that the bound covers, and the second adds to it:
 
 import numpy as np
 
+from ..effects.plant.remainder import Remainder
 from ..lowering.algebra import Algebra
 from ..lowering.clipping import Clipping
 from ..numerics.clock import at, over
@@ -38,12 +39,20 @@ class _Driven:
         """M, from root mean squares [..., node, output]."""
         return entrywise(self.algebra.by_output(self.system.outputs.flatten(sizes)))
 
+    def _slopes(self, term: Remainder | None, k: int) -> Array | None:
+        if term is None:
+            return None
+        origin = np.zeros(self.system.stack.total)
+        return np.nan_to_num(self.algebra.linearized(term, k, origin, None, self.algebra.outer(origin), False)[0])
+
     def step(self, k: int, driven: Array, clipped: Array) -> tuple[Array, Array]:
         """D(k+1), and F."""
-        algebra, form, gain = self.algebra, self.system.form, self.gains[k]
-        if (fresh := self.system.links.scheduled(form.sampled(k))) is not None:
+        algebra, system, form, gain = self.algebra, self.system, self.system.form, self.gains[k]
+        if (fresh := system.links.scheduled(form.sampled(k))) is not None:
             gain = gain * algebra.by_output(fresh)[..., None, :]
-        A, H = algebra.transition(k), algebra.mean_output(form.sampled(k))
+        f, h = self._slopes(system.f, k), self._slopes(system.h, form.sampled(k))
+        A, H = algebra.transition(k, f), algebra.mean_output(form.sampled(k))
+        H = H if h is None else H + h @ np.eye(h.shape[-1], H.shape[-1])
         loop = A - gain @ form.measured(H, H @ A)
         return join([gain @ clipped @ gain.mT, loop @ driven @ loop.mT]), loop
 
@@ -94,10 +103,7 @@ def covering_clipping(method: QuadraticMethod, gains: Array, bounds: Array) -> Q
     # A pass that stopped at once has no gains to judge.
     if clipping is None or clipping.harmless or len(bounds) == 1:
         return method
-    # The loop below has A and C alone, which are no model of a curved sensor or coupling, or of a region's slopes.
-    return method.in_view(
-        clipping=method.system.rests_on_slopes or _matters(clipping, method.lowering.algebra, gains, bounds)
-    )
+    return method.in_view(clipping=_matters(clipping, method.lowering.algebra, gains, bounds))
 
 
 def plain_bound(method: QuadraticMethod, gains: Array) -> Trajectory:

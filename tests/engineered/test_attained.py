@@ -157,12 +157,14 @@ def test_an_h_with_no_bound_is_linearised_at_the_time_of_its_sample(form):
     np.testing.assert_allclose(found, exact)
 
 
-def test_clipping_is_covered_where_A_and_C_are_no_model_of_the_loop():
-    # By A and C alone, the second state would feel nothing of the first one's clipped samples.
-    first = rmi.Node(A=0.5, Q=1, P0=1, C=1, R=0.1, channel=[rmi.Saturation(7)])
-    for through in (None, "sin(s)"):
-        network = rmi.Network([first, rmi.Node(A=0, Q=1)], [[0, 0], [1, 0]], through=through)
-        assert rmi.analyze(rmi.Problem(network, 3), [[0.9], [0]])._path.method.view.clipping == bool(through)
+@pytest.mark.parametrize(("level", "guarantee"), [(3, "conditional"), (7, "guaranteed")])
+@pytest.mark.parametrize("slopes", [{"A": 20, "f": ["-19.5*x1"], "slopes": "auto"}, {"A": 0.5}])
+@pytest.mark.parametrize("sensor", [{"C": 1}, {"C": 40, "h": ["-39*x1"]}])
+def test_whether_clipping_matters_is_judged_with_the_slopes(sensor, slopes, level, guarantee):
+    """Each is the same plant. By A and C alone, its loop may be unstable."""
+    sensors = [rmi.Sensor(C=1, R=0.1, channel=[rmi.Saturation(level)]), rmi.Sensor(R=0.1, **sensor)]
+    problem = rmi.Problem(rmi.Node(Q=1, P0=1, sensors=sensors, **slopes), 12)
+    assert rmi.analyze(problem, [[0.5, 0.4]]).guarantee == guarantee
 
 
 def test_online_remainders_of_two_nodes_may_line_up():
