@@ -91,7 +91,7 @@ def test_single_precision_and_modes(tmp_path):
     design = fixed(coupled(curved([ADC])))
     for estimator in (design.estimator(), rmi.Estimator(design.problem, objective="bound")):
         agree(estimator, tmp_path, tolerance=1e-4, precision="float")
-    assert design.export(tmp_path / "e.h", precision="float") is None
+    assert 0 < design.export(tmp_path / "e.h", precision="float") < 1e-5
     other = curved(
         f=None, sensors=[replace(each, h=None, C=np.eye(1 + j, 2)) for j, each in enumerate(curved().sensors)]
     )

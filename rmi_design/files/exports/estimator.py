@@ -22,12 +22,12 @@ from ...effects.terms import (
     WhiteError,
     require_known,
 )
-from ...numerics.clock import Form, at, over
+from ...numerics.clock import at, over
 from ...numerics.linalg import TINY, Array, root
 from ...system.system import System
 
-# The estimator needs nothing of these terms but the mean that H holds.
-COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, NetworkError, GainNoise)
+# The estimator needs nothing of these terms but the mean that H holds, and the values of f and h.
+COVERED = (SignalGain, WhiteError, BoundedError, Arrival, StateGain, UncertainGain, NetworkError, GainNoise, Remainder)
 TRIAL_STEPS = 2000
 # A rounding error is followed from so many steps of the horizon, until it adds this share, or for so many steps: as
 # long as the flag that it serves waits for a start to pass.
@@ -48,7 +48,7 @@ class EstimatorTables:
 
     @classmethod
     def of(cls, system: System, reader: str) -> "EstimatorTables":
-        require_known(system.terms, (*COVERED, Remainder), reader)
+        require_known(system.terms, COVERED, reader)
         size, outputs = system.stack.total, system.outputs.total
         numbers = 20 * system.horizon * size * (size + 2 * outputs)
         ceilings.require_memory(f"the tables of {reader}", numbers, "export the gains to .csv")
@@ -67,15 +67,22 @@ class EstimatorTables:
             feedthrough=None if (Du := system.feedthrough) is None else Du if len(Du) == 1 else at(Du, times),
         )
 
-    def estimates(self, form: Form, gains: Array, samples: Array, dtype: type[np.floating[Any]]) -> Array:
+    def estimates(self, system: System, gains: Array, samples: Array, dtype: type[np.floating[Any]]) -> Array:
         """The estimator's run with no run-time input, with every number held in this type."""
+
+        def added(term: Remainder | None, k: int, x: Array, size: int) -> Array:
+            values = np.zeros(0) if term is None else term.value(k, x)
+            return np.pad(values, (0, size - len(values))).astype(dtype)
+
         A, u, H, K, Y = (
             each.astype(dtype) for each in (self.transition, self.known_input, self.output, gains, samples)
         )
-        x, found = self.start.astype(dtype), []
+        x, form, found = self.start.astype(dtype), system.form, []
         for k, y in enumerate(Y):
-            prediction = at(A, k) @ x + at(u, k)
-            x = prediction + at(K, k) @ ((y - at(H, k) @ form.measured(x, prediction)) * at(self.fresh, k))
+            prediction = at(A, k) @ x + at(u, k) + added(system.f, k, x, len(x))
+            read = form.measured(x, prediction)
+            expected = at(H, k) @ read + added(system.h, form.sampled(k), read, len(y))
+            x = prediction + at(K, k) @ ((y - expected) * at(self.fresh, k))
             found.append(x)
         return np.array(found, dtype=float)
 
@@ -94,14 +101,13 @@ def float_cost(system: System, tables: EstimatorTables, gains: Array, bounds: Ar
         following = system.advance(k, stack)
         following[:states] += system.process.sample(k, rng.standard_normal(system.process.sources))
         noise = system.sensor.sample(system.form.sampled(k), rng.standard_normal(system.sensor.sources))
-        samples.append(at(tables.output, k) @ system.form.measured(stack, following) + noise)
+        read = system.form.measured(stack, following)
+        samples.append(system.completed(system.form.sampled(k), at(tables.output, k) @ read, read, None) + noise)
         stack = following
         # In service, a controller holds an unstable plant.
         if np.abs(stack).max() > 1e4 * (np.abs(system.x0).max() + np.sqrt(largest)):
             break
-    single, double = (
-        tables.estimates(system.form, gains, np.array(samples), kind) for kind in (np.float32, np.float64)
-    )
+    single, double = (tables.estimates(system, gains, np.array(samples), kind) for kind in (np.float32, np.float64))
     sizes = over(bounds[1:], 0, len(samples)).mean(axis=0)
     shifts = ((single - double)[:, :states] ** 2).mean(axis=0)
     # A state that is known exactly is judged by the others.

@@ -179,7 +179,7 @@ def _export_c(
     system, sizes = problem.system, variances(design.bounds) if design.variances is None else design.variances
     require_outputs(system)
     cost, remark = None, ""
-    if style.precision == "float" and not (system.switched or system.nonlinear):
+    if style.precision == "float" and not system.switched:
         cost, steps = float_cost(system, EstimatorTables.of(system, "the C export"), gains, sizes)
         remark = (
             f"\nOver {steps} simulated steps, float moved the estimates by {cost:.2g} of their standard deviation."
