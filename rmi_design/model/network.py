@@ -133,8 +133,9 @@ class Network:
 
     def _intervals(self) -> set[int]:
         """Each sensor's `every`."""
-        nodes = {id(node): node for node in self._listed() if isinstance(node, Node)}.values()
-        return {each._rate("a sensor")[0] for node in nodes for each in node._sensors() if isinstance(each, Sensor)}
+        first = {id(node): (j, node) for j, node in reversed(list(enumerate(self._listed()))) if isinstance(node, Node)}
+        sensors = ((j, sensor) for j, node in first.values() for sensor in node._sensors())
+        return {sensor._rate(f"node {j}")[0] for j, sensor in sensors if isinstance(sensor, Sensor)}
 
     def _with_effects(self, change: Callable[[Any], Any]) -> "Network":
         """The network with each effect of each link changed, or dropped where `change` gives None."""

@@ -195,7 +195,9 @@ class System:
         self.links = Links(self.C, self.sensor, chains, self.stack, network.protocol, on_outputs)
         if self.links.network_error is not None:
             for field in filter(None, (sensor.beyond_C for kind in kinds for sensor in kind.sensors)):
-                raise ProblemError(f"{field} cannot be combined with a protocol that reads the signals")
+                raise ProblemError(
+                    f"{field} cannot be combined with a protocol that reads the signals: it hides their size"
+                )
         self.links.require_fixed_schedule(self.clock.samples)
         if isinstance(self.clock.horizon, Period):
             self.links.probe_own_errors(self.clock.horizon)

@@ -92,6 +92,7 @@ def sensing(**fields):
     ("network", "message"),
     [
         (sensing(every=0), "every: expected a whole number from 1"),
+        (rmi.Network([sensing(), sensing(every=0)]), "node 1, every"),
         (sensing(every=2.5), "every: expected a whole number"),
         (sensing(every=3, offset=3), r"offset \(with every = 3\): expected a whole number from 0 to 2"),
         (rmi.Node(A=0.5, every=2), "every: it is part of a sensor"),
