@@ -334,7 +334,8 @@ class Estimator:
         return [f"{self._where(large, 'above its input_bound', first)} {why}"] if large.any() else []
 
     def _region_notes(self, inputs: Array | None, first: int) -> list[str]:
-        if inputs is None or not (wrong := outside(inputs, self.problem.system.region.inputs)).any():
+        region = self.problem.system.region
+        if inputs is None or not region or not (wrong := outside(inputs, region.inputs)).any():
             return []
         return [f"{self._where(wrong, 'outside its region', first)} A bound that rests on the region need not hold."]
 

@@ -59,7 +59,7 @@ class Tally:
         self.bound = np.empty(self.moment.shape) if tracker.bounded else None
         self.along = np.zeros((steps, 2))
         self.overflowed, self._left_region = np.zeros((2, self.runs), dtype=bool)
-        self._ones, self._region = np.ones(size), system.region or None
+        self._ones = np.ones(size)
 
     def _park_overflows(self, k: int, error: Array, bound_per_run: bool) -> None:
         """Set runs that overflowed to zero, so that they cannot spread NaN through a batched solve."""
@@ -78,7 +78,7 @@ class Tally:
     def record(self, k: int, u: Array | None) -> None:
         """`u` is the input that led to step k."""
         plant, tracker = self.plant, self.tracker
-        if (region := self._region) is not None:
+        if region := plant.system.region:
             self._left_region |= outside(plant.state, region.states).any(axis=1) & ~self.overflowed
             for own in (own for own in (u, plant.shown) if own is not None):
                 self._left_region |= outside(own, region.inputs).any(axis=-1)

@@ -26,13 +26,14 @@ LISTED = 6
 
 @dataclass(frozen=True)
 class Region:
-    """The network's `states` and `inputs`, each as [the low ends, the high ends]. It is false with no finite end."""
+    """The network's `states` and `inputs`, each as [the low ends, the high ends]. It is `stated` if one is finite."""
 
     states: Array
     inputs: Array
+    stated: bool
 
     def __bool__(self) -> bool:
-        return bool(np.isfinite(self.states).any() or np.isfinite(self.inputs).any())
+        return self.stated
 
     def in_words(self, names: Sequence[str]) -> str:
         low, high = sides = np.hstack([self.states, self.inputs])
@@ -61,7 +62,7 @@ def nonlinear_parts(
             sides[:, own] = np.maximum(sides[0, own], domain.low), np.minimum(sides[1, own], domain.high)
     if (sides[0] > sides[1]).any():
         raise ProblemError("region: it is empty, since the nodes' ranges for a shared input have no value in common")
-    region = Region(*np.hsplit(sides, [states.total]))
+    region = Region(sides[:, : states.total], sides[:, states.total :], bool(np.isfinite(sides).any()))
     for j in np.flatnonzero(outside(x0, region.states))[:1]:
         raise ProblemError(
             f"node {states.owner[j]}, x0: the start is outside the region, where x{states.slot[j] + 1} is in "
