@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 
 from ..errors import ProblemError
+from ..hinf.central import Central
 from ..hinf.disturbances import BIAS, PROCESS, ErrorLoop
 from ..hinf.recursion import ForwardRiccati, loop_quadratic
-from ..loop.central import Central
 from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, trace

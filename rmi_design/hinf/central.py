@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..loop.state_space import StateSpace
 from ..numerics.linalg import HUGE, Array, conditioning, divide, inflate, largest_eigenvalue, sandwich, symmetric
-from .state_space import StateSpace
 
 # A loop that has not settled after 2^60 steps is on the edge of stability.
 DOUBLINGS = 60
