@@ -20,7 +20,8 @@ from ..numerics.fixed_point import is_definite, own_sizes
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric, times
 from ..numerics.units import reached_sizes
 from .bounded import Bounded, weighted_reads
-from .state_space import ALL, ClosedLoop, StateSpace
+from .inputs import InputMoments
+from .state_space import ClosedLoop, StateSpace
 from .sweeps import costs_to_go, last_mode, moment_shape, moments
 
 # The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
@@ -104,6 +105,13 @@ class Storage:
         """Of all the slacks."""
         return 2 * float(np.log(diagonal(self.factors)).sum())
 
+    def inverse_slacks(self) -> Array:
+        inverses, lower = np.empty(self.factors.shape), np.tri(self.factors.shape[-1], dtype=bool)
+        for step in np.ndindex(self.factors.shape[:-2]):
+            half = scipy.linalg.lapack.dpotri(self.factors[step], 1)[0]
+            inverses[step] = np.where(lower, half, half.T)
+        return inverses
+
 
 def _eliminated(slack: Array, coupling: Array) -> tuple[Array, Array]:
     """The slack's Cholesky factor, and slack^-1 coupling. Raises LinAlgError unless the slack is positive definite."""
@@ -144,18 +152,16 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -
     return Storage(matrices, reactions, factors) if np.isfinite(matrices[first]).all() else None
 
 
-def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[Array, Array]:
+def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[Array, InputMoments]:
     """Those of eta for k = 0..N and of nu for k = 0..N-1, under d = reaction eta + noise of covariance slack^-1.
 
     Raises LinAlgError if they have no bound.
     """
-    size, factors = closed.loop.size, np.tril(storage.factors)
-    nu = np.zeros((*factors.shape[:-2], closed.width, closed.width))
-    nu[..., size:, size:] = np.linalg.inv(factors @ factors.mT)
-    if (X := moments(closed.restricted(storage.reactions), closed.forward(ALL, nu), start)) is None:
+    noise = InputMoments(closed.loop.size, covariances=storage.inverse_slacks())
+    sources = closed.driven(noise)
+    if (X := moments(closed.restricted(storage.reactions), sources, start)) is None:
         raise np.linalg.LinAlgError
-    reacting = np.concatenate([np.broadcast_to(np.eye(size), X[1:].shape), storage.reactions], axis=-2)
-    return X, nu + reacting @ X[:-1] @ reacting.mT
+    return X, noise._replace(eta=X[:-1], reactions=storage.reactions)
 
 
 def _least_weights(closed: ClosedLoop, supply: Supply) -> Array:

@@ -16,9 +16,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, sandwich, symmetric
+from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric
 from .bounded import Bounded
-from .state_space import ALL, ClosedLoop, Steps
+from .inputs import ALL, InputMoments, Steps
+from .state_space import ClosedLoop
 from .sweeps import moments
 
 # Newton's method takes about three steps from a point nearby. A last change leaves about its square.
@@ -49,16 +50,23 @@ class Inflated(ClosedLoop):
     def _read(self, rows: Array, moment: Array) -> Array:
         return (rows @ moment * rows).sum(axis=-1) @ self.terms.readers
 
-    def _inputs(self, eta: Array, noise: float, terms: Array) -> Array:
-        sizes = np.full((*eta.shape[:-2], self.closed.width), noise)
+    def _variances(self, noise: float, terms: Array) -> Array:
+        """Of d."""
+        sizes = np.full((*terms.shape[:-1], self.closed.width - self.size), noise)
         sizes[..., -len(self.terms.owners) :] = terms @ self.terms.owners.T
-        nu = diagonal_matrix(sizes)
+        return sizes
+
+    def _inputs(self, eta: Array, noise: float, terms: Array) -> Array:
+        nu = diagonal_matrix(joined_columns([diagonal(eta), self._variances(noise, terms)], axes=1))
         nu[..., : self.size, : self.size] = eta
         return nu
 
-    def inputs(self) -> Array:
-        """The moment of nu."""
-        return self._inputs(self.Z, 1.0, 1 / self.eps)
+    def inputs(self) -> InputMoments:
+        return InputMoments(self.size, self.Z, self._variances(1.0, 1 / self.eps))
+
+    def following(self, k: int) -> Array:
+        """The next moment, if this is the one step k."""
+        return self.closed.forward(k, self._inputs(self.Z, 1.0, 1 / self.eps))
 
     @property
     def mean(self) -> Array:  # type: ignore[override]
@@ -105,7 +113,7 @@ def inflated_moments(
     def swept(first: Array) -> Array:
         found = [first]
         for k in range(closed.steps):
-            found.append(closed.forward(k, Inflated(closed, terms, shares, found[k], k).inputs()))
+            found.append(Inflated(closed, terms, shares, found[k], k).following(k))
         return np.array(found)
 
     with suppress(np.linalg.LinAlgError):

@@ -10,23 +10,33 @@ E places the error in eta, and g is 1 for a sample that arrives. Every matrix is
 an axis for its modes follows, and a moment is E[eta eta' 1(mode)] for each mode.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
 
 from ..gains.quadratic import Quadratic
 from ..numerics.clock import over
-from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns
+from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns, outer
+from .inputs import ALL, InputMoments, Steps
 from .loop import Arrivals, Loop
 from .modes import Modes
 
-# One step, all at once, or one for each entry of a batch.
-Steps = int | slice | Array
-ALL = slice(None)
+# Steps are taken together until a matrix of theirs has so many numbers, which then stay in the processor's cache.
+AT_ONCE = 50_000
+# A matrix with so many entries, of which at most this share is not zero, is quicker to multiply as a sparse one.
+LARGE, SPARSE = 200_000, 0.02
+
+
+class Innovations(NamedTuple):
+    """What the next moment's slope in the gain needs of a `Quadratic`, for each step."""
+
+    cross: Array
+    S: Array
+    gain_variance: Array | None
 
 
 def _congruence(matrix: Array, moment: Array) -> Array:
@@ -92,21 +102,77 @@ class StateSpace:
         """Their moment, from that of nu. The random ones are uncorrelated with nu and with each other."""
         return _with_random(nu, self.reads[k], self.same)
 
+    def _of_losses(self, k: Steps, innovation: Array) -> tuple[Array, Array | None, Array | None]:
+        """From the moment of what is seen: a, the noise that the losses add, and what the gain's own noise meets."""
+        arrival = np.ones(innovation.shape[:-1]) if self.arrival is None else self.arrival[k]
+        V = None if self.arrival_covariance is None else self.arrival_covariance[k] * innovation
+        return arrival, V, self.gain_noise**2 * arrival * diagonal(innovation) if self.gain_noise else None
+
     def in_gain(self, k: Steps, signals: Array) -> Quadratic:
         """The next moment of eta as a quadratic in E K. With a = E g,
 
         E[(T - K g H) X (T - K g H)'] = (T - K a H) X (T - K a H)' + K (cov g o H X H') K'.
         """
-        T, H, V, gain_variance = self.open[k], self.seen[k], None, None
+        T, H = self.open[k], self.seen[k]
         if self.arrival is None and not self.gain_noise:
             return Quadratic(signals, H, T=T)
-        innovation = _congruence(H, signals)
-        arrival = np.ones(H.shape[:-1]) if self.arrival is None else self.arrival[k]
-        if self.arrival_covariance is not None:
-            V = self.arrival_covariance[k] * innovation
-        if self.gain_noise:
-            gain_variance = self.gain_noise**2 * arrival * diagonal(innovation)
+        arrival, V, gain_variance = self._of_losses(k, _congruence(H, signals))
         return Quadratic(signals, arrival[..., None] * H, V, T, gain_variance=gain_variance)
+
+    def in_windows(self, job: Callable[[slice], Array]) -> Array:
+        """The stack that the job gives for all the steps. It gets a few at a time."""
+        steps, count = len(self.open), max(AT_ONCE // max(self.open[0].size + self.reads[0].size, 1), 1)
+        first = job(slice(count))
+        if count >= steps:
+            return first
+        found = np.empty((steps, *first.shape[1:]))
+        found[:count] = first
+        for k in range(count, steps, count):
+            found[k : k + count] = job(slice(k, k + count))
+        return found
+
+    def white(self, eta: Array | None) -> InputMoments:
+        """Those of nu, when d is white with variance 1."""
+        chances = 1.0 if self.modes is None else self.modes.chances[..., None]
+        return InputMoments(self.size, eta, np.broadcast_to(chances, (*self.open.shape[:-2], 1)))
+
+    def weighing(self, k: Steps, nu: InputMoments) -> Callable[[Array], Array]:
+        """What multiplies some rows by the moment of the signals at these steps."""
+        if not len(self.same):
+            return lambda rows: nu.times(k, rows)
+        width, random = self.width, self.same * (nu.times(k, self.reads[k]) @ self.reads[k].mT)
+        return lambda rows: joined_columns([nu.times(k, rows[..., :width]), rows[..., width:] @ random])
+
+    @cached_property
+    def _sparse_seen(self) -> Any:
+        """Where it is constant, large and mostly zero, as the many differences of a sensor network are. Else None."""
+        seen = self.seen[0]
+        if seen.ndim > 2 or seen.size < LARGE or (len(self.seen) > 1 and self.seen.strides[0]):
+            return None
+        return scipy.sparse.csr_array(seen) if np.count_nonzero(seen) <= SPARSE * seen.size else None
+
+    def _by_seen(self, k: Steps, rows: Array, transposed: bool) -> Array:
+        """rows seen, or else rows seen'."""
+        if self._sparse_seen is None:
+            return rows @ (self.seen[k].mT if transposed else self.seen[k])
+        return np.array([each @ (self._sparse_seen.T if transposed else self._sparse_seen) for each in rows])
+
+    def innovations(self, nu: InputMoments) -> Innovations:
+        """Those of `in_gain` at all the steps."""
+
+        def with_seen(k: slice) -> Array:
+            weighed = self.weighing(k, nu)
+            seen = weighed(self.seen[k])
+            if self._sparse_seen is None:
+                return joined_columns([seen @ self.open[k].mT, seen @ self.seen[k].mT])
+            return joined_columns([self._by_seen(k, rows, True).mT for rows in (weighed(self.open[k]), seen)])
+
+        cross, S = np.split(self.in_windows(with_seen), [self.size], axis=-1)
+        cross = cross.mT
+        arrival, V, gain_variance = self._of_losses(ALL, S)
+        if V is None:
+            return Innovations(cross, S, gain_variance)
+        return Innovations(cross * arrival[..., None, :], outer(arrival) * S + V, gain_variance)
 
     def padded(self, gains: Array) -> Array:
         """E K."""
@@ -118,7 +184,9 @@ class StateSpace:
         K = self.padded(gains) if self.modes is None else self.padded(gains)[:, None]
         arrival = 1.0 if self.arrival is None else self.arrival[..., None, :]
         gain_variance = self.gain_noise**2 * arrival * K**2 if self.gain_noise else None
-        return ClosedLoop(self, self.open - (K * arrival) @ self.seen, self.seen, self.reads, K, gain_variance)
+        mean = self._by_seen(ALL, K * -arrival, transposed=False)
+        mean += self.open
+        return ClosedLoop(self, mean, self.seen, self.reads, K, gain_variance)
 
 
 class Input(NamedTuple):
@@ -251,9 +319,21 @@ class ClosedLoop:
         if self.plain:
             return _congruence(self.mean[k], nu)
         signals = _with_random(nu, self.reads[k], self.loop.same)
-        moment, covariance = _congruence(self.mean[k], signals), self.loop.arrival_covariance
+        return self._moved(k, lambda rows: _congruence(rows, signals))
+
+    def driven(self, nu: InputMoments) -> Array:
+        """The same at all the steps."""
+
+        def moved(k: slice) -> Array:
+            weighed = self.loop.weighing(k, nu)
+            return self._moved(k, lambda rows: weighed(rows) @ rows.mT)
+
+        return self.loop.in_windows(moved)
+
+    def _moved(self, k: Steps, moment_of: Callable[[Array], Array]) -> Array:
+        moment, covariance = moment_of(self.mean[k]), self.loop.arrival_covariance
         if covariance is not None or self.gain_variance is not None:
-            innovation = _congruence(self.seen[k], signals)
+            innovation = moment_of(self.seen[k])
             if covariance is not None:
                 moment = moment + _congruence(self.K[k], covariance[k] * innovation)
             if self.gain_variance is not None:

@@ -181,6 +181,7 @@ def descend(
             length /= 2
         else:
             break
+        point.forget()
         point, value, step, last = trial, reached, length * direction, gradient
         values.append(value)
         if (enough is not None and enough(point)) or (point.has_kinks and values[0] - value < 10 * tolerance):

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
+from ..loop.inputs import ALL, InputMoments
 from ..loop.priced import PricedLoop, Terms
-from ..loop.state_space import ALL, ClosedLoop
+from ..loop.state_space import ClosedLoop
 from ..loop.sweeps import moments
 from ..numerics.blocks import enlarge
 from ..numerics.linalg import TINY, Array, diagonal, inner, sandwich
@@ -112,13 +113,14 @@ class MeanPoint(Point):
         solved, priced, (plant, on_links, fixed) = self._solved, self.priced, self._prices
         assert solved is not None
         X, nu = self._worst(solved)
-        slope.add_steps(solved.closed, solved.closed.loop.in_gain(ALL, nu), weight * solved.storage.matrices[1:])
+        steps = solved.closed.loop.innovations(InputMoments(solved.closed.width, nu))
+        slope.add_steps(solved.closed, steps, weight * solved.storage.matrices[1:])
         read = [plant * priced.plant.read(ALL, X), on_links * self._links.read(ALL, nu)]
         allowed = fixed + np.concatenate(read, axis=-1)
         # The worst d is in proportion to the slack's inverse.
-        inverse, members = np.linalg.inv(np.tril(solved.storage.factors)), priced.members[:, priced.members.any(axis=0)]
+        inverse, members = solved.storage.inverse_slacks(), priced.members[:, priced.members.any(axis=0)]
         taken = diagonal(nu)[..., priced.members.any(axis=0)]
-        bend = (taken * (2 * (inverse**2).sum(axis=-2) - 1)) @ members.T
+        bend = (taken * (2 * diagonal(inverse) - 1)) @ members.T
         slope.scores += weight * np.array([allowed - taken @ members.T, allowed + bend])
 
 

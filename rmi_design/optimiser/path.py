@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..loop.bounded import NO_TERMS, Bounded
-from ..loop.state_space import ALL
+from ..loop.inputs import ALL
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, sandwich
 from .descent import Cost, descend

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..gains.quadratic import Quadratic
 from ..loop.inflation import Inflated, inflated_moments
-from ..loop.state_space import ALL, ClosedLoop, StateSpace
+from ..loop.inputs import ALL, InputMoments
+from ..loop.state_space import ClosedLoop, Innovations, StateSpace
 from ..loop.sweeps import costs_to_go, moments
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import TINY, Array, diagonal
@@ -30,14 +30,6 @@ def over_modes(stack: Array) -> Array:
 def in_modes(loop: StateSpace, stack: Array) -> Array:
     """A stack over k that is the same in every mode."""
     return stack if loop.modes is None else stack[:, None]
-
-
-def with_noise(loop: StateSpace, moment: Array) -> Array:
-    """The moment of nu from that of eta, when d is white with variance 1."""
-    noise = np.eye(loop.width) * (1.0 if loop.modes is None else loop.modes.chances[..., None, None])
-    nu = np.broadcast_to(noise, (*np.broadcast_shapes(moment.shape[:-2], noise.shape[:-2]), *noise.shape[-2:])).copy()
-    nu[..., : loop.size, : loop.size] = moment
-    return nu
 
 
 @dataclass(eq=False)
@@ -92,9 +84,7 @@ class Point:
         start, terms = self.variance.start, self.variance.independent
         if terms is not None:
             return inflated_moments(self.closed, terms, self.shares, start, self.near)
-        return moments(
-            self.closed.restricted(), self.closed.forward(ALL, with_noise(self.closed.loop, 0 * start)), start
-        )
+        return moments(self.closed.restricted(), self.closed.driven(self.closed.loop.white(None)), start)
 
     @cached_property
     def inflated(self) -> Inflated | None:
@@ -142,16 +132,21 @@ class Point:
             return (self.mean_trace + self.penalty) / self.own.unit
         return float(np.log(self.mean_trace))
 
-    @cached_property
-    def signals(self) -> Array:
-        """Their moments, for k = 0..N-1."""
+    @property
+    def inputs(self) -> InputMoments:
+        """The moments of nu, for k = 0..N-1."""
         assert self.moments is not None
-        nu = with_noise(self.closed.loop, self.moments[:-1]) if self.inflated is None else self.inflated.inputs()
-        return self.closed.loop.signals(ALL, nu)
+        return self.closed.loop.white(self.moments[:-1]) if self.inflated is None else self.inflated.inputs()
 
     @cached_property
-    def steps(self) -> Quadratic:
-        return self.closed.loop.in_gain(ALL, self.signals)
+    def steps(self) -> Innovations:
+        return self.closed.loop.innovations(self.inputs)
+
+    def forget(self) -> None:
+        """Drop what was worked out for every step. A descent needs that of one point at a time."""
+        self.known.clear()
+        for name in ("closed", "moments", "inflated", "bounds", "steps"):
+            vars(self).pop(name, None)
 
     def cost_to_go(self, costs: Array) -> Array:
         """For the sum over k of tr(costs[k] moments[k]), on eta's first entries. Raises LinAlgError if unbounded."""
@@ -166,8 +161,12 @@ class Point:
 
     def term_sizes(self, weights: Array) -> Array:
         """What each joined term adds to the cost that has this cost-to-go."""
-        by_signal = (self.closed.on_signals(ALL, weights) * self.signals).sum(axis=-1)
-        return by_signal @ self.variance.members.T
+        closed, nu = self.closed, self.inputs
+
+        def by_signal(k: slice) -> Array:
+            return diagonal(closed.loop.weighing(k, nu)(closed.on_signals(k, weights[k])))
+
+        return closed.loop.in_windows(by_signal) @ self.variance.members.T
 
 
 @dataclass
@@ -192,7 +191,7 @@ class Slope:
         # The first and the second derivative in each score, and in each multiplier's logarithm.
         self.scores, self.multipliers = np.zeros((2, *point.scores.shape)), np.zeros((2, len(point.multipliers)))
 
-    def add_steps(self, closed: ClosedLoop, steps: Quadratic, weights: Array, stiffness: Array | None = None) -> None:
+    def add_steps(self, closed: ClosedLoop, steps: Innovations, weights: Array, stiffness: Array | None = None) -> None:
         """Add the sum over k of tr(weights[k] steps[k](K)), whose gradient is 2 W (K S - cross).
 
         `stiffness` takes the place of the weights in the curvature.

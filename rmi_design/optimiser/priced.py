@@ -85,6 +85,9 @@ class PricedPoint(Point):
         duel = self.traces.at(self)
         return np.inf if duel is None else max(float(duel.values.mean()), TINY)
 
+    def forget(self) -> None:
+        """Its duels stay, since the work for others may be spent."""
+
     def add_trace(self, slope: Slope, weight: float) -> None:
         self.traces.add_slope(slope, np.full(len(self.gains), weight))
 

@@ -14,7 +14,8 @@ from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
 from ..loop.bounded import NO_TERMS
 from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pull_back, worst_moments
-from ..loop.state_space import ALL, ClosedLoop, StateSpace
+from ..loop.inputs import ALL, InputMoments
+from ..loop.state_space import ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import Array, diagonal, inner, sandwich, trace
@@ -39,11 +40,22 @@ def error_sizes(loop: StateSpace, width: int | None = None) -> Array:
 
 
 class Priced(NamedTuple):
-    """A barrier has the slope of the sum over k of tr(weights[k] steps[k](K)), whose steps are those of this loop."""
+    """A barrier has the slope of the sum over k of tr(weights[k] step(k)(K)).
+
+    The steps are those of this loop under the moments `nu`, `less` those of some other inputs.
+    """
 
     closed: ClosedLoop
-    steps: Quadratic
+    nu: InputMoments
     weights: Array
+    less: InputMoments | None = None
+
+    def step(self, k: int) -> Quadratic:
+        loop, identity = self.closed.loop, np.eye(self.closed.width)
+        signals = loop.signals(k, self.nu.times(k, identity))
+        if self.less is not None:
+            signals[: loop.width, : loop.width] -= self.less.times(k, identity)
+        return loop.in_gain(k, signals)
 
 
 class Requirement(ABC):
@@ -209,28 +221,29 @@ class Gamma(Requirement):
         scaled = self.initial / (level * self.gamma)
         return scaled @ np.linalg.inv(self._initial_slack(storage, level)) @ scaled.T
 
-    def _worst(self, point: Point, level: float) -> tuple[Priced, Array, Array]:
-        """The barrier's slope is that of E[eta' Pi eta] under the worst disturbances, whose moments follow."""
+    def _worst(self, point: Point, level: float) -> tuple[Priced, Array]:
+        """The barrier's slope is that of E[eta' Pi eta] under the worst disturbances. Eta's moments follow."""
         closed, _, storage = self.solved(point, level)
         if storage is None:  # on the very edge, a periodic one is not always found again
             raise np.linalg.LinAlgError
         X, nu = worst_moments(closed, storage, self.first_moment(storage, level))
-        return Priced(closed, self.loop.in_gain(ALL, self.loop.signals(ALL, nu)), storage.matrices[1:]), X, nu
+        return Priced(closed, nu, storage.matrices[1:]), X
 
     def priced(self, point: Point, level: float) -> Priced:
         return self._worst(point, level)[0]
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        (closed, steps, Pi), X, nu = self._worst(slope.point, level)
-        weight, size, supply = weight * self.copies, self.loop.size, self.solved(slope.point, level)[1]
-        slope.add_steps(closed, steps, weight * Pi, stiffness=weight * (Pi + Pi @ X[1:] @ Pi))
+        (closed, nu, Pi, _), X = self._worst(slope.point, level)
+        weight, supply = weight * self.copies, self.solved(slope.point, level)[1]
+        if slope.point.mask.any():
+            slope.add_steps(closed, self.loop.innovations(nu), weight * Pi, weight * (Pi + Pi @ X[1:] @ Pi))
         if (terms := self.energies.bounded) is not None:
             owners, each = terms.owners, tuple(range(X.ndim - 2))
             reach = terms.reach(X[:-1]).sum(axis=each)
             if (owing := self.energies.owing) is not None:
                 reach += owing.reach(X[-1:]).sum(axis=each)
             added = self.gamma**2 * slope.point.multipliers * reach
-            priced = (diagonal(nu)[..., size:] * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
+            priced = (nu.squares() * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
             slope.multipliers += weight * np.array([added - priced, added + abs(priced)])
 
 
@@ -285,13 +298,11 @@ class Decay(Requirement):
         cost = np.diag(1 / self.units) / (diagonal(X[1:]) / self.units).sum()
         if (weights := costs_to_go(closed.restricted(), np.broadcast_to(cost, X[1:].shape))) is None:
             raise np.linalg.LinAlgError
-        nu = np.zeros((*X[1:].shape[:-2], loop.width, loop.width))
-        nu[..., : loop.size, : loop.size] = X[:-1]
-        return Priced(closed, loop.in_gain(ALL, loop.signals(ALL, nu)), weights)
+        return Priced(closed, InputMoments(loop.size, X[:-1]), weights)
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        closed, steps, weights = self.priced(slope.point, level)
-        slope.add_steps(closed, steps, weight * weights)
+        closed, nu, weights, _ = self.priced(slope.point, level)
+        slope.add_steps(closed, closed.loop.innovations(nu), weight * weights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ import numpy as np
 from ...bounds.recursion import follow
 from ...bounds.terms.rule import Rule
 from ...gains.picker import Choice, Goal
-from ...gains.quadratic import Quadratic, Step, unbatched
+from ...gains.quadratic import Step, unbatched
 from ...loop.modes import ModalStep
 from ...numerics.linalg import Array
 from ...optimiser.path import meets, spare, unknowns
@@ -87,7 +87,7 @@ class LookingAhead(Programs):
         # The certificate finds the shares anew, and a gain that repeats moves more than the next bound.
         self._level = self._drawn_in(needs.limits) if joins or self._periodic else 1.0
         self._energy: Energy | None = None
-        self._priced: list[tuple[list[Quadratic], Array]] = []
+        self._priced: list[tuple[Priced, float]] = []
         if needs.gamma is not None:
             self._add_gamma(first)
         if needs.decay is not None:
@@ -108,7 +108,7 @@ class LookingAhead(Programs):
         return point.cost_to_go(np.diag(point.weights) + pressures) - in_modes(point.variance.loop, pressures)
 
     def _price(self, priced: Priced, requirement: Requirement) -> None:
-        self._priced.append((unbatched(priced.steps), self._prices[requirement] * priced.weights))
+        self._priced.append((priced, self._prices[requirement]))
 
     def _add_price(self, requirement: Any, name: str) -> None:
         how = ": it is certified for the gains as a whole."
@@ -151,8 +151,9 @@ class LookingAhead(Programs):
 
     def _priced_goals(self, k: int) -> Iterator[Goal]:
         errors = slice(len(self.needs.mask))
-        for steps, weights in self._priced:
-            modes = [(steps[k], weights[k])] if weights.ndim == 3 else zip(unbatched(steps[k]), weights[k], strict=True)
+        for priced, price in self._priced:
+            steps, weights = priced.step(k), price * priced.weights[k]
+            modes = [(steps, weights)] if weights.ndim == 2 else zip(unbatched(steps), weights, strict=True)
             for step, weight in modes:
                 yield Goal(
                     replace(step, T=on_errors(cast(Array, step.T), weight, errors)[0]), (), weight[errors, errors]

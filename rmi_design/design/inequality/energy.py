@@ -13,8 +13,6 @@ A loop with random gains has no such Y. There F is the mean loop, and `held` als
 the look-ahead's storage. How that cost moves with the gain is left to a price.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy
 
@@ -22,7 +20,6 @@ from ...gains.constraint import Constraint
 from ...gains.picker import Goal
 from ...gains.quadratic import Quadratic
 from ...loop.bounded_real import Storage, pull_back, worst_moments
-from ...loop.state_space import ALL
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import Array, divide, factor, sandwich, whitener
 from ...optimiser.point import Point
@@ -56,8 +53,7 @@ class Energy:
         closed, supply, _ = gamma.solved(point, level)
         self.loop = loop = gamma.loop.in_the_mean()
         mean, self._storages = loop.closed(point.gains), storage.matrices[1:]
-        self._held = closed.backward(ALL, self._storages) - mean.backward(ALL, self._storages)
-        self._held[:, : loop.size, : loop.size] += supply.costs
+        self._closed, self._mean, self._ahead, self._costs = closed, mean, self._storages, supply.costs
         self._errors, self._disturbances = slice(len(point.mask)), np.diag(1 / supply.levels)
         self._first = gamma.initial @ gamma.initial.T / (level * gamma.gamma) ** 2
         self._repeating: list[Array] = []
@@ -83,10 +79,12 @@ class Energy:
 
     def goal(self, k: int) -> Goal:
         """Raises LinAlgError if the gains before this step have broken gamma."""
-        self._k = k = k % len(self._held)
+        self._k = k = k % len(self._ahead)
         loop, storage = self.loop, self._storages[k]
         Y = self._repeating[k] if loop.periodic else self._Y
-        self._Z = _inflated(scipy.linalg.block_diag(Y, self._disturbances), self._held[k])
+        held = self._closed.backward(k, self._ahead[k]) - self._mean.backward(k, self._ahead[k])
+        held[: loop.size, : loop.size] += self._costs[k]
+        self._Z = _inflated(scipy.linalg.block_diag(Y, self._disturbances), held)
         T, fixed = on_errors(loop.open[k], storage, self._errors)
         step = Quadratic(_inflated(self._Z, fixed) if fixed.any() else self._Z, loop.seen[k], T=T)
         M = factor(storage[self._errors, self._errors]).T
@@ -101,6 +99,4 @@ def random_part(gamma: Gamma, point: Point, level: float) -> Priced:
     whole, storage = gamma.priced(point, level), gamma.solved(point, level)[2]
     assert storage is not None
     _, mean = worst_moments(gamma.loop.in_the_mean().closed(point.gains), storage, gamma.first_moment(storage, level))
-    signals, width = whole.steps.P.copy(), gamma.loop.width
-    signals[:, :width, :width] -= mean
-    return whole._replace(steps=replace(whole.steps, P=signals))
+    return whole._replace(less=mean)
