@@ -202,10 +202,10 @@ def follow(method: QuadraticMethod, gains: Array) -> Trajectory:
         return unsettled(method, reason)
 
 
-def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
+def _steady_closed_form(method: QuadraticMethod, guide: QuadraticMethod) -> Trajectory:
     try:
         with np.errstate(all="ignore"):
-            for gains in closed_form_gains(method):
+            for gains in closed_form_gains(guide):
                 if (path := follow(method, gains)).stopped is None:
                     return path
         raise Unsettled(UNSETTLED)
@@ -213,11 +213,15 @@ def _steady_closed_form(method: QuadraticMethod) -> Trajectory:
         return unsettled(method, reason)
 
 
-def closed_form(method: QuadraticMethod, progress: Progress | None = None) -> Trajectory:
-    """The closed-form gain at every step, whatever the limits."""
+def closed_form(
+    method: QuadraticMethod, progress: Progress | None = None, guide: QuadraticMethod | None = None
+) -> Trajectory:
+    """The closed-form gain at every step, whatever the limits. With a `guide`, the gains are that method's."""
+    guide = guide or method
     if method.system.clock.infinite:
-        return _steady_closed_form(method)
-    return under_gains(method, None, method.system.horizon, progress=progress)
+        return _steady_closed_form(method, guide)
+    path = under_gains(guide, None, method.system.horizon, progress=progress)
+    return path if guide is method or path.stopped else follow(method, path.own_gains)
 
 
 def gains_repeat(gains: Array, last: Array | None) -> bool:

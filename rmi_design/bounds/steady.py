@@ -23,6 +23,8 @@ from .base import QuadraticMethod
 EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
 # The search for a fixed point stops only well under this share of its first guess.
 GONE = 1e-20
+# The precision of the fixed point. A large sensor network's is only a start for the optimiser, and each digit is dear.
+PRECISE, ROUGH, LARGE = 1e-11, 3e-2, 100**2
 UNSETTLED = "no gains were found under which the bound settles"
 
 
@@ -93,13 +95,14 @@ def _by_riccati(method: QuadraticMethod, extra: Array) -> Array | None:
 def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
     """The limit of the closed form; then, in case that does not settle, the limits with some more noise."""
     guess = _first_guess(method)
+    tolerance = ROUGH if method.view.regularisation and guess.size > LARGE else PRECISE
     for share in EXTRA_NOISES:
         step = period_map(method, None, share * guess)
         start = _by_riccati(method, share * guess)
         if start is None:
             # A few plain periods bring the gains near enough for Newton's method.
             start = reduce(lambda state, _: step(state)[0], range(max(1, 8 // method.system.horizon)), guess)
-        state, converged = fixed_point(step, start, 1e-11, 80, method.distribution)
+        state, converged = fixed_point(step, start, tolerance, 80, method.distribution)
         if not converged and method.dense:
             state = _iterated(step, start)
         # An error that no noise keeps up falls towards zero, and a gain on it would be a ratio of two remainders.

@@ -52,19 +52,19 @@ def is_open(method: QuadraticMethod) -> bool:
     return method.on_loop and method.dense and not method.keeps_own_gains and bool(method.structure.groups)
 
 
-def is_near_the_best(closed: Trajectory, share: float) -> bool:
-    """Whether it is plain that no gains have a mean trace this share under the closed form's.
+def quick_floor(closed: Trajectory) -> float:
+    """A mean trace that no gains beat, if one is at hand, and else zero.
 
     With white terms, the closed form of a full gain has a bound below that of any gains, in every direction.
     """
     method, system = closed.method, closed.method.system
     if not method.is_white or system.gain_noise or system.shared_target or closed.stopped is not None:
-        return False
-    # A full gain's steady state takes longer to find than the backward pass that this test would spare.
+        return 0.0
+    # A full gain's steady state takes longer to find than the backward pass that it would spare.
     if method.structure.mask.all() or system.clock.infinite:
-        return bool(method.structure.mask.all())
+        return closed.mean_trace if method.structure.mask.all() else 0.0
     full = closed_form(LoopMethod(method.problem.replace(structure="full")))
-    return full.stopped is None and full.mean_trace >= (1 - share) * closed.mean_trace
+    return full.mean_trace if full.stopped is None else 0.0
 
 
 def too_large(method: QuadraticMethod, loop: ErrorLoop | None, has_own_constraints: bool) -> str | None:

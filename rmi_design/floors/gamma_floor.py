@@ -13,8 +13,7 @@ from ..hinf.disturbances import BIAS, PROCESS, ErrorLoop
 from ..hinf.recursion import ForwardRiccati, loop_quadratic
 from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
-from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, trace
-from ..numerics.rounding import Rounding
+from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, symmetric, trace
 from ..numerics.threads import scipy_on_one_thread
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
@@ -88,18 +87,22 @@ class GammaFloor:
 
     def _log_det(self, gamma: float) -> float | None:
         """The same recursion with no care for rounding: the sum of log det(I - L Y L'), or None where it fails."""
-        energy, total = ForwardRiccati(self.loop, gamma, Rounding.NEAREST), 0.0
+        loop, size, lapack = self.loop, self.loop.size, scipy.linalg.lapack
+        Y, total = loop.initial @ loop.initial.T / gamma**2, 0.0
         with np.errstate(all="ignore"):
-            while True:
-                L = self.loop.output(energy.k)
-                factor, failed = scipy.linalg.lapack.dpotrf(np.eye(len(L)) - sandwich(L, energy.Y), lower=1)
+            for k in range(self._steps + 1):
+                LY = (L := loop.output(k)) @ Y
+                factor, solved, failed = lapack.dposv(np.eye(len(L)) - LY @ L.T, LY)
                 total += 2 * np.log(diagonal(factor)).sum()
                 if failed or not np.isfinite(total):
                     return None
-                if energy.k == self._steps:
-                    return total
-                step = energy.step()
-                energy.accept(divide(step.cross, step.S))
+                if k < self._steps:
+                    window = loop.window(k).loop
+                    rows = np.vstack([window.open[k % loop.stride], window.seen[k % loop.stride]])
+                    joint = sandwich(rows[:, :size], Y + LY.T @ solved) + (noise := rows[:, size:] / gamma) @ noise.T
+                    cross = joint[:size, size:]
+                    Y = symmetric(joint[:size, :size] - divide(cross, joint[size:, size:]) @ cross.T)
+        return total
 
     def _pulse_level(self, disturbances: Array) -> float:
         """The gain from an initial error alone, or from these disturbances at one step with no error before it."""

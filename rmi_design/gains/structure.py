@@ -6,7 +6,10 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, divide, divide_diagonal
+from ..numerics.linalg import Array, diagonal, diagonal_matrix, divide, divide_diagonal, outer
+
+# Up to so many outputs, one solve with a block-diagonal matrix beats a batch of its blocks.
+ONE_SOLVE = 100
 
 
 def _bordered(matrix: Array) -> Array:
@@ -40,13 +43,14 @@ class Structure:
         """Minimise tr(K S K' - 2 K cross') over the free entries. The rows are independent problems."""
         if self.scalar:
             return divide_diagonal(cross * self.keep, diagonal(S))
-        if self.blocks is not None:
+        if self.blocks is not None and (len(self.groups) == 1 or len(self.blocks) <= ONE_SOLVE):
             return divide(cross * self.keep, S * self.blocks) * self.keep
-        # The groups are one batch. Padding reads an extra zero row and column, and gets the identity in S.
+        # The groups are one batch. Padding reads zeros, and gets the identity in S.
         rows, columns = self._padded
-        where = (..., rows[:, :, None], columns[:, None, :])
-        padding = diagonal_matrix((columns == self.mask.shape[1]).astype(float))
-        solved = divide(_bordered(cross)[where], _bordered(S)[..., columns[:, :, None], columns[:, None, :]] + padding)
+        where, real = (..., rows[:, :, None], columns[:, None, :]), columns < self.mask.shape[1]
+        inside = columns * real
+        blocks = np.where(outer(real), S[..., inside[:, :, None], inside[:, None, :]], diagonal_matrix(~real))
+        solved = divide(_bordered(cross)[where], blocks)
         gain = _bordered(np.zeros(solved.shape[:-3] + self.mask.shape))
         gain[where] = solved
         return gain[..., :-1, :-1]

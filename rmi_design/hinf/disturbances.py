@@ -104,8 +104,8 @@ class _Disturbances:
                 np.vstack([now, now]),
                 np.vstack([0 * now, now]) @ joined_columns([fixed, at(system.inputs.dense, steps)]),
             )
-        B = moved @ system.disturbance.by_source(over(system.disturbance.gain.dense, steps[0], len(steps)))
-        D = system.sensor.by_source(over(system.sensor.gain.dense, times[0], len(steps)))
+        B = moved @ system.disturbance.by_source(at(system.disturbance.gain.dense, steps))
+        D = system.sensor.by_source(at(system.sensor.gain.dense, times))
         process, bias, sensor = (at(scale, k) for scale, k in zip(self.scales, (steps, steps, times), strict=True))
         shown = [D @ sensor, *(at(G, times) for G in self.link_errors)]
         entering = [B[..., ~self.of_bias] @ process, B[..., self.of_bias] @ bias, known]

@@ -13,26 +13,23 @@ from ..gains.quadratic import Quadratic
 from ..loop.bounded import NO_TERMS, weighted_reads
 from ..model.requirements import HINF_LABEL
 from ..numerics.linalg import Array, inflate
-from ..numerics.rounding import Rounding
 from .disturbances import ErrorLoop
 
 # The inequality is strict: at equality the next step's matrix is infinite.
 STRICT = 1 / np.sqrt(1 - 1e-8)
 
 
-def loop_quadratic(loop: ErrorLoop, k: int, moment: Array, rounding: Rounding = Rounding.UP) -> Quadratic:
+def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
     window, j = loop.window(k).loop, k % loop.system.horizon % loop.stride
-    return replace(window.in_gain(j, window.signals(j, moment)), rounding=rounding)
+    return window.in_gain(j, window.signals(j, moment))
 
 
 class ForwardRiccati:
     """Y(k+1) = closed loop applied to diag((Y^-1 - L'L)^-1, I / gamma^2), from Y(0) = initial initial' / gamma^2."""
 
-    def __init__(
-        self, loop: ErrorLoop, gamma: float, rounding: Rounding = Rounding.UP, multipliers: Array = NO_TERMS
-    ) -> None:
-        self.loop, self.gamma, self.k, self._rounding, self._multipliers = loop, gamma, 0, rounding, multipliers
+    def __init__(self, loop: ErrorLoop, gamma: float, multipliers: Array = NO_TERMS) -> None:
+        self.loop, self.gamma, self.k, self._multipliers = loop, gamma, 0, multipliers
         self.Y = loop.initial @ loop.initial.T / gamma**2
 
     def _penalised(self, k: int) -> Array:
@@ -58,9 +55,9 @@ class ForwardRiccati:
         loop = self.loop
         moment = np.diag(np.r_[np.ones(loop.size), 1 / loop.window(self.k).prices(self._multipliers)]) / self.gamma**2
         moment[: loop.size, : loop.size] = inflate(self.Y, self._penalised(self.k))
-        whole = self._whole = loop_quadratic(loop, self.k, moment, self._rounding)
+        whole = self._whole = loop_quadratic(loop, self.k, moment)
         assert whole.T is not None
-        return replace(whole, T=whole.T[loop.errors], rounding=Rounding.UP)
+        return replace(whole, T=whole.T[loop.errors])
 
     def accept(self, gain: Array, block: Array | None = None) -> None:
         """Move on with this gain. `block` is the step's bound under it, if that is at hand."""

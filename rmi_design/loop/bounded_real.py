@@ -11,13 +11,15 @@ Under a Markov chain each mode has its own slack and reaction, so the disturbanc
 step weighs with is the mean over the mode that follows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy
 
-from ..numerics.fixed_point import is_definite, own_sizes
-from ..numerics.linalg import Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric, times
+from ..numerics.fixed_point import is_definite, own_sizes, with_margin
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric, times
 from ..numerics.units import reached_sizes
 from .bounded import Bounded, weighted_reads
 from .inputs import InputMoments
@@ -29,6 +31,10 @@ from .sweeps import costs_to_go, last_mode, moment_shape, moments
 MARGINS = (1e-10,) * 20 + (1e-8,) * 10 + (1e-5,) * 10
 # Rounding of 1e-16 between two entries must be under the geometric mean of their margins, here with 1,000 to spare.
 LEAST_WEIGHT = 1e-6
+# From so many states on, a step takes its time in arithmetic, and not in calls.
+WIDE = 32
+# Raised by this share of its diagonal, a storage has a Cholesky factor in spite of rounding, even if it is singular.
+FACTORED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -94,23 +100,21 @@ class Energies:
 
 @dataclass(frozen=True)
 class Storage:
-    """Pi(k) for k = 0..N, and each step's reaction and the Cholesky factor of its slack."""
+    """Pi(k) for k = 0..N, and the log-determinant of all the slacks. Only a slope needs the worst d of each step."""
 
     matrices: Array
-    reactions: Array
-    factors: Array
+    log_det: float
+    reactions: Callable[[], Array]
+    inverse_slacks: Callable[[], Array]
 
-    @property
-    def log_det(self) -> float:
-        """Of all the slacks."""
-        return 2 * float(np.log(diagonal(self.factors)).sum())
 
-    def inverse_slacks(self) -> Array:
-        inverses, lower = np.empty(self.factors.shape), np.tri(self.factors.shape[-1], dtype=bool)
-        for step in np.ndindex(self.factors.shape[:-2]):
-            half = scipy.linalg.lapack.dpotri(self.factors[step], 1)[0]
-            inverses[step] = np.where(lower, half, half.T)
-        return inverses
+def _inverses(factors: Array) -> Array:
+    """Of the matrices whose Cholesky factors these are."""
+    inverses, lower = np.empty(factors.shape), np.tri(factors.shape[-1], dtype=bool)
+    for step in np.ndindex(factors.shape[:-2]):
+        half = scipy.linalg.lapack.dpotri(factors[step], 1)[0]
+        inverses[step] = np.where(lower, half, half.T)
+    return inverses
 
 
 def _eliminated(slack: Array, coupling: Array) -> tuple[Array, Array]:
@@ -129,6 +133,8 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -
     With modes, each storage is the mean given the mode before it, but for a first one that has no step before it.
     """
     steps, size, levels = closed.steps, closed.loop.size, np.diag(supply.levels)
+    if closed.plain and supply.white is None and supply.on_inputs is None and WIDE <= size <= len(levels):
+        return _pull_back_on_eta(closed, supply, last, first)
     matrices = np.zeros((steps + 1, *moment_shape(closed)))
     factors, reactions = (np.zeros((steps, *matrices.shape[1:-2], len(levels), width)) for width in (len(levels), size))
     matrices[steps] = last
@@ -149,7 +155,43 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -
         # Rounding leaves a skew part, which this recursion does not damp.
         storage = storage if k % 4 else symmetric(storage)
         matrices[k] = last_mode(closed, storage) if k or closed.loop.periodic else storage
-    return Storage(matrices, reactions, factors) if np.isfinite(matrices[first]).all() else None
+    log_det = 2 * float(np.log(diagonal(factors[first:])).sum())
+    found = Storage(matrices, log_det, reactions.view, partial(_inverses, factors))
+    return found if np.isfinite(matrices[first]).all() else None
+
+
+def _reactions(closed: ClosedLoop, levels: Array, V: Array) -> Array:
+    F, G = np.split(closed.mean, [closed.loop.size], axis=-1)
+    return closed.loop.in_windows(lambda k: (V[k] @ G[k] / levels).mT @ (V[k] @ F[k]))
+
+
+def _inverse_slacks(closed: ClosedLoop, levels: Array, V: Array) -> Array:
+    G, D = closed.mean[..., closed.loop.size :], np.diag(1 / levels)
+    return closed.loop.in_windows(lambda k: D + (half := V[k] @ G[k] / levels).mT @ half)
+
+
+def _pull_back_on_eta(closed: ClosedLoop, supply: Supply, last: Array, first: int) -> Storage | None:
+    """The same for a plain loop [F, G] with more disturbances than states, by matrices of the states' size alone.
+
+    With Pi(k+1) = U'U and D = diag(1 / levels), the slack is definite exactly if C C' = I - U G D G' U' is. Then
+
+        V = C^-1 U,    Pi(k) = cost(k) + F'V'V F,    reaction = D G'V'V F,    slack^-1 = D + D G'V'V G D.
+    """
+    steps, size, lapack, roots = closed.steps, closed.loop.size, scipy.linalg.lapack, supply.levels**-0.5
+    matrices, V, pivots = np.zeros((steps + 1, size, size)), np.zeros((steps, size, size)), np.ones((steps, size))
+    matrices[steps], identity = last, np.eye(size)
+    for k in reversed(range(first, steps)):
+        U, singular = lapack.dpotrf(with_margin(matrices[k + 1], FACTORED, TINY / FACTORED).T)
+        pushed = U @ closed.mean[k, :, size:] * roots
+        C, failed = lapack.dpotrf((identity - pushed @ pushed.T).T, 1)
+        if singular or failed:
+            return None
+        V[k], pivots[k] = scipy.linalg.blas.dtrsm(1.0, C, U, lower=1), C.diagonal()
+        moved = V[k] @ closed.mean[k, :, :size]
+        matrices[k] = moved.T @ moved + supply.costs[k]
+    log_det = 2 * np.log(pivots).sum() + (steps - first) * np.log(supply.levels).sum()
+    worst = (partial(part, closed, supply.levels, V) for part in (_reactions, _inverse_slacks))
+    return Storage(matrices, float(log_det), *worst) if np.isfinite(matrices[first]).all() else None
 
 
 def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[Array, InputMoments]:
@@ -157,11 +199,10 @@ def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[A
 
     Raises LinAlgError if they have no bound.
     """
-    noise = InputMoments(closed.loop.size, covariances=storage.inverse_slacks())
-    sources = closed.driven(noise)
-    if (X := moments(closed.restricted(storage.reactions), sources, start)) is None:
+    noise, reactions = InputMoments(closed.loop.size, covariances=storage.inverse_slacks()), storage.reactions()
+    if (X := moments(closed.restricted(reactions), closed.driven(noise), start)) is None:
         raise np.linalg.LinAlgError
-    return X, noise._replace(eta=X[:-1], reactions=storage.reactions)
+    return X, noise._replace(eta=X[:-1], reactions=reactions)
 
 
 def _least_weights(closed: ClosedLoop, supply: Supply) -> Array:
@@ -182,7 +223,7 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
     least solution, or break a slack if there is none. `near` may lend the first.
     """
     still = np.zeros((closed.steps, *moment_shape(closed)[:-2], len(supply.levels), closed.loop.size))
-    reactions = still if near is None else near.reactions
+    reactions = still if near is None else near.reactions()
     least = _least_weights(closed, supply)
     sizes = own_sizes(supply.costs[0], least)
     for count, margin in enumerate(MARGINS):
@@ -199,5 +240,5 @@ def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = 
             return None
         if is_definite(storage - found.matrices[0]) and is_definite(storage):
             return found
-        reactions, sizes = found.reactions, own_sizes(storage, least)
+        reactions, sizes = found.reactions(), own_sizes(storage, least)
     return None

@@ -7,9 +7,7 @@ Written out for every step, it would be the largest array of a design. All that 
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..numerics.linalg import Array, diagonal, joined_columns
+from ..numerics.linalg import Array, diagonal, joined_columns, product
 
 # One step, all at once, or one for each entry of a batch.
 Steps = int | slice | Array
@@ -17,7 +15,7 @@ ALL = slice(None)
 
 
 class InputMoments(NamedTuple):
-    """Each part is a stack over k. `eta` holds X, and None stands for zero.
+    """Each part is a stack over k. `eta` holds X, once that is known.
 
     The noise has the `covariances`; or else its entries are uncorrelated, and have the `variances`.
     """
@@ -28,19 +26,23 @@ class InputMoments(NamedTuple):
     covariances: Array | None = None
     reactions: Array | None = None
 
-    def times(self, k: Steps, rows: Array) -> Array:
-        """rows E[nu nu'], at these steps."""
-        on_eta, on_d = rows[..., : self.size], rows[..., self.size :]
+    def _by_noise(self, k: Steps, on_d: Array) -> Array:
         if self.covariances is not None:
-            with_d = on_d @ self.covariances[k]
-        else:
-            with_d = on_d * (0.0 if self.variances is None else self.variances[k][..., None, :])
-        if self.eta is None:
-            return joined_columns([np.zeros(on_eta.shape), with_d])
+            return on_d @ self.covariances[k]
+        return on_d * (0.0 if self.variances is None else self.variances[k][..., None, :])
+
+    def of(self, k: Steps, rows: Array) -> Array:
+        """At these steps, the moment of rows nu that the noise alone gives."""
+        return self._by_noise(k, rows[..., self.size :]) @ rows[..., self.size :].mT
+
+    def times(self, k: Steps, rows: Array) -> Array:
+        """At these steps, rows E[nu nu']."""
+        assert self.eta is not None
+        on_eta, on_d = rows[..., : self.size], rows[..., self.size :]
         if self.reactions is None:
-            return joined_columns([on_eta @ self.eta[k], with_d])
+            return joined_columns([product(on_eta, self.eta[k]), self._by_noise(k, on_d)])
         with_eta = (on_eta + on_d @ self.reactions[k]) @ self.eta[k]
-        return joined_columns([with_eta, with_d + with_eta @ self.reactions[k].mT])
+        return joined_columns([with_eta, self._by_noise(k, on_d) + with_eta @ self.reactions[k].mT])
 
     def squares(self) -> Array:
         """E d^2, for each step and entry, if d reacts."""

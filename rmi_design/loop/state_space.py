@@ -12,23 +12,21 @@ an axis for its modes follows, and a moment is E[eta eta' 1(mode)] for each mode
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy
 
 from ..gains.quadratic import Quadratic
 from ..numerics.clock import over
-from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns, outer
+from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns, outer, product
 from .inputs import ALL, InputMoments, Steps
 from .loop import Arrivals, Loop
 from .modes import Modes
 
 # Steps are taken together until a matrix of theirs has so many numbers, which then stay in the processor's cache.
 AT_ONCE = 50_000
-# A matrix with so many entries, of which at most this share is not zero, is quicker to multiply as a sparse one.
-LARGE, SPARSE = 200_000, 0.02
 
 
 class Innovations(NamedTuple):
@@ -131,7 +129,7 @@ class StateSpace:
             found[k : k + count] = job(slice(k, k + count))
         return found
 
-    def white(self, eta: Array | None) -> InputMoments:
+    def white(self, eta: Array | None = None) -> InputMoments:
         """Those of nu, when d is white with variance 1."""
         chances = 1.0 if self.modes is None else self.modes.chances[..., None]
         return InputMoments(self.size, eta, np.broadcast_to(chances, (*self.open.shape[:-2], 1)))
@@ -143,29 +141,12 @@ class StateSpace:
         width, random = self.width, self.same * (nu.times(k, self.reads[k]) @ self.reads[k].mT)
         return lambda rows: joined_columns([nu.times(k, rows[..., :width]), rows[..., width:] @ random])
 
-    @cached_property
-    def _sparse_seen(self) -> Any:
-        """Where it is constant, large and mostly zero, as the many differences of a sensor network are. Else None."""
-        seen = self.seen[0]
-        if seen.ndim > 2 or seen.size < LARGE or (len(self.seen) > 1 and self.seen.strides[0]):
-            return None
-        return scipy.sparse.csr_array(seen) if np.count_nonzero(seen) <= SPARSE * seen.size else None
-
-    def _by_seen(self, k: Steps, rows: Array, transposed: bool) -> Array:
-        """rows seen, or else rows seen'."""
-        if self._sparse_seen is None:
-            return rows @ (self.seen[k].mT if transposed else self.seen[k])
-        return np.array([each @ (self._sparse_seen.T if transposed else self._sparse_seen) for each in rows])
-
     def innovations(self, nu: InputMoments) -> Innovations:
         """Those of `in_gain` at all the steps."""
 
         def with_seen(k: slice) -> Array:
-            weighed = self.weighing(k, nu)
-            seen = weighed(self.seen[k])
-            if self._sparse_seen is None:
-                return joined_columns([seen @ self.open[k].mT, seen @ self.seen[k].mT])
-            return joined_columns([self._by_seen(k, rows, True).mT for rows in (weighed(self.open[k]), seen)])
+            seen = self.weighing(k, nu)(self.seen[k])
+            return joined_columns([product(seen, self.open[k].mT), product(self.seen[k], seen.mT)])
 
         cross, S = np.split(self.in_windows(with_seen), [self.size], axis=-1)
         cross = cross.mT
@@ -184,7 +165,7 @@ class StateSpace:
         K = self.padded(gains) if self.modes is None else self.padded(gains)[:, None]
         arrival = 1.0 if self.arrival is None else self.arrival[..., None, :]
         gain_variance = self.gain_noise**2 * arrival * K**2 if self.gain_noise else None
-        mean = self._by_seen(ALL, K * -arrival, transposed=False)
+        mean = product(K * -arrival, self.seen)
         mean += self.open
         return ClosedLoop(self, mean, self.seen, self.reads, K, gain_variance)
 
@@ -321,13 +302,16 @@ class ClosedLoop:
         signals = _with_random(nu, self.reads[k], self.loop.same)
         return self._moved(k, lambda rows: _congruence(rows, signals))
 
-    def driven(self, nu: InputMoments) -> Array:
-        """The same at all the steps."""
+    def driven(self, noise: InputMoments) -> Array:
+        """The same at all the steps, from the noise in these inputs alone."""
 
         def moved(k: slice) -> Array:
-            weighed = self.loop.weighing(k, nu)
-            return self._moved(k, lambda rows: weighed(rows) @ rows.mT)
+            if not len(same):
+                return self._moved(k, partial(noise.of, k))
+            random = same * noise.of(k, self.reads[k])
+            return self._moved(k, lambda rows: noise.of(k, rows[..., :width]) + _congruence(rows[..., width:], random))
 
+        same, width = self.loop.same, self.width
         return self.loop.in_windows(moved)
 
     def _moved(self, k: Steps, moment_of: Callable[[Array], Array]) -> Array:

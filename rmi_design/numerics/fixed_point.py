@@ -90,13 +90,11 @@ def lyapunov(carry: Array, source: Array, scale: Array) -> Array | None:
         return solution
     if carry.ndim > 2 or source.ndim > 2:
         return lyapunov_by_doubling(carry, source)
-    if not spectral_radius(carry) < 1 - 1e-13:
-        return None
     balanced = carry * scale / scale[:, None]
-    if np.abs(balanced).max() > 1e4:  # the sizes are not yet near those of X
-        return lyapunov_by_doubling(carry, source)
     # Doubling needs only products, and unlike SciPy's solver it has no warnings to silence.
     with np.errstate(all="ignore"):
+        if np.abs(balanced).max() > 1e4:  # the sizes are not yet near those of X
+            return lyapunov_by_doubling(carry, source)
         scaled = lyapunov_by_doubling(balanced, source / outer(scale))
     return None if scaled is None else symmetric(scaled) * outer(scale)
 

@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any, cast
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -17,6 +18,8 @@ TINY = float(np.finfo(float).tiny)
 HUGE = 1e150
 # So many tiny matrices of a batch fit in the processor's cache together.
 CHUNK = 4096
+# A matrix with so many entries, of which at most this share is not zero, is quicker to multiply as a sparse one.
+LARGE, SPARSE = 100_000, 0.03
 
 
 def symmetric(a: Array) -> Array:
@@ -85,9 +88,37 @@ def empty_stack(count: int, shape: tuple[int, ...]) -> Array:
     return np.empty((count, *shape))
 
 
+def _sparse(a: Array) -> Any:
+    """The matrix in sparse form; None unless it is large and mostly zero, as a network's matrices and gains are."""
+    if a.size < LARGE:
+        return None
+    if abs(a.strides[0]) < abs(a.strides[1]):
+        return None if (transposed := _sparse(a.T)) is None else transposed.T
+    if np.count_nonzero(used := a != 0) > SPARSE * a.size:
+        return None
+    where = np.divmod(np.flatnonzero(used), a.shape[1])
+    return scipy.sparse.csr_array((a[where], where), a.shape)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a b, which skips the zeros of a large factor."""
+    if max(a.shape[-2] * a.shape[-1], b.shape[-2] * b.shape[-1]) < LARGE:
+        return a @ b
+    if a.ndim > 2 or b.ndim > 2:
+        batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = (np.broadcast_to(each, batch + each.shape[-2:]) for each in (a, b))
+        found = [product(a[k], b[k]) for k in np.ndindex(batch)]
+        return np.reshape(found[0] if len(found) == 1 else found, (*batch, a.shape[-2], b.shape[-1]))
+    if (left := _sparse(a)) is not None:
+        return left @ b
+    return a @ (b if (right := _sparse(b)) is None else right)
+
+
 def times(a: Array, b: Array) -> Array:
     """a b. A batch against one matrix goes to BLAS as a few long products instead of many tiny ones."""
     if a.ndim == 2 == b.ndim:
+        if a.size >= LARGE or b.size >= LARGE:
+            return product(a, b)
         # BLAS is twice as quick on a tall a when b is not transposed.
         return a @ np.ascontiguousarray(b) if len(a) > 64 else a.dot(b)
     if is_tiny_batch(a.shape) and b.ndim == 2:
@@ -121,7 +152,7 @@ def composed(transitions: Iterable[Array]) -> Array:
 def sandwich(a: Array, p: Array) -> Array:
     """a p a' for symmetric p."""
     if a.ndim == 2 == p.ndim:
-        return a.dot(p).dot(a.T)
+        return a.dot(p).dot(a.T) if a.size < LARGE else product(a, product(a, p).T)
     if a.ndim == 2 < p.ndim:
         return times(times(p, a.T).mT, a.T)
     return times(times(a, p), a.mT)
@@ -131,6 +162,8 @@ def _spectrum(s: Array) -> tuple[Array, Array, Array]:
     """Scale, eigenvalues and eigenvectors of s brought to a unit diagonal, so that units do not matter."""
     size = np.sqrt(np.maximum(diagonal(s), 0.0))
     scale = np.where(size > 0, size, 1.0)
+    if s.shape[-1] ** 2 >= LARGE and np.count_nonzero(s) == np.count_nonzero(size):  # it is diagonal
+        return scale, (size > 0).astype(float), np.broadcast_to(np.eye(s.shape[-1]), s.shape)
     values, vectors = np.linalg.eigh(s / outer(scale))
     return scale, np.where(values > RANK_TOLERANCE * s.shape[-1], values, 0.0), vectors
 

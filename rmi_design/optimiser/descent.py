@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from ..gains.structure import Structure
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, root, trace
+from ..loop.inputs import ALL
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, root, trace, writable_diagonal
 from .own import OwnDemands
 from .point import Point, Slope
 from .requirements import Requirement
@@ -38,11 +39,13 @@ class Cost:
     trace_weight: float = 1.0
 
     def __call__(self, point: Point) -> float:
-        total = self.trace_weight * point.objective if self.trace_weight else 0.0
+        total = 0.0
+        # Most steps that fail break a requirement, so those are asked first.
         for requirement, level in self.levels.items():
-            if not total < np.inf:
-                break
             total += self.weight * requirement.barrier(point, level)
+            if not total < np.inf:
+                return np.inf
+        total += self.trace_weight * point.objective if self.trace_weight else 0.0
         return float(total) if total < np.inf else np.inf
 
     def slope(self, point: Point) -> Slope:
@@ -54,22 +57,27 @@ class Cost:
         return slope
 
 
-def _inverse(matrices: Array) -> Array:
-    """Of semidefinite matrices, on a unit diagonal so that units do not matter."""
+def _solved(matrices: Array, columns: Array) -> Array:
+    """matrices^-1 columns, for semidefinite matrices. They get a unit diagonal, so that units do not matter."""
     sizes = np.sqrt(np.abs(diagonal(matrices)))
-    scale = np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-100)
-    scale = scale[..., :, None] * scale[..., None, :]
-    return np.linalg.inv(matrices * scale + FLAT * np.eye(sizes.shape[-1])) * scale
+    scale = np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-100)[..., None]
+    scaled = matrices * scale * scale.mT
+    writable_diagonal(scaled)[...] += FLAT
+    return np.linalg.solve(scaled, columns * scale) * scale
 
 
-def _inverse_blocks(slope: Slope) -> Array:
-    """For each step, the inverse of the curvature in its free entries."""
+def _inverse(matrices: Array) -> Array:
+    return _solved(matrices, np.eye(matrices.shape[-1]))
+
+
+def _blocks(slope: Slope, k: slice = ALL) -> Array:
+    """For these steps, the curvature in the free entries."""
     mask = slope.point.mask
     rows, columns = np.nonzero(mask)
-    blocks = diagonal_matrix(slope.entrywise[:, mask])
+    blocks = diagonal_matrix(slope.entrywise[k, mask])
     for each in slope.curvatures:
-        blocks = blocks + 2 * each.rows[:, rows[:, None], rows] * each.columns[:, columns[:, None], columns]
-    return _inverse(blocks)
+        blocks += 2 * each.rows[k].take(rows, 1).take(rows, 2) * each.columns[k].take(columns, 1).take(columns, 2)
+    return blocks
 
 
 def _other_curvatures(slope: Slope) -> Array:
@@ -78,33 +86,33 @@ def _other_curvatures(slope: Slope) -> Array:
     return np.where(second > TINY, second + FLAT * second.max(initial=0.0), np.inf)
 
 
-def _gain_solver(slope: Slope) -> Callable[[Array], Array]:
-    """From a gradient [k, free entry] to the Newton step of each k by itself."""
+def _newton_steps(slope: Slope, gradients: Array) -> Array:
+    """From some gradients [k, free entry, which] to the Newton steps of each k by itself."""
     mask, curvatures = slope.point.mask, slope.curvatures
     if mask.sum() <= LARGEST_BLOCK:
-        inverse = _inverse_blocks(slope)
-        return lambda gradient: (inverse @ gradient[..., None])[..., 0]
+        return slope.point.variance.loop.in_windows(lambda k: _solved(_blocks(slope, k), gradients[k]))
     # One product stands for their sum: it has the same partial traces.
-    W = sum(each.rows * trace(each.columns)[:, None, None] for each in curvatures) + diagonal_matrix(
-        slope.entrywise.sum(2) / 2
-    )
-    S = sum(each.columns * trace(each.rows)[:, None, None] for each in curvatures) + diagonal_matrix(
-        slope.entrywise.sum(1) / 2
-    )
+    W = diagonal_matrix(slope.entrywise.sum(2) / 2)
+    W += sum(each.rows * trace(each.columns)[:, None, None] for each in curvatures)
+    spread = np.zeros((gradients.shape[-1], *slope.gradient.shape))
+    spread[..., mask] = np.moveaxis(gradients, -1, 0)
+    shares, on_outputs = [trace(each.rows)[:, None, None] for each in curvatures], slope.entrywise.sum(1) / 2
     # Rows that read the same outputs are solved together, and apart from the others.
-    groups = [
-        (np.ix_(own, read), _inverse(W[:, own[:, None], own]), _inverse(S[:, read[:, None], read]))
-        for own, read in Structure(mask).groups
-    ]
+    for own, read in Structure(mask).groups:
+        S = diagonal_matrix(on_outputs[:, read])
+        S += sum(share * each.columns[:, read[:, None], read] for share, each in zip(shares, curvatures, strict=True))
+        block = (..., own[:, None], read)
+        spread[block] = _inverse(W[:, own[:, None], own]) @ spread[block] @ _inverse(S)
+    return np.moveaxis(spread[..., mask] * trace(W)[:, None] / 2, 0, -1)
 
-    def solve(gradient: Array) -> Array:
-        spread = np.zeros(slope.gradient.shape)
-        spread[:, mask] = gradient
-        for (own, read), left, right in groups:
-            spread[:, own, read] = left @ spread[:, own, read] @ right
-        return spread[:, mask] * trace(W)[:, None] / 2
 
-    return solve
+def _first_guesses(slope: Slope, gradients: Array) -> Array:
+    """The inverse of the first guess of the Hessian, times each column."""
+    steps, free = len(slope.gradient), int(slope.point.mask.sum())
+    on_gains, others = np.split(gradients, [steps * free])
+    if free:
+        on_gains = _newton_steps(slope, on_gains.reshape(steps, free, -1)).reshape(on_gains.shape)
+    return np.concatenate([on_gains, others / _other_curvatures(slope)[:, None]])
 
 
 def _direction(slope: Slope, gradient: Array, history: History) -> Array:
@@ -113,11 +121,10 @@ def _direction(slope: Slope, gradient: Array, history: History) -> Array:
     for s, y, inverse in reversed(history):
         shares.append(inverse * s.dot(q))
         q -= shares[-1] * y
-    steps = len(slope.gradient)
-    count = steps * int(slope.point.mask.sum())
-    if count:
-        q[:count] = _gain_solver(slope)(q[:count].reshape(steps, -1)).ravel()
-    q[count:] /= _other_curvatures(slope)
+    # Where every gain takes its own Newton step, they overshoot together. The last pair tells by how much.
+    _, y, inverse = history[-1] if history else (q, q, 0.0)
+    q, expected = _first_guesses(slope, np.column_stack([q, y])).T
+    q /= max(inverse * y.dot(expected), 1.0)
     for (s, y, inverse), share in zip(history, reversed(shares), strict=True):
         q += s * (share - inverse * y.dot(q))
     return -q
@@ -125,7 +132,7 @@ def _direction(slope: Slope, gradient: Array, history: History) -> Array:
 
 def _own_direction(slope: Slope, gradient: Array, history: History, weight: float) -> tuple[Array, float]:
     """The same within the user's own demands, and what it adds to the penalty."""
-    point, blocks = slope.point, _inverse_blocks(slope)
+    point, blocks = slope.point, _inverse(_blocks(slope))
     assert point.own is not None
     others = scipy.sparse.diags_array(_other_curvatures(slope) ** -0.5)
     half = scipy.sparse.block_diag([*root(blocks), others], format="csr")
@@ -139,7 +146,7 @@ def within_demands(point: Point, own: OwnDemands) -> Point:
     slope = Cost({}, 0.0).slope(point)
     still = 0 * slope.finish()
     # An entry that the trace does not feel must be free to move too.
-    sizes = np.sqrt(diagonal(_inverse_blocks(slope))).ravel()
+    sizes = np.sqrt(diagonal(_inverse(_blocks(slope)))).ravel()
     half = scipy.sparse.diags_array(np.r_[np.where(sizes > 0, sizes, 1.0), still[len(sizes) :]])
     step, penalty = own.step(point.gains[:, point.mask].ravel(), still, half, [], BARELY)
     return replace(point.moved(step), own=own, penalty=penalty)
@@ -178,7 +185,9 @@ def descend(
             trial = point.moved(length * direction, length * added)
             if (reached := cost(trial)) <= value - 1e-4 * length * gain:
                 break
-            length /= 2
+            # The least of the parabola through what is known, unless the step has left the barriers' domain.
+            rise = reached - value + length * gain
+            length *= min(max(length * gain / (2 * rise), 0.1), 0.5) if reached < np.inf else 0.5
         else:
             break
         point.forget()

@@ -102,9 +102,10 @@ class MeanPoint(Point):
         size, terms = priced.loop.size, priced.members.any(axis=0)
         # nu = inputs [eta; the noises], in which the columns of the terms are zero.
         inputs = np.zeros((*closed.mean.shape[:-2], closed.width, closed.width)) + np.diag(~terms)
-        inputs[..., terms, :size], inputs[..., priced.links.columns, priced.seen_noises] = storage.reactions, on_noises
+        reactions = storage.reactions()
+        inputs[..., terms, :size], inputs[..., priced.links.columns, priced.seen_noises] = reactions, on_noises
         noises = priced.chances(ALL)[..., None, None] * inputs[..., size:] @ inputs[..., size:].mT
-        if (X := moments(quiet.restricted(storage.reactions), closed.forward(ALL, noises), priced.start)) is None:
+        if (X := moments(quiet.restricted(reactions), closed.forward(ALL, noises), priced.start)) is None:
             raise np.linalg.LinAlgError
         return X[:-1], noises + sandwich(inputs[..., :size], X[:-1])
 

@@ -10,7 +10,9 @@ Every budget counts iterations, so a result does not depend on the machine. Noth
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
+from math import ceil, prod
 from typing import TypeVar
 
 import numpy as np
@@ -38,6 +40,11 @@ MOST_WEIGHTS, WEIGHT_ITERATIONS = 12, 60
 FIRST_SHARES = 1e-4, 0.9
 # The powers of the joins' factors at which a start looks for shares, from no join at all.
 WEAKENED = (0.0, 0.5, 0.75, 0.9, 0.97)
+
+# A pass of so many multiplications takes about 10 ms. At most haste, half a percent of the trace is left to gain.
+UNHURRIED, MOST_HASTE = 3e7, 10.0
+# The shares of a step that are tried in turn. Each leaves a quarter of the last one's rise of the trace.
+SHORTER = (0.5, 0.25, 0.125, 0.0625)
 
 Item = TypeVar("Item")
 
@@ -71,7 +78,7 @@ def spare(point: Point, requirements: Sequence[Requirement], level: float, guess
 
 
 def _predicted(
-    earlier: tuple[Point, float], centre: tuple[Point, float], drop: float, cost_at: Callable[[float], Cost]
+    earlier: tuple[Point, float], centre: tuple[Point, float], drop: float, allows: Callable[[Point, float], bool]
 ) -> tuple[Point, float]:
     """The line through the last two centres leads near the next ones, and so allows a larger drop of the level."""
     (before, higher), (point, level) = earlier, centre
@@ -80,12 +87,28 @@ def _predicted(
         # Beyond its two ends, a line may break the user's own constraints.
         if share * last_drop <= drop or point.own is not None:
             break
-        trial = point.moved(share * step)
         # A little room keeps the next descent off the cliff.
-        lower = level * np.exp(-share * last_drop - (1 - ADVANCE) * drop)
-        if cost_at(lower)(trial) < np.inf:
+        if allows(trial := point.moved(share * step), level * np.exp(-share * last_drop - (1 - ADVANCE) * drop)):
+            point.forget()
             return trial, share * last_drop
     return point, drop
+
+
+def haste_of(variance: VarianceLoop) -> float:
+    """The factor by which a large loop's tolerances are coarser, since each of its passes takes long."""
+    *batch, size, signals = variance.loop.open.shape
+    return float(np.clip(prod(batch) * size * signals**2 / UNHURRIED, 1.0, MOST_HASTE))
+
+
+def _nearest(before: Point, point: Point, allows: Callable[[Point], bool]) -> Point:
+    """A step that reaches the goal may go far past it, and the trace would have to come all that way back."""
+    step = point.step_from(before)
+    for share in SHORTER if point.own is None else ():
+        if not allows(trial := before.moved(share * step)):
+            break
+        point.forget()
+        point = trial
+    return point
 
 
 def tighten(
@@ -102,29 +125,36 @@ def tighten(
     This is Huard's method of centres. It ends at the `goal`, or once a level gains less than the relative `tolerance`.
     """
 
-    def cost_at(level: float) -> Cost:
-        return Cost({each.while_moving(): level for each in moving} | dict.fromkeys(kept, 1.0), 1.0, trace_weight)
+    def allows(trial: Point, level: float) -> bool:
+        return Cost(dict.fromkeys(moving, level) | fixed, 1.0, trace_weight)(trial) < np.inf
 
-    level, fall = goal or 1.0, 0.05
+    fixed, level, fall = dict.fromkeys(kept, 1.0), goal or 1.0, 0.05
+    if goal and meets(point, moving, goal):
+        yield point, goal
+        return
     while not meets(point, moving, level):
         level, fall = level * np.exp(fall), 2 * fall
         if fall > 100:
             return
     enough = (lambda trial: meets(trial, moving, goal)) if goal else None
     earlier: tuple[Point, float] | None = None
+    haste = haste_of(point.variance)
     for count in range(MOST_LEVELS):
-        if enough is not None and enough(point):
-            yield point, goal
-            return
-        fall = spare(point, moving, level, max(fall, tolerance) / 2)
-        yield point, level * np.exp(-fall)
-        centre, drop = (point, level), ADVANCE * fall if count or not goal else 0.0
+        # With a goal, the first level is only centred, which is all that most problems need.
+        if far := bool(count or not goal):
+            fall = spare(point, moving, level, max(fall, tolerance) / 2)
+        yield point, level * np.exp(-fall * far)
+        centre, drop = (point, level), ADVANCE * fall * far
         if earlier is not None:
-            point, drop = _predicted(earlier, centre, drop, cost_at)
-        if count and drop < tolerance:
+            point, drop = _predicted(earlier, centre, drop, allows)
+        if count and drop < haste * tolerance:
             return
         earlier, level = centre if count else None, max(level * np.exp(-drop), goal)
-        point = descend(point, cost_at(level), *centring, enough)
+        cost = Cost({each.while_moving(far): level for each in moving} | fixed, 1.0, trace_weight)
+        before, point = point, descend(point, cost, centring[0], ceil(centring[1] / haste), enough)
+        if enough is not None and enough(point):
+            yield _nearest(before, point, partial(allows, level=goal)) if haste > 1 else point, goal
+            return
 
 
 def until_stalled(point: Point, levels: Iterable[tuple[Point, float]], share: float) -> tuple[Point, float]:
@@ -143,20 +173,25 @@ def improve(
     least: float = 0.0,
     tolerance: float = TOLERANCE,
     level: float = 1.0,
+    good: float = 0.0,
 ) -> Iterator[tuple[Point, float]]:
     """Points with ever lower traces that meet the requirements, from one that does; each with the barriers' weight.
 
     `least` is about the trace that no requirement holds back. The barriers' first weight is a share of the distance.
+    It ends early at a trace that is `good` enough.
     """
     levels = dict.fromkeys(requirements, level)
     distance = 1.0 if not least else float(np.clip(np.log(point.mean_trace / least), 10 * TOLERANCE, 1.0))
     weight = 0.1 * distance / np.sqrt(len(point.gains) * point.variance.states)
     for count in range(MOST_WEIGHTS if requirements else 1):
         before = point.objective
-        point = descend(point, Cost(levels, weight), tolerance / 10, WEIGHT_ITERATIONS * (1 if requirements else 3))
+        iterations = WEIGHT_ITERATIONS * (1 if requirements else 3)
+        point = descend(point, Cost(levels, weight), tolerance / 10, iterations, lambda trial: trial.mean_trace <= good)
         yield point, weight
-        # What is left to gain is in proportion to the weight.
-        if count and before - point.objective < tolerance * (FALL - 1) and weight < tolerance:
+        if point.mean_trace <= good:
+            return
+        # What is left to gain is in proportion to the weight. The first leaves less of the distance than a later one.
+        if (before - point.objective if count else distance) < tolerance * (FALL - 1) and weight < tolerance:
             return
         weight /= FALL
 

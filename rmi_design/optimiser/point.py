@@ -15,7 +15,7 @@ from ..loop.inputs import ALL, InputMoments
 from ..loop.state_space import ClosedLoop, Innovations, StateSpace
 from ..loop.sweeps import costs_to_go, moments
 from ..loop.variance import VarianceLoop
-from ..numerics.linalg import TINY, Array, diagonal
+from ..numerics.linalg import TINY, Array, diagonal, product
 from .own import OwnDemands
 
 # All the past states together weigh this share of the error. With none, a row that is hardly read gets huge gains.
@@ -84,7 +84,7 @@ class Point:
         start, terms = self.variance.start, self.variance.independent
         if terms is not None:
             return inflated_moments(self.closed, terms, self.shares, start, self.near)
-        return moments(self.closed.restricted(), self.closed.driven(self.closed.loop.white(None)), start)
+        return moments(self.closed.restricted(), self.closed.driven(self.closed.loop.white()), start)
 
     @cached_property
     def inflated(self) -> Inflated | None:
@@ -197,7 +197,7 @@ class Slope:
         `stiffness` takes the place of the weights in the curvature.
         """
         errors = slice(len(self.point.mask))
-        gradient = 2 * weights @ (closed.K @ steps.S - steps.cross)
+        gradient = 2 * weights @ (product(closed.K, steps.S) - steps.cross)
         if steps.gain_variance is not None:
             entrywise = 2 * diagonal(weights)[..., None] * steps.gain_variance[..., None, :]
             gradient = gradient + entrywise * closed.K

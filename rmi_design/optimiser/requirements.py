@@ -25,8 +25,8 @@ from .point import Curvature, Point, Slope, over_modes
 # loop's band is narrow. To hold its own against the other barriers, it is counted for at least so many steps, and so
 # often that it starts at this size.
 PERIODIC_STEPS, PERIODIC_SIZE = 30, 3.0
-# Steps from 0.02 to 0.1 reach the same least gamma, and this one soonest.
-LEVEL_STEP = 0.02
+# Steps from 0.005 to 0.1 reach the same least gamma, and this one soonest.
+LEVEL_STEP = 0.01
 
 
 def error_sizes(loop: StateSpace, width: int | None = None) -> Array:
@@ -70,8 +70,8 @@ class Requirement(ABC):
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
         """Add that of `weight` times the barrier, at a point where that is finite."""
 
-    def while_moving(self) -> "Requirement":
-        """The barrier whose centres a falling level follows."""
+    def while_moving(self, far: bool) -> "Requirement":
+        """The barrier whose centres a falling level follows. It may have `far` to go."""
         return self
 
 
@@ -102,6 +102,8 @@ class Variances(Requirement):
         return 1 - (diagonal(scaled) if self.limit.kind == "variances" else trace(scaled)[:, None])
 
     def barrier(self, point: Point, level: float) -> float:
+        if point.moments is None:
+            return np.inf
         return (_log_det_barrier if self.limit.kind == "matrix" else log_barrier)(self._slacks(point, level))
 
     def pressure(self, point: Point, level: float) -> Array:
@@ -159,8 +161,8 @@ class Gamma(Requirement):
         self._near: Storage | None = None
         self.copies = 0.0 if self.loop.periodic else 1.0
 
-    def while_moving(self) -> Requirement:
-        return _Steepness(self) if self.loop.periodic and self.energies.bounded else self
+    def while_moving(self, far: bool) -> Requirement:
+        return _Steepness(self) if far or (self.loop.periodic and self.energies.bounded) else self
 
     def first_multipliers(self) -> Array:
         """With these, the bounded terms add as much to the output as L does, and each as much as any other."""
@@ -211,7 +213,7 @@ class Gamma(Requirement):
         closed, supply, storage = self.solved(point, level)
         if storage is None:
             return np.inf
-        steps = np.prod(storage.factors.shape[:-2]) * float(np.log(supply.levels).sum()) - storage.log_det
+        steps = np.prod(storage.matrices[1:].shape[:-2]) * float(np.log(supply.levels).sum()) - storage.log_det
         if not self.copies:
             self.copies = max(1.0, PERIODIC_STEPS / closed.steps, PERIODIC_SIZE / max(steps * level**2, 1e-6))
         return self.copies * steps + _log_det_barrier(self._initial_slack(storage, level))
@@ -249,10 +251,11 @@ class Gamma(Requirement):
 
 @dataclass(frozen=True, eq=False)
 class _Steepness(Requirement):
-    """How fast a periodic gamma's barrier falls with the level's logarithm.
+    """How fast gamma's barrier falls with the level's logarithm.
 
-    That barrier stays finite at the edge, and the multipliers change it far more than the edge's nearness does. So its
-    centre hugs the edge, and the level creeps. The difference keeps only the part that is steep there.
+    That barrier sums over all the loop's singular values. The many small ones, and the multipliers, change it far more
+    than the edge's nearness does. So its centre hugs the edge, and the level creeps. The difference keeps only the part
+    that is steep there.
     """
 
     gamma: Gamma

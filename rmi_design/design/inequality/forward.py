@@ -15,6 +15,7 @@ from ...gains.picker import Choice, Goal, NoGain, Picker, SolverFailure, TooLarg
 from ...numerics.blocks import Grid
 from ...numerics.linalg import Array
 from ...optimiser.descent import LARGEST_BLOCK
+from ...optimiser.path import haste_of
 from ...report.summary import shown
 from ...system.requirements.constraints import GainBounds
 from ..needs import Needs
@@ -96,7 +97,9 @@ def last_forward(needs: Needs, options: DesignOptions, outlook: Outlook) -> Pass
     """The pass that looks ahead. Raises Declined."""
     structure, known = needs.method.structure, outlook.gains
     free = len(structure.free[0])
-    if (free > LARGEST_BLOCK and not options.forces_sdp) or 8 * HESSIAN_COPIES * free**2 > ceilings.SDP_BYTES:
+    # A large loop's own backward pass is too dear to learn that gamma's block presses, as it nearly always does.
+    wide = needs.gamma and sum(structure.mask.shape) > LARGEST_SIDE and haste_of(needs.variance) > 1
+    if ((free > LARGEST_BLOCK or wide) and not options.forces_sdp) or 8 * HESSIAN_COPIES * free**2 > ceilings.SDP_BYTES:
         raise Declined(TOO_LARGE)
     picker = Picker(structure, options.solver, options.settings, None if options.forces_sdp else LARGEST_SIDE)
 

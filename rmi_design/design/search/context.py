@@ -10,7 +10,7 @@ import numpy as np
 
 from ...bounds.clipped import with_clipping
 from ...bounds.kalman import regularised
-from ...bounds.recursion import Trajectory, closed_form, follow, unsettled
+from ...bounds.recursion import Trajectory, closed_form, unsettled
 from ...floors.floors import Floors
 from ...hinf.disturbances import ErrorLoop
 from ...numerics.fixed_point import Unsettled
@@ -21,7 +21,7 @@ from ..analysis import Analysis
 from ..attempt import Attempt
 from ..certify import best_bound, tightest
 from ..design import Design
-from ..needs import Needs, is_near_the_best, is_open, too_large
+from ..needs import Needs, is_open, quick_floor, too_large
 from ..options import DesignOptions
 
 # Gains from a formula stay, unless a search gains this share of their trace.
@@ -77,8 +77,7 @@ class Context:
         # On a sensor network, the search for gains that cannot exist would be long.
         if self.problem.system.shared_target and self.floors.steady_proof is not None:
             return unsettled(self.method)
-        path = closed_form(self.regularised, self.options.progress)
-        return path if self.regularised is self.method or path.stopped else follow(self.method, path.own_gains)
+        return closed_form(self.method, self.options.progress, self.regularised)
 
     @cached_property
     def closed(self) -> Attempt:
@@ -91,8 +90,13 @@ class Context:
         return self.tightened(self.closed)
 
     @cached_property
+    def good_trace(self) -> float:
+        """Gains with a mean trace up to this one plainly leave nothing worthwhile to gain."""
+        return quick_floor(self.closed.path) / (1 - WORTHWHILE)
+
+    @property
     def closed_will_do(self) -> bool:
-        return self.closed.met and is_near_the_best(self.closed.path, WORTHWHILE)
+        return self.closed.met and self.closed.path.mean_trace <= self.good_trace
 
     def attempt(self, path: Trajectory, **facts: Any) -> Attempt:
         if path.stopped is not None:

@@ -12,7 +12,7 @@ from ...bounds.kalman import kalman_gains
 from ...bounds.recursion import closed_form
 from ...loop.duel import GAP
 from ...numerics.linalg import Array
-from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, improve, tighten
+from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, haste_of, improve, tighten
 from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
@@ -85,10 +85,11 @@ def meeting(context: Context, requirements: Sequence[Requirement]) -> Point | No
 def improved(context: Context, first: Point) -> list[Outlook]:
     """The points on the way to the least trace, the best last."""
     needs, least = context.needs, 0.0 if context.closed_form.stopped else context.closed_form.mean_trace
-    tolerance = (REFINED if needs.all else REFINED_FREELY) if context.options.refine else TOLERANCE
-    level = needs.aim(first, tolerance)
+    haste = 1.0 if context.options.refine else haste_of(first.variance)
+    tolerance = (REFINED if needs.all else REFINED_FREELY) if context.options.refine else haste * TOLERANCE
+    level, good = needs.aim(first, tolerance), context.good_trace if haste > 1 and not context.insists else 0.0
     outlooks = [Outlook.at(first, needs.all, 0.0, level)]
-    for point, weight in improve(first, needs.all, least, tolerance, level):
+    for point, weight in improve(first, needs.all, least, tolerance, level, good):
         context.options.report("optimising", len(outlooks), MOST_WEIGHTS)
         outlooks.append(Outlook.at(point, needs.all, weight, level))
     if needs.rest_on_prices:

@@ -94,6 +94,9 @@ class MomentOperator:
 
     def witness(self) -> Array | None:
         """An X > 0 with T(X) < X, which proves T stable; None if none is found."""
+        # By Jensen's inequality it is unstable if its mean is, unless modes depend on each other.
+        if self.gather is None and not self._powers:
+            return None
         # A miss under 1 leaves X - T(X) definite. A hundredth of that gives a search two digits of tr X.
         X, miss = self.solve(self.identity, 0.01)
         return X if miss < 1 and is_definite(X) else None
