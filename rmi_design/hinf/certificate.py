@@ -21,23 +21,23 @@ from ..lowering.plant import WINDOW
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, largest_eigenvalue, outer
 from ..numerics.threads import scipy_on_one_thread
-from ..optimiser.path import last, tighten
 from .disturbances import ErrorLoop
+from .multipliers import by_descent, by_sdp
 from .operator import largest_gain, peak_gain
 
 _PULL_BACK = Kernel("bounded_real", "pull_back")
 # Bounded terms that raise gamma over its nominal value by more than this factor count as leaving none.
 FAR_ABOVE = 1e9
-# The multipliers' descent ends once a level gains less. It leaves about five times as much.
-MULTIPLIER_TOLERANCE = 2e-5
-# Closer than a design's, since it must find that design's gamma again. Then it is within 1e-4 of one LMI's.
-CLOSE_CENTRING = 0.003, 10
 
 
 class Certificate:
     """The closed loop under given gains and multipliers. Levels are found to the relative `precision`."""
 
-    def __init__(self, loop: ErrorLoop, gains: Array, multipliers: Array = NO_TERMS) -> None:
+    def __init__(
+        self, loop: ErrorLoop, gains: Array, multipliers: Array = NO_TERMS, least: float | None = None
+    ) -> None:
+        """`least` is the level that the multipliers were made for, if that is known."""
+        self._least = least
         self.loop, self.gains, self.multipliers, self.periodic = loop, gains, multipliers, loop.system.clock.infinite
         # A periodic storage has a margin of 1e-10, which slow modes add up.
         self.precision = 1e-7 if self.periodic else 1e-9
@@ -111,10 +111,10 @@ class Certificate:
         return self._log_det(gamma) is not None
 
     def _estimate(self) -> float | None:
-        """The level from below, where it is a singular value."""
+        """The level from below, where it is a singular value or an SDP has found it."""
         loop, steps = self.loop, len(self.gains)
         if loop.white or loop.terms or not loop.window(0).loop.plain:
-            return None
+            return self._least
         # Over a long horizon the largest singular values crowd together, and Lanczos' method is slow.
         if steps > (1 if self.periodic else 4 * WINDOW) or steps * loop.size * loop.window(0).loop.width > 3e7:
             return None
@@ -155,8 +155,7 @@ class Certificate:
 def best_certificate(loop: ErrorLoop, gains: Array) -> Certificate:
     """With the multipliers that prove the least gamma for these gains.
 
-    That is a convex problem, which the optimiser solves with the gains held still. It first finds multipliers that
-    prove any gamma at all. On a horizon that is too long for it, they are those of the first steps.
+    On a horizon that is too long for the optimiser, they are those of the first steps.
     """
     if not loop.terms:
         return Certificate(loop, gains)
@@ -164,12 +163,9 @@ def best_certificate(loop: ErrorLoop, gains: Array) -> Certificate:
     fitting = int(len(gains) * ceilings.OPTIMISER_BYTES / (8 * loop.numbers))
     steps = min(len(gains), max(fitting, loop.stride))
     gamma = loop.requirement(FAR_ABOVE * (nominal if 0 < nominal < HUGE else 1.0), steps)
-    point, level = gamma.point_at(gains[:steps]), np.inf
+    if not nominal < HUGE:
+        return Certificate(loop, gains, gamma.first_multipliers())
     with np.errstate(all="ignore"), scipy_on_one_thread(loop.size):
-        for goal in (1.0, 0.0) if nominal < HUGE else ():
-            point, level = last(
-                tighten(point, [gamma], (), goal, MULTIPLIER_TOLERANCE, 0.0, CLOSE_CENTRING), (point, np.inf)
-            )
-            if level > 1:
-                break
-    return Certificate(loop, gains, point.multipliers / min(level, 1.0) ** 2)
+        if (proposed := by_sdp(gamma, gains)) and (found := Certificate(loop, gains, *proposed)).holds(proposed.gamma):
+            return found
+        return Certificate(loop, gains, by_descent(gamma, gains[:steps]))

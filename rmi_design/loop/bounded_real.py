@@ -19,18 +19,20 @@ import numpy as np
 import scipy
 
 from ..numerics.fixed_point import is_definite, own_sizes, with_margin
-from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric, times
+from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, symmetric, times
 from ..numerics.units import reached_sizes
 from .bounded import Bounded, weighted_reads
 from .inputs import InputMoments
 from .state_space import ClosedLoop, StateSpace
-from .sweeps import costs_to_go, last_mode, moment_shape, moments
+from .sweeps import carried_back, costs_to_go, last_mode, moment_shape, moments
 
-# The share of its own diagonal by which a periodic storage lies above its image, and how many policies get each.
-# Near the least level an iteration only halves the distance. A larger margin covers a solve that has lost digits.
+# The share of its own diagonal by which a periodic storage lies above its image, for each of Newton's steps.
+# Near the least level a step only halves the distance. A larger margin covers a solve that has lost digits.
 MARGINS = (1e-10,) * 20 + (1e-8,) * 10 + (1e-5,) * 10
 # Rounding of 1e-16 between two entries must be under the geometric mean of their margins, here with 1,000 to spare.
 LEAST_WEIGHT = 1e-6
+# A rough solve may leave a step this share of the last one too high, but no more.
+FALLS = 1e-3
 # From so many states on, a step takes its time in arithmetic, and not in calls.
 WIDE = 32
 # Raised by this share of its diagonal, a storage has a Cholesky factor in spite of rounding, even if it is singular.
@@ -214,31 +216,47 @@ def _least_weights(closed: ClosedLoop, supply: Supply) -> Array:
     return LEAST_WEIGHT / reached_sizes(moves, np.sqrt(driven**2 @ (1 / supply.levels))) ** 2
 
 
-def periodic_storage(closed: ClosedLoop, supply: Supply, near: Storage | None = None) -> Storage | None:
+def _still_storage(closed: ClosedLoop, supply: Supply, least: Array) -> Array | None:
+    """That under no disturbance at all, which lies below every other. None if the loop is unstable."""
+    size = closed.loop.size
+    costs = np.zeros((closed.steps, *moment_shape(closed))) + supply.costs
+    costs += 0.0 if supply.on_inputs is None else supply.on_inputs[..., :size, :size]
+    costs[0] += diagonal_matrix(MARGINS[0] * own_sizes(supply.costs[0], least))
+    # The cost at step k + 1 is on the moment that step k gives.
+    weights = costs_to_go(closed.restricted(), last_mode(closed, np.roll(costs, -1, axis=0)))
+    return None if weights is None else weights[-1]
+
+
+def _by_newton(closed: ClosedLoop, supply: Supply, storage: Array, least: Array, last: float) -> Storage | None:
+    """The steps rise under every stable reaction. So one that falls by more than the `last` could err ends them."""
+    for margin in MARGINS:
+        if (found := pull_back(closed, supply, storage)) is None:
+            return None
+        image, sizes = found.matrices[0], own_sizes(storage, least)
+        if last < np.inf and is_definite(storage - image) and is_definite(storage):
+            return found
+        units = np.sqrt(sizes.reshape(-1, closed.loop.size).max(axis=0))
+        missed = image + diagonal_matrix(margin * sizes) - storage
+        change = carried_back(closed.restricted(found.reactions()), missed, units)
+        if change is None or (shares := diagonal(change) / sizes).min() < -FALLS * last - margin:
+            return None
+        storage, last = storage + change, np.abs(shares).max()
+    return None
+
+
+def periodic_storage(
+    closed: ClosedLoop, supply: Supply, near: Storage | None = None, insists: bool = True
+) -> Storage | None:
     """A Pi > 0 that one period takes to a smaller matrix, with every slack positive definite. None if none is found.
 
     Summing that inequality over time bounds the output's energy, and shows the loop stable.
 
-    Under a fixed reaction the recursion is linear, and its solution gives a worse reaction. These policies rise to the
-    least solution, or break a slack if there is none. `near` may lend the first.
+    Under a fixed reaction the recursion is linear, and its solution gives a worse reaction. That is Newton's method.
+    From below, its steps rise to the least solution, or break a slack if there is none. From a storage `near` that
+    one they are fewer, but may miss it. So a search that `insists` then starts again from below.
     """
-    still = np.zeros((closed.steps, *moment_shape(closed)[:-2], len(supply.levels), closed.loop.size))
-    reactions = still if near is None else near.reactions()
     least = _least_weights(closed, supply)
-    sizes = own_sizes(supply.costs[0], least)
-    for count, margin in enumerate(MARGINS):
-        costs = supply.costs - reactions.mT @ (supply.levels[:, None] * reactions)
-        if supply.on_inputs is not None:
-            costs = costs + sandwich(joined_columns([np.eye(closed.loop.size), reactions.mT]), supply.on_inputs)
-        costs[0] += diagonal_matrix(margin * sizes)
-        # The cost at step k + 1 is on the moment that step k gives.
-        weights = costs_to_go(closed.restricted(reactions), last_mode(closed, np.roll(costs, -1, axis=0)))
-        if weights is None:
-            return periodic_storage(closed, supply) if count == 0 and near is not None else None
-        storage = weights[-1]
-        if (found := pull_back(closed, supply, storage)) is None:
-            return None
-        if is_definite(storage - found.matrices[0]) and is_definite(storage):
-            return found
-        reactions, sizes = found.reactions(), own_sizes(storage, least)
-    return None
+    if near is not None and ((found := _by_newton(closed, supply, near.matrices[-1], least, np.inf)) or not insists):
+        return found
+    still = _still_storage(closed, supply, least)
+    return None if still is None else _by_newton(closed, supply, still, least, 1.0)

@@ -10,9 +10,12 @@ import numpy as np
 from ..numerics.fixed_point import lyapunov_by_doubling, spectral_radius
 from ..numerics.linalg import HUGE, Array, composed, outer, symmetric
 from ..numerics.rounding import rms
-from ..numerics.stability.perron import MomentOperator, perron_root, settled
+from ..numerics.stability.perron import MomentOperator, perron_root, roughly_settled, settled
 from ..numerics.units import reached_sizes
 from .state_space import ClosedLoop
+
+# Up to so many unknowns, one linear solve beats doubling.
+FEW = 36
 
 
 def next_mode(closed: ClosedLoop, moment: Array) -> Array:
@@ -44,10 +47,15 @@ def _forwards(closed: ClosedLoop, moment: Array) -> Array:
     return moment
 
 
-def _backwards(closed: ClosedLoop, weight: Array) -> Array:
+def _backwards_from(closed: ClosedLoop, weight: Array) -> Array:
+    """From a weight on the moment that the last step gives."""
     for k in reversed(range(closed.steps)):
-        weight = closed.backward(k, last_mode(closed, weight))
+        weight = closed.backward(k, weight if k == closed.steps - 1 else last_mode(closed, weight))
     return weight
+
+
+def _backwards(closed: ClosedLoop, weight: Array) -> Array:
+    return _backwards_from(closed, last_mode(closed, weight))
 
 
 def _operator(closed: ClosedLoop, forwards: bool) -> MomentOperator:
@@ -66,6 +74,16 @@ def _settled(closed: ClosedLoop, source: Array, forwards: bool) -> Array | None:
     T, source = _operator(closed, forwards).in_units(units), source / outer(units)
     found = lyapunov_by_doubling(T.carry, source) if closed.plain else settled(T, source, closed.positive)
     return None if found is None else symmetric(found) * outer(units)
+
+
+def carried_back(closed: ClosedLoop, weight: Array, units: Array) -> Array | None:
+    """For a periodic loop, a weight at the end of every period, summed at the end of one, to a few digits of its size.
+
+    It is solved in these units, and takes the loop for stable.
+    """
+    T, source = _operator(closed, forwards=False).in_units(units), _backwards_from(closed, weight) / outer(units)
+    found = lyapunov_by_doubling(T.carry, source) if closed.plain and source.size > FEW else roughly_settled(T, source)
+    return None if found is None else weight + last_mode(closed, symmetric(found) * outer(units))
 
 
 def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | None:

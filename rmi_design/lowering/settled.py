@@ -12,6 +12,7 @@ from functools import cached_property, partial
 from itertools import accumulate
 
 import numpy as np
+import scipy
 
 from ..numerics.fixed_point import Unsettled, invariant, spectral_radius
 from ..numerics.joining import join
@@ -29,8 +30,6 @@ UNSTABLE = (
 
 def _orbit(algebra: Algebra) -> list[Array]:
     """s(0), ..., s(period - 1) of a noise-free trajectory that repeats."""
-    from scipy.optimize import root
-
     system = algebra.system
 
     def after(start: Array) -> list[Array]:
@@ -46,7 +45,9 @@ def _orbit(algebra: Algebra) -> list[Array]:
     unit = np.abs(orbit[-1]).max() or 1.0
     if np.abs(orbit[-1] - orbit[0]).max() > 1e-15 * unit:
         how = {"method": "hybr"} if len(orbit[0]) <= 2000 else {"method": "krylov", "options": {"maxiter": 100}}
-        orbit = after(unit * root(lambda s: after(unit * s)[-1] / unit - s, orbit[-1] / unit, tol=1e-14, **how).x)
+        orbit = after(
+            unit * scipy.optimize.root(lambda s: after(unit * s)[-1] / unit - s, orbit[-1] / unit, tol=1e-14, **how).x
+        )
     closes = np.abs(orbit[-1] - orbit[0]).max() <= 1e-11 * np.abs(orbit).max()
     if not (closes and (system.f is None or system.f.seems_to_repeat)):
         raise Unsettled("the error scales with the state here, and the state's noise-free trajectory does not repeat")

@@ -164,7 +164,7 @@ def descend(
 ) -> Point:
     """From a point of finite cost, until a step is expected to gain less than `tolerance`, or a point is `enough`."""
     history: History = deque(maxlen=HISTORY)
-    value, step, last, length = cost(point), None, None, 1.0
+    value, step, last, length, growth = cost(point), None, None, 1.0, 1.0
     values = deque([np.inf, value], maxlen=STALLING + 1)
     for _ in range(iterations if value < np.inf else 0):
         try:
@@ -180,7 +180,7 @@ def descend(
             break
         if not (gain := -direction.dot(gradient) - cost.trace_weight * added / point.unit) > tolerance:
             break
-        length = min(1.0, 4 * length)
+        length = first = min(1.0, growth * length)
         for _ in range(HALVINGS):
             trial = point.moved(length * direction, length * added)
             if (reached := cost(trial)) <= value - 1e-4 * length * gain:
@@ -191,6 +191,7 @@ def descend(
         else:
             break
         point.forget()
+        growth = 4.0 if length == first else 2.0
         point, value, step, last = trial, reached, length * direction, gradient
         values.append(value)
         if (enough is not None and enough(point)) or (point.has_kinks and values[0] - value < 10 * tolerance):

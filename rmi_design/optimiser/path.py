@@ -180,7 +180,7 @@ def improve(
     `least` is about the trace that no requirement holds back. The barriers' first weight is a share of the distance.
     It ends early at a trace that is `good` enough.
     """
-    levels = dict.fromkeys(requirements, level)
+    levels = {each.while_moving(True) if point.variance.loop.periodic else each: level for each in requirements}
     distance = 1.0 if not least else float(np.clip(np.log(point.mean_trace / least), 10 * TOLERANCE, 1.0))
     weight = 0.1 * distance / np.sqrt(len(point.gains) * point.variance.states)
     for count in range(MOST_WEIGHTS if requirements else 1):

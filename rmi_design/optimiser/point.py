@@ -48,6 +48,8 @@ class Point:
     penalty: float = 0.0
     # The moments of a point nearby, from which those under Petersen's rule are found sooner.
     near: Array | None = None
+    # Whether it is a step from another point, and has yet to be left.
+    is_trial: bool = field(default=False, init=False)
     # What each requirement has worked out here.
     known: dict[Any, Any] = field(default_factory=dict, init=False)
     # Whether its trace has them, as a sum of absolute values does.
@@ -60,7 +62,9 @@ class Point:
         scores, multipliers = self.scores + scores.reshape(self.scores.shape), self.multipliers * np.exp(logarithms)
         near = None if self.variance.independent is None else self.moments
         penalty = self.penalty + added_penalty
-        return replace(self, gains=gains, scores=scores, multipliers=multipliers, penalty=penalty, near=near)
+        trial = replace(self, gains=gains, scores=scores, multipliers=multipliers, penalty=penalty, near=near)
+        trial.is_trial = True
+        return trial
 
     def step_from(self, other: "Point") -> Array:
         parts = (
@@ -145,6 +149,7 @@ class Point:
     def forget(self) -> None:
         """Drop what was worked out for every step. A descent needs that of one point at a time."""
         self.known.clear()
+        self.is_trial = False
         for name in ("closed", "moments", "inflated", "bounds", "steps"):
             vars(self).pop(name, None)
 

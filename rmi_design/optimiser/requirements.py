@@ -195,7 +195,10 @@ class Gamma(Requirement):
         if level not in levels:
             supply = self.energies.supply(self.gamma, point.multipliers, level)
             if self.loop.periodic:
-                storage = periodic_storage(closed, supply, self._near)
+                # A looser level's storage lies below. Where a trial step misses one, a shorter step is tried.
+                looser = [own for other, (_, own) in levels.items() if own and other > level]
+                insists = not (looser or (point.is_trial and not levels))
+                storage = periodic_storage(closed, supply, next(iter(looser), self._near), insists)
                 self._near = storage or self._near
             else:
                 storage = pull_back(closed, supply, self.last_storage(point))

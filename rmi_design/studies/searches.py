@@ -26,6 +26,7 @@ from ..floors.gamma_floor import STEADY_PRECISION, GammaFloor
 from ..floors.proof import unless_beaten
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..hinf.coverage import has_uncertainty
 from ..model.requirements import HInfinity
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
@@ -214,7 +215,11 @@ class Bisection:
     def _by_riccati(self, problem: Problem, floor: GammaFloor) -> Search | None:
         """With a full gain and nothing else required, the central filter just above the floor is the answer."""
         alone = not (problem.constraints or problem.gain_limit or problem.decay)
-        if floor.central is None or not (alone and floor.level and problem.pattern.mask.all()):
+        if (
+            floor.central is None
+            or has_uncertainty(problem.system)
+            or not (alone and floor.level and problem.pattern.mask.all())
+        ):
             return None
         value = floor.level * (1 + STEADY_PRECISION + self.tolerance / 4)
         context = Context(with_gamma(problem, value), self.options)
@@ -309,7 +314,7 @@ class Bisection:
         context.tried.append(best)
         tried = [(high, "feasible")]
         levels = lowest(context, target.name == "gamma", self.tolerance)
-        quiet = replace(self.options, progress=None)
+        quiet, lowered = replace(self.options, progress=None), None
         for gains, level in levels[: -self.max_solves : -1]:
             reached = level * high
             if target.name != "gamma":
@@ -322,7 +327,7 @@ class Bisection:
             attempt = Context(target.pose(value), quiet).certified(gains, refined=True).with_pressing_steps()
             tried.append((value, "feasible" if attempt.proved else "undecided"))
             if attempt.proved:
-                best, high = attempt, value
+                best, lowered, high = attempt, attempt, value
                 break
         # The descent has heeded neither the trace nor a penalty, and has used no solver.
         options = self.options
@@ -336,12 +341,18 @@ class Bisection:
         # A joint moment can prove less than the optimiser's own bound does.
         if target.name != "gamma" and context.problem.system.uncertain_gains and len(tried) < self.max_solves:
             return self._bisected(target, best, high, tried)
-        return self._found(target, best, high, tried)
+        return self._found(target, best, high, tried, as_posed=best is lowered)
 
-    def _found(self, target: Target, best: Attempt, value: float, tried: list[tuple[float, str]]) -> Search:
-        """The joins' multipliers are found anew for each value, and may need a little more room than the last."""
-        for room in (HEADROOM, 1 + 1e-4, 1 + 1e-3, 1 + 1e-2):
-            analysis = restated(target.pose(room * value), self.options, best.path.gains)
+    def _found(
+        self, target: Target, best: Attempt, value: float, tried: list[tuple[float, str]], as_posed: bool = False
+    ) -> Search:
+        """The joins' multipliers are found anew for each value, and may need a little more room than the last.
+
+        With `as_posed`, the attempt has been certified for this very value.
+        """
+        for room in (1.0,) if as_posed else (HEADROOM, 1 + 1e-4, 1 + 1e-3, 1 + 1e-2):
+            analysis = best.analysis if as_posed else None
+            analysis = analysis or restated(target.pose(room * value), self.options, best.path.gains)
             if (final := replace(best, path=analysis._path, analysis=analysis)).met:
                 design = final.design(self.options)
                 floor = floor_under(target.floor, room * value, target.name, design)

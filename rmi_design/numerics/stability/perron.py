@@ -26,6 +26,8 @@ PRECISION = 1e-7
 LEAST = 1e-12
 # Each entry of a fixed point is found to about this, far under a periodic storage's margin of 1e-10.
 SOLVED = 1e-14
+# Newton's method loses no step by an error of this share.
+ROUGH = 1e-5
 # GMRES keeps so many moments, and restarts so often. Most solves take under 15 steps.
 RESTART, CYCLES = 60, 4
 
@@ -69,6 +71,11 @@ class MomentOperator:
             powers.append(powers[-1] @ powers[-1])
         return powers if np.abs(powers[-1]).max() <= 1e-3 else []
 
+    @property
+    def plainly_unstable(self) -> bool:
+        """By Jensen's inequality it is if its mean is, unless modes depend on each other."""
+        return self.gather is None and not self._powers
+
     def _roughly(self, source: Array) -> Array:
         """The solution for the main part alone, by doubling."""
         if not self._powers:
@@ -94,8 +101,7 @@ class MomentOperator:
 
     def witness(self) -> Array | None:
         """An X > 0 with T(X) < X, which proves T stable; None if none is found."""
-        # By Jensen's inequality it is unstable if its mean is, unless modes depend on each other.
-        if self.gather is None and not self._powers:
+        if self.plainly_unstable:
             return None
         # A miss under 1 leaves X - T(X) definite. A hundredth of that gives a search two digits of tr X.
         X, miss = self.solve(self.identity, 0.01)
@@ -116,6 +122,16 @@ def perron_root(T: MomentOperator) -> float:
     low = max(spectral_radius(T.carry) ** 2 if T.gather is None else 0.0, LEAST)
     high = max(covering_factor(T.apply(identity), identity), low)
     return edge(log_slack, low, 1.0 if low < 1 < high and T.witness() is not None else high, PRECISION)
+
+
+def roughly_settled(T: MomentOperator, source: Array) -> Array | None:
+    """X = T(X) + source to a few digits, as a step of Newton's method needs it. T is taken for stable."""
+    if source.size > MOST_UNKNOWNS:
+        return None if T.plainly_unstable else T.solve(source, ROUGH * float(np.linalg.norm(source)))[0]
+    try:
+        return np.linalg.solve(np.eye(source.size) - T.matrix(), source.ravel()).reshape(source.shape)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def settled(T: MomentOperator, source: Array, positive: bool = True) -> Array | None:
