@@ -35,7 +35,7 @@ from ..lowering.view import View
 from ..model.requirements import HInfinity
 from ..numerics.clock import as_stack, at, over
 from ..numerics.linalg import Array, joined_columns
-from ..optimiser.requirements import Gamma
+from ..optimiser.gamma import Gamma
 from ..system.problem import Problem
 from ..system.requirements.weights import Weights
 from ..system.system import System

@@ -14,8 +14,8 @@ from ..gains.solvers.conic import Cone, Program, triangle
 from ..loop.inputs import ALL
 from ..loop.sweeps import costs_to_go, last_mode, moment_shape
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer
+from ..optimiser.gamma import Gamma
 from ..optimiser.path import last, tighten
-from ..optimiser.requirements import Gamma
 
 # The descent ends once a level gains less. It leaves about five times as much.
 TOLERANCE = 2e-5

@@ -22,8 +22,9 @@ from ...gains.quadratic import Quadratic
 from ...loop.bounded_real import Storage, pull_back, worst_moments
 from ...model.requirements import HINF_LABEL
 from ...numerics.linalg import Array, divide, factor, sandwich, whitener
+from ...optimiser.gamma import Gamma
 from ...optimiser.point import Point
-from ...optimiser.requirements import Gamma, Priced
+from ...optimiser.requirements import Priced
 
 
 def _inflated(moment: Array, cost: Array) -> Array:
