@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from ..kernels.loading import repays
-from ..numerics.linalg import Array, diagonal_matrix, symmetric
-from ..numerics.rounding import reach, rms
+from ..numerics.linalg import Array, diagonal_matrix, outer, symmetric
+from ..numerics.rounding import reach, rms, unit
 from ..numerics.threads import scipy_on_one_thread
 from .compiled_steps import LARGEST_STATE, CompiledSteps
 from .quadratic import Quadratic
@@ -20,6 +20,10 @@ from .structure import Structure
 
 # The allowance for rounding is left out where it is below this share of the bound, in every direction.
 NEGLIGIBLE = 1e-11
+# A bound that has moved by one step's rounding in so many steps moves by less than a double resolves.
+AT_REST = 16
+# The steps after which that is tested. A test costs about as much as 15 steps.
+PIECES = (48, 96, 160, 256, 400, 640)
 
 
 def _quick_gain(structure: Structure, cross: Array, S: Array) -> Array:
@@ -95,13 +99,9 @@ def _guarded(schedule: Schedule, P: Array, structure: Structure, given: Array | 
     return Stretch(np.array(gains), np.array(bounds), guarded=True)
 
 
-def riccati(
-    schedule: Schedule, P: Array, structure: Structure, gains: Array | None = None, guard: bool = True, work: int = 0
+def _stretch(
+    schedule: Schedule, P: Array, structure: Structure, gains: Array | None, guard: bool, work: int
 ) -> Stretch:
-    """From the starting bound P, under these gains or else the closed form. An overflow shows as non-finite bounds.
-
-    `work` is how many steps the whole job has, if these are only some.
-    """
     steps, outputs, size = schedule.H.shape
     saving = 1e-5 * (1 + len(structure.groups) * (structure.blocks is None)) * max(steps, work // 4)
     if guard and outputs and size <= LARGEST_STATE and repays(saving):
@@ -113,3 +113,34 @@ def riccati(
         if not guard or (np.isfinite(stretch.bounds).all() and _rounding_is_negligible(schedule, stretch)):
             return stretch
         return _guarded(schedule, P, structure, gains)
+
+
+def _has_settled(stretch: Stretch) -> bool:
+    """Whether its last bounds differ by no more than one step's rounding, and that is negligible."""
+    last = stretch.bounds[-1]
+    return not stretch.guarded and (abs(stretch.bounds[-AT_REST:] - last) <= unit(len(last)) * outer(rms(last))).all()
+
+
+def riccati(
+    schedule: Schedule, P: Array, structure: Structure, gains: Array | None = None, guard: bool = True, work: int = 0
+) -> Stretch:
+    """From the starting bound P, under these gains or else the closed form. An overflow shows as non-finite bounds.
+
+    `work` is how many steps the whole job has, if these are only some.
+
+    Under constant matrices and gains the bound mostly settles soon, and is then copied.
+    """
+    steps, outputs, size = schedule.H.shape
+    if steps <= 2 * PIECES[0] or not schedule.is_constant:
+        return _stretch(schedule, P, structure, gains, guard, work)
+    taken, bounds, guarded, done = np.empty((steps, size, outputs)), np.empty((steps + 1, size, size)), False, 0
+    for end in (*(end for end in PIECES if end < steps), steps):
+        own = slice(done, end)
+        given = None if gains is None else gains[own]
+        piece = _stretch(schedule.part(own), P, structure, given, guard, work if end == steps else 0)
+        taken[own], bounds[done : end + 1], P = piece.gains, piece.bounds, piece.bounds[-1]
+        done, guarded = end, guarded or piece.guarded
+        if _has_settled(piece) and (gains is None or (gains[end - AT_REST :] == gains[-1]).all()):
+            break
+    taken[done:], bounds[done:] = taken[done - 1], P
+    return Stretch(taken, bounds, guarded)

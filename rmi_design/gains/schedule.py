@@ -18,6 +18,13 @@ class Schedule:
     V: Array
     filter: bool
 
+    @property
+    def is_constant(self) -> bool:
+        return not any(stack.strides[0] for stack in (self.A, self.Q, self.H, self.V))
+
+    def part(self, steps: slice) -> "Schedule":
+        return Schedule(self.A[steps], self.Q[steps], self.H[steps], self.V[steps], self.filter)
+
     def step(self, k: int, P: Array) -> Quadratic:
         """From the bound P. The entries repeat."""
         A, Q, H, V = (at(stack, k) for stack in (self.A, self.Q, self.H, self.V))

@@ -49,6 +49,8 @@ KNOWN_INPUT = "In gamma, the known input{} counts as a disturbance, because the 
 PROCESS, BIAS, SENSOR = 0, 1, 3
 # Gamma's loop, storages and slope take as much as 10 to 12 moments of its signals, as measured on three plants.
 GAMMA_COPIES = 12.0
+# A loop of up to so many numbers is one window. A longer one is cut this much finer, which slows a slope by a quarter.
+WHOLE, WINDOWS = 3_000_000, 10
 
 
 def _forced_states(system: System) -> Array:
@@ -283,15 +285,22 @@ class ErrorLoop:
     def requirement(self, gamma: float, steps: int | None = None) -> Gamma:
         """For the optimiser, over the horizon or its first `steps`."""
         steps = steps or self.system.horizon
-        return Gamma(
-            gamma, self.window(0) if steps <= self.stride else self.energies(0, steps), self.last_weight, self.initial
-        )
+        if steps <= self.stride:
+            return Gamma(gamma, [self.window(0)], self.last_weight, self.initial)
+        count = self._at_once(steps)
+        windows = [self.energies(first, min(count, steps - first)) for first in range(0, steps, count)]
+        return Gamma(gamma, windows, self.last_weight, self.initial)
+
+    def _at_once(self, steps: int) -> int:
+        """How many of so many steps the optimiser takes as one window."""
+        each = self.window(0).loop.open[0].size
+        return steps if steps <= self.stride or steps * each <= WHOLE else max(WHOLE // (WINDOWS * each), 1)
 
     @property
     def numbers(self) -> float:
         """About how many numbers that requirement holds."""
-        _, *modes, _, signals = self.window(0).loop.open.shape
-        return GAMMA_COPIES * self.system.horizon * prod(modes) * signals**2
+        (_, *modes, _, signals), steps = self.window(0).loop.open.shape, self.system.horizon
+        return (steps + GAMMA_COPIES * self._at_once(steps)) * prod(modes) * signals**2
 
     @property
     def last_weight(self) -> Array:

@@ -90,10 +90,15 @@ class StateSpace:
         roots = np.sqrt(factors)[..., None, :]
         return replace(self, open=self.open * roots, seen=self.seen * roots)
 
+    def mean_step(self, k: Steps) -> tuple[Array, Array]:
+        """`open` and `seen`, with each random gain at its mean. It must have no modes."""
+        seen = self.seen[k] if self.arrival is None else self.arrival[k][..., None] * self.seen[k]
+        return self.open[k][..., : self.width], seen[..., : self.width]
+
     def in_the_mean(self) -> "StateSpace":
-        """With each random gain at its mean. It must have no modes."""
-        seen = self.seen if self.arrival is None else self.arrival[..., None] * self.seen
-        mean = replace(self, open=self.open[..., : self.width], seen=seen[..., : self.width], arrivals=None)
+        """The loop of those steps."""
+        moved, seen = self.mean_step(ALL)
+        mean = replace(self, open=moved, seen=seen, arrivals=None)
         return replace(mean, reads=self.reads[..., :0, :], same=np.eye(0), gain_noise=0.0)
 
     def signals(self, k: Steps, nu: Array) -> Array:

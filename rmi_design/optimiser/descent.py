@@ -159,6 +159,19 @@ def expected_gain(point: Point) -> float:
     return float(-_direction(slope, gradient, deque()).dot(gradient) / 2)
 
 
+def _next_step(
+    point: Point, cost: Cost, history: History, step: Array | None, last: Array | None
+) -> tuple[Array, Array, float]:
+    """The gradient, the direction, and what that adds to the penalty. The history gains the `step` that led here."""
+    slope = cost.slope(point)
+    gradient = slope.finish()
+    if step is not None and (bend := step.dot(gradient - last)) > 0:
+        history.append((step, gradient - last, 1 / bend))
+    if point.own is None:
+        return gradient, _direction(slope, gradient, history), 0.0
+    return gradient, *_own_direction(slope, gradient, history, cost.trace_weight)
+
+
 def descend(
     point: Point, cost: Cost, tolerance: float, iterations: int, enough: Callable[[Point], bool] | None = None
 ) -> Point:
@@ -168,14 +181,7 @@ def descend(
     values = deque([np.inf, value], maxlen=STALLING + 1)
     for _ in range(iterations if value < np.inf else 0):
         try:
-            slope = cost.slope(point)
-            gradient = slope.finish()
-            if step is not None and (bend := step.dot(gradient - last)) > 0:
-                history.append((step, gradient - last, 1 / bend))
-            if point.own is None:
-                direction, added = _direction(slope, gradient, history), 0.0
-            else:
-                direction, added = _own_direction(slope, gradient, history, cost.trace_weight)
+            gradient, direction, added = _next_step(point, cost, history, step, last)
         except np.linalg.LinAlgError:
             break
         if not (gain := -direction.dot(gradient) - cost.trace_weight * added / point.unit) > tolerance:

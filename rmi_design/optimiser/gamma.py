@@ -1,15 +1,19 @@
 """Gamma as a requirement: the barrier of the bounded real lemma."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..loop.bounded import NO_TERMS
 from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pull_back, worst_moments
+from ..loop.inputs import InputMoments
 from ..loop.state_space import ClosedLoop
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import Array, inner
-from .point import Point, Slope
+from .point import Curvature, Point, Slope
 from .requirements import Priced, Requirement, error_sizes, log_det_barrier
 
 # Gamma's barrier over one period stays finite at the edge, where only its slope does not, and it is as small as the
@@ -20,14 +24,36 @@ PERIODIC_STEPS, PERIODIC_SIZE = 30, 3.0
 LEVEL_STEP = 0.01
 
 
+class Window(NamedTuple):
+    """The steps `k` under some gains, at some level."""
+
+    k: slice
+    energies: Energies
+    closed: ClosedLoop
+    supply: Supply
+    storage: Storage
+
+
+class Solved(NamedTuple):
+    """Pi(0), Pi at the end of each window, and the steps' part of the barrier. One window alone is kept `whole`."""
+
+    first: Array
+    lasts: list[Array]
+    barrier: float
+    whole: Window | None
+
+
 class Gamma(Requirement):
     """-sum_k log det(slack(k) / prices), for the slacks of the bounded real lemma.
 
-    `last` is L'L at the end of the horizon, and eta(0) = initial d0.
+    `last` is L'L at the end of the horizon, and eta(0) = initial d0. A long horizon comes in several `windows`.
+    Only the storages between them are kept, and a slope takes their steps again. `energies` and `loop` are the first's.
     """
 
-    def __init__(self, gamma: float, energies: Energies, last: Array, initial: Array) -> None:
-        self.gamma, self.energies, self.loop, self.last, self.initial = gamma, energies, energies.loop, last, initial
+    def __init__(self, gamma: float, windows: Sequence[Energies], last: Array, initial: Array) -> None:
+        self.gamma, self._windows, self.last, self.initial = gamma, windows, last, initial
+        self.energies, self.loop = windows[0], windows[0].loop
+        self._ends = np.cumsum([0, *(len(each.loop.open) for each in windows)]).tolist()
         self._near: Storage | None = None
         self.copies = 0.0 if self.loop.periodic else 1.0
 
@@ -55,71 +81,91 @@ class Gamma(Requirement):
         """
         return self.loop.modes is None and self.energies.white is None and (self.loop.plain or not self.loop.periodic)
 
-    def last_storage(self, point: Point) -> Array:
-        return self.energies.last_storage(self.last, self.gamma, point.multipliers)
+    def _window(self, point: Point, level: float, j: int, last: Array, first: int = 0) -> Window | None:
+        k, energies = slice(*self._ends[j : j + 2]), self._windows[j]
+        closed, supply = energies.loop.closed(point.gains[k]), energies.supply(self.gamma, point.multipliers, level)
+        if self.loop.periodic:
+            # A looser level's storage lies below. Where a trial step misses one, a shorter step is tried.
+            levels = point.known[self]
+            looser = [own.whole.storage for other, own in levels.items() if own and other > level]
+            insists = not (looser or (point.is_trial and not levels))
+            storage = periodic_storage(closed, supply, next(iter(looser), self._near), insists)
+            self._near = storage or self._near
+        else:
+            storage = pull_back(closed, supply, last, min(max(first - k.start, 0), closed.steps))
+        return storage and Window(k, energies, closed, supply, storage)
 
-    def solved(self, point: Point, level: float) -> tuple[ClosedLoop, Supply, Storage | None]:
-        if self not in point.known:
-            point.known[self] = self.loop.closed(point.gains), {}
-        closed, levels = point.known[self]
+    def from_step(self, point: Point, level: float, first: int) -> Solved | None:
+        """With zeros for the storages before this step. None if a slack is not definite."""
+        lasts, barrier = [self._windows[-1].last_storage(self.last, self.gamma, point.multipliers)], 0.0
+        for j in reversed(range(len(self._windows))):
+            if (window := self._window(point, level, j, lasts[0], first)) is None:
+                return None
+            matrices = window.storage.matrices
+            barrier += prod(matrices[1:].shape[:-2]) * np.log(window.supply.levels).sum() - window.storage.log_det
+            lasts.insert(0, matrices[0].copy())
+        return Solved(lasts[0], lasts[1:], float(barrier), window if len(self._windows) == 1 else None)
+
+    def solved(self, point: Point, level: float) -> Solved | None:
+        levels = point.known.setdefault(self, {})
         if level not in levels:
-            supply = self.energies.supply(self.gamma, point.multipliers, level)
-            if self.loop.periodic:
-                # A looser level's storage lies below. Where a trial step misses one, a shorter step is tried.
-                looser = [own for other, (_, own) in levels.items() if own and other > level]
-                insists = not (looser or (point.is_trial and not levels))
-                storage = periodic_storage(closed, supply, next(iter(looser), self._near), insists)
-                self._near = storage or self._near
-            else:
-                storage = pull_back(closed, supply, self.last_storage(point))
+            found = self.from_step(point, level, 0)
             # A storage is as large as the loop, and a search over the levels seldom comes back to an old one.
             for old in list(levels)[:-1]:
                 del levels[old]
-            levels[level] = supply, storage
-        return closed, *levels[level]
+            levels[level] = found
+        return levels[level]
 
-    def _initial_slack(self, storage: Storage, level: float) -> Array:
+    def windows(self, point: Point, level: float, solved: Solved | None, first: int = 0) -> Iterator[Window]:
+        """In the order of time. Raises LinAlgError if there are none: on the very edge, none may be found again."""
+        for j in range(len(self._windows)):
+            if not (window := solved and (solved.whole or self._window(point, level, j, solved.lasts[j], first))):
+                raise np.linalg.LinAlgError
+            yield window
+
+    def _initial_slack(self, storage: Array, level: float) -> Array:
         scaled = self.initial / (level * self.gamma)
-        return np.eye(scaled.shape[1]) - scaled.T @ storage.matrices[0] @ scaled
+        return np.eye(scaled.shape[1]) - scaled.T @ storage @ scaled
 
     def barrier(self, point: Point, level: float) -> float:
-        closed, supply, storage = self.solved(point, level)
-        if storage is None:
+        if (solved := self.solved(point, level)) is None:
             return np.inf
-        steps = np.prod(storage.matrices[1:].shape[:-2]) * float(np.log(supply.levels).sum()) - storage.log_det
         if not self.copies:
-            self.copies = max(1.0, PERIODIC_STEPS / closed.steps, PERIODIC_SIZE / max(steps * level**2, 1e-6))
-        return self.copies * steps + log_det_barrier(self._initial_slack(storage, level))
+            size = max(solved.barrier * level**2, 1e-6)
+            self.copies = max(1.0, PERIODIC_STEPS / len(point.gains), PERIODIC_SIZE / size)
+        return self.copies * solved.barrier + log_det_barrier(self._initial_slack(solved.first, level))
 
-    def first_moment(self, storage: Storage, level: float) -> Array:
-        """Of eta(0), under the worst initial error."""
-        scaled = self.initial / (level * self.gamma)
-        return scaled @ np.linalg.inv(self._initial_slack(storage, level)) @ scaled.T
+    def worst(self, point: Point, level: float, mean: bool = False) -> Iterator[tuple[Window, Array, InputMoments]]:
+        """Each window, with the moments of eta and of nu under the worst disturbances; or those of the `mean` loop."""
+        scaled, X = self.initial / (level * self.gamma), None
+        for window in self.windows(point, level, self.solved(point, level)):
+            if X is None:
+                X = [scaled @ np.linalg.inv(self._initial_slack(window.storage.matrices[0], level)) @ scaled.T]
+            closed = window.closed.loop.in_the_mean().closed(point.gains[window.k]) if mean else window.closed
+            X, nu = worst_moments(closed, window.storage, X[-1])
+            yield window, X, nu
 
-    def _worst(self, point: Point, level: float) -> tuple[Priced, Array]:
-        """The barrier's slope is that of E[eta' Pi eta] under the worst disturbances. Eta's moments follow."""
-        closed, _, storage = self.solved(point, level)
-        if storage is None:  # on the very edge, a periodic one is not always found again
-            raise np.linalg.LinAlgError
-        X, nu = worst_moments(closed, storage, self.first_moment(storage, level))
-        return Priced(closed, nu, storage.matrices[1:]), X
-
-    def priced(self, point: Point, level: float) -> Priced:
-        return self._worst(point, level)[0]
+    def priced(self, point: Point, level: float) -> Iterator[Priced]:
+        """The barrier's slope is that of E[eta' Pi eta] under the worst disturbances."""
+        for window, _, nu in self.worst(point, level):
+            yield Priced(window.k, window.closed, nu, window.storage.matrices[1:])
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        (closed, nu, Pi, _), X = self._worst(slope.point, level)
-        weight, supply = weight * self.copies, self.solved(slope.point, level)[1]
-        if slope.point.mask.any():
-            slope.add_steps(closed, self.loop.innovations(nu), weight * Pi, weight * (Pi + Pi @ X[1:] @ Pi))
-        if (terms := self.energies.bounded) is not None:
-            owners, each = terms.owners, tuple(range(X.ndim - 2))
-            reach = terms.reach(X[:-1]).sum(axis=each)
-            if (owing := self.energies.owing) is not None:
-                reach += owing.reach(X[-1:]).sum(axis=each)
-            added = self.gamma**2 * slope.point.multipliers * reach
-            priced = (nu.squares() * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
-            slope.multipliers += weight * np.array([added - priced, added + abs(priced)])
+        point, weight, curvatures = slope.point, weight * self.copies, []
+        for (k, energies, closed, supply, storage), X, nu in self.worst(point, level):
+            if point.mask.any():
+                Pi, steps = storage.matrices[1:], closed.loop.innovations(nu)
+                curvatures.append(slope.of_steps(closed, steps, weight * Pi, weight * (Pi + Pi @ X[1:] @ Pi), k))
+            if (terms := energies.bounded) is not None:
+                owners, each = terms.owners, tuple(range(X.ndim - 2))
+                reach = terms.reach(X[:-1]).sum(axis=each)
+                if k.stop == self._ends[-1] and (owing := energies.owing) is not None:
+                    reach += owing.reach(X[-1:]).sum(axis=each)
+                added = self.gamma**2 * point.multipliers * reach
+                priced = (nu.squares() * supply.levels - 1)[..., -len(owners) :].sum(axis=each) @ owners
+                slope.multipliers += weight * np.array([added - priced, added + abs(priced)])
+        if curvatures:
+            slope.curvatures.append(Curvature(*map(np.concatenate, zip(*curvatures, strict=True))))
 
 
 @dataclass(frozen=True, eq=False)

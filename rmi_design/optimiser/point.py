@@ -6,7 +6,7 @@ variances at every step, which a score sets, and one in gamma, which moves by it
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -174,8 +174,7 @@ class Point:
         return closed.loop.in_windows(by_signal) @ self.variance.members.T
 
 
-@dataclass
-class Curvature:
+class Curvature(NamedTuple):
     """The cost's second derivative in one step's gain is about 2 tr(rows dK columns dK'). Both are stacks."""
 
     rows: Array
@@ -196,24 +195,23 @@ class Slope:
         # The first and the second derivative in each score, and in each multiplier's logarithm.
         self.scores, self.multipliers = np.zeros((2, *point.scores.shape)), np.zeros((2, len(point.multipliers)))
 
-    def add_steps(self, closed: ClosedLoop, steps: Innovations, weights: Array, stiffness: Array | None = None) -> None:
-        """Add the sum over k of tr(weights[k] steps[k](K)), whose gradient is 2 W (K S - cross).
+    def add_steps(self, closed: ClosedLoop, steps: Innovations, weights: Array) -> None:
+        """Add the sum over k of tr(weights[k] steps[k](K)), whose gradient is 2 W (K S - cross)."""
+        self.curvatures.append(self.of_steps(closed, steps, weights, weights, ALL))
 
-        `stiffness` takes the place of the weights in the curvature.
-        """
+    def of_steps(self, closed: ClosedLoop, steps: Innovations, weights: Array, stiffness: Array, k: slice) -> Curvature:
+        """The same for the steps k. Their curvature has `stiffness` for the weights, and is left to the caller."""
         errors = slice(len(self.point.mask))
         gradient = 2 * weights @ (product(closed.K, steps.S) - steps.cross)
         if steps.gain_variance is not None:
             entrywise = 2 * diagonal(weights)[..., None] * steps.gain_variance[..., None, :]
             gradient = gradient + entrywise * closed.K
-            self.entrywise += over_modes(entrywise)[:, errors]
-        self.gradient += over_modes(gradient)[:, errors]
-        rows = (weights if stiffness is None else stiffness)[..., errors, errors]
+            self.entrywise[k] += over_modes(entrywise)[:, errors]
+        self.gradient[k] += over_modes(gradient)[:, errors]
+        rows = stiffness[..., errors, errors]
         if closed.loop.modes is None:
-            self.curvatures.append(Curvature(rows, steps.S))
-        else:
-            mean = (closed.loop.modes.chances[..., None, None] * rows).sum(axis=1)
-            self.curvatures.append(Curvature(mean, steps.S.sum(axis=1)))
+            return Curvature(np.ascontiguousarray(rows), steps.S)
+        return Curvature((closed.loop.modes.chances[..., None, None] * rows).sum(axis=1), steps.S.sum(axis=1))
 
     def _add_scores(self, weights: Array) -> None:
         """Term j adds s_j = M_j / share_j to the cost. Raising its score takes that off, and adds to the others."""

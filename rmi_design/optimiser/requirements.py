@@ -4,6 +4,7 @@ A `level` loosens or tightens one: at level 2, a variance, a gamma, a gain or a 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -31,22 +32,23 @@ def error_sizes(loop: StateSpace, width: int | None = None) -> Array:
 
 
 class Priced(NamedTuple):
-    """A barrier has the slope of the sum over k of tr(weights[k] step(k)(K)).
+    """Over the steps `k`, a barrier has the slope of the sum of tr(weights[j] step(j)(K)), for j = 0, 1, ...
 
     The steps are those of this loop under the moments `nu`, `less` those of some other inputs.
     """
 
+    k: slice
     closed: ClosedLoop
     nu: InputMoments
     weights: Array
     less: InputMoments | None = None
 
-    def step(self, k: int) -> Quadratic:
+    def step(self, j: int) -> Quadratic:
         loop, identity = self.closed.loop, np.eye(self.closed.width)
-        signals = loop.signals(k, self.nu.times(k, identity))
+        signals = loop.signals(j, self.nu.times(j, identity))
         if self.less is not None:
-            signals[: loop.width, : loop.width] -= self.less.times(k, identity)
-        return loop.in_gain(k, signals)
+            signals[: loop.width, : loop.width] -= self.less.times(j, identity)
+        return loop.in_gain(j, signals)
 
 
 class Requirement(ABC):
@@ -163,7 +165,7 @@ class Decay(Requirement):
         _, X = self._solved(point, level)
         return np.inf if X is None else float(np.log((diagonal(X[1:]) / self.units).sum()))
 
-    def priced(self, point: Point, level: float) -> Priced:
+    def priced(self, point: Point, level: float) -> Iterator[Priced]:
         closed, X = self._solved(point, level)
         if X is None:
             raise np.linalg.LinAlgError
@@ -171,10 +173,10 @@ class Decay(Requirement):
         cost = np.diag(1 / self.units) / (diagonal(X[1:]) / self.units).sum()
         if (weights := costs_to_go(closed.restricted(), np.broadcast_to(cost, X[1:].shape))) is None:
             raise np.linalg.LinAlgError
-        return Priced(closed, InputMoments(loop.size, X[:-1]), weights)
+        yield Priced(slice(0, closed.steps), closed, InputMoments(loop.size, X[:-1]), weights)
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
-        closed, nu, weights, _ = self.priced(slope.point, level)
+        _, closed, nu, weights, _ = next(self.priced(slope.point, level))
         slope.add_steps(closed, closed.loop.innovations(nu), weight * weights)
 
 

@@ -6,9 +6,10 @@ W is the cost-to-go, with the limits of later steps at their prices, and Pi is g
 backward pass under the optimiser's gains. A requirement that has no block enters the cost at its price.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -24,7 +25,7 @@ from ...optimiser.point import Point, in_modes
 from ...optimiser.requirements import Priced, Requirement
 from ..needs import Needs
 from ..options import DesignOptions
-from .energy import Energy, on_errors, random_part
+from .energy import Energy, InTurn, on_errors, random_part
 from .programs import Programs
 
 # A block that is not exact is drawn in by half of what the look-ahead spares, up to this share.
@@ -87,7 +88,7 @@ class LookingAhead(Programs):
         # The certificate finds the shares anew, and a gain that repeats moves more than the next bound.
         self._level = self._drawn_in(needs.limits) if joins or self._periodic else 1.0
         self._energy: Energy | None = None
-        self._priced: list[tuple[Priced, float]] = []
+        self._priced: list[tuple[InTurn[Priced], float]] = []
         if needs.gamma is not None:
             self._add_gamma(first)
         if needs.decay is not None:
@@ -107,14 +108,14 @@ class LookingAhead(Programs):
                 pressures[:, :states, :states] += self._prices[limit] * limit.pressure(point, self._aim)
         return point.cost_to_go(np.diag(point.weights) + pressures) - in_modes(point.variance.loop, pressures)
 
-    def _price(self, priced: Priced, requirement: Requirement) -> None:
-        self._priced.append((priced, self._prices[requirement]))
+    def _price(self, priced: Callable[[Point, float], Iterator[Priced]], requirement: Requirement) -> None:
+        self._priced.append((InTurn(partial(priced, self.point, self._aim)), self._prices[requirement]))
 
     def _add_price(self, requirement: Any, name: str) -> None:
         how = ": it is certified for the gains as a whole."
         with suppress(np.linalg.LinAlgError):  # on the very edge, a settled moment may not be found
             if requirement in self._prices:
-                self._price(requirement.priced(self.point, self._aim), requirement)
+                self._price(requirement.priced, requirement)
                 how = ". It enters the cost at its price."
         self.notes.append(f"{name} has no block here{how}")
 
@@ -128,7 +129,7 @@ class LookingAhead(Programs):
             return
         self.notes += [STORAGE] if gamma.loop.plain else [STORAGE, IN_THE_MEAN]
         if not gamma.loop.plain and gamma in self._prices:
-            self._price(random_part(gamma, self.point, self._aim), gamma)
+            self._price(partial(random_part, gamma), gamma)
 
     def without_gamma(self) -> "LookingAhead":
         self._energy, self.notes = None, [note for note in self.notes if note not in (STORAGE, IN_THE_MEAN)]
@@ -151,8 +152,9 @@ class LookingAhead(Programs):
 
     def _priced_goals(self, k: int) -> Iterator[Goal]:
         errors = slice(len(self.needs.mask))
-        for priced, price in self._priced:
-            steps, weights = priced.step(k), price * priced.weights[k]
+        for windows, price in self._priced:
+            priced, j = windows.at(k)
+            steps, weights = priced.step(j), price * priced.weights[j]
             modes = [(steps, weights)] if weights.ndim == 2 else zip(unbatched(steps), weights, strict=True)
             for step, weight in modes:
                 yield Goal(

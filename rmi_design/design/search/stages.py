@@ -17,7 +17,7 @@ from ...optimiser.point import Point
 from ...optimiser.requirements import Requirement
 from .. import descents
 from ..attempt import TIED, Attempt, better_attempt
-from ..certify import boxes_may_help
+from ..certify import boxes_may_help, weakens_guarantee
 from ..inequality.ahead import Outlook
 from ..inequality.forward import Declined, last_forward
 from .context import WORTHWHILE, Context
@@ -45,15 +45,19 @@ def _formulas(context: Context, method: QuadraticMethod) -> Iterator[tuple[Array
         yield None if central is None else central * method.structure.mask, CENTRAL
 
 
-def best_start(context: Context) -> Attempt:
-    """The lowest bound so far that meets the requirements, or else the closed form."""
+def best_start(context: Context, best: bool = True) -> Attempt:
+    """The lowest bound so far that meets the requirements, or else the closed form.
+
+    Without `best`, the matrix bounds are compared, which spares their prices.
+    """
     first = context.first
     if not context.has_starts and context.method.on_loop:
         context.has_starts = True
         for gains, origin in _formulas(context, context.method):
             if gains is not None:
                 context.certified(gains, origin)
-    return reduce(better_attempt, context.tried, first)
+    met = [] if best else [each for each in context.tried if each.met and not weakens_guarantee(first.path, each.path)]
+    return min(met, key=lambda each: each.path.mean_trace) if met else reduce(better_attempt, context.tried, first)
 
 
 def starts(context: Context) -> Iterator[Point]:
