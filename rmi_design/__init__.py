@@ -4,7 +4,8 @@ The names listed here are the public interface. Everything in the submodules may
 """
 
 from .bounds.method import Method
-from .design.analysis import Analysis, analyze
+from .design.analysis import Analysis
+from .design.analyze import analyze
 from .design.design import Design
 from .design.inequality.inequality import Inequality
 from .design.result.verdict import Verdict

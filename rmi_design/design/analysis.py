@@ -1,33 +1,29 @@
 """Everything that can be said of given gains."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds.base import Guarantee, QuadraticMethod
+from ..bounds.base import Guarantee
 from ..bounds.decay import decay
 from ..bounds.precision import rounding_shows_at
 from ..bounds.recursion import Trajectory, follow
 from ..bounds.settling import MOST_STEPS, NEAR, covered_from, settles_at
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.rule import PLAIN
-from ..errors import ProblemError
 from ..gains.constraint import MET, first_broken
 from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
 from ..hinf.disturbances import ErrorLoop
 from ..lowering.view import FLOOR
 from ..numerics.blocks import Matrices, traces
-from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import Array
 from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent
-from ..system.problem import Problem
 from ..system.requirements.constraints import Constraints
 from ..truth.ensemble import Ensemble
 from .certify import best_bound
-from .choose import MethodName, method_for
 from .result.bounds import Bounds
 from .result.panels import finite_panels, steady_panels
 from .sharper import Sharper, sharper
@@ -294,36 +290,3 @@ class Analysis(Bounds, Result):
     def __repr__(self) -> str:
         gamma = f", gamma={self.gamma:.6g}" if self.problem.hinf else ""
         return f"Analysis(met={self.met}, guarantee={self.guarantee!r}, mean_trace={self.mean_trace:.6g}{gamma})"
-
-
-def analysis_of(method: QuadraticMethod, gains: Any) -> Analysis:
-    path = best_bound(method, method.own_gains(gains))
-    if isinstance(path.stopped, Unsettled):
-        raise ProblemError(str(path.stopped))
-    if path.stopped is not None:
-        raise ProblemError(f"under these gains the bound overflows at step {path.steps + 1}")
-    return Analysis(path)
-
-
-def analyze(problem: Problem, gains: Any, method: MethodName = "tight") -> Analysis:
-    """Certify anyone's gains. No solver is involved.
-
-    Parameters
-    ----------
-    problem : Problem
-    gains : array_like of shape (N, states, outputs) or (states, outputs), or Design
-        A gain for each step, or one for all. Rows for past states may follow, or be left out.
-    method : {"tight", "local", "published"}, default "tight"
-        Which bound to compute.
-
-    Returns
-    -------
-    Analysis
-
-    Examples
-    --------
-    >>> problem = rmi.Problem(rmi.Node(A=0, C=1, Q=1, R=1), 5)
-    >>> round(rmi.analyze(problem, [[0.5]]).mean_trace, 6)
-    0.5
-    """
-    return analysis_of(method_for(problem, method), getattr(gains, "gains", gains))

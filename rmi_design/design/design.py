@@ -25,7 +25,8 @@ from ..report.states import state_numbers
 from ..report.summary import shown
 from ..system.problem import Problem
 from ..values import series
-from .analysis import Analysis, analysis_of
+from .analysis import Analysis
+from .analyze import analysis_of
 from .certify import unused_promises
 from .choose import MethodName, method_for
 from .inequality.inequality import Inequality

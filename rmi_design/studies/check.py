@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..bounds.recursion import Progress
-from ..design.analysis import analysis_of
+from ..design.analyze import analysis_of
 from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
 from ..design.descents import HEADROOM

@@ -12,7 +12,7 @@ import numpy as np
 from ..bounds.kalman import kalman_gains
 from ..bounds.method import Method
 from ..bounds.recursion import Progress
-from ..design.analysis import analysis_of
+from ..design.analyze import analysis_of
 from ..design.choose import MethodName, method_for
 from ..design.design import Design
 from ..design.options import DesignOptions

@@ -5,7 +5,7 @@ import numpy as np
 from ..bounds.kalman import kalman_gains
 from ..bounds.recursion import follow
 from ..bounds.terms.method import LoopMethod
-from ..design.analysis import analysis_of
+from ..design.analyze import analysis_of
 from ..design.choose import method_for
 from ..design.design import Design
 from ..errors import ProblemError

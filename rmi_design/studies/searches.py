@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..bounds.recursion import Progress
-from ..design.analysis import Analysis, analysis_of
+from ..design.analysis import Analysis
+from ..design.analyze import analysis_of
 from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
 from ..design.descents import HEADROOM, THOROUGH, at_each_step

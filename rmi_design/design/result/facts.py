@@ -18,7 +18,8 @@ from ...numerics.clock import FormName
 from ...numerics.linalg import Array
 from ...system.problem import Problem
 from ...truth.ensemble import Ensemble
-from ..analysis import Analysis, analysis_of
+from ..analysis import Analysis
+from ..analyze import analysis_of
 from ..choose import method_for
 from ..inequality.ahead import Outlook
 from ..inequality.programs import Guide
