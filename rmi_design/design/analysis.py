@@ -12,6 +12,7 @@ from ..bounds.recursion import Trajectory, follow
 from ..bounds.settling import MOST_STEPS, NEAR, covered_from, settles_at
 from ..bounds.terms.method import LoopMethod
 from ..bounds.terms.rule import PLAIN
+from ..files.exports.running import Recovery
 from ..gains.constraint import MET, first_broken
 from ..hinf.certificate import Certificate, best_certificate
 from ..hinf.coverage import obstacle
@@ -23,9 +24,10 @@ from ..report.result import Presentation, Result
 from ..report.summary import Summary, assumed, percent
 from ..system.requirements.constraints import Constraints
 from ..truth.ensemble import Ensemble
-from .certify import best_bound
-from .result.bounds import Bounds
+from .certify import best_bound, unused_promises
+from .result.bounds import Bounds, Transient, transient_of
 from .result.panels import finite_panels, steady_panels
+from .result.running import recovery_of
 from .sharper import Sharper, sharper
 
 # A summary or a plot follows the start for at most so many steps, which takes under a second.
@@ -267,6 +269,22 @@ class Analysis(Bounds, Result):
         path = follow(LoopMethod(self.problem, FLOOR), self._path.own_gains)
         return 0.0 if path.stopped else path.mean_trace
 
+    @property
+    def _unbounded(self) -> Array:
+        """The states with a mode that the bound leaves out."""
+        unobservable = self._path.method.unobservable
+        return np.flatnonzero([] if unobservable is None else unobservable.states)
+
+    def _notes(self) -> list[str]:
+        return unused_promises(self._path.method)
+
+    def _from_start(self, gains: Array, steps: int) -> Transient:
+        """With an infinite horizon, the bounds for k = 0..steps, under gains in the method's layout."""
+        return transient_of(self._path, gains, steps, self._sharper)
+
+    def _recovery(self, table: Array) -> Recovery:
+        return recovery_of(self._path, table, self.decay or 0.0)
+
     def _presentation(self) -> Presentation:
         facts = [
             ("requirements met", self.met),
@@ -282,7 +300,7 @@ class Analysis(Bounds, Result):
         )
         path = self._path
         if self.problem.system.clock.infinite:
-            available = steady_panels(path, self, lambda: self._shown_steps, self._sharper)
+            available = steady_panels(path, self, lambda: self._shown_steps, self._from_start)
         else:
             available = finite_panels(self.problem, self, path.gains, {})
         return Presentation(summary, available, self.problem)

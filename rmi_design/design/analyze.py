@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..bounds.base import QuadraticMethod
 from ..errors import ProblemError
 from ..numerics.fixed_point import Unsettled
@@ -9,10 +11,18 @@ from ..system.problem import Problem
 from .analysis import Analysis
 from .certify import best_bound
 from .choose import MethodName, method_for
+from .parts.analysis import Assembled, by_part
+from .parts.split import parts_of
 
 
 def analysis_of(method: QuadraticMethod, gains: Any) -> Analysis:
-    path = best_bound(method, method.own_gains(gains))
+    """Gains that keep to the network's parts are bounded part by part."""
+    own = method.own_gains(gains)
+    parts = parts_of(method.problem) if method.name == "tight" and not method.proposal else []
+    if parts and np.count_nonzero(own) == sum(np.count_nonzero(part.place.own(own)) for part in parts):
+        each = by_part(parts, own, lambda j, gains: analysis_of(method_for(parts[j].problem, "tight"), gains))
+        return Assembled(method.problem, parts, each)
+    path = best_bound(method, own)
     if isinstance(path.stopped, Unsettled):
         raise ProblemError(str(path.stopped))
     if path.stopped is not None:

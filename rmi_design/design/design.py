@@ -27,15 +27,13 @@ from ..system.problem import Problem
 from ..values import series
 from .analysis import Analysis
 from .analyze import analysis_of
-from .certify import unused_promises
 from .choose import MethodName, method_for
 from .inequality.inequality import Inequality
 from .inequality.replay import Origin, inequality_at
 from .options import DesignOptions
-from .result.bounds import Transient, transient_of
+from .result.bounds import Transient
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.presentation import presentation_of
-from .result.running import recovery_of
 from .result.storage import data_of
 from .sharper import Proved
 
@@ -132,11 +130,11 @@ class Design(DesignFacts, Result):
             _infinite=problem.system.clock.infinite,
             **more,
         )
-        design.notes += [*structure_notes(problem), *problem.system.cautions, *unused_promises(path.method)]
+        design.notes += [*structure_notes(problem), *problem.system.cautions, *analysis._notes()]
         if analysis._rounding_shows_at is not None:
             design.notes.append(rounding_note(analysis._rounding_shows_at, design._infinite))
-        if path.method.unobservable is not None:
-            names = shown([problem.state_names[j] for j in np.flatnonzero(path.method.unobservable.states)])
+        if len(analysis._unbounded):
+            names = shown([problem.state_names[j] for j in analysis._unbounded])
             design.notes.append(
                 f"The error of {names} has no bound: it has a mode that does not decay and that no sensor sees. "
                 "No requirement reads that mode, so the rest is designed without it."
@@ -203,6 +201,8 @@ class Design(DesignFacts, Result):
             )
         known = self._known or self.analyze()
         k, gains = series.whole(k, "k", 0, len(self.gains) - 1), known._path.own_gains
+        if known._path.method.rule.has_own_loops and self.problem.system.links.bursts:
+            raise ProblemError("the parts of this network are designed apart; design one part to see its inequalities")
         path = plain_bound(self._method(), gains)
         if path.stopped and self._outlook is None:
             path = known._path
@@ -300,7 +300,7 @@ class Design(DesignFacts, Result):
         if not flagged:
             return Running(innovations=innovations)
         exact = innovations is not None and innovations.exact
-        recovery = Recovery() if exact else recovery_of(self._known or self.analyze(), variances(self.bounds))
+        recovery = Recovery() if exact else (self._known or self.analyze())._recovery(variances(self.bounds))
         return Running(recovery, innovations, system.inputs.sizes if method.uses_input_bound else None)
 
     def to_latex(
@@ -346,8 +346,7 @@ class Design(DesignFacts, Result):
             proved = Proved(self.variances[: steps + 1], self.bound_trace[: steps + 1]) if self._sharper else None
             return Transient(self.bounds[: steps + 1], proved)
         assert self._known is not None
-        settled = self._known._path
-        return transient_of(settled, settled.method.own_gains(self.gains), steps, self._known._sharper)
+        return self._known._from_start(self._known._path.method.own_gains(self.gains), steps)
 
     def to_dict(self) -> dict[str, Any]:
         quick = {"gamma": self._stated_gamma, "expected_trace": self._quick_expected, "gap": self._quick_gap}

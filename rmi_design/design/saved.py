@@ -162,7 +162,10 @@ def _is_its_problem(design: Design, analysis: Analysis) -> bool:
 def _has_plain_bound(design: Design) -> bool:
     """A design may have been saved before its gains had any tighter one."""
     method = design._method()
-    path = plain_bound(method, method.own_gains(design.gains))
+    try:
+        path = plain_bound(method, method.own_gains(design.gains))
+    except ProblemError:  # only its parts have bounds
+        return False
     return path.stopped is None and _is_same(design, Analysis(path))
 
 

@@ -11,6 +11,7 @@ from ..errors import DesignError, warn_of
 from ..floors.proof import UNCLIPPED, in_form
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..numerics.blocks import Matrices
 from ..numerics.fixed_point import Unsettled
 from ..system.problem import Problem
 from .attempt import Attempt
@@ -20,6 +21,7 @@ from .inequality.replay import Origin, inequality_at
 from .needs import is_open, optimiser_numbers
 from .objective import for_objective
 from .options import DesignOptions, GainFunction, Objective
+from .parts.designs import Parts
 from .result.facts import OFF_STRUCTURE
 from .result.hints import failure_notes
 from .result.verdict import Verdict
@@ -69,8 +71,9 @@ def _error(context: Context, attempt: Attempt) -> DesignError:
     return error
 
 
-def designed(problem: Problem, options: DesignOptions, start: Design | None = None) -> tuple[Design, list[str]]:
-    """The design, and what its user should be warned of. `start` may lend its gains. Raises DesignError."""
+def _attempted(problem: Problem, options: DesignOptions, start: Matrices | None) -> Attempt:
+    if parts := Parts(problem, options):
+        return parts.joined(dict(parts.each(lambda part: _attempted(part, options, parts.own(part, start)))))
     context = Context(problem, options)
     options.require_free_gains(context.method)
     if options.refine and is_open(context.method):
@@ -82,7 +85,13 @@ def designed(problem: Problem, options: DesignOptions, start: Design | None = No
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)
     if not attempt.met or (doubtful and context.floors.proof(attempt.step)):
         raise _error(context, attempt)
-    design = for_objective(context, attempt).design(options)
+    return for_objective(context, attempt)
+
+
+def designed(problem: Problem, options: DesignOptions, start: Matrices | None = None) -> tuple[Design, list[str]]:
+    """The design, and what its user should be warned of. The gains `start` may help. Raises DesignError."""
+    attempt = _attempted(problem, options, start)
+    design = attempt.design(options)
     shortfall = [] if design.status == "feasible" and OFF_STRUCTURE not in design.notes else design.notes[:1]
     return design, shortfall + attempt.path.method.cautions()
 

@@ -62,12 +62,19 @@ class Lowering:
         self.slope_alone = view.typical and not (f is None or f.reads_point or (view.online and f.extended))
         self.pairs: list[Lowering] = [self]
         self.traits = Traits.of(self.plant, view)
-        self.modes: Modes | None = None
-        if self.links.bursts and not view.arrivals_known:
-            if view.by_node:
-                raise ProblemError(NO_BURSTS)
-            self.modes, self._arrives = bursts(self.links)
+        self.has_modes = self.links.bursts and not view.arrivals_known
+        if self.has_modes and view.by_node:
+            raise ProblemError(NO_BURSTS)
         self._kept: dict[tuple[int, int], Loop] = {}
+
+    @cached_property
+    def _bursts(self) -> tuple[Modes, Array]:
+        """They may be too many for one chain, which matters only if the network's loop is used as a whole."""
+        return bursts(self.links)
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        return self._bursts[0] if self.has_modes else None
 
     def start(self) -> Array:
         """The bound at k = 0, for each mode if there are any."""
@@ -164,7 +171,7 @@ class Lowering:
         loop = pairs[0].masked(self.links.scheduled(self.system.form.sampled(steps))).mapped(as_stack)
         if self.modes is None or loop.arrivals is None:
             return loop
-        arrivals = loop.arrivals._replace(chances=loop.arrivals.chances[:, None] * self._arrives)
+        arrivals = loop.arrivals._replace(chances=loop.arrivals.chances[:, None] * self._bursts[1])
         return replace(loop.mapped(lambda stack: stack[:, None]), arrivals=arrivals, modes=self.modes)
 
     def window(self, first: int, count: int) -> Loop:

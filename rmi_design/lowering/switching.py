@@ -112,6 +112,7 @@ class SwitchingLowering(Lowering):
         )
         distribution = switched.stationary if system.clock.infinite else np.full(len(self.pairs), 1 / len(self.pairs))
         sampled = np.array([pair.sampled for pair in switched.pairs])
+        self.has_modes = True
         self.modes = Modes(distribution, switched.transition, distribution[None], sampled, len(switched.modes))
 
     def start(self) -> Array:

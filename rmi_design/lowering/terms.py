@@ -110,7 +110,8 @@ def bursts(links: Links) -> tuple[Modes, Array]:
     if len(losses) > ceilings.BURSTY_LINKS:
         raise ProblemError(
             f"the bound under bursts keeps a matrix for each joint state of the links, so it takes at most "
-            f"{ceilings.BURSTY_LINKS} such links, and here are {len(losses)}; online gains take any number"
+            f"{ceilings.BURSTY_LINKS} such links, and here are {len(losses)}; online gains take any number, and "
+            "so do parts that no coupling, gain, shared noise, protocol or limit ties together"
         )
     size, outputs = links.stack.total, links.outputs.total
     ceilings.require_memory(

@@ -156,10 +156,12 @@ def simulate(
     if online and problem.system.switched:
         raise ProblemError("online gains under Switching differ in every run, and are not simulated; simulate a design")
     gains, bounds, proved, typical = None, None, None, isinstance(subject, Estimator) and subject._typical
+    scope = method.scope
     if design is not None:
         gains = method.own_gains(design.gains)
         transient = design._from_start(steps)
         bounds, proved = transient.bounds, transient._sharper
+        scope = design._known.scope if design.period and design._known else design.scope
     elif not (method.reads_data or problem.system.links.loses):
         # No simulated sample is missing, so every run would compute the same gains.
         gains, bounds = _for_all_runs(method, typical, steps)
@@ -192,7 +194,7 @@ def simulate(
         seed=seed,
         guarantee=subject.guarantee,
         assumptions=subject.assumptions,
-        scope=method.scope,
+        scope=scope,
         bounds=method.bounds(np.asarray(total.bound) / runs) if bounds is None else bounds,
         _sums=total,
         _variances=proved and proved.variances,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..design.descents import HEADROOM
 from ..design.design import Design
 from ..design.objective import for_objective
 from ..design.options import DesignOptions, GainFunction
+from ..design.parts.designs import Parts
 from ..design.result.facts import OFF_STRUCTURE
 from ..design.result.verdict import Verdict
 from ..design.search.context import Context
@@ -34,6 +35,7 @@ from .searches import Bisection, Search, restated, usage_of, with_scale
 
 FEASIBLE = "a certified design meets every requirement"
 NO_PROOF = "no gains were found that meet the requirements, and no proof stands that none do"
+OUT_OF_TIME = "The searches ran out of time; a longer time_limit lets them finish."
 SOLVES = 10
 # Once a change is known that would settle the matter, the search for other answers gets this many seconds.
 PATIENCE = 5.0
@@ -157,6 +159,30 @@ def check(
     """
     deadline = Deadline(time_limit, progress)
     chosen = deadline.watching(DesignOptions(method, solver, False, options, settings, None, constraints, penalty))
+    return _decided(problem, chosen, deadline, nearest)
+
+
+def _of_parts(parts: Parts, deadline: Deadline, nearest: bool) -> Verdict | None:
+    """A proof for one part is one for the network. None if their designs do not add up to one."""
+    options, problem = parts.options, parts.problem
+    verdicts = dict(parts.each(lambda part: _decided(part, options, deadline, nearest=False)))
+    if not (failing := {part: own for part, own in verdicts.items() if own.design is None}):
+        attempt = parts.of_designs({part: cast(Design, own.design) for part, own in verdicts.items()})
+        return Verdict("feasible", FEASIBLE, design=attempt.design(options)) if attempt.proved else None
+    verdict = parts.verdict_of(*min(failing.items(), key=lambda each: each[1].status != "infeasible"))
+    verdict.floor = {name: max(own.floor.get(name, 0.0) for own in failing.values()) for name in verdict.floor}
+    if nearest and verdict.requirement is not None and not deadline.passed:
+        deadline.start()
+        with suppress(OutOfTime):
+            _add_nearest(verdict, problem, options, deadline)
+        deadline.stop()
+        verdict.notes += [OUT_OF_TIME] if deadline.passed else []
+    return _reconciled(verdict, problem, options)
+
+
+def _decided(problem: Problem, chosen: DesignOptions, deadline: Deadline, nearest: bool) -> Verdict:
+    if (parts := Parts(problem, chosen)) and (found := _of_parts(parts, deadline, nearest)):
+        return found
     search = Context(problem, chosen)
     warn_of(search.method.cautions())
     attempt, advice = _first_design(search), None
@@ -201,7 +227,7 @@ def check(
     if verdict.status == "infeasible" and len(problem.system.links.senders) < problem.system.count:
         verdict.notes.append("Other sensors may do: give every node one, and let fewest_sensors choose among them.")
     if deadline.passed:
-        verdict.notes.append("The searches ran out of time; a longer time_limit lets them finish.")
+        verdict.notes.append(OUT_OF_TIME)
     if verdict.status == "undecided":
         verdict.evidence = gathered_evidence(search)
     return verdict

@@ -16,6 +16,7 @@ from ..design.choose import MethodChoice
 from ..design.descents import HEADROOM, THOROUGH, at_each_step
 from ..design.design import Design
 from ..design.options import DesignOptions, GainFunction
+from ..design.parts.designs import Parts
 from ..design.search.context import Context
 from ..design.search.pipeline import search
 from ..design.search.solve import solve
@@ -180,7 +181,7 @@ class Target:
     measure: Callable[[Analysis], float]
     unconstrained: Problem
     find_floor: Callable[[], float | None]
-    start: Design | None = None
+    start: Matrices | None = None
 
     @cached_property
     def floor(self) -> float | None:
@@ -205,6 +206,8 @@ class Bisection:
 
     def least_gamma(self, problem: Problem) -> Search:
         require_problem(problem)
+        if parts := Parts(problem, self.options):
+            return self._of_parts(parts, dict(parts.each(self.least_gamma)), partial(with_gamma, problem))
         self.deadline.report("finding the floor", 0, 1)
         posed = with_gamma(problem, 1.0)
         floor = (central := GammaFloor(posed)).level
@@ -234,11 +237,14 @@ class Bisection:
         value = value / HEADROOM if attempt.met else gamma_of(attempt.analysis)
         return self._found(target, attempt, value, [(value, "feasible")])
 
-    def least_limit(self, problem: Problem, start: Design | None = None) -> Search:
+    def least_limit(self, problem: Problem, start: Matrices | None = None) -> Search:
         """`start` has gains that meet the other requirements."""
         require_problem(problem)
         if not problem.constraints:
             raise ProblemError("this search scales the problem's variance limit, and it has none")
+        if parts := Parts(problem, self.options):
+            found = dict(parts.each(lambda part: self.least_limit(part, parts.own(part, start))))
+            return self._of_parts(parts, found, partial(with_scale, problem))
         floors = Floors(
             problem if start is None else problem.replace(hinf=None), self.options.method_for(problem).dense
         )
@@ -246,6 +252,15 @@ class Bisection:
         free = problem.replace(limit=None) if problem._unobservable is None else with_scale(problem, UNPROVED)
         return self._lower(
             Target("limit_scale", partial(with_scale, problem), usage_of, free, lambda: floors.limit_scale, start)
+        )
+
+    def _of_parts(self, parts: Parts, found: dict[Problem, Search], pose: Callable[[float], Problem]) -> Search:
+        """The worst part decides."""
+        worst = max(found.values(), key=lambda each: each.value)
+        floor = max((each.floor for each in found.values() if each.floor is not None), default=None)
+        best = parts.of_designs({problem: each.design for problem, each in found.items()})
+        return self._found(
+            Target(worst.parameter, pose, usage_of, parts.problem, lambda: floor), best, worst.value, worst.tried
         )
 
     def _solve(self, problem: Problem) -> Attempt:

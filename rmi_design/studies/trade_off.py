@@ -18,6 +18,7 @@ from ..errors import DesignError
 from ..floors.floors import Floors
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..numerics.blocks import Matrices
 from ..report import panels
 from ..report.result import Presentation, Result
 from ..report.summary import Summary
@@ -154,7 +155,7 @@ def trade_off(
     deadline = Deadline(time_limit, progress)
     chosen = deadline.watching(chosen).quiet()
 
-    def least_variance(posed: Problem, start: Design | None = None) -> Design:
+    def least_variance(posed: Problem, start: Matrices | None = None) -> Design:
         if problem.constraints:
             return Bisection(chosen, deadline, max_solves=max_solves, waits=False).least_limit(posed, start).design
         return designed(posed, replace(chosen, objective="bound"), start)[0]
@@ -174,7 +175,7 @@ def trade_off(
             start = max((point for point in found if point.gamma <= gamma), key=lambda point: point.gamma, default=None)
             with suppress(DesignError):
                 found.append(
-                    _rated(problem, chosen, least_variance(with_gamma(problem, gamma), start and start.design))
+                    _rated(problem, chosen, least_variance(with_gamma(problem, gamma), start and start.design.gains))
                 )
     front: list[Point] = []
     for point in sorted(found, key=lambda point: point[:2]):

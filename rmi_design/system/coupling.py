@@ -106,6 +106,10 @@ class Coupling:
     def outer(self, k: int) -> Any:
         return self._outer[k % len(self._outer)]
 
+    def among(self, nodes: Array) -> Array:
+        """W between these nodes, as a dense stack."""
+        return np.array([weights[nodes][:, nodes].toarray() for weights in self._outer])
+
     @cached_property
     def support(self) -> Any:
         """A sparse matrix that is nonzero wherever the outer coupling ever is."""

@@ -127,7 +127,7 @@ def test_blocks_that_are_too_large_leave_the_optimisers_gains(monkeypatch):
 
 def test_a_pass_that_loses_a_requirement_leaves_the_optimisers_gains(monkeypatch):
     monkeypatch.setattr("rmi_design.design.inequality.energy.Energy.of", lambda *_: None)
-    monkeypatch.setattr("rmi_design.optimiser.requirements.Gamma.priced", lambda *_: np.linalg.cholesky(-np.eye(1)))
+    monkeypatch.setattr("rmi_design.optimiser.gamma.Gamma.priced", lambda *_: np.linalg.cholesky(-np.eye(1)))
     design = rmi.synthesize(tracker(10, 1.1))
     assert design.analyze().met and "lost a requirement" in design.notes[0]
 

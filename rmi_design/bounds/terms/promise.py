@@ -15,6 +15,7 @@ PROBED = (
     "These repeat with the period {period} for ever, which was checked only at some steps: {names}. A stack of one "
     "period needs no such condition, nor does an effect with varies = False."
 )
+IN_REGION = "The true state and the inputs stay within the region"
 HELD = (
     "The nonlinear part keeps its value over each step, and only the linear part is sampled exactly. So the bound is "
     "on that sampled model, which is near the plant only if the nonlinear part changes little in a step."
@@ -106,7 +107,7 @@ def _about_nonlinear(method: QuadraticMethod) -> tuple[list[str], bool]:
     texts = sorted({text for own, _ in each for text in own})
     if system.region and not method.reads_data:
         ranges = system.region.in_words([*system.names.states, *system.names.inputs])
-        texts.append(f"The true state and the inputs stay within the region: {ranges}.")
+        texts.append(f"{IN_REGION}: {ranges}.")
     if any(mode.f is not None and mode.described is not mode for mode in system.each_mode):
         texts.append(HELD)
     return texts, all(covered for _, covered in each)

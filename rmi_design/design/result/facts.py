@@ -24,6 +24,7 @@ from ..choose import method_for
 from ..inequality.ahead import Outlook
 from ..inequality.programs import Guide
 from ..options import DesignOptions, Objective
+from ..parts.analysis import floors_of
 from ..sharper import Proved, Sharper
 from .bounds import Bounds
 
@@ -137,7 +138,7 @@ class DesignFacts(Bounds):
         if self._problem is None or (OFF_STRUCTURE in self.notes and self._problem.system.shared_target):
             return None
         problem = self._problem.replace(structure="full") if OFF_STRUCTURE in self.notes else self._problem
-        return Floors(problem, self.scope == "network")
+        return floors_of(problem) if self._bound_name == "tight" else Floors(problem, self.scope == "network")
 
     @cached_property
     def gap(self) -> float | None:

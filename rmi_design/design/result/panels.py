@@ -11,8 +11,7 @@ from ...numerics.linalg import Array
 from ...report import panels
 from ...report.plots import Panel
 from ...system.problem import Problem
-from ..sharper import Sharper
-from .bounds import Bounds, transient_of
+from .bounds import Bounds
 
 
 def _panels(
@@ -39,14 +38,14 @@ def finite_panels(problem: Problem | None, own: Bounds, gains: Matrices, curves:
 
 
 def steady_panels(
-    settled: Trajectory, own: Bounds, steps: Callable[[], int], sharper: Sharper | None
+    settled: Trajectory, own: Bounds, steps: Callable[[], int], from_start: Callable[[Array, int], Bounds]
 ) -> dict[str, Panel]:
     """A settled bound alone is a flat line, so these show the way there from the initial error."""
 
     @cache
     def transient() -> Bounds:
         count = int(np.clip(steps(), max(20, 3 * settled.steps), 2000))
-        return transient_of(settled, settled.own_gains, count, sharper)
+        return from_start(settled.own_gains, count)
 
     def phases() -> Array:
         return np.arange(len(transient().bounds)) % settled.steps

@@ -79,7 +79,7 @@ def _summary(design: DesignFacts) -> Summary:
 def presentation_of(design: DesignFacts) -> Presentation:
     problem = design._problem
     if design._infinite and (known := design._known) is not None:
-        available = steady_panels(known._path, design, lambda: known._shown_steps, known._sharper)
+        available = steady_panels(known._path, design, lambda: known._shown_steps, known._from_start)
         return Presentation(_summary(design), available, problem)
     curves = {}
     if design.certified_bounds is not None and design.certified_bounds is not design.bounds:

@@ -7,7 +7,6 @@ from ...bounds.settling import MOST_STEPS, covered_from
 from ...files.exports.running import PART, Recovery
 from ...numerics.blocks import variances
 from ...numerics.linalg import Array, covering_factor, outer
-from ..analysis import Analysis
 
 # Two runs of one recursion agree within this share.
 SAME = 1e-6
@@ -48,21 +47,19 @@ def _with_every_sample(path: Trajectory) -> Trajectory | None:
 
 
 @np.errstate(all="ignore")
-def recovery_of(analysis: Analysis, table: Array) -> Recovery:
+def recovery_of(whole: Trajectory, table: Array, decay: float) -> Recovery:
     """`table` has the variances that the export states."""
-    system = analysis._path.method.system
-    if system.switched or (system.clock.infinite and not analysis._path.method.dense):
+    system = whole.method.system
+    if system.switched or (system.clock.infinite and not whole.method.dense):
         return Recovery()
-    if (path := _with_every_sample(analysis._path)) is None:
+    if (path := _with_every_sample(whole)) is None:
         return Recovery()
     own = variances(path.bounds)
     room = (1 + SAME) * np.divide(table, own, out=np.full(own.shape, np.inf), where=(own > 0) & (table < np.inf)).min(
         axis=1
     )
     rooms = None if (np.abs(room - 1) <= 2 * SAME).all() and (room >= 1).all() else room
-    return (
-        _steady_recovery(path, rooms, analysis.decay or 0.0) if system.clock.infinite else Recovery(rooms, settling=0)
-    )
+    return _steady_recovery(path, rooms, decay) if system.clock.infinite else Recovery(rooms, settling=0)
 
 
 def _steady_recovery(path: Trajectory, rooms: Array | None, decay: float) -> Recovery:

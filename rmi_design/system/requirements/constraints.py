@@ -56,6 +56,7 @@ class Constraints:
         listed = [] if limits is None else limits if isinstance(limits, list | tuple) else [limits]
         self.given: list[VarianceLimit] = list(listed)
         self.parts: list[ScaledLimit] = []
+        self._rows: dict[VarianceLimit, list[tuple[Kind, Array]]] = {}
         for index, limit in enumerate(listed):
             where = "limit" if len(listed) == 1 else f"limit {index}"
             if not isinstance(limit, VarianceLimit):
@@ -148,6 +149,12 @@ class Constraints:
     def _rounded_steps(self, k: int | Array) -> int | Array:
         """How many steps' rounding a bound holds. A stable loop forgets its own."""
         return np.minimum(k, 100) if self.system.clock.infinite else k
+
+    def rows_of(self, limit: VarianceLimit) -> list[tuple[Kind, Array]]:
+        """For each field of one of the `given` limits, its M as a stack [k, row, state]."""
+        if limit not in self._rows:
+            self._rows[limit] = [(part.kind, part.M) for part in Constraints(limit, self.system)._dense]
+        return self._rows[limit]
 
     def separately(self) -> list["Constraints"]:
         return [Constraints(limit, self.system) for limit in self.given]

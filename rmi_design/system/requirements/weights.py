@@ -38,6 +38,11 @@ class Weights:
             else:
                 given.covariance(1, definite=True)
 
+    @property
+    def by_matrix(self) -> bool:
+        """Whether some weight is more than a number."""
+        return any(given.shape for given in self._given.values())
+
     def _on_disturbance(self, given: Series, steps: int) -> Series:
         """In a sampled model, a weight W that fits only the states is on what w adds to them: it becomes Bw' W Bw."""
         system, side = self.system, max(given.shape, default=1)
