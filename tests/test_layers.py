@@ -11,7 +11,7 @@ PACKAGE = Path(rmi_design.__file__).parent
 LAYERS = [
     *("cli", "studies", "simulation", "estimation", "design", "report", "files", "floors", "hinf published", "truth"),
     *("bounds", "lowering", "system", "model", "effects", "optimiser", "loop", "gains", "kernels", "values"),
-    *("numerics", "ceilings", "errors version"),
+    *("numerics", "ceilings", "errors pulse version"),
 ]
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("[a-z]*.py")}
 

@@ -15,6 +15,7 @@ from ..numerics.clock import at, over
 from ..numerics.fixed_point import invariant, lyapunov_by_doubling, spectral_radius
 from ..numerics.joining import entrywise, join
 from ..numerics.linalg import Array, diagonal
+from ..pulse import beat
 from .base import QuadraticMethod
 from .recursion import Trajectory, follow
 
@@ -89,6 +90,7 @@ def _matters(clipping: Clipping, algebra: Algebra, gains: Array, bounds: Array) 
         variances, added = diagonal(bounds[first + 1 : first + 1 + at_once]), []
         sizes = np.stack([over(part, first, len(variances)) for part in parts], axis=1)
         for k, clipped in enumerate(recursion.moments(sizes), first):
+            beat()
             driven, _ = recursion.step(k, driven, clipped)
             added.append(diagonal(driven))
         linear, residual = np.stack(added, axis=1)[..., : variances.shape[-1]]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError, quoted
 from ..numerics.linalg import Array
+from ..pulse import beat
 from ..system.problem import Problem
 from .base import Proposal, QuadraticMethod
 from .method import Method
@@ -38,6 +39,7 @@ def _steps(own: Method, method: QuadraticMethod) -> Iterator[tuple[Array, Array]
     bound = _checked(own.start(), squares, f"{name}.start")
     yield np.zeros((states, outputs)), bound
     for k in count():
+        beat()
         found = own.step(k, bound.copy())
         if not (isinstance(found, tuple | list) and len(found) == 2):
             raise ProblemError(f"{name}.step at k = {k}: expected a gain and a bound, found {quoted(found)}")

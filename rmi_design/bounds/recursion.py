@@ -14,6 +14,7 @@ from ..numerics.clock import over
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, empty_stack
 from ..numerics.rounding import Rounding
+from ..pulse import Progress, beat
 from .base import QuadraticMethod
 from .steady import UNSETTLED, closed_form_gains, settled_state
 from .terms.rule import Move
@@ -22,7 +23,6 @@ from .terms.rule import Move
 MOST_STEPS, REPEATING = 300, 1e-9
 
 Pick = Callable[[int, Move], tuple[Array, Array]]
-Progress = Callable[[str, int, int], None]
 
 
 def stretch_of(size: int) -> int:
@@ -55,6 +55,7 @@ class Recursion:
 
     def advance(self, pick: Pick, usable: Array | None = None) -> tuple[Move, Array]:
         """Take one step with the (gain, bound) that `pick` returns. Raises OverflowError."""
+        beat()
         method, observer = self.method, self._observer
         sample = None
         observer.k = self.k
@@ -150,6 +151,7 @@ def _scheduled(method: QuadraticMethod, start: Array, first: int, steps: int, ga
     path = None
     at_once = stretch_of(method.system.stack.total)
     for done in range(0, steps, at_once):
+        beat()
         count = min(at_once, steps - done)
         with np.errstate(all="ignore"):
             schedule = method.schedule(first + done, count)

@@ -16,6 +16,7 @@ from ..numerics.fixed_point import MomentMap, Unsettled, fixed_point, invariant,
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, outer, sandwich, symmetric, times
 from ..numerics.stability.modes import EDGE
 from ..numerics.threads import scipy_on_one_thread
+from ..pulse import beat
 from .base import QuadraticMethod
 
 # Where the best gain would leave the loop on the edge of stability, the design assumes this much more noise.
@@ -40,6 +41,7 @@ def over_period(method: QuadraticMethod, state: Array, gains: Array | None) -> P
     """From this state, under these gains or else the closed form."""
     taken, carries, system = [], [], method.system
     for k in range(system.horizon):
+        beat()
         move = method.move(k, state, system.links.scheduled(system.form.sampled(k)), None)
         taken.append(gain := method.gain(gains, k, move))
         assert move.carry is not None

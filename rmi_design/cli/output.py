@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..bounds.recursion import Progress
+from ..pulse import Progress
 from ..report.plots import write_plot
 from ..report.result import Result
 from ..report.summary import printable

@@ -154,7 +154,7 @@ class Attempt:
         other_cause = ", or f or h has no finite Jacobian there" if system.nonlinear else ""
         return Failure(None, [], f"the bound overflows at step {step}{other_cause}")
 
-    def failure(self) -> Failure:
+    def failure(self, measured: bool = True) -> Failure:
         if (analysis := self.analysis) is None:
             return self._why_stopped()
         if (late := analysis._late) is not None:
@@ -171,7 +171,7 @@ class Attempt:
             reason = f"no gains were found that decay as asked; these have {analysis.decay:.6g}"
             advice = "" if self.path.method.dense else ', and only method="tight" searches for others'
             return Failure(DECAY_LABEL, [], reason + advice)
-        reason = f"the gains that were found reach gamma {analysis.gamma:.6g}"
+        reason = "the gains that were found " + (f"reach gamma {analysis.gamma:.6g}" if measured else "miss gamma")
         return Failure(HINF_LABEL, list(range(analysis.problem.system.members.states.nodes)), reason)
 
     def _shortfalls(self, analysis: Analysis) -> dict[Status, str]:

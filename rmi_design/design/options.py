@@ -7,12 +7,12 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from ..bounds.base import OwnInequalities, QuadraticMethod
-from ..bounds.recursion import Progress
 from ..errors import ProblemError, quoted, require_choice
 from ..gains.gain_constraints import NO_DEMANDS, GainConstraints
 from ..gains.solvers.backends import SolverName, require_solver
 from ..gains.solvers.conic import SolverSettings
 from ..numerics.linalg import Array
+from ..pulse import Progress
 from ..system.problem import Problem
 from ..system.requirements.constraints import GainBounds
 from .choose import MethodChoice, method_for

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 from .. import ceilings
-from ..bounds.recursion import Progress
 from ..errors import DesignError, warn_of
 from ..floors.proof import UNCLIPPED, in_form
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..numerics.blocks import Matrices
 from ..numerics.fixed_point import Unsettled
+from ..pulse import Progress, never_silent
 from ..system.problem import Problem
 from .attempt import Attempt
 from .choose import MethodChoice
@@ -29,12 +29,15 @@ from .search.context import Context
 from .search.solve import solve
 
 
-def failed(context: Context, attempt: Attempt) -> Verdict:
-    """Why the attempt failed: "infeasible" if a floor proves that it had to, and else "undecided"."""
+def failed(context: Context, attempt: Attempt, thorough: bool = True) -> Verdict:
+    """Why the attempt failed: "infeasible" if a floor proves that it had to, and else "undecided".
+
+    Unless it is `thorough`, it asks no joint floor and measures no gamma, each of which costs about a design.
+    """
     problem, path = context.problem, attempt.path
-    failure, notes = attempt.failure(), failure_notes(path)
+    failure, notes = attempt.failure(thorough), failure_notes(path)
     notes += filter(None, [attempt.fallback])
-    if proof := context.floors.proof(attempt.step, jointly=True):
+    if proof := context.floors.proof(attempt.step, jointly=thorough):
         covers = in_form(proof.covers, problem.system.form)
         verdict = Verdict("infeasible", proof.reason, proof.step, proof.nodes, proof.requirement, covers)
         if attempt.solver_failed:
@@ -96,6 +99,7 @@ def designed(problem: Problem, options: DesignOptions, start: Matrices | None = 
     return design, shortfall + attempt.path.method.cautions()
 
 
+@never_silent
 def synthesize(
     problem: Problem,
     method: MethodChoice = "tight",

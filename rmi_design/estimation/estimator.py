@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from .. import ceilings
 from ..bounds.base import QuadraticMethod
 from ..bounds.innovations import Innovations
-from ..bounds.recursion import Progress
 from ..bounds.terms.promise import FEEDBACK
 from ..design.choose import MethodChoice, method_for
 from ..design.design import Design, structure_notes
@@ -27,6 +26,7 @@ from ..files.tables.options import ReadOptions
 from ..kernels.loading import repays
 from ..numerics.blocks import Grid, Matrices, stored
 from ..numerics.linalg import Array
+from ..pulse import Progress
 from ..report.summary import shown
 from ..system.nonlinear import outside
 from ..system.problem import Problem

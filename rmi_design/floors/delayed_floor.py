@@ -12,6 +12,7 @@ import numpy as np
 
 from ..gains.constraint import Constraint
 from ..numerics.linalg import Array, diagonal
+from ..pulse import beat
 from ..system.problem import Problem
 from .steady_floor import Stepped, raised
 
@@ -56,6 +57,7 @@ def delayed_variances(problem: Problem, k: int, states: Sequence[Array], advance
         first = 0 if never else k - depth
         state = states[first]
         for j in range(first, k):
+            beat()
             if never and system.clock.infinite and j == k - depth:
                 state = raised(partial(_knowing, advance, pattern[-1]), range(j, j + system.horizon), state)
             state = advance(j, state, pattern[min(k - 1 - j, depth - 1)]).state

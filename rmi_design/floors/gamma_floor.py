@@ -15,6 +15,7 @@ from ..model.requirements import HINF_LABEL
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, divide, largest_eigenvalue, sandwich, symmetric, trace
 from ..numerics.threads import scipy_on_one_thread
+from ..pulse import beat
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
 from .proof import ANY_GAIN, Proof, least_bound
@@ -91,6 +92,7 @@ class GammaFloor:
         Y, total = loop.initial @ loop.initial.T / gamma**2, 0.0
         with np.errstate(all="ignore"):
             for k in range(self._steps + 1):
+                beat()
                 LY = (L := loop.output(k)) @ Y
                 factor, solved, failed = lapack.dposv(np.eye(len(L)) - LY @ L.T, LY)
                 total += 2 * np.log(diagonal(factor)).sum()

@@ -24,6 +24,7 @@ from ..hinf.disturbances import ErrorLoop
 from ..numerics.linalg import Array, conditioning, diagonal, diagonal_matrix, inner, trace, whitener
 from ..numerics.stability.modes import ZERO
 from ..numerics.threads import scipy_on_one_thread
+from ..pulse import beat
 from ..system.problem import Problem
 from .proof import least_bound
 from .variance_floor import VarianceFloor
@@ -111,6 +112,7 @@ class _Kalman:
         nu = np.empty((len(self.closed), self.closed.shape[2], U.shape[1]))
         nu[:, size:], error = U[first:].reshape(len(nu), -1, U.shape[1]), self.initial @ U[:first]
         for k, closed in enumerate(self.closed):
+            beat()
             nu[k, :size] = error
             error = closed.dot(nu[k])
         return self.closed @ nu, self.shows @ nu
@@ -118,6 +120,7 @@ class _Kalman:
     def adjoint(self, on_errors: Array, on_innovations: Array) -> Array:
         size, direct = len(self.initial), self.closed.mT @ on_errors + self.shows.mT @ on_innovations
         for k in reversed(range(len(direct) - 1)):
+            beat()
             direct[k] += self.closed[k].T.dot(direct[k + 1, :size])
         return np.vstack([self.initial.T @ direct[0, :size], direct[:, size:].reshape(-1, direct.shape[2])])
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..numerics.fixed_point import MARGINS, fixed_point, is_definite, with_margin
 from ..numerics.linalg import Array, diagonal
+from ..pulse import beat
 
 
 class Stepped(NamedTuple):
@@ -31,6 +32,7 @@ def raised(
     def period(X: Array) -> tuple[Array, Array]:
         carry = np.eye(X.shape[-1])
         for k in steps:
+            beat()
             X, _, moved = advance(k, X)
             carry = moved @ carry
         return X, carry

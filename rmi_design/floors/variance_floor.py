@@ -30,6 +30,7 @@ from ..numerics.clock import at
 from ..numerics.fixed_point import Unsettled
 from ..numerics.linalg import HUGE, Array, diagonal, outer, trace
 from ..numerics.rounding import Rounding, rounded_sandwich
+from ..pulse import beat
 from ..system.chain import Chain
 from ..system.problem import Problem
 from ..system.requirements.constraints import culprits
@@ -124,6 +125,7 @@ class VarianceFloor:
         least = 2 * period
         with np.errstate(all="ignore"):
             for k in range(period * max(3, STEADY_STEPS // period) if infinite else period):
+                beat()
                 if k in solves and (higher := raised(advance, range(k, k + period), state, distribution)) is not state:
                     state, least = higher, k + max(2 * period, DEPTH + 1)
                 state, bound, _ = advance(k, state)
@@ -165,6 +167,7 @@ class VarianceFloor:
         steps, state = [], self._states[first]
         with np.errstate(all="ignore"):
             for k in range(first, first + count):
+                beat()
                 steps.append(cast(Quadratic, self._move(k, state).step))
                 if not np.abs(state := least_bound(steps[-1])[1]).max() < HUGE:
                     return None
@@ -308,6 +311,7 @@ class VarianceFloor:
         later = period * -(-depth // period) if system.clock.infinite else 0
         floors = self.bounds.copy()
         for k in range(1, period + 1):
+            beat()
             begin = max(k + later - depth, 0)
             earlier = first + (begin % period if system.clock.infinite else begin)
             if not 0 <= earlier < len(states):
@@ -365,6 +369,7 @@ class VarianceFloor:
         history = np.zeros(step.cross.shape[:1] * 2)
         bound = step.bound(step.best_gain(structure))
         for rate in 8 / np.sqrt(np.arange(1, 61)):
+            beat()
             largest = max((float(c.usage(bound)) for c in constraints), default=0.0)
             if not largest > 0:
                 return None

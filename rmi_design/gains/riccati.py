@@ -13,6 +13,7 @@ from ..kernels.loading import repays
 from ..numerics.linalg import Array, diagonal_matrix, outer, symmetric
 from ..numerics.rounding import reach, rms, unit
 from ..numerics.threads import scipy_on_one_thread
+from ..pulse import beat
 from .compiled_steps import LARGEST_STATE, CompiledSteps
 from .quadratic import Quadratic
 from .schedule import Schedule
@@ -55,6 +56,7 @@ def _unguarded(schedule: Schedule, P: Array, structure: Structure, given: Array 
     bounds[0] = P
     identity, predicts_first = np.eye(size), schedule.filter
     for k, (A, Q, H, V) in enumerate(zip(schedule.A, schedule.Q, schedule.H, schedule.V, strict=True)):
+        beat()
         if predicts_first:
             P = A.dot(P).dot(A.T) + Q
         if given is None:
@@ -93,6 +95,7 @@ def _rounding_is_negligible(schedule: Schedule, stretch: Stretch) -> bool:
 def _guarded(schedule: Schedule, P: Array, structure: Structure, given: Array | None) -> Stretch:
     gains, bounds = [], [P]
     for k in range(len(schedule.H)):
+        beat()
         step = schedule.step(k, bounds[-1])
         gains.append(_quick_gain(structure, step.cross, step.S) if given is None else given[k])
         bounds.append(step.bound(gains[-1]))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..loop.state_space import StateSpace
 from ..numerics.linalg import HUGE, Array, conditioning, divide, inflate, largest_eigenvalue, sandwich, symmetric
+from ..pulse import beat
 
 # A loop that has not settled after 2^60 steps is on the edge of stability.
 DOUBLINGS = 60
@@ -42,6 +43,7 @@ class Central:
         """X at the steps 1, 2, 4, ... from X(0) = 0."""
         A, G, X, identity = self._A, self._information - L.T @ L, self._Q, np.eye(len(self._A))
         for _ in range(DOUBLINGS):
+            beat()
             yield X
             try:
                 WA, WX = np.hsplit(np.linalg.solve(identity + X.dot(G), np.hstack([A, X])), 2)

@@ -21,6 +21,7 @@ from ..lowering.plant import WINDOW
 from ..numerics.edge import edge
 from ..numerics.linalg import HUGE, Array, diagonal, largest_eigenvalue, outer
 from ..numerics.threads import scipy_on_one_thread
+from ..pulse import beat
 from .disturbances import ErrorLoop
 from .multipliers import by_descent, by_sdp
 from .operator import largest_gain, peak_gain
@@ -43,11 +44,13 @@ class Certificate:
         self.precision = 1e-7 if self.periodic else 1e-9
         self._last = loop.last_weight
         self._kept: dict[int, tuple[Energies, ClosedLoop]] = {}
-        self._proved: Storage | None = None
+        # The last storage that was found, and its level.
+        self._proved: tuple[Storage | None, float] = None, 0.0
 
     def _windows(self) -> Iterator[tuple[Energies, ClosedLoop]]:
         """From the last to the first. Only one is kept, so that memory does not grow with the horizon."""
         for first in reversed(range(0, len(self.gains), self.loop.stride)):
+            beat()
             if first not in self._kept:
                 window = self.loop.window(first)
                 self._kept = {first: (window, window.loop.closed(self.gains[first : first + self.loop.stride]))}
@@ -103,8 +106,12 @@ class Certificate:
             if not self.periodic:
                 return self._finite_log_det(gamma)
             window, closed = next(self._windows())
-            found = periodic_storage(closed, window.supply(gamma, self.multipliers), self._proved)
-        self._proved = found or self._proved
+            near, level = self._proved
+            # With no bounded terms, a higher level's storage lies below.
+            found = periodic_storage(
+                closed, window.supply(gamma, self.multipliers), near, level < gamma or self.loop.terms > 0
+            )
+        self._proved = self._proved if found is None else (found, gamma)
         return None if found is None else found.log_det
 
     def holds(self, gamma: float) -> bool:

@@ -36,6 +36,7 @@ from ..model.requirements import HInfinity
 from ..numerics.clock import as_stack, at, over
 from ..numerics.linalg import Array, joined_columns
 from ..optimiser.gamma import Gamma
+from ..pulse import beat
 from ..system.problem import Problem
 from ..system.requirements.weights import Weights
 from ..system.system import System
@@ -47,8 +48,8 @@ SECTORS = "Gamma is an upper bound over every error that keeps to its link's sec
 KNOWN_INPUT = "In gamma, the known input{} counts as a disturbance, because the state drives the error."
 # The kinds of w, of the biases' noises and of v.
 PROCESS, BIAS, SENSOR = 0, 1, 3
-# Gamma's loop, storages and slope take as much as 10 to 12 moments of its signals, as measured on three plants.
-GAMMA_COPIES = 12.0
+# Gamma's loop, storages and slope take as much as 4 to 6 moments of its signals, as measured on three plants.
+GAMMA_COPIES = 4.0
 # A loop of up to so many numbers is one window. A longer one is cut this much finer, which slows a slope by a quarter.
 WHOLE, WINDOWS = 3_000_000, 10
 
@@ -262,6 +263,7 @@ class ErrorLoop:
 
     def energies(self, first: int, count: int) -> Energies:
         """So many steps from k = `first`."""
+        beat()
         system, steps = self.system, first + np.arange(count)
         matrices, bounded, groups = self._driven(steps)
         outputs = over(self._by_pair([(L := self.output(steps, pair.system)).mT @ L for pair in self._pairs]), 0, count)

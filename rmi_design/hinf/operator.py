@@ -6,6 +6,7 @@ import numpy as np
 
 from ..numerics.linalg import Array
 from ..numerics.threads import scipy_on_one_thread
+from ..pulse import beat
 
 TOLERANCE = 1e-6
 MOST_RESTARTS = 12
@@ -24,6 +25,7 @@ def largest_gain(initial: Array, loops: Sequence[Array], outputs: Array) -> floa
 
     def gram(z: Array) -> Array:
         """The adjoint map backwards in time, and then the map itself forwards."""
+        beat()
         weights = np.einsum("kzi,kz->ki", outputs, z.reshape(steps + 1, -1))
         signals = np.zeros((steps + 1, width))
         etas = signals[:, :size]

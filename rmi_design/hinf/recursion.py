@@ -13,6 +13,7 @@ from ..gains.quadratic import Quadratic
 from ..loop.bounded import NO_TERMS, weighted_reads
 from ..model.requirements import HINF_LABEL
 from ..numerics.linalg import Array, inflate
+from ..pulse import beat
 from .disturbances import ErrorLoop
 
 # The inequality is strict: at equality the next step's matrix is infinite.
@@ -21,6 +22,7 @@ STRICT = 1 / np.sqrt(1 - 1e-8)
 
 def loop_quadratic(loop: ErrorLoop, k: int, moment: Array) -> Quadratic:
     """The next second moment of eta as a quadratic in E K, given the second moment of nu."""
+    beat()
     window, j = loop.window(k).loop, k % loop.system.horizon % loop.stride
     return window.in_gain(j, window.signals(j, moment))
 

@@ -21,6 +21,7 @@ import scipy
 from ..numerics.fixed_point import is_definite, own_sizes, with_margin
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, symmetric, times
 from ..numerics.units import reached_sizes
+from ..pulse import beat
 from .bounded import Bounded, weighted_reads
 from .inputs import InputMoments
 from .state_space import ClosedLoop, StateSpace
@@ -141,6 +142,7 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -
     factors, reactions = (np.zeros((steps, *matrices.shape[1:-2], len(levels), width)) for width in (len(levels), size))
     matrices[steps] = last
     for k in reversed(range(first, steps)):
+        beat()
         form = closed.backward(k, matrices[k + 1])
         form = form if supply.on_inputs is None else form + supply.on_inputs[k]
         coupling, used = form[..., size:, :size], form[..., size:, size:]
@@ -183,6 +185,7 @@ def _pull_back_on_eta(closed: ClosedLoop, supply: Supply, last: Array, first: in
     matrices, V, pivots = np.zeros((steps + 1, size, size)), np.zeros((steps, size, size)), np.ones((steps, size))
     matrices[steps], identity = last, np.eye(size)
     for k in reversed(range(first, steps)):
+        beat()
         U, singular = lapack.dpotrf(with_margin(matrices[k + 1], FACTORED, TINY / FACTORED).T)
         pushed = U @ closed.mean[k, :, size:] * roots
         C, failed = lapack.dpotrf((identity - pushed @ pushed.T).T, 1)

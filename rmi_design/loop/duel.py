@@ -19,6 +19,7 @@ import numpy as np
 from ..numerics.blocks import enlarge
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, inner, symmetric, writable_diagonal
 from ..numerics.rounding import rms
+from ..pulse import beat
 from .priced import PricedLoop, Terms
 from .sweeps import last_mode, next_mode
 
@@ -249,6 +250,7 @@ class Duel:
         self.lags: list[Lag] = []
         answered = []
         for lag in range(self._most_lags):
+            beat()
             first = 0 if periodic else int(np.searchsorted(steps, lag))
             at = (steps[first:] - lag) % self.closed.steps
             answered.append(self._answered(lag, at))
@@ -267,6 +269,7 @@ class Duel:
         eta = self._older(oldest % self.closed.steps if self.priced.loop.periodic else oldest.clip(0))
         self.moments: list[Array] = []
         for lag in reversed(self.lags):
+            beat()
             self.moments.insert(0, nu := self._inputs(lag.at, eta[lag.first :], lag.reactions))
             eta[lag.first :] = next_mode(self.closed, self.closed.forward(lag.at, nu))
         self.attained = inner(self.targets.weights, self._per_target(eta))

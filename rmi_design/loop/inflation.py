@@ -17,6 +17,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric
+from ..pulse import beat
 from .bounded import Bounded
 from .inputs import ALL, InputMoments, Steps
 from .state_space import ClosedLoop
@@ -113,6 +114,7 @@ def inflated_moments(
     def swept(first: Array) -> Array:
         found = [first]
         for k in range(closed.steps):
+            beat()
             found.append(Inflated(closed, terms, shares, found[k], k).following(k))
         return np.array(found)
 

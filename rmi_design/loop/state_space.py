@@ -21,6 +21,7 @@ import scipy
 from ..gains.quadratic import Quadratic
 from ..numerics.clock import over
 from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns, outer, product
+from ..pulse import beat
 from .inputs import ALL, InputMoments, Steps
 from .loop import Arrivals, Loop
 from .modes import Modes
@@ -131,6 +132,7 @@ class StateSpace:
         found = np.empty((steps, *first.shape[1:]))
         found[:count] = first
         for k in range(count, steps, count):
+            beat()
             found[k : k + count] = job(slice(k, k + count))
         return found
 

@@ -12,6 +12,7 @@ from ..numerics.linalg import HUGE, Array, composed, outer, symmetric
 from ..numerics.rounding import rms
 from ..numerics.stability.perron import MomentOperator, perron_root, roughly_settled, settled
 from ..numerics.units import reached_sizes
+from ..pulse import beat
 from .state_space import ClosedLoop
 
 # Up to so many unknowns, one linear solve beats doubling.
@@ -50,6 +51,7 @@ def _forwards(closed: ClosedLoop, moment: Array) -> Array:
 def _backwards_from(closed: ClosedLoop, weight: Array) -> Array:
     """From a weight on the moment that the last step gives."""
     for k in reversed(range(closed.steps)):
+        beat()
         weight = closed.backward(k, weight if k == closed.steps - 1 else last_mode(closed, weight))
     return weight
 
@@ -93,6 +95,7 @@ def moments(closed: ClosedLoop, sources: Array, start: Array | None) -> Array | 
         found = np.empty((closed.steps + 1, *moment_shape(closed)))
         found[0] = moment
         for k, source in enumerate(sources):
+            beat()
             found[k + 1] = moment = next_mode(closed, closed.forward(k, moment) + source)
         return found
 
@@ -108,6 +111,7 @@ def costs_to_go(closed: ClosedLoop, costs: Array) -> Array | None:
     def sweep(later: Array) -> tuple[Array, Array]:
         found = np.empty((closed.steps, *moment_shape(closed)))
         for k in reversed(range(closed.steps)):
+            beat()
             found[k] = weight = costs[k] + last_mode(closed, later)
             later = closed.backward(k, weight)
         return found, later

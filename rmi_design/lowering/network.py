@@ -20,6 +20,7 @@ from ..loop.modes import Modes
 from ..numerics.clock import as_stack
 from ..numerics.joining import entrywise, join
 from ..numerics.linalg import Array
+from ..pulse import beat
 from ..system.requirements.unobservable import Unobservable
 from ..system.system import System
 from .algebra import Algebra
@@ -177,6 +178,7 @@ class Lowering:
     def window(self, first: int, count: int) -> Loop:
         """So many steps from k = `first`. Only the last is kept, so that memory does not grow with the horizon."""
         if (loop := self._kept.get((first, count))) is None:
+            beat()
             steps = first + np.arange(count)
             loop = self.gathered(steps, self._of_pairs(steps))
             self._kept = {(first, count): loop}

@@ -18,6 +18,7 @@ from ..loop.bounded import Bounded, young
 from ..numerics.joining import join
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, outer, positive_part, symmetric
 from ..numerics.rounding import rms
+from ..pulse import beat
 from ..system.requirements.unobservable import state_projectors
 from .algebra import Algebra
 from .view import Sample
@@ -221,6 +222,7 @@ class PlantBound:
             known.clear()
             known[0], self._cycle_from = self.first_state(), None
         for j in range(next(reversed(known)), k):
+            beat()
             deviation = self.next_deviation(j, known[j])
             known[j + 1] = self.about(self.own_algebra.advance(j, known[j].nominal), deviation)
             if self._repeats(j + 1):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..pulse import beat
 from .linalg import (
     CHUNK,
     HUGE,
@@ -67,6 +68,7 @@ def growth_bound(step: Callable[[Array], Array], X: Array) -> float:
 def lyapunov_by_doubling(carry: Array, source: Array) -> Array | None:
     """The sum of carry^j source carry'^j, two to the n terms after n rounds. It takes a batch."""
     for _ in range(50):
+        beat()
         source = source + sandwich(carry, source)
         carry = times(carry, carry)
         size = abs(carry).max(initial=0.0)

@@ -87,7 +87,7 @@ class Gamma(Requirement):
         if self.loop.periodic:
             # A looser level's storage lies below. Where a trial step misses one, a shorter step is tried.
             levels = point.known[self]
-            looser = [own.whole.storage for other, own in levels.items() if own and other > level]
+            looser = [own.whole.storage for other, own in levels.items() if own and own.whole and other > level]
             insists = not (looser or (point.is_trial and not levels))
             storage = periodic_storage(closed, supply, next(iter(looser), self._near), insists)
             self._near = storage or self._near
@@ -110,8 +110,8 @@ class Gamma(Requirement):
         levels = point.known.setdefault(self, {})
         if level not in levels:
             found = self.from_step(point, level, 0)
-            # A storage is as large as the loop, and a search over the levels seldom comes back to an old one.
-            for old in list(levels)[:-1]:
+            # A storage is as large as the loop. A descent needs three: the steepness has two, and the goal one.
+            for old in list(levels)[:-2]:
                 del levels[old]
             levels[level] = found
         return levels[level]

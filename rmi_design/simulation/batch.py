@@ -15,6 +15,7 @@ from ..errors import ProblemError
 from ..estimation.compiled_batch import BatchTracker
 from ..estimation.tracker import Tracker
 from ..numerics.linalg import Array
+from ..pulse import beat
 from ..system.problem import Problem
 from ..truth.ensemble import misapplied
 from ..truth.origin import MovingOrigin
@@ -108,6 +109,7 @@ class Job:
         first_run, shows = [], self.inputs is not None and any(mode.links_feel_inputs for mode in system.each_mode)
         u = None
         for k in range(steps):
+            beat()
             if watch is not None and k % 32 == 31:
                 watch(k / steps)
             if k:

@@ -7,7 +7,7 @@ from contextlib import closing
 from functools import partial
 from threading import Event
 
-from ..bounds.recursion import Progress
+from ..pulse import Progress
 from .batch import Job, Watch
 from .parallel import can_be_sent, in_order, processes
 from .tally import Sums

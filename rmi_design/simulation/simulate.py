@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import ceilings
 from ..bounds.base import QuadraticMethod
-from ..bounds.recursion import Progress, under_gains
+from ..bounds.recursion import under_gains
 from ..bounds.terms.rule import PLAIN
 from ..design.design import Design
 from ..effects.plant.base import Placement
@@ -23,6 +23,7 @@ from ..files.tables.typed.frames import is_frame
 from ..kernels.loading import repays
 from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
+from ..pulse import Progress, never_silent
 from ..report.summary import percent
 from ..system.problem import Problem
 from ..system.system import System
@@ -80,6 +81,7 @@ def _for_all_runs(method: QuadraticMethod, typical: bool, steps: int) -> tuple[A
     return (path.own_gains, path.bounds) if path.stopped is None else (None, None)
 
 
+@never_silent
 def simulate(
     subject: Design | Estimator,
     runs: int = 2000,

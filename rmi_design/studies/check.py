@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
-from ..bounds.recursion import Progress
 from ..design.analyze import analysis_of
 from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
@@ -28,6 +28,7 @@ from ..floors.proof import THIS_STRUCTURE, unless_beaten
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..model.requirements import HINF_LABEL
+from ..pulse import Progress, never_silent
 from ..system.problem import Problem
 from .deadline import Deadline, OutOfTime
 from .evidence import gathered_evidence, remedy
@@ -60,6 +61,13 @@ def _first_design(search: Context) -> Attempt:
         return solve(search)
     attempt, problem = best_start(search), search.problem
     return attempt if attempt.met or problem.hinf or problem.system.clock.infinite else step_by_step(search)
+
+
+def _add_floors(verdict: Verdict, search: Context) -> None:
+    if search.problem.hinf is not None:
+        verdict.floor["gamma"] = search.floors.gamma.level
+    if search.problem.constraints and search.floors.limit_scale is not None:
+        verdict.floor["limit_scale"] = search.floors.limit_scale
 
 
 def _add_quick_nearest(verdict: Verdict, search: Context) -> None:
@@ -116,6 +124,7 @@ def _reconciled(verdict: Verdict, problem: Problem, options: DesignOptions) -> V
     return verdict
 
 
+@never_silent
 def check(
     problem: Problem,
     method: MethodChoice = "tight",
@@ -142,8 +151,8 @@ def check(
     nearest : bool, default True
         Search for the nearest requirement that works. That takes most of the time.
     time_limit : float, optional
-        After so many seconds, the searches stop and the verdict says what is known by then. The first design, the
-        floors and the evidence are always finished. By default there is no limit, unless a change is known that
+        After so many seconds, the searches stop and the verdict says what is known by then. The first design and the
+        floors that may refute it are always finished. By default there is no limit, unless a change is known that
         would settle the matter: the searches then get 5 seconds more.
 
     Returns
@@ -173,7 +182,7 @@ def _of_parts(parts: Parts, deadline: Deadline, nearest: bool) -> Verdict | None
     verdict.floor = {name: max(own.floor.get(name, 0.0) for own in failing.values()) for name in verdict.floor}
     if nearest and verdict.requirement is not None and not deadline.passed:
         deadline.start()
-        with suppress(OutOfTime):
+        with suppress(OutOfTime), deadline.armed():
             _add_nearest(verdict, problem, options, deadline)
         deadline.stop()
         verdict.notes += [OUT_OF_TIME] if deadline.passed else []
@@ -187,11 +196,11 @@ def _decided(problem: Problem, chosen: DesignOptions, deadline: Deadline, neares
     warn_of(search.method.cautions())
     attempt, advice = _first_design(search), None
     if not attempt.proved and search.floors.proof(attempt.step) is None:
-        if (by_node := _local_design(search)) is not None:
+        if (by_node := deadline.if_time(partial(_local_design, search))) is not None:
             return Verdict("feasible", FEASIBLE, design=by_node)
-        advice = remedy(search)
+        advice = deadline.if_time(partial(remedy, search))
         deadline.start(PATIENCE if advice else np.inf)
-    with suppress(OutOfTime):
+    with suppress(OutOfTime), deadline.armed():
         # Gains that meet the requirements come first, so that they stand if the time runs out.
         if not attempt.met and search.may_optimise:
             search.wants_the_best = True
@@ -204,30 +213,28 @@ def _decided(problem: Problem, chosen: DesignOptions, deadline: Deadline, neares
         design = attempt.design(chosen)
         warn_of(note for note in design.notes if note == OFF_STRUCTURE)
         return Verdict("feasible", FEASIBLE, design=design)
-    verdict = failed(search, attempt)
-    if problem.hinf is not None:
-        verdict.floor["gamma"] = search.floors.gamma.level
-    if problem.constraints and search.floors.limit_scale is not None:
-        verdict.floor["limit_scale"] = search.floors.limit_scale
+    verdict = deadline.if_time(partial(failed, search, attempt)) or failed(search, attempt, thorough=False)
+    deadline.if_time(partial(_add_floors, verdict, search))
     # Each H-infinity design by a paper takes many seconds, and a search needs a dozen.
     too_slow = search.method.keeps_own_gains and problem.hinf is not None
     if nearest and verdict.requirement is not None and not too_slow:
         if verdict.status == "infeasible":
-            advice = remedy(search) if verdict.covers and verdict.covers.startswith(THIS_STRUCTURE) else None
+            structural = verdict.covers and verdict.covers.startswith(THIS_STRUCTURE)
+            advice = deadline.if_time(partial(remedy, search)) if structural else None
             deadline.start(PATIENCE if advice else np.inf)
-        with suppress(OutOfTime):
+        with suppress(OutOfTime), deadline.armed():
             if not deadline.passed:
                 _add_nearest(verdict, problem, chosen, deadline)
         if deadline.passed and not verdict.nearest:
-            _add_quick_nearest(verdict, search)
+            deadline.if_time(partial(_add_quick_nearest, verdict, search))
     deadline.stop()
     if (verdict := _reconciled(verdict, problem, chosen)).status == "feasible":
         return verdict
     verdict.notes += filter(None, [advice])
     if verdict.status == "infeasible" and len(problem.system.links.senders) < problem.system.count:
         verdict.notes.append("Other sensors may do: give every node one, and let fewest_sensors choose among them.")
+    if verdict.status == "undecided":
+        verdict.evidence = deadline.if_time(partial(gathered_evidence, search))
     if deadline.passed:
         verdict.notes.append(OUT_OF_TIME)
-    if verdict.status == "undecided":
-        verdict.evidence = gathered_evidence(search)
     return verdict

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..bounds.kalman import kalman_gains
 from ..bounds.method import Method
-from ..bounds.recursion import Progress
 from ..design.analyze import analysis_of
 from ..design.choose import MethodName, method_for
 from ..design.design import Design
@@ -23,6 +22,7 @@ from ..floors.floors import Floors
 from ..floors.gamma_floor import GammaFloor
 from ..floors.proof import unless_beaten
 from ..hinf.coverage import obstacle
+from ..pulse import Progress, never_silent
 from ..report import panels
 from ..report.latex import latex_table
 from ..report.plots import Panel
@@ -282,6 +282,7 @@ def _floor_within_requirements(lmi: Design | None, plain_floor: float) -> dict[s
     return {"feasible_mean_trace": least} if least > (1 + SAME) * plain_floor else {}
 
 
+@never_silent
 def compare(
     problem: Problem,
     runs: int = 0,

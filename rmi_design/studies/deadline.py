@@ -1,15 +1,22 @@
 """A limit on the time that a search may take."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from ..bounds.recursion import Progress
 from ..design.options import DesignOptions
+from ..pulse import Progress, listening
 from ..values import series
 
 TIMED_OUT = "The search ran out of time; a longer time_limit lets it finish."
+# The seconds past its limit that a search may take to finish.
+OVERTIME = 0.5
+
+Value = TypeVar("Value")
 
 
 class OutOfTime(Exception):
@@ -17,12 +24,13 @@ class OutOfTime(Exception):
 
 
 class Deadline:
-    """It is asked wherever progress is reported. Once it has been started, it raises when the time is up, once."""
+    """Once it has been started, it raises when the time is up, once. It is asked wherever progress is reported."""
 
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         seconds = np.inf if time_limit is None else series.positive(time_limit, "time_limit")
         self._progress, self._limit = progress, time.monotonic() + seconds
-        self._end, self.passed = np.inf, False
+        self._end, self._reserved, self._armed = np.inf, 0.0, False
+        self._raised = self.passed = False
 
     def watching(self, options: DesignOptions) -> DesignOptions:
         """The options of designs that report to this deadline."""
@@ -35,12 +43,42 @@ class Deadline:
     def stop(self) -> None:
         self._end = np.inf
 
+    def reserve(self, seconds: float) -> None:
+        """The result will take about so long to certify, and must still come in time."""
+        self._reserved = max(self._reserved, seconds - OVERTIME) if self._limit < np.inf else 0.0
+
     def watch(self, task: str = "", done: int = 0, total: int = 1) -> None:
-        if not self.passed and time.monotonic() > self._end:
-            self.passed = True
+        if not self._raised and time.monotonic() + self._reserved > self._end:
+            self._raised = self.passed = True
             raise OutOfTime
 
     def report(self, task: str, done: int, total: int) -> None:
         if self._progress:
             self._progress(task, done, total)
         self.watch()
+
+    def _on_beat(self) -> None:
+        if self._armed:
+            self.watch()
+
+    @contextmanager
+    def armed(self, armed: bool = True) -> Iterator[None]:
+        """Within this, it is asked in every long loop too; or else not there, while a result is being finished."""
+        before, self._armed = self._armed, armed
+        try:
+            with listening(self._on_beat):
+                yield
+        finally:
+            self._armed = before
+
+    def if_time(self, job: Callable[[], Value]) -> Value | None:
+        """Something that an answer can do without. It is given up a little after the limit."""
+
+        def watch() -> None:
+            if time.monotonic() > self._limit + OVERTIME:
+                raise OutOfTime
+
+        with self.armed(False), suppress(OutOfTime), listening(watch):
+            return job()
+        self.passed = True
+        return None

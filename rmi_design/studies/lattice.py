@@ -162,7 +162,8 @@ class Lattice:
     def run(self) -> Found:
         self.deadline.start()
         try:
-            best = self._greedy()
+            with self.deadline.armed():
+                best = self._greedy()
         except OutOfTime:
             best = self._easiest
         self.deadline.stop()
@@ -171,7 +172,7 @@ class Lattice:
         design = self.design(best) or designed(self.pose(best), self.options)[0]  # raises with the reason
         exhaustive = proved = True
         self.deadline.start()
-        with suppress(OutOfTime):
+        with suppress(OutOfTime), self.deadline.armed():
             for total in () if self.deadline.passed else range(sum(best) - 1, sum(self.low) - 1, -1):
                 better, tried_all, refuted_all = self._better(total)
                 if better is not None:

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
 from ..design.options import DesignOptions, GainFunction
 from ..design.synthesize import designed
@@ -14,6 +13,7 @@ from ..effects.base import ChannelEffect, Effect, kinds_of
 from ..errors import DesignError, ProblemError, require_choice, warn_of
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..pulse import Progress, never_silent
 from ..system.problem import Problem, require_problem
 from .deadline import TIMED_OUT, Deadline, OutOfTime
 from .searches import Search
@@ -28,6 +28,7 @@ def tunable_effects() -> dict[str, list[type[ChannelEffect]]]:
     return found
 
 
+@never_silent
 def cheapest_link(
     problem: Problem,
     parameter: Literal["bits", "density", "threshold", "loss_rate", "step"] | str,
@@ -112,7 +113,7 @@ def cheapest_link(
         since_failure = [j for j in untried if j > max((j for j in statuses if j < best), default=-1)]
         return untried[-1] if found is None else since_failure[len(since_failure) // 2] if since_failure else untried[0]
 
-    with suppress(OutOfTime):
+    with suppress(OutOfTime), deadline.armed():
         while (j := following()) is not None:
             deadline.report("searching", len(statuses), count)
             try:

@@ -1,5 +1,6 @@
 """The least gamma and the least limit. Every value returned comes with a certified design."""
 
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..bounds.recursion import Progress
 from ..design.analysis import Analysis
 from ..design.analyze import analysis_of
 from ..design.attempt import Attempt
@@ -34,6 +34,7 @@ from ..numerics.blocks import Matrices
 from ..numerics.linalg import Array
 from ..optimiser.path import MOST_LEVELS, tighten
 from ..optimiser.requirements import Requirement
+from ..pulse import Progress, never_silent
 from ..report.result import Presentation, Result
 from ..simulation.simulate import simulated_rate
 from ..system.problem import Problem, require_problem
@@ -210,8 +211,9 @@ class Bisection:
             return self._of_parts(parts, dict(parts.each(self.least_gamma)), partial(with_gamma, problem))
         self.deadline.report("finding the floor", 0, 1)
         posed = with_gamma(problem, 1.0)
-        floor = (central := GammaFloor(posed)).level
-        if (found := self._by_riccati(problem, central)) is not None:
+        central = GammaFloor(posed)
+        floor = self.deadline.if_time(lambda: central.level)
+        if floor is not None and (found := self._by_riccati(problem, central)) is not None:
             return found
         free = problem.replace(hinf=None) if posed._unobservable is None else with_gamma(problem, 1e6 * (floor or 1.0))
         return self._lower(Target("gamma", partial(with_gamma, problem), gamma_of, free, lambda: floor))
@@ -250,9 +252,8 @@ class Bisection:
         )
         # Without its limit, a problem would have every state count as read.
         free = problem.replace(limit=None) if problem._unobservable is None else with_scale(problem, UNPROVED)
-        return self._lower(
-            Target("limit_scale", partial(with_scale, problem), usage_of, free, lambda: floors.limit_scale, start)
-        )
+        floor = partial(self.deadline.if_time, lambda: floors.limit_scale)
+        return self._lower(Target("limit_scale", partial(with_scale, problem), usage_of, free, floor, start))
 
     def _of_parts(self, parts: Parts, found: dict[Problem, Search], pose: Callable[[float], Problem]) -> Search:
         """The worst part decides."""
@@ -291,13 +292,17 @@ class Bisection:
 
     def _lower(self, target: Target) -> Search:
         self.deadline.report("finding a first design", 0, 1)
+        begun = time.monotonic()
         best, high = self._first(target)
+        self.deadline.reserve(time.monotonic() - begun)
         if self.waits:
             self.deadline.start()
-        context = Context(target.pose(HEADROOM * high), self.deadline.watching(self.options))
-        if context.may_optimise and self.options.solver != "closed-form":
-            return self._optimised(target, context, best, high)
-        return self._bisected(target, best, high, [(high, "feasible")])
+        # There is a result from here on, which no deadline may take away.
+        with self.deadline.armed(False):
+            context = Context(target.pose(HEADROOM * high), self.deadline.watching(self.options))
+            if context.may_optimise and self.options.solver != "closed-form":
+                return self._optimised(target, context, best, high)
+            return self._bisected(target, best, high, [(high, "feasible")])
 
     def _bisected(self, target: Target, best: Attempt, high: float, tried: list[tuple[float, str]]) -> Search:
         bottom = low = max(target.floor or 0.0, 1e-3 * high)
@@ -313,7 +318,8 @@ class Bisection:
                 break
             try:
                 self.deadline.report("searching", len(tried), self.max_solves)
-                attempt = self._solve(target.pose(value))
+                with self.deadline.armed():
+                    attempt = self._solve(target.pose(value))
             except OutOfTime:
                 break
             tried.append((value, "feasible" if attempt.proved else "undecided"))
@@ -329,7 +335,8 @@ class Bisection:
         """One descent takes the place of the bisection."""
         context.tried.append(best)
         tried = [(high, "feasible")]
-        levels = lowest(context, target.name == "gamma", self.tolerance)
+        with self.deadline.armed():
+            levels = lowest(context, target.name == "gamma", self.tolerance)
         quiet, lowered = replace(self.options, progress=None), None
         for gains, level in levels[: -self.max_solves : -1]:
             reached = level * high
@@ -348,7 +355,7 @@ class Bisection:
         # The descent has heeded neither the trace nor a penalty, and has used no solver.
         options = self.options
         if (options.refine or options.forces_sdp or options.penalty) and not self.deadline.passed:
-            with suppress(OutOfTime):
+            with suppress(OutOfTime), self.deadline.armed():
                 # A first design that no descent has lowered leaves a penalty no room.
                 roomy = high * (1 + self.tolerance / 2) if options.penalty and len(tried) == 1 else high
                 posed = Context(target.pose(HEADROOM * roomy), options)
@@ -376,6 +383,7 @@ class Bisection:
         raise DesignError(f"the best {target.name} found, {value:.6g}, did not pass its own certificate")
 
 
+@never_silent
 def least_gamma(
     problem: Problem,
     method: MethodChoice = "tight",
@@ -422,6 +430,7 @@ def least_gamma(
     return Bisection(chosen, Deadline(time_limit, progress), tolerance, max_solves).least_gamma(problem)
 
 
+@never_silent
 def least_limit(
     problem: Problem,
     method: MethodChoice = "tight",

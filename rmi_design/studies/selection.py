@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast, get_args
 
 import numpy as np
 
-from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice, method_for
 from ..design.options import DesignOptions
 from ..effects.link.binary import BinaryEncoding
@@ -19,6 +18,7 @@ from ..gains.solvers.conic import SolverSettings
 from ..model.network import Network
 from ..model.node import Sensor, effects_of
 from ..numerics.linalg import Array
+from ..pulse import Progress, never_silent
 from ..report.result import Presentation
 from ..system.problem import Problem, StructureName, require_problem
 from ..values.series import Series
@@ -181,6 +181,7 @@ def _require_removable(problem: Problem) -> None:
         )
 
 
+@never_silent
 def fewest_sensors(
     problem: Problem,
     method: MethodChoice = "tight",
@@ -233,6 +234,7 @@ def _encoder(candidate: Candidate) -> BinaryEncoding | None:
     return next((e for e in effects_of(candidate.sensor.channel) if isinstance(e, BinaryEncoding)), None)
 
 
+@never_silent
 def allocate_bits(
     problem: Problem,
     method: MethodChoice = "tight",

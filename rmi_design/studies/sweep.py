@@ -10,13 +10,13 @@ from math import prod
 from typing import Any
 
 from .. import ceilings
-from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
 from ..design.options import DesignOptions, GainFunction, Objective
 from ..design.synthesize import designed
 from ..errors import DesignError, ProblemError
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
+from ..pulse import Progress, never_silent
 from ..report import panels
 from ..report.result import Presentation, Tabular
 from ..report.summary import Summary
@@ -96,6 +96,7 @@ def _point(
     return row | {"status": design.status} | dict(zip(FIGURES, figures, strict=True))
 
 
+@never_silent
 def sweep(
     build: Build,
     grid: Mapping[str, Sequence[Any]],

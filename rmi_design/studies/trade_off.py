@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..bounds.recursion import Progress
 from ..design.choose import MethodChoice
 from ..design.descents import HEADROOM
 from ..design.design import Design
@@ -19,6 +18,7 @@ from ..floors.floors import Floors
 from ..gains.solvers.backends import SolverName
 from ..gains.solvers.conic import SolverSettings
 from ..numerics.blocks import Matrices
+from ..pulse import Progress, never_silent
 from ..report import panels
 from ..report.result import Presentation, Result
 from ..report.summary import Summary
@@ -109,6 +109,7 @@ def _floor_at(problem: Problem, gamma: float) -> float | None:
     return floors.limit_scale if problem.constraints else floors.mean_trace(jointly=True)
 
 
+@never_silent
 def trade_off(
     problem: Problem,
     method: MethodChoice = "tight",
@@ -165,7 +166,7 @@ def trade_off(
     deadline.stop()
     found = [_rated(problem, chosen, design) for design in (sharpest.design, steadiest)]
     highest = found[1].gamma if found[1].gamma < np.inf else 10 * sharpest.value
-    with suppress(OutOfTime):
+    with suppress(OutOfTime), deadline.armed():
         for count, gamma in enumerate(np.geomspace(sharpest.value * 1.002, highest, points - 1)[:-1]):
             if deadline.passed or gamma > highest:
                 break
@@ -187,7 +188,7 @@ def trade_off(
     least = plain.limit_scale if problem.constraints else plain.mean_trace(jointly=False)
     floors = [least] * len(gammas)
     deadline.start()
-    with suppress(OutOfTime):
+    with suppress(OutOfTime), deadline.armed():
         for j, gamma in enumerate([] if deadline.passed else gammas):
             deadline.report("finding the floors", j, len(gammas))
             floors[j] = _floor_at(problem, gamma)

@@ -13,6 +13,7 @@ from ..effects.plant.base import Draws
 from ..numerics.blocks import BlockDiagonal
 from ..numerics.clock import at
 from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix
+from ..pulse import beat
 from .origin import MovingOrigin
 from .plant import Plant
 from .settled import settled_start
@@ -74,6 +75,7 @@ class Ensemble:
         origin = MovingOrigin(plant, observer, allowed=method.standard_estimator)
         squares, learnt = [((plant.state - observer.state) ** 2).sum()], []
         for k in range(self.steps):
+            beat()
             origin.follow()
             _, received = plant.next_sample()
             observer.modes = plant.modes

@@ -15,6 +15,7 @@ from ...lowering.algebra import Algebra
 from ...numerics.joining import join
 from ...numerics.linalg import Array, outer, sandwich, trace
 from ...numerics.rounding import Rounding
+from ...pulse import beat
 from ...system.system import System
 
 EVEN_CELLS = 64
@@ -49,6 +50,7 @@ def _scores(algebra: Algebra, cut: Cut) -> Array:
     X = algebra.initial_covariance() + outer(system.stacked(system.x0))
     rest, scores = np.zeros(X.shape), np.zeros(len(cut.centres))
     for k in range(100 if system.clock.infinite else min(system.horizon, 200)):
+        beat()
         directions = np.array(algebra.directions(k, _scalar_terms(system)))
         A = system.stacked_transition(k) + np.tensordot(cut.centres, directions, 1)
         terms = [h[:, None, None] ** 2 * sandwich(M, X) for h, M in zip(cut.half_widths.T, directions, strict=True)]

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...loop.variance import VarianceLoop
 from ...numerics.linalg import EPSILON, RANK_TOLERANCE, Array, apply, diagonal
+from ...pulse import beat
 
 # Older steps are left to the matrix bound once they hold this share of a variance. That costs about 0.2% of it.
 OLDER = 1e-6
@@ -81,6 +82,7 @@ class ImpulseResponse:
         most = int(np.clip(MOST_PRODUCTS // (3 * self._mean.size * size), 1, MOST_LAGS))
         lags, total = [], np.zeros((steps, size))
         for lag in range(most if periodic else min(most, steps)):
+            beat()
             first = 0 if periodic else lag
             at = (last[first:] - lag) % steps
             sizes = np.abs(rows[first:])

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 
 from ... import ceilings
 from ...errors import ProblemError, unknown
+from ...pulse import beat
 from .conic import Addition, Program, Solution, SolverSettings
 
 SolverName = Literal["auto", "closed-form", "clarabel", "scs"]
@@ -52,6 +53,7 @@ class Backend:
 
     def solve(self, program: Program, more: Addition | None = None) -> Solution:
         """`more` adds CVXPY constraints and a cost to the program."""
+        beat()
         sides = [cone.side for cone in program.cones if cone.kind == "psd"]
         name = self.last_used = self.resolve(sides, sum(len(cone.values) for cone in program.cones))
         runner = self._runner(name, through_cvxpy=more is not None)

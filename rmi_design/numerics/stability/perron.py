@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...pulse import beat
 from ..edge import edge
 from ..fixed_point import is_definite, spectral_radius
 from ..linalg import Array, covering_factor, outer, sandwich, symmetric, trace
@@ -90,6 +91,7 @@ class MomentOperator:
         from scipy.sparse.linalg import LinearOperator, gmres
 
         def source_of(flat: Array) -> Array:
+            beat()
             X = self._roughly(flat.reshape(source.shape))
             return (X - self.apply(X)).ravel()
 
