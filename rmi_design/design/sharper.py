@@ -22,7 +22,7 @@ from ..lowering.lower import variance_of
 from ..lowering.view import View
 from ..numerics.blocks import variances
 from ..numerics.fixed_point import Unsettled
-from ..numerics.linalg import Array, diagonal, largest_eigenvalue, trace
+from ..numerics.linalg import Array, diagonal, largest_eigenvalue, sandwich, trace
 from ..system.requirements.constraints import Constraints
 from .certify import WITHIN_REACH, best_bound
 from .needs import MOST_WORK, affordable_lags, fits_optimiser, has_prices, limit_rows, priced_loop_of
@@ -109,7 +109,9 @@ class _Duels:
             return found, kept
         with suppress(np.linalg.LinAlgError):
             for own in batches(priced, len(steps)):
-                targets = Targets.of(steps[own], rows[own], priced.loop.size)
+                # A steady duel's prices serve the start too, which the path's own bound does not.
+                known = np.inf if self._steady else trace(sandwich(rows[own], self.path.own_bounds[steps[own] + 1]))
+                targets = Targets.of(steps[own], rows[own], priced.loop.size, known)
                 duel = Duel(priced, self.path.own_gains, self.bounds, targets, lags)
                 found[own], self.lags = duel.values, max(self.lags, len(duel.lags))
                 kept = [duel] if self._steady or not duel.faded else kept

@@ -47,15 +47,19 @@ NOTHING = 1e-75
 
 
 class Targets(NamedTuple):
-    """The E e(k+1)' weights[t] e(k+1), for k = steps[t]. The steps must not fall with t."""
+    """The E e(k+1)' weights[t] e(k+1), for k = steps[t]. The steps must not fall with t.
+
+    Some bounds on them may be `known` already. Where the adversary exceeds one, no prices can improve on it.
+    """
 
     steps: Array
     weights: Array
+    known: Array | float = np.inf
 
     @classmethod
-    def of(cls, steps: Array, rows: Array, size: int) -> "Targets":
+    def of(cls, steps: Array, rows: Array, size: int, known: Array | float = np.inf) -> "Targets":
         """From each one's M, for the weight M'M on the first entries of an eta of this size."""
-        return cls(steps, enlarge(rows.mT @ rows, size))
+        return cls(steps, enlarge(rows.mT @ rows, size), known)
 
 
 class Lag(NamedTuple):
@@ -171,7 +175,7 @@ class Duel:
                 pace, gap, plays = (pace / 2, last_gap, last) if pace == 1 else (max(pace / 2, SLOWEST), gap, plays)
             self.belief = Belief([new if pace == 1 else old + pace * (new - old) for old, new in plays], pace)
             last_gap, last = gap, plays
-            if not (self.values > (1 + close) * self.attained).any():
+            if not ((self.values > (1 + close) * self.attained) & (self.attained < self.targets.known)).any():
                 break
 
     def _per_target(self, values: Array) -> Array:
@@ -243,7 +247,7 @@ class Duel:
 
     def _price(self) -> tuple[list[Array], Array]:
         """The prices' turn. Returns the moments that they answer, and what they prove."""
-        (steps, weights), periodic = self.targets, self.priced.loop.periodic
+        (steps, weights, _), periodic = self.targets, self.priced.loop.periodic
         weight = self._in_modes(weights)
         costs, older = np.zeros((2, len(steps)))
         start = inner(weights, self.bounds[steps + 1]) + NOTHING

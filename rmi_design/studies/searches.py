@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..bounds.clipped import plain_bound
 from ..design.analysis import Analysis
 from ..design.analyze import analysis_of
 from ..design.attempt import Attempt
@@ -20,7 +21,7 @@ from ..design.parts.designs import Parts
 from ..design.search.context import Context
 from ..design.search.pipeline import search
 from ..design.search.solve import solve
-from ..design.search.stages import CENTRAL, meeting
+from ..design.search.stages import CENTRAL, meeting, plain_start
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
@@ -268,13 +269,21 @@ class Bisection:
         return search(Context(problem, self.options), best=False)
 
     def _achieved(self, target: Target, attempt: Attempt) -> float:
-        return target.measure(restated(target.pose(1.0), self.options, attempt.path.gains))
+        posed, gains = target.pose(1.0), attempt.path.gains
+        # Gamma owes nothing to the bound on the variances, so the plain one serves.
+        method = self.options.method_for(posed)
+        path = plain_bound(method, method.own_gains(gains)) if target.name == "gamma" and method.on_loop else None
+        if path is not None and path.stopped is None:
+            return gamma_of(Analysis(path))
+        return target.measure(restated(posed, self.options, gains))
 
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
         context = Context(target.unconstrained, self.options)
         context.borrow(target.start)
-        best = solve(context, best=False)
+        best = (plain_start(context) if context.looks_ahead and target.name == "gamma" else None) or solve(
+            context, best=False
+        )
         if not (best.proved or best.white_only):
             verdict = failed(context, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)

@@ -115,9 +115,9 @@ class Bussgang:
             return worst
         self._tiles |= {place: self._tile(*place) for place in places if place not in self._tiles}
         table = np.block([[self._tiles[i, j] for j in range(left, right + 1)] for i in range(top, bottom + 1)])
-        for index, (i, last_i, j, last_j) in enumerate((boxes - TILE * np.repeat([top, left], 2)).tolist()):
-            worst[:, index] = table[:, i : last_i + 1, j : last_j + 1].max(axis=(1, 2))
-        return worst
+        listed = list(map(tuple, (boxes - TILE * np.repeat([top, left], 2)).tolist()))
+        largest = {(i, m, j, n): table[:, i : m + 1, j : n + 1].max(axis=(1, 2)) for i, m, j, n in set(listed)}
+        return np.array([largest[box] for box in listed]).T
 
     def split(self, mean: Array, spread: Array, miss: Array, noise: Array, plain: Array) -> Split:
         """For one output in each cell, whose signal is within `miss` in root mean square of one with this law.

@@ -17,7 +17,7 @@ def search(context: Context, best: bool = True) -> Attempt:
     """The design, or else the attempt that says most about the failure. Without `best`, any that is met will do."""
     if not context.looks_ahead:
         return _without_looking_ahead(context)
-    first = best_start(context, best)
+    first = best_start(context)
     if first.met and (not best or _little_to_gain(context, first)):
         return first
     if first.breaks_a_step and context.floors.proof(first.step):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...bounds.alternatives.boxes import Boxes
 from ...bounds.base import QuadraticMethod
+from ...bounds.clipped import plain_bound
 from ...bounds.kalman import kalman_gains
 from ...bounds.recursion import closed_form
 from ...loop.duel import GAP
@@ -45,19 +46,24 @@ def _formulas(context: Context, method: QuadraticMethod) -> Iterator[tuple[Array
         yield None if central is None else central * method.structure.mask, CENTRAL
 
 
-def best_start(context: Context, best: bool = True) -> Attempt:
-    """The lowest bound so far that meets the requirements, or else the closed form.
-
-    Without `best`, the matrix bounds are compared, which spares their prices.
-    """
+def best_start(context: Context) -> Attempt:
+    """The lowest bound so far that meets the requirements, or else the closed form."""
     first = context.first
     if not context.has_starts and context.method.on_loop:
         context.has_starts = True
         for gains, origin in _formulas(context, context.method):
             if gains is not None:
                 context.certified(gains, origin)
-    met = [] if best else [each for each in context.tried if each.met and not weakens_guarantee(first.path, each.path)]
-    return min(met, key=lambda each: each.path.mean_trace) if met else reduce(better_attempt, context.tried, first)
+    return reduce(better_attempt, context.tried, first)
+
+
+def plain_start(context: Context) -> Attempt | None:
+    """The formula whose plain bound is the lowest that meets the requirements. That spares all the tighter bounds."""
+    found = [context.closed]
+    for gains, origin in _formulas(context, context.method):
+        found += [] if gains is None else [context.attempt(plain_bound(context.method, gains), origin=origin)]
+    met = (each for each in found if each.met and not weakens_guarantee(context.closed.path, each.path))
+    return min(met, key=lambda each: each.path.mean_trace, default=None)
 
 
 def starts(context: Context) -> Iterator[Point]:
