@@ -30,7 +30,9 @@ class Network:
     nodes : list of Node
         Numbered from 0. The same object may be listed many times, and is then checked once.
     outer : matrix, sparse matrix or NetworkX graph, shape (nodes, nodes), optional
-        The weights W. A directed edge from j to i sets ``W[i, j]``. The default is no coupling.
+        The weights W. A directed edge from j to i sets ``W[i, j]``. The default is no coupling. A graph's labels may be
+        the nodes' names, or hold their numbers from 0 or from 1, as in "node3". Any other graph is taken in its own
+        order, with a warning unless that is sorted. A list of graphs, or a callable that gives one, is read alike.
     inner : matrix or Interval, shape (n, n), default I
         Gamma: which states are coupled. A flat list is its diagonal.
     laplacian : bool, default False

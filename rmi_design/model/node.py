@@ -156,14 +156,15 @@ class Node:
     Bu : matrix, shape (n, inputs), optional
         How an input u(k) that is given at run time enters.
     input_bound : float or vector, shape (inputs,), optional
-        A promise that the root mean square of each entry of u(k) is at most this. It is needed only where the
-        error scales with the state, as behind fading, a logarithmic quantizer or an encoder.
+        A promise that the root mean square of each entry of u(k) is at most this, at every step. It is needed only
+        where the error scales with the state, as behind fading, a logarithmic quantizer or an encoder.
     x0, P0 : vector and matrix, default 0
         The mean and the covariance of the true x(0).
     xhat0 : vector, default `x0`
         Where the estimator starts.
     bound0 : matrix, optional
-        A starting bound above the initial error ``P0 + (x0 - xhat0)(x0 - xhat0)'``, which is the default.
+        A starting bound above the initial error ``P0 + (x0 - xhat0)(x0 - xhat0)'``, which is the default. Offsets
+        ``x0 - xhat0`` at several nodes are fully correlated, so the network's bound is raised until it covers them.
     channel : list of effects, optional
         What the link does to y, such as `Fading` or `EventTrigger`. The default is a perfect link.
     sensors : list of Sensor, optional
@@ -207,7 +208,7 @@ class Node:
     slopes : "auto" or (matrix, matrix), optional
         Which states f reads and moves, and how steeply. "auto" finds that from f's expressions, as the toolbox also
         does under any other promise on f. A pair (low, high) promises that each entry of the Jacobian lies between.
-        With no f, it describes `h`. Online gains are then the extended Kalman filter's.
+        A number is that multiple of I. With no f, it describes `h`. Online gains are then the extended Kalman filter's.
     every, offset : int, default 1 and 0
         The sensor samples at the k with ``k % every == offset``.
     h : list of str, or callable, optional
