@@ -70,12 +70,16 @@ class Estimator:
     objective : {"auto", "bound", "error"}, default "auto"
         For a problem, what the gains minimise, as in `synthesize`. Online, "bound" takes each step's least bound.
         "error" takes the gains of a model of the error to expect, if a short seeded simulation finds their error
-        lower, unless only their bound diverges or breaks a limit. "auto" does so if the error is 8% lower.
+        lower, unless only their bound diverges or breaks a limit. "auto" does so if the error is 8% lower. Either
+        does so at a tie, if the least bound keeps growing. In the model a link's error is white and uniform, and a
+        Lipschitz f has no remainder. The simulation has at most 200 steps, with zero inputs or those in the middle of
+        their region. The bound is always that of the gains used.
     options : dict, optional
         For a problem, the scalars of ``method="published"``.
     gate : float, optional
         Treat a sample as missing if its innovation is over so many standard deviations. After three in a row, an
-        output is believed again, since the plant has then really moved. The guarantee becomes "conditional".
+        output is believed again, since the plant has then really moved. The guarantee becomes "conditional". With
+        fixed gains and noises that are not all white, it widens after missing samples as it would under white ones.
 
     Attributes
     ----------
@@ -527,6 +531,8 @@ class Estimator:
         resume : bool, default False
             Go on from where the estimator is, instead. A record of any length can be taken in pieces this way.
             A table's times and inputs go on from the last piece's, so the pieces give what the whole record gives.
+            A pause between two pieces is a gap like any other. A predictor's last step ends at a stamp that has not
+            come yet. It gets the median length of the last 25 steps, and the next piece takes it again.
         time, columns, missing, fill_gaps, resample, time_unit
             As for `read_measurements`. All but `missing` are for a pandas table.
         dt : float or array_like of shape (steps,), optional

@@ -53,7 +53,7 @@ class Simulation(Result):
     first_run : dict of ndarray
         One run's "states", "estimates", "sent" and "received". Row k of the last two led to step k, and so does that of
         "transmitted", which marks the links that sent. In a `SensorNetwork`, columns for the messages follow those of
-        the sensors. Under `Switching`, "modes" has the mode at each k.
+        the sensors; leave them out of `Estimator.run`. Under `Switching`, "modes" has the mode at each k.
     problem, method, online, runs, seed, form, guarantee, assumptions, scope
         What was simulated.
 
