@@ -10,7 +10,8 @@ import jax
 import numpy as np
 import simdkalman
 from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
-from run import RUNS, kalman, network, race, ring
+from plants import network, ring
+from run import RUNS, kalman, race
 
 import rmi_design as rmi
 

@@ -1,8 +1,37 @@
 """Plants that the benchmarks and the tests share."""
 
 import numpy as np
+from scipy import sparse
 
 import rmi_design as rmi
+
+
+def network(outer, **fields):
+    node = rmi.Node(A=[[0.7, 0.2], [-0.1, 0.6]], C=[[1, 0]], Q=0.1, R=0.2, P0=1, **fields)
+    return rmi.Network([node] * outer.shape[0], outer, 0.5)
+
+
+def ring(count, reach=1):
+    offsets = [j for j in range(-reach, reach + 1) if j]
+    rows = np.repeat(np.arange(count), len(offsets))
+    columns = (rows + np.tile(offsets, count)) % count
+    return sparse.csr_array((np.full(len(rows), 0.1), (rows, columns)), (count, count))
+
+
+def oscillators(count, horizon=50):
+    rng = np.random.default_rng(0)
+    nodes = [
+        rmi.Node(A=[[0.8, 0.3], [-0.3, 0.7 + 0.1 * rng.random()]], C=[1, 0.3 * rng.normal()], Q=0.1, R=0.2, P0=1)
+        for _ in range(count)
+    ]
+    return rmi.Problem(rmi.Network(nodes, 10 * ring(count), 0.15, laplacian=True), horizon)
+
+
+def rotors(count, horizon, gamma, channel=()):
+    """A ring of lightly damped rotations."""
+    node = rmi.Node(A=[[0.855, 0.27], [-0.27, 0.855]], C=[1, 0], Q=0.1, R=0.2, P0=0.1, channel=channel)
+    shift = np.roll(np.eye(count), 1, axis=1)
+    return rmi.Problem(rmi.Network([node] * count, 0.04 * (shift - shift.T)), horizon, hinf=rmi.HInfinity(gamma))
 
 
 def tanks(**fields):
@@ -48,6 +77,25 @@ def watchers(exchange="estimates", graph=None, link=(), horizon="infinite", **fi
         None if i % 3 == 2 else rmi.Sensor(C=np.eye(4)[2 * (i % 3)], R=1 if i % 6 < 3 else 4) for i in range(len(graph))
     ]
     return rmi.Problem(rmi.SensorNetwork(target, sensors, graph, exchange, link), horizon, **fields)
+
+
+def scattered_watchers(count):
+    """On a random geometric graph."""
+    places = np.random.default_rng(0).random((count, 2))
+    return watchers(graph=np.linalg.norm(places[:, None] - places, axis=-1) < 2.1 / count**0.5)
+
+
+def clocks(count):
+    """Each node of a cycle estimates all the drifting offsets. It measures its own against its two neighbours'.
+
+    Only the last measures its own by itself, so what that one knows spreads slowly.
+    """
+    own, shift = np.eye(count), np.roll(np.eye(count), 1, axis=1)
+    sensors = [rmi.Sensor(C=[own[i] - shift[i], own[i] - shift.T[i]], R=0.8) for i in range(count - 1)]
+    network = rmi.SensorNetwork(
+        rmi.Node(A=own, Q=0.5, P0=10), [*sensors, rmi.Sensor(C=own[-1], R=0.8)], shift + shift.T
+    )
+    return rmi.Problem(network, "infinite")
 
 
 def pendulum(horizon="infinite", **fields):

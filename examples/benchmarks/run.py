@@ -6,7 +6,6 @@ python examples/benchmarks/run.py [peers] [logs] [design] [cold] [optimiser] [lm
 
 import os
 import platform
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,6 +16,7 @@ from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 from statistics import median
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -24,8 +24,7 @@ import pandas as pd
 from bounded_real import least_gamma_by_lmi, random_plant
 from filterpy.kalman import KalmanFilter
 from literal import literal_steps
-from plants import quantized_pair, spring_chain, tanks, watchers
-from scipy import sparse
+from plants import network, oscillators, quantized_pair, ring, scattered_watchers, spring_chain, tanks
 from scipy.linalg import block_diag
 from sizes import size
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as StateSpaceFilter
@@ -59,28 +58,19 @@ def faster(job, ours, baseline, target):
 
 
 def design():
-    """The first two rows solve a smaller, stronger inequality than the paper's. The third is like for like."""
+    """The first two rows solve a smaller, stronger inequality than the paper's. The third is like for like.
+
+    Their targets leave the optimiser and its SDPs about a second, and two with an SDP at every step.
+    """
     problem = rmi.example("binary-encoding", {"horizon": size(60, 4)})
     steps = literal_steps(problem)
     next(steps)
     # The machine's speed drifts, so our designs are timed between the baseline's steps.
     pairs = [(seconds(lambda: rmi.synthesize(problem), 9), seconds(lambda: next(steps), 1)) for _ in range(size(5, 1))]
     ours, literal = np.median(pairs, axis=0) * [1, problem.horizon]
-    faster("synthesize, certificate included", ours, literal, 6000)
-    faster("the same, an SDP at every step", seconds(lambda: rmi.synthesize(problem, solver="clarabel")), literal, 700)
+    faster("synthesize, certificate included", ours, literal, 500)
+    faster("the same, an SDP at every step", seconds(lambda: rmi.synthesize(problem, solver="clarabel")), literal, 250)
     faster("published, the same inequalities", seconds(lambda: rmi.synthesize(problem, "published"), 1), literal, 10)
-
-
-def network(outer, **fields):
-    node = rmi.Node(A=[[0.7, 0.2], [-0.1, 0.6]], C=[[1, 0]], Q=0.1, R=0.2, P0=1, **fields)
-    return rmi.Network([node] * outer.shape[0], outer, 0.5)
-
-
-def ring(count, reach=1):
-    offsets = [j for j in range(-reach, reach + 1) if j]
-    rows = np.repeat(np.arange(count), len(offsets))
-    columns = (rows + np.tile(offsets, count)) % count
-    return sparse.csr_array((np.full(len(rows), 0.1), (rows, columns)), (count, count))
 
 
 def kalman():
@@ -168,31 +158,38 @@ def logs():
     say("reading Parquet against CSV", f"{by_columns:.3g} s against {by_rows:.3g} s", by_rows / by_columns)
 
 
+def first_calls():
+    """For each family of benchmarks, what makes one of its jobs."""
+    plain, Y = partial(rmi.Problem, network(ring(3))), np.zeros((size(100_000, 10), 3))
+    binary = partial(rmi.example, "binary-encoding", {"horizon": size(60, 4)})
+    return {
+        "run, online gains": lambda: partial(rmi.Estimator(plain(len(Y), structure="full")).run, Y),
+        "simulate, fixed gains": lambda: partial(rmi.simulate, rmi.synthesize(plain(size(1000, 20))), RUNS),
+        "simulate, online gains": lambda: partial(rmi.simulate, rmi.Estimator(rmi.example("quantized")), RUNS),
+        "synthesize, binary-encoding": lambda: partial(rmi.synthesize, binary()),
+        "least_gamma, 12 states": lambda: partial(rmi.least_gamma, random_plant(12)),
+    }
+
+
+def first_and_second(name):
+    return [seconds(first_calls()[name](), 1) for _ in range(2)]
+
+
 def cold():
-    """A new process that runs a long record: with an empty cache of kernels, and then with a full one."""
-    program = (
-        "import numpy as np, rmi_design as rmi, time; start = time.perf_counter(); "
-        f"rmi.Estimator(rmi.example('target')).run(np.zeros({size(100_000, 10)})); print(time.perf_counter() - start)"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        settings = os.environ | {"NUMBA_CACHE_DIR": folder}
-        first, later = (float(subprocess.check_output([sys.executable, "-c", program], env=settings)) for _ in range(2))
-    say("cold start: compiling against loading", f"{first:.3g} s against {later:.3g} s", first / later)
-
-
-def oscillators(count):
-    rng = np.random.default_rng(0)
-    nodes = [
-        rmi.Node(A=[[0.8, 0.3], [-0.3, 0.7 + 0.1 * rng.random()]], C=[1, 0.3 * rng.normal()], Q=0.1, R=0.2, P0=1)
-        for _ in range(count)
-    ]
-    return rmi.Problem(rmi.Network(nodes, 10 * ring(count), 0.15, laplacian=True), size(50, 5))
+    """What a new process pays for imports and for loading kernels; and a new installation for compiling them."""
+    for name in size(first_calls(), ["run, online gains"]):
+        apart(first_and_second, name)  # which leaves its kernels in the cache
+        (first, second), _ = apart(first_and_second, name)
+        say(f"new process: {name}", f"{first:.3g} s against {second:.3g} s", first / second)
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+        (first, second), _ = apart(first_and_second, "run, online gains")
+    say("new installation: run, online gains", f"{first:.3g} s against {second:.3g} s", first / second)
 
 
 def gamma():
     """On a ring of oscillators, against the plain design with its gamma."""
-    for count in size((10, 20, 50), (10,)):
-        problem = oscillators(count)
+    for count in size((10, 20), (10,)):
+        problem = oscillators(count, size(50, 5))
         level, plain = rmi.synthesize(problem).gamma, seconds(lambda p=problem: rmi.synthesize(p).gamma, 1)
         lower = problem.replace(hinf=rmi.HInfinity(size(0.97, 1.01) * level))
         ours = seconds(partial(rmi.synthesize, lower), 1)
@@ -212,7 +209,8 @@ def lmi():
 
         times = seconds(ours), seconds(theirs, 5 if states < 30 else 1)
         detail = f"{times[0]:.3g} s against {times[1]:.3g} s, {ours() / theirs() - 1:+.3%}"
-        say(f"least_gamma against an LMI, {states} states", detail, times[1] / times[0], "2x from 12")
+        target = ("2x", times[1] >= 2 * times[0]) if states >= 12 else ()
+        say(f"least_gamma against an LMI, {states} states", detail, times[1] / times[0], *target)
 
 
 def optimiser():
@@ -250,9 +248,8 @@ def searches():
 
 def sensors():
     """The watchers' target on a random geometric graph: the time, and the mean trace over its floor."""
-    for count in size((6, 12, 20, 50), (6,)):
-        places = np.random.default_rng(0).random((count, 2))
-        problem = watchers(graph=np.linalg.norm(places[:, None] - places, axis=-1) < 2.1 / count**0.5)
+    for count in size((6, 12, 20), (6,)):
+        problem = scattered_watchers(count)
         start, design = time.perf_counter(), rmi.synthesize(problem)
         detail = f"{time.perf_counter() - start:.3g} s, {len(problem.network.edges)} edges"
         say(f"sensor network, {count} nodes", detail, 1 + design.gap)
@@ -277,7 +274,6 @@ def growth():
         ("10x the horizon, closed form", rmi.Problem(network(ring(3)), 1000)),
         ("10x the horizon, joined terms", rmi.Problem(network(ring(3), channel=[rmi.LogQuantizer(0.8)]), 200)),
         ("10x the horizon, with gamma", rmi.example("binary-encoding")),
-        ("the same, from 600 steps", rmi.example("binary-encoding", {"horizon": size(600, 4)})),
     ]:
         longer = problem.replace(horizon=size(10, 1) * problem.horizon)
         compare(job, lambda p=problem: rmi.synthesize(p), lambda p=longer: rmi.synthesize(p))

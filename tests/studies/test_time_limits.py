@@ -1,11 +1,12 @@
 """Every search ends when it is told to, and printing a result computes nothing dear."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from networks import tracker
-from plants import spring_chain
+from networks import tracker, trio
+from plants import rotors, spring_chain
 
 import rmi_design as rmi
 from rmi_design.design import analysis
@@ -58,3 +59,62 @@ def test_printing_does_not_follow_a_slow_start(monkeypatch):
     monkeypatch.setattr(analysis, "settles_at", lambda path, limits, most: followed.append(most))
     assert "infeasible" in str(verdict) and not followed
     assert "settles at step" in str(verdict.nearest_design) and max(followed, default=0) <= 2000
+
+
+@pytest.fixture
+def beats(monkeypatch):
+    """A clock that ticks once whenever it is read. A job reads it at each beat, so it counts the work."""
+    ticks = [0]
+
+    def tick():
+        ticks[0] += 1
+        return float(ticks[0])
+
+    for module in ("pulse", "studies.deadline", "studies.searches"):
+        monkeypatch.setattr(f"rmi_design.{module}.time", SimpleNamespace(monotonic=tick))
+    return ticks
+
+
+def test_a_long_task_repeats_its_report_and_ctrl_c_ends_it(beats, monkeypatch):
+    """One descent of the steady loop with delays reports nothing of itself."""
+    problem, heard = rotors(2, "infinite", 4.1, [rmi.RandomDelay([0.7, 0.3])]), []
+    monkeypatch.setattr("rmi_design.pulse.SILENCE", 50)
+    rmi.synthesize(problem, progress=lambda *told: heard.append((beats[0], told)))
+    assert len(heard) > 30 and np.diff([when for when, _ in heard]).max() < 60
+    assert len({told for _, told in heard}) < len(heard) / 2
+
+    def interrupt(task, done, total):
+        if beats[0] > heard[-1][0] + 500:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        rmi.synthesize(problem, progress=interrupt)
+    assert beats[0] < heard[-1][0] + 560
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_search_that_is_cut_off_at_any_beat_has_a_certified_result(name, beats, monkeypatch):
+    monkeypatch.setattr("rmi_design.studies.deadline.Deadline.reserve", lambda *_: None)
+    whole, needed = SEARCHES[name](time_limit=1e9), beats[0]
+    cut = [SEARCHES[name](time_limit=limit) for limit in np.linspace(0.05, 0.9, 5) * needed]
+    assert cut[0].timed_out and all(each.design.analyze().met and each.value >= 0.999 * whole.value for each in cut)
+
+
+def test_a_descent_is_cut_off_between_two_of_its_reports(beats, monkeypatch):
+    monkeypatch.setattr("rmi_design.studies.deadline.Deadline.reserve", lambda *_: None)
+    reports = []
+    rmi.least_gamma(tracker(30), time_limit=1e9, progress=lambda *told: reports.append((beats[0], told)))
+    firsts = {told: when for when, told in reports[::-1]}
+    begun, ended = firsts["searching", 2, 60], firsts["searching", 3, 60]
+    beats[0], reports = 0, []
+    assert rmi.least_gamma(
+        tracker(30), time_limit=(begun + ended) / 2, progress=lambda *told: reports.append(told)
+    ).timed_out
+    assert ("searching", 2, 60) in reports and ("searching", 3, 60) not in reports
+
+
+def test_a_verdict_does_without_its_evidence_once_the_time_is_up(beats):
+    problem = trio(horizon=8, limit=rmi.VarianceLimit(trace=0.47, start=5))
+    assert rmi.check(problem, nearest=False).evidence is not None
+    verdict = rmi.check(problem, time_limit=1)
+    assert (verdict.status, verdict.evidence) == ("undecided", None) and "ran out of time" in verdict.notes[-1]
