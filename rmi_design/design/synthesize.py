@@ -19,13 +19,13 @@ from .choose import MethodChoice
 from .design import Design, structure_notes
 from .inequality.replay import Origin, inequality_at
 from .needs import is_open, optimiser_numbers
-from .objective import for_objective
 from .options import DesignOptions, GainFunction, Objective
 from .parts.designs import Parts
 from .result.facts import OFF_STRUCTURE
 from .result.hints import failure_notes
 from .result.verdict import Verdict
 from .search.context import Context
+from .search.objective import for_objective
 from .search.solve import solve
 
 

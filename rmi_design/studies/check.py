@@ -13,12 +13,12 @@ from ..design.attempt import Attempt
 from ..design.choose import MethodChoice
 from ..design.descents import HEADROOM
 from ..design.design import Design
-from ..design.objective import for_objective
 from ..design.options import DesignOptions, GainFunction
 from ..design.parts.designs import Parts
 from ..design.result.facts import OFF_STRUCTURE
 from ..design.result.verdict import Verdict
 from ..design.search.context import Context
+from ..design.search.objective import for_objective
 from ..design.search.solve import solve
 from ..design.search.stages import best_start
 from ..design.search.stepwise import step_by_step

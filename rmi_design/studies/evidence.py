@@ -10,10 +10,10 @@ import numpy as np
 
 from ..bounds.base import QuadraticMethod
 from ..design.design import Design
-from ..design.objective import LEAST_ERROR, least_error_gains
 from ..design.options import DesignOptions
 from ..design.result.verdict import Evidence
 from ..design.search.context import Context
+from ..design.search.objective import LEAST_ERROR, least_error_gains
 from ..design.search.pipeline import search
 from ..effects.plant.base import Placement
 from ..effects.plant.interval import Interval

@@ -9,9 +9,9 @@ from ...numerics.linalg import Array
 from ..attempt import Attempt
 from ..descents import is_hopeless, towards_least_gamma, towards_limits
 from ..needs import is_open
-from ..objective import for_objective
 from ..options import DesignOptions
 from .context import Context
+from .objective import for_objective
 from .pipeline import search
 from .stages import best_start, meeting
 

@@ -9,16 +9,16 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..bounds.kalman import kalman_gains
-from ..bounds.recursion import Trajectory, closed_form, divergence, follow
-from ..bounds.terms.rule import PLAIN
-from ..numerics.linalg import Array
-from ..truth.ensemble import Ensemble
-from .attempt import TIED, Attempt
-from .certify import weakens_guarantee
-from .descents import PRICED
-from .search.context import Context
-from .search.stages import minds_the_error, under_prices
+from ...bounds.kalman import kalman_gains
+from ...bounds.recursion import Trajectory, closed_form, divergence, follow
+from ...bounds.terms.rule import PLAIN
+from ...numerics.linalg import Array
+from ...truth.ensemble import Ensemble
+from ..attempt import TIED, Attempt
+from ..certify import weakens_guarantee
+from ..descents import PRICED
+from .context import Context
+from .stages import minds_the_error, under_prices
 
 HALVINGS = 7
 # The model is good to about a tenth, so less is not worth a word. It takes a third to give up the least bound.
