@@ -93,7 +93,7 @@ class Gamma(Requirement):
             self._near = storage or self._near
         else:
             storage = pull_back(closed, supply, last, min(max(first - k.start, 0), closed.steps))
-        return storage and Window(k, energies, closed, supply, storage)
+        return None if storage is None else Window(k, energies, closed, supply, storage)
 
     def from_step(self, point: Point, level: float, first: int) -> Solved | None:
         """With zeros for the storages before this step. None if a slack is not definite."""
@@ -137,12 +137,13 @@ class Gamma(Requirement):
 
     def worst(self, point: Point, level: float, mean: bool = False) -> Iterator[tuple[Window, Array, InputMoments]]:
         """Each window, with the moments of eta and of nu under the worst disturbances; or those of the `mean` loop."""
-        scaled, X = self.initial / (level * self.gamma), None
+        scaled, start = self.initial / (level * self.gamma), None
         for window in self.windows(point, level, self.solved(point, level)):
-            if X is None:
-                X = [scaled @ np.linalg.inv(self._initial_slack(window.storage.matrices[0], level)) @ scaled.T]
+            if start is None:  # the worst initial error
+                start = scaled @ np.linalg.inv(self._initial_slack(window.storage.matrices[0], level)) @ scaled.T
             closed = window.closed.loop.in_the_mean().closed(point.gains[window.k]) if mean else window.closed
-            X, nu = worst_moments(closed, window.storage, X[-1])
+            X, nu = worst_moments(closed, window.storage, start)
+            start = X[-1]
             yield window, X, nu
 
     def priced(self, point: Point, level: float) -> Iterator[Priced]:

@@ -15,6 +15,8 @@ from ..values import series
 TIMED_OUT = "The search ran out of time; a longer time_limit lets it finish."
 # The seconds past its limit that a search may take to finish.
 OVERTIME = 0.5
+# A remedy and the limit that the closed form meets take about so many times as long as a first design.
+HINTS = 5.0
 
 Value = TypeVar("Value")
 
@@ -31,6 +33,8 @@ class Deadline:
         self._progress, self._limit = progress, time.monotonic() + seconds
         self._end, self._reserved, self._armed = np.inf, 0.0, False
         self._raised = self.passed = False
+        self._begun = time.monotonic()
+        self._last_moment: float | None = None
 
     def watching(self, options: DesignOptions) -> DesignOptions:
         """The options of designs that report to this deadline."""
@@ -72,10 +76,17 @@ class Deadline:
             self._armed = before
 
     def if_time(self, job: Callable[[], Value]) -> Value | None:
-        """Something that an answer can do without. It is given up a little after the limit."""
+        """Something that an answer can do without. It is given up a little after the limit.
+
+        A limit that had passed before the first such job asks for a quick answer, whose hints take a share of its time.
+        """
+        if self._last_moment is None:
+            now = time.monotonic()
+            self._last_moment = OVERTIME + (self._limit if now < self._limit else now + HINTS * (now - self._begun))
+        last_moment = self._last_moment
 
         def watch() -> None:
-            if time.monotonic() > self._limit + OVERTIME:
+            if time.monotonic() > last_moment:
                 raise OutOfTime
 
         with self.armed(False), suppress(OutOfTime), listening(watch):

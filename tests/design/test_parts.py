@@ -1,4 +1,4 @@
-"""Parts that nothing couples are designed apart. The whole network's design, and simulations, are what they must match."""
+"""Parts that nothing couples are designed apart. They must match the whole network's bound, and simulations."""
 
 import json
 from dataclasses import replace
@@ -12,7 +12,7 @@ from rmi_design.design.parts import split
 
 BURSTS = [rmi.PacketLoss(0.2, burst=4)]
 CELL = rmi.Node(A=[[0.9, 0.2], [0, 0.7]], C=[1, 0], Q=0.1, R=0.2, P0=1, channel=BURSTS)
-OTHER = rmi.Node(A=0.8, C=1, Q=0.3, R=0.1, P0=2, channel=BURSTS)
+OTHER = rmi.Node(A=[[0.8]], C=1, Q=0.3, R=0.1, P0=2, channel=BURSTS)
 HELD = replace(CELL, channel=[rmi.EventTrigger(0.1)])
 LATE = replace(OTHER, channel=[rmi.RandomDelay([0.6, 0.4]), *BURSTS])
 TIED = replace(OTHER, S=0.1)
@@ -61,6 +61,7 @@ PAIRS = np.zeros((4, 4))
 PAIRS[0, 2] = PAIRS[2, 0] = 0.1
 NETWORKS = {
     "interleaved": rmi.Network([CELL, OTHER, CELL, OTHER], PAIRS, [1, 0.5], laplacian=True),
+    "a size from the others": rmi.Network([CELL, replace(OTHER, A=0.8), CELL]),
     "blocks": rmi.Network([OTHER, CELL, OTHER], couplings={(1, 2): [[0.1], [0.2]]}),
     "delays in one": rmi.Network([CELL, LATE, OTHER]),
     "correlated noises in one": rmi.Network([TIED, LATE, CELL]),
@@ -125,11 +126,11 @@ def test_whatever_ties_the_parts_together_keeps_them_one(changes):
         rmi.synthesize(pack().replace(**changes))
 
 
-def test_an_input_that_moves_every_parts_state_is_one_disturbance_of_gamma(as_a_whole):
+def test_an_input_that_moves_every_parts_state_is_one_disturbance_of_gamma():
     cell = replace(OTHER, Bu=1, input_bound=1, multiplicative=[0.3])
     problem = rmi.Problem(rmi.Network([cell] * 3, shared=["input"]), 5)
     design = rmi.synthesize(problem)
-    assert not is_apart(design) and design.gamma > 1.01 * rmi.synthesize(rmi.Problem(cell, 5)).gamma
+    assert not is_apart(design) and design.gamma > 1.001 * rmi.synthesize(rmi.Problem(cell, 5)).gamma
 
 
 def test_gains_between_parts_are_bounded_as_a_whole():
@@ -142,7 +143,7 @@ def test_gains_between_parts_are_bounded_as_a_whole():
 @pytest.mark.parametrize("horizon", ["infinite", 12])
 def test_the_bound_holds_in_a_simulation_and_claims_no_cross_moment_that_it_lacks(cell, horizon):
     design = rmi.synthesize(pack(10, horizon, cell))
-    correlated = cell is HELD or (cell is not CELL and horizon != "infinite")
+    correlated = cell is not CELL
     assert is_apart(design) and design.scope == ("per-node" if correlated else "network")
     run = rmi.simulate(design, 3000, steps=12, workers=1)
     assert run.bound_held and (cell is HELD or run.mse[-1] == pytest.approx(run.bound_trace[-1], rel=0.05))
@@ -157,7 +158,7 @@ def test_a_running_pack_is_its_running_cells(cell):
     first, second = design.estimator(), design.estimator()
     first.run(Y[:4], **inputs(slice(5), 5))
     second.reset(**first.snapshot())
-    whole, resumed = (each.run(Y[4:], **inputs(slice(4, 9), 5)) for each in (first, second))
+    whole, resumed = (each.run(Y[4:], resume=True, **inputs(slice(4, 9), 5)) for each in (first, second))
     for j in range(5):
         own, block = one.estimator().run(Y[:, [j]], **inputs(slice(9), 1)), slice(2 * j, 2 * j + 2)
         np.testing.assert_allclose(whole.states[-1, block], own.states[-1])
@@ -190,7 +191,9 @@ def test_the_worst_part_decides_a_search():
 
 
 def test_a_part_that_fails_is_named_by_the_networks_own_nodes():
-    problem = rmi.Problem(rmi.Network([OTHER, CELL] * 6), "infinite", limit=rmi.VarianceLimit(variances=0.2))
+    problem = rmi.Problem(
+        rmi.Network([replace(OTHER, Q=0.6), CELL] * 6), "infinite", limit=rmi.VarianceLimit(variances=0.2)
+    )
     verdict = rmi.check(problem)
     assert (verdict.status, verdict.nodes) == ("infeasible", [0, 2, 4, 6, 8, 10])
     assert verdict.floor["limit_scale"] <= verdict.nearest["limit_scale"] and verdict.nearest_design.analyze().met

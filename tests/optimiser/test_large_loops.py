@@ -1,6 +1,5 @@
 """What makes a large or long loop quick, forced on small ones and held against the plain way or an SVD."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -71,7 +70,7 @@ def in_windows(monkeypatch):
     return cut
 
 
-@pytest.mark.parametrize("effects", [(), ("fading", "delay"), ("loss", "gain-noise"), ("lipschitz", "norm-bounded")])
+@pytest.mark.parametrize("effects", [(), ("fading", "delay"), ("loss", "gain-noise"), ("interval",)])
 def test_gamma_in_windows_has_the_barrier_and_the_slope_of_the_whole(effects, in_windows):
     problem = random_problem(3, effects, horizon=9)
     gains = random_gains(problem, 3, 0.02)
@@ -81,7 +80,7 @@ def test_gamma_in_windows_has_the_barrier_and_the_slope_of_the_whole(effects, in
     cut, its_gradient = cost_and_gradient(problem, gains)
     assert np.isfinite(cost) and len(ErrorLoop(problem).requirement(1.0)._windows) == 9
     # The first multipliers are those of the first window.
-    if "lipschitz" not in effects:
+    if "interval" not in effects:
         assert cut == pytest.approx(cost, rel=1e-9)
         np.testing.assert_allclose(its_gradient, gradient, rtol=1e-7, atol=1e-12)
     needs = Context(problem, DesignOptions()).needs
@@ -97,9 +96,7 @@ def test_a_design_in_windows_is_the_same_and_solves_its_own_inequalities(problem
     in_windows()
     design = rmi.synthesize(problem)
     assert design.sdp_steps and design.mean_trace == pytest.approx(whole.mean_trace, rel=1e-4)
-    inequality = design.inequality(7)
-    inequality.problem.solve(solver=cp.CLARABEL)
-    np.testing.assert_allclose(inequality.gain.value, design.gains[7], atol=2e-3 * np.abs(design.gains).max())
+    np.testing.assert_allclose(design.inequality(7).solve(), design.gains[7], atol=2e-3 * np.abs(design.gains).max())
 
 
 def test_haste_costs_under_one_percent(monkeypatch):

@@ -115,6 +115,6 @@ def test_a_descent_is_cut_off_between_two_of_its_reports(beats, monkeypatch):
 
 def test_a_verdict_does_without_its_evidence_once_the_time_is_up(beats):
     problem = trio(horizon=8, limit=rmi.VarianceLimit(trace=0.47, start=5))
-    assert rmi.check(problem, nearest=False).evidence is not None
-    verdict = rmi.check(problem, time_limit=1)
+    assert rmi.check(problem, nearest=False, time_limit=1e9).evidence is not None
+    verdict = rmi.check(problem, nearest=False, time_limit=beats[0] / 2)
     assert (verdict.status, verdict.evidence) == ("undecided", None) and "ran out of time" in verdict.notes[-1]

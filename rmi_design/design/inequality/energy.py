@@ -56,8 +56,9 @@ class InTurn(Generic[Part]):
     """Windows of steps, each made when it is reached. Each has its steps `k`."""
 
     def __init__(self, make: Callable[[], Iterator[Part]]) -> None:
-        self._make, self._later = make, make()
-        self._now = next(self._later)
+        self._make: Callable[[], Iterator[Part]] = make
+        self._later: Iterator[Part] = make()
+        self._now: Part = next(self._later)
 
     def at(self, k: int) -> tuple[Part, int]:
         """The window of step k, and the step's place in it."""

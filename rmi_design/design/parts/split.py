@@ -31,7 +31,7 @@ class Part(NamedTuple):
     problem: Problem
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Any:
     """Equal for equal descriptions, whatever their nodes are called. Code is equal only to itself."""
     if isinstance(value, str | int | float | None):
         return type(value), value
@@ -48,7 +48,7 @@ def _fingerprint(value: Any) -> Hashable:
 
 
 def _has_offsets(system: System) -> bool:
-    return not system.clock.infinite and bool((system.x0 - system.xhat0).any())
+    return bool((system.x0 - system.xhat0).any())
 
 
 def _may_split(problem: Problem) -> bool:
@@ -115,8 +115,9 @@ def _limits(constraints: Constraints, states: Array) -> list[VarianceLimit]:
 
 def _requirements(problem: Problem, states: Array, outputs: Array) -> dict[str, Any]:
     own, gain_limit = np.ix_(states, outputs), problem.gain_limit
-    if gain_limit and problem.gain_bounds and np.ndim(entries := problem.gain_bounds.entries):
-        gain_limit = replace(gain_limit, entries=np.asarray(entries)[own])
+    entries = None if problem.gain_bounds is None else problem.gain_bounds.entries
+    if gain_limit is not None and entries is not None and entries.ndim:
+        gain_limit = replace(gain_limit, entries=entries[own])
     structure = problem.structure if problem.per_node else problem.pattern.mask[own].astype(float)
     return {"structure": structure, "limit": _limits(problem.constraints, states), "gain_limit": gain_limit}
 
@@ -126,8 +127,11 @@ def _split(problem: Problem, labels: Array) -> list[Part]:
     assert isinstance(network, Network)
     size, distinct = system.states.total, dict[Hashable, Problem]()
     period = system.horizon if system.clock.infinite else 1
-    listed, numbers = system.described.nodes, dict[Hashable, int]()
-    kinds = {node: numbers.setdefault(_fingerprint(node), len(numbers)) for node in dict.fromkeys(listed)}
+    # A node whose fields are all numbers takes its size from the others, so its start is written out.
+    given, firsts = network._listed(), np.unique(system.which, return_index=True)[1]
+    sized = [replace(given[j], P0=own.P0[: own.n, : own.n]) for j, own in zip(firsts, system.kinds, strict=True)]
+    listed, numbers = [sized[kind] for kind in system.which], dict[Hashable, int]()
+    kinds = {node: numbers.setdefault(_fingerprint(node), len(numbers)) for node in sized}
     owners = labels, labels[system.states.owner], labels[system.outputs.owner]
     for label in range(labels.max() + 1):
         nodes, states, outputs = (np.flatnonzero(own == label) for own in owners)

@@ -95,7 +95,9 @@ def meeting(context: Context, requirements: Sequence[Requirement]) -> Point | No
 def improved(context: Context, first: Point) -> list[Outlook]:
     """The points on the way to the least trace, the best last."""
     needs, least = context.needs, 0.0 if context.closed_form.stopped else context.closed_form.mean_trace
-    haste = 1.0 if context.options.refine else haste_of(first.variance)
+    haste = haste_of(first.variance)
+    if context.options.refine and haste > 1:  # its start was left near an edge, which only a large weight leads off
+        haste, least = 1.0, 0.0
     tolerance = (REFINED if needs.all else REFINED_FREELY) if context.options.refine else haste * TOLERANCE
     level, good = needs.aim(first, tolerance), context.good_trace if haste > 1 and not context.insists else 0.0
     outlooks = [Outlook.at(first, needs.all, 0.0, level)]
