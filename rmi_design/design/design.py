@@ -31,6 +31,7 @@ from .choose import MethodName, method_for
 from .inequality.inequality import Inequality
 from .inequality.replay import Origin, inequality_at
 from .options import DesignOptions
+from .parts.split import parts_of
 from .result.bounds import Transient
 from .result.facts import NOT_MET, OFF_STRUCTURE, DesignFacts
 from .result.presentation import presentation_of
@@ -201,7 +202,7 @@ class Design(DesignFacts, Result):
             )
         known = self._known or self.analyze()
         k, gains = series.whole(k, "k", 0, len(self.gains) - 1), known._path.own_gains
-        if known._path.method.rule.has_own_loops and self.problem.system.links.bursts:
+        if self.problem.system.links.bursts and parts_of(self.problem):
             raise ProblemError("the parts of this network are designed apart; design one part to see its inequalities")
         path = plain_bound(self._method(), gains)
         if path.stopped and self._outlook is None:

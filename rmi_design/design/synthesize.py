@@ -27,6 +27,7 @@ from .result.verdict import Verdict
 from .search.context import Context
 from .search.objective import for_objective
 from .search.solve import solve
+from .search.stages import borrow
 
 
 def failed(context: Context, attempt: Attempt, thorough: bool = True) -> Verdict:
@@ -82,7 +83,7 @@ def _attempted(problem: Problem, options: DesignOptions, start: Matrices | None)
     if options.refine and is_open(context.method):
         numbers, advice = optimiser_numbers(context.method, context.loop), "use a shorter horizon or refine=False"
         ceilings.require_memory("refinement", numbers, advice, ceilings.OPTIMISER_BYTES)
-    context.borrow(start)
+    borrow(context, start)
     attempt = solve(context)
     # A paper's own bound can meet a limit that no fixed gains meet.
     doubtful = attempt.met and not (attempt.proved or attempt.white_only)

@@ -14,8 +14,7 @@ from .. import ceilings
 from ..kernels.loading import Kernel, Unavailable, repays
 from ..loop.bounded import NO_TERMS
 from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pull_back
-from ..loop.inputs import ALL
-from ..loop.state_space import ClosedLoop
+from ..loop.state_space import ALL, ClosedLoop
 from ..loop.sweeps import costs_to_go, last_mode, moment_shape
 from ..lowering.plant import WINDOW
 from ..numerics.edge import edge

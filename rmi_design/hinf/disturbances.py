@@ -73,6 +73,12 @@ def _as_one(terms: Sequence[Bounded]) -> Bounded:
     return Bounded(np.eye(len(owners))[None], owners, None, joined_columns([t.reads.mT for t in terms]).mT, readers)
 
 
+def _at_once(loop: StateSpace, steps: int) -> int:
+    """How many of so many steps the optimiser takes as one window, from the certificate's first."""
+    each = loop.open[0].size
+    return steps if steps <= len(loop.open) or steps * each <= WHOLE else max(WHOLE // (WINDOWS * each), 1)
+
+
 class _Disturbances:
     """Those of one network, or of one pair of modes of a switching one."""
 
@@ -289,20 +295,15 @@ class ErrorLoop:
         steps = steps or self.system.horizon
         if steps <= self.stride:
             return Gamma(gamma, [self.window(0)], self.last_weight, self.initial)
-        count = self._at_once(steps)
+        count = _at_once(self.window(0).loop, steps)
         windows = [self.energies(first, min(count, steps - first)) for first in range(0, steps, count)]
         return Gamma(gamma, windows, self.last_weight, self.initial)
-
-    def _at_once(self, steps: int) -> int:
-        """How many of so many steps the optimiser takes as one window."""
-        each = self.window(0).loop.open[0].size
-        return steps if steps <= self.stride or steps * each <= WHOLE else max(WHOLE // (WINDOWS * each), 1)
 
     @property
     def numbers(self) -> float:
         """About how many numbers that requirement holds."""
         (_, *modes, _, signals), steps = self.window(0).loop.open.shape, self.system.horizon
-        return (steps + GAMMA_COPIES * self._at_once(steps)) * prod(modes) * signals**2
+        return (steps + GAMMA_COPIES * _at_once(self.window(0).loop, steps)) * prod(modes) * signals**2
 
     @property
     def last_weight(self) -> Array:

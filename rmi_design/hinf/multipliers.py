@@ -11,7 +11,7 @@ import numpy as np
 
 from ..gains.solvers.backends import Backend
 from ..gains.solvers.conic import Cone, Program, triangle
-from ..loop.inputs import ALL
+from ..loop.state_space import ALL
 from ..loop.sweeps import costs_to_go, last_mode, moment_shape
 from ..numerics.linalg import Array, diagonal, diagonal_matrix, outer
 from ..optimiser.gamma import Gamma

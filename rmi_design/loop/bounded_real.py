@@ -23,7 +23,7 @@ from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, symmetric,
 from ..numerics.units import reached_sizes
 from ..pulse import beat
 from .bounded import Bounded, weighted_reads
-from .inputs import InputMoments
+from .inputs import InputMoments, driven, in_windows
 from .state_space import ClosedLoop, StateSpace
 from .sweeps import carried_back, costs_to_go, last_mode, moment_shape, moments
 
@@ -166,12 +166,12 @@ def pull_back(closed: ClosedLoop, supply: Supply, last: Array, first: int = 0) -
 
 def _reactions(closed: ClosedLoop, levels: Array, V: Array) -> Array:
     F, G = np.split(closed.mean, [closed.loop.size], axis=-1)
-    return closed.loop.in_windows(lambda k: (V[k] @ G[k] / levels).mT @ (V[k] @ F[k]))
+    return in_windows(closed.loop, lambda k: (V[k] @ G[k] / levels).mT @ (V[k] @ F[k]))
 
 
 def _inverse_slacks(closed: ClosedLoop, levels: Array, V: Array) -> Array:
     G, D = closed.mean[..., closed.loop.size :], np.diag(1 / levels)
-    return closed.loop.in_windows(lambda k: D + (half := V[k] @ G[k] / levels).mT @ half)
+    return in_windows(closed.loop, lambda k: D + (half := V[k] @ G[k] / levels).mT @ half)
 
 
 def _pull_back_on_eta(closed: ClosedLoop, supply: Supply, last: Array, first: int) -> Storage | None:
@@ -205,7 +205,7 @@ def worst_moments(closed: ClosedLoop, storage: Storage, start: Array) -> tuple[A
     Raises LinAlgError if they have no bound.
     """
     noise, reactions = InputMoments(closed.loop.size, covariances=storage.inverse_slacks()), storage.reactions()
-    if (X := moments(closed.restricted(reactions), closed.driven(noise), start)) is None:
+    if (X := moments(closed.restricted(reactions), driven(closed, noise), start)) is None:
         raise np.linalg.LinAlgError
     return X, noise._replace(eta=X[:-1], reactions=reactions)
 

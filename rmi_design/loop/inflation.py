@@ -19,8 +19,8 @@ import numpy as np
 from ..numerics.linalg import HUGE, Array, diagonal, diagonal_matrix, joined_columns, sandwich, symmetric
 from ..pulse import beat
 from .bounded import Bounded
-from .inputs import ALL, InputMoments, Steps
-from .state_space import ClosedLoop
+from .inputs import InputMoments
+from .state_space import ALL, ClosedLoop, Steps
 from .sweeps import moments
 
 # Newton's method takes about three steps from a point nearby. A last change leaves about its square.

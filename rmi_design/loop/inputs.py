@@ -5,13 +5,18 @@
 Written out for every step, it would be the largest array of a design. All that is asked of it is a product.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from ..numerics.linalg import Array, diagonal, joined_columns, product
+import numpy as np
 
-# One step, all at once, or one for each entry of a batch.
-Steps = int | slice | Array
-ALL = slice(None)
+from ..numerics.linalg import Array, diagonal, joined_columns, outer, product
+from ..pulse import beat
+from .state_space import ALL, ClosedLoop, StateSpace, Steps
+
+# Steps are taken together until a matrix of theirs has so many numbers, which then stay in the processor's cache.
+AT_ONCE = 50_000
 
 
 class InputMoments(NamedTuple):
@@ -48,3 +53,68 @@ class InputMoments(NamedTuple):
         """E d^2, for each step and entry, if d reacts."""
         assert self.reactions is not None and self.covariances is not None
         return diagonal(self.covariances) + (self.reactions @ self.eta * self.reactions).sum(axis=-1)
+
+
+class Innovations(NamedTuple):
+    """What the next moment's slope in the gain needs of a `Quadratic`, for each step."""
+
+    cross: Array
+    S: Array
+    gain_variance: Array | None
+
+
+def in_windows(loop: StateSpace, job: Callable[[slice], Array]) -> Array:
+    """The stack that the job gives for all the loop's steps. It gets a few at a time."""
+    steps, count = len(loop.open), max(AT_ONCE // max(loop.open[0].size + loop.reads[0].size, 1), 1)
+    first = job(slice(count))
+    if count >= steps:
+        return first
+    found = np.empty((steps, *first.shape[1:]))
+    found[:count] = first
+    for k in range(count, steps, count):
+        beat()
+        found[k : k + count] = job(slice(k, k + count))
+    return found
+
+
+def white(loop: StateSpace, eta: Array | None = None) -> InputMoments:
+    """Those under a d that is white with variance 1."""
+    chances = 1.0 if loop.modes is None else loop.modes.chances[..., None]
+    return InputMoments(loop.size, eta, np.broadcast_to(chances, (*loop.open.shape[:-2], 1)))
+
+
+def times_signals(loop: StateSpace, k: Steps, nu: InputMoments, rows: Array) -> Array:
+    """The rows times the moment of the signals, at these steps. The random ones are uncorrelated with nu."""
+    if not len(loop.same):
+        return nu.times(k, rows)
+    random = loop.same * (nu.times(k, loop.reads[k]) @ loop.reads[k].mT)
+    return joined_columns([nu.times(k, rows[..., : loop.width]), rows[..., loop.width :] @ random])
+
+
+def innovations(loop: StateSpace, nu: InputMoments) -> Innovations:
+    """Those of `StateSpace.in_gain`, at all the steps."""
+
+    def with_seen(k: slice) -> Array:
+        seen = times_signals(loop, k, nu, loop.seen[k])
+        return joined_columns([product(seen, loop.open[k].mT), product(loop.seen[k], seen.mT)])
+
+    with_open, S = np.split(in_windows(loop, with_seen), [loop.size], axis=-1)
+    arrival, V, gain_variance = loop.of_losses(ALL, S)
+    if V is None:
+        return Innovations(with_open.mT, S, gain_variance)
+    return Innovations(with_open.mT * arrival[..., None, :], outer(arrival) * S + V, gain_variance)
+
+
+def driven(closed: ClosedLoop, noise: InputMoments) -> Array:
+    """`ClosedLoop.forward` at all the steps, from the noise in these inputs alone."""
+    same, width = closed.loop.same, closed.width
+
+    def with_random(k: slice, random: Array, rows: Array) -> Array:
+        return noise.of(k, rows[..., :width]) + rows[..., width:] @ random @ rows[..., width:].mT
+
+    def moved(k: slice) -> Array:
+        if not len(same):
+            return closed.moved(k, partial(noise.of, k))
+        return closed.moved(k, partial(with_random, k, same * noise.of(k, closed.reads[k])))
+
+    return in_windows(closed.loop, moved)

@@ -25,9 +25,8 @@ import scipy
 from ..numerics.clock import over
 from ..numerics.linalg import Array
 from .bounded import Bounded
-from .inputs import Steps
 from .loop import Loop
-from .state_space import ClosedLoop, Input, StateSpace, state_space
+from .state_space import ClosedLoop, Input, StateSpace, Steps, state_space
 from .variance import Columns, VarianceLoop, unit_inputs, white_inputs
 
 

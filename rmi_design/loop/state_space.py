@@ -12,7 +12,7 @@ an axis for its modes follows, and a moment is E[eta eta' 1(mode)] for each mode
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -20,22 +20,13 @@ import scipy
 
 from ..gains.quadratic import Quadratic
 from ..numerics.clock import over
-from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns, outer, product
-from ..pulse import beat
-from .inputs import ALL, InputMoments, Steps
+from ..numerics.linalg import Array, apply, diagonal, diagonal_matrix, joined_columns, product
 from .loop import Arrivals, Loop
 from .modes import Modes
 
-# Steps are taken together until a matrix of theirs has so many numbers, which then stay in the processor's cache.
-AT_ONCE = 50_000
-
-
-class Innovations(NamedTuple):
-    """What the next moment's slope in the gain needs of a `Quadratic`, for each step."""
-
-    cross: Array
-    S: Array
-    gain_variance: Array | None
+# One step, all at once, or one for each entry of a batch.
+Steps = int | slice | Array
+ALL = slice(None)
 
 
 def _congruence(matrix: Array, moment: Array) -> Array:
@@ -106,7 +97,7 @@ class StateSpace:
         """Their moment, from that of nu. The random ones are uncorrelated with nu and with each other."""
         return _with_random(nu, self.reads[k], self.same)
 
-    def _of_losses(self, k: Steps, innovation: Array) -> tuple[Array, Array | None, Array | None]:
+    def of_losses(self, k: Steps, innovation: Array) -> tuple[Array, Array | None, Array | None]:
         """From the moment of what is seen: a, the noise that the losses add, and what the gain's own noise meets."""
         arrival = np.ones(innovation.shape[:-1]) if self.arrival is None else self.arrival[k]
         V = None if self.arrival_covariance is None else self.arrival_covariance[k] * innovation
@@ -120,47 +111,8 @@ class StateSpace:
         T, H = self.open[k], self.seen[k]
         if self.arrival is None and not self.gain_noise:
             return Quadratic(signals, H, T=T)
-        arrival, V, gain_variance = self._of_losses(k, _congruence(H, signals))
+        arrival, V, gain_variance = self.of_losses(k, _congruence(H, signals))
         return Quadratic(signals, arrival[..., None] * H, V, T, gain_variance=gain_variance)
-
-    def in_windows(self, job: Callable[[slice], Array]) -> Array:
-        """The stack that the job gives for all the steps. It gets a few at a time."""
-        steps, count = len(self.open), max(AT_ONCE // max(self.open[0].size + self.reads[0].size, 1), 1)
-        first = job(slice(count))
-        if count >= steps:
-            return first
-        found = np.empty((steps, *first.shape[1:]))
-        found[:count] = first
-        for k in range(count, steps, count):
-            beat()
-            found[k : k + count] = job(slice(k, k + count))
-        return found
-
-    def white(self, eta: Array | None = None) -> InputMoments:
-        """Those of nu, when d is white with variance 1."""
-        chances = 1.0 if self.modes is None else self.modes.chances[..., None]
-        return InputMoments(self.size, eta, np.broadcast_to(chances, (*self.open.shape[:-2], 1)))
-
-    def weighing(self, k: Steps, nu: InputMoments) -> Callable[[Array], Array]:
-        """What multiplies some rows by the moment of the signals at these steps."""
-        if not len(self.same):
-            return lambda rows: nu.times(k, rows)
-        width, random = self.width, self.same * (nu.times(k, self.reads[k]) @ self.reads[k].mT)
-        return lambda rows: joined_columns([nu.times(k, rows[..., :width]), rows[..., width:] @ random])
-
-    def innovations(self, nu: InputMoments) -> Innovations:
-        """Those of `in_gain` at all the steps."""
-
-        def with_seen(k: slice) -> Array:
-            seen = self.weighing(k, nu)(self.seen[k])
-            return joined_columns([product(seen, self.open[k].mT), product(self.seen[k], seen.mT)])
-
-        cross, S = np.split(self.in_windows(with_seen), [self.size], axis=-1)
-        cross = cross.mT
-        arrival, V, gain_variance = self._of_losses(ALL, S)
-        if V is None:
-            return Innovations(cross, S, gain_variance)
-        return Innovations(cross * arrival[..., None, :], outer(arrival) * S + V, gain_variance)
 
     def padded(self, gains: Array) -> Array:
         """E K."""
@@ -307,21 +259,10 @@ class ClosedLoop:
         if self.plain:
             return _congruence(self.mean[k], nu)
         signals = _with_random(nu, self.reads[k], self.loop.same)
-        return self._moved(k, lambda rows: _congruence(rows, signals))
+        return self.moved(k, lambda rows: _congruence(rows, signals))
 
-    def driven(self, noise: InputMoments) -> Array:
-        """The same at all the steps, from the noise in these inputs alone."""
-
-        def moved(k: slice) -> Array:
-            if not len(same):
-                return self._moved(k, partial(noise.of, k))
-            random = same * noise.of(k, self.reads[k])
-            return self._moved(k, lambda rows: noise.of(k, rows[..., :width]) + _congruence(rows[..., width:], random))
-
-        same, width = self.loop.same, self.width
-        return self.loop.in_windows(moved)
-
-    def _moved(self, k: Steps, moment_of: Callable[[Array], Array]) -> Array:
+    def moved(self, k: Steps, moment_of: Callable[[Array], Array]) -> Array:
+        """The same from what gives the moment of any rows times the signals."""
         moment, covariance = moment_of(self.mean[k]), self.loop.arrival_covariance
         if covariance is not None or self.gain_variance is not None:
             innovation = moment_of(self.seen[k])

@@ -28,7 +28,7 @@ from .clipping import Clipping, forecast
 from .node_algebra import NodeAlgebra
 from .plant import window_steps
 from .settled import StartingPlant, plant_bound, settled_plant
-from .terms import bursts, remainders, sized_by_state
+from .terms import arriving, bursts, remainders, sized_by_state
 from .traits import Traits
 from .view import UNIFORM, Sample, View
 
@@ -69,13 +69,9 @@ class Lowering:
         self._kept: dict[tuple[int, int], Loop] = {}
 
     @cached_property
-    def _bursts(self) -> tuple[Modes, Array]:
-        """They may be too many for one chain, which matters only if the network's loop is used as a whole."""
-        return bursts(self.links)
-
-    @cached_property
     def modes(self) -> Modes | None:
-        return self._bursts[0] if self.has_modes else None
+        """Bursts may be too many for one chain, which matters only if the network's loop is used as a whole."""
+        return bursts(self.links) if self.has_modes else None
 
     def start(self) -> Array:
         """The bound at k = 0, for each mode if there are any."""
@@ -172,7 +168,7 @@ class Lowering:
         loop = pairs[0].masked(self.links.scheduled(self.system.form.sampled(steps))).mapped(as_stack)
         if self.modes is None or loop.arrivals is None:
             return loop
-        arrivals = loop.arrivals._replace(chances=loop.arrivals.chances[:, None] * self._bursts[1])
+        arrivals = loop.arrivals._replace(chances=loop.arrivals.chances[:, None] * arriving(self.links))
         return replace(loop.mapped(lambda stack: stack[:, None]), arrivals=arrivals, modes=self.modes)
 
     def window(self, first: int, count: int) -> Loop:

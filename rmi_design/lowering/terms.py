@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from .. import ceilings
 from ..effects.plant.remainder import Remainder
-from ..effects.terms import UncertainGain
+from ..effects.terms import Arrival, UncertainGain
 from ..errors import ProblemError
 from ..loop.bounded import Bounded
 from ..loop.modes import Modes
@@ -99,14 +100,23 @@ def random_gains(system: System, steps: Array) -> list[Input]:
     return found
 
 
-def bursts(links: Links) -> tuple[Modes, Array]:
-    """The joint chain of all the links that lose in bursts, and for each of its modes the outputs that arrive."""
-    losses = [
-        (chain.loss, own)
-        for chain in links.chains
-        if chain.loss is not None and chain.loss.bursts
-        for own in links.positions(chain)
-    ]
+def _bursty(links: Links) -> list[tuple[Arrival, Array]]:
+    """Each link that loses in bursts: its loss, and its outputs."""
+    chains = (chain for chain in links.chains if chain.loss is not None and chain.loss.bursts)
+    return [(cast(Arrival, chain.loss), own) for chain in chains for own in links.positions(chain)]
+
+
+def arriving(links: Links) -> Array:
+    """For each mode of `bursts`, the outputs that arrive."""
+    arrives = np.ones((1, links.outputs.total), dtype=bool)
+    for _, own in _bursty(links):
+        arrives = np.concatenate([arrives, arrives & ~np.isin(np.arange(links.outputs.total), own)])
+    return arrives
+
+
+def bursts(links: Links) -> Modes:
+    """The joint chain of all the links that lose in bursts."""
+    losses = _bursty(links)
     if len(losses) > ceilings.BURSTY_LINKS:
         raise ProblemError(
             f"the bound under bursts keeps a matrix for each joint state of the links, so it takes at most "
@@ -120,10 +130,9 @@ def bursts(links: Links) -> tuple[Modes, Array]:
         ceilings.dense_numbers(0, size, outputs, 2 ** len(losses) // 2, outputs),
         "use fewer such links, or online gains",
     )
-    arrives, distribution, transition = np.ones((1, outputs), dtype=bool), np.ones(1), np.ones((1, 1))
-    for loss, own in losses:
-        arrives = np.concatenate([arrives, arrives & ~np.isin(np.arange(outputs), own)])
+    distribution, transition = np.ones(1), np.ones((1, 1))
+    for loss, _ in losses:
         distribution = np.kron([1 - loss.probability[0], loss.probability[0]], distribution)
         losing = np.array([loss.after_arrival, loss.after_loss], dtype=float)
         transition = np.kron(np.column_stack([1 - losing, losing]), transition)
-    return Modes(distribution, transition, distribution[None], np.zeros(len(distribution), dtype=int)), arrives
+    return Modes(distribution, transition, distribution[None], np.zeros(len(distribution), dtype=int))

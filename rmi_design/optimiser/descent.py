@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from ..gains.structure import Structure
-from ..loop.inputs import ALL
+from ..loop.inputs import in_windows
+from ..loop.state_space import ALL
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, root, trace, writable_diagonal
 from .own import OwnDemands
 from .point import Point, Slope
@@ -90,7 +91,7 @@ def _newton_steps(slope: Slope, gradients: Array) -> Array:
     """From some gradients [k, free entry, which] to the Newton steps of each k by itself."""
     mask, curvatures = slope.point.mask, slope.curvatures
     if mask.sum() <= LARGEST_BLOCK:
-        return slope.point.variance.loop.in_windows(lambda k: _solved(_blocks(slope, k), gradients[k]))
+        return in_windows(slope.point.variance.loop, lambda k: _solved(_blocks(slope, k), gradients[k]))
     # One product stands for their sum: it has the same partial traces.
     W = diagonal_matrix(slope.entrywise.sum(2) / 2)
     W += sum(each.rows * trace(each.columns)[:, None, None] for each in curvatures)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..loop.bounded import NO_TERMS
 from ..loop.bounded_real import Energies, Storage, Supply, periodic_storage, pull_back, worst_moments
-from ..loop.inputs import InputMoments
+from ..loop.inputs import InputMoments, innovations
 from ..loop.state_space import ClosedLoop
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import Array, inner
@@ -155,7 +155,7 @@ class Gamma(Requirement):
         point, weight, curvatures = slope.point, weight * self.copies, []
         for (k, energies, closed, supply, storage), X, nu in self.worst(point, level):
             if point.mask.any():
-                Pi, steps = storage.matrices[1:], closed.loop.innovations(nu)
+                Pi, steps = storage.matrices[1:], innovations(closed.loop, nu)
                 curvatures.append(slope.of_steps(closed, steps, weight * Pi, weight * (Pi + Pi @ X[1:] @ Pi), k))
             if (terms := energies.bounded) is not None:
                 owners, each = terms.owners, tuple(range(X.ndim - 2))

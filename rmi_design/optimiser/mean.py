@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..loop.bounded_real import Storage, Supply, periodic_storage, pull_back
-from ..loop.inputs import ALL, InputMoments
+from ..loop.inputs import InputMoments, innovations
 from ..loop.priced import PricedLoop, Terms
-from ..loop.state_space import ClosedLoop
+from ..loop.state_space import ALL, ClosedLoop
 from ..loop.sweeps import moments
 from ..numerics.blocks import enlarge
 from ..numerics.linalg import TINY, Array, diagonal, inner, sandwich
@@ -114,7 +114,7 @@ class MeanPoint(Point):
         solved, priced, (plant, on_links, fixed) = self._solved, self.priced, self._prices
         assert solved is not None
         X, nu = self._worst(solved)
-        steps = solved.closed.loop.innovations(InputMoments(solved.closed.width, nu))
+        steps = innovations(solved.closed.loop, InputMoments(solved.closed.width, nu))
         slope.add_steps(solved.closed, steps, weight * solved.storage.matrices[1:])
         read = [plant * priced.plant.read(ALL, X), on_links * self._links.read(ALL, nu)]
         allowed = fixed + np.concatenate(read, axis=-1)

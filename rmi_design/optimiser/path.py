@@ -18,11 +18,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..loop.bounded import NO_TERMS, Bounded
-from ..loop.inputs import ALL
+from ..loop.state_space import ALL
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import TINY, Array, diagonal, diagonal_matrix, sandwich
 from .descent import Cost, descend
-from .point import Point
+from .point import Point, term_sizes
 from .requirements import Decay, Requirement
 
 # A level moves this share of the way down to what the gains use. Nearer, the next descent would start on a cliff.
@@ -101,14 +101,27 @@ def haste_of(variance: VarianceLoop) -> float:
 
 
 def _nearest(before: Point, point: Point, allows: Callable[[Point], bool]) -> Point:
-    """A step that reaches the goal may go far past it, and the trace would have to come all that way back."""
+    """A step that reaches the goal may go far past it, and the trace would have to come all that way back.
+
+    That matters where passes are dear.
+    """
     step = point.step_from(before)
-    for share in SHORTER if point.own is None else ():
+    for share in SHORTER if point.own is None and haste_of(point.variance) > 1 else ():
         if not allows(trial := before.moved(share * step)):
             break
         point.forget()
         point = trial
     return point
+
+
+def _loosened(point: Point, moving: Sequence[Requirement], level: float) -> tuple[float, float]:
+    """From this level up, one that the point meets, or else infinity; and about how far it could be from the least."""
+    fall = 0.05
+    while not meets(point, moving, level):
+        level, fall = level * np.exp(fall), 2 * fall
+        if fall > 100:
+            return np.inf, fall
+    return level, fall
 
 
 def tighten(
@@ -128,15 +141,14 @@ def tighten(
     def allows(trial: Point, level: float) -> bool:
         return Cost(dict.fromkeys(moving, level) | fixed, 1.0, trace_weight)(trial) < np.inf
 
-    fixed, level, fall = dict.fromkeys(kept, 1.0), goal or 1.0, 0.05
-    if goal and meets(point, moving, goal):
+    def enough(trial: Point) -> bool:
+        return goal > 0 and meets(trial, moving, goal)
+
+    fixed, (level, fall) = dict.fromkeys(kept, 1.0), _loosened(point, moving, goal or 1.0)
+    if level == goal:
         yield point, goal
+    if level in (goal, np.inf):
         return
-    while not meets(point, moving, level):
-        level, fall = level * np.exp(fall), 2 * fall
-        if fall > 100:
-            return
-    enough = (lambda trial: meets(trial, moving, goal)) if goal else None
     earlier: tuple[Point, float] | None = None
     haste = haste_of(point.variance)
     for count in range(MOST_LEVELS):
@@ -152,8 +164,8 @@ def tighten(
         earlier, level = centre if count else None, max(level * np.exp(-drop), goal)
         cost = Cost({each.while_moving(far): level for each in moving} | fixed, 1.0, trace_weight)
         before, point = point, descend(point, cost, centring[0], ceil(centring[1] / haste), enough)
-        if enough is not None and enough(point):
-            yield _nearest(before, point, partial(allows, level=goal)) if haste > 1 else point, goal
+        if enough(point):
+            yield _nearest(before, point, partial(allows, level=goal)), goal
             return
 
 
@@ -247,7 +259,7 @@ def _fair_scores(point: Point, power: float) -> Array | None:
     if weakened.moments is None:
         return None
     weights, weakened.variance = weakened.cost_to_go(np.eye(variance.states)), variance
-    sizes = np.abs(weakened.term_sizes(weights)) * point.shares**power + TINY
+    sizes = np.abs(term_sizes(weakened, weights)) * point.shares**power + TINY
     # A term that zero gains silence keeps a share, or the gains could never leave zero.
     return 0.5 * np.log(sizes / variance.totals(sizes) + 1e-4 * point.mask.any())
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..loop.inflation import Inflated, inflated_moments
-from ..loop.inputs import ALL, InputMoments
-from ..loop.state_space import ClosedLoop, Innovations, StateSpace
+from ..loop.inputs import Innovations, InputMoments, driven, in_windows, innovations, times_signals, white
+from ..loop.state_space import ALL, ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moments
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import TINY, Array, diagonal, product
@@ -88,7 +88,7 @@ class Point:
         start, terms = self.variance.start, self.variance.independent
         if terms is not None:
             return inflated_moments(self.closed, terms, self.shares, start, self.near)
-        return moments(self.closed.restricted(), self.closed.driven(self.closed.loop.white()), start)
+        return moments(self.closed.restricted(), driven(self.closed, white(self.closed.loop)), start)
 
     @cached_property
     def inflated(self) -> Inflated | None:
@@ -140,11 +140,11 @@ class Point:
     def inputs(self) -> InputMoments:
         """The moments of nu, for k = 0..N-1."""
         assert self.moments is not None
-        return self.closed.loop.white(self.moments[:-1]) if self.inflated is None else self.inflated.inputs()
+        return white(self.closed.loop, self.moments[:-1]) if self.inflated is None else self.inflated.inputs()
 
     @cached_property
     def steps(self) -> Innovations:
-        return self.closed.loop.innovations(self.inputs)
+        return innovations(self.closed.loop, self.inputs)
 
     def forget(self) -> None:
         """Drop what was worked out for every step. A descent needs that of one point at a time."""
@@ -164,14 +164,15 @@ class Point:
             raise np.linalg.LinAlgError
         return weights
 
-    def term_sizes(self, weights: Array) -> Array:
-        """What each joined term adds to the cost that has this cost-to-go."""
-        closed, nu = self.closed, self.inputs
 
-        def by_signal(k: slice) -> Array:
-            return diagonal(closed.loop.weighing(k, nu)(closed.on_signals(k, weights[k])))
+def term_sizes(point: Point, weights: Array) -> Array:
+    """What each joined term adds to the cost that has this cost-to-go."""
+    closed, nu = point.closed, point.inputs
 
-        return closed.loop.in_windows(by_signal) @ self.variance.members.T
+    def by_signal(k: slice) -> Array:
+        return diagonal(times_signals(closed.loop, k, nu, closed.on_signals(k, weights[k])))
+
+    return in_windows(closed.loop, by_signal) @ point.variance.members.T
 
 
 class Curvature(NamedTuple):
@@ -218,7 +219,7 @@ class Slope:
         point = self.point
         if point.inflated is None:
             # The shares of a join sum to 1, so with S = sum s the others gain tau_j S.
-            sizes = np.abs(point.term_sizes(weights))
+            sizes = np.abs(term_sizes(point, weights))
             added = bend = point.shares * point.variance.totals(sizes)
         else:
             added, sizes = np.abs(point.inflated.costs(ALL, point.closed.backward(ALL, weights)))

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..gains.constraint import Constraint
 from ..gains.quadratic import Quadratic
-from ..loop.inputs import ALL, InputMoments
-from ..loop.state_space import ClosedLoop, StateSpace
+from ..loop.inputs import InputMoments, innovations
+from ..loop.state_space import ALL, ClosedLoop, StateSpace
 from ..loop.sweeps import costs_to_go, moment_shape, moments
 from ..loop.variance import VarianceLoop
 from ..numerics.linalg import Array, diagonal, sandwich, trace
@@ -177,7 +177,7 @@ class Decay(Requirement):
 
     def add_slope(self, slope: Slope, level: float, weight: float) -> None:
         _, closed, nu, weights, _ = next(self.priced(slope.point, level))
-        slope.add_steps(closed, closed.loop.innovations(nu), weight * weights)
+        slope.add_steps(closed, innovations(closed.loop, nu), weight * weights)
 
 
 @dataclass(frozen=True, eq=False)

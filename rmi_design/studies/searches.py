@@ -21,7 +21,7 @@ from ..design.parts.designs import Parts
 from ..design.search.context import Context
 from ..design.search.pipeline import search
 from ..design.search.solve import solve
-from ..design.search.stages import CENTRAL, meeting, plain_start
+from ..design.search.stages import CENTRAL, borrow, meeting, plain_start
 from ..design.synthesize import failed
 from ..errors import DesignError, ProblemError
 from ..floors.floors import Floors
@@ -280,7 +280,7 @@ class Bisection:
     def _first(self, target: Target) -> tuple[Attempt, float]:
         """A design that meets the other requirements, and the value that it achieves."""
         context = Context(target.unconstrained, self.options)
-        context.borrow(target.start)
+        borrow(context, target.start)
         best = (plain_start(context) if context.looks_ahead and target.name == "gamma" else None) or solve(
             context, best=False
         )

@@ -65,7 +65,7 @@ def in_windows(monkeypatch):
     def cut():
         monkeypatch.setattr("rmi_design.hinf.disturbances.WINDOW", 4)
         monkeypatch.setattr("rmi_design.hinf.disturbances.WHOLE", 1)
-        monkeypatch.setattr("rmi_design.loop.state_space.AT_ONCE", 1)
+        monkeypatch.setattr("rmi_design.loop.inputs.AT_ONCE", 1)
 
     return cut
 

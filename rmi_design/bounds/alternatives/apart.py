@@ -6,7 +6,7 @@ they are independent and all but one have zero mean. Otherwise only the blocks a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from ...gains.quadratic import Quadratic, Step
 from ...lowering.network import Lowering
 from ...lowering.view import Sample, View
 from ...numerics.linalg import Array
+from ...system.problem import Problem
 from ..base import QuadraticMethod
+from ..terms.method import LoopMethod
 from ..terms.rule import Move, Rule
 
 
@@ -46,11 +48,7 @@ class Apart(Rule):
     methods: Sequence[QuadraticMethod] = ()
     uncorrelated: bool = False
     _viewed: dict[View, list[tuple[QuadraticMethod, Array]]] = field(default_factory=dict, init=False)
-    carries_more = has_own_loops = True
-
-    @property
-    def bounds_the_network(self) -> bool:
-        return self.uncorrelated
+    carries_more = True
 
     def restarted(self) -> "Apart":
         restarted = {method: method.restarted() for method in set(self.methods)}
@@ -89,6 +87,21 @@ class Apart(Rule):
             for (method, own), place in zip(self._each(lowering, state), self.places, strict=True)
         ]
         return Move(ApartStep(self, lowering, steps))
+
+
+class ByParts(LoopMethod):
+    """The network's own loop is never built, so it may have any number of links that lose in bursts."""
+
+    distribution = None
+
+    def __init__(self, problem: Problem, view: View, rule: Apart) -> None:
+        super().__init__(problem, view, rule)
+        self.scope = "network" if rule.uncorrelated else "per-node"
+        self.is_white = self.time_invariant = False
+
+    def under(self, rule: Rule, **changes: Any) -> LoopMethod:
+        view = replace(self.view, **changes)
+        return ByParts(self.problem, view, rule) if isinstance(rule, Apart) else LoopMethod(self.problem, view, rule)
 
 
 class ApartStep(Step):

@@ -45,19 +45,16 @@ class LoopMethod(QuadraticMethod):
         require_known(system.terms, self.covered, f'method="{self.name}"')
         self.rule, lowering = rule, self.lowering
         traits, self.unobservable = lowering.traits, lowering.unobservable
-        self.scope = self.scope if rule.bounds_the_network else "per-node"
         self.joins, self.reads_data = traits.joins and self.dense, traits.reads_data
-        self.is_white = self.dense and not (traits.joins or lowering.has_modes or rule.has_own_loops)
-        repeats = traits.time_invariant or (traits.repeats and rule.carries_plant)
-        self.time_invariant = repeats and not rule.has_own_loops
+        self.is_white = self.dense and not (traits.joins or lowering.has_modes)
+        self.time_invariant = traits.time_invariant or (traits.repeats and rule.carries_plant)
         self.uses_input_bound = system.inputs.count > 0 and traits.needs_state and not traits.reads_data
         if not (self.reads_data or view.floor):
             require_offline_bound(lowering)
 
     @cached_property
     def distribution(self) -> Array | None:  # type: ignore[override]
-        modes = None if self.rule.has_own_loops else self.lowering.modes
-        return None if modes is None else modes.distribution
+        return None if self.lowering.modes is None else self.lowering.modes.distribution
 
     def under(self, rule: Rule, **changes: Any) -> "LoopMethod":
         method = type(self)(self.problem, replace(self.view, **changes), rule)

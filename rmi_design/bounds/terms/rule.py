@@ -30,13 +30,6 @@ class Rule:
     # Whether its state is more than the bound, and whether that has the true state's moments too.
     carries_more: ClassVar[bool] = False
     carries_plant: ClassVar[bool] = False
-    # Whether it takes the loops of the network's parts in place of the whole one.
-    has_own_loops: ClassVar[bool] = False
-
-    @property
-    def bounds_the_network(self) -> bool:
-        """If not, only each node's own block is a bound."""
-        return True
 
     def restarted(self) -> "Rule":
         """The rule that can go on from a bound alone."""

@@ -6,22 +6,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...bounds.alternatives.apart import Apart, along_diagonal
+from ...bounds.alternatives.apart import Apart, ByParts, along_diagonal
 from ...bounds.base import Guarantee
 from ...bounds.recursion import Trajectory
-from ...bounds.terms.method import LoopMethod
 from ...bounds.terms.promise import IN_REGION
 from ...files.exports.running import Recovery
 from ...floors.floors import Floors
 from ...lowering.view import View
 from ...numerics.linalg import Array
 from ...system.problem import Problem
-from ..analysis import Analysis
+from ..analysis import Analysis, Late
 from ..result.bounds import Bounds, Transient
 from ..sharper import Proved
 from .split import Part, are_uncorrelated, parts_of
 
 Value = TypeVar("Value")
+Number = TypeVar("Number", int, float)
 WEAKEST_FIRST: tuple[Guarantee, ...] = ("conditional", "guaranteed", "exact")
 
 
@@ -35,10 +35,11 @@ def by_part(parts: Sequence[Part], gains: Array, make: Callable[[int, Array], Va
     return [found[key] for key in keys]
 
 
-def _largest(values: Iterable[Any]) -> Any:
+def _largest(values: Iterable[Number | None]) -> Number | None:
     """None if one of them is not known."""
     listed = list(values)
-    return None if None in listed else max(listed)
+    known = [value for value in listed if value is not None]
+    return max(known) if len(known) == len(listed) else None
 
 
 def _first(steps: Iterable[int | None]) -> int | None:
@@ -88,10 +89,8 @@ class Assembled(Analysis):
         self.problem, self._parts, self._each, self._distinct = problem, parts, each, list(dict.fromkeys(each))
         places, system = [part.place for part in parts], problem.system
         rule = Apart(places=places, methods=[own._path.method for own in each], uncorrelated=are_uncorrelated(parts))
-        method, gains = (
-            LoopMethod(problem, View(whole=True), rule),
-            np.zeros((system.horizon, system.stack.total, system.outputs.total)),
-        )
+        method = ByParts(problem, View(whole=True), rule)
+        gains = np.zeros((system.horizon, system.stack.total, system.outputs.total))
         for place, own in zip(places, each, strict=True):
             gains[:, place.stack[:, None], place.outputs] = own._path.own_gains
         self.bounds, self.scope = self._whole([own.bounds for own in each]), method.scope
@@ -107,24 +106,65 @@ class Assembled(Analysis):
         regions = [text for text in self._path.method.promise()[1] if text.startswith(IN_REGION)]
         return [*dict.fromkeys(text for text in texts if not text.startswith(IN_REGION)), *regions]
 
-    def _most(self, name: str) -> Any:
-        return _largest(getattr(own, name) for own in self._distinct)
+    @cached_property
+    def guarantee(self) -> Guarantee:
+        return min((own.guarantee for own in self._distinct), key=WEAKEST_FIRST.index)
 
-    guarantee = property(lambda self: min((own.guarantee for own in self._distinct), key=WEAKEST_FIRST.index))
-    gamma = property(lambda self: self._most("gamma"))
-    white_gamma = property(lambda self: self._most("white_gamma"))
-    decay = property(lambda self: self._most("decay"))
-    settles_at = property(lambda self: self._most("settles_at"))
-    hinf_met = property(lambda self: all(own.hinf_met for own in self._distinct))
-    expected_trace = property(lambda self: np.sum([own.expected_trace for own in self._each], axis=0))
-    _settles_early = property(lambda self: self._most("_settles_early"))
-    _rounding_shows_at = property(lambda self: _first(own._rounding_shows_at for own in self._distinct))
-    _broken_at = property(lambda self: _first(own._broken_at for own in self._distinct))
-    _gain_limit_step = property(lambda self: _first(own._gain_limit_step for own in self._distinct))
-    _late = property(lambda self: next(filter(None, (own._late for own in self._distinct)), None))
-    _own_usage = property(lambda self: np.max([own._own_usage for own in self._distinct], axis=0))
-    _cost = property(lambda self: sum(own._cost for own in self._each))
-    _least_mean_trace = property(lambda self: sum(own._least_mean_trace for own in self._each))
+    @cached_property
+    def gamma(self) -> float | None:
+        return _largest(own.gamma for own in self._distinct)
+
+    @cached_property
+    def white_gamma(self) -> float | None:
+        return _largest(own.white_gamma for own in self._distinct)
+
+    @cached_property
+    def decay(self) -> float | None:
+        return _largest(own.decay for own in self._distinct)
+
+    @cached_property
+    def settles_at(self) -> int | None:
+        return _largest(own.settles_at for own in self._distinct)
+
+    @cached_property
+    def _settles_early(self) -> int | None:
+        return _largest(own._settles_early for own in self._distinct)
+
+    @cached_property
+    def hinf_met(self) -> bool:
+        return all(own.hinf_met for own in self._distinct)
+
+    @cached_property
+    def _own_usage(self) -> Array:
+        return np.max([own._own_usage for own in self._distinct], axis=0)
+
+    @cached_property
+    def _broken_at(self) -> int | None:
+        return _first(own._broken_at for own in self._distinct)
+
+    @cached_property
+    def _gain_limit_step(self) -> int | None:
+        return _first(own._gain_limit_step for own in self._distinct)
+
+    @cached_property
+    def _rounding_shows_at(self) -> int | None:
+        return _first(own._rounding_shows_at for own in self._distinct)
+
+    @cached_property
+    def _late(self) -> Late | None:
+        return next(filter(None, (own._late for own in self._distinct)), None)
+
+    @cached_property
+    def expected_trace(self) -> Array:
+        return np.sum([own.expected_trace for own in self._each], axis=0)
+
+    @cached_property
+    def _cost(self) -> float:
+        return sum(own._cost for own in self._each)
+
+    @cached_property
+    def _least_mean_trace(self) -> float:
+        return sum(own._least_mean_trace for own in self._each)
 
     @cached_property
     def _sharper(self) -> Any:  # type: ignore[override]

@@ -51,22 +51,41 @@ def _has_offsets(system: System) -> bool:
     return bool((system.x0 - system.xhat0).any())
 
 
-def _may_split(problem: Problem) -> bool:
-    """Whether nothing ties all the nodes together, and the whole would be dear."""
-    network, system = problem.network, problem.system
-    if not isinstance(network, Network) or system.count == 1 or network.protocol or network.perturbation is not None:
-        return False
+def _is_one_whole(problem: Problem, network: Network) -> bool:
+    """Whether something ties all the nodes together, or has no meaning for some of them alone."""
+    system = problem.system
     # In gamma, an input that moves the state of every part is one disturbance.
-    tying = set(network._shared()) - (set() if system.state_drives_error or problem.weights.sectors else {"input"})
-    # A table would hide that it came from code.
-    if tying or system.clock.probed or problem.constraints.clock.probed or (network.dt and problem.weights.by_matrix):
-        return False
+    harmless = set() if system.state_drives_error or problem.weights.sectors else {"input"}
+    obstacles = [
+        network.protocol is not None,
+        network.perturbation is not None,
+        set(network._shared()) - harmless,
+        # A part's table would hide that it came from code.
+        system.clock.probed | problem.constraints.clock.probed,
+        network.dt is not None and problem.weights.by_matrix,
+    ]
+    return any(obstacles)
+
+
+def _is_dear(problem: Problem) -> bool:
+    system = problem.system
     bursty = sum(len(chain.nodes) for chain in system.links.chains if chain.loss and chain.loss.bursts)
-    if bursty <= BURSTY_LINKS and system.states.total <= JOINED_STATES:
+    if bursty > BURSTY_LINKS or system.states.total <= JOINED_STATES:
+        return bursty > BURSTY_LINKS
+    if bursty or lower(problem, View(whole=True)).traits.joins:
+        return True
+    # The whole network's bound has the cross moments that offsets leave, exactly.
+    return system.states.total > WHITE_STATES and not _has_offsets(system)
+
+
+def _may_split(problem: Problem) -> bool:
+    network = problem.network
+    if not isinstance(network, Network) or problem.system.count == 1:
         return False
-    lowering = lower(problem, View(whole=True))
-    plain = not (lowering.traits.joins or bursty) and (system.states.total <= WHITE_STATES or _has_offsets(system))
-    return not plain and (lowering.clipping is None or lowering.clipping.harmless)
+    if _is_one_whole(problem, network) or not _is_dear(problem):
+        return False
+    clipping = lower(problem, View(whole=True)).clipping
+    return clipping is None or clipping.harmless
 
 
 def _labels(problem: Problem) -> Array:

@@ -13,7 +13,6 @@ from ...bounds.kalman import regularised
 from ...bounds.recursion import Trajectory, closed_form, unsettled
 from ...floors.floors import Floors
 from ...hinf.disturbances import ErrorLoop
-from ...numerics.blocks import Matrices
 from ...numerics.fixed_point import Unsettled
 from ...numerics.linalg import Array
 from ...numerics.threads import scipy_on_one_thread
@@ -124,11 +123,6 @@ class Context:
 
     def optimised(self, gains: Array | None, origin: str | None = None) -> Attempt | None:
         return None if gains is None else self.certified(gains, origin, refined=True).with_pressing_steps()
-
-    def borrow(self, start: Matrices | None) -> None:
-        """Take another design's gains as a start."""
-        if start is not None and self.may_optimise and not self.closed.met:
-            self.optimised(self.method.own_gains(start))
 
     def leaders(self) -> list[Trajectory]:
         """The bounds of the gains that were tried, the most promising first. No descent can leave zero gains."""

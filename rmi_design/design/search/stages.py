@@ -12,6 +12,7 @@ from ...bounds.clipped import plain_bound
 from ...bounds.kalman import kalman_gains
 from ...bounds.recursion import closed_form
 from ...loop.duel import GAP
+from ...numerics.blocks import Matrices
 from ...numerics.linalg import Array
 from ...optimiser.path import MOST_LEVELS, MOST_WEIGHTS, TOLERANCE, centred, haste_of, improve, tighten
 from ...optimiser.point import Point
@@ -44,6 +45,12 @@ def _formulas(context: Context, method: QuadraticMethod) -> Iterator[tuple[Array
     if method.dense and method.problem.hinf is not None and not (context.closed.met or method.system.shared_target):
         central = context.floors.gamma.central_gains(method.problem.hinf.gamma)
         yield None if central is None else central * method.structure.mask, CENTRAL
+
+
+def borrow(context: Context, start: Matrices | None) -> None:
+    """Take another design's gains as a start."""
+    if start is not None and context.may_optimise and not context.closed.met:
+        context.optimised(context.method.own_gains(start))
 
 
 def best_start(context: Context) -> Attempt:
