@@ -15,10 +15,10 @@ from .parts.analysis import Assembled, by_part
 from .parts.split import parts_of
 
 
-def analysis_of(method: QuadraticMethod, gains: Any) -> Analysis:
-    """Gains that keep to the network's parts are bounded part by part."""
+def analysis_of(method: QuadraticMethod, gains: Any, apart: bool = True) -> Analysis:
+    """Gains that keep to the network's parts are bounded `apart`."""
     own = method.own_gains(gains)
-    parts = parts_of(method.problem) if method.name == "tight" and not method.proposal else []
+    parts = parts_of(method.problem) if apart and method.name == "tight" and not method.proposal else []
     if parts and np.count_nonzero(own) == sum(np.count_nonzero(part.place.own(own)) for part in parts):
         each = by_part(parts, own, lambda j, gains: analysis_of(method_for(parts[j].problem, "tight"), gains))
         return Assembled(method.problem, parts, each)

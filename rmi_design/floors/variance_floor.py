@@ -173,6 +173,18 @@ class VarianceFloor:
                     return None
         return steps
 
+    def _advance(self, k: int, state: Array, known: Array | None = None) -> Stepped:
+        move = self._move(k, state, known)
+        assert move.carry is not None
+        if isinstance(step := move.step, ModalStep):
+            each = unbatched(cast(Quadratic, step.steps))
+            gains, bounds = map(np.array, zip(*map(least_bound, each), strict=True))
+            return Stepped(
+                step.modes.carried(bounds), np.tensordot(step.modes.distribution, bounds, 1), move.carry(gains)
+            )
+        gain, bound = least_bound(cast(Quadratic, step))
+        return Stepped(bound, bound, move.carry(gain))
+
     def _centralised(self, share: float) -> Array:
         """The Riccati recursion with every gain entry free, each noise at its least, and this share of the start.
 
@@ -180,21 +192,8 @@ class VarianceFloor:
         """
         self._method = method = LoopMethod(self.problem, FLOOR)
         links = method.system.links
-
-        def advance(k: int, state: Array, known: Array | None = None) -> Stepped:
-            move = self._move(k, state, known)
-            assert move.carry is not None
-            if isinstance(step := move.step, ModalStep):
-                each = unbatched(cast(Quadratic, step.steps))
-                gains, bounds = map(np.array, zip(*map(least_bound, each), strict=True))
-                return Stepped(
-                    step.modes.carried(bounds), np.tensordot(step.modes.distribution, bounds, 1), move.carry(gains)
-                )
-            gain, bound = least_bound(cast(Quadratic, step))
-            return Stepped(bound, bound, move.carry(gain))
-
-        self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else advance
-        return self._run(share * method.start(), advance, method.distribution)
+        self._withheld = None if links.loses or not all(map(_is_entrywise, links.chains)) else self._advance
+        return self._run(share * method.start(), self._advance, method.distribution)
 
     def _better_informed(self, share: float, slack: float | None = None) -> Array:
         """The Kalman filter of someone who is told more than the link delivers.

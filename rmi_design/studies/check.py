@@ -174,7 +174,13 @@ def check(
 def _of_parts(parts: Parts, deadline: Deadline, nearest: bool) -> Verdict | None:
     """A proof for one part is one for the network. None if their designs do not add up to one."""
     options, problem = parts.options, parts.problem
-    verdicts = dict(parts.each(lambda part: _decided(part, options, deadline, nearest=False)))
+
+    def decided(part: Problem) -> Verdict:
+        verdict = _decided(part, options, deadline, nearest=False)
+        deadline.stop()  # the next part's first design is finished too
+        return verdict
+
+    verdicts = dict(parts.each(decided))
     if not (failing := {part: own for part, own in verdicts.items() if own.design is None}):
         attempt = parts.of_designs({part: cast(Design, own.design) for part, own in verdicts.items()})
         return Verdict("feasible", FEASIBLE, design=attempt.design(options)) if attempt.proved else None

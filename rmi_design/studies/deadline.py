@@ -45,7 +45,8 @@ class Deadline:
         self._end = self._limit if self._limit < np.inf else time.monotonic() + patience
 
     def stop(self) -> None:
-        self._end = np.inf
+        """Until it is started again, after which it may raise once more."""
+        self._end, self._raised = np.inf, False
 
     def reserve(self, seconds: float) -> None:
         """The result will take about so long to certify, and must still come in time."""

@@ -309,9 +309,13 @@ class Bisection:
         # There is a result from here on, which no deadline may take away.
         with self.deadline.armed(False):
             context = Context(target.pose(HEADROOM * high), self.deadline.watching(self.options))
-            if context.may_optimise and self.options.solver != "closed-form":
-                return self._optimised(target, context, best, high)
-            return self._bisected(target, best, high, [(high, "feasible")])
+            if context.may_optimise and self.options.solver != "closed-form" and not self.deadline.passed:
+                found = self._optimised(target, context, best, high)
+            else:
+                found = self._bisected(target, best, high, [(high, "feasible")])
+        if self.waits:  # the next part waits for its first design too
+            self.deadline.stop()
+        return found
 
     def _bisected(self, target: Target, best: Attempt, high: float, tried: list[tuple[float, str]]) -> Search:
         bottom = low = max(target.floor or 0.0, 1e-3 * high)

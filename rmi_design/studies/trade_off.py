@@ -163,7 +163,6 @@ def trade_off(
 
     steadiest = least_variance(problem.replace(hinf=None))
     sharpest = Bisection(chosen, deadline).least_gamma(problem.replace(limit=None))
-    deadline.stop()
     found = [_rated(problem, chosen, design) for design in (sharpest.design, steadiest)]
     highest = found[1].gamma if found[1].gamma < np.inf else 10 * sharpest.value
     with suppress(OutOfTime), deadline.armed():

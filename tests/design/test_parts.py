@@ -1,6 +1,7 @@
 """Parts that nothing couples are designed apart. They must match the whole network's bound, and simulations."""
 
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -66,6 +67,7 @@ NETWORKS = {
     "delays in one": rmi.Network([CELL, LATE, OTHER]),
     "correlated noises in one": rmi.Network([TIED, LATE, CELL]),
     "sampled": rmi.Network([replace(OTHER, A=-0.5), replace(OTHER, A=-0.2), replace(OTHER, A=-1)], dt=0.5),
+    "sampled, with a bias": rmi.Network([replace(OTHER, A=-1, bias=rmi.Bias(A=-0.1, Q=0.1))] * 3, dt=0.3),
     "arrays": rmi.Network([OTHER] * 3, arrays={"R": np.array([0.1, 0.2, 0.1])}),
     "rates": rmi.Network(
         [OTHER, OTHER, rmi.Node(A=0.8, Q=0.1, sensors=[rmi.Sensor(C=1, R=1, every=2, channel=BURSTS)])]
@@ -222,3 +224,26 @@ def test_a_problem_file_of_many_cells(cli, tmp_path):
     node = {"A": 0.8, "C": 1, "Q": 0.3, "R": 0.1, "channel": [{"kind": "packet-loss", "probability": 0.2, "burst": 4}]}
     (tmp_path / "pack.json").write_text(json.dumps({"format": 1, "horizon": "infinite", "node": [node] * 20}))
     assert "20 parts, so each is taken by itself (1 distinct)" in cli("design", "pack.json").stdout
+
+
+def test_a_design_that_was_saved_as_a_whole_keeps_its_bound_between_the_parts(as_a_whole, tmp_path):
+    """Every error starts at 1, and with no sample their mean is 0.8 plus a little noise."""
+    problem = pack(10, 3, rmi.Node(A=0.8, C=1, Q=0.1, R=0.1, x0=1, xhat0=0, channel=[rmi.EventTrigger(0.1)]))
+    as_a_whole(lambda: rmi.synthesize(problem).save(tmp_path / "whole.npz"))
+    whole, apart = rmi.load_design(tmp_path / "whole.npz"), rmi.synthesize(problem)
+    assert whole.scope == whole.analyze().scope == "network"
+    assert whole.estimator().run(np.full((1, 10), np.nan)).bounds[1].mean() >= 0.8**2 + 0.1 / 10
+    assert any("each node's own block" in text for text in apart.estimator().assumptions)
+
+
+@pytest.mark.parametrize("search", [rmi.check, rmi.least_gamma, rmi.least_limit])
+def test_every_part_gets_its_first_design_when_the_time_is_up(search):
+    cells = [replace(CELL, R=0.1 * j) for j in range(1, 4)]
+    found = search(rmi.Problem(rmi.Network(cells), 4, limit=rmi.VarianceLimit(variances=9)), time_limit=1e-9)
+    assert is_apart(found.design) and found.design.analyze().met
+
+
+@pytest.mark.parametrize("count", [1, 12])
+def test_a_design_that_was_printed_can_be_pickled(count):
+    design = rmi.synthesize(pack(count))
+    assert "best possible" in str(design) and pickle.loads(pickle.dumps(design)).gap == design.gap

@@ -22,6 +22,7 @@ from .split import Part, are_uncorrelated, parts_of
 
 Value = TypeVar("Value")
 Number = TypeVar("Number", int, float)
+OWN_BLOCKS = "Of a bound matrix, only each node's own block is read: the errors of two parts may be correlated."
 WEAKEST_FIRST: tuple[Guarantee, ...] = ("conditional", "guaranteed", "exact")
 
 
@@ -104,7 +105,8 @@ class Assembled(Analysis):
         """Each part would name the states of its region as if it were the whole network."""
         texts = [text for own in self._distinct for text in own.assumptions]
         regions = [text for text in self._path.method.promise()[1] if text.startswith(IN_REGION)]
-        return [*dict.fromkeys(text for text in texts if not text.startswith(IN_REGION)), *regions]
+        blocks = [] if self.scope == "network" else [OWN_BLOCKS]
+        return [*dict.fromkeys(text for text in texts if not text.startswith(IN_REGION)), *regions, *blocks]
 
     @cached_property
     def guarantee(self) -> Guarantee:

@@ -148,7 +148,8 @@ def _split(problem: Problem, labels: Array) -> list[Part]:
     period = system.horizon if system.clock.infinite else 1
     # A node whose fields are all numbers takes its size from the others, so its start is written out.
     given, firsts = network._listed(), np.unique(system.which, return_index=True)[1]
-    sized = [replace(given[j], P0=own.P0[: own.n, : own.n]) for j, own in zip(firsts, system.kinds, strict=True)]
+    described = [system.described.kinds[system.described.which[j]] for j in firsts]
+    sized = [replace(given[j], P0=own.P0[: own.n, : own.n]) for j, own in zip(firsts, described, strict=True)]
     listed, numbers = [sized[kind] for kind in system.which], dict[Hashable, int]()
     kinds = {node: numbers.setdefault(_fingerprint(node), len(numbers)) for node in sized}
     owners = labels, labels[system.states.owner], labels[system.outputs.owner]

@@ -222,4 +222,9 @@ class DesignFacts(Bounds):
         -------
         Analysis
         """
-        return analysis_of(self._method(), self.gains)
+        analysis = analysis_of(self._method(), self.gains)
+        # A release that took no network apart has claimed a bound between the parts too.
+        if self.scope == "network" != analysis.scope:
+            with suppress(ProblemError):
+                return analysis_of(self._method(), self.gains, apart=False)
+        return analysis
