@@ -6,6 +6,9 @@ import pytest
 import rmi_design as rmi
 from rmi_design.gains import riccati
 
+# The kernel always adds its allowance for rounding, which the recursion by hand lacks.
+pytestmark = pytest.mark.usefixtures("no_kernels")
+
 
 @pytest.fixture
 def steps_taken(monkeypatch):
@@ -53,3 +56,10 @@ def test_a_bound_that_still_moves_is_not_copied(transition, noise):
     gains, start = np.zeros((800, 2, 1)), np.diag([1.0, 2.0])
     bounds = rmi.analyze(rmi.Problem(rmi.Node(A=transition, C=C, Q=noise, R=R, P0=start), 800), gains).bounds
     np.testing.assert_allclose(bounds, by_hand(transition, C, noise, R, start, gains), rtol=1e-12)
+
+
+def test_the_kernels_bound_is_copied_too(steps_taken, monkeypatch):
+    monkeypatch.setenv("RMI_DESIGN_COMPILED", "1")
+    design = rmi.synthesize(rmi.Problem(rmi.Node(A=A, C=C, Q=Q, R=R, P0=3), 1000), solver="closed-form")
+    assert sum(steps_taken) < 100
+    np.testing.assert_allclose(design.bounds, by_hand(A, C, Q, R, 3 * np.eye(2), design.gains), rtol=1e-12)

@@ -41,7 +41,9 @@ def watchers(count):
 
 def bursty(count):
     channels = [[rmi.PacketLoss(0.1, burst=3)]] * 8 + [[]] * (count - 8)
-    return rmi.Network([rmi.Node(A=0.5, C=1, Q=1, R=1, channel=channel) for channel in channels])
+    return rmi.Network(
+        [rmi.Node(A=0.5, C=1, Q=1, R=1, channel=channel) for channel in channels], 0.1 * np.eye(count, k=1)
+    )
 
 
 @pytest.mark.parametrize(
