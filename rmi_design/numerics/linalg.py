@@ -94,9 +94,12 @@ def _sparse(a: Array) -> Any:
         return None
     if abs(a.strides[0]) < abs(a.strides[1]):
         return None if (transposed := _sparse(a.T)) is None else transposed.T
-    if np.count_nonzero(used := a != 0) > SPARSE * a.size:
+    # A few rows tell a dense matrix, at next to no cost.
+    if np.count_nonzero(rows := a[:: len(a) // 8 + 1]) > 2 * SPARSE * rows.size:
         return None
-    where = np.divmod(np.flatnonzero(used), a.shape[1])
+    if len(used := np.flatnonzero(a != 0)) > SPARSE * a.size:
+        return None
+    where = np.divmod(used, a.shape[1])
     return scipy.sparse.csr_array((a[where], where), a.shape)
 
 

@@ -83,11 +83,13 @@ class Gamma(Requirement):
 
     def _window(self, point: Point, level: float, j: int, last: Array, first: int = 0) -> Window | None:
         k, energies = slice(*self._ends[j : j + 2]), self._windows[j]
-        closed, supply = energies.loop.closed(point.gains[k]), energies.supply(self.gamma, point.multipliers, level)
+        levels = point.known.get(self, {})
+        wholes = {other: own.whole for other, own in levels.items() if own and own.whole}
+        closed = next(iter(wholes.values())).closed if wholes else energies.loop.closed(point.gains[k])
+        supply = energies.supply(self.gamma, point.multipliers, level)
         if self.loop.periodic:
             # A looser level's storage lies below. Where a trial step misses one, a shorter step is tried.
-            levels = point.known[self]
-            looser = [own.whole.storage for other, own in levels.items() if own and own.whole and other > level]
+            looser = [whole.storage for other, whole in wholes.items() if other > level]
             insists = not (looser or (point.is_trial and not levels))
             storage = periodic_storage(closed, supply, next(iter(looser), self._near), insists)
             self._near = storage or self._near
