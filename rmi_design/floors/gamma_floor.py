@@ -106,12 +106,12 @@ class GammaFloor:
                     Y = symmetric(joint[:size, :size] - divide(cross, joint[size:, size:]) @ cross.T)
         return total
 
-    def _pulse_level(self, disturbances: Array) -> float:
+    def _pulse_level(self, disturbances: Array, steps: int | None = None) -> float:
         """The gain from an initial error alone, or from these disturbances at one step with no error before it."""
         loop = self.loop
         moment = np.diag(np.concatenate([np.zeros(loop.size), disturbances]))
         ratios = [largest_eigenvalue(sandwich(loop.output(0) @ loop.initial, np.eye(loop.initial.shape[1])))]
-        for k in range(loop.system.horizon):
+        for k in range(steps or loop.system.horizon):
             ratios.append(
                 largest_eigenvalue(sandwich(loop.output(k + 1), least_bound(loop_quadratic(loop, k, moment))[1]))
             )
@@ -139,23 +139,31 @@ class GammaFloor:
         spread = np.sqrt(output / (loop.initial.shape[1] + self._steps * len(loop.groups)))
         return max(float(spread), *(self._pulse_level(loop.groups == kind) for kind in (PROCESS, BIAS)))
 
+    def _quick_level(self) -> float | None:
+        """The quick recursion finds the level, and the careful one then has to fail just under it."""
+        with suppress(np.linalg.LinAlgError), scipy_on_one_thread(self.loop.size):
+            low = least = self._pulse_level(np.ones(len(self.loop.groups)), 1) or self._simple_level
+            high = 2 * low
+            while 0 < high < 1e100 and self._log_det(high) is None:
+                low, high = high, 4 * high
+            found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
+            if found > least and self._breaks(found):
+                return found
+        return None
+
     @cached_property
     def level(self) -> float:
         """The floor, from below."""
         if self.central is not None:
             return self._riccati_level()
+        if self._exact and not self._infinite and (found := self._quick_level()):
+            return found
         low = self._simple_level
         if not self._exact or low == 0:
             return low
         high = 2 * low
         while high < 1e100 and self._breaks(high):
             low, high = high, 4 * high
-        if not self._infinite:
-            # The quick recursion finds the level, and the careful one then has to fail just under it.
-            with suppress(np.linalg.LinAlgError), scipy_on_one_thread(self.loop.size):
-                found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
-                if found > low and self._breaks(found):
-                    return found
         while high - low > (STEADY_PRECISION if self._infinite else PRECISION) * high:
             middle = (low + high) / 2
             if self._breaks(middle):
