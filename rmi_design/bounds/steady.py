@@ -24,8 +24,9 @@ from .base import QuadraticMethod
 EXTRA_NOISES = (0.0, 1e-9, 1e-3, 1e3, 1e9, 1e15)
 # The search for a fixed point stops only well under this share of its first guess.
 GONE = 1e-20
-# The precision of the fixed point. A large sensor network's is only a start for the optimiser, and each digit is dear.
-PRECISE, ROUGH, LARGE = 1e-11, 3e-2, 100**2
+# The precision of the fixed point, and the plain steps that bring the gains near enough for Newton's method.
+# A large sensor network's is only a start for the optimiser, and each of its steps is dear.
+PRECISE, ROUGH, LARGE = (1e-11, 8), (3e-2, 4), 100**2
 UNSETTLED = "no gains were found under which the bound settles"
 
 
@@ -97,13 +98,12 @@ def _by_riccati(method: QuadraticMethod, extra: Array) -> Array | None:
 def closed_form_gains(method: QuadraticMethod) -> Iterator[Array]:
     """The limit of the closed form; then, in case that does not settle, the limits with some more noise."""
     guess = _first_guess(method)
-    tolerance = ROUGH if method.view.regularisation and guess.size > LARGE else PRECISE
+    tolerance, steps = ROUGH if method.view.regularisation and guess.size > LARGE else PRECISE
     for share in EXTRA_NOISES:
         step = period_map(method, None, share * guess)
         start = _by_riccati(method, share * guess)
         if start is None:
-            # A few plain periods bring the gains near enough for Newton's method.
-            start = reduce(lambda state, _: step(state)[0], range(max(1, 8 // method.system.horizon)), guess)
+            start = reduce(lambda state, _: step(state)[0], range(max(1, steps // method.system.horizon)), guess)
         state, converged = fixed_point(step, start, tolerance, 80, method.distribution)
         if not converged and method.dense:
             state = _iterated(step, start)
