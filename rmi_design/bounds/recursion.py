@@ -261,7 +261,7 @@ def divergence(sizes: Array) -> int | None:
     """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
     if np.isinf(sizes[-1]) and np.isfinite(sizes[0]):
         return divergence(sizes[: np.argmax(np.isinf(sizes))]) or int(np.argmax(np.isinf(sizes)))
-    if len(sizes) < 9:
+    if len(sizes) < 9 or sizes.max() <= 1000 * sizes[0]:
         return None
     early, second, third, last = (float(part.max()) for part in np.array_split(sizes, 4))
     if last > 5 * third > 25 * second and last > 1000 * max(early, second) > 0:
