@@ -247,3 +247,46 @@ def test_every_part_gets_its_first_design_when_the_time_is_up(search):
 def test_a_design_that_was_printed_can_be_pickled(count):
     design = rmi.synthesize(pack(count))
     assert "best possible" in str(design) and pickle.loads(pickle.dumps(design)).gap == design.gap
+
+
+def test_interleaved_parts_have_their_priced_variances_in_the_networks_order():
+    """The first and the last node are one part, so the parts' states are not in the network's order."""
+    nodes, outer = [replace(HELD, Q=0.1 * j) for j in range(1, 6)], np.zeros((5, 5))
+    outer[0, 4] = outer[4, 0] = 0.05
+    design = rmi.synthesize(rmi.Problem(rmi.Network(nodes, outer), 6))
+    assert is_apart(design) and (design.variances < 0.99 * design.bounds.diagonal(0, 1, 2)).any()
+    for j in (1, 2, 3):
+        own = rmi.synthesize(rmi.Problem(nodes[j], 6))
+        np.testing.assert_allclose(design.variances[:, 2 * j : 2 * j + 2], own.variances)
+
+
+def test_one_part_that_misses_gamma_fails_the_network():
+    problem = rmi.Problem(rmi.Network([CELL, OTHER, OTHER]), 6)
+    gains, (low, high) = (
+        rmi.synthesize(problem).gains,
+        sorted(rmi.synthesize(rmi.Problem(n, 6)).gamma for n in (CELL, OTHER)),
+    )
+    assert not rmi.analyze(problem.replace(hinf=rmi.HInfinity((low + high) / 2)), gains).hinf_met
+    assert rmi.analyze(problem.replace(hinf=rmi.HInfinity(1.001 * high)), gains).hinf_met
+
+
+def test_the_weakest_part_gives_the_guarantee():
+    design = rmi.synthesize(rmi.Problem(rmi.Network([CELL, CELL, CELL, HELD]), 4))
+    assert is_apart(design) and design.guarantee == "guaranteed"
+
+
+def test_two_offsets_leave_a_cross_moment_that_the_parts_do_not_claim(as_a_whole):
+    offset = replace(OTHER, x0=3, xhat0=0)
+    design = rmi.synthesize(rmi.Problem(rmi.Network([offset, offset, OTHER]), 3))
+    assert as_a_whole(lambda: rmi.analyze(design.problem, design.gains)).bounds[1, 0, 1] > 0.1
+    assert is_apart(design) and design.scope == "per-node"
+
+
+def test_an_export_has_the_least_room_of_any_part():
+    def room(network):
+        return rmi.synthesize(rmi.Problem(network, 6))._running(False, True).recovery.room
+
+    cells = [HELD, replace(HELD, channel=[rmi.PacketLoss(0.3), rmi.EventTrigger(0.5)]), CELL]
+    rooms = [np.ones(7) if (own := room(cell)) is None else own for cell in cells]
+    assert np.ptp(rooms, axis=0).max() > 0.01
+    np.testing.assert_allclose(room(rmi.Network(cells * 2)), np.min(rooms, axis=0))
