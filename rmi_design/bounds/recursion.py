@@ -21,6 +21,8 @@ from .terms.rule import Move
 
 # How long a step-by-step design may take to repeat itself, and how closely it must.
 MOST_STEPS, REPEATING = 300, 1e-9
+# A bound that has grown by this factor is past any transient. The warnings quote it.
+DIVERGED = 1000
 
 Pick = Callable[[int, Move], tuple[Array, Array]]
 
@@ -261,9 +263,9 @@ def divergence(sizes: Array) -> int | None:
     """The step at which a bound that grows geometrically to the end passed 1,000 times its early size."""
     if np.isinf(sizes[-1]) and np.isfinite(sizes[0]):
         return divergence(sizes[: np.argmax(np.isinf(sizes))]) or int(np.argmax(np.isinf(sizes)))
-    if len(sizes) < 9 or sizes.max() <= 1000 * sizes[0]:
+    if len(sizes) < 9 or sizes.max() <= DIVERGED * sizes[0]:
         return None
     early, second, third, last = (float(part.max()) for part in np.array_split(sizes, 4))
-    if last > 5 * third > 25 * second and last > 1000 * max(early, second) > 0:
-        return int(np.argmax(sizes > 1000 * (early or second)))
+    if last > 5 * third > 25 * second and last > DIVERGED * max(early, second) > 0:
+        return int(np.argmax(sizes > DIVERGED * (early or second)))
     return None

@@ -1,5 +1,6 @@
 """An H-infinity level that no gain beats."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -32,6 +33,13 @@ def _mean_of_nodes(problem: Problem) -> Problem:
     return problem._central().replace(network=node, hinf=problem.hinf)
 
 
+def _bracket(breaks: Callable[[float], object], low: float, high: float) -> tuple[float, float]:
+    """From these two levels up, one that breaks and one that does not."""
+    while 0 < high < 1e100 and breaks(high):
+        low, high = high, 4 * high
+    return low, high
+
+
 class GammaFloor:
     """The H-infinity level that no gain beats. The random gains are left out, which can only lower it."""
 
@@ -57,9 +65,7 @@ class GammaFloor:
             return self.central.solve(self.loop.output(0) / gamma)[1]
 
     def _riccati_level(self) -> float:
-        low, high = 0.0, 1.0
-        while high < 1e100 and self._riccati_breaks(high):
-            low, high = high, 4 * high
+        low, high = _bracket(self._riccati_breaks, 0.0, 1.0)
         while high - low > STEADY_PRECISION * high and high > 1e-100:
             middle = (low + high) / 2 if low else high / 4
             low, high = (middle, high) if self._riccati_breaks(middle) else (low, middle)
@@ -142,10 +148,8 @@ class GammaFloor:
     def _quick_level(self) -> float | None:
         """The quick recursion finds the level, and the careful one then has to fail just under it."""
         with suppress(np.linalg.LinAlgError), scipy_on_one_thread(self.loop.size):
-            low = least = self._pulse_level(np.ones(len(self.loop.groups)), 1) or self._simple_level
-            high = 2 * low
-            while 0 < high < 1e100 and self._log_det(high) is None:
-                low, high = high, 4 * high
+            least = self._pulse_level(np.ones(len(self.loop.groups)), 1) or self._simple_level
+            low, high = _bracket(lambda gamma: self._log_det(gamma) is None, least, 2 * least)
             found = (1 - PRECISION) * edge(self._log_det, low, high, PRECISION / 2)
             if found > least and self._breaks(found):
                 return found
@@ -161,9 +165,7 @@ class GammaFloor:
         low = self._simple_level
         if not self._exact or low == 0:
             return low
-        high = 2 * low
-        while high < 1e100 and self._breaks(high):
-            low, high = high, 4 * high
+        low, high = _bracket(self._breaks, low, 2 * low)
         while high - low > (STEADY_PRECISION if self._infinite else PRECISION) * high:
             middle = (low + high) / 2
             if self._breaks(middle):

@@ -221,12 +221,8 @@ class Bisection:
 
     def _by_riccati(self, problem: Problem, floor: GammaFloor) -> Search | None:
         """With a full gain and nothing else required, the central filter just above the floor is the answer."""
-        alone = not (problem.constraints or problem.gain_limit or problem.decay)
-        if (
-            floor.central is None
-            or has_uncertainty(problem.system)
-            or not (alone and floor.level and problem.pattern.mask.all())
-        ):
+        alone = not (problem.constraints or problem.gain_limit or problem.decay or has_uncertainty(problem.system))
+        if floor.central is None or not (alone and floor.level and problem.pattern.mask.all()):
             return None
         value = floor.level * (1 + STEADY_PRECISION + self.tolerance / 4)
         context = Context(with_gamma(problem, value), self.options)
@@ -281,9 +277,8 @@ class Bisection:
         """A design that meets the other requirements, and the value that it achieves."""
         context = Context(target.unconstrained, self.options)
         borrow(context, target.start)
-        best = (plain_start(context) if context.looks_ahead and target.name == "gamma" else None) or solve(
-            context, best=False
-        )
+        plain = plain_start(context) if context.looks_ahead and target.name == "gamma" else None
+        best = plain or solve(context, best=False)
         if not (best.proved or best.white_only):
             verdict = failed(context, best)
             raise DesignError(f"no {target.name} works, because another requirement fails: {verdict.reason}", verdict)
