@@ -20,8 +20,8 @@ def blocks(page):
 
 
 def run_command(line, folder):
-    if line.startswith("python3 -m venv"):
-        # These install the project, so the CI scripts run them, word for word.
+    if line.startswith(("python3 -m venv", "pip install")):
+        # These install packages, so the CI scripts run them, word for word.
         assert any(f"\n{line} || exit" in (ROOT / ".ci" / name).read_text() for name in ("run", "packages"))
         return
     if line.startswith("cc ") and not shutil.which("cc"):

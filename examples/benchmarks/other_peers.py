@@ -12,10 +12,11 @@ import simdkalman
 from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 from plants import network, ring
 from run import RUNS, kalman, race
+from sizes import size
 
 import rmi_design as rmi
 
-ROWS, STEPS = 100_000, 1000
+ROWS, STEPS, SOME_RUNS = size(100_000, 50), size(1000, 20), size(500, 5)
 jax.config.update("jax_enable_x64", True)
 model, rng = kalman(), np.random.default_rng(0)
 parameters = make_lgssm_params(*map(jax.numpy.array, (np.zeros(6), np.eye(6), model.F, model.Q, model.H, model.R)))
@@ -60,8 +61,8 @@ if __name__ == "__main__":
     race(
         "simulate: simdkalman",
         simulate,
-        partial(runs_through, lambda Y: by_simdkalman(Y).states.mean, 500),
+        partial(runs_through, lambda Y: by_simdkalman(Y).states.mean, SOME_RUNS),
         1,
-        RUNS / 500,
+        RUNS / SOME_RUNS,
     )
     race("simulate: dynamax", simulate, partial(runs_through, lambda Y: np.asarray(dynamax_runs(Y)), RUNS), 1)
